@@ -1,0 +1,50 @@
+"""dynmkt: a differentiable filtering engine in JAX for marketing dynamics."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dynmkt import estimation, filters, models, systems
+    from dynmkt.data import read
+    from dynmkt.errors import DataWarning, InputError
+    from dynmkt.systems import LinearGaussian, simulate
+    from dynmkt.workflow import Fit, fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "LinearGaussian",
+    "estimation",
+    "filters",
+    "fit",
+    "models",
+    "read",
+    "simulate",
+    "systems",
+]
+
+# Names load on first use, so that `--help` loads no JAX and a kernel loads no pandas.
+_HOMES = {
+    "DataWarning": "errors",
+    "Fit": "workflow",
+    "InputError": "errors",
+    "LinearGaussian": "systems",
+    "fit": "workflow",
+    "read": "data",
+    "simulate": "systems",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"dynmkt.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"dynmkt.{name}")
+    raise AttributeError(f"module 'dynmkt' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,31 @@
+"""What dynmkt raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used. The message says where, and what to do."""
+
+
+class DataWarning(UserWarning):
+    """The data were used, after a repair or an assumption that the message describes."""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [f"'{name}'" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    folded = {option.casefold(): option for option in known}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean '{folded[nearest[0]]}'?" if nearest else ""
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, in the plural unless the count is one."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")

@@ -1,0 +1,133 @@
+"""The Kalman and minimax filters over a whole series."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dynmkt.errors import InputError
+from dynmkt.filters.belief import Belief, Status
+from dynmkt.filters.driver import Steps, last_seen, prepare, run
+from dynmkt.filters.kalman_step import Kalman
+from dynmkt.filters.minimax_step import Minimax
+from dynmkt.filters.scalar_step import Scalar
+from dynmkt.systems.linear import LinearGaussian
+
+
+class Filtered(NamedTuple):
+    """A filter's pass over a series.
+
+    `loglik` is -∞ unless `status` is `Status.OK`. While a state is diffuse, `*_cov` is the finite
+    part of its covariance and `*_diffuse_cov` the coefficient of the infinite part. `residuals`
+    are the standardised one-step errors, and zero wherever `informative` is false. `final` is the
+    filtered belief in the last period that is not padding.
+    """
+
+    loglik: Float[Array, ""]
+    loglik_terms: Float[Array, " time"]
+    status: Int[Array, ""]
+    guaranteed: Bool[Array, ""]
+    final: Belief
+    predicted_mean: Float[Array, "time m"]
+    predicted_cov: Float[Array, "time m m"]
+    predicted_diffuse_cov: Float[Array, "time m m"]
+    filtered_mean: Float[Array, "time m"]
+    filtered_cov: Float[Array, "time m m"]
+    filtered_diffuse_cov: Float[Array, "time m m"]
+    residuals: Float[Array, "time n"]
+    informative: Bool[Array, "time n"]
+
+
+def kalman(system: LinearGaussian, y: Any, *, length: Any = None) -> Filtered:
+    """The Kalman filter. y is (time, observed), and NaN is missing.
+
+    Periods after the last observation are padding: they get predictions and change nothing else.
+    Give `length` if the series really ends with missing periods, or to cut it short.
+    """
+    system, y = prepare(system, y)
+    return _filtered(choose(system), system, y, length)
+
+
+def robust(
+    system: LinearGaussian, y: Any, gamma: Any, *, weight: Any = None, length: Any = None
+) -> Filtered:
+    """The minimax filter of Rubel and Naik (2017), which is the Kalman filter at γ = ∞.
+
+    `loglik` is their criterion S (19), and the covariances are bounds. `guaranteed` says that the
+    worst-case ratio (3) of prediction errors, priced by `weight` (the identity by default), to
+    disturbances is below γ. Diffuse and wholly missing periods are outside that guarantee.
+    """
+    system, y = prepare(system, y)
+    return _filtered(choose(system, *caution(system, gamma, weight)), system, y, length)
+
+
+def loglik(
+    system: LinearGaussian, y: Any, gamma: Any = None, *, weight: Any = None
+) -> Float[Array, ""]:
+    """The log-likelihood, or the minimax criterion at `gamma`, with nothing stored per period.
+
+    It is -∞ if the filter fails; `kalman` or `robust` then gives the reason.
+    """
+    system, y = prepare(system, y)
+    steps = choose(system) if gamma is None else choose(system, *caution(system, gamma, weight))
+    return run(steps, system, y).loglik
+
+
+def choose(
+    system: LinearGaussian,
+    inverse_gamma: Float[Array, ""] | None = None,
+    weight: Float[Array, "m m"] | None = None,
+) -> Steps:
+    """The fastest steps that serve a system."""
+    if system.states == system.observed == 1:
+        return Scalar(inverse_gamma, weight)
+    return Kalman() if inverse_gamma is None else Minimax(inverse_gamma, weight)
+
+
+def caution(
+    system: LinearGaussian, gamma: Any, weight: Any
+) -> tuple[Float[Array, ""], Float[Array, "m m"]]:
+    """A caller's γ and weight as the steps take them."""
+    dtype, m = system.design.dtype, system.states
+    gamma = jnp.asarray(gamma, dtype)
+    weight = jnp.eye(m, dtype=dtype) if weight is None else jnp.asarray(weight, dtype)
+    weight = weight if weight.ndim else weight * jnp.eye(m, dtype=dtype)
+    if gamma.ndim:
+        raise InputError(f"gamma has shape {gamma.shape}; use jax.vmap for several values.")
+    if weight.shape != (m, m):
+        raise InputError(f"weight has shape {weight.shape}; it must be {(m, m)}.")
+    return jnp.where(gamma > 0, 1 / gamma, -1), weight
+
+
+def _filtered(
+    steps: Steps, system: LinearGaussian, y: Float[Array, "time n"], length: Any
+) -> Filtered:
+    if length is None:
+        last = last_seen(~jnp.isnan(y))
+    else:
+        last = jnp.clip(jnp.asarray(length) - 1, 0, len(y) - 1)
+        y = jnp.where(jnp.arange(len(y))[:, None] < length, y, jnp.nan)
+    out = run(steps, system, y, lambda at: (*at[1:3], at.evidence._replace(gains=None)))
+    predicted, filtered, evidence = out.kept
+    informative = evidence.precision > 0
+    scale = jnp.sqrt(jnp.where(informative, evidence.precision, 1))
+    final = jax.tree.map(lambda stacked: stacked[last], filtered)
+    finite = jnp.all(jnp.isfinite(final.mean)) & jnp.all(jnp.isfinite(final.cov))
+    status = jnp.maximum(out.status, Status.NOT_FINITE.where(~finite))
+    diffuse_cov = jax.vmap(lambda belief: belief.diffuse_cov)
+    return Filtered(
+        loglik=jnp.where(finite, out.loglik, -jnp.inf),
+        loglik_terms=evidence.loglik,
+        status=status,
+        guaranteed=(status == 0) & (out.margin > 0),
+        final=final,
+        predicted_mean=predicted.mean,
+        predicted_cov=predicted.cov,
+        predicted_diffuse_cov=diffuse_cov(predicted),
+        filtered_mean=filtered.mean,
+        filtered_cov=filtered.cov,
+        filtered_diffuse_cov=diffuse_cov(filtered),
+        residuals=jnp.where(informative, evidence.innovation * scale, 0),
+        informative=informative,
+    )

@@ -1,0 +1,196 @@
+"""The linear Gaussian state-space system."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.errors import InputError
+from dynmkt.systems.linalg import tolerance
+
+# The axes of each field in one period: m counts states and n observed series.
+_AXES = {
+    "transition": "mm",
+    "state_intercept": "m",
+    "state_cov": "mm",
+    "design": "nm",
+    "obs_intercept": "n",
+    "obs_cov": "nn",
+    "initial_mean": "m",
+    "initial_cov": "mm",
+    "diffuse": "m",
+}
+_MOVES = ("transition", "state_intercept", "state_cov")
+
+
+class Period(NamedTuple):
+    """A system's matrices in one period."""
+
+    transition: Float[Array, "m m"]
+    state_intercept: Float[Array, " m"]
+    state_cov: Float[Array, "m m"]
+    design: Float[Array, "n m"]
+    obs_intercept: Float[Array, " n"]
+    obs_cov: Float[Array, "n n"]
+
+
+class LinearGaussian(eqx.Module):
+    """x_t = T_t x_{t-1} + d_t + N(0, Q_t) and y_t = Z_t x_t + c_t + N(0, H_t).
+
+    An array varies in time when it has one more, leading, axis. Entry t moves the state from t-1
+    to t, so entry 0 of T, d and Q is never read. A bare number stands for a vector or matrix of
+    one entry. Covariances may be singular. Batch with `jax.vmap`.
+
+    The first state is N(initial_mean, initial_cov), plus infinite variance for the states marked
+    in `diffuse`. With neither `initial_cov` nor `diffuse`, every state is diffuse.
+    """
+
+    transition: Float[Array, "..."]
+    design: Float[Array, "..."]
+    state_cov: Float[Array, "..."]
+    obs_cov: Float[Array, "..."]
+    initial_mean: Float[Array, "..."]
+    initial_cov: Float[Array, "..."]
+    state_intercept: Float[Array, "..."]
+    obs_intercept: Float[Array, "..."]
+    diffuse: Float[Array, "..."] | None  # ones and zeros, so that grad accepts the whole system
+
+    def __init__(
+        self,
+        *,
+        transition: Any,
+        design: Any,
+        state_cov: Any,
+        obs_cov: Any,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        state_intercept: Any = None,
+        obs_intercept: Any = None,
+        diffuse: Any = None,
+    ) -> None:
+        given = {
+            "transition": transition,
+            "design": design,
+            "state_cov": state_cov,
+            "obs_cov": obs_cov,
+            "initial_mean": initial_mean,
+            "initial_cov": initial_cov,
+            "state_intercept": state_intercept,
+            "obs_intercept": obs_intercept,
+        }
+        dtype = common_dtype(given)
+        arrays = {}
+        for name, value in given.items():
+            if value is not None:
+                array = jnp.asarray(value, dtype)
+                arrays[name] = array if array.ndim else array.reshape([1] * len(_AXES[name]))
+        if arrays["design"].ndim < 2:
+            shape = arrays["design"].shape
+            raise InputError(f"design has shape {shape}; it must be (observed, states).")
+        sizes = dict(zip("nm", arrays["design"].shape[-2:], strict=True))
+        for name in given:
+            shape = [sizes[axis] for axis in _AXES[name]]
+            setattr(self, name, arrays[name] if name in arrays else jnp.zeros(shape, dtype))
+
+        if diffuse is None and initial_cov is None:
+            diffuse = True
+        if diffuse is None or diffuse is False:
+            self.diffuse = None
+        else:
+            mask = jnp.asarray(diffuse, bool).astype(dtype)
+            self.diffuse = mask if mask.ndim else jnp.full(sizes["m"], mask)
+        self.check()
+
+    @property
+    def states(self) -> int:
+        return self.design.shape[-1]
+
+    @property
+    def observed(self) -> int:
+        return self.design.shape[-2]
+
+    def check(self, periods: int | None = None) -> int | None:
+        """Refuse shapes that do not fit, and return the length of the time axis if there is one."""
+        sizes = {"m": self.states, "n": self.observed}
+        for name, axes in _AXES.items():
+            array, shape = getattr(self, name), tuple(sizes[axis] for axis in axes)
+            if array is None or array.shape == shape:
+                continue
+            may_vary = name in Period._fields
+            if not may_vary or array.shape[1:] != shape:
+                varying = ", with a leading time axis if it varies" if may_vary else ""
+                raise InputError(
+                    f"{name} has shape {array.shape}. With {self.states} state(s) and "
+                    f"{self.observed} observed series it must be {shape}{varying}. "
+                    "Use jax.vmap for a batch of systems."
+                )
+            if periods not in (None, len(array)):
+                raise InputError(f"{name} covers {len(array)} periods where {periods} are needed.")
+            periods = len(array)
+        return periods
+
+    def astype(self, dtype: DTypeLike) -> "LinearGaussian":
+        return jax.tree.map(lambda array: jnp.asarray(array, dtype), self)
+
+    def at(self, t: int | Array) -> Period:
+        """The matrices of period t."""
+        return self.period({name: array[t] for name, array in self._varying().items()})
+
+    def period(self, varying: dict[str, Array]) -> Period:
+        """The constant matrices, joined with one period's entries of the others."""
+        return Period(*(varying.get(name, getattr(self, name)) for name in Period._fields))
+
+    def schedule(self) -> dict[str, Array]:
+        """The time-varying arrays, arranged for a loop that observes and then moves on.
+
+        Entry t holds period t's observation equation and the move from t to t+1.
+        """
+        return {
+            name: jnp.concatenate([array[1:], jnp.zeros_like(array[:1])])
+            if name in _MOVES
+            else array
+            for name, array in self._varying().items()
+        }
+
+    def valid(self) -> Bool[Array, ""]:
+        """Whether no variance is negative, and no correlation is lopsided or beyond one."""
+        arrays = {"state_cov": self.state_cov, "obs_cov": self.obs_cov} | self.schedule()
+        covariances = (self.initial_cov, arrays["state_cov"], arrays["obs_cov"])
+        return reduce(jnp.logical_and, (_plausible(cov) for cov in covariances))
+
+    def _varying(self) -> dict[str, Array]:
+        arrays = {name: getattr(self, name) for name in Period._fields}
+        return {name: array for name, array in arrays.items() if array.ndim > len(_AXES[name])}
+
+
+def common_dtype(tree: Any) -> np.dtype:
+    """The widest float type among some arrays. Python's numbers and integers have no say."""
+    dtypes = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(tree)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    widest = max(dtypes, key=lambda dtype: dtype.itemsize, default=float)
+    return jax.dtypes.canonicalize_dtype(widest)
+
+
+def _plausible(cov: Float[Array, "*time m m"]) -> Bool[Array, ""]:
+    # Written so that NaN passes: it is harmless in padding, and reported elsewhere when it is read.
+    cov = jax.lax.stop_gradient(cov)
+    variance = jnp.diagonal(cov, axis1=-2, axis2=-1)
+    if cov.shape[-1] == 1:
+        return ~jnp.any(variance < 0)
+    slack = tolerance(cov.dtype) ** 0.5
+    deviation = jnp.sqrt(jnp.abs(variance))
+    rounding = 16 * float(jnp.finfo(cov.dtype).eps) * jnp.abs(variance).max(-1, keepdims=True)
+    bound = deviation[..., :, None] * deviation[..., None, :]
+    room = slack * bound + rounding[..., None]
+    bad = (jnp.abs(cov) > bound + room) | (jnp.abs(cov - cov.mT) > room)
+    return ~(jnp.any(variance < -rounding) | jnp.any(bad))
