@@ -25,7 +25,7 @@ class Status(enum.IntEnum):
 
     def where(self, condition: Bool[Array, ""]) -> Int[Array, ""]:
         """This code if the condition holds, and otherwise OK."""
-        return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
+        return condition.astype(jnp.int32) * self.value
 
 
 _ADVICE = {

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dynmkt.errors import InputError
 from dynmkt.filters.belief import Belief, Evidence, Status
+from dynmkt.systems.linalg import select
 from dynmkt.systems.linear import LinearGaussian, Period, common_dtype
 
 
@@ -35,13 +36,28 @@ class Moment(NamedTuple):
 
 
 class Run(NamedTuple):
+    """Totals over time, and what was kept. `squares` sums `count` squared standardised errors."""
+
     loglik: Float[Array, ""]
     status: Int[Array, ""]
     margin: Float[Array, ""]
-    kept: Any
+    squares: Float[Array, ""]
+    count: Int[Array, ""]
+    kept: Any = None
 
 
 def prepare(system: LinearGaussian, y: Any) -> tuple[LinearGaussian, Float[Array, "time n"]]:
+    """`align`, then zero any NaN that pads the system, since it would spoil gradients."""
+    system, y = align(system, y)
+    padding = jnp.arange(len(y)) > last_seen(~jnp.isnan(y))
+
+    def clean(array: Array) -> Array:
+        return jnp.where(jax.vmap(jnp.logical_and)(padding, jnp.isnan(array)), 0, array)
+
+    return system.map_varying(clean), y
+
+
+def align(system: LinearGaussian, y: Any) -> tuple[LinearGaussian, Float[Array, "time n"]]:
     """Check that a system and its data fit together, and give them one float type."""
     dtype = common_dtype((system, y))
     y = jnp.asarray(y, dtype)
@@ -71,36 +87,28 @@ def run(
         (predicted, total), (varying, values, seen) = carry, xs
         now = system.period(varying)
         filtered, evidence = steps.update(predicted, now, values, seen)
+        v, precision = lax.stop_gradient((evidence.innovation, evidence.precision))
         total = Run(
             total.loglik + evidence.loglik,
             jnp.maximum(total.status, evidence.status),
             jnp.minimum(total.margin, lax.stop_gradient(evidence.margin)),
-            None,
+            total.squares + jnp.sum(v * precision * v),
+            total.count + jnp.sum(precision > 0, dtype=jnp.int32),
         )
         kept = keep(Moment(now, predicted, filtered, evidence))
         return (steps.predict(filtered, now), total), kept
 
     seen = ~jnp.isnan(y)
     zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
-    start = steps.start(system), Run(zero, Status.INVALID.where(~system.valid()), one, None)
-    xs = _unpadded(system.schedule(), seen), jnp.where(seen, y, 0), seen
+    status = Status.INVALID.where(~system.valid())
+    start = steps.start(system), Run(zero, status, one, zero, jnp.int32(0))
+    xs = system.schedule(), jnp.where(seen, y, 0), seen
     (_, total), kept = lax.scan(step, start, xs)
     status = jnp.maximum(total.status, Status.NOT_FINITE.where(~jnp.isfinite(total.loglik)))
-    return Run(jnp.where(status == 0, total.loglik, -jnp.inf), status, total.margin, kept)
+    loglik = select(status == 0, total.loglik, -jnp.inf)
+    return total._replace(loglik=loglik, status=status, kept=kept)
 
 
 def last_seen(seen: Bool[Array, "time n"]) -> Int[Array, ""]:
     """The last period with an observation, or 0 if there is none."""
     return jnp.max(jnp.where(seen.any(axis=1), jnp.arange(len(seen)), 0))
-
-
-def _unpadded(schedule: dict[str, Array], seen: Bool[Array, "time n"]) -> dict[str, Array]:
-    """Zero the NaN that pads a system to the right of its data, which would spoil gradients."""
-    padding = jnp.arange(len(seen)) >= last_seen(seen)
-
-    def clean(name: str, array: Array) -> Array:
-        # The last observed period still needs its observation equation, but not its move.
-        unread = padding & ~seen.any(axis=1) if name.startswith(("design", "obs")) else padding
-        return jnp.where(jax.vmap(jnp.logical_and)(unread, jnp.isnan(array)), 0, array)
-
-    return {name: clean(name, array) for name, array in schedule.items()}

@@ -7,20 +7,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dynmkt.filters.driver import Moment, prepare, run
+from dynmkt.filters.driver import Moment, align, run
 from dynmkt.filters.linear import choose
 from dynmkt.systems.linalg import flush, matmul, matvec
 from dynmkt.systems.simulation import Simulation, simulate
 
 
 class Score(NamedTuple):
-    """A criterion, its term in each period, and the innovations behind it as in `Evidence`."""
+    """A criterion and its term in each period.
+
+    `squares` is the sum of `count` squared standardised one-step errors, and carries no gradient.
+    `margin` is positive if the minimax bound is guaranteed.
+    """
 
     total: Float[Array, ""]
     terms: Float[Array, " time"]
-    innovation: Float[Array, "time n"]
-    precision: Float[Array, "time n"]
-    status: Int[Array, ""]
+    squares: Float[Array, ""]
+    count: Int[Array, ""]
     margin: Float[Array, ""]
 
 
@@ -68,15 +71,14 @@ class KalmanEngine(Engine):
     def score(
         self, system: Any, y: Float[Array, "time n"], inverse_gamma: Float[Array, ""] | None = None
     ) -> Score:
-        system, y = prepare(system, y)
-        out = run(choose(system, inverse_gamma), system, y, lambda at: at.evidence[:3])
-        terms, innovation, precision = out.kept
-        return Score(out.loglik, terms, innovation, precision, out.status, out.margin)
+        system, y = align(system, y)
+        out = run(choose(system, inverse_gamma), system, y, lambda at: at.evidence.loglik)
+        return Score(out.loglik, out.kept, out.squares, out.count, out.margin)
 
     def predict(
         self, system: Any, y: Float[Array, "time n"], inverse_gamma: Float[Array, ""] | None = None
     ) -> Prediction:
-        system, y = prepare(system, y)
+        system, y = align(system, y)
         out = run(choose(system, inverse_gamma), system, y, _observation)
         mean, variance, residual = out.kept
         return Prediction(mean, variance, residual, out.status)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from dynmkt.filters.belief import Belief, Evidence, Status
 from dynmkt.filters.kalman_step import LOG_2PI, Kalman
-from dynmkt.systems.linalg import reciprocal_and_log, tolerance
+from dynmkt.systems.linalg import reciprocal_and_log, select, tolerance
 from dynmkt.systems.linear import LinearGaussian, Period
 
 
@@ -37,8 +37,7 @@ class Scalar(eqx.Module):
         shown = seen.reshape(())
         a, P = belief.mean.reshape(()), belief.cov.reshape(())
         z, h, c, value = (
-            jnp.where(shown, x.reshape(()), 0)
-            for x in (now.design, now.obs_cov, now.obs_intercept, y)
+            select(shown, x.reshape(()), 0) for x in (now.design, now.obs_cov, now.obs_intercept, y)
         )
         v = value - c - z * a
 
@@ -46,28 +45,28 @@ class Scalar(eqx.Module):
         A, resolves, variance, noise = belief.diffuse, jnp.asarray(False), P, h
         if A is not None:
             resolves = belief.is_diffuse & (z != 0)
-            variance, noise = jnp.where(resolves, (A * A).reshape(()), P), jnp.where(resolves, 0, h)
-            A = jnp.where(resolves, 0, A)
+            variance, noise = select(resolves, (A * A).reshape(()), P), select(resolves, 0, h)
+            A = select(resolves, 0, A)
         F = z * z * variance + noise
         used = ~(F <= 0)
-        r, log_F = reciprocal_and_log(jnp.where(used, F, 1))
+        r, log_F = reciprocal_and_log(select(used, F, 1))
         k = variance * r * z
-        M = jnp.where(used, variance * r * h, P)
-        precision = jnp.where(used & ~resolves, r, 0)
+        M = select(used, variance * r * h, P)
+        precision = select(used & ~resolves, r, 0)
 
         size = jnp.abs(value) + jnp.abs(c) + jnp.abs(z * a)
         status = Status.IMPOSSIBLE.where(shown & ~used & ~(jnp.abs(v) <= tolerance(v.dtype) * size))
         margin = jnp.ones_like(v)
         if self.inverse_gamma is not None:
             weight = z * z if self.weight is None else self.weight.reshape(())
-            rate = jnp.where(shown & ~belief.is_diffuse, self.inverse_gamma * weight, 0)
+            rate = select(shown & ~belief.is_diffuse, self.inverse_gamma * weight, 0)
             pivot, margin = 1 - rate * M, lax.stop_gradient(1 - rate * P)
-            factor, _ = reciprocal_and_log(jnp.where(pivot > 0, pivot, 1))
+            factor, _ = reciprocal_and_log(select(pivot > 0, pivot, 1))
             k, M = k * factor, M * factor
             status = jnp.maximum(status, Status.INADMISSIBLE.where(pivot <= 0))
             invalid = ~(self.inverse_gamma >= 0) | (weight < 0)
             status = jnp.maximum(status, Status.INVALID.where(invalid))
 
-        term = jnp.where(used, -(LOG_2PI + log_F + v * precision * v) / 2, 0)
+        term = select(used, -(LOG_2PI + log_F + v * precision * v) / 2, 0)
         filtered = Belief((a + k * v).reshape(1), M.reshape(1, 1), A)
         return filtered, Evidence(term, v.reshape(1), precision.reshape(1), status, margin)

@@ -1,12 +1,12 @@
 """Linear algebra for small matrices that may be singular, with no absolute tolerance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 # Up to this size a product fuses with its neighbours, which beats a call to a matrix kernel.
 _SMALL = 8
@@ -15,6 +15,16 @@ _SMALL = 8
 def tolerance(dtype: DTypeLike) -> float:
     """The relative size below which a difference is taken for rounding error."""
     return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def select(condition: Bool[Array, "*shape"], x: Any, y: Any) -> Array:
+    """`jnp.where` for two arrays of one shape, or an array and a number.
+
+    It adds no nested `jit`, and so halves the time to trace a loop's second derivatives.
+    """
+    like = x if isinstance(x, Array) else y
+    x, y = (side if isinstance(side, Array) else lax.full_like(like, side) for side in (x, y))
+    return lax.select(condition, x, y)
 
 
 def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:

@@ -1,5 +1,6 @@
 """The linear Gaussian state-space system."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -136,6 +137,15 @@ class LinearGaussian(eqx.Module):
 
     def astype(self, dtype: DTypeLike) -> "LinearGaussian":
         return jax.tree.map(lambda array: jnp.asarray(array, dtype), self)
+
+    def map_varying(self, function: Callable[[Array], Array]) -> "LinearGaussian":
+        """Apply a function to each array that varies in time."""
+        varying = self._varying()
+        return eqx.tree_at(
+            lambda system: [getattr(system, name) for name in varying],
+            self,
+            [function(array) for array in varying.values()],
+        )
 
     def at(self, t: int | Array) -> Period:
         """The matrices of period t."""

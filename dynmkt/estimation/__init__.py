@@ -1,0 +1,7 @@
+"""Optimisers and standard errors: arrays in, arrays out."""
+
+from dynmkt.estimation.inference import Covariances, covariances
+from dynmkt.estimation.newton import Convergence
+from dynmkt.estimation.optimize import Optimum, maximize
+
+__all__ = ["Convergence", "Covariances", "Optimum", "covariances", "maximize"]

@@ -1,0 +1,74 @@
+"""The residual tests of Rubel and Naik (2017), section 4.4, for a batch of series.
+
+Residuals are (series, observation), with NaN where there is none.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+LEVEL = 0.05
+
+
+class ChiSquared(NamedTuple):
+    """A test of each series."""
+
+    statistic: np.ndarray
+    df: np.ndarray
+    p_value: np.ndarray
+
+    @property
+    def rejects(self) -> np.ndarray:
+        return self.p_value < LEVEL
+
+
+def jarque_bera(residuals: np.ndarray, parameters: np.ndarray) -> ChiSquared:
+    """Normality, by equation 23 with the usual skewness and kurtosis."""
+    seen = ~np.isnan(residuals)
+    count = seen.sum(axis=1)
+    z = _standardised(residuals[..., None], seen)[..., 0]
+    skewness, kurtosis = ((z * z * power).sum(axis=1) / count for power in (z, z * z))
+    value = (count - parameters) * (skewness**2 + (kurtosis - 3) ** 2 / 4) / 6
+    return ChiSquared(value, np.full(len(value), 2), chdtrc(2, value))
+
+
+def white(residuals: np.ndarray, inputs: np.ndarray, predictions: np.ndarray) -> ChiSquared:
+    """Heteroskedasticity, by N R² of squared residuals on the inputs, their squares and products.
+
+    The test has no power once its terms approach N. With more than N/2 of them, or with no inputs,
+    the one-step prediction stands in for the inputs.
+    """
+    columns = inputs.shape[-1]
+    full = (0 < columns) & (columns * (columns + 3) <= (~np.isnan(residuals)).sum(axis=1))
+    value, df = np.zeros(len(residuals)), np.zeros(len(residuals), int)
+    for chosen, regressors in ((full, inputs), (~full, predictions[..., None])):
+        lanes = np.flatnonzero(chosen)
+        for start in range(0, len(lanes), 128):  # bounds the memory that the products take
+            block = lanes[start : start + 128]
+            value[block], df[block] = _auxiliary(residuals[block], regressors[block])
+    return ChiSquared(value, df, np.where(df > 0, chdtrc(np.maximum(df, 1), value), 1.0))
+
+
+def _auxiliary(residuals: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    seen = ~np.isnan(residuals)
+    x = _standardised(inputs, seen)
+    i, j = np.triu_indices(x.shape[-1])
+    terms = np.concatenate([x, x[..., i] * x[..., j], residuals[..., None] ** 2], axis=-1)
+    terms = _standardised(terms, seen)
+    moments = terms.mT @ terms / seen.sum(axis=1)[:, None, None]
+    values, vectors = np.linalg.eigh(moments[:, :-1, :-1])
+    real = values > 1e-11  # of a correlation matrix; the square of a 0/1 input repeats the input
+    loadings = np.einsum("sij,si->sj", vectors, moments[:, :-1, -1])
+    explained = np.divide(loadings**2, values, np.zeros_like(values), where=real).sum(axis=1)
+    return seen.sum(axis=1) * explained, real.sum(axis=1)
+
+
+def _standardised(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Columns at mean 0 and variance 1 over the rows seen; zero elsewhere, and if constant."""
+    seen, count = seen[..., None], seen.sum(axis=1)[:, None, None]
+    x = np.where(seen, x, 0).astype(float)
+    mean = x.sum(axis=1, keepdims=True) / count
+    x = np.where(seen, x - mean, 0)
+    spread = np.sqrt((x * x).sum(axis=1, keepdims=True) / count)
+    return x / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf)

@@ -1,0 +1,61 @@
+"""Covariances of estimates: Rubel and Naik (2017), equations 21 and 22."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from dynmkt.estimation.newton import restrict
+from dynmkt.estimation.optimize import Optimum
+from dynmkt.systems.linalg import congruence, matmul, tolerance
+
+
+class Covariances(NamedTuple):
+    """The inverse of minus the Hessian, and White's sandwich.
+
+    A parameter that was held fixed has zero rows. `tangled[i, j]` says that i and j move together
+    along a direction in which the criterion is flat or curves the wrong way. Where `tangled[i, i]`
+    holds, i is not identified, and its rows serve only for combinations that are.
+    """
+
+    hessian: Float[Array, "p p"]
+    sandwich: Float[Array, "p p"]
+    tangled: Bool[Array, "p p"]
+
+
+def covariances(terms: Callable[[PyTree], Float[Array, " time"]], optimum: Optimum) -> Covariances:
+    """Exact covariances at an optimum of the sum of `terms`, one term for each period.
+
+    Parameters on a bound are held fixed. Rows are in the order of `ravel_pytree(optimum.params)`.
+    """
+    x, unravel = ravel_pytree(optimum.params)
+
+    def slope(x: Array) -> tuple[Array, Array]:
+        scores = jax.jacfwd(lambda x: terms(unravel(x)))(x)
+        return scores.sum(axis=0), scores
+
+    hessian, scores = jax.jacfwd(slope, has_aux=True)(x)
+    return invert(hessian, matmul(scores.T, scores), ~ravel_pytree(optimum.at_bound)[0])
+
+
+def invert(
+    hessian: Float[Array, "p p"], outer: Float[Array, "p p"], free: Bool[Array, " p"]
+) -> Covariances:
+    """Covariances from a Hessian and the sum of the scores' outer products."""
+    curvature = jnp.abs(jnp.diagonal(hessian))
+    unit = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
+    units = jnp.outer(unit, unit)
+    values, vectors = jnp.linalg.eigh(restrict(-hessian * units, free))
+    flat = values <= 8 * tolerance(hessian.dtype)
+    inverse = congruence(vectors, jnp.diag(jnp.where(flat, 0, 1 / jnp.where(flat, 1, values))))
+    inverse = jnp.where(jnp.outer(free, free), inverse, 0)
+    null = congruence(vectors, jnp.diag(flat.astype(values.dtype)))
+    return Covariances(
+        inverse * units,
+        congruence(inverse, jnp.where(jnp.outer(free, free), outer * units, 0)) * units,
+        jnp.abs(null) > tolerance(hessian.dtype) ** 0.5,
+    )

@@ -1,0 +1,122 @@
+"""Running one compiled program over any number of lanes, in chunks of a fixed size.
+
+A fixed size means one compilation whatever the number of series, bounded memory, and that a lane
+which has finished can be left out of the next round.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Some lanes of every array in a tree."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: Tree, index: Any, values: Tree) -> None:
+    """Overwrite some lanes in place."""
+    for leaf, new in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        leaf[index] = new
+
+
+def join(trees: list[Tree]) -> Tree:
+    """Several trees' lanes, end to end."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def chunk_size(series: int) -> int:
+    """Lanes to a chunk. It depends on the number of series alone, so equal shapes compile once."""
+    return 4 if series <= 2 else 32 if series <= 200 else 64
+
+
+def map_lanes(function: Callable[..., Tree], shared: Any, *lanes: Any, size: int) -> Tree:
+    """`function(shared, *lane)` for each lane, as NumPy arrays.
+
+    `function` must be defined at the top of a module, as its identity keys the compiled program.
+    """
+    compiling, arrays = _lookup(function, shared, lanes, size)
+    program, concurrent = compiling.result()
+    count, x64 = len(jax.tree.leaves(lanes)[0]), _x64()
+    padded = take(lanes, np.minimum(np.arange(-(-count // size) * size), count - 1))
+
+    def chunk(start: int) -> Any:
+        with jax.enable_x64(x64):  # the setting belongs to a thread
+            out = program(arrays, take(padded, slice(start, start + size)))
+        return jax.tree.map(np.asarray, out)
+
+    # A scan over small arrays occupies one core and often waits, so chunks run side by side.
+    starts = range(0, count, size)
+    pool = ThreadPoolExecutor(2 * _cores())
+    try:
+        run = pool.map if concurrent and len(starts) > 1 else map
+        return take(join(list(run(chunk, starts))), slice(count))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def anticipate(function: Callable[..., Any], shared: Any, *lanes: Any, size: int) -> None:
+    """Start compiling what `map_lanes` will need for lanes of these shapes, and return."""
+    _lookup(function, shared, lanes, size)
+
+
+def _lookup(
+    function: Callable[..., Any], shared: Any, lanes: tuple[Any, ...], size: int
+) -> tuple[Future[tuple[Any, bool]], Any]:
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    shapes = (
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays),
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype), lanes),
+    )
+    leaves, structure = jax.tree.flatten((rest, shapes))
+    return _compile(function, tuple(leaves), structure, _x64()), arrays
+
+
+@functools.lru_cache(maxsize=256)
+def _compile(
+    function: Callable[..., Any], leaves: tuple[Any, ...], structure: Any, x64: bool
+) -> Future[tuple[Any, bool]]:
+    """Trace now and compile in the background. Also say if several chunks may run at once."""
+    rest, shapes = jax.tree.unflatten(structure, leaves)
+
+    def batched(arrays: Any, lanes: tuple[Any, ...]) -> Any:
+        return jax.vmap(functools.partial(function, eqx.combine(arrays, rest)))(*lanes)
+
+    lowered, options = jax.jit(batched).lower(*shapes), _compiler_options()
+
+    def build() -> tuple[Any, bool]:
+        with jax.enable_x64(x64):
+            # A LAPACK call waits for XLA's own threads, and deadlocks if other chunks hold them.
+            return lowered.compile(options), "custom_call" not in lowered.as_text()
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(build)
+    pool.shutdown(wait=False)
+    return future
+
+
+def _x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older CPU code generator compiles these programs in half the time, where it exists."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

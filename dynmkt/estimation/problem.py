@@ -1,0 +1,193 @@
+"""A model's criterion for one series, with its linear parameters solved for.
+
+A filter's gains do not depend on the data, so its innovations are linear in those parameters, and
+their best values are a weighted regression. The optimiser sees only the rest.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from dynmkt.errors import InputError, listing
+from dynmkt.estimation.newton import Box, Local
+from dynmkt.filters import Score
+from dynmkt.models import Inputs, Model, Parameter
+from dynmkt.systems.linalg import LDL, ldl, matmul, matvec, select, symmetric
+
+
+class Series(NamedTuple):
+    """All that one fit is given. In a batch, every array has one more leading axis."""
+
+    y: Any
+    inputs: Inputs
+    fixed: Mapping[str, Any]
+    inverse_gamma: Any = None
+
+
+class Regression(NamedTuple):
+    """The linear coordinates' best values, and the fit that they give."""
+
+    b: Float[Array, " k"]
+    gram: Float[Array, "k k"]
+    factor: LDL
+    value: Float[Array, ""]
+    squares: Float[Array, ""]
+    count: Float[Array, ""]
+
+
+class Details(NamedTuple):
+    """What inference needs of a point. Matrices list the searched coordinates, then the linear."""
+
+    b: Float[Array, " k"]
+    hessian: Float[Array, "p p"]
+    outer: Float[Array, "p p"]
+    missed_gain: Float[Array, ""]  # left by the regression, if a parameter is not really linear
+    count: Float[Array, ""]
+    squares: Float[Array, ""]
+    margin: Float[Array, ""]
+
+
+class Problem(eqx.Module):
+    """A model with some parameters fixed.
+
+    The searched coordinates x and the linear coordinates b are in multiples of their units.
+    """
+
+    model: Model
+    fixed: tuple[str, ...] = ()
+
+    def __check_init__(self) -> None:
+        uses = Counter(self.names)
+        if repeated := [name for name, count in uses.items() if count > 1]:
+            raise InputError(f"The model has more than one parameter named {listing(repeated)}.")
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return list(self.model.parameters())
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def linear(self) -> list[Parameter]:
+        return [p for p in self.parameters if p.name not in self.fixed and _solvable(p)]
+
+    @property
+    def searched(self) -> list[Parameter]:
+        return [p for p in self.parameters if p.name not in self.fixed and not _solvable(p)]
+
+    def units(self, series: Series) -> Float[Array, " d"]:
+        return jnp.array([p.unit(series.inputs) for p in self.searched], series.y.dtype)
+
+    def box(self, series: Series) -> Box:
+        ranges = [p.lower for p in self.searched], [p.upper for p in self.searched]
+        return Box(*(jnp.array(ends, series.y.dtype) / self.units(series) for ends in ranges))
+
+    def params(
+        self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series
+    ) -> dict[str, Any]:
+        """Coordinates as named parameters in the user's units."""
+        inputs = series.inputs
+        known = {p.name: x[i] * p.unit(inputs) for i, p in enumerate(self.searched)}
+        known |= series.fixed
+        return known | {
+            p.name: b[i] * p.unit(inputs) + (p.centre(known, inputs) if p.centre else 0)
+            for i, p in enumerate(self.linear)
+        }
+
+    def score(self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series) -> Score:
+        system = self.model.system(self.params(x, b, series), series.inputs)
+        return self.model.engine.score(system, series.y, series.inverse_gamma)
+
+    def regress(self, x: Float[Array, " d"], series: Series) -> Regression:
+        """Solve for the linear coordinates at x. One whose column is idle or repeated stays zero."""
+
+        def slope(b: Array) -> tuple[Array, tuple[Array, Score]]:
+            grad, score = jax.jacfwd(lambda b: self._total(x, b, series), has_aux=True)(b)
+            return grad, (grad, score)
+
+        # The criterion is quadratic in b, so its derivatives at zero are the normal equations.
+        hessian, (grad, score) = jax.jacfwd(slope, has_aux=True)(
+            jnp.zeros(len(self.linear), x.dtype)
+        )
+        sizes = -jnp.diagonal(hessian)
+        active = sizes > float(jnp.finfo(x.dtype).eps) ** 1.5 * sizes.max(initial=0)
+        gram = select(jnp.outer(active, active), -hessian, 0)
+        factor = ldl(gram)
+        b = factor.solve(grad)
+        explained = jnp.sum(b * grad)
+        value, squares = score.total + explained / 2, score.squares - explained
+        return Regression(b, gram, factor, value, squares, score.count.astype(x.dtype))
+
+    def _total(self, x: Array, b: Array, series: Series) -> tuple[Array, Score]:
+        score = self.score(x, b, series)
+        return score.total, score
+
+    def profile(self, x: Float[Array, " d"], series: Series) -> Float[Array, ""]:
+        """The criterion at x and the best b. Its slope in b is zero, so b needs no gradient."""
+        return self.score(x, self.regress(lax.stop_gradient(x), series).b, series).total
+
+    def evaluate(self, x: Float[Array, " d"], series: Series) -> Local:
+        """The profile criterion at x, with its exact gradient and Hessian."""
+        fit, d = self.regress(x, series), len(x)
+
+        def terms(x: Array, b: Array) -> tuple[tuple[Array, Array], Score]:
+            score = self.score(x, b, series)
+            return (score.total, score.terms), score
+
+        def slope(x: Array) -> tuple[Array, tuple[Array, Array, Score]]:
+            # Apart, so that JAX sees that no covariance depends on b.
+            in_x, score = jax.jacfwd(terms, argnums=0, has_aux=True)(x, fit.b)
+            in_b, _ = jax.jacfwd(terms, argnums=1, has_aux=True)(x, fit.b)
+            grad, scores = (jnp.concatenate(pair, axis=-1) for pair in zip(in_x, in_b, strict=True))
+            return grad, (grad, scores, score)
+
+        # Only x needs second derivatives: the Hessian in b is minus the regression's Gram matrix.
+        columns, (grad, scores, score) = jax.jacfwd(slope, has_aux=True)(x)
+        own, cross = symmetric(columns[:d]), columns[d:]
+        shift = jax.vmap(fit.factor.solve)(cross.T)
+        details = Details(
+            fit.b,
+            jnp.block([[own, cross.T], [cross, -fit.gram]]),
+            matmul(scores.T, scores),
+            jnp.sum(grad[d:] * fit.factor.solve(grad[d:])) / 2,
+            fit.count,
+            score.squares,
+            score.margin,
+        )
+        profile_grad = grad[:d] + matvec(shift, grad[d:])
+        return Local(score.total, profile_grad, symmetric(own + matmul(shift, cross)), details)
+
+    def blank(self, series: Series) -> Local:
+        """The shapes that `evaluate` returns, without the cost of tracing it."""
+        d, k = len(self.searched), len(self.linear)
+
+        def shaped(*shape: int) -> Any:
+            return jax.ShapeDtypeStruct(shape, series.y.dtype)
+
+        square, number = shaped(d + k, d + k), shaped()
+        details = Details(shaped(k), square, square, number, number, number, number)
+        return Local(number, shaped(d), shaped(d, d), details)
+
+    def identify(self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series) -> Array:
+        """The point that the model prefers to x, unless that would move an unsearched parameter."""
+        before, searched = self.params(x, b, series), [p.name for p in self.searched]
+        after = self.model.identify(before)
+        moved = {name: after[name] != before[name] for name in before}
+        blocked = jnp.array([moved[name] for name in before if name not in searched], bool).any()
+        preferred = jnp.array([after[name] for name in searched], x.dtype) / self.units(series)
+        return jnp.where(
+            jnp.array([moved[name] for name in searched], bool) & ~blocked, preferred, x
+        )
+
+
+def _solvable(parameter: Parameter) -> bool:
+    return parameter.linear and math.isinf(parameter.lower) and math.isinf(parameter.upper)

@@ -1,0 +1,110 @@
+"""Where to start climbing: the peaks of the criterion over a grid."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dynmkt.estimation.problem import Problem, Series
+from dynmkt.models import Parameter
+
+_SHARES = (0.0, 0.04, 0.25, 1.0)  # a variance beside the largest one
+_MOST_POINTS = 128
+_RIVALS = 3
+_WITHIN = 6.0  # a peak further than this below the best is not climbed
+
+
+class Grid(NamedTuple):
+    """Points in the searched coordinates, and which of them are next to each other."""
+
+    points: np.ndarray
+    adjacent: np.ndarray
+
+
+def grid(problem: Problem) -> Grid:
+    """Every combination of the parameters' starting values, or an even sample if there are many."""
+    searched = problem.searched
+    levels = [_levels(parameter) for parameter in searched]
+    sizes = np.array([len(values) for values in levels], int)
+    if math.prod(map(len, levels)) <= 16 * _MOST_POINTS:
+        cells = np.array(list(itertools.product(*map(range, sizes))), int)
+    else:
+        cells = np.random.default_rng(0).integers(sizes, size=(16 * _MOST_POINTS, len(sizes)))
+        cells[0] = sizes // 2
+
+    # The variances' common scale is solved for, so only their ratios need a grid.
+    shares = [i for i, p in enumerate(searched) if p.is_variance and not p.starts]
+    if shares and scale_is_free(problem):
+        largest = cells[:, shares].argmax(axis=1)
+        cells[np.arange(len(cells)), np.array(shares)[largest]] = len(_SHARES) - 1
+    cells = cells[np.sort(np.unique(cells, axis=0, return_index=True)[1])] if len(sizes) else cells
+    if len(cells) > _MOST_POINTS:
+        cells = cells[np.linspace(0, len(cells) - 1, _MOST_POINTS).astype(int)]
+
+    points = np.array(
+        [[values[i] for values, i in zip(levels, cell, strict=True)] for cell in cells]
+    )
+    distance = np.abs(cells[:, None] - cells[None]).sum(axis=-1, dtype=float)
+    np.fill_diagonal(distance, np.inf)
+    return Grid(points, distance <= distance.min(axis=1, keepdims=True))
+
+
+def scale_is_free(problem: Problem) -> bool:
+    """Whether every variance is estimated, so that their common scale has a closed form."""
+    return not any(p.is_variance and p.name in problem.fixed for p in problem.parameters)
+
+
+def survey(
+    problem: Problem, points: Float[Array, "points d"], series: Series
+) -> tuple[Float[Array, " points"], Float[Array, "points d"], Float[Array, " points"]]:
+    """The criterion at each point; the point with its variances rescaled; and the criterion there.
+
+    The last is exact for the Kalman filter when `scale_is_free`, and otherwise a guide.
+    """
+    box = problem.box(series)
+    variances = jnp.array([p.is_variance for p in problem.searched], bool)
+
+    def visit(x: Array) -> tuple[Array, Array, Array]:
+        x = jnp.clip(x, *box)
+        fit = problem.regress(x, series)
+        scale = fit.squares / fit.count
+        scale = jnp.where(variances.any() & (scale > 0), scale, 1)
+        gain = (fit.squares * (1 - 1 / scale) - fit.count * jnp.log(scale)) / 2
+        return fit.value, jnp.clip(jnp.where(variances, x * scale, x), *box), fit.value + gain
+
+    return jax.vmap(visit)(points)
+
+
+def peaks(values: np.ndarray, adjacent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lanes and points of each lane's few best local maxima. Every lane gets at least one."""
+    values = np.where(np.isfinite(values), values, -np.inf)
+    neighbours = np.argsort(~adjacent, axis=1, kind="stable")[:, : adjacent.sum(axis=1).max()]
+    real = np.take_along_axis(adjacent, neighbours, axis=1)
+    around = np.where(real, values[:, neighbours], -np.inf).max(axis=-1)
+    heights = np.where(values >= around, values, -np.inf)
+    ranked = np.argsort(-heights, axis=1, kind="stable")[:, :_RIVALS]
+    heights = np.take_along_axis(heights, ranked, axis=1)
+    wanted = heights > heights[:, :1] - _WITHIN
+    wanted[:, 0] = True
+    return np.nonzero(wanted)[0], ranked[wanted]
+
+
+def _levels(parameter: Parameter) -> tuple[float, ...]:
+    lower, upper = parameter.lower, parameter.upper
+    if parameter.starts:
+        return tuple(sorted(parameter.starts))
+    if parameter.is_variance:
+        return _SHARES
+    if math.isfinite(lower) and math.isfinite(upper) and not parameter.units:
+        return tuple(lower + (upper - lower) * share for share in (0.05, 0.3, 0.55, 0.8, 0.95))
+    # A bound in the user's units has no fixed place among these; `survey` clips to it.
+    sizes = (0.1,) if parameter.linear else (0.1, 0.5, 2.0)
+    if math.isfinite(lower):
+        return tuple(size + (0 if parameter.units else lower) for size in sizes)
+    if math.isfinite(upper):
+        return tuple((0 if parameter.units else upper) - size for size in reversed(sizes))
+    return (-0.8, -0.2, 0.2, 0.8)

@@ -1,0 +1,1 @@
+"""Projections and their accuracy: arrays in, arrays out."""

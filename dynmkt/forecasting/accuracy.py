@@ -1,0 +1,29 @@
+"""How close predictions came."""
+
+import numpy as np
+
+Z95 = 1.959963984540054
+
+
+def accuracy(
+    actual: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, axis: int
+) -> dict[str, np.ndarray]:
+    """MSE, MAPE in percent, MAD and the interval's coverage, over the cells that hold no NaN.
+
+    MAPE leaves out outcomes of zero. A measure with nothing to average is NaN.
+    """
+    scored = ~np.isnan(actual) & ~np.isnan(mean)
+    error = np.abs(actual - mean)
+    nonzero = scored & (actual != 0)
+
+    def average(values: np.ndarray, over: np.ndarray) -> np.ndarray:
+        count = over.sum(axis=axis)
+        return np.where(over, values, 0).sum(axis=axis) / np.where(count > 0, count, np.nan)
+
+    return {
+        "mse": average(error**2, scored),
+        "mape": 100 * average(error / np.where(nonzero, np.abs(actual), 1), nonzero),
+        "mad": average(error, scored),
+        "coverage": average((lower <= actual) & (actual <= upper), scored),
+        "periods": scored.sum(axis=axis),
+    }

@@ -1,0 +1,46 @@
+"""One series' inputs, as a model reads them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dynmkt.errors import InputError, listing
+
+
+class Inputs(eqx.Module):
+    """Media and controls by column, with no blanks, and summaries of the training data.
+
+    `time` numbers the periods. A column may be longer than `time`, and then starts with earlier
+    periods for `lagged` to read. `scales` holds the standard deviation of each outcome and the
+    typical size of each input, and `means` their means. A column with neither gets 1 and 0.
+    """
+
+    time: Any
+    columns: Mapping[str, Any] = eqx.field(default_factory=dict)
+    scales: Mapping[str, Any] = eqx.field(default_factory=dict)
+    means: Mapping[str, Any] = eqx.field(default_factory=dict)
+
+    def __getitem__(self, column: str) -> Float[Array, " time"]:
+        return self.lagged(column, 0)
+
+    def lagged(self, column: str, lag: int) -> Float[Array, " time"]:
+        """A column `lag` periods earlier. Its first entry stands in for any before it."""
+        if column not in self.columns:
+            raise InputError(
+                f"The model reads '{column}', which it lists among neither its media nor its "
+                f"controls ({listing(self.columns) or 'none'})."
+            )
+        values, periods = jnp.asarray(self.columns[column]), len(self.time)
+        if len(values) < periods:
+            raise InputError(f"'{column}' covers {len(values)} periods where {periods} are needed.")
+        values = jnp.pad(values, (max(periods + lag - len(values), 0), 0), mode="edge")
+        return values[len(values) - periods - lag : len(values) - lag]
+
+    def scale(self, column: str) -> Any:
+        return self.scales.get(column, 1.0)
+
+    def mean(self, column: str) -> Any:
+        return self.means.get(column, 0.0)

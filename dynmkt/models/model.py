@@ -1,0 +1,107 @@
+"""The interface that fitting, forecasting and reporting are written against."""
+
+import abc
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from dynmkt.errors import InputError, listing
+from dynmkt.filters import Engine, KalmanEngine
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.response import Response
+
+
+def names(columns: str | Iterable[str] | None) -> tuple[str, ...]:
+    """One column or several, as a tuple."""
+    if columns is None:
+        return ()
+    return tuple(map(str, columns)) if _is_collection(columns) else (str(columns),)
+
+
+def _is_collection(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _outcome(columns: Any) -> Any:
+    return names(columns) if _is_collection(columns) else str(columns)
+
+
+class Model(eqx.Module):
+    """A model of one series. A subclass supplies `parameters` and `system`; the rest is optional.
+
+    Attributes:
+        y: The outcome's column, or several.
+        media: Columns of spend or exposure, which may not be negative.
+        controls: Any other inputs.
+        response: The curve g that spend passes through.
+        response_scale: The s of the `log1p` response. By default it is each channel's mean spend
+            in its active training periods, so that results do not depend on units.
+        lag: The periods between spend and its first effect.
+    """
+
+    y: Any = eqx.field(converter=_outcome)
+    media: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    controls: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    response: Response = eqx.field(default=Response.SQRT, converter=Response, kw_only=True)
+    response_scale: float | None = eqx.field(default=None, kw_only=True)
+    lag: int = eqx.field(default=0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.lag, numbers.Integral) or self.lag < 0:
+            raise InputError(f"lag is {self.lag!r}; it must be a whole number, zero or more.")
+        if self.response_scale is not None and not self.response_scale > 0:
+            raise InputError(f"response_scale is {self.response_scale!r}; it must be positive.")
+        uses = Counter(self.outcomes + self.media + self.controls)
+        if repeated := [column for column, count in uses.items() if count > 1]:
+            raise InputError(
+                f"{listing(repeated)} is used more than once among the outcome, the media and "
+                "the controls. Give each column one role."
+            )
+
+    @abc.abstractmethod
+    def parameters(self) -> Sequence[Parameter]:
+        """Every parameter that `system` reads."""
+
+    @abc.abstractmethod
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
+        """The state-space system at these parameters, as a pure JAX function of both arguments."""
+
+    @property
+    def engine(self) -> Engine:
+        """What scores, predicts and simulates the system."""
+        return KalmanEngine()
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return names(self.y)
+
+    def named(self, values: Any) -> dict[str, Any]:
+        """A vector of parameters, in the order of `parameters`, by name."""
+        return {p.name: values[..., i] for i, p in enumerate(self.parameters())}
+
+    def curve(self, column: str, spend: Any, inputs: Inputs, xp: ModuleType = jnp) -> Any:
+        """g(u) for one channel."""
+        return self.response.apply(spend, self.response_scale or inputs.scale(column), xp)
+
+    def regressors(self, inputs: Inputs) -> dict[str, Any]:
+        """Each input as it enters the model: g of lagged spend, and the controls unchanged."""
+        media = {c: self.curve(c, inputs.lagged(c, self.lag), inputs) for c in self.media}
+        return media | {column: inputs[column] for column in self.controls}
+
+    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+        """Quantities to report with intervals, as a pure JAX function."""
+        return {}
+
+    def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Of several parameter values with one likelihood, the one to report. Pure JAX."""
+        return params
+
+    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
+        """Sentences that a reader of these estimates needs. Fixed parameters are left out."""
+        return []
