@@ -52,7 +52,9 @@ def kappa(gamma: np.ndarray, gamma_min: np.ndarray) -> np.ndarray:
     return np.exp(1 - ratio)
 
 
-def trace(refit: Refit, kalman: Solution, start: np.ndarray, noise: np.ndarray, points: int) -> Path:
+def trace(
+    refit: Refit, kalman: Solution, start: np.ndarray, noise: np.ndarray, points: int
+) -> Path:
     """Find each series' γ_min, and the path to it.
 
     `start` is the Kalman optimum in `refit`'s coordinates, and `noise` its median F.
@@ -75,8 +77,12 @@ def trace(refit: Refit, kalman: Solution, start: np.ndarray, noise: np.ndarray, 
         lanes = np.repeat(pending, points - 1)
         inverse_gamma = np.outer(search.low[pending], shares[1:-1])
         nearer = np.tile(shares[1:-1] > 0.5, len(pending))[:, None]
-        found = refit(lanes, inverse_gamma.ravel(), np.where(nearer, search.fit.x[lanes], start[lanes]))
-        excess, limit = (part.reshape(-1, points - 1) for part in _excess(found, kalman.value[lanes]))
+        found = refit(
+            lanes, inverse_gamma.ravel(), np.where(nearer, search.fit.x[lanes], start[lanes])
+        )
+        excess, limit = (
+            part.reshape(-1, points - 1) for part in _excess(found, kalman.value[lanes])
+        )
         found = take(found, np.arange(len(lanes)).reshape(-1, points - 1))
         put(fits, np.s_[pending, 1:-1], found)
 
@@ -86,7 +92,9 @@ def trace(refit: Refit, kalman: Solution, start: np.ndarray, noise: np.ndarray, 
             break
         first = (excess[failed] >= 0).argmax(axis=1)
         pending = pending[failed]
-        search.reopen(pending, inverse_gamma[failed, first], excess[failed, first], limit[failed, first])
+        search.reopen(
+            pending, inverse_gamma[failed, first], excess[failed, first], limit[failed, first]
+        )
     return Path(np.outer(search.low, shares), fits, search.limit)
 
 
@@ -121,7 +129,11 @@ class _Bracket:
         good, bad = lanes[passed], lanes[~passed]
         self.low[good], self.below[good] = at[passed], excess[passed]
         put(self.fit, good, take(found, passed))
-        self.high[bad], self.above[bad], self.limit[bad] = at[~passed], excess[~passed], limit[~passed]
+        self.high[bad], self.above[bad], self.limit[bad] = (
+            at[~passed],
+            excess[~passed],
+            limit[~passed],
+        )
         return passed
 
     def reopen(

@@ -101,7 +101,9 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
     # Noise that is lost in the outcome's last digits, or is nothing beside its spread.
     scales = jnp.array([series.inputs.scale(y) for y in problem.model.outcomes], dtype)
     digits = 1e3 * float(jnp.finfo(dtype).eps) * jnp.nanmax(jnp.abs(series.y), axis=0)
-    log_variance = (-2 * state.local.value - details.squares) / details.count - math.log(2 * math.pi)
+    log_variance = (-2 * state.local.value - details.squares) / details.count - math.log(
+        2 * math.pi
+    )
     exact = log_variance < 2 * jnp.log(jnp.maximum(digits, 1e-7 * scales)).mean()
     finite = jnp.all(jnp.isfinite(jnp.vstack([params, *covs])))
     verdict = _first(

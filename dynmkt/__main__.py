@@ -1,0 +1,5 @@
+import sys
+
+from dynmkt.cli import main
+
+sys.exit(main())

@@ -1,0 +1,192 @@
+"""Every series on one padded time axis, with its gaps filled from its training periods."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data.calendar import Calendar
+from dynmkt.data.records import Records
+from dynmkt.errors import InputError, counted
+from dynmkt.models import Inputs, Model
+
+Gaps = Literal["mean", "zero", "error"]
+
+
+class Note(NamedTuple):
+    """Something that a reader of one series' results should know."""
+
+    series: int
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Arrays with a leading axis of series. Each series starts at its first observed outcome.
+
+    Attributes:
+        start: The tick of each series' period 0.
+        length: Its periods up to its last observed outcome. The rest is padding.
+        train: How many of those are for estimation. The others are the holdout.
+        y: Outcomes as (series, time, outcome), with NaN where there is none.
+        inputs: Media and controls, from `model.lag` periods before period 0.
+        fills: By column, the value that stands in for a blank.
+    """
+
+    keys: pd.DataFrame
+    calendar: Calendar
+    start: np.ndarray
+    length: np.ndarray
+    train: np.ndarray
+    y: np.ndarray
+    inputs: Inputs
+    fills: dict[str, np.ndarray]
+    notes: list[Note]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def before(self, end: np.ndarray) -> np.ndarray:
+        """A (series, time) mask of each series' first `end` periods."""
+        return np.arange(self.y.shape[1]) < end[:, None]
+
+    @property
+    def training_y(self) -> np.ndarray:
+        return np.where(self.before(self.train)[..., None], self.y, np.nan)
+
+
+def describe(keys: pd.DataFrame, series: int) -> str:
+    """A series' key in words."""
+    return ", ".join(f"{name} {keys[name].iloc[series]}" for name in keys) or "the series"
+
+
+def padded(periods: int) -> int:
+    """The next of a few lengths, four to an octave, so that similar data share a program."""
+    step = max(2 ** (int(periods).bit_length() - 3), 16)
+    return max(-(-periods // step), 1) * step
+
+
+def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean") -> Panel:
+    """Lay records out in time. The last `holdout` periods of each series inform no fill or scale."""
+    count, lag, step = len(records.keys), model.lag, records.calendar.step
+    outcomes = np.stack([records.values[name] for name in model.outcomes], axis=1)
+    has_outcome = ~np.isnan(outcomes).all(axis=1)
+    usable = has_outcome.copy()
+    for name in model.controls:
+        usable &= ~np.isnan(records.values[name])
+
+    start = np.full(count, records.ticks.max())
+    np.minimum.at(start, records.series[usable], records.ticks[usable])
+    period = (records.ticks - start[records.series]) // step
+    length = np.zeros(count, int)
+    np.maximum.at(length, records.series[usable], period[usable] + 1)
+    train, width = np.maximum(length - holdout, 0), padded(length.max())
+    if lag >= width:
+        raise InputError(f"The lag of {lag} is longer than the data's {length.max()} periods.")
+
+    kept = (period >= -lag) & (period < length[records.series])
+    cells = records.series[kept], period[kept] + lag
+
+    def laid_out(values: np.ndarray) -> np.ndarray:
+        array = np.full((count, lag + width, *values.shape[1:]), np.nan)
+        array[cells] = values[kept]
+        return array
+
+    times = np.arange(-lag, width)
+    training = times < train[:, None]
+    y = laid_out(np.where(usable[:, None], outcomes, np.nan))[:, lag:]
+    scales, means, fills, columns = {}, {}, {}, {}
+    for i, name in enumerate(model.outcomes):
+        means[name] = _mean(y[..., i], training[:, lag:])
+        scales[name] = _positive(
+            _mean((y[..., i] - means[name][:, None]) ** 2, training[:, lag:]) ** 0.5
+        )
+    raw = {name: laid_out(records.values[name]) for name in model.media + model.controls}
+    for name, values in raw.items():
+        means[name] = fills[name] = _mean(values, training)
+        scales[name] = _positive(_mean(np.abs(values), training & (values != 0)))
+        if name in model.media:
+            scale = np.full(count, model.response_scale) if model.response_scale else scales[name]
+            typical = _mean(model.response.apply(values, scale[:, None], np), training)
+            fills[name] = model.response.invert(typical, scale, np) * (gaps != "zero")
+        columns[name] = np.where(np.isnan(values), fills[name][:, None], values)
+
+    # The first observation fixes the state, so spend that would act on it is never read.
+    present = ~np.isnan(laid_out(np.zeros(len(period))))
+    inside, read = (
+        (times >= 0) & (times < length[:, None]),
+        (times >= min(1 - lag, 0)) & (times < length[:, None] - lag),
+    )
+    stand_in = "zero" if gaps == "zero" else "its training mean"
+    finder = _Finder(records, start - lag * step)
+    absent = inside & ~present
+    if gaps == "error":
+        for name in model.media:
+            finder.refuse(np.isnan(raw[name]) & read, name)
+    spend = f", and spend is taken as {stand_in}" if model.media else ""
+    notes = finder.notes("absent", absent, f"No row for {{}}: time passes{spend}.")
+    blank = inside & present & np.isnan(laid_out(outcomes)).any(axis=-1)
+    notes += finder.notes("blank_outcome", blank, "The outcome is blank in {}.")
+    for name in model.media:
+        blank = np.isnan(raw[name]) & read & ~absent
+        notes += finder.notes(
+            "blank_spend", blank, "is blank in {}" + f" and taken as {stand_in}.", name
+        )
+    for name in model.controls:
+        lost = has_outcome & np.isnan(records.values[name])
+        text = "is blank in {}, where the outcome is therefore left out."
+        notes += finder.row_notes(
+            "blank_control", records.series[lost], records.ticks[lost], text, name
+        )
+    unused = ~kept & ~has_outcome
+    text = "Left out, with no outcome before the series starts or after it ends: {}."
+    notes += finder.row_notes("unused", records.series[unused], records.ticks[unused], text)
+
+    time = start[:, None] / step + np.arange(width)
+    inputs = Inputs(time, columns, scales, means)
+    return Panel(records.keys, records.calendar, start, length, train, y, inputs, fills, notes)
+
+
+class _Finder(NamedTuple):
+    """Puts dates to the marked cells of a (series, time) mask whose first column is at `origin`."""
+
+    records: Records
+    origin: np.ndarray
+
+    def notes(
+        self, kind: str, mask: np.ndarray, text: str, column: str | None = None
+    ) -> list[Note]:
+        series, time = np.nonzero(mask)
+        ticks = self.origin[series] + time * self.records.calendar.step
+        return self.row_notes(kind, series, ticks, text, column)
+
+    def row_notes(
+        self, kind: str, series: np.ndarray, ticks: np.ndarray, text: str, column: str | None = None
+    ) -> list[Note]:
+        calendar, order = self.records.calendar, np.lexsort((ticks, series))
+        dates, prefix = calendar.dates(ticks[order]), "" if column is None else f"'{column}' "
+        notes = []
+        for owner, first, count in zip(*np.unique(series[order], True, False, True), strict=True):
+            shown = ", ".join(map(str, dates[first : first + min(count, 3)]))
+            periods = f"{counted(count, calendar.period)} ({shown}{', ...' * int(count > 3)})"
+            notes.append(Note(int(owner), kind, prefix + text.format(periods)))
+        return notes
+
+    def refuse(self, mask: np.ndarray, column: str) -> None:
+        for series, _, periods in self.notes("", mask, "{}")[:1]:
+            raise InputError(
+                f"Spend on '{column}' is unknown for {describe(self.records.keys, series)} in "
+                f"{periods}. Fill it in, or use --gaps mean or --gaps zero."
+            )
+
+
+def _mean(values: np.ndarray, over: Any) -> np.ndarray:
+    """Each series' mean over the marked cells that are not blank, or zero if there are none."""
+    over = over & ~np.isnan(values)
+    return np.where(over, values, 0).sum(axis=1) / np.maximum(over.sum(axis=1), 1)
+
+
+def _positive(scale: np.ndarray) -> np.ndarray:
+    return np.where(scale > 0, scale, 1.0)

@@ -1,0 +1,72 @@
+"""The tables that every kind of report is drawn from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+PANELS = {
+    "A": "Kalman filter",
+    "B": "Kalman filter with sandwich errors",
+    "C": "minimax filter",
+    "D": "minimax filter with sandwich errors",
+}
+LIMITS = {
+    "statistic": "the fit is 3.84 worse on the chi-squared scale",
+    "guarantee": "the worst-case guarantee ends",
+    "floor": "it is 1/20 of the prediction variance",
+    "no_fit": "no fit was found at a smaller one",
+}
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The tables are those of `Fit`. `overruled` says that the user chose the filter or panel."""
+
+    model: str
+    source: str
+    outcomes: tuple[str, ...]
+    media: tuple[str, ...]
+    controls: tuple[str, ...]
+    period: str
+    holdout: int
+    overruled: bool
+    keys: pd.DataFrame
+    series: pd.DataFrame
+    params: pd.DataFrame
+    panels: pd.DataFrame
+    derived: pd.DataFrame
+    accuracy: pd.DataFrame
+    notes: pd.DataFrame
+
+    @property
+    def ok(self) -> np.ndarray:
+        return (self.series["status"] == "ok").to_numpy()
+
+    @property
+    def has_robust(self) -> bool:
+        return "robust" in self.inner(self.accuracy).index.get_level_values(0)
+
+    def label(self, i: int) -> str:
+        """A series' name."""
+        values = [(name, self.keys[name].iloc[i]) for name in self.keys]
+        return ", ".join(
+            v if isinstance(v, str) and len(values) == 1 else f"{name} {v}" for name, v in values
+        )
+
+    def inner(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table without the levels of the key."""
+        depth = len(self.keys.columns)
+        return table.droplevel(list(range(depth))) if depth else table
+
+    def rows(self, table: pd.DataFrame, i: int) -> pd.DataFrame:
+        """One series' part of a table."""
+        own = np.ones(len(table), bool)
+        for level, name in enumerate(self.keys):
+            own &= table.index.get_level_values(level) == self.keys[name].iloc[i]
+        return self.inner(table.loc[own])
+
+    def wide(self, table: pd.DataFrame, column: str) -> pd.DataFrame:
+        """One column of a table that has the same rows for every series, with a row per series."""
+        values = table[column].to_numpy().reshape(len(self.keys), -1)
+        return pd.DataFrame(values, columns=self.inner(table).index[: values.shape[1]])

@@ -1,0 +1,245 @@
+"""A fit's summary as plain text."""
+
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import counted
+from dynmkt.report.findings import LIMITS, PANELS, Findings
+from dynmkt.report.formats import MISSING, columns, number, p_value, percent, span
+
+_IN_FULL = 5  # series shown in full; more get a digest
+_LISTED = 100  # series that a digest lists
+_WIDTH = 100
+SAMPLES = {
+    "in_sample": "in sample",
+    "one_step": "holdout, one step",
+    "from_origin": "holdout, from origin",
+}
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it is, without quotes and escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summary(findings: Findings, series: int | None = None) -> Text:
+    """One series in full, or all of them: in full if they are few, and otherwise as a digest."""
+    count = len(findings.keys)
+    parts = [_heading(findings)]
+    if series is None and count > _IN_FULL:
+        parts += _digest(findings)
+    else:
+        for i in range(count) if series is None else [series]:
+            parts += _detail(findings, i)
+        if (
+            series is None
+            and count > 1
+            and findings.has_robust
+            and findings.holdout
+            and findings.ok.any()
+        ):
+            parts += ["== All series ==", _wrap(contest(findings))]
+    return Text("\n\n".join(parts))
+
+
+def _wrap(text: str, indent: str = "") -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=indent, subsequent_indent=" " * len(indent))
+
+
+def _heading(findings: Findings) -> str:
+    inputs = ", ".join(findings.media + findings.controls)
+    held = (
+        f" The last {counted(findings.holdout, findings.period)} of each series are held out."
+        if findings.holdout
+        else ""
+    )
+    return _wrap(
+        f"{findings.model} model of {', '.join(findings.outcomes)}{' on ' + inputs if inputs else ''}, "
+        f"from {findings.source}. {findings.ok.sum():,} of {len(findings.ok):,} series fitted.{held}"
+    )
+
+
+def verdict(findings: Findings, i: int) -> str:
+    """Which method to trust for one series, and why."""
+    row = findings.series.iloc[i]
+    normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
+    even = "depends on the inputs" if row.white_p < 0.05 else "looks even"
+    sentence = (
+        f"{'As asked, this is' if findings.overruled else 'Use'} panel {row.panel}: the {PANELS[row.panel]}. "
+        f"The Kalman residuals {normal} (Jarque-Bera {p_value(row.jarque_bera_p)}), and the chosen "
+        f"filter's spread {even} (White {p_value(row.white_p)})."
+    )
+    if np.isfinite(row.gamma):
+        kappa = "" if np.isnan(row.kappa) else f" (kappa {row.kappa:.2g})"
+        sentence += f" Gamma is {number(row.gamma)}{kappa}."
+    if "limit" in row:
+        sentence += f" The least gamma is {number(row.gamma_min)}, where {LIMITS[row.limit]}."
+    return sentence
+
+
+def _detail(findings: Findings, i: int) -> Iterator[str]:
+    row = findings.series.iloc[i]
+    if len(findings.keys.columns):
+        yield f"== {findings.label(i)} =="
+    if row.status == "ok":
+        name = "criterion" if np.isnan(row.loglik) else "log-likelihood"
+        yield _wrap(
+            f"{verdict(findings, i)} {row.observations:,} observations; {name} {row.criterion:.2f}."
+        )
+        params = findings.rows(findings.params, i)
+        yield columns(
+            ["Parameter", "Estimate", "SE", "Sandwich SE", "95% interval", ""],
+            [
+                [
+                    str(name),
+                    number(p.estimate),
+                    number(p.se),
+                    number(p.se_sandwich),
+                    span(p.lower, p.upper),
+                    p.reason.split(":")[0],
+                ]
+                for name, p in params.iterrows()
+            ],
+            left=(0, 5),
+        )
+        if len(derived := findings.rows(findings.derived, i)):
+            yield columns(
+                ["Derived", "Estimate", "95% interval"],
+                [
+                    [str(name), number(d.estimate), span(d.lower, d.upper)]
+                    for name, d in derived.iterrows()
+                ],
+            )
+        if findings.has_robust:
+            yield _panels(findings.rows(findings.panels, i))
+        yield _accuracy(findings.rows(findings.accuracy, i))
+    if len(notes := findings.rows(findings.notes, i)):
+        yield "\n".join(_wrap(text, "  * ") for text in notes["text"])
+
+
+def _panels(table: pd.DataFrame) -> str:
+    estimate, t = (table[name].to_numpy().reshape(4, -1) for name in ("estimate", "t"))
+    names = table.index.get_level_values(-1)[: estimate.shape[1]]
+    return columns(
+        ["Panels", "Kalman", "t in A", "t in B", "Minimax", "t in C", "t in D"],
+        [
+            [
+                str(name),
+                *(
+                    cell
+                    for k in (0, 2)
+                    for cell in (number(estimate[k, j]), number(t[k, j], 3), number(t[k + 1, j], 3))
+                ),
+            ]
+            for j, name in enumerate(names)
+        ],
+    )
+
+
+def _accuracy(table: pd.DataFrame, title: str = "Accuracy") -> str:
+    rows = []
+    for (kind, sample, *outcome), a in zip(table.index, table.to_dict("records"), strict=True):
+        name = ", ".join([*outcome, "Kalman" if kind == "kalman" else "minimax", SAMPLES[sample]])
+        mape = MISSING if np.isnan(a["mape"]) else f"{a['mape']:.1f}%"
+        rows.append([name, number(a["mse"]), mape, number(a["mad"]), percent(a["coverage"])])
+    return columns([title, "MSE", "MAPE", "MAD", "95% coverage"], rows)
+
+
+def contest(findings: Findings) -> str:
+    """How often the minimax filter predicted the holdout better."""
+    mse = findings.wide(findings.accuracy, "mse")[findings.ok]
+    kalman, robust = (
+        mse[name]["one_step"].to_numpy().reshape(len(mse), -1)[:, 0]
+        for name in ("kalman", "robust")
+    )
+    wins, losses = (robust < kalman * (1 - 1e-4)).sum(), (robust > kalman * (1 + 1e-4)).sum()
+    ties = (~np.isnan(robust + kalman)).sum() - wins - losses
+    return (
+        f"By one-step MSE in the holdout, the minimax filter beat the Kalman filter in {wins:,} "
+        f"series, lost in {losses:,} and tied in {ties:,}."
+    )
+
+
+def _digest(findings: Findings) -> Iterator[str]:
+    ok = findings.ok
+    if ok.any():
+        counts = findings.series["panel"].value_counts()
+        yield columns(
+            ["Method used" if findings.overruled else "Method to trust", "Series"],
+            [
+                [f"{letter}: {PANELS[letter]}", f"{counts.get(letter, 0):,}"]
+                for letter in PANELS
+                if findings.has_robust or letter in "AB"
+            ],
+        )
+        yield _spread(findings)
+        accuracy = findings.inner(findings.accuracy)
+        levels = accuracy.groupby(level=list(range(accuracy.index.nlevels)), sort=False)
+        typical = levels.median().assign(coverage=levels["coverage"].mean())
+        yield _accuracy(typical, "Median accuracy (mean coverage)")
+        if findings.has_robust and findings.holdout:
+            yield _wrap(contest(findings))
+    yield _listing(findings)
+    if len(findings.notes):
+        yield "\n".join(
+            [
+                "Notes, with an example of each kind:",
+                *(_wrap(line, "  * ") for line in note_digest(findings)),
+            ]
+        )
+
+
+def _spread(findings: Findings) -> str:
+    rows = []
+    for table in (findings.params, findings.derived):
+        estimate, lower, upper = (
+            findings.wide(table, name)[findings.ok] for name in ("estimate", "lower", "upper")
+        )
+        for name in estimate:
+            values = np.sort(estimate[name].dropna().to_numpy())
+            quantiles = (
+                values[np.rint(np.array([0.1, 0.5, 0.9]) * (len(values) - 1)).astype(int)]
+                if len(values)
+                else [np.nan] * 3
+            )
+            signs = [f"{count:,}" for count in ((lower[name] > 0).sum(), (upper[name] < 0).sum())]
+            rows.append([str(name), *map(number, quantiles), *signs])
+    return columns(["Across series", "10%", "Median", "90%", "Surely > 0", "Surely < 0"], rows)
+
+
+def _listing(findings: Findings) -> str:
+    estimates = findings.wide(findings.params, "estimate")
+    bounded = findings.wide(findings.params, "at_bound")
+    shown = [name for name in estimates if not str(name).endswith("_var") and name != "intercept"][
+        :5
+    ]
+    rows = []
+    for i in range(min(len(estimates), _LISTED)):
+        row = findings.series.iloc[i]
+        at_bound = ", ".join(str(name) for name in bounded if bounded[name][i])
+        cells = [number(estimates[name][i], 3) for name in shown]
+        rows.append(
+            [findings.label(i), row.panel if findings.ok[i] else row.status, *cells, at_bound]
+        )
+    table = columns(
+        ["Series", "Panel", *map(str, shown), "On a bound"], rows, left=(0, 1, len(shown) + 2)
+    )
+    rest = len(estimates) - len(rows)
+    return table + (
+        f"\n  ... and {rest:,} more. The tables and the JSON have them all." if rest else ""
+    )
+
+
+def note_digest(findings: Findings) -> Iterator[str]:
+    """For each kind of note, how many series have one, and the first."""
+    notes = findings.notes
+    for _, group in notes.groupby(level=notes.index.nlevels - 1, sort=False):
+        keys = group.index.droplevel(-1).unique()
+        first = keys[0] if isinstance(keys[0], tuple) else (keys[0],)
+        example = ", ".join(map(str, first))
+        yield f"{len(keys):,} series, such as {example}: {group['text'].iloc[0]}"

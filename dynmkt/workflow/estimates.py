@@ -1,0 +1,96 @@
+"""One filter's results for a batch of series: estimates, predictions and residual tests."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from dynmkt.data.panel import Panel
+from dynmkt.estimation import diagnostics
+from dynmkt.estimation.diagnostics import ChiSquared
+from dynmkt.estimation.lanes import chunk_size, map_lanes, take
+from dynmkt.estimation.solution import Solution, Standing
+from dynmkt.filters import Prediction
+from dynmkt.forecasting import prediction
+from dynmkt.models import Model
+from dynmkt.workflow.options import Options
+
+
+class Estimates(NamedTuple):
+    """`from_origin` sees no outcome of the holdout, and `one_step` sees each as it comes.
+
+    `regressor_means` has the training mean of each input as it enters the model.
+    """
+
+    solution: Solution
+    inverse_gamma: np.ndarray
+    from_origin: Prediction
+    one_step: Prediction
+    jarque_bera: ChiSquared
+    white: ChiSquared
+    regressor_means: np.ndarray
+
+
+def predict(
+    model: Model,
+    panel: Panel,
+    options: Options,
+    lanes: np.ndarray,
+    params: np.ndarray,
+    y: np.ndarray,
+    inverse_gamma: np.ndarray,
+) -> Prediction:
+    """Predictions of series `lanes`, given outcomes `y`, under their parameters."""
+    rate = inverse_gamma if options.minimax else None
+    arguments = options.cast((params, take(panel.inputs, lanes), y[lanes], rate))
+    return map_lanes(prediction.predict, model, *arguments, size=chunk_size(len(panel)))
+
+
+def assess(
+    model: Model,
+    panel: Panel,
+    options: Options,
+    lanes: np.ndarray,
+    solution: Solution,
+    inverse_gamma: np.ndarray,
+) -> Estimates:
+    """Run the fitted filter over series `lanes`, and test its training residuals."""
+    context = model, panel, options, lanes, solution.params
+    from_origin = one_step = predict(*context, panel.training_y, inverse_gamma)
+    if np.any(panel.train < panel.length):
+        one_step = predict(*context, panel.y, inverse_gamma)
+
+    inputs = options.cast(take(panel.inputs, lanes))
+    x = map_lanes(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
+    training = panel.before(panel.train)[lanes]
+    means = (x * training[..., None]).sum(axis=1) / training.sum(axis=1, keepdims=True)
+
+    residuals, fitted = (
+        array.reshape(len(lanes), -1) for array in (from_origin.residual, from_origin.mean)
+    )
+    estimated = np.isin(solution.standing, (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED))
+    with np.errstate(all="ignore"):  # a failed fit has no residuals, and its tests are not read
+        jarque_bera = diagnostics.jarque_bera(residuals, estimated.sum(axis=1))
+        white = diagnostics.white(residuals, x.repeat(len(model.outcomes), axis=1), fitted)
+    return Estimates(solution, inverse_gamma, from_origin, one_step, jarque_bera, white, means)
+
+
+def spread(tree: Any, lanes: np.ndarray, count: int) -> Any:
+    """Results for some series as arrays over all `count`, with NaN or zero for the others."""
+
+    def widen(leaf: np.ndarray) -> np.ndarray:
+        floating = leaf.dtype.kind == "f"
+        full = np.full(
+            (count, *leaf.shape[1:]), np.nan if floating else 0, float if floating else leaf.dtype
+        )
+        full[lanes] = leaf
+        return full
+
+    return jax.tree.map(widen, tree)
+
+
+def either(condition: np.ndarray, first: Any, second: Any) -> Any:
+    """For each series, the first results where the condition holds and otherwise the second."""
+    return jax.tree.map(
+        lambda a, b: np.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+    )

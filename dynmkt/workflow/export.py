@@ -1,0 +1,121 @@
+"""A study as plain values that are strict JSON. docs/cli.md describes the keys."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dynmkt.workflow import notes, tables
+from dynmkt.workflow.study import Study, View
+
+SCHEMA_VERSION = 1
+
+
+def plain(value: Any) -> Any:
+    """Python's own types, with None for any number that JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "f":
+            return np.where(np.isfinite(value), np.asarray(value, object), None).tolist()  # pyright: ignore[reportCallIssue, reportArgumentType]
+        value = (value.astype("datetime64[D]") if value.dtype.kind == "M" else value).tolist()
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def rows(columns: Mapping[str, Any]) -> list[Any]:
+    """Arrays of one shape as nested lists of dictionaries."""
+
+    def gather(*parts: Any) -> Any:
+        if parts and isinstance(parts[0], list):
+            return [gather(*entries) for entries in zip(*parts, strict=True)]
+        return dict(zip(columns, parts, strict=True))
+
+    return gather(*(plain(np.asarray(values)) for values in columns.values()))
+
+
+def keys(study: Study) -> list[dict[str, Any]]:
+    frame = study.panel.keys
+    return rows({name: frame[name] for name in frame}) if len(frame.columns) else [{}]
+
+
+def to_dict(study: Study) -> dict[str, Any]:
+    remarks: list[list[str]] = [[] for _ in study.ok]
+    for note in notes.collect(study):
+        remarks[note.series].append(note.text)
+    series = [
+        {
+            "key": key,
+            "status": status,
+            "reason": reason or None,
+            "notes": texts,
+            "panel": panel,
+            **block,
+        }
+        for key, status, reason, texts, panel, block in zip(
+            keys(study),
+            study.status,
+            study.reason,
+            remarks,
+            study.letters,
+            _blocks(study.chosen),
+            strict=True,
+        )
+    ]
+    extras = {name: _blocks(view) for name, view in study.filters.items() if study.options.minimax}
+    if study.results.path is not None:
+        extras |= {
+            "gamma_min": plain(study.gamma_min),
+            "limit": tables.limits(study).tolist(),
+            "path": _paths(study),
+        }
+    for name, values in extras.items():
+        for entry, value, ok in zip(series, values, study.ok, strict=True):
+            entry[name] = value if ok else None
+    return {"schema_version": SCHEMA_VERSION, "source": study.source, "series": series}
+
+
+def _blocks(view: View) -> list[dict[str, Any]]:
+    """One filter's results for each series."""
+    study = view.study
+    derived = {
+        name: rows({"estimate": values[:, 0], "lower": values[:, 1], "upper": values[:, 2]})
+        for name, values in view.derived.items()
+    }
+    scores = {sample: rows(measures) for sample, measures in view.accuracy.items()}
+
+    def score(sample: str, i: int) -> dict[str, Any]:
+        each = dict(zip(study.model.outcomes, scores[sample][i], strict=True))
+        return scores[sample][i][0] | ({"by_outcome": each} if len(each) > 1 else {})
+
+    blocks, names = rows(view.summary), tables.parameter_names(study)
+    for i, (block, params) in enumerate(
+        zip(blocks, rows(_with_null_reasons(view.params)), strict=True)
+    ):
+        block["params"] = dict(zip(names, params, strict=True))
+        block["derived"] = {name: values[i] for name, values in derived.items()}
+        block["in_sample"] = score("in_sample", i)
+        block["holdout"] = {
+            sample: score(sample, i) for sample in scores if sample != "in_sample"
+        } or None
+    return blocks
+
+
+def _paths(study: Study) -> list[list[dict[str, Any]]]:
+    points, estimates = tables.path_columns(study)
+    paths, names = rows(points), tables.parameter_names(study)
+    for path, fits in zip(paths, rows(_with_null_reasons(estimates)), strict=True):
+        for point, params in zip(path, fits, strict=True):
+            point["params"] = dict(zip(names, params, strict=True))
+    return paths
+
+
+def _with_null_reasons(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    reason = columns["reason"].copy()
+    reason[reason == ""] = None
+    return columns | {"reason": reason}

@@ -1,0 +1,159 @@
+"""Sentences on what a reader should know about each series' results."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from dynmkt.data.panel import Note, describe
+from dynmkt.errors import listing
+from dynmkt.estimation.conservatism import CRITICAL
+from dynmkt.estimation.solution import Standing
+from dynmkt.workflow.study import Study
+
+_ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
+
+
+def collect(study: Study) -> list[Note]:
+    """Every note, by series."""
+    found = [*_warnings(study), *_remarks(study)]
+    return sorted(found, key=lambda note: note.series)
+
+
+def warnings(study: Study) -> list[str]:
+    """One message for each kind of repair to the data, failure, or effect that was not estimated."""
+    by_kind = defaultdict(list)
+    for note in _warnings(study):
+        by_kind[note.kind].append(note)
+    messages = []
+    for notes in by_kind.values():
+        others = len({note.series for note in notes}) - 1
+        own = " ".join(note.text for note in notes if note.series == notes[0].series)
+        where = f"For {describe(study.panel.keys, notes[0].series)}: " if study.options.by else ""
+        more = (
+            f" {others:,} more series {'has' if others == 1 else 'have'} a note like this."
+            if others
+            else ""
+        )
+        messages.append(where + own + more)
+    return messages
+
+
+def _warnings(study: Study) -> Iterator[Note]:
+    yield from study.panel.notes
+    for i in np.flatnonzero(~study.ok):
+        yield Note(int(i), study.status[i], f"Not fitted. {study.reason[i]}")
+
+    solution, parameters = study.chosen.estimates.solution, study.model.parameters()
+    names = np.array([p.column or p.name for p in parameters])
+    for i, j in np.argwhere(study.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
+        if solution.standing[i, j] == Standing.IDLE:
+            cause = (
+                "never varies in a way that reaches the outcome"
+                if parameters[j].column
+                else "plays no part"
+            )
+            cause = "never runs" if names[j] in study.model.media else cause
+            yield Note(
+                i,
+                "not_estimable",
+                f"'{names[j]}' {cause} in the training periods, so its effect cannot be estimated.",
+            )
+        elif solution.standing[i, j] == Standing.CONSTANT:
+            yield Note(
+                i,
+                "not_estimable",
+                f"'{names[j]}' is constant in the training periods, so its effect cannot be estimated: the intercept includes it.",
+            )
+        elif j == (group := np.flatnonzero(solution.tangled[i, j]))[0]:
+            verb = (
+                "cannot be told apart, so none has"
+                if len(group) > 1
+                else "is not identified, so it does not have"
+            )
+            yield Note(
+                i,
+                "inseparable",
+                f"{listing(names[group])} {verb} an estimate of its own.{_joint(study, i, group)}",
+            )
+
+    effects = np.array([p.column is not None for p in parameters])
+    free = (solution.standing == Standing.FREE) & effects & study.ok[:, None]
+    cov = solution.hessian_cov
+    variance = np.diagonal(cov, axis1=1, axis2=2)
+    entwined = cov**2 > _ENTWINED**2 * variance[:, :, None] * variance[:, None, :]
+    for i, j, k in np.argwhere(np.triu(entwined, 1) & free[:, :, None] & free[:, None, :]).tolist():
+        pair = np.array([j, k])
+        yield Note(
+            i,
+            "collinear",
+            f"{listing(names[pair])} move almost together, so their separate effects are poorly determined.{_joint(study, i, pair)}",
+        )
+
+
+def _joint(study: Study, i: int, group: np.ndarray) -> str:
+    """The combined effect of some media, or of some controls, at their mean levels."""
+    model, view = study.model, study.chosen
+    columns = [model.parameters()[j].column for j in group]
+    if not any(set(columns) <= set(role) for role in (model.media, model.controls)):
+        return ""
+    places = [(model.media + model.controls).index(column) for column in columns]
+    levels = view.estimates.regressor_means[i, places]
+    total = levels @ view.estimates.solution.params[i, group]
+    error = np.sqrt(max(levels @ view.cov[i][np.ix_(group, group)] @ levels, 0))
+    return f" Together, at their mean levels, their immediate effect is {total:.4g} (standard error {error:.2g})."
+
+
+def _remarks(study: Study) -> Iterator[Note]:
+    view, names = study.chosen, [p.name for p in study.model.parameters()]
+    estimates, solution = view.estimates, view.estimates.solution
+    for i in np.flatnonzero(study.ok).tolist():
+        rows = list(
+            zip(names, solution.params[i].tolist(), solution.standing[i].tolist(), strict=True)
+        )
+        if bound := [
+            f"{name} = {value:g}" for name, value, standing in rows if standing == Standing.AT_BOUND
+        ]:
+            yield Note(
+                i,
+                "boundary",
+                f"The optimum is on a boundary ({', '.join(bound)}). A parameter there has no standard error, and those of the rest take it as known.",
+            )
+        estimated = {name: value for name, value, standing in rows if standing != Standing.FIXED}
+        yield from (Note(i, "model", text) for text in study.model.remarks(estimated))
+        if solution.rival_gap[i] < CRITICAL / 2:
+            rival = [
+                f"{name} {value:.3g}"
+                for name, value in zip(names, solution.rival[i], strict=True)
+                if not np.isnan(value)
+            ]
+            yield Note(
+                i,
+                "rival",
+                f"Another optimum fits almost as well, only {solution.rival_gap[i]:.2g} lower in the criterion: {', '.join(rival)}. The intervals do not allow for it.",
+            )
+        if not study.options.minimax and estimates.jarque_bera.rejects[i]:
+            yield Note(
+                i,
+                "non_normal",
+                "The residuals are not normal, so the road map advises the minimax filter (robust).",
+            )
+        if estimates.inverse_gamma[i] > 0:
+            yield Note(
+                i,
+                "conservative",
+                "The minimax filter's variances are bounds, so its prediction intervals are conservative.",
+            )
+            if solution.margin[i] <= 0:
+                yield Note(
+                    i,
+                    "not_guaranteed",
+                    "At this gamma the minimax filter exists, but its worst-case bound is not guaranteed.",
+                )
+        for name, other in study.filters.items():
+            if other.estimates.one_step.status[i]:
+                yield Note(
+                    i,
+                    "holdout_failed",
+                    f"The {name} filter fails in the holdout, so it has no one-step accuracy there.",
+                )

@@ -1,0 +1,85 @@
+"""The options of a fit, checked once."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.models import Model
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `fit` for the meaning of each."""
+
+    date: str | None = None
+    by: tuple[str, ...] = ()
+    holdout: int = 0
+    gaps: str = "mean"
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    robust: bool = False
+    kappa: float | None = None
+    gamma: float | None = None
+    panel: str | None = None
+    hold_variances: bool = False
+    path_points: int = 20
+    draws: int = 10_000
+    seed: int = 0
+    precision: str = "float64"
+
+    def __post_init__(self) -> None:
+        for name, least in (("holdout", 0), ("path_points", 1), ("draws", 100), ("seed", 0)):
+            whole(name, getattr(self, name), least)
+        one_of("gaps", self.gaps, ("mean", "zero", "error"))
+        one_of("precision", self.precision, ("float64", "float32"))
+        if self.panel is not None:
+            one_of("panel", self.panel, ("A", "B", "C", "D"))
+        if self.kappa is not None and not 0 <= self.kappa <= 1:
+            raise InputError(f"kappa is {self.kappa}; it must be from 0 (Kalman) to 1.")
+        if self.gamma is not None and not self.gamma > 0:
+            raise InputError(f"gamma is {self.gamma}; it must be positive.")
+        if self.robust + (self.kappa is not None) + (self.gamma is not None) > 1:
+            raise InputError("Give only one of robust, kappa and gamma.")
+        if not self.minimax and (self.hold_variances or self.panel in ("C", "D")):
+            asked = "Holding the variances" if self.hold_variances else f"Panel {self.panel}"
+            raise InputError(f"{asked} needs the minimax filter: add robust, kappa or gamma.")
+
+    @property
+    def minimax(self) -> bool:
+        return self.robust or self.kappa is not None or self.gamma is not None
+
+    def check(self, model: Model) -> None:
+        """Refuse fixed values that the model cannot take."""
+        parameters = {p.name: p for p in model.parameters()}
+        for name, value in self.fixed.items():
+            if name not in parameters:
+                raise InputError(
+                    f"The model has no parameter '{name}' to fix.{suggestion(name, parameters)} "
+                    f"It has {listing(parameters)}."
+                )
+            lower, upper = parameters[name].lower, parameters[name].upper
+            if not (math.isfinite(value) and lower <= value <= upper):
+                raise InputError(f"'{name}' is fixed at {value}, outside [{lower:g}, {upper:g}].")
+
+    def arithmetic(self) -> AbstractContextManager[Any]:
+        """The context in which JAX works at the chosen precision."""
+        return jax.enable_x64(self.precision == "float64")
+
+    def cast(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf, self.precision), tree)
+
+
+def whole(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} is {value!r}; it must be a whole number, at least {least}.")
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}; choose from {listing(choices)}.")

@@ -1,0 +1,48 @@
+"""Series that cannot be fitted are set aside first, so that they neither slow nor spoil a batch."""
+
+import numpy as np
+
+from dynmkt.data.panel import Panel
+from dynmkt.errors import counted
+from dynmkt.estimation.solution import Verdict
+from dynmkt.models import Model
+from dynmkt.workflow.options import Options
+
+_SPARE_ROWS = 3  # beyond one for each parameter: one for the start, and two to judge the noise by
+
+FAILURES = {
+    Verdict.NOT_CONVERGED: "The optimiser found no maximum. The model may not suit this series.",
+    Verdict.NOT_FINITE: "The criterion is not finite at any starting value. Check the model's "
+    "system and any fixed values, or use a larger gamma.",
+    Verdict.NOT_LINEAR: "A parameter that is declared linear does not enter linearly. Correct the "
+    "model's declaration.",
+    Verdict.EXACT_FIT: "The model leaves no noise that this precision can resolve. Check that no "
+    "input repeats the outcome; in float32, use float64 or subtract a constant from the outcome.",
+    Verdict.TOO_SHORT: "Once the starting state is fixed, too few observations are left.",
+}
+
+
+def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' status, which is "ok" if it is worth fitting, and the reason if it is not."""
+    y = panel.training_y
+    seen = ~np.isnan(y)
+    rows = seen.any(axis=2).sum(axis=1)
+    free = len(model.parameters()) - len(options.fixed)
+    needed = -(-free // y.shape[2]) + _SPARE_ROWS
+    flat = np.where(seen, y, -np.inf).max(axis=1) <= np.where(seen, y, np.inf).min(axis=1)
+
+    status, reason = np.full(len(panel), "ok", object), np.full(len(panel), "", object)
+    for i in np.flatnonzero((rows < needed) | flat.any(axis=1)):
+        if rows[i] < needed:
+            held = f" before the holdout of {options.holdout}" if options.holdout else ""
+            status[i] = "too_short" if panel.length[i] else "no_data"
+            reason[i] = (
+                f"It has {counted(rows[i], 'usable row')}{held}, and {counted(free, 'parameter')} "
+                f"need at least {needed}. Add data or use fewer columns."
+            )
+        else:
+            status[i] = "constant"
+            reason[i] = (
+                f"'{model.outcomes[flat[i].argmax()]}' never varies, so there is nothing to explain."
+            )
+    return status, reason

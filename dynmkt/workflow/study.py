@@ -1,0 +1,205 @@
+"""Everything that a fit found, as arrays, and the road map's choice among its panels."""
+
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynmkt.data.panel import Panel
+from dynmkt.estimation import conservatism, draws
+from dynmkt.estimation.lanes import take
+from dynmkt.estimation.solution import Solution, Standing
+from dynmkt.forecasting.accuracy import Z95, accuracy
+from dynmkt.models import Model
+from dynmkt.workflow.estimates import Estimates, either, spread
+from dynmkt.workflow.options import Options
+from dynmkt.workflow.procedure import Results
+
+_HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Arrays have a leading axis of series. `status` is "ok" where the estimates can be used."""
+
+    model: Model
+    panel: Panel
+    options: Options
+    source: str
+    status: np.ndarray
+    reason: np.ndarray
+    results: Results
+
+    @cached_property
+    def ok(self) -> np.ndarray:
+        return self.status == "ok"
+
+    @cached_property
+    def filters(self) -> dict[str, "View"]:
+        """The results of each filter that was fitted."""
+        found = {"kalman": self.results.kalman, "robust": self.results.robust}
+        return {name: View(self, estimates) for name, estimates in found.items() if estimates}
+
+    @cached_property
+    def uses_robust(self) -> np.ndarray:
+        """The road map of Rubel and Naik (2017), section 4.4, unless the user has chosen."""
+        if self.options.panel is not None:
+            return np.full(len(self.ok), self.options.panel in "CD")
+        if self.options.robust:
+            return self.results.kalman.jarque_bera.rejects
+        return np.full(len(self.ok), self.options.minimax)
+
+    @cached_property
+    def chosen(self) -> "View":
+        kalman, robust, _ = self.results
+        if robust is None:
+            return self.filters["kalman"]
+        return View(self, either(self.uses_robust, robust, kalman))
+
+    @cached_property
+    def letters(self) -> np.ndarray:
+        """Each series' panel, from A to D."""
+        letters = np.array(list("ABCD"), object)[2 * self.uses_robust + self.chosen.uses_sandwich]
+        return np.where(self.ok, letters, None)  # pyright: ignore[reportCallIssue, reportArgumentType]
+
+    @cached_property
+    def gamma_min(self) -> np.ndarray:
+        path = self.results.path
+        return np.full(len(self.ok), np.nan) if path is None else gamma(path.inverse_gamma[:, -1])
+
+    @cached_property
+    def seeds(self) -> list[list[int]]:
+        """A seed for each series that depends on its key and not on its neighbours."""
+        keys = self.panel.keys
+        columns = [keys[name].astype(str).tolist() for name in sorted(keys)]
+        texts = ("\0".join(column[i] for column in columns) for i in range(len(keys)))
+        return [[self.options.seed, zlib.crc32(text.encode())] for text in texts]
+
+
+@dataclass(frozen=True)
+class View:
+    """Estimates as they are reported: NaN wherever there is no number to be trusted."""
+
+    study: Study
+    estimates: Estimates
+
+    @cached_property
+    def uses_sandwich(self) -> np.ndarray:
+        panel = self.study.options.panel
+        return (
+            self.estimates.white.rejects
+            if panel is None
+            else np.full(len(self.study.ok), panel in "BD")
+        )
+
+    @cached_property
+    def cov(self) -> np.ndarray:
+        solution = self.estimates.solution
+        return either(self.uses_sandwich, solution.sandwich_cov, solution.hessian_cov)
+
+    @cached_property
+    def params(self) -> dict[str, np.ndarray]:
+        """Columns of the table of parameters, each as (series, parameter)."""
+        columns = reported(self.estimates.solution, self.study.ok)
+        se = either(self.uses_sandwich, columns["se_sandwich"], columns["se"])
+        lower, upper = np.array([(p.lower, p.upper) for p in self.study.model.parameters()]).T
+        columns["lower"] = np.maximum(columns["estimate"] - Z95 * se, lower)
+        columns["upper"] = np.minimum(columns["estimate"] + Z95 * se, upper)
+        return columns
+
+    @cached_property
+    def summary(self) -> dict[str, np.ndarray]:
+        """One number of each kind for each series."""
+        estimates, solution = self.estimates, self.estimates.solution
+        columns = {
+            "gamma": gamma(estimates.inverse_gamma),
+            "kappa": conservatism.kappa(gamma(estimates.inverse_gamma), self.study.gamma_min),
+            "criterion": solution.value,
+            "loglik": np.where(estimates.inverse_gamma > 0, np.nan, solution.value),
+            "jarque_bera": estimates.jarque_bera.statistic,
+            "jarque_bera_p": estimates.jarque_bera.p_value,
+            "white": estimates.white.statistic,
+            "white_df": estimates.white.df,
+            "white_p": estimates.white.p_value,
+        }
+        return {name: np.where(self.study.ok, values, np.nan) for name, values in columns.items()}
+
+    @cached_property
+    def derived(self) -> dict[str, np.ndarray]:
+        """Each derived quantity as (series, 3): the estimate and its 95% interval."""
+        study, filters = self.study, self.study.filters
+        if self is study.chosen and "robust" in filters:
+            robust, kalman = filters["robust"].derived, filters["kalman"].derived
+            return {name: either(study.uses_robust, robust[name], kalman[name]) for name in kalman}
+        lanes, options = np.flatnonzero(study.ok), study.options
+        if not len(lanes):
+            return {}
+        arrays = options.cast(take((self.params["estimate"], self.cov, study.panel.inputs), lanes))
+        with options.arithmetic():
+            found = draws.derived(
+                study.model, *arrays, [study.seeds[i] for i in lanes], options.draws
+            )
+        for values in found.values():  # an interval of no width comes from a parameter on a bound
+            values[values[:, 1] == values[:, 2], 1:] = np.nan
+        return {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
+
+    def band(self, which: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `one_step` or `from_origin` predictions with their 95% interval."""
+        prediction = getattr(self.estimates, which)
+        sound = (prediction.status == 0)[:, None] | self.study.panel.before(self.study.panel.train)
+        known = (sound & self.study.ok[:, None])[..., None] & np.isfinite(prediction.variance)
+        mean = np.where(known, prediction.mean, np.nan)
+        reach = Z95 * np.sqrt(np.where(known, np.maximum(prediction.variance, 0), np.nan))
+        return mean, mean - reach, mean + reach
+
+    @cached_property
+    def accuracy(self) -> dict[str, dict[str, np.ndarray]]:
+        """By sample and then by measure, (series, outcome) arrays."""
+        panel = self.study.panel
+        found = {"in_sample": accuracy(panel.training_y, *self.band("one_step"), axis=1)}
+        if self.study.options.holdout:
+            held = np.where(panel.before(panel.train)[..., None], np.nan, panel.y)
+            found |= {
+                name: accuracy(held, *self.band(name), axis=1)
+                for name in ("one_step", "from_origin")
+            }
+        return found
+
+
+def gamma(inverse_gamma: np.ndarray) -> np.ndarray:
+    return np.divide(
+        1, inverse_gamma, np.full(inverse_gamma.shape, np.inf), where=inverse_gamma != 0
+    )
+
+
+def reported(solution: Solution, ok: np.ndarray) -> dict[str, np.ndarray]:
+    """Estimates and both standard errors, for solutions with any leading axes."""
+    standing = np.where(ok[..., None], solution.standing, -1)
+
+    def error(cov: np.ndarray) -> np.ndarray:
+        variance = np.diagonal(cov, axis1=-2, axis2=-1)
+        return np.sqrt(np.where(standing == Standing.FREE, np.maximum(variance, 0), np.nan))
+
+    return {
+        "estimate": np.where(np.isin(standing, _HAS_ESTIMATE), solution.params, np.nan),
+        "se": error(solution.hessian_cov),
+        "se_sandwich": error(solution.sandwich_cov),
+        "at_bound": standing == Standing.AT_BOUND,
+        "reason": _REASONS[standing],
+    }
+
+
+# By `Standing`, why a parameter has no standard error; the last is for a failed series.
+_REASONS = np.array(
+    [
+        "",
+        "at the edge of its range",
+        "held fixed",
+        "not estimable: it plays no part in the training periods",
+        "not estimable: its input is constant",
+        "not estimable: it cannot be told apart from another parameter",
+        "the series was not fitted",
+    ],
+    object,
+)

@@ -1,0 +1,162 @@
+"""A study's arrays as labelled tables. The index is the series' key, then what each table adds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.estimation import conservatism
+from dynmkt.estimation.conservatism import Limit
+from dynmkt.estimation.solution import Verdict
+from dynmkt.workflow import notes as remarks
+from dynmkt.workflow.study import Study, gamma, reported
+
+
+def labelled(
+    keys: pd.DataFrame, series: np.ndarray, levels: Mapping[str, Any], columns: Mapping[str, Any]
+) -> pd.DataFrame:
+    """A table whose rows belong to the given series, indexed by their keys and further levels."""
+    arrays = [keys[name].to_numpy()[series] for name in keys] + list(levels.values())
+    # A level gives way to a key column of the same name.
+    names = [*keys, *(f"{name}_" if name in keys else name for name in levels)]
+    if len(arrays) > 1:
+        return pd.DataFrame(columns, pd.MultiIndex.from_arrays(arrays, names=names))
+    return pd.DataFrame(columns, pd.Index(arrays[0], name=names[0]) if arrays else None)
+
+
+def grid(
+    keys: pd.DataFrame, axes: Mapping[str, Sequence[Any]], columns: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """A table from arrays that broadcast to (series, *axes)."""
+    shape = (len(keys), *map(len, axes.values()))
+    series, *places = np.indices(shape).reshape(len(shape), -1)
+    levels = {
+        name: np.asarray(labels)[at]
+        for (name, labels), at in zip(axes.items(), places, strict=True)
+    }
+    flat = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
+    return labelled(keys, series, levels, flat)
+
+
+def parameter_names(study: Study) -> list[str]:
+    return [parameter.name for parameter in study.model.parameters()]
+
+
+def series(study: Study) -> pd.DataFrame:
+    view, path = study.chosen, study.results.path
+    columns = {
+        "status": study.status,
+        "reason": study.reason,
+        "panel": study.letters,
+        "observations": (~np.isnan(study.panel.training_y)).sum(axis=(1, 2)),
+        **view.summary,
+    }
+    # The road map tests the Kalman residuals for normality, whichever filter it then chooses.
+    columns |= {
+        name: study.filters["kalman"].summary[name] for name in ("jarque_bera", "jarque_bera_p")
+    }
+    if path is not None:
+        columns |= {
+            "gamma_min": np.where(study.ok, study.gamma_min, np.nan),
+            "limit": limits(study),
+        }
+    return grid(study.panel.keys, {}, columns)
+
+
+def limits(study: Study) -> np.ndarray:
+    """What set each series' γ_min."""
+    assert study.results.path is not None
+    names = np.array([*(limit.name.lower() for limit in Limit), None], object)
+    return names[np.where(study.ok, study.results.path.limit, -1)]
+
+
+def params(study: Study) -> pd.DataFrame:
+    found = study.chosen.params
+    order = ("estimate", "se", "se_sandwich", "lower", "upper", "at_bound", "reason")
+    axes = {"parameter": parameter_names(study)}
+    return grid(study.panel.keys, axes, {name: found[name] for name in order})
+
+
+def panels(study: Study) -> pd.DataFrame:
+    views = study.filters.values()
+    estimate = np.stack([view.params["estimate"] for view in views for _ in "AB"], axis=1)
+    se = np.stack([view.params[kind] for view in views for kind in ("se", "se_sandwich")], axis=1)
+    axes = {"panel": list("ABCD"[: 2 * len(views)]), "parameter": parameter_names(study)}
+    t = np.divide(estimate, se, np.full(se.shape, np.nan), where=se > 0)
+    return grid(study.panel.keys, axes, {"estimate": estimate, "se": se, "t": t})
+
+
+def derived(study: Study) -> pd.DataFrame:
+    found = study.chosen.derived
+    values = np.stack(list(found.values()), axis=1) if found else np.zeros((len(study.ok), 0, 3))
+    columns = dict(zip(("estimate", "lower", "upper"), np.moveaxis(values, -1, 0), strict=True))
+    return grid(study.panel.keys, {"quantity": list(found)}, columns)
+
+
+def accuracy(study: Study) -> pd.DataFrame:
+    views, samples = study.filters, study.filters["kalman"].accuracy
+    columns = {
+        measure: np.array(
+            [[view.accuracy[s][measure] for s in samples] for view in views.values()]
+        ).transpose(2, 0, 1, 3)
+        for measure in samples["in_sample"]
+    }
+    axes = {"filter": list(views), "sample": list(samples), "outcome": study.model.outcomes}
+    return _by_outcome(study, grid(study.panel.keys, axes, columns))
+
+
+def path_columns(study: Study) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The path's (series, point) columns, and its (series, point, parameter) columns."""
+    path = study.results.path
+    assert path is not None
+    ok, values = study.ok[:, None] & (path.fits.verdict == Verdict.OK), path.fits.value
+    gammas = gamma(path.inverse_gamma)
+    points = {
+        "gamma": gammas,
+        "kappa": conservatism.kappa(gammas, gammas[:, -1:]),
+        "criterion": np.where(ok, values, np.nan),
+        "statistic": conservatism.statistic(np.where(ok, values, np.nan), values[:, :1]),
+        "guaranteed": ok & (path.fits.margin > 0),
+    }
+    return points, reported(path.fits, ok)
+
+
+def path(study: Study) -> pd.DataFrame:
+    points, estimates = path_columns(study)
+    axes = {"point": range(study.options.path_points + 1), "parameter": parameter_names(study)}
+    columns = {name: values[..., None] for name, values in points.items()} | estimates
+    return grid(study.panel.keys, axes, columns)
+
+
+def predictions(study: Study) -> pd.DataFrame:
+    panel, view = study.panel, study.chosen
+    series, time, outcome = np.nonzero(
+        np.broadcast_to(panel.before(panel.length)[..., None], panel.y.shape)
+    )
+    columns = {
+        "actual": panel.y,
+        **dict(zip(("mean", "lower", "upper"), view.band("one_step"), strict=True)),
+    }
+    columns["residual"] = np.where(
+        np.isnan(columns["mean"]), np.nan, view.estimates.one_step.residual
+    )
+    columns = {name: values[series, time, outcome] for name, values in columns.items()}
+    levels = {
+        "date": panel.calendar.dates(panel.start[series] + time * panel.calendar.step),
+        "outcome": np.array(study.model.outcomes)[outcome],
+    }
+    columns["holdout"] = time >= panel.train[series]
+    return _by_outcome(study, labelled(panel.keys, series, levels, columns))
+
+
+def notes(study: Study) -> pd.DataFrame:
+    found = remarks.collect(study)
+    series = np.array([note.series for note in found], int)
+    levels = {"kind": [note.kind for note in found]}
+    return labelled(study.panel.keys, series, levels, {"text": [note.text for note in found]})
+
+
+def _by_outcome(study: Study, table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the last level, which names the outcome, if there is only one."""
+    return table if len(study.model.outcomes) > 1 else table.droplevel(-1)
