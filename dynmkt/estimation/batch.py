@@ -1,7 +1,5 @@
 """Maximum likelihood for many series: survey a grid, climb from its peaks, and keep the best."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +9,11 @@ from dynmkt.estimation import lbfgs, newton, starts
 from dynmkt.estimation.lanes import anticipate, map_lanes, put, take
 from dynmkt.estimation.newton import Convergence, State
 from dynmkt.estimation.problem import Problem, Series
-from dynmkt.estimation.solution import Solution, conclude
+from dynmkt.estimation.solution import Solution, Verdict, conclude
 
-_MAX_STEPS = 120
+_MAX_STEPS = 200
 _FIRST_ORDER_ABOVE = 12  # searched parameters; beyond this L-BFGS does the approach
+_PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
 
 
 class Solver:
@@ -26,43 +25,73 @@ class Solver:
     def __init__(self, problem: Problem, series: Series, size: int) -> None:
         self.problem, self.series, self.size = problem, series, size
         self.grid = starts.grid(problem)
-        shape = (len(series.y), *self.grid.points.shape)
-        points = np.broadcast_to(self.grid.points.astype(series.y.dtype), shape)
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
+        points = self._points(series)
         state = newton.begin(points[:, 0], problem.blank(series), np)
         anticipate(_resume, problem, state, series, state.steps, size=size)
         anticipate(starts.survey, problem, points, series, size=max(size // 4, 1))
         anticipate(conclude, problem, state, series, size=size)
-        _, self.points, self.values = self._survey(points, series)
 
     def kalman(self) -> Solution:
         """The maximum-likelihood fit of every series."""
-        exact = starts.scale_is_free(self.problem)
-        values = self.values if exact else self._survey(self.points, self.series)[0]
-        return self._solve(self.series, self.points, values, ())
+        return self._search(self.series, starts.scale_is_free(self.problem))
 
     def robust(
-        self, index: np.ndarray, inverse_gamma: np.ndarray, warm: Sequence[np.ndarray]
+        self, index: np.ndarray, inverse_gamma: np.ndarray, near: Solution, margin: float = -np.inf
     ) -> Solution:
-        """The minimax fit of series `index` at each 1/γ. `warm` holds more points to climb from."""
+        """The minimax fit of series `index` at each 1/γ, climbing from their fits at a nearby one.
+
+        The search is local on purpose. Where the filter is about to break down its gain explodes,
+        and the criterion has narrow spikes there that fit single observations. A slow climb with
+        less than `margin` of guarantee is left unfinished.
+        """
         series = take(self.series, index)
         series = series._replace(inverse_gamma=inverse_gamma.astype(series.y.dtype))
-        points = self.points[index]
-        return self._solve(series, points, self._survey(points, series)[0], warm)
+        rivalled = np.flatnonzero(np.isfinite(near.rival_gap))
+        owner = np.concatenate([np.arange(len(index)), rivalled])
+        x = np.concatenate([near.params, near.rival[rivalled]])[:, self._places]
+        x = x / self._units(series)[owner]
 
-    def _survey(self, points: np.ndarray, series: Series) -> tuple[np.ndarray, ...]:
-        size = max(self.size // 4, 1)
-        return map_lanes(starts.survey, self.problem, points, series, size=size)  # pyright: ignore[reportReturnType]
+        # Variances that fall in step with γ leave the gains, and so the margin, as they were.
+        load = np.maximum(1 - near.margin, 0.5) * near.inverse_gamma
+        growth = (1 - near.margin) * inverse_gamma
+        shrink = np.divide(load, growth, np.ones(len(index)), where=(growth > load) & (load > 0))
+        x[:, [p.is_variance for p in self.problem.searched]] *= shrink[owner, None]
+        solution = self._solve(series, x.astype(series.y.dtype), owner, margin)
+        if len(lost := np.flatnonzero(solution.verdict == Verdict.NOT_FINITE)):
+            put(solution, lost, self._search(take(series, lost), False))
+        return solution
+
+    @property
+    def _places(self) -> list[int]:
+        return [self.problem.names.index(p.name) for p in self.problem.searched]
+
+    def _units(self, series: Series) -> np.ndarray:
+        units = np.ones((len(series.y), len(self.problem.searched)), series.y.dtype)
+        for i, parameter in enumerate(self.problem.searched):
+            units[:, i] = parameter.unit(series.inputs)
+        return units
+
+    def _points(self, series: Series) -> np.ndarray:
+        points = self.grid.points.astype(series.y.dtype)
+        return np.broadcast_to(points, (len(series.y), *points.shape))
+
+    def _search(self, series: Series, rescaling_is_exact: bool) -> Solution:
+        def survey(points: np.ndarray) -> tuple[np.ndarray, ...]:
+            size = max(self.size // 4, 1)
+            return map_lanes(starts.survey, self.problem, points, series, size=size)  # pyright: ignore[reportReturnType]
+
+        _, points, values = survey(self._points(series))
+        values = values if rescaling_is_exact else survey(points)[0]
+        owner, peak = starts.peaks(values, self.grid.adjacent)
+        return self._solve(series, points[owner, peak], owner)
 
     def _solve(
-        self, series: Series, points: np.ndarray, values: np.ndarray, warm: Sequence[np.ndarray]
+        self, series: Series, x: np.ndarray, owner: np.ndarray, margin: float = -np.inf
     ) -> Solution:
-        lanes = np.arange(len(points))
-        owner, peak = starts.peaks(values, self.grid.adjacent)
-        x = np.concatenate([points[owner, peak], *warm])
-        owner = np.concatenate([owner, *[lanes] * len(warm)])
-        ends = self._climb(x, series, owner)
+        """Climb from each x for the series that owns it, and keep each series' best end."""
+        ends = self._climb(x, series, owner, margin)
 
         # A climb that converged wins over one that did not, unless it is clearly lower.
         converged = ends.status == Convergence.OK
@@ -75,25 +104,24 @@ class Solver:
         distance = np.abs(np.einsum("li,lij,lj->l", apart, ends.local.hessian[best][owner], apart))
         heights = np.where(converged & (distance > 1), ends.local.value, -np.inf)
         rival = _best_of(owner, heights)
-        found = np.isfinite(heights[rival])
-        gap = np.subtract(solution.value, heights[rival], np.full(len(lanes), np.inf), where=found)
+        found, gap = np.isfinite(heights[rival]), np.full(len(rival), np.inf)
+        gap[found] = solution.value[found] - heights[rival[found]]
         params = np.full_like(solution.params, np.nan)
-        for x, parameter in zip(ends.x[rival].T, self.problem.searched, strict=True):
-            params[:, self.problem.names.index(parameter.name)] = x * parameter.unit(series.inputs)
+        params[:, self._places] = ends.x[rival] * self._units(series)
         return solution._replace(rival=params, rival_gap=gap)
 
-    def _climb(self, x: np.ndarray, series: Series, owner: np.ndarray) -> State:
+    def _climb(self, x: np.ndarray, series: Series, owner: np.ndarray, margin: float) -> State:
         """Run Newton's method in rounds, packing the unfinished lanes together for each."""
         if x.shape[1] > _FIRST_ORDER_ABOVE:
             x = map_lanes(_approach, self.problem, x, take(series, owner), size=self.size)
         state = jax.tree.map(np.array, newton.begin(x, self.problem.blank(series), np))
         budget = 3  # hardly any lane needs fewer
         while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
-            pause = np.full(
-                len(active), budget if len(active) > self.size else _MAX_STEPS, np.int32
-            )
+            pause = np.full(len(active), budget if len(active) > self.size else 8, np.int32)
             lanes = take(state, active), take(series, owner[active]), pause
             put(state, active, map_lanes(_resume, self.problem, *lanes, size=self.size))
+            slow = (state.status == Convergence.RUNNING) & (state.steps >= _PATIENCE)
+            state.status[slow & (state.local.aux.margin < margin)] = Convergence.MAX_STEPS
             budget = 1
         return state
 
@@ -108,11 +136,20 @@ def _resume(problem: Problem, state: State, series: Series, pause: Array) -> Sta
     box = problem.box(series)
     state = newton.iterate(lambda x: problem.evaluate(x, series), state, box, _MAX_STEPS, pause)
     # If the model prefers an equivalent point, start again there: its derivatives are needed.
-    preferred = problem.identify(state.x, state.local.aux.b, series)
-    again = (state.status == Convergence.OK.value) & jnp.any(preferred != state.x)
-    fresh = newton.begin(preferred, state.local)._replace(steps=state.steps)
+    x = problem.identify(state.x, state.local.aux.b, series)
+    again = (state.status == Convergence.OK.value) & jnp.any(x != state.x)
+
+    # Shrinking the variances acts like a larger γ, and so brings a start to where the filter exists.
+    if series.inverse_gamma is not None:
+        variances = jnp.array([p.is_variance for p in problem.searched], bool)
+        smaller = jnp.clip(jnp.where(variances, 0.6 * state.x, state.x), *box)
+        outside = (state.status == Convergence.NOT_FINITE.value) & (series.inverse_gamma > 0)
+        outside &= jnp.any(smaller != state.x)
+        x, again = jnp.where(outside, smaller, x), again | outside
+
+    restart = newton.begin(x, state.local)._replace(steps=state.steps)
     again &= state.steps < _MAX_STEPS
-    return jax.tree.map(lambda new, old: jnp.where(again, new, old), fresh, state)
+    return jax.tree.map(lambda new, old: jnp.where(again, new, old), restart, state)
 
 
 def _approach(problem: Problem, x: Array, series: Series) -> Array:

@@ -5,19 +5,24 @@ here γ_min is the first γ, coming down from ∞, at which any `Limit` is met. 
 """
 
 import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from dynmkt.estimation.lanes import put, take
+from dynmkt.estimation.batch import Solver
+from dynmkt.estimation.lanes import either, put, take
 from dynmkt.estimation.solution import Solution, Verdict
 
 CRITICAL = 3.84
 FLOOR = 20  # γ goes no lower than the Kalman fit's median prediction variance over this
-_MARCH = (1, 2, 3, 5, 8, 13, FLOOR)
-_CLOSE = 1e-5
+
+# The guarantee counts as lost once P is this close to γ. On real data the optimum often nears
+# P = γ, an unstable fixed point of the filter, exponentially fast without ever crossing it.
+MARGIN = 1e-3
+_MARCH = np.array([0.5, 0.9, 1.4, 2, 3, 5, 8, 13, FLOOR])  # in units of one over that variance
+_CLOSE = 1e-5  # to a limit, in the measure of `_excess`
+_JUMP = 1e-4  # the relative width to which a jump in that measure is located
 _PASSES = 4
 
 
@@ -33,13 +38,8 @@ class Limit(enum.IntEnum):
 class Path(NamedTuple):
     """Fits at evenly spaced 1/γ, from zero to 1/γ_min. Arrays are (series, point, ...)."""
 
-    inverse_gamma: np.ndarray
     fits: Solution
     limit: np.ndarray
-
-
-# The minimax fits of some series at some 1/γ, given a nearby optimum of each to climb from.
-Refit = Callable[[np.ndarray, np.ndarray, np.ndarray], Solution]
 
 
 def statistic(value: np.ndarray, kalman_value: np.ndarray) -> np.ndarray:
@@ -52,112 +52,118 @@ def kappa(gamma: np.ndarray, gamma_min: np.ndarray) -> np.ndarray:
     return np.exp(1 - ratio)
 
 
-def trace(
-    refit: Refit, kalman: Solution, start: np.ndarray, noise: np.ndarray, points: int
-) -> Path:
-    """Find each series' γ_min, and the path to it.
+def descend(
+    solver: Solver, kalman: Solution, inverse_gamma: np.ndarray, steps: int = 4
+) -> Solution:
+    """The fit at one 1/γ, reached from the Kalman fit by way of larger values of γ."""
+    everyone, near = np.arange(len(inverse_gamma)), kalman
+    for step in range(1, steps):
+        found = solver.robust(everyone, inverse_gamma * step / steps, near)
+        near = either(found.verdict == Verdict.OK, found, near)
+    return solver.robust(everyone, inverse_gamma, near)
 
-    `start` is the Kalman optimum in `refit`'s coordinates, and `noise` its median F.
+
+def trace(solver: Solver, kalman: Solution, noise: np.ndarray, points: int) -> Path:
+    """Find each series' γ_min, and the path to it. `noise` is the Kalman fit's median F.
+
+    A series whose Kalman fit failed has that fit all along its path.
     """
-    everyone = np.arange(len(noise))
-    search = _Bracket(refit, kalman, start)
-    for step in _MARCH:
-        open_ended = np.flatnonzero(np.isinf(search.high))
-        search.probe(open_ended, step / noise[open_ended])
-
-    shares = np.linspace(0, 1, points + 1)
-    fits = take(search.fit, np.repeat(everyone[:, None], points + 1, axis=1))
-    put(fits._replace(x=None), np.s_[:, 0], kalman._replace(x=None))
-    pending = everyone
+    pending = np.flatnonzero(kalman.verdict == Verdict.OK)
+    search, shares = _Search(solver, kalman, noise), np.linspace(0, 1, points + 1)[1:-1]
+    fits = take(kalman, np.repeat(np.arange(len(noise))[:, None], points + 1, axis=1))
     for attempt in range(_PASSES):
-        search.narrow()
+        search.settle(pending)
         put(fits, np.s_[:, -1], search.fit)
         if points == 1 or not len(pending):
             break
-        lanes = np.repeat(pending, points - 1)
-        inverse_gamma = np.outer(search.low[pending], shares[1:-1])
-        nearer = np.tile(shares[1:-1] > 0.5, len(pending))[:, None]
-        found = refit(
-            lanes, inverse_gamma.ravel(), np.where(nearer, search.fit.x[lanes], start[lanes])
-        )
-        excess, limit = (
-            part.reshape(-1, points - 1) for part in _excess(found, kalman.value[lanes])
-        )
-        found = take(found, np.arange(len(lanes)).reshape(-1, points - 1))
+        lanes, inner = np.repeat(pending, points - 1), np.outer(search.low[pending], shares)
+        found = solver.robust(lanes, inner.ravel(), search.before(lanes, inner.ravel()), MARGIN)
+        found = take(found, np.arange(inner.size).reshape(inner.shape))
         put(fits, np.s_[pending, 1:-1], found)
 
         # The statistic is not monotone, so this finer grid can meet a limit that the march missed.
-        failed = np.flatnonzero((excess >= 0).any(axis=1))
-        if attempt == _PASSES - 1:
-            break
-        first = (excess[failed] >= 0).argmax(axis=1)
-        pending = pending[failed]
-        search.reopen(
-            pending, inverse_gamma[failed, first], excess[failed, first], limit[failed, first]
-        )
-    return Path(np.outer(search.low, shares), fits, search.limit)
+        met = _excess(found, kalman.value[pending, None])[0] >= 0
+        failed = met.any(axis=1) & (attempt < _PASSES - 1)
+        pending, first = pending[failed], met[failed].argmax(axis=1)
+        search.high[pending] = np.inf
+        search.record(pending, take(fits, (pending, first)))
+        search.record(pending, take(fits, (pending, first + 1)))
+    return Path(fits, search.limit)
 
 
 def _excess(fit: Solution, kalman_value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A measure that is negative until a limit is met, and which limit is nearest."""
     usable = fit.verdict == Verdict.OK
+    broke = (fit.verdict == Verdict.NOT_FINITE) | (fit.margin <= MARGIN)
     over = statistic(fit.value, kalman_value) / CRITICAL - 1
-    limit = np.where(over > -fit.margin, Limit.STATISTIC, Limit.GUARANTEE)
-    # The small offset keeps rounding from deciding a probe that lands exactly on a limit.
-    excess = np.maximum(over, -fit.margin) + _CLOSE / 10
-    return np.where(usable, excess, np.inf), np.where(usable, limit, Limit.NO_FIT)
+    limit = np.where(over > MARGIN - fit.margin, Limit.STATISTIC, Limit.GUARANTEE)
+    excess = np.maximum(over, MARGIN - fit.margin)
+    return np.where(usable, excess, np.inf), np.where(
+        usable, limit, np.where(broke, Limit.GUARANTEE, Limit.NO_FIT)
+    )
 
 
-class _Bracket:
+class _Search:
     """For each series, a 1/γ that meets no limit (`low`, with its fit) and one that does (`high`)."""
 
-    def __init__(self, refit: Refit, kalman: Solution, start: np.ndarray) -> None:
-        self.refit, self.origin = refit, kalman._replace(x=start)
-        self.fit = jax.tree.map(np.array, self.origin)
-        count = len(start)
+    def __init__(self, solver: Solver, kalman: Solution, noise: np.ndarray) -> None:
+        self.solver, self.kalman, self.march = solver, kalman, _MARCH / noise[:, None]
+        self.fit, self.history = jax.tree.map(np.array, kalman), [kalman]
+        count = len(noise)
         self.low, self.below = np.zeros(count), np.full(count, -1.0)
         self.high, self.above = np.full(count, np.inf), np.full(count, np.inf)
+        self.leap = np.zeros(count)  # how far from `high` its climb set out
         self.limit = np.full(count, Limit.FLOOR.value)
 
-    def probe(self, lanes: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """Fit at `at` and move one end of each bracket there. Returns whether it was `low`."""
-        if not len(lanes):
-            return np.zeros(0, bool)
-        found = self.refit(lanes, at, self.fit.x[lanes])
-        excess, limit = _excess(found, self.origin.value[lanes])
-        passed = excess < 0
+    def settle(self, lanes: np.ndarray) -> None:
+        """March until a limit is met, and close in on it by false position.
+
+        Bisection takes over when that is slow: the measure jumps where an optimum vanishes. A
+        climb from afar can meet a limit that a near one would not, so `high` is then tried again.
+        """
+        slow = np.zeros(len(self.low), bool)
+        for _ in range(100):
+            near = (self.below > -_CLOSE) | (self.low > self.high * (1 - _JUMP))
+            lanes = lanes[~(near | (self.low >= self.march[:, -1] * (1 - _JUMP)))[lanes]]
+            if not len(lanes):
+                return
+            low, high, below, above = (
+                a[lanes] for a in (self.low, self.high, self.below, self.above)
+            )
+            share = (-_CLOSE / 2 - below) / (above - below)
+            at = low + np.where(slow[lanes] | np.isinf(above), 0.5, share) * (high - low)
+            at = np.where(slow[lanes] & (self.leap[lanes] > 6 * (high - low)), high, at)
+            ahead = self.march[lanes] > low[:, None] * (1 + _JUMP)
+            at = np.where(np.isinf(high), self.march[lanes, ahead.argmax(axis=1)], at)
+            passed = self.record(
+                lanes, self.solver.robust(lanes, at, take(self.fit, lanes), MARGIN)
+            )
+            stayed = np.where(passed, self.below[lanes] < below / 4, self.above[lanes] > above / 4)
+            slow[lanes] = stayed & np.isfinite(high)
+
+    def record(self, lanes: np.ndarray, found: Solution) -> np.ndarray:
+        """Move one end of each bracket to a new fit. Returns whether that end was `low`."""
+        excess, limit = _excess(found, self.kalman.value[lanes])
+        passed, at = excess < 0, found.inverse_gamma
         good, bad = lanes[passed], lanes[~passed]
         self.low[good], self.below[good] = at[passed], excess[passed]
         put(self.fit, good, take(found, passed))
+        cleared = good[at[passed] >= self.high[good]]
+        self.high[cleared], self.above[cleared] = np.inf, np.inf
+        self.limit[good] = np.where(self.below[good] > -_CLOSE, limit[passed], self.limit[good])
+        self.limit[lanes[np.isinf(self.high[lanes]) & (excess <= -_CLOSE)]] = Limit.FLOOR
         self.high[bad], self.above[bad], self.limit[bad] = (
             at[~passed],
             excess[~passed],
             limit[~passed],
         )
+        self.leap[bad] = self.high[bad] - self.low[bad]
+        self.history.append(jax.tree.map(np.array, self.fit))
         return passed
 
-    def reopen(
-        self, lanes: np.ndarray, high: np.ndarray, above: np.ndarray, limit: np.ndarray
-    ) -> None:
-        self.low[lanes], self.below[lanes] = 0, -1
-        put(self.fit, lanes, take(self.origin, lanes))
-        self.high[lanes], self.above[lanes], self.limit[lanes] = high, above, limit
-
-    def narrow(self) -> None:
-        """Close the brackets by false position, with bisection whenever that makes slow progress.
-
-        The measure jumps where a rival optimum takes over, and there only bisection converges.
-        """
-        bisect = np.zeros(len(self.low), bool)
-        for _ in range(60):
-            unsettled = (self.below < -_CLOSE) & (self.low < self.high * (1 - _CLOSE))
-            lanes = np.flatnonzero(np.isfinite(self.high) & unsettled)
-            if not len(lanes):
-                return
-            low, width = self.low[lanes], self.high[lanes] - self.low[lanes]
-            below, above = self.below[lanes], self.above[lanes]
-            share = (-_CLOSE / 2 - below) / (above - below)
-            share = np.where(bisect[lanes] | np.isinf(above), 0.5, share)
-            passed = self.probe(lanes, low + share * width)
-            stayed = np.where(passed, self.below[lanes] < below / 4, self.above[lanes] > above / 4)
-            bisect[lanes] = stayed
+    def before(self, lanes: np.ndarray, inverse_gamma: np.ndarray) -> Solution:
+        """The nearest fit so far at no more than each 1/γ."""
+        known = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *self.history)
+        reached = known.inverse_gamma[lanes]
+        best = np.where(reached <= inverse_gamma[:, None], reached, -1).argmax(axis=1)
+        return take(known, (lanes, best))

@@ -64,7 +64,7 @@ def derived(
         known = np.nan_to_num(params[block])
         draws, inside = draw(model, known, cov[block], seeds[block], count)
         points = np.concatenate([known[:, None], draws], axis=1) + 0 * params[block, None]
-        found = map_lanes(_derive, model, points, take(inputs, block), size=min(len(params), 8))
+        found = map_lanes(_derive, model, points, take(inputs, block), size=4)
         blocks.append(
             {
                 name: np.stack([values[:, 0], *interval(values[:, 1:], inside)], axis=1)

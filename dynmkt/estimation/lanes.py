@@ -33,6 +33,13 @@ def join(trees: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
+def either(condition: np.ndarray, first: Tree, second: Tree) -> Tree:
+    """For each lane, the first tree where the condition holds and otherwise the second."""
+    return jax.tree.map(
+        lambda a, b: np.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+    )
+
+
 def chunk_size(series: int) -> int:
     """Lanes to a chunk. It depends on the number of series alone, so equal shapes compile once."""
     return 4 if series <= 2 else 32 if series <= 200 else 64

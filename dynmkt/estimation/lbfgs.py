@@ -51,5 +51,6 @@ def approach(
     share = jnp.clip(inside, _INSET, 1 - _INSET)
     root = jnp.maximum(jnp.sqrt(jnp.abs(inside)), _INSET)
     u = jnp.where(both, jnp.log(share / (1 - share)), jnp.where(one, root, x))
-    u, state = lax.while_loop(unfinished, step, (u, solver.init(u)))
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes integer types
+        u, state = lax.while_loop(unfinished, step, (u, solver.init(u)))
     return jnp.where(-optax.tree.get(state, "value") > objective(x), constrain(u), x)

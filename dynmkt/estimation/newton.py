@@ -92,8 +92,7 @@ def iterate(
 
 def _advance(state: State, found: Local, box: Box, max_steps: int) -> State:
     """Accept or reject the trial point, and propose the next."""
-    tight = tolerance(state.x.dtype)
-    loose = tight**0.5
+    tight, loose = tolerance(state.x.dtype) / 100, tolerance(state.x.dtype) ** 0.5
     finite = jnp.all(jnp.isfinite(jnp.hstack([found.value, found.grad, found.hessian.ravel()])))
     actual = jnp.where(finite, found.value - state.local.value, -jnp.inf)
 

@@ -49,10 +49,10 @@ class Solution(NamedTuple):
     standing: Any
     tangled: Any
     value: Any
+    inverse_gamma: Any
     margin: Any
     count: Any
     verdict: Any
-    x: Any
     rival: Any = None
     rival_gap: Any = None
 
@@ -122,10 +122,10 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
         jnp.pad(standing, (0, 1), constant_values=Standing.FIXED.value)[order],
         jnp.pad(cov.tangled, (0, 1))[order][:, order],
         state.local.value,
+        jnp.zeros((), dtype) if series.inverse_gamma is None else series.inverse_gamma,
         details.margin,
         details.count,
         verdict,
-        state.x,
     )
 
 

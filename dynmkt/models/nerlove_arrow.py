@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from dynmkt.errors import InputError
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
@@ -29,6 +30,10 @@ class NerloveArrow(Model):
     """
 
     intercept: bool = eqx.field(default=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if len(self.outcomes) != 1:
+            raise InputError(f"NerloveArrow takes one outcome, not {len(self.outcomes)}.")
 
     def effect(self, column: str) -> str:
         """The name of a column's coefficient."""

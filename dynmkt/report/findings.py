@@ -28,6 +28,7 @@ class Findings:
     outcomes: tuple[str, ...]
     media: tuple[str, ...]
     controls: tuple[str, ...]
+    effects: dict[str, str]  # each input column's parameter
     period: str
     holdout: int
     overruled: bool

@@ -208,8 +208,9 @@ def _spread(findings: Findings) -> str:
                 else [np.nan] * 3
             )
             signs = [f"{count:,}" for count in ((lower[name] > 0).sum(), (upper[name] < 0).sum())]
-            rows.append([str(name), *map(number, quantiles), *signs])
-    return columns(["Across series", "10%", "Median", "90%", "Surely > 0", "Surely < 0"], rows)
+            signed = str(name) in findings.effects.values() or str(name).endswith("]")
+            rows.append([str(name), *map(number, quantiles), *(signs if signed else ["", ""])])
+    return columns(["Across series", "10%", "Median", "90%", "Interval > 0", "Interval < 0"], rows)
 
 
 def _listing(findings: Findings) -> str:

@@ -23,7 +23,6 @@ class Estimates(NamedTuple):
     """
 
     solution: Solution
-    inverse_gamma: np.ndarray
     from_origin: Prediction
     one_step: Prediction
     jarque_bera: ChiSquared
@@ -36,13 +35,12 @@ def predict(
     panel: Panel,
     options: Options,
     lanes: np.ndarray,
-    params: np.ndarray,
+    solution: Solution,
     y: np.ndarray,
-    inverse_gamma: np.ndarray,
 ) -> Prediction:
     """Predictions of series `lanes`, given outcomes `y`, under their parameters."""
-    rate = inverse_gamma if options.minimax else None
-    arguments = options.cast((params, take(panel.inputs, lanes), y[lanes], rate))
+    rate = solution.inverse_gamma if options.minimax else None
+    arguments = options.cast((solution.params, take(panel.inputs, lanes), y[lanes], rate))
     return map_lanes(prediction.predict, model, *arguments, size=chunk_size(len(panel)))
 
 
@@ -52,13 +50,12 @@ def assess(
     options: Options,
     lanes: np.ndarray,
     solution: Solution,
-    inverse_gamma: np.ndarray,
 ) -> Estimates:
     """Run the fitted filter over series `lanes`, and test its training residuals."""
-    context = model, panel, options, lanes, solution.params
-    from_origin = one_step = predict(*context, panel.training_y, inverse_gamma)
+    context = model, panel, options, lanes, solution
+    from_origin = one_step = predict(*context, panel.training_y)
     if np.any(panel.train < panel.length):
-        one_step = predict(*context, panel.y, inverse_gamma)
+        one_step = predict(*context, panel.y)
 
     inputs = options.cast(take(panel.inputs, lanes))
     x = map_lanes(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
@@ -72,7 +69,7 @@ def assess(
     with np.errstate(all="ignore"):  # a failed fit has no residuals, and its tests are not read
         jarque_bera = diagnostics.jarque_bera(residuals, estimated.sum(axis=1))
         white = diagnostics.white(residuals, x.repeat(len(model.outcomes), axis=1), fitted)
-    return Estimates(solution, inverse_gamma, from_origin, one_step, jarque_bera, white, means)
+    return Estimates(solution, from_origin, one_step, jarque_bera, white, means)
 
 
 def spread(tree: Any, lanes: np.ndarray, count: int) -> Any:
@@ -87,10 +84,3 @@ def spread(tree: Any, lanes: np.ndarray, count: int) -> Any:
         return full
 
     return jax.tree.map(widen, tree)
-
-
-def either(condition: np.ndarray, first: Any, second: Any) -> Any:
-    """For each series, the first results where the condition holds and otherwise the second."""
-    return jax.tree.map(
-        lambda a, b: np.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
-    )

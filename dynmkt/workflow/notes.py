@@ -138,11 +138,11 @@ def _remarks(study: Study) -> Iterator[Note]:
                 "non_normal",
                 "The residuals are not normal, so the road map advises the minimax filter (robust).",
             )
-        if estimates.inverse_gamma[i] > 0:
+        if solution.inverse_gamma[i] > 0:
             yield Note(
                 i,
                 "conservative",
-                "The minimax filter's variances are bounds, so its prediction intervals are conservative.",
+                "The minimax filter's variances are bounds and not error variances, so its prediction intervals are wider than its own estimates imply.",
             )
             if solution.margin[i] <= 0:
                 yield Note(

@@ -10,9 +10,8 @@ from dynmkt.estimation.batch import Solver
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.lanes import chunk_size, take
 from dynmkt.estimation.problem import Problem, Series
-from dynmkt.estimation.solution import Solution, Verdict
 from dynmkt.models import Model
-from dynmkt.workflow.estimates import Estimates, assess, spread
+from dynmkt.workflow.estimates import Estimates, assess
 from dynmkt.workflow.options import Options
 
 
@@ -34,53 +33,33 @@ def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Resu
     problem = Problem(model, tuple(sorted(fixed)))
     solver = Solver(problem, series, size)
     solution = solver.kalman()
-    kalman = assess(model, panel, options, lanes, solution._replace(x=None), zeros)
+    kalman = assess(model, panel, options, lanes, solution)
     if not options.minimax:
         return Results(kalman)
 
-    start = solution.x
     if options.hold_variances:
         held = [p.name for p in problem.searched if p.is_variance]
         values = {name: model.named(solution.params)[name] for name in held}
-        start = start[:, [not p.is_variance for p in problem.searched]]
         problem = Problem(model, tuple(sorted([*fixed, *held])))
         solver = Solver(problem, series._replace(fixed={**series.fixed, **values}), size)
 
-    def refit(index: np.ndarray, inverse_gamma: np.ndarray, warm: np.ndarray) -> Solution:
-        return solver.robust(index, inverse_gamma, [warm])
-
-    everyone, path = np.arange(len(lanes)), None
+    path = None
     if options.gamma is not None:
-        inverse_gamma = zeros + 1 / options.gamma
-        robust = refit(everyone, inverse_gamma, start)
+        robust = conservatism.descend(solver, solution, zeros + 1 / options.gamma)
     else:
-        path = _trace(refit, kalman, start, options)
-        inverse_gamma, robust = (
-            np.nan_to_num(path.inverse_gamma[:, -1]),
-            take(path.fits, np.s_[:, -1]),
-        )
-        robust = robust._replace(x=np.nan_to_num(robust.x).astype(start.dtype))
+        path = conservatism.trace(solver, solution, _median_variance(kalman), options.path_points)
+        robust = take(path.fits, np.s_[:, -1])
         if options.kappa is not None and options.kappa < 1:
-            inverse_gamma = inverse_gamma / (1 - np.log(options.kappa)) if options.kappa else zeros
-            robust = refit(everyone, inverse_gamma, robust.x)
-        path = path._replace(fits=path.fits._replace(x=None, tangled=None, rival=None))
-    robust = assess(model, panel, options, lanes, robust._replace(x=None), inverse_gamma)
-    return Results(kalman, robust, path)
+            share = 1 / (1 - np.log(options.kappa)) if options.kappa else 0.0
+            near = take(path.fits, np.s_[:, int(np.ceil(share * options.path_points))])
+            robust = solver.robust(np.arange(len(lanes)), share * robust.inverse_gamma, near)
+    return Results(kalman, assess(model, panel, options, lanes, robust), path)
 
 
-def _trace(
-    refit: conservatism.Refit, kalman: Estimates, start: np.ndarray, options: Options
-) -> Path:
-    """The γ path of each series whose Kalman fit succeeded."""
-    fitted = np.flatnonzero(kalman.solution.verdict == Verdict.OK)
-    scored = take(kalman.from_origin, fitted)
-    variances = np.where(np.isnan(scored.residual), np.nan, scored.variance)
-    noise = np.array([np.nanmedian(variance) for variance in variances], float)
-    path = conservatism.trace(
-        lambda index, inverse_gamma, warm: refit(fitted[index], inverse_gamma, warm),
-        take(kalman.solution, fitted),
-        start[fitted],
-        noise,
-        options.path_points,
+def _median_variance(estimates: Estimates) -> np.ndarray:
+    """Each series' median one-step prediction variance over its training observations."""
+    found = estimates.from_origin
+    used = (
+        variance[~np.isnan(e)] for variance, e in zip(found.variance, found.residual, strict=True)
     )
-    return spread(path, fitted, len(start))
+    return np.array([np.median(variances) if len(variances) else np.nan for variances in used])

@@ -117,6 +117,7 @@ class Fit:
             outcomes=self.model.outcomes,
             media=self.model.media,
             controls=self.model.controls,
+            effects={p.column: p.name for p in self.model.parameters() if p.column},
             period=study.panel.calendar.period,
             holdout=study.options.holdout,
             overruled=study.options.panel is not None

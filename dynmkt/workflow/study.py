@@ -8,11 +8,11 @@ import numpy as np
 
 from dynmkt.data.panel import Panel
 from dynmkt.estimation import conservatism, draws
-from dynmkt.estimation.lanes import take
+from dynmkt.estimation.lanes import either, take
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.models import Model
-from dynmkt.workflow.estimates import Estimates, either, spread
+from dynmkt.workflow.estimates import Estimates, spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 
@@ -66,7 +66,9 @@ class Study:
     @cached_property
     def gamma_min(self) -> np.ndarray:
         path = self.results.path
-        return np.full(len(self.ok), np.nan) if path is None else gamma(path.inverse_gamma[:, -1])
+        return (
+            np.full(len(self.ok), np.nan) if path is None else gamma(path.fits.inverse_gamma[:, -1])
+        )
 
     @cached_property
     def seeds(self) -> list[list[int]]:
@@ -113,10 +115,10 @@ class View:
         """One number of each kind for each series."""
         estimates, solution = self.estimates, self.estimates.solution
         columns = {
-            "gamma": gamma(estimates.inverse_gamma),
-            "kappa": conservatism.kappa(gamma(estimates.inverse_gamma), self.study.gamma_min),
+            "gamma": gamma(solution.inverse_gamma),
+            "kappa": conservatism.kappa(gamma(solution.inverse_gamma), self.study.gamma_min),
             "criterion": solution.value,
-            "loglik": np.where(estimates.inverse_gamma > 0, np.nan, solution.value),
+            "loglik": np.where(solution.inverse_gamma > 0, np.nan, solution.value),
             "jarque_bera": estimates.jarque_bera.statistic,
             "jarque_bera_p": estimates.jarque_bera.p_value,
             "white": estimates.white.statistic,

@@ -111,7 +111,7 @@ def path_columns(study: Study) -> tuple[dict[str, np.ndarray], dict[str, np.ndar
     path = study.results.path
     assert path is not None
     ok, values = study.ok[:, None] & (path.fits.verdict == Verdict.OK), path.fits.value
-    gammas = gamma(path.inverse_gamma)
+    gammas = gamma(path.fits.inverse_gamma)
     points = {
         "gamma": gammas,
         "kappa": conservatism.kappa(gammas, gammas[:, -1:]),

@@ -1,0 +1,54 @@
+"""The data that benchmarks run on."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+class Job(NamedTuple):
+    date: str
+    by: list[str]
+    y: str
+    media: list[str]
+    controls: list[str]
+
+    def fit(self, data, **options):
+        import dynmkt as dm
+
+        model = dm.models.NerloveArrow(y=self.y, media=self.media, controls=self.controls)
+        return dm.fit(model, data, date=self.date, by=self.by, progress=False, **options)
+
+
+JOBS = {
+    "simulated": Job("week", ["series"], "sales", ["radio", "calls"], []),
+    "cheese": Job("week_index", ["retailer"], "volume", ["disp"], ["price"]),
+    "orange_juice": Job("week", ["store", "brand"], "move", ["feat", "deal"], ["price"]),
+}
+
+
+def load(name, seed=0):
+    if name == "simulated":
+        return simulate(500, seed)[0]
+    return pd.read_csv(SHARED / "data" / f"{name}_panel.csv")
+
+
+def simulate(count, seed, weeks=156):
+    """Gaussian carry-over series with interior parameters, and those parameters."""
+    rng, shape = np.random.default_rng(seed), (weeks + 100, count)
+    ranges = {"intercept": (20, 80), "radio": (1, 4), "calls": (0.5, 2), "carryover": (0.3, 0.9)}
+    truth = pd.DataFrame({name: rng.uniform(*ends, count) for name, ends in ranges.items()})
+    intercept, radio_effect, calls_effect, carryover = truth.to_numpy().T
+    radio = rng.gamma(4, 50, shape) * (rng.random(shape) < 0.5)
+    calls = rng.gamma(8, 1500, shape)
+    stock = intercept + radio_effect * radio**0.5 + calls_effect * calls**0.5
+    stock += rng.normal(0, 24, shape)
+    for t in range(1, len(stock)):
+        stock[t] += carryover * stock[t - 1]
+    columns = {"sales": stock + rng.normal(0, 38, shape), "radio": radio, "calls": calls}
+    series, week = np.indices((count, weeks)).reshape(2, -1)
+    recent = {name: values[-weeks:].T.ravel() for name, values in columns.items()}
+    return pd.DataFrame({"series": series, "week": week + 1, **recent}), truth

@@ -1,0 +1,89 @@
+"""Optima, coverage and the paper's claims: python -m benchmarks.robust_study"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import dynmkt as dm
+from benchmarks.jobs import JOBS, SHARED, load, simulate
+from dynmkt.data.provinces import simulate_provinces
+
+TIE = 1e-4  # relative differences below this are no change
+
+
+def optima():
+    for name in ("cheese", "orange_juice"):
+        result = JOBS[name].fit(load(name))
+        reference = pd.read_csv(
+            SHARED / "reference" / f"{name}_optima.csv", index_col=JOBS[name].by
+        )
+        shortfall = reference["loglik"] - result.series["loglik"]
+        bounded = result.params["at_bound"].groupby(JOBS[name].by).any()
+        print(
+            f"{name}: {(shortfall < 1e-3).sum()} of {len(shortfall)} within 0.001 of the reference "
+            f"(largest shortfall {shortfall.max():.1e}); {bounded.sum()} on a boundary"
+        )
+
+
+def coverage():
+    data, truth = simulate(2000, seed=2026)
+    result = JOBS["simulated"].fit(data)
+    print(
+        f"coverage of 95% intervals, {(result.series['status'] == 'ok').sum()} of 2000 simulated series fitted"
+    )
+    for name in ("radio", "calls", "carryover"):
+        found = result.params.xs(name, level="parameter")
+        error = np.abs(found["estimate"] - truth[name])
+        shares = {kind: (error < 1.96 * found[kind]).mean() for kind in ("se", "se_sandwich")}
+        shares["reported"] = truth[name].between(found["lower"], found["upper"]).mean()
+        print(f"  {name}: " + ", ".join(f"{kind} {share:.1%}" for kind, share in shares.items()))
+    true = truth["radio"] / (1 - truth["carryover"])
+    found = result.derived.xs("long_run_effect[radio]", level="quantity")
+    print(f"  long-run effect of radio: {true.between(found['lower'], found['upper']).mean():.1%}")
+
+
+def claims(title, result):
+    """Compare the fit at γ_min with the Kalman fit."""
+    media = list(result.model.media)
+    kalman, robust = (result.panels["estimate"].xs(p, level="panel").unstack() for p in "AC")
+    change = robust["carryover"] - kalman["carryover"]
+    gain = (robust[media] - kalman[media]) / kalman[media].abs()
+    compensatory = (
+        (change < -TIE) & ((gain > TIE) | gain.isna()).all(axis=1) & gain.notna().any(axis=1)
+    )
+    print(
+        f"{title}: {len(change)} series; limits {result.series['limit'].value_counts().to_dict()}"
+    )
+    print(f"  panels {result.series['panel'].value_counts().sort_index().to_dict()}")
+    print(
+        f"  carry-over falls in {(change < -TIE).sum()}, rises in {(change > TIE).sum()}; it falls "
+        f"and every effect rises in {compensatory.sum()}; median changes {change.median():+.3f} "
+        f"and {gain.stack().median():+.1%}"
+    )
+    for sample in ("one_step", "from_origin"):
+        scores = result.accuracy.xs(sample, level="sample").unstack("filter")
+        ratio = scores["mse", "robust"] / scores["mse", "kalman"]
+        print(
+            f"  {sample}: minimax wins {(ratio < 1 - TIE).sum()}, loses {(ratio > 1 + TIE).sum()}; "
+            f"median MSE ratio {ratio.median():.3f}; coverage {scores['coverage', 'kalman'].mean():.1%} "
+            f"(Kalman) and {scores['coverage', 'robust'].mean():.1%}"
+        )
+
+
+def main():
+    warnings.simplefilter("ignore", dm.DataWarning)
+    optima()
+    coverage()
+    data = pd.concat(simulate_provinces(seed).assign(draw=seed) for seed in range(100, 140))
+    model = dm.models.NerloveArrow(y="donations", media=["radio", "calls"], intercept=False)
+    for held in (False, True):
+        options = {"robust": True, "hold_variances": held}
+        label = "variances held" if held else "variances re-estimated"
+        result = dm.fit(model, data, date="week", by=["draw", "province"], holdout=52, **options)
+        claims(f"simulated provinces, {label}", result)
+        claims(f"cheese, {label}", JOBS["cheese"].fit(load("cheese"), holdout=12, **options))
+
+
+if __name__ == "__main__":
+    main()
