@@ -1,7 +1,8 @@
-"""Batches of fits against a statsmodels loop: python -m benchmarks.fit_speed [JOB ...]
+"""Batches of fits against a statsmodels loop: python -m benchmarks.fit_speed [--patient] [JOB ...]
 
 Each side runs in a new process with no compilation cache. "New process" counts everything from its
-launch to the first results. "Compiled" is the median of later calls, on new data if it is simulated.
+launch to the first results. "Compiled" is the median of later calls, on new data if simulated.
+With its default settings the peer stops short of most optima; --patient lets it go on.
 """
 
 import json
@@ -34,7 +35,7 @@ def dynmkt(name):
     }
 
 
-def statsmodels(name):
+def statsmodels(name, **options):
     from benchmarks.peers import CarryOver
 
     warnings.simplefilter("ignore")  # again, as statsmodels turns its own back on
@@ -46,10 +47,14 @@ def statsmodels(name):
         rows = rows.reindex(range(rows.index.min(), rows.index.max() + 1))
         media, controls = rows[job.media] ** 0.5, rows[job.controls]
         peer = CarryOver(rows[job.y], media.fillna(media.mean()), controls.fillna(0))
-        result = peer.fit(disp=0, cov_type="robust_approx")
+        result = peer.fit(disp=0, cov_type="robust_approx", **options)
         assert len(result.bse)
         loglik.append(result.llf)
     return {"first": time.perf_counter() - start, "finished": time.time(), "loglik": loglik}
+
+
+def patient(name):
+    return statsmodels(name, maxiter=1000, factr=1e3, pgtol=1e-8)
 
 
 def launch(side, name):
@@ -59,18 +64,20 @@ def launch(side, name):
     return found | {"process": found["finished"] - launched}
 
 
-def compare(name):
-    ours, peer = launch("dynmkt", name), launch("statsmodels", name)
+def compare(name, peer):
+    ours, peer = launch("dynmkt", name), launch(peer, name)
     compiled, lead = np.median(ours["later"]), np.subtract(ours["loglik"], peer["loglik"])
     print(f"{name}: {len(lead)} series")
     print(f"  statsmodels  loop {peer['first']:.1f} s, new process {peer['process']:.1f} s")
     print(
-        f"  dynmkt       compiled {compiled:.3f} s ({min(ours['later']):.3f} to {max(ours['later']):.3f}), "
+        f"  dynmkt       compiled {compiled:.3f} s ({min(ours['later']):.3f} to "
+        f"{max(ours['later']):.3f}), "
         f"compiling {ours['first'] - compiled:.1f} s, new process {ours['process']:.1f} s, "
         f"peak {ours['megabytes']} MB"
     )
     print(
-        f"  ratio        compiled {peer['first'] / compiled:.0f}, new process {peer['process'] / ours['process']:.1f}"
+        f"  ratio        compiled {peer['first'] / compiled:.0f}, new process "
+        f"{peer['process'] / ours['process']:.1f}"
     )
     print(
         f"  log-likelihood within 0.001 of the peer's in {(abs(lead) <= 1e-3).sum()}, "
@@ -81,9 +88,12 @@ def compare(name):
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--side"]:
         warnings.simplefilter("ignore")
-        found = {"dynmkt": dynmkt, "statsmodels": statsmodels}[sys.argv[2]](sys.argv[3])
+        found = {"dynmkt": dynmkt, "statsmodels": statsmodels, "patient": patient}[sys.argv[2]](
+            sys.argv[3]
+        )
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
         print(json.dumps(found | {"megabytes": peak}))
     else:
-        for job in sys.argv[1:] or ["simulated", "orange_juice"]:
-            compare(job)
+        jobs = [job for job in sys.argv[1:] if job != "--patient"]
+        for job in jobs or ["simulated", "orange_juice"]:
+            compare(job, "patient" if "--patient" in sys.argv else "statsmodels")

@@ -1,4 +1,4 @@
-"""500 one-state likelihoods of 156 periods against dynamax: python -m benchmarks.likelihood_speed"""
+"""A batch of one-state likelihoods against dynamax: python -m benchmarks.likelihood_speed"""
 
 import time
 
@@ -37,7 +37,7 @@ def dynamax(theta, u, y):
         dynamics_input_weights=B,
         emissions_input_weights=0 * one,
     )
-    return lgssm_filter(params, y, jnp.roll(u, -1, axis=0)).marginal_loglik
+    return lgssm_filter(params, y, u).marginal_loglik
 
 
 def main():

@@ -30,7 +30,8 @@ def coverage():
     data, truth = simulate(2000, seed=2026)
     result = JOBS["simulated"].fit(data)
     print(
-        f"coverage of 95% intervals, {(result.series['status'] == 'ok').sum()} of 2000 simulated series fitted"
+        f"coverage of 95% intervals, {(result.series['status'] == 'ok').sum()} of 2000 simulated "
+        "series fitted"
     )
     for name in ("radio", "calls", "carryover"):
         found = result.params.xs(name, level="parameter")
@@ -66,7 +67,8 @@ def claims(title, result):
         ratio = scores["mse", "robust"] / scores["mse", "kalman"]
         print(
             f"  {sample}: minimax wins {(ratio < 1 - TIE).sum()}, loses {(ratio > 1 + TIE).sum()}; "
-            f"median MSE ratio {ratio.median():.3f}; coverage {scores['coverage', 'kalman'].mean():.1%} "
+            f"median MSE ratio {ratio.median():.3f}; coverage "
+            f"{scores['coverage', 'kalman'].mean():.1%} "
             f"(Kalman) and {scores['coverage', 'robust'].mean():.1%}"
         )
 

@@ -64,4 +64,4 @@ def _columns(text: str, known: Iterable[str]) -> tuple[str, ...]:
 
 def _finish(result: workflow.Fit, args: Namespace) -> int:
     print(json.dumps(result.to_dict(), allow_nan=False) if args.json else result.summary())
-    return 0 if (result.series["status"] == "ok").any() else 1
+    return 0 if "ok" in set(result.series["status"]) else 1

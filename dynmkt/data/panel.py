@@ -69,7 +69,7 @@ def padded(periods: int) -> int:
 
 
 def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean") -> Panel:
-    """Lay records out in time. The last `holdout` periods of each series inform no fill or scale."""
+    """Lay records out in time. Each series' last `holdout` periods inform no fill or scale."""
     count, lag, step = len(records.keys), model.lag, records.calendar.step
     outcomes = np.stack([records.values[name] for name in model.outcomes], axis=1)
     has_outcome = ~np.isnan(outcomes).all(axis=1)
@@ -94,8 +94,8 @@ def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean")
         array[cells] = values[kept]
         return array
 
-    times = np.arange(-lag, width)
-    training = times < train[:, None]
+    times: np.ndarray = np.arange(-lag, width)
+    training: np.ndarray = times[None, :] < train[:, None]
     y = laid_out(np.where(usable[:, None], outcomes, np.nan))[:, lag:]
     scales, means, fills, columns = {}, {}, {}, {}
     for i, name in enumerate(model.outcomes):

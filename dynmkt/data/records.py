@@ -80,13 +80,13 @@ def _check_span(
 ) -> None:
     """Refuse a calendar so long that a date must be mistyped, before anything is allocated."""
     grouped = pd.Series(ticks).groupby(series)
-    spans = (grouped.max() - grouped.min()).to_numpy() // calendar.step + 1
+    spans = (np.asarray(grouped.max()) - np.asarray(grouped.min())) // calendar.step + 1
     if spans.max() > min(MOST_PERIODS, MOST_CELLS // arrays):
         rows = np.flatnonzero(series == spans.argmax())
         furthest = rows[np.abs(ticks[rows] - np.median(ticks[rows])).argmax()]
         table.refuse(
             date,
-            furthest,
+            int(furthest),
             f"makes its series {spans.max():,} {calendar.period}s long. The limits are "
             f"{MOST_PERIODS:,} periods and {MOST_CELLS:,} cells in all. Check the date",
         )

@@ -1,5 +1,7 @@
 """Maximum likelihood for many series: survey a grid, climb from its peaks, and keep the best."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jaxtyping import Array
 from dynmkt.estimation import lbfgs, newton, starts
 from dynmkt.estimation.lanes import anticipate, map_lanes, put, take
 from dynmkt.estimation.newton import Convergence, State
-from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.problem import Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Verdict, conclude
 
 _MAX_STEPS = 200
@@ -29,7 +31,7 @@ class Solver:
         # The slowest program compiles while the others are traced and the grid is surveyed.
         points = self._points(series)
         state = newton.begin(points[:, 0], problem.blank(series), np)
-        anticipate(_resume, problem, state, series, state.steps, size=size)
+        anticipate(_step, problem, state, series, size=size)
         anticipate(starts.survey, problem, points, series, size=max(size // 4, 1))
         anticipate(conclude, problem, state, series, size=size)
 
@@ -80,7 +82,7 @@ class Solver:
     def _search(self, series: Series, rescaling_is_exact: bool) -> Solution:
         def survey(points: np.ndarray) -> tuple[np.ndarray, ...]:
             size = max(self.size // 4, 1)
-            return map_lanes(starts.survey, self.problem, points, series, size=size)  # pyright: ignore[reportReturnType]
+            return map_lanes(starts.survey, self.problem, points, series, size=size)
 
         _, points, values = survey(self._points(series))
         values = values if rescaling_is_exact else survey(points)[0]
@@ -111,45 +113,41 @@ class Solver:
         return solution._replace(rival=params, rival_gap=gap)
 
     def _climb(self, x: np.ndarray, series: Series, owner: np.ndarray, margin: float) -> State:
-        """Run Newton's method in rounds, packing the unfinished lanes together for each."""
+        """Run Newton's method a step at a time, packing the unfinished lanes together for each."""
         if x.shape[1] > _FIRST_ORDER_ABOVE:
             x = map_lanes(_approach, self.problem, x, take(series, owner), size=self.size)
         state = jax.tree.map(np.array, newton.begin(x, self.problem.blank(series), np))
-        budget = 3  # hardly any lane needs fewer
         while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
-            pause = np.full(len(active), budget if len(active) > self.size else 8, np.int32)
-            lanes = take(state, active), take(series, owner[active]), pause
-            put(state, active, map_lanes(_resume, self.problem, *lanes, size=self.size))
-            slow = (state.status == Convergence.RUNNING) & (state.steps >= _PATIENCE)
-            state.status[slow & (state.local.aux.margin < margin)] = Convergence.MAX_STEPS
-            budget = 1
+            lanes = take(state, active), take(series, owner[active])
+            put(state, active, map_lanes(_step, self.problem, *lanes, size=self.size))
+            slow = (state.steps >= _PATIENCE) & (Details.unpack(state.local.aux).margin < margin)
+            state.status[slow & (state.status == Convergence.RUNNING)] = Convergence.MAX_STEPS
         return state
 
 
-def _best_of(owner: np.ndarray, merit: np.ndarray) -> np.ndarray:
+def _best_of(owner: np.ndarray, merit: Any) -> np.ndarray:
     """For each owner in turn, the position of its entry of highest merit."""
     order = np.lexsort((-merit, owner))
     return order[np.unique(owner[order], return_index=True)[1]]
 
 
-def _resume(problem: Problem, state: State, series: Series, pause: Array) -> State:
-    box = problem.box(series)
-    state = newton.iterate(lambda x: problem.evaluate(x, series), state, box, _MAX_STEPS, pause)
+def _step(problem: Problem, state: State, series: Series) -> State:
+    box, trial = problem.box(series), state.trial
+    state = newton.advance(state, problem.evaluate(trial, series), box, _MAX_STEPS)
+
     # If the model prefers an equivalent point, start again there: its derivatives are needed.
-    x = problem.identify(state.x, state.local.aux.b, series)
+    x = problem.identify(state.x, Details.unpack(state.local.aux).b, series)
     again = (state.status == Convergence.OK.value) & jnp.any(x != state.x)
 
-    # Shrinking the variances acts like a larger γ, and so brings a start to where the filter exists.
+    # Shrinking the variances acts like a larger γ, so it brings a start to where the filter exists.
     if series.inverse_gamma is not None:
         variances = jnp.array([p.is_variance for p in problem.searched], bool)
-        smaller = jnp.clip(jnp.where(variances, 0.6 * state.x, state.x), *box)
+        smaller = jnp.clip(jnp.where(variances, 0.6 * trial, trial), *box)
         outside = (state.status == Convergence.NOT_FINITE.value) & (series.inverse_gamma > 0)
-        outside &= jnp.any(smaller != state.x)
+        outside &= jnp.any(smaller != trial)
         x, again = jnp.where(outside, smaller, x), again | outside
 
-    restart = newton.begin(x, state.local)._replace(steps=state.steps)
-    again &= state.steps < _MAX_STEPS
-    return jax.tree.map(lambda new, old: jnp.where(again, new, old), restart, state)
+    return newton.restart(state, x, again & (state.steps < _MAX_STEPS))
 
 
 def _approach(problem: Problem, x: Array, series: Series) -> Array:

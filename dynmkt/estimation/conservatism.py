@@ -104,7 +104,7 @@ def _excess(fit: Solution, kalman_value: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 class _Search:
-    """For each series, a 1/γ that meets no limit (`low`, with its fit) and one that does (`high`)."""
+    """By series, a 1/γ that meets no limit (`low`, with its fit) and one that does (`high`)."""
 
     def __init__(self, solver: Solver, kalman: Solution, noise: np.ndarray) -> None:
         self.solver, self.kalman, self.march = solver, kalman, _MARCH / noise[:, None]

@@ -6,7 +6,7 @@ Residuals are (series, observation), with NaN where there is none.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy  # its submodules load on first use
 
 LEVEL = 0.05
 
@@ -30,7 +30,7 @@ def jarque_bera(residuals: np.ndarray, parameters: np.ndarray) -> ChiSquared:
     z = _standardised(residuals[..., None], seen)[..., 0]
     skewness, kurtosis = ((z * z * power).sum(axis=1) / count for power in (z, z * z))
     value = (count - parameters) * (skewness**2 + (kurtosis - 3) ** 2 / 4) / 6
-    return ChiSquared(value, np.full(len(value), 2), chdtrc(2, value))
+    return ChiSquared(value, np.full(len(value), 2), scipy.special.chdtrc(2, value))
 
 
 def white(residuals: np.ndarray, inputs: np.ndarray, predictions: np.ndarray) -> ChiSquared:
@@ -40,14 +40,16 @@ def white(residuals: np.ndarray, inputs: np.ndarray, predictions: np.ndarray) ->
     the one-step prediction stands in for the inputs.
     """
     columns = inputs.shape[-1]
-    full = (0 < columns) & (columns * (columns + 3) <= (~np.isnan(residuals)).sum(axis=1))
+    full = (columns > 0) & (columns * (columns + 3) <= (~np.isnan(residuals)).sum(axis=1))
     value, df = np.zeros(len(residuals)), np.zeros(len(residuals), int)
     for chosen, regressors in ((full, inputs), (~full, predictions[..., None])):
         lanes = np.flatnonzero(chosen)
         for start in range(0, len(lanes), 128):  # bounds the memory that the products take
             block = lanes[start : start + 128]
             value[block], df[block] = _auxiliary(residuals[block], regressors[block])
-    return ChiSquared(value, df, np.where(df > 0, chdtrc(np.maximum(df, 1), value), 1.0))
+    return ChiSquared(
+        value, df, np.where(df > 0, scipy.special.chdtrc(np.maximum(df, 1), value), 1.0)
+    )
 
 
 def _auxiliary(residuals: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ which has finished can be left out of the next round.
 """
 
 import functools
+import gc
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -45,7 +46,7 @@ def chunk_size(series: int) -> int:
     return 4 if series <= 2 else 32 if series <= 200 else 64
 
 
-def map_lanes(function: Callable[..., Tree], shared: Any, *lanes: Any, size: int) -> Tree:
+def map_lanes(function: Callable[..., Any], shared: Any, *lanes: Any, size: int) -> Any:
     """`function(shared, *lane)` for each lane, as NumPy arrays.
 
     `function` must be defined at the top of a module, as its identity keys the compiled program.
@@ -53,11 +54,12 @@ def map_lanes(function: Callable[..., Tree], shared: Any, *lanes: Any, size: int
     compiling, arrays = _lookup(function, shared, lanes, size)
     program, concurrent = compiling.result()
     count, x64 = len(jax.tree.leaves(lanes)[0]), _x64()
-    padded = take(lanes, np.minimum(np.arange(-(-count // size) * size), count - 1))
 
     def chunk(start: int) -> Any:
+        whole = start + size <= count
+        index = slice(start, start + size) if whole else np.arange(start, start + size) % count
         with jax.enable_x64(x64):  # the setting belongs to a thread
-            out = program(arrays, take(padded, slice(start, start + size)))
+            out = program(arrays, take(lanes, index))
         return jax.tree.map(np.asarray, out)
 
     # A scan over small arrays occupies one core and often waits, so chunks run side by side.
@@ -97,7 +99,14 @@ def _compile(
     def batched(arrays: Any, lanes: tuple[Any, ...]) -> Any:
         return jax.vmap(functools.partial(function, eqx.combine(arrays, rest)))(*lanes)
 
-    lowered, options = jax.jit(batched).lower(*shapes), _compiler_options()
+    # Tracing makes so many small objects that collecting them would take a quarter of its time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        lowered, options = jax.jit(batched).lower(*shapes), _compiler_options()
+    finally:
+        if collecting:
+            gc.enable()
 
     def build() -> tuple[Any, bool]:
         with jax.enable_x64(x64):

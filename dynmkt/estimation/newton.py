@@ -1,18 +1,17 @@
-"""Newton's method in a box, with a trust region, as a loop that can be paused and resumed.
+"""Newton's method in a box, with a trust region, one evaluation at a time.
 
 Lengths are measured in units of each coordinate's own curvature, so the path does not depend on
 how the coordinates are scaled. Steps end exactly on a bound.
 """
 
 import enum
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from dynmkt.systems.linalg import ldl, matvec, tolerance
 
@@ -74,24 +73,17 @@ def begin(x: Any, like: Local, xp: Any = jnp) -> State:
     return State(x, local, x, endless, endless, endless, xp.zeros(lead, np.int32), running)
 
 
-def iterate(
-    evaluate: Callable[[Array], Local],
-    state: State,
-    box: Box,
-    max_steps: int,
-    pause_after: Int[Array, ""] | int,
-) -> State:
-    """Climb until the state is no longer RUNNING, or for `pause_after` evaluations."""
-    until = state.steps + pause_after
-    return lax.while_loop(
-        lambda state: (state.status == Convergence.RUNNING.value) & (state.steps < until),
-        lambda state: _advance(state, evaluate(state.trial), box, max_steps),
-        state,
-    )
+def restart(state: State, x: Array, when: Array) -> State:
+    """Set out afresh from x if `when` holds. The steps already taken still count."""
+    fresh = begin(x, state.local)
+    names = ("trial", "gain", "radius", "status")
+    changed = {name: jnp.where(when, getattr(fresh, name), getattr(state, name)) for name in names}
+    value = jnp.where(when, -jnp.inf, state.local.value)
+    return state._replace(local=state.local._replace(value=value), **changed)
 
 
-def _advance(state: State, found: Local, box: Box, max_steps: int) -> State:
-    """Accept or reject the trial point, and propose the next."""
+def advance(state: State, found: Local, box: Box, max_steps: int) -> State:
+    """Given the objective at the trial point, accept or reject it and propose the next."""
     tight, loose = tolerance(state.x.dtype) / 100, tolerance(state.x.dtype) ** 0.5
     finite = jnp.all(jnp.isfinite(jnp.hstack([found.value, found.grad, found.hessian.ravel()])))
     actual = jnp.where(finite, found.value - state.local.value, -jnp.inf)
@@ -133,7 +125,7 @@ def _advance(state: State, found: Local, box: Box, max_steps: int) -> State:
 def _propose(x: Array, local: Local, box: Box, radius: Array) -> tuple[Array, Array, Array, Array]:
     """The next trial, its expected gain and length, and the squared slope that is left."""
     if len(x) == 0:
-        return x, *[jnp.zeros((), x.dtype)] * 3
+        return x, x.sum(), x.sum(), x.sum()
     free = ~(((x <= box.lower) & (local.grad <= 0)) | ((x >= box.upper) & (local.grad >= 0)))
     curvature = jnp.abs(jnp.diagonal(local.hessian))
     unit = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))

@@ -65,13 +65,16 @@ def maximize(
     if method == "lbfgs":
         x = lbfgs.approach(flat, x, box)
     like = newton.Local(jnp.zeros((), dtype), x, jnp.outer(x, x))
-    end = lax.stop_gradient(
-        newton.iterate(evaluate, newton.begin(x, like), box, max_steps, max_steps)
+    end = lax.while_loop(
+        lambda state: state.status == newton.Convergence.RUNNING.value,
+        lambda state: newton.advance(state, evaluate(state.trial), box, max_steps),
+        newton.begin(x, like),
     )
+    end = lax.stop_gradient(end)
     on_lower, on_upper = end.x <= box.lower, end.x >= box.upper
 
     def condition(x: Array) -> Array:
-        """Zero at the optimum: the slope for a free parameter, the gap to its bound for the rest."""
+        """Zero at the optimum: a free parameter's slope, and any other's gap to its bound."""
         gap = jnp.where(on_lower, box.lower, jnp.where(on_upper, box.upper, 0)) - x
         return jnp.where(on_lower | on_upper, gap, jax.grad(flat)(x))
 

@@ -39,19 +39,28 @@ class Regression(NamedTuple):
     factor: LDL
     value: Float[Array, ""]
     squares: Float[Array, ""]
-    count: Float[Array, ""]
+    observations: Float[Array, ""]
 
 
 class Details(NamedTuple):
     """What inference needs of a point. Matrices list the searched coordinates, then the linear."""
 
-    b: Float[Array, " k"]
-    hessian: Float[Array, "p p"]
-    outer: Float[Array, "p p"]
-    missed_gain: Float[Array, ""]  # left by the regression, if a parameter is not really linear
-    count: Float[Array, ""]
-    squares: Float[Array, ""]
-    margin: Float[Array, ""]
+    b: Any
+    hessian: Any
+    outer: Any
+    missed_gain: Any  # left by the regression, if a parameter is not really linear
+    observations: Any
+    squares: Any
+    margin: Any
+
+    def pack(self) -> tuple[Array, Array, Array]:
+        """As few arrays: each one that an optimiser carries adds kernels to compile."""
+        return self.b, jnp.stack([self.hessian, self.outer]), jnp.stack(self[3:])
+
+    @classmethod
+    def unpack(cls, packed: tuple[Any, Any, Any]) -> "Details":
+        b, matrices, numbers = packed
+        return cls(b, matrices[..., 0, :, :], matrices[..., 1, :, :], *numbers.T)
 
 
 class Problem(eqx.Module):
@@ -65,7 +74,7 @@ class Problem(eqx.Module):
 
     def __check_init__(self) -> None:
         uses = Counter(self.names)
-        if repeated := [name for name, count in uses.items() if count > 1]:
+        if repeated := [name for name, observations in uses.items() if observations > 1]:
             raise InputError(f"The model has more than one parameter named {listing(repeated)}.")
 
     @property
@@ -108,7 +117,7 @@ class Problem(eqx.Module):
         return self.model.engine.score(system, series.y, series.inverse_gamma)
 
     def regress(self, x: Float[Array, " d"], series: Series) -> Regression:
-        """Solve for the linear coordinates at x. One whose column is idle or repeated stays zero."""
+        """Solve for the linear coordinates at x. One with an idle or repeated column is zero."""
 
         def slope(b: Array) -> tuple[Array, tuple[Array, Score]]:
             grad, score = jax.jacfwd(lambda b: self._total(x, b, series), has_aux=True)(b)
@@ -125,7 +134,7 @@ class Problem(eqx.Module):
         b = factor.solve(grad)
         explained = jnp.sum(b * grad)
         value, squares = score.total + explained / 2, score.squares - explained
-        return Regression(b, gram, factor, value, squares, score.count.astype(x.dtype))
+        return Regression(b, gram, factor, value, squares, score.observations.astype(x.dtype))
 
     def _total(self, x: Array, b: Array, series: Series) -> tuple[Array, Score]:
         score = self.score(x, b, series)
@@ -159,12 +168,14 @@ class Problem(eqx.Module):
             jnp.block([[own, cross.T], [cross, -fit.gram]]),
             matmul(scores.T, scores),
             jnp.sum(grad[d:] * fit.factor.solve(grad[d:])) / 2,
-            fit.count,
+            fit.observations,
             score.squares,
             score.margin,
         )
         profile_grad = grad[:d] + matvec(shift, grad[d:])
-        return Local(score.total, profile_grad, symmetric(own + matmul(shift, cross)), details)
+        return Local(
+            score.total, profile_grad, symmetric(own + matmul(shift, cross)), details.pack()
+        )
 
     def blank(self, series: Series) -> Local:
         """The shapes that `evaluate` returns, without the cost of tracing it."""
@@ -173,9 +184,8 @@ class Problem(eqx.Module):
         def shaped(*shape: int) -> Any:
             return jax.ShapeDtypeStruct(shape, series.y.dtype)
 
-        square, number = shaped(d + k, d + k), shaped()
-        details = Details(shaped(k), square, square, number, number, number, number)
-        return Local(number, shaped(d), shaped(d, d), details)
+        details = shaped(k), shaped(2, d + k, d + k), shaped(4)
+        return Local(shaped(), shaped(d), shaped(d, d), details)
 
     def identify(self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series) -> Array:
         """The point that the model prefers to x, unless that would move an unsearched parameter."""

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from dynmkt.estimation.inference import invert
 from dynmkt.estimation.newton import Convergence, State
-from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.problem import Details, Problem, Series
 from dynmkt.systems.linalg import congruence, tolerance
 
 
@@ -51,7 +51,7 @@ class Solution(NamedTuple):
     value: Any
     inverse_gamma: Any
     margin: Any
-    count: Any
+    observations: Any
     verdict: Any
     rival: Any = None
     rival_gap: Any = None
@@ -59,7 +59,7 @@ class Solution(NamedTuple):
 
 def conclude(problem: Problem, state: State, series: Series) -> Solution:
     """Inference at the point where the optimiser stopped."""
-    details, box, d = state.local.aux, problem.box(series), len(state.x)
+    details, box, d = Details.unpack(state.local.aux), problem.box(series), len(state.x)
     moving, dtype = problem.searched + problem.linear, state.x.dtype
     unbounded = jnp.zeros(len(problem.linear), bool)
     on_lower = jnp.concatenate([state.x <= box.lower, unbounded])
@@ -101,7 +101,7 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
     # Noise that is lost in the outcome's last digits, or is nothing beside its spread.
     scales = jnp.array([series.inputs.scale(y) for y in problem.model.outcomes], dtype)
     digits = 1e3 * float(jnp.finfo(dtype).eps) * jnp.nanmax(jnp.abs(series.y), axis=0)
-    log_variance = (-2 * state.local.value - details.squares) / details.count - math.log(
+    log_variance = (-2 * state.local.value - details.squares) / details.observations - math.log(
         2 * math.pi
     )
     exact = log_variance < 2 * jnp.log(jnp.maximum(digits, 1e-7 * scales)).mean()
@@ -109,7 +109,7 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
     verdict = _first(
         {
             Verdict.NOT_FINITE: state.status == Convergence.NOT_FINITE.value,
-            Verdict.TOO_SHORT: details.count <= len(moving),
+            Verdict.TOO_SHORT: details.observations <= len(moving),
             Verdict.EXACT_FIT: exact,
             Verdict.NOT_LINEAR: details.missed_gain > tolerance(dtype) ** 0.25,
             Verdict.NOT_CONVERGED: (state.status != Convergence.OK.value) | ~finite,
@@ -124,7 +124,7 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
         state.local.value,
         jnp.zeros((), dtype) if series.inverse_gamma is None else series.inverse_gamma,
         details.margin,
-        details.count,
+        details.observations,
         verdict,
     )
 

@@ -48,9 +48,11 @@ def grid(problem: Problem) -> Grid:
     points = np.array(
         [[values[i] for values, i in zip(levels, cell, strict=True)] for cell in cells]
     )
-    distance = np.abs(cells[:, None] - cells[None]).sum(axis=-1, dtype=float)
+    offsets = np.abs(cells[:, None] - cells[None])
+    distance = offsets.sum(axis=-1, dtype=float)
     np.fill_diagonal(distance, np.inf)
-    return Grid(points, distance <= distance.min(axis=1, keepdims=True))
+    nearest = distance <= distance.min(axis=1, keepdims=True)  # a sample has few true neighbours
+    return Grid(points, nearest | (offsets.max(axis=-1, initial=0) == 1))
 
 
 def scale_is_free(problem: Problem) -> bool:
@@ -71,9 +73,9 @@ def survey(
     def visit(x: Array) -> tuple[Array, Array, Array]:
         x = jnp.clip(x, *box)
         fit = problem.regress(x, series)
-        scale = fit.squares / fit.count
+        scale = fit.squares / fit.observations
         scale = jnp.where(variances.any() & (scale > 0), scale, 1)
-        gain = (fit.squares * (1 - 1 / scale) - fit.count * jnp.log(scale)) / 2
+        gain = (fit.squares * (1 - 1 / scale) - fit.observations * jnp.log(scale)) / 2
         return fit.value, jnp.clip(jnp.where(variances, x * scale, x), *box), fit.value + gain
 
     return jax.vmap(visit)(points)

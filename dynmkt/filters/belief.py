@@ -34,7 +34,7 @@ _ADVICE = {
     Status.IMPOSSIBLE: "An observation differs from a prediction of zero variance. Allow noise.",
     Status.INADMISSIBLE: "The minimax filter does not exist at this gamma. Use a larger one.",
     Status.NOT_FINITE: "The system or the data hold NaN or infinity, or the states overflowed.",
-    Status.INVALID: "A covariance or weight is not positive semidefinite, or gamma is not positive.",
+    Status.INVALID: "A covariance or weight is not semidefinite, or gamma is not positive.",
 }
 
 

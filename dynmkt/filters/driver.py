@@ -11,48 +11,63 @@ from jaxtyping import Array, Bool, Float, Int
 from dynmkt.errors import InputError
 from dynmkt.filters.belief import Belief, Evidence, Status
 from dynmkt.systems.linalg import select
-from dynmkt.systems.linear import LinearGaussian, Period, common_dtype
+from dynmkt.systems.linear import MOVES, LinearGaussian, Period, common_dtype
 
 
 class Steps(Protocol):
-    """A filter: where it starts, how it takes in a period, and how it moves to the next."""
+    """A filter: where it starts, how it takes in a period, and how it moves to the next.
 
-    def start(self, system: LinearGaussian) -> Belief: ...
+    It may carry any state, which `belief` expresses as moments.
+    """
+
+    def start(self, system: LinearGaussian) -> Any: ...
 
     def update(
-        self, belief: Belief, now: Period, y: Float[Array, " n"], seen: Bool[Array, " n"]
-    ) -> tuple[Belief, Evidence]: ...
+        self, state: Any, now: Period, y: Float[Array, " n"], seen: Bool[Array, " n"], /
+    ) -> tuple[Any, Evidence]: ...
 
-    def predict(self, belief: Belief, now: Period) -> Belief: ...
+    def predict(self, state: Any, now: Period, /) -> Any: ...
+
+    def belief(self, state: Any, /) -> Belief: ...
 
 
 class Moment(NamedTuple):
     """Everything known in one period, from which a caller picks what to store."""
 
     now: Period
-    predicted: Belief
-    filtered: Belief
     evidence: Evidence
+    steps: Steps
+    before: Any
+    after: Any
+
+    @property
+    def predicted(self) -> Belief:
+        return self.steps.belief(self.before)
+
+    @property
+    def filtered(self) -> Belief:
+        return self.steps.belief(self.after)
 
 
 class Run(NamedTuple):
-    """Totals over time, and what was kept. `squares` sums `count` squared standardised errors."""
+    """Totals over time, and what was kept. `squares` sums the squared standardised errors."""
 
     loglik: Float[Array, ""]
     status: Int[Array, ""]
     margin: Float[Array, ""]
     squares: Float[Array, ""]
-    count: Int[Array, ""]
     kept: Any = None
 
 
 def prepare(system: LinearGaussian, y: Any) -> tuple[LinearGaussian, Float[Array, "time n"]]:
-    """`align`, then zero any NaN that pads the system, since it would spoil gradients."""
+    """`align`, then zero any NaN in entries that no observation reads: it would spoil gradients."""
     system, y = align(system, y)
+    blank = jnp.isnan(y).all(axis=1)
     padding = jnp.arange(len(y)) > last_seen(~jnp.isnan(y))
 
-    def clean(array: Array) -> Array:
-        return jnp.where(jax.vmap(jnp.logical_and)(padding, jnp.isnan(array)), 0, array)
+    def clean(name: str, array: Array) -> Array:
+        unread = padding if name in MOVES else blank
+        return jnp.where(jax.vmap(jnp.logical_and)(unread, jnp.isnan(array)), 0, array)
 
     return system.map_varying(clean), y
 
@@ -83,7 +98,7 @@ def run(
     The log-likelihood is -∞ unless the status is OK.
     """
 
-    def step(carry: tuple[Belief, Run], xs: tuple[Any, ...]) -> tuple[tuple[Belief, Run], Any]:
+    def step(carry: tuple[Any, Run], xs: tuple[Any, ...]) -> tuple[tuple[Any, Run], Any]:
         (predicted, total), (varying, values, seen) = carry, xs
         now = system.period(varying)
         filtered, evidence = steps.update(predicted, now, values, seen)
@@ -93,15 +108,14 @@ def run(
             jnp.maximum(total.status, evidence.status),
             jnp.minimum(total.margin, lax.stop_gradient(evidence.margin)),
             total.squares + jnp.sum(v * precision * v),
-            total.count + jnp.sum(precision > 0, dtype=jnp.int32),
         )
-        kept = keep(Moment(now, predicted, filtered, evidence))
+        kept = keep(Moment(now, evidence, steps, predicted, filtered))
         return (steps.predict(filtered, now), total), kept
 
     seen = ~jnp.isnan(y)
     zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
     status = Status.INVALID.where(~system.valid())
-    start = steps.start(system), Run(zero, status, one, zero, jnp.int32(0))
+    start = steps.start(system), Run(zero, status, one, zero)
     xs = system.schedule(), jnp.where(seen, y, 0), seen
     (_, total), kept = lax.scan(step, start, xs)
     status = jnp.maximum(total.status, Status.NOT_FINITE.where(~jnp.isfinite(total.loglik)))

@@ -16,14 +16,15 @@ from dynmkt.systems.simulation import Simulation, simulate
 class Score(NamedTuple):
     """A criterion and its term in each period.
 
-    `squares` is the sum of `count` squared standardised one-step errors, and carries no gradient.
+    `squares` sums the squared standardised one-step errors, and carries no gradient.
+    `observations` leaves out those that a diffuse start takes.
     `margin` is positive if the minimax bound is guaranteed.
     """
 
     total: Float[Array, ""]
     terms: Float[Array, " time"]
     squares: Float[Array, ""]
-    count: Int[Array, ""]
+    observations: Int[Array, ""]
     margin: Float[Array, ""]
 
 
@@ -73,7 +74,8 @@ class KalmanEngine(Engine):
     ) -> Score:
         system, y = align(system, y)
         out = run(choose(system, inverse_gamma), system, y, lambda at: at.evidence.loglik)
-        return Score(out.loglik, out.kept, out.squares, out.count, out.margin)
+        spent = 0 if system.diffuse is None else jnp.sum(system.diffuse != 0)
+        return Score(out.loglik, out.kept, out.squares, jnp.sum(~jnp.isnan(y)) - spent, out.margin)
 
     def predict(
         self, system: Any, y: Float[Array, "time n"], inverse_gamma: Float[Array, ""] | None = None

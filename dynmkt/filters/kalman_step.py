@@ -36,6 +36,9 @@ class Kalman(eqx.Module):
         diffuse = None if system.diffuse is None else jnp.diag(lax.stop_gradient(system.diffuse))
         return Belief(system.initial_mean, symmetric(system.initial_cov), diffuse)
 
+    def belief(self, state: Belief) -> Belief:
+        return state
+
     def predict(self, belief: Belief, now: Period) -> Belief:
         """Move a belief one period on."""
         T, A = now.transition, belief.diffuse

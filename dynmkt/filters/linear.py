@@ -108,7 +108,9 @@ def _filtered(
     else:
         last = jnp.clip(jnp.asarray(length) - 1, 0, len(y) - 1)
         y = jnp.where(jnp.arange(len(y))[:, None] < length, y, jnp.nan)
-    out = run(steps, system, y, lambda at: (*at[1:3], at.evidence._replace(gains=None)))
+    out = run(
+        steps, system, y, lambda at: (at.predicted, at.filtered, at.evidence._replace(gains=None))
+    )
     predicted, filtered, evidence = out.kept
     informative = evidence.precision > 0
     scale = jnp.sqrt(jnp.where(informative, evidence.precision, 1))

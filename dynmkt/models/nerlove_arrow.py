@@ -82,7 +82,7 @@ class NerloveArrow(Model):
         )
 
     def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
-        """The half-life, each channel's long-run effect β/(1-φ), and its elasticity at mean spend."""
+        """The half-life, and each channel's long-run effect and elasticity at mean spend."""
         carryover = params["carryover"]
         found = {"half_life": math.log(2) / jnp.abs(jnp.log(carryover))}
         for column in self.media:

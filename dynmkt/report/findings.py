@@ -1,6 +1,7 @@
 """The tables that every kind of report is drawn from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,7 @@ class Findings:
             own &= table.index.get_level_values(level) == self.keys[name].iloc[i]
         return self.inner(table.loc[own])
 
-    def wide(self, table: pd.DataFrame, column: str) -> pd.DataFrame:
+    def wide(self, table: pd.DataFrame, column: str) -> Any:
         """One column of a table that has the same rows for every series, with a row per series."""
         values = table[column].to_numpy().reshape(len(self.keys), -1)
         return pd.DataFrame(values, columns=self.inner(table).index[: values.shape[1]])

@@ -53,15 +53,11 @@ def _wrap(text: str, indent: str = "") -> str:
 
 def _heading(findings: Findings) -> str:
     inputs = ", ".join(findings.media + findings.controls)
-    held = (
-        f" The last {counted(findings.holdout, findings.period)} of each series are held out."
-        if findings.holdout
-        else ""
-    )
-    return _wrap(
-        f"{findings.model} model of {', '.join(findings.outcomes)}{' on ' + inputs if inputs else ''}, "
-        f"from {findings.source}. {findings.ok.sum():,} of {len(findings.ok):,} series fitted.{held}"
-    )
+    text = f"{findings.model} model of {', '.join(findings.outcomes)}{inputs and ' on '}{inputs}, "
+    text += f"from {findings.source}. {findings.ok.sum():,} of {len(findings.ok):,} series fitted."
+    if findings.holdout:
+        text += f" Held out of each: the last {counted(findings.holdout, findings.period)}."
+    return _wrap(text)
 
 
 def verdict(findings: Findings, i: int) -> str:
@@ -70,7 +66,8 @@ def verdict(findings: Findings, i: int) -> str:
     normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
     even = "depends on the inputs" if row.white_p < 0.05 else "looks even"
     sentence = (
-        f"{'As asked, this is' if findings.overruled else 'Use'} panel {row.panel}: the {PANELS[row.panel]}. "
+        f"{'As asked, this is' if findings.overruled else 'Use'} panel {row.panel}: the "
+        f"{PANELS[row.panel]}. "
         f"The Kalman residuals {normal} (Jarque-Bera {p_value(row.jarque_bera_p)}), and the chosen "
         f"filter's spread {even} (White {p_value(row.white_p)})."
     )

@@ -64,7 +64,7 @@ def reciprocal_and_log(
 
 
 @reciprocal_and_log.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     reciprocal, log = reciprocal_and_log(*primals)
     relative = tangents[0] * reciprocal
     return (reciprocal, log), (-relative * reciprocal, relative)

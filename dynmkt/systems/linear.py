@@ -26,7 +26,7 @@ _AXES = {
     "initial_cov": "mm",
     "diffuse": "m",
 }
-_MOVES = ("transition", "state_intercept", "state_cov")
+MOVES = ("transition", "state_intercept", "state_cov")
 
 
 class Period(NamedTuple):
@@ -138,13 +138,13 @@ class LinearGaussian(eqx.Module):
     def astype(self, dtype: DTypeLike) -> "LinearGaussian":
         return jax.tree.map(lambda array: jnp.asarray(array, dtype), self)
 
-    def map_varying(self, function: Callable[[Array], Array]) -> "LinearGaussian":
-        """Apply a function to each array that varies in time."""
+    def map_varying(self, function: Callable[[str, Array], Array]) -> "LinearGaussian":
+        """Apply a function to the name and value of each array that varies in time."""
         varying = self._varying()
         return eqx.tree_at(
             lambda system: [getattr(system, name) for name in varying],
             self,
-            [function(array) for array in varying.values()],
+            [function(name, array) for name, array in varying.items()],
         )
 
     def at(self, t: int | Array) -> Period:
@@ -153,7 +153,9 @@ class LinearGaussian(eqx.Module):
 
     def period(self, varying: dict[str, Array]) -> Period:
         """The constant matrices, joined with one period's entries of the others."""
-        return Period(*(varying.get(name, getattr(self, name)) for name in Period._fields))
+        return Period(
+            *(varying[name] if name in varying else getattr(self, name) for name in Period._fields)
+        )
 
     def schedule(self) -> dict[str, Array]:
         """The time-varying arrays, arranged for a loop that observes and then moves on.
@@ -162,7 +164,7 @@ class LinearGaussian(eqx.Module):
         """
         return {
             name: jnp.concatenate([array[1:], jnp.zeros_like(array[:1])])
-            if name in _MOVES
+            if name in MOVES
             else array
             for name, array in self._varying().items()
         }

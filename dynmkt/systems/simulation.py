@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dynmkt.errors import InputError
@@ -43,7 +44,7 @@ def simulate(
         first = jnp.asarray(initial_state, dtype).reshape(m)
     else:
         if system.diffuse is not None:
-            if not isinstance(system.diffuse, jax.core.Tracer) and np.any(system.diffuse):
+            if not isinstance(system.diffuse, Tracer) and np.any(system.diffuse):
                 raise InputError("A diffuse start cannot be sampled: give initial_state.")
             valid &= ~jnp.any(system.diffuse != 0)
         shock = jax.random.normal(first_key, (m,), dtype)

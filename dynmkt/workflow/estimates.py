@@ -8,7 +8,7 @@ import numpy as np
 from dynmkt.data.panel import Panel
 from dynmkt.estimation import diagnostics
 from dynmkt.estimation.diagnostics import ChiSquared
-from dynmkt.estimation.lanes import chunk_size, map_lanes, take
+from dynmkt.estimation.lanes import anticipate, chunk_size, map_lanes, take
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.filters import Prediction
 from dynmkt.forecasting import prediction
@@ -44,6 +44,16 @@ def predict(
     return map_lanes(prediction.predict, model, *arguments, size=chunk_size(len(panel)))
 
 
+def prepare(model: Model, panel: Panel, options: Options) -> None:
+    """Start compiling what `assess` will need."""
+    params, rate = np.zeros((1, len(model.parameters()))), np.zeros(1) if options.minimax else None
+    params, inputs, y, rate = options.cast(
+        (params, *take((panel.inputs, panel.y), np.s_[:1]), rate)
+    )
+    anticipate(prediction.predict, model, params, inputs, y, rate, size=chunk_size(len(panel)))
+    anticipate(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
+
+
 def assess(
     model: Model,
     panel: Panel,
@@ -63,7 +73,7 @@ def assess(
     means = (x * training[..., None]).sum(axis=1) / training.sum(axis=1, keepdims=True)
 
     residuals, fitted = (
-        array.reshape(len(lanes), -1) for array in (from_origin.residual, from_origin.mean)
+        np.reshape(array, (len(lanes), -1)) for array in (from_origin.residual, from_origin.mean)
     )
     estimated = np.isin(solution.standing, (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED))
     with np.errstate(all="ignore"):  # a failed fit has no residuals, and its tests are not read

@@ -17,7 +17,9 @@ def plain(value: Any) -> Any:
     """Python's own types, with None for any number that JSON lacks."""
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind == "f":
-            return np.where(np.isfinite(value), np.asarray(value, object), None).tolist()  # pyright: ignore[reportCallIssue, reportArgumentType]
+            numbers = np.array(value, object)
+            numbers[~np.isfinite(value)] = None
+            return numbers.tolist()
         value = (value.astype("datetime64[D]") if value.dtype.kind == "M" else value).tolist()
     if isinstance(value, list):
         return [plain(item) for item in value]

@@ -21,7 +21,7 @@ def collect(study: Study) -> list[Note]:
 
 
 def warnings(study: Study) -> list[str]:
-    """One message for each kind of repair to the data, failure, or effect that was not estimated."""
+    """One message for each kind of repair to the data, failure, or effect not estimated."""
     by_kind = defaultdict(list)
     for note in _warnings(study):
         by_kind[note.kind].append(note)
@@ -63,7 +63,8 @@ def _warnings(study: Study) -> Iterator[Note]:
             yield Note(
                 i,
                 "not_estimable",
-                f"'{names[j]}' is constant in the training periods, so its effect cannot be estimated: the intercept includes it.",
+                f"'{names[j]}' is constant in the training periods, so its effect cannot be "
+                "estimated: the intercept includes it.",
             )
         elif j == (group := np.flatnonzero(solution.tangled[i, j]))[0]:
             verb = (
@@ -87,7 +88,8 @@ def _warnings(study: Study) -> Iterator[Note]:
         yield Note(
             i,
             "collinear",
-            f"{listing(names[pair])} move almost together, so their separate effects are poorly determined.{_joint(study, i, pair)}",
+            f"{listing(names[pair])} move almost together, so their separate effects are poorly "
+            f"determined.{_joint(study, i, pair)}",
         )
 
 
@@ -101,7 +103,8 @@ def _joint(study: Study, i: int, group: np.ndarray) -> str:
     levels = view.estimates.regressor_means[i, places]
     total = levels @ view.estimates.solution.params[i, group]
     error = np.sqrt(max(levels @ view.cov[i][np.ix_(group, group)] @ levels, 0))
-    return f" Together, at their mean levels, their immediate effect is {total:.4g} (standard error {error:.2g})."
+    effect = f"{total:.4g} (standard error {error:.2g})"
+    return f" Together, at their mean levels, their immediate effect is {effect}."
 
 
 def _remarks(study: Study) -> Iterator[Note]:
@@ -117,7 +120,8 @@ def _remarks(study: Study) -> Iterator[Note]:
             yield Note(
                 i,
                 "boundary",
-                f"The optimum is on a boundary ({', '.join(bound)}). A parameter there has no standard error, and those of the rest take it as known.",
+                f"The optimum is on a boundary ({', '.join(bound)}). A parameter there has no "
+                "standard error, and those of the rest take it as known.",
             )
         estimated = {name: value for name, value, standing in rows if standing != Standing.FIXED}
         yield from (Note(i, "model", text) for text in study.model.remarks(estimated))
@@ -130,30 +134,35 @@ def _remarks(study: Study) -> Iterator[Note]:
             yield Note(
                 i,
                 "rival",
-                f"Another optimum fits almost as well, only {solution.rival_gap[i]:.2g} lower in the criterion: {', '.join(rival)}. The intervals do not allow for it.",
+                f"Another optimum fits almost as well, only {solution.rival_gap[i]:.2g} lower in "
+                f"the criterion: {', '.join(rival)}. The intervals do not allow for it.",
             )
         if not study.options.minimax and estimates.jarque_bera.rejects[i]:
             yield Note(
                 i,
                 "non_normal",
-                "The residuals are not normal, so the road map advises the minimax filter (robust).",
+                "The residuals are not normal, so the road map advises the minimax filter "
+                "(robust).",
             )
         if solution.inverse_gamma[i] > 0:
             yield Note(
                 i,
                 "conservative",
-                "The minimax filter's variances are bounds and not error variances, so its prediction intervals are wider than its own estimates imply.",
+                "The minimax filter's variances are bounds and not error variances, so its "
+                "prediction intervals are wider than its own estimates imply.",
             )
             if solution.margin[i] <= 0:
                 yield Note(
                     i,
                     "not_guaranteed",
-                    "At this gamma the minimax filter exists, but its worst-case bound is not guaranteed.",
+                    "At this gamma the minimax filter exists, but its worst-case bound is not "
+                    "guaranteed.",
                 )
         for name, other in study.filters.items():
             if other.estimates.one_step.status[i]:
                 yield Note(
                     i,
                     "holdout_failed",
-                    f"The {name} filter fails in the holdout, so it has no one-step accuracy there.",
+                    f"The {name} filter fails in the holdout, so it has no one-step accuracy "
+                    "there.",
                 )

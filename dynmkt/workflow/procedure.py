@@ -11,7 +11,7 @@ from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.lanes import chunk_size, take
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.models import Model
-from dynmkt.workflow.estimates import Estimates, assess
+from dynmkt.workflow.estimates import Estimates, assess, prepare
 from dynmkt.workflow.options import Options
 
 
@@ -32,6 +32,7 @@ def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Resu
     series = options.cast(series._replace(inverse_gamma=zeros if options.minimax else None))
     problem = Problem(model, tuple(sorted(fixed)))
     solver = Solver(problem, series, size)
+    prepare(model, panel, options)
     solution = solver.kalman()
     kalman = assess(model, panel, options, lanes, solution)
     if not options.minimax:

@@ -98,7 +98,7 @@ class Fit:
             return jax.tree.map(np.asarray, self.model.system(self.model.named(params), inputs)), y
 
     def summary(self, key: Any = None) -> str:
-        """The results in words and tables: a digest if there are many series and no key is given."""
+        """The results in words and tables: a digest for many series, unless given one's key."""
         return text.summary(self._findings(), None if key is None else self._position(key, False))
 
     def to_dict(self) -> dict[str, Any]:

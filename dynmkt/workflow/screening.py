@@ -43,6 +43,7 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
         else:
             status[i] = "constant"
             reason[i] = (
-                f"'{model.outcomes[flat[i].argmax()]}' never varies, so there is nothing to explain."
+                f"'{model.outcomes[flat[i].argmax()]}' never varies, so there is nothing to "
+                "explain."
             )
     return status, reason

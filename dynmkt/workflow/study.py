@@ -61,7 +61,8 @@ class Study:
     def letters(self) -> np.ndarray:
         """Each series' panel, from A to D."""
         letters = np.array(list("ABCD"), object)[2 * self.uses_robust + self.chosen.uses_sandwich]
-        return np.where(self.ok, letters, None)  # pyright: ignore[reportCallIssue, reportArgumentType]
+        letters[~self.ok] = None
+        return letters
 
     @cached_property
     def gamma_min(self) -> np.ndarray:
@@ -137,11 +138,10 @@ class View:
         lanes, options = np.flatnonzero(study.ok), study.options
         if not len(lanes):
             return {}
-        arrays = options.cast(take((self.params["estimate"], self.cov, study.panel.inputs), lanes))
+        arrays = take((self.params["estimate"], self.cov, study.panel.inputs), lanes)
+        (params, cov, inputs), seeds = options.cast(arrays), [study.seeds[i] for i in lanes]
         with options.arithmetic():
-            found = draws.derived(
-                study.model, *arrays, [study.seeds[i] for i in lanes], options.draws
-            )
+            found = draws.derived(study.model, params, cov, inputs, seeds, options.draws)
         for values in found.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
         return {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
@@ -159,12 +159,11 @@ class View:
     def accuracy(self) -> dict[str, dict[str, np.ndarray]]:
         """By sample and then by measure, (series, outcome) arrays."""
         panel = self.study.panel
-        found = {"in_sample": accuracy(panel.training_y, *self.band("one_step"), axis=1)}
+        found = {"in_sample": accuracy(panel.training_y, *self.band("one_step"))}
         if self.study.options.holdout:
             held = np.where(panel.before(panel.train)[..., None], np.nan, panel.y)
             found |= {
-                name: accuracy(held, *self.band(name), axis=1)
-                for name in ("one_step", "from_origin")
+                name: accuracy(held, *self.band(name)) for name in ("one_step", "from_origin")
             }
         return found
 

@@ -90,7 +90,7 @@ def panels(study: Study) -> pd.DataFrame:
 def derived(study: Study) -> pd.DataFrame:
     found = study.chosen.derived
     values = np.stack(list(found.values()), axis=1) if found else np.zeros((len(study.ok), 0, 3))
-    columns = dict(zip(("estimate", "lower", "upper"), np.moveaxis(values, -1, 0), strict=True))
+    columns = {name: values[..., i] for i, name in enumerate(("estimate", "lower", "upper"))}
     return grid(study.panel.keys, {"quantity": list(found)}, columns)
 
 

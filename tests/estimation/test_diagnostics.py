@@ -40,8 +40,8 @@ def test_white_uses_the_prediction_when_inputs_are_none_or_too_many(columns):
 
 
 def test_accuracy_skips_blanks_and_mape_skips_zeros():
-    actual, mean = np.array([10, 0, np.nan, 20.0]), np.array([12, 1, 5, 16.0])
-    found = accuracy(actual, mean, mean - 3, mean + 3, axis=0)
+    actual, mean = np.array([[10, 0, np.nan, 20.0]]), np.array([[12, 1, 5, 16.0]])
+    found = {k: v.item() for k, v in accuracy(actual, mean, mean - 3, mean + 3).items()}
     assert found == pytest.approx(
         {"mse": 7, "mape": 20, "mad": 7 / 3, "coverage": 2 / 3, "periods": 3}
     )

@@ -1,4 +1,4 @@
-"""Against the outputs of R's KFAS that ship inside statsmodels, on statsmodels' own test systems."""
+"""Against the outputs of R's KFAS that ship inside statsmodels, on that package's test systems."""
 
 from pathlib import Path
 

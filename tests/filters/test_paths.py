@@ -31,7 +31,10 @@ SLOPES = {
 @eqx.filter_jit
 def everything(steps, system, y):
     def keep(at):
-        shown = [(b.mean, b.cov, b.diffuse_cov) for b in (at.predicted, at.filtered)]
+        shown = [
+            (b.mean, jnp.where(b.is_diffuse, 0, b.cov), b.diffuse_cov)
+            for b in (at.predicted, at.filtered)
+        ]
         return shown, at.evidence.loglik, at.evidence.precision * at.evidence.innovation
 
     def criterion(system):
@@ -108,8 +111,8 @@ def test_padding_changes_no_likelihood_status_final_state_or_gradient(path, name
     y[9:] = np.nan
     padded = LinearGaussian(**spec)
     plain, out = FILTERS[name](short, y[:9]), FILTERS[name](padded, y)
-    summary = lambda out: jax.tree.leaves((out.loglik, out.status, out.guaranteed, out.final))  # noqa: E731
-    for a, b in zip(summary(out), summary(plain), strict=True):
+    ends = (jax.tree.leaves((o.loglik, o.status, o.guaranteed, o.final)) for o in (out, plain))
+    for a, b in zip(*ends, strict=True):
         assert_allclose(a, b, rtol=1e-12)
     slope, plain_slope = SLOPES[name](padded, y), SLOPES[name](short, y[:9])
     assert_allclose(slope.transition[:9], plain_slope.transition, rtol=1e-9, atol=1e-9)

@@ -1,0 +1,26 @@
+"""Every Python example in the README and the docs runs."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.markets import markets
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sales = markets(3).replace("R0", "North")
+    sales.to_csv("sales.csv", index=False)
+    scope = {"__name__": __name__}
+    for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(compile(example, page.name, "exec"), scope)
+    assert "dm" in scope
