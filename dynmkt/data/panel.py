@@ -95,7 +95,7 @@ def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean")
         return array
 
     times: np.ndarray = np.arange(-lag, width)
-    training: np.ndarray = times[None, :] < train[:, None]
+    training = np.asarray(times < train[:, None])
     y = laid_out(np.where(usable[:, None], outcomes, np.nan))[:, lag:]
     scales, means, fills, columns = {}, {}, {}, {}
     for i, name in enumerate(model.outcomes):
