@@ -7,7 +7,7 @@ import pandas as pd
 
 import dynmkt as dm
 from benchmarks.jobs import JOBS, SHARED, load, simulate
-from dynmkt.data.provinces import simulate_provinces
+from dynmkt.data.provinces import PROVINCES, simulate_provinces
 
 TIE = 1e-4  # relative differences below this are no change
 
@@ -73,6 +73,15 @@ def claims(title, result):
         )
 
 
+def panel_coverage(result):
+    """How often each panel's interval holds the value that the provinces were simulated from."""
+    truth = pd.DataFrame(PROVINCES, ["radio", "calls", "carryover"]).unstack()
+    table = result.panels.query("parameter in ['radio', 'calls', 'carryover']").dropna()
+    true = truth[table.index.droplevel(["draw", "panel"])].to_numpy()
+    covered = (table["estimate"] - true).abs() < 1.96 * table["se"]
+    print(covered.groupby(["panel", "parameter"]).mean().unstack().round(3))
+
+
 def main():
     warnings.simplefilter("ignore", dm.DataWarning)
     optima()
@@ -84,6 +93,7 @@ def main():
         label = "variances held" if held else "variances re-estimated"
         result = dm.fit(model, data, date="week", by=["draw", "province"], holdout=52, **options)
         claims(f"simulated provinces, {label}", result)
+        panel_coverage(result)
         claims(f"cheese, {label}", JOBS["cheese"].fit(load("cheese"), holdout=12, **options))
 
 

@@ -8,18 +8,21 @@ if TYPE_CHECKING:
     from dynmkt.data import read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, simulate
-    from dynmkt.workflow import Fit, fit
+    from dynmkt.workflow import Backtest, Fit, backtest, fit, load
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Backtest",
     "DataWarning",
     "Fit",
     "InputError",
     "LinearGaussian",
+    "backtest",
     "estimation",
     "filters",
     "fit",
+    "load",
     "models",
     "read",
     "simulate",
@@ -28,11 +31,14 @@ __all__ = [
 
 # Names load on first use, so that `--help` loads no JAX and a kernel loads no pandas.
 _HOMES = {
+    "Backtest": "workflow",
     "DataWarning": "errors",
     "Fit": "workflow",
     "InputError": "errors",
     "LinearGaussian": "systems",
+    "backtest": "workflow",
     "fit": "workflow",
+    "load": "workflow",
     "read": "data",
     "simulate": "systems",
 }

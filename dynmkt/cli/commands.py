@@ -4,12 +4,19 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
 
 from dynmkt import workflow
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
+from dynmkt.errors import InputError
 from dynmkt.models import NerloveArrow
+from dynmkt.report import sheets, text
+from dynmkt.workflow import export, output
 from dynmkt.workflow.options import whole
+from dynmkt.workflow.result import WRITTEN
 
 _SIMULATED = (
     "These data are simulated: five provinces, from the estimates in Table 1 of Rubel and Naik "
@@ -19,6 +26,7 @@ _SIMULATED = (
 
 def demo(args: Namespace) -> int:
     whole("seed", args.seed, 0)
+    _check_out(args)
     print(_SIMULATED, file=sys.stderr if args.json else sys.stdout, flush=True)
     result = workflow.fit(
         NerloveArrow(y="donations", media=("radio", "calls"), intercept=False),
@@ -33,7 +41,8 @@ def demo(args: Namespace) -> int:
 
 
 def fit(args: Namespace) -> int:
-    data = read(args.file)
+    _check_out(args, args.file, args.spend_file)
+    data = _read(args.file, args)
     model = NerloveArrow(
         y=args.y,
         media=_columns(args.media, data.columns),
@@ -41,18 +50,63 @@ def fit(args: Namespace) -> int:
         response=args.response,
         response_scale=args.response_scale,
         lag=args.lag,
+        season=args.season,
+        harmonics=args.harmonics,
+        log=args.log,
         intercept=not args.no_intercept,
     )
     passed = ("date", "holdout", "gaps", "robust", "kappa", "gamma", "panel", "hold_variances")
     passed += ("path_points", "draws", "seed", "precision", "progress")
+    passed += ("date_format", "sum_to", "channel", "amount")
     options = {name: getattr(args, name) for name in passed}
-    by = _columns(args.by, data.columns)
-    return _finish(workflow.fit(model, data, by=by, fixed=args.fix, **options), args)
+    options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
+    spend = (
+        None
+        if args.spend_file is None
+        else read(args.spend_file, encoding=args.encoding, decimal=args.decimal)
+    )
+    return _finish(workflow.fit(model, data, spend=spend, fixed=args.fix, **options), args)
 
 
-def _columns(text: str, known: Iterable[str]) -> tuple[str, ...]:
+def forecast(args: Namespace) -> int:
+    if args.future is None and args.periods is None:
+        raise InputError("Give --future FILE or --periods N.")
+    _check_out(args, args.future)
+    saved = Path(args.saved)
+    result = workflow.load(saved / "fit.dynmkt" if saved.is_dir() else saved)
+    table = result.forecast(
+        None if args.future is None else _read(args.future, args),
+        periods=args.periods,
+        spend=args.spend,
+        parameter_uncertainty=args.parameter_uncertainty,
+    )
+    if args.out is not None:
+        output.write(args.out, {"forecast.csv": sheets.to_csv(table)})
+    if args.json:
+        print(json.dumps(export.forecast_to_dict(result._study, table), allow_nan=False))
+    else:
+        print(text.forecast(table))
+    return 0
+
+
+def _read(path: str, args: Namespace) -> pd.DataFrame:
+    names = ("sheet", "encoding", "delimiter", "decimal", "header_row")
+    return read(path, **{name: getattr(args, name) for name in names})
+
+
+def _check_out(args: Namespace, *inputs: str | None) -> None:
+    if args.out is not None:
+        output.check_folder(args.out)
+        for path in (Path(name).resolve() for name in inputs if name):
+            if path.parent == Path(args.out).resolve() and path.name in WRITTEN:
+                raise InputError(
+                    f"--out would overwrite the input {path.name}. Choose another folder."
+                )
+
+
+def _columns(listed: str, known: Iterable[str]) -> tuple[str, ...]:
     """Split a list at its commas, except for those inside the name of a known column."""
-    parts, known, found = text.split(","), set(known), []
+    parts, known, found = listed.split(","), set(known), []
     while parts:
         size = next(
             (n for n in range(len(parts), 1, -1) if ",".join(parts[:n]).strip() in known), 1
@@ -63,5 +117,14 @@ def _columns(text: str, known: Iterable[str]) -> tuple[str, ...]:
 
 
 def _finish(result: workflow.Fit, args: Namespace) -> int:
-    print(json.dumps(result.to_dict(), allow_nan=False) if args.json else result.summary())
-    return 0 if "ok" in set(result.series["status"]) else 1
+    fitted = "ok" in set(result.series["status"])
+    print(
+        json.dumps(result.to_dict(), allow_nan=False) if args.json else result.summary(), flush=True
+    )
+    if args.out is not None and fitted:
+        result.write(args.out)
+        print(
+            f"\nThe report is {Path(args.out, 'report.html')}",
+            file=sys.stderr if args.json else sys.stdout,
+        )
+    return 0 if fitted else 1

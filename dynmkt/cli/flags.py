@@ -18,26 +18,55 @@ def parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "Run the whole robust procedure on five simulated provinces.")
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the simulation")
-    _output(demo)
+    _output(demo, "dynmkt-demo")
 
     fit = command("fit", "Fit the carry-over model to each series in a file.")
     _data(fit)
+    _file(fit)
     _model(fit)
     _method(fit)
     _output(fit)
+
+    forecast = command("forecast", "Forecast from a saved fit.")
+    forecast.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
+    add = forecast.add_argument
+    add("--future", metavar="FILE", help="media and controls by period, and any scenario column")
+    add("--periods", type=int, metavar="N", help="how far to forecast")
+    add("--spend", choices=["zero", "mean", "last"], help="with no --future (default: mean)")
+    add("--parameter-uncertainty", action="store_true", help="allow for error in the estimates")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--out", metavar="DIR", help="write forecast.csv there")
+    _file(forecast)
     return top
 
 
+def _file(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "file", "Each is found from the file unless it is given."
+    ).add_argument
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--delimiter", metavar="CHAR", help="such as ; or tab")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--header-row", type=int, metavar="N", help="the row of column names")
+
+
 def _data(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="a table with a row for each period")
+    command.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet file")
     add = command.add_argument_group(
         "data", "In a list of columns, * and ? are wildcards."
     ).add_argument
     add("--y", required=True, metavar="COL", help="the outcome, such as sales")
     add("--media", required=True, metavar="A,B", help="spend or exposure by channel")
     add("--controls", default="", metavar="C,D", help="other inputs, such as price")
-    add("--date", metavar="COL", help="dates or period numbers (default: rows are in order)")
+    add("--date", metavar="COL", help="dates or period numbers (default: the column of dates)")
     add("--by", default="", metavar="COL,COL", help="the columns that tell series apart")
+    add("--date-format", metavar="FORMAT", help="dmy, mdy, ymd, excel, number, or like %%d.%%m.%%Y")
+    add("--sum-to", choices=["week", "month"], help="sum daily rows to these periods")
+    add("--channel", metavar="COL", help="for spend in long form: the channels' names")
+    add("--amount", metavar="COL", help="for spend in long form: the amounts")
+    add("--spend-file", metavar="FILE", help="the long-form spend, if it is a table of its own")
+    add("--money", default="", metavar="A,B", help="media that are money, for returns on spend")
     add("--holdout", type=int, default=0, metavar="N", help="test on each series' last N periods")
     add(
         "--gaps",
@@ -62,6 +91,9 @@ def _model(command: argparse.ArgumentParser) -> None:
         help="the s of ln(1 + u/s) (default: mean spend when active)",
     )
     add("--lag", type=int, default=0, metavar="N", help="periods before spend acts (default: 0)")
+    add("--season", type=float, metavar="N", help="the periods in a seasonal cycle, such as 12")
+    add("--harmonics", type=int, metavar="K", help="sine waves in the season (default: up to 6)")
+    add("--log", action="store_true", help="model the outcome's logarithm, so effects multiply")
     add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
     add("--fix", type=assignments, default={}, metavar="NAME=V,...", help="do not estimate these")
 
@@ -81,9 +113,10 @@ def _method(command: argparse.ArgumentParser) -> None:
     add("--precision", choices=["float64", "float32"], default="float64")
 
 
-def _output(command: argparse.ArgumentParser) -> None:
+def _output(command: argparse.ArgumentParser, folder: str | None = None) -> None:
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
+    add("--out", default=folder, metavar="DIR", help="write the report, tables and saved fit there")
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,

@@ -1,11 +1,11 @@
 """Calendars: evenly spaced periods, counted in days, months or plain numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
+from dynmkt.data.dates import Dates
 from dynmkt.data.table import Table
 
 _NAMES = {
@@ -22,16 +22,34 @@ class Calendar:
     """A period is `step` ticks. A tick is a day or a month since 1970, or a period's own number.
 
     `day` is the day of the month on which a monthly date falls; 31 is the month's end.
+    `order` is how the dates were written, such as "dmy".
     """
 
     tick: Literal["number", "day", "month"]
     step: int = 1
     day: int = 1
+    order: str = "#"
 
     @property
     def period(self) -> str:
         """What one period is called."""
         return _NAMES.get((self.tick, self.step), "period")
+
+    @property
+    def season(self) -> int | None:
+        """The periods in its usual cycle."""
+        return {"day": 7, "week": 52, "month": 12, "quarter": 4}.get(self.period)
+
+    @property
+    def horizon(self) -> int:
+        """The periods over which an effect is followed, unless the user says otherwise."""
+        return {"day": 91, "month": 12, "quarter": 8, "year": 10}.get(self.period, 52)
+
+    def ticks(self, days: np.ndarray) -> np.ndarray:
+        """The ticks of days since 1970, or of period numbers."""
+        if self.tick != "month":
+            return days
+        return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
     def dates(self, ticks: np.ndarray) -> np.ndarray:
         if self.tick == "number":
@@ -43,43 +61,37 @@ class Calendar:
         )
         return np.minimum(first + (self.day - 1), following - 1)
 
-    def label(self, tick: int) -> str:
+    def label(self, tick: int | np.ndarray) -> str:
         return str(self.dates(np.array([tick]))[0])
 
 
-def recognise(table: Table, date: str, series: np.ndarray) -> tuple[Calendar, np.ndarray]:
+def recognise(
+    table: Table, date: str, found: Dates, series: np.ndarray
+) -> tuple[Calendar, np.ndarray]:
     """A date column's calendar, and each row's tick. `series` numbers each row's series."""
-    column = table.column(date)
-    table.check(date, column.isna().to_numpy(), "is not a date. Fill it in or remove the row")
-    if pd.api.types.is_numeric_dtype(column):
-        values = table.numbers(date)
-        table.check(date, values % 1 != 0, "is neither a date nor a whole period number")
-        ticks = values.astype(np.int64)
-        return Calendar(
-            "number", int(np.gcd.reduce(_spacing(table, date, ticks, series)[0])) or 1
-        ), ticks
-
-    parsed = pd.to_datetime(column, format="ISO8601", errors="coerce")
-    table.check(date, parsed.isna().to_numpy(), "is not a date. Write it as 2024-03-31")
-    days = parsed.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
-    ticks, months = days.astype(np.int64), days.astype("datetime64[M]")
-    gaps, rows = _spacing(table, date, ticks, series)
-    calendar = Calendar("day", _commonest(gaps))
-    if calendar.step >= 28 and np.any(gaps % 7):
-        ticks = months.astype(np.int64)
-        gaps, rows = _spacing(table, date, ticks, series)
+    ticks = found.values
+    gaps, rows = spacing(table, date, ticks, series)
+    calendar = Calendar(
+        "number" if found.order == "#" else "day", _commonest(gaps), order=found.order
+    )
+    if calendar.tick == "day" and calendar.step >= 28:
+        days = ticks.astype("datetime64[D]")
+        months = days.astype("datetime64[M]")
         at_end = (days + 1).astype("datetime64[M]") != months
-        day = 31 if at_end.all() else _commonest((days - months).astype(int) + 1)
-        calendar = Calendar("month", _commonest(gaps), day)
+        day = 31 if at_end.mean() > 0.9 else _commonest((days - months).astype(int) + 1)
+        if np.any(gaps % 7) or day == 31 or len(np.unique(days - months)) == 1:
+            ticks = months.astype(np.int64)
+            gaps, rows = spacing(table, date, ticks, series)
+            calendar = Calendar("month", _commonest(gaps), day, found.order)
     if calendar.period == "period":
-        calendar = Calendar(calendar.tick, int(np.gcd.reduce(gaps)) or 1, calendar.day)
+        calendar = replace(calendar, step=int(np.gcd.reduce(gaps)) or 1)
     off = np.zeros(len(ticks), bool)
     off[rows[gaps % calendar.step != 0]] = True
     table.check(date, off, f"is not a whole {calendar.period} after the date before it. Correct it")
     return calendar, ticks
 
 
-def _spacing(
+def spacing(
     table: Table, date: str, ticks: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gaps between a series' successive dates, and the row that ends each."""
@@ -92,7 +104,7 @@ def _spacing(
             date,
             rows[twin],
             f"repeats the period of {table.row(before[twin])}. Remove one of them, or name the "
-            "columns that tell the series apart with --by",
+            "columns that tell the series apart with --by, or channels with --channel and --amount",
         )
     return gaps, rows
 

@@ -1,17 +1,16 @@
 """Every series on one padded time axis, with its gaps filled from its training periods."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dynmkt.data.calendar import Calendar
-from dynmkt.data.records import Records
+from dynmkt.data.records import Records, describe
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Inputs, Model
-
-Gaps = Literal["mean", "zero", "error"]
 
 
 class Note(NamedTuple):
@@ -28,21 +27,22 @@ class Panel:
 
     Attributes:
         start: The tick of each series' period 0.
-        length: Its periods up to its last observed outcome. The rest is padding.
+        extent: Its periods up to its last row. The rest is padding.
+        length: Its periods up to its last observed outcome.
         train: How many of those are for estimation. The others are the holdout.
-        y: Outcomes as (series, time, outcome), with NaN where there is none.
+        y: Outcomes as (series, time, outcome), with NaN where there is none. They are
+            logarithms if the model takes them.
         inputs: Media and controls, from `model.lag` periods before period 0.
-        fills: By column, the value that stands in for a blank.
     """
 
     keys: pd.DataFrame
     calendar: Calendar
     start: np.ndarray
+    extent: np.ndarray
     length: np.ndarray
     train: np.ndarray
     y: np.ndarray
     inputs: Inputs
-    fills: dict[str, np.ndarray]
     notes: list[Note]
 
     def __len__(self) -> int:
@@ -52,14 +52,29 @@ class Panel:
         """A (series, time) mask of each series' first `end` periods."""
         return np.arange(self.y.shape[1]) < end[:, None]
 
+    def continued(self, end: np.ndarray, periods: int, levels: Mapping[str, Any]) -> "Panel":
+        """A copy with room for more periods after `end`, in which inputs hold steady.
+
+        They are at `levels`, or else at their training means.
+        """
+        width = max(padded(end.max() + periods), self.y.shape[1])
+        more = width - self.y.shape[1]
+
+        def column(name: str, values: np.ndarray) -> np.ndarray:
+            past = np.arange(self.y.shape[1] - values.shape[1], width) < end[:, None]
+            level = np.zeros(len(self)) + levels.get(name, self.inputs.means[name])
+            return np.where(past, np.pad(values, ((0, 0), (0, more))), level[:, None])
+
+        columns = {name: column(name, values) for name, values in self.inputs.columns.items()}
+        inputs = replace(
+            self.inputs, time=self.inputs.time[:, :1] + np.arange(width), columns=columns
+        )
+        y = np.pad(self.y, ((0, 0), (0, more), (0, 0)), constant_values=np.nan)
+        return replace(self, y=y, inputs=inputs)
+
     @property
     def training_y(self) -> np.ndarray:
         return np.where(self.before(self.train)[..., None], self.y, np.nan)
-
-
-def describe(keys: pd.DataFrame, series: int) -> str:
-    """A series' key in words."""
-    return ", ".join(f"{name} {keys[name].iloc[series]}" for name in keys) or "the series"
 
 
 def padded(periods: int) -> int:
@@ -68,12 +83,19 @@ def padded(periods: int) -> int:
     return max(-(-periods // step), 1) * step
 
 
-def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean") -> Panel:
-    """Lay records out in time. Each series' last `holdout` periods inform no fill or scale."""
+def build(
+    records: Records, model: Model, gaps: str, holdout: int = 0, train: np.ndarray | None = None
+) -> Panel:
+    """Lay records out in time.
+
+    Only the training periods inform a fill or a scale. They are all but each series' last
+    `holdout`, unless `train` gives their number.
+    """
     count, lag, step = len(records.keys), model.lag, records.calendar.step
     outcomes = np.stack([records.values[name] for name in model.outcomes], axis=1)
-    has_outcome = ~np.isnan(outcomes).all(axis=1)
-    usable = has_outcome.copy()
+    outcomes = np.log(outcomes) if model.log else outcomes
+    has_outcome = np.asarray(~np.isnan(outcomes).all(axis=1))
+    usable: np.ndarray = has_outcome.copy()
     for name in model.controls:
         usable &= ~np.isnan(records.values[name])
 
@@ -82,11 +104,13 @@ def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean")
     period = (records.ticks - start[records.series]) // step
     length = np.zeros(count, int)
     np.maximum.at(length, records.series[usable], period[usable] + 1)
-    train, width = np.maximum(length - holdout, 0), padded(length.max())
+    extent = np.zeros(count, int)
+    np.maximum.at(extent, records.series, (period + 1) * (length > 0)[records.series])
+    train, width = np.maximum(length - holdout, 0) if train is None else train, padded(extent.max())
     if lag >= width:
         raise InputError(f"The lag of {lag} is longer than the data's {length.max()} periods.")
 
-    kept = (period >= -lag) & (period < length[records.series])
+    kept = (period >= -lag) & (period < extent[records.series])
     cells = records.series[kept], period[kept] + lag
 
     def laid_out(values: np.ndarray) -> np.ndarray:
@@ -116,15 +140,15 @@ def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean")
     # The first observation fixes the state, so spend that would act on it is never read.
     present = ~np.isnan(laid_out(np.zeros(len(period))))
     inside, read = (
-        (times >= 0) & (times < length[:, None]),
-        (times >= min(1 - lag, 0)) & (times < length[:, None] - lag),
+        (times >= 0) & (times < extent[:, None]),
+        (times >= min(1 - lag, 0)) & (times < extent[:, None] - lag),
     )
     stand_in = "zero" if gaps == "zero" else "its training mean"
     finder = _Finder(records, start - lag * step)
     absent = inside & ~present
     if gaps == "error":
         for name in model.media:
-            finder.refuse(np.isnan(raw[name]) & read, name)
+            finder.refuse(np.isnan(raw[name]) & read & (present | inside), name)
     spend = f", and spend is taken as {stand_in}" if model.media else ""
     notes = finder.notes("absent", absent, f"No row for {{}}: time passes{spend}.")
     blank = inside & present & np.isnan(laid_out(outcomes)).any(axis=-1)
@@ -141,12 +165,12 @@ def build(records: Records, model: Model, holdout: int = 0, gaps: Gaps = "mean")
             "blank_control", records.series[lost], records.ticks[lost], text, name
         )
     unused = ~kept & ~has_outcome
-    text = "Left out, with no outcome before the series starts or after it ends: {}."
+    text = "Left out, as the series starts at its first outcome: {}."
     notes += finder.row_notes("unused", records.series[unused], records.ticks[unused], text)
 
-    time = start[:, None] / step + np.arange(width)
+    time = (start[:, None] // step + np.arange(width)).astype(float)
     inputs = Inputs(time, columns, scales, means)
-    return Panel(records.keys, records.calendar, start, length, train, y, inputs, fills, notes)
+    return Panel(records.keys, records.calendar, start, extent, length, train, y, inputs, notes)
 
 
 class _Finder(NamedTuple):

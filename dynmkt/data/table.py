@@ -1,52 +1,88 @@
 """A user's frame, with columns found by name and faults reported by place."""
 
 import fnmatch
+import os
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from dynmkt.data.files import read
+from dynmkt.data.numbers import CURRENCY, Column
 from dynmkt.errors import InputError, listing, suggestion
 
-_BLANKS = ("", "na", "n/a", "nan", "null")
+INDEX = "(index)"  # the name of dates that come in an index with no name
+
+
+def fold(name: str) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 class Table:
-    def __init__(self, frame: Any) -> None:
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError(f"The data must be a DataFrame, not {type(frame).__name__}.")
-        self.frame = frame
-        self.source = frame.attrs.get("source", "the data")
-        self.names = [str(name) for name in frame.columns]
-        if len(frame) == 0:
+    """`remarks` gathers what was repaired or assumed in the table as a whole."""
+
+    def __init__(self, data: Any, source: str = "the data") -> None:
+        if isinstance(data, str | os.PathLike):
+            data = read(data)
+        elif type(data).__module__.startswith("polars"):
+            data = data.lazy().collect().to_pandas()
+        if not isinstance(data, pd.DataFrame):
+            raise InputError(f"The data must be a DataFrame or a path, not {type(data).__name__}.")
+        self.attrs, self.source = data.attrs, data.attrs.get("source", source)
+        self.remarks: list[str] = []
+        self.money = set(data.attrs.get("money", ()))
+        self.frame = data.copy(deep=False)
+        for i, name in enumerate(data.index.names):
+            level = data.index.get_level_values(i)
+            dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+            if (name is not None or dated) and (name or INDEX) not in self.frame.columns:
+                self.frame[name or INDEX] = level
+        if len(data) == 0:
             raise InputError(f"There are 0 rows in {self.source}.")
 
     def __len__(self) -> int:
         return len(self.frame)
 
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for name in self.frame.columns]
+
+    def warn(self, remark: str) -> None:
+        self.remarks.append(f"In {self.source}, {remark}")
+
+    def has(self, name: str) -> bool:
+        return bool(self._matches(name))
+
     def expand(self, patterns: Iterable[str], without: Iterable[str] = ()) -> tuple[str, ...]:
         """Column names. An exact name wins; otherwise * and ? match any column not in `without`."""
-        found, without = [], set(without)
+        found, without = [], set(map(fold, without))
         for pattern in patterns:
-            if pattern in self.names or not re.search(r"[*?]", pattern):
+            if self.has(pattern) or not re.search(r"[*?]", pattern):
                 found.append(pattern)
                 continue
-            wild = pattern.replace("[", "[[]")
-            matches = [n for n in self.names if fnmatch.fnmatchcase(n, wild) and n not in without]
+            wild = fold(pattern).replace("[", "[[]")
+            matches = [
+                n
+                for n in self.names
+                if fnmatch.fnmatchcase(fold(n), wild) and fold(n) not in without
+            ]
             if not matches:
                 raise InputError(f"No column of {self.source} matches '{pattern}'. {self._menu()}")
             found += [name for name in matches if name not in found]
         return tuple(found)
 
     def column(self, name: str) -> pd.Series:
-        if name not in self.names:
+        matches = self._matches(name)
+        if not matches:
             hint = suggestion(name, self.names)
             raise InputError(f"There is no column '{name}' in {self.source}.{hint} {self._menu()}")
-        if self.names.count(name) > 1:
+        if len(matches) > 1:
             raise InputError(f"Several columns of {self.source} are named '{name}'. Rename them.")
-        return self.frame.iloc[:, self.names.index(name)]
+        return self.frame.iloc[:, matches[0]]
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as floats, with NaN for a blank."""
@@ -54,34 +90,49 @@ class Table:
         if pd.api.types.is_numeric_dtype(column):
             values = column.to_numpy(float, na_value=np.nan)
         else:
-            text = column.astype("string").fillna("").str.strip()
-            blank = text.str.lower().isin(_BLANKS).to_numpy()
-            values = pd.Series(pd.to_numeric(text, errors="coerce")).to_numpy(
-                float, na_value=np.nan
+            cells = Column(column)
+            values, problems = cells.numbers(
+                self.attrs.get("decimal"), self.attrs.get("usual_decimal", ".")
             )
-            self.check(
-                name, np.isnan(values) & ~blank, "is not a number. Correct it or leave it empty"
-            )
+            for problem, rows in problems.items():
+                self.check(name, rows, problem)
+            self.money |= {str(column.name)} if cells.is_money else set()
         self.check(name, np.isinf(values), "is not a finite number. Correct it or leave it empty")
         return values
+
+    def spend(self, name: str) -> np.ndarray:
+        values = self.numbers(name)
+        self.check(
+            name,
+            values < 0,
+            "is negative, and spend cannot be. Correct it, or use the column as a control",
+        )
+        return values
+
+    def is_money(self, name: str) -> bool:
+        """Whether a column's name or cells show a currency."""
+        header = str(self.column(name).name)
+        return header in self.money or bool(CURRENCY.search(header))
 
     def check(self, name: str, faulty: np.ndarray, problem: str) -> None:
         """Refuse the first faulty row of a column, if there is one."""
         if faulty.any():
             others = int(faulty.sum()) - 1
-            self.refuse(
-                name,
-                int(faulty.argmax()),
-                problem + (f" ({others} more like it)" if others else ""),
-            )
+            more = f" ({others:,} more like it)" if others else ""
+            self.refuse(name, int(faulty.argmax()), problem + more)
 
     def refuse(self, name: str, row: int, problem: str) -> NoReturn:
         value = self.column(name).iloc[row]
-        shown = "an empty cell" if pd.isna(value) else f"'{str(value).removesuffix('.0')[:60]}'"
+        text = str(value).removesuffix(".0").removesuffix(" 00:00:00")[:60]
+        shown = "an empty cell" if pd.isna(value) else f"'{text}'"
         raise InputError(f"In {self.source}, column '{name}', {self.row(row)}: {shown} {problem}.")
 
     def row(self, position: int) -> str:
         return f"row {self.frame.index[position]}"
+
+    def _matches(self, name: str) -> list[int]:
+        exact = [i for i, known in enumerate(self.names) if known == name]
+        return exact or [i for i, known in enumerate(self.names) if fold(known) == fold(name)]
 
     def _menu(self) -> str:
         return f"Its columns are {listing(self.names, 40)}."

@@ -128,7 +128,7 @@ def _propose(x: Array, local: Local, box: Box, radius: Array) -> tuple[Array, Ar
         return x, x.sum(), x.sum(), x.sum()
     free = ~(((x <= box.lower) & (local.grad <= 0)) | ((x >= box.upper) & (local.grad >= 0)))
     curvature = jnp.abs(jnp.diagonal(local.hessian))
-    unit = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
+    unit = jnp.where(curvature > 0, lax.rsqrt(curvature), jnp.where(x == 0, 1, jnp.abs(x)))
     grad = jnp.where(free, local.grad * unit, 0)
     curve = restrict(-local.hessian * jnp.outer(unit, unit), free)
     identity, floor = jnp.eye(len(x), dtype=x.dtype), tolerance(x.dtype)

@@ -61,7 +61,7 @@ def maximize(
         hessian, (value, grad) = jax.jacfwd(slope, has_aux=True)(x)
         return newton.Local(value, grad, hessian)
 
-    x = jnp.clip(x, *box)
+    x = jnp.where(box.lower <= box.upper, jnp.clip(x, *box), jnp.nan)  # ends as NOT_FINITE
     if method == "lbfgs":
         x = lbfgs.approach(flat, x, box)
     like = newton.Local(jnp.zeros((), dtype), x, jnp.outer(x, x))
@@ -82,10 +82,16 @@ def maximize(
         condition,
         end.x,
         lambda _, x: x,
-        lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b),
+        _solve,
     )
     at_bound = jax.tree.map(lambda leaf: leaf > 0, unravel((on_lower | on_upper).astype(dtype)))
     return Optimum(unravel(x), flat(x), at_bound, end.status, end.steps)
+
+
+def _solve(linear: Callable[[Array], Array], b: Array) -> Array:
+    """Solve a linear map's equations. An unknown that plays no part in them stays put."""
+    matrix = jax.jacfwd(linear)(b)
+    return jnp.linalg.solve(newton.restrict(matrix, jnp.any(matrix != 0, axis=0)), b)
 
 
 def _bound(bound: PyTree, start: PyTree, default: float) -> Float[Array, " d"]:

@@ -114,7 +114,8 @@ class Problem(eqx.Module):
 
     def score(self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series) -> Score:
         system = self.model.system(self.params(x, b, series), series.inputs)
-        return self.model.engine.score(system, series.y, series.inverse_gamma)
+        caution = self.model.caution(series.inverse_gamma, series.inputs)
+        return self.model.engine.score(system, series.y, caution)
 
     def regress(self, x: Float[Array, " d"], series: Series) -> Regression:
         """Solve for the linear coordinates at x. One with an idle or repeated column is zero."""
@@ -128,7 +129,9 @@ class Problem(eqx.Module):
             jnp.zeros(len(self.linear), x.dtype)
         )
         sizes = -jnp.diagonal(hessian)
-        active = sizes > float(jnp.finfo(x.dtype).eps) ** 1.5 * sizes.max(initial=0)
+        active = sizes > float(jnp.finfo(x.dtype).eps) ** 1.5 * jnp.maximum(
+            sizes.max(initial=0), score.squares
+        )
         gram = select(jnp.outer(active, active), -hessian, 0)
         factor = ldl(gram)
         b = factor.solve(grad)

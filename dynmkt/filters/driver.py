@@ -59,15 +59,19 @@ class Run(NamedTuple):
     kept: Any = None
 
 
-def prepare(system: LinearGaussian, y: Any) -> tuple[LinearGaussian, Float[Array, "time n"]]:
-    """`align`, then zero any NaN in entries that no observation reads: it would spoil gradients."""
+def prepare(
+    system: LinearGaussian, y: Any, length: Any = None
+) -> tuple[LinearGaussian, Float[Array, "time n"]]:
+    """`align`, cut to `length`, and zero unread entries that would spoil gradients."""
     system, y = align(system, y)
+    if length is not None:
+        y = jnp.where(jnp.arange(len(y))[:, None] < length, y, jnp.nan)
     blank = jnp.isnan(y).all(axis=1)
     padding = jnp.arange(len(y)) > last_seen(~jnp.isnan(y))
 
     def clean(name: str, array: Array) -> Array:
         unread = padding if name in MOVES else blank
-        return jnp.where(jax.vmap(jnp.logical_and)(unread, jnp.isnan(array)), 0, array)
+        return jnp.where(jax.vmap(jnp.logical_and)(unread, ~jnp.isfinite(array)), 0, array)
 
     return system.map_varying(clean), y
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dynmkt.filters.driver import Moment, align, run
 from dynmkt.filters.linear import choose
+from dynmkt.filters.smoothing import smooth
 from dynmkt.systems.linalg import flush, matmul, matvec
 from dynmkt.systems.simulation import Simulation, simulate
 
@@ -43,23 +45,44 @@ class Prediction(NamedTuple):
 class Engine(eqx.Module):
     """Scores, predicts and simulates one kind of system.
 
-    `inverse_gamma` is 1/γ for the minimax filter, and None for the likelihood.
+    `inverse_gamma` is 1/γ for the minimax filter, or one for each observed series, and None for
+    the likelihood.
     """
 
     @abc.abstractmethod
     def score(
-        self, system: Any, y: Float[Array, "time n"], inverse_gamma: Float[Array, ""] | None = None
+        self,
+        system: Any,
+        y: Float[Array, "time n"],
+        inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Score: ...
 
     @abc.abstractmethod
     def predict(
-        self, system: Any, y: Float[Array, "time n"], inverse_gamma: Float[Array, ""] | None = None
+        self,
+        system: Any,
+        y: Float[Array, "time n"],
+        inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Prediction: ...
 
     @abc.abstractmethod
     def simulate(
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None
     ) -> Simulation: ...
+
+    @abc.abstractmethod
+    def first_state(self, system: Any, y: Float[Array, "time n"]) -> Float[Array, " m"]:
+        """The first state's mean given all the data."""
+
+    @abc.abstractmethod
+    def resting_state(self, system: Any, state: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Where a system with steady inputs settles without noise, or `state` if it does not."""
+
+    @abc.abstractmethod
+    def project(
+        self, system: Any, state: Float[Array, " m"], periods: int
+    ) -> Float[Array, "time n"]:
+        """The observations that follow from a first state, without noise."""
 
 
 class KalmanEngine(Engine):
@@ -70,7 +93,10 @@ class KalmanEngine(Engine):
     """
 
     def score(
-        self, system: Any, y: Float[Array, "time n"], inverse_gamma: Float[Array, ""] | None = None
+        self,
+        system: Any,
+        y: Float[Array, "time n"],
+        inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Score:
         system, y = align(system, y)
         out = run(choose(system, inverse_gamma), system, y, lambda at: at.evidence.loglik)
@@ -78,7 +104,10 @@ class KalmanEngine(Engine):
         return Score(out.loglik, out.kept, out.squares, jnp.sum(~jnp.isnan(y)) - spent, out.margin)
 
     def predict(
-        self, system: Any, y: Float[Array, "time n"], inverse_gamma: Float[Array, ""] | None = None
+        self,
+        system: Any,
+        y: Float[Array, "time n"],
+        inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Prediction:
         system, y = align(system, y)
         out = run(choose(system, inverse_gamma), system, y, _observation)
@@ -89,6 +118,29 @@ class KalmanEngine(Engine):
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None
     ) -> Simulation:
         return simulate(system, key, periods, initial_state=initial_state)
+
+    def first_state(self, system: Any, y: Float[Array, "time n"]) -> Float[Array, " m"]:
+        return smooth(system, y).mean[0]
+
+    def resting_state(self, system: Any, state: Float[Array, " m"]) -> Float[Array, " m"]:
+        def double(_: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            return matmul(sums[0], sums[0]), sums[1] + matvec(*sums)
+
+        now = system.at(1)
+        power, total = lax.fori_loop(0, 7, double, (now.transition, now.state_intercept))
+        settles = jnp.abs(power).max() < 0.1  # after 128 periods; a slower rest is an extrapolation
+        return jnp.where(settles, lax.fori_loop(0, 4, double, (power, total))[1], state)
+
+    def project(
+        self, system: Any, state: Float[Array, " m"], periods: int
+    ) -> Float[Array, "time n"]:
+        def step(x: Array, varying: dict[str, Array]) -> tuple[Array, Array]:
+            now = system.period(varying)
+            return matvec(now.transition, x) + now.state_intercept, matvec(
+                now.design, x
+            ) + now.obs_intercept
+
+        return lax.scan(step, state, system.schedule(), length=periods)[1]
 
 
 def _observation(at: Moment) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " n"]]:

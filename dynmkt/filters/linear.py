@@ -45,7 +45,7 @@ def kalman(system: LinearGaussian, y: Any, *, length: Any = None) -> Filtered:
     Periods after the last observation are padding: they get predictions and change nothing else.
     Give `length` if the series really ends with missing periods, or to cut it short.
     """
-    system, y = prepare(system, y)
+    system, y = prepare(system, y, length)
     return _filtered(choose(system), system, y, length)
 
 
@@ -58,7 +58,7 @@ def robust(
     worst-case ratio (3) of prediction errors, priced by `weight` (the identity by default), to
     disturbances is below γ. Diffuse and wholly missing periods are outside that guarantee.
     """
-    system, y = prepare(system, y)
+    system, y = prepare(system, y, length)
     return _filtered(choose(system, *caution(system, gamma, weight)), system, y, length)
 
 
@@ -76,7 +76,7 @@ def loglik(
 
 def choose(
     system: LinearGaussian,
-    inverse_gamma: Float[Array, ""] | None = None,
+    inverse_gamma: Float[Array, "..."] | None = None,
     weight: Float[Array, "m m"] | None = None,
 ) -> Steps:
     """The fastest steps that serve a system."""
@@ -107,7 +107,6 @@ def _filtered(
         last = last_seen(~jnp.isnan(y))
     else:
         last = jnp.clip(jnp.asarray(length) - 1, 0, len(y) - 1)
-        y = jnp.where(jnp.arange(len(y))[:, None] < length, y, jnp.nan)
     out = run(
         steps, system, y, lambda at: (at.predicted, at.filtered, at.evidence._replace(gains=None))
     )
@@ -122,7 +121,7 @@ def _filtered(
         loglik=jnp.where(finite, out.loglik, -jnp.inf),
         loglik_terms=evidence.loglik,
         status=status,
-        guaranteed=(status == 0) & (out.margin > 0),
+        guaranteed=(status == 0) & (out.margin > 0) & ~final.is_diffuse,
         final=final,
         predicted_mean=predicted.mean,
         predicted_cov=predicted.cov,

@@ -19,10 +19,11 @@ from dynmkt.systems.linear import Period
 class Minimax(Kalman):
     """The minimax filter's steps, at 1/γ so that the Kalman filter is an ordinary value.
 
-    `weight` is the matrix W that prices the errors in the states; None means Z'Z.
+    `weight` is the matrix W that prices the errors in the states; None means Z'Z, and
+    then `inverse_gamma` may have an entry for each observed series.
     """
 
-    inverse_gamma: Float[Array, ""]
+    inverse_gamma: Float[Array, "..."]
     weight: Float[Array, "m m"] | None = None
 
     def update(
@@ -35,7 +36,10 @@ class Minimax(Kalman):
         filtered, evidence = super().update(belief, now, y, seen)
         active = seen.any() & ~belief.is_diffuse
         if self.weight is None:
-            rows, weights = jnp.where(active, now.design, 0), jnp.ones_like(y)
+            rows, weights = (
+                jnp.where(active & ~jnp.isnan(now.design), now.design, 0),
+                jnp.ones_like(y),
+            )
         else:
             factor = ldl(self.weight)
             rows, weights = factor.lower.T, factor.pivots
@@ -43,7 +47,7 @@ class Minimax(Kalman):
 
         filtered, slack, gains = _widen(filtered, belief.mean, rows, rates)
         _, margin, _ = _widen(belief, belief.mean, rows, rates)  # positive iff P W < γ I
-        invalid = ~(self.inverse_gamma >= 0) | jnp.any(weights < 0)
+        invalid = ~jnp.all(self.inverse_gamma >= 0) | jnp.any(weights < 0)
         status = jnp.maximum(Status.INADMISSIBLE.where(slack <= 0), Status.INVALID.where(invalid))
         return filtered, evidence._replace(
             status=jnp.maximum(evidence.status, status),

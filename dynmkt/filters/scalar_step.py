@@ -50,7 +50,7 @@ class Scalar(eqx.Module):
         T, d, Q = (x.reshape(()) for x in (now.transition, now.state_intercept, now.state_cov))
         carried, waiting = T * T * state.spread, state.waiting
         if waiting is not None:
-            waiting = waiting & (carried != 0)
+            waiting = waiting & (T != 0)
             Q = select(waiting, 0, Q)
         return _State(T * state.mean + d, carried + Q, waiting)
 
@@ -59,7 +59,7 @@ class Scalar(eqx.Module):
     ) -> tuple[_State, Evidence]:
         (a, P, waiting), shown = state, seen.reshape(())
         z, h, c, value = (x.reshape(()) for x in (now.design, now.obs_cov, now.obs_intercept, y))
-        v = value - c - z * a
+        v = select(shown, value - c - z * a, 0)
 
         # An observation that resolves a diffuse state has the usual gain, with P∞ for P and no h.
         resolves = None if waiting is None else waiting & shown & (z != 0)

@@ -1,9 +1,12 @@
 """A model's predictions of one series."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from dynmkt.filters import Prediction
+from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
 
 
@@ -15,7 +18,8 @@ def predict(
     inverse_gamma: Float[Array, ""] | None,
 ) -> Prediction:
     """Each period's prediction from those before it. Where y ends in blanks, that is a forecast."""
-    return model.engine.predict(model.system(model.named(params), inputs), y, inverse_gamma)
+    system = model.system(model.named(params), inputs)
+    return model.engine.predict(system, y, model.caution(inverse_gamma, inputs))
 
 
 def regressors(model: Model, inputs: Inputs) -> Float[Array, "time columns"]:
@@ -23,3 +27,28 @@ def regressors(model: Model, inputs: Inputs) -> Float[Array, "time columns"]:
     found = model.regressors(inputs)
     columns = [found[column] for column in model.media + model.controls]
     return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(inputs.time), 0))
+
+
+def uncertain_variance(
+    model: Model,
+    draws: Float[Array, "draw p"],
+    inside: Bool[Array, " draw"],
+    inputs: Inputs,
+    y: Float[Array, "time n"],
+    inverse_gamma: Float[Array, ""] | None,
+) -> Float[Array, "time n"]:
+    """The mean squared error of the first draw's predictions, if the truth is any of the others."""
+    found = jax.vmap(lambda params: predict(model, params, inputs, y, inverse_gamma))(draws)
+    used = (inside & (found.status == 0))[:, None, None]
+    return (
+        jnp.where(used, found.variance + (found.mean - found.mean[0]) ** 2, 0).sum(0) / used.sum()
+    )
+
+
+def band(model: Model, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The outcome's mean and 95% interval in its own units, from normal moments in the model's."""
+    reach = Z95 * np.sqrt(np.maximum(variance, 0))
+    if not model.log:
+        return mean, mean - reach, mean + reach
+    with np.errstate(over="ignore"):
+        return np.exp(mean + variance / 2), np.exp(mean - reach), np.exp(mean + reach)

@@ -43,6 +43,7 @@ class Model(eqx.Module):
         response_scale: The s of the `log1p` response. By default it is each channel's mean spend
             in its active training periods, so that results do not depend on units.
         lag: The periods between spend and its first effect.
+        log: The system describes the outcome's logarithm, so effects multiply.
     """
 
     y: Any = eqx.field(converter=_outcome)
@@ -51,6 +52,7 @@ class Model(eqx.Module):
     response: Response = eqx.field(default=Response.SQRT, converter=Response, kw_only=True)
     response_scale: float | None = eqx.field(default=None, kw_only=True)
     lag: int = eqx.field(default=0, kw_only=True)
+    log: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.lag, numbers.Integral) or self.lag < 0:
@@ -84,6 +86,13 @@ class Model(eqx.Module):
     def named(self, values: Any) -> dict[str, Any]:
         """A vector of parameters, in the order of `parameters`, by name."""
         return {p.name: values[..., i] for i, p in enumerate(self.parameters())}
+
+    def caution(self, inverse_gamma: Any, inputs: Inputs) -> Any:
+        """1/γ by outcome, so that γ has the first one's units and the others' do not matter."""
+        if inverse_gamma is None or len(self.outcomes) == 1:
+            return inverse_gamma
+        scales = jnp.array([inputs.scale(name) for name in self.outcomes])
+        return inverse_gamma * (scales[0] / scales) ** 2
 
     def curve(self, column: str, spend: Any, inputs: Inputs, xp: ModuleType = jnp) -> Any:
         """g(u) for one channel."""

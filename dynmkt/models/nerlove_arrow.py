@@ -12,6 +12,7 @@ from dynmkt.errors import InputError
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
+from dynmkt.models.season import waves
 from dynmkt.systems import LinearGaussian
 
 # Closer together near 1, where the likelihood turns fastest. Zero is left to the optimiser,
@@ -22,22 +23,32 @@ _CARRYOVERS = (0.03, 0.25, 0.5, 0.7, 0.85, 0.95, 0.99)
 class NerloveArrow(Model):
     """Spend builds a stock of goodwill b, of which a share carries over to the next period.
 
-        y_t = b_t + Σ k_j w_jt + N(0, obs_var)
+        y_t = b_t + Σ k_j w_jt + season_t + N(0, obs_var)
         b_t = intercept + carryover · b_{t-1} + Σ β_i g(u_{i,t-lag}) + N(0, state_var)
 
     The first observation fixes b. Each β and k is named after its column. The paper's form is
     `lag=1, intercept=False` with no controls.
+
+    Attributes:
+        season: The periods in a fixed seasonal cycle, such as 12 or 52.18.
+        harmonics: The sine waves that shape it. The default, up to 6, gives any pattern for a cycle
+            of 13 periods or fewer and a smooth one for longer cycles.
     """
 
     intercept: bool = eqx.field(default=True, kw_only=True)
+    season: float | None = eqx.field(default=None, kw_only=True)
+    harmonics: int | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if len(self.outcomes) != 1:
             raise InputError(f"NerloveArrow takes one outcome, not {len(self.outcomes)}.")
 
+        waves(self.season, self.harmonics)
+
     def effect(self, column: str) -> str:
         """The name of a column's coefficient."""
         taken = column in ("intercept", "carryover", "obs_var", "state_var")
+        taken |= column in waves(self.season, self.harmonics)
         return f"effect[{column}]" if taken else column
 
     def parameters(self) -> list[Parameter]:
@@ -60,6 +71,10 @@ class NerloveArrow(Model):
             Parameter("carryover", lower=0.0, upper=1.0, starts=_CARRYOVERS),
             Parameter.variance("obs_var", y),
             Parameter.variance("state_var", y),
+            *(
+                Parameter(name, units={y: 1}, linear=True, component="season")
+                for name in waves(self.season, self.harmonics)
+            ),
         ]
 
     def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
@@ -71,13 +86,17 @@ class NerloveArrow(Model):
             )
             return sum(terms, constant)
 
+        season = sum(
+            params[name] * wave(inputs.time)[:, None]
+            for name, wave in waves(self.season, self.harmonics).items()
+        )
         return LinearGaussian(
             transition=params["carryover"],
             design=1.0,
             state_cov=params["state_var"],
             obs_cov=params["obs_var"],
             state_intercept=total(self.media, params["intercept"] if self.intercept else 0.0),
-            obs_intercept=total(self.controls),
+            obs_intercept=total(self.controls, season),
             diffuse=True,
         )
 
@@ -91,7 +110,9 @@ class NerloveArrow(Model):
             spend = jnp.asarray(inputs.mean(column))
             slope = jax.grad(self.curve, argnums=1)(column, spend, inputs)
             gain = spend * slope * found[f"long_run_effect[{column}]"]
-            found[f"elasticity[{column}]"] = gain / inputs.mean(self.outcomes[0])
+            found[f"elasticity[{column}]"] = (
+                gain if self.log else gain / inputs.mean(self.outcomes[0])
+            )
         return found
 
     def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -21,6 +21,8 @@ class Parameter:
             it is unbounded too, it is solved for exactly and never searched.
         is_variance: It scales the system's covariances together with the other variances.
         column: The input whose effect it is, if any.
+        component: The part of the outcome, such as "season", that vanishes when it and the
+            others of that name are zero. Contributions show that part.
         starts: Values to try first, in multiples of its units. The default spans the range.
         centre: For a linear parameter, a rough value given the nonlinear ones and the inputs.
             Solving about it saves digits when the outcome is large beside its noise.
@@ -34,6 +36,7 @@ class Parameter:
     linear: bool = False
     is_variance: bool = False
     column: str | None = None
+    component: str | None = None
     starts: tuple[float, ...] = ()
     centre: Callable[[Mapping[str, Any], Inputs], Any] | None = None
 

@@ -26,6 +26,10 @@ class Findings:
 
     model: str
     source: str
+    remarks: tuple[str, ...]  # on the data as a whole
+    dates: str  # how they were read
+    log: bool
+    seasonal: bool
     outcomes: tuple[str, ...]
     media: tuple[str, ...]
     controls: tuple[str, ...]
@@ -67,6 +71,25 @@ class Findings:
         for level, name in enumerate(self.keys):
             own &= table.index.get_level_values(level) == self.keys[name].iloc[i]
         return self.inner(table.loc[own])
+
+    def first_outcome(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table that may have a level for the outcome, cut to the first."""
+        if len(self.outcomes) == 1 or table.index.names[-1] not in ("outcome", "outcome_"):
+            return table
+        return table.loc[table.index.get_level_values(-1) == self.outcomes[0]].droplevel(-1)
+
+    def score(self, measure: str) -> np.ndarray:
+        """Each series' one-step accuracy under its panel: in the holdout, if there is one."""
+        table = self.wide(self.first_outcome(self.accuracy), measure)
+        sample, robust = (
+            "one_step" if self.holdout else "in_sample",
+            self.series["panel"].isin(["C", "D"]),
+        )
+        return np.where(
+            robust,
+            table["robust" if self.has_robust else "kalman"][sample],
+            table["kalman"][sample],
+        )
 
     def wide(self, table: pd.DataFrame, column: str) -> Any:
         """One column of a table that has the same rows for every series, with a row per series."""

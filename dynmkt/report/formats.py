@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 MISSING = "-"
 
@@ -29,6 +30,14 @@ def span(lower: float, upper: float, digits: int = 3) -> str:
 
 def p_value(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+class Sheet(NamedTuple):
+    """A table of text, in the order of `columns`' arguments."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left: Sequence[int] = (0,)
 
 
 def columns(

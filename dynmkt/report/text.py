@@ -1,5 +1,6 @@
 """A fit's summary as plain text."""
 
+import re
 import textwrap
 from collections.abc import Iterator
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from dynmkt.errors import counted
 from dynmkt.report.findings import LIMITS, PANELS, Findings
-from dynmkt.report.formats import MISSING, columns, number, p_value, percent, span
+from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, percent, span
 
 _IN_FULL = 5  # series shown in full; more get a digest
 _LISTED = 100  # series that a digest lists
@@ -30,7 +31,7 @@ class Text(str):
 def summary(findings: Findings, series: int | None = None) -> Text:
     """One series in full, or all of them: in full if they are few, and otherwise as a digest."""
     count = len(findings.keys)
-    parts = [_heading(findings)]
+    parts = [_wrap(heading(findings))]
     if series is None and count > _IN_FULL:
         parts += _digest(findings)
     else:
@@ -51,13 +52,14 @@ def _wrap(text: str, indent: str = "") -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=indent, subsequent_indent=" " * len(indent))
 
 
-def _heading(findings: Findings) -> str:
+def heading(findings: Findings) -> str:
     inputs = ", ".join(findings.media + findings.controls)
-    text = f"{findings.model} model of {', '.join(findings.outcomes)}{inputs and ' on '}{inputs}, "
+    outcomes = "log " * findings.log + ", ".join(findings.outcomes)
+    text = f"{findings.model} model of {outcomes}{inputs and ' on '}{inputs}, "
     text += f"from {findings.source}. {findings.ok.sum():,} of {len(findings.ok):,} series fitted."
     if findings.holdout:
         text += f" Held out of each: the last {counted(findings.holdout, findings.period)}."
-    return _wrap(text)
+    return text
 
 
 def verdict(findings: Findings, i: int) -> str:
@@ -88,41 +90,46 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
         yield _wrap(
             f"{verdict(findings, i)} {row.observations:,} observations; {name} {row.criterion:.2f}."
         )
-        params = findings.rows(findings.params, i)
-        yield columns(
-            ["Parameter", "Estimate", "SE", "Sandwich SE", "95% interval", ""],
-            [
-                [
-                    str(name),
-                    number(p.estimate),
-                    number(p.se),
-                    number(p.se_sandwich),
-                    span(p.lower, p.upper),
-                    p.reason.split(":")[0],
-                ]
-                for name, p in params.iterrows()
-            ],
-            left=(0, 5),
-        )
-        if len(derived := findings.rows(findings.derived, i)):
-            yield columns(
-                ["Derived", "Estimate", "95% interval"],
-                [
-                    [str(name), number(d.estimate), span(d.lower, d.upper)]
-                    for name, d in derived.iterrows()
-                ],
-            )
-        if findings.has_robust:
-            yield _panels(findings.rows(findings.panels, i))
-        yield _accuracy(findings.rows(findings.accuracy, i))
+        yield from (columns(*table) for table in detail_tables(findings, i))
     if len(notes := findings.rows(findings.notes, i)):
         yield "\n".join(_wrap(text, "  * ") for text in notes["text"])
 
 
-def _panels(table: pd.DataFrame) -> str:
+def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
+    """One series' estimates, derived quantities, panels and accuracy."""
+    params = findings.rows(findings.params, i)
+    yield Sheet(
+        ["Parameter", "Estimate", "SE", "Sandwich SE", "95% interval", ""],
+        [
+            [
+                str(name),
+                number(p.estimate),
+                number(p.se),
+                number(p.se_sandwich),
+                span(p.lower, p.upper),
+                p.reason.split(":")[0],
+            ]
+            for name, p in params.iterrows()
+        ],
+        left=(0, 5),
+    )
+    if len(derived := findings.rows(findings.derived, i)):
+        yield Sheet(
+            ["Derived", "Estimate", "95% interval"],
+            [
+                [str(name), number(d.estimate), span(d.lower, d.upper)]
+                for name, d in derived.iterrows()
+            ],
+        )
+    if findings.has_robust:
+        yield _panels(findings.rows(findings.panels, i))
+    yield _accuracy(findings.rows(findings.accuracy, i))
+
+
+def _panels(table: pd.DataFrame) -> Sheet:
     estimate, t = (table[name].to_numpy().reshape(4, -1) for name in ("estimate", "t"))
     names = table.index.get_level_values(-1)[: estimate.shape[1]]
-    return columns(
+    return Sheet(
         ["Panels", "Kalman", "t in A", "t in B", "Minimax", "t in C", "t in D"],
         [
             [
@@ -138,13 +145,13 @@ def _panels(table: pd.DataFrame) -> str:
     )
 
 
-def _accuracy(table: pd.DataFrame, title: str = "Accuracy") -> str:
+def _accuracy(table: pd.DataFrame, title: str = "Accuracy") -> Sheet:
     rows = []
     for (kind, sample, *outcome), a in zip(table.index, table.to_dict("records"), strict=True):
         name = ", ".join([*outcome, "Kalman" if kind == "kalman" else "minimax", SAMPLES[sample]])
         mape = MISSING if np.isnan(a["mape"]) else f"{a['mape']:.1f}%"
         rows.append([name, number(a["mse"]), mape, number(a["mad"]), percent(a["coverage"])])
-    return columns([title, "MSE", "MAPE", "MAD", "95% coverage"], rows)
+    return Sheet([title, "MSE", "MAPE", "MAD", "95% coverage"], rows)
 
 
 def contest(findings: Findings) -> str:
@@ -178,7 +185,7 @@ def _digest(findings: Findings) -> Iterator[str]:
         accuracy = findings.inner(findings.accuracy)
         levels = accuracy.groupby(level=list(range(accuracy.index.nlevels)), sort=False)
         typical = levels.median().assign(coverage=levels["coverage"].mean())
-        yield _accuracy(typical, "Median accuracy (mean coverage)")
+        yield columns(*_accuracy(typical, "Median accuracy (mean coverage)"))
         if findings.has_robust and findings.holdout:
             yield _wrap(contest(findings))
     yield _listing(findings)
@@ -213,9 +220,12 @@ def _spread(findings: Findings) -> str:
 def _listing(findings: Findings) -> str:
     estimates = findings.wide(findings.params, "estimate")
     bounded = findings.wide(findings.params, "at_bound")
-    shown = [name for name in estimates if not str(name).endswith("_var") and name != "intercept"][
-        :5
-    ]
+    shown = [
+        name
+        for name in estimates
+        if not re.search("_var$|^intercept$|^season_", str(name))
+        or name in findings.effects.values()
+    ][:5]
     rows = []
     for i in range(min(len(estimates), _LISTED)):
         row = findings.series.iloc[i]
@@ -241,3 +251,16 @@ def note_digest(findings: Findings) -> Iterator[str]:
         first = keys[0] if isinstance(keys[0], tuple) else (keys[0],)
         example = ", ".join(map(str, first))
         yield f"{len(keys):,} series, such as {example}: {group['text'].iloc[0]}"
+
+
+def forecast(table: pd.DataFrame) -> Text:
+    """A forecast as a table under a statement of what it assumes."""
+    labels = table.index.to_frame(index=False).astype(str).to_numpy().tolist()
+    rows = [
+        [*label, *map(number, values)]
+        for label, values in zip(labels, table.to_numpy(), strict=True)
+    ]
+    header = [*map(str, table.index.names), *table.columns]
+    return Text(
+        f"{_wrap(table.attrs['basis'])}\n\n{columns(header, rows, range(table.index.nlevels))}"
+    )

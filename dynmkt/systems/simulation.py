@@ -63,6 +63,6 @@ def simulate(
 
 def _colour(cov: Float[Array, "m m"], shock: Float[Array, " m"]) -> Float[Array, " m"]:
     factor = ldl(cov)
-    absent = factor.pivots <= 0
+    absent = factor.pivots == 0  # a negative one gives NaN, and so a path that is not valid
     deviation = jnp.where(absent, 0, jnp.sqrt(jnp.where(absent, 1, factor.pivots)))
     return matvec(factor.lower, deviation * shock)

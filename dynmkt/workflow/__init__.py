@@ -1,6 +1,7 @@
 """Frames in, labelled tables out."""
 
-from dynmkt.workflow.fitting import fit
+from dynmkt.workflow.backtesting import Backtest, backtest
+from dynmkt.workflow.calls import fit, load
 from dynmkt.workflow.result import Fit
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Backtest", "Fit", "backtest", "fit", "load"]

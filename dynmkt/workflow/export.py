@@ -2,10 +2,12 @@
 
 import datetime
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dynmkt.workflow import notes, tables
 from dynmkt.workflow.study import Study, View
@@ -79,7 +81,35 @@ def to_dict(study: Study) -> dict[str, Any]:
     for name, values in extras.items():
         for entry, value, ok in zip(series, values, study.ok, strict=True):
             entry[name] = value if ok else None
-    return {"schema_version": SCHEMA_VERSION, "source": study.source, "series": series}
+    calendar = study.panel.calendar
+    data = {
+        "source": study.records.source,
+        "period": calendar.period,
+        "notes": list(study.records.remarks),
+    }
+    return {"schema_version": SCHEMA_VERSION, **data, "series": series}
+
+
+def forecast_to_dict(study: Study, table: pd.DataFrame) -> dict[str, Any]:
+    """A forecast with an entry in `series` for each series and scenario."""
+    depth, several = len(study.panel.keys.columns), len(study.model.outcomes) > 1
+    named = table.index.nlevels > depth + 1 + several
+    levels = [np.asarray(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
+    columns = {"date": levels[named + depth]} | ({"outcome": levels[-1]} if several else {})
+    found = defaultdict(list)
+    for i, point in enumerate(rows(columns | {name: table[name] for name in table})):
+        found[tuple(level[i] for level in levels[: named + depth])].append(point)
+    series = [
+        {
+            "key": key,
+            "status": status,
+            "scenario": name,
+            "forecast": found[((name,) if named else ()) + tuple(key.values())],
+        }
+        for name in (list(dict.fromkeys(levels[0].tolist())) if named else [None])
+        for key, status in zip(keys(study), study.status, strict=True)
+    ]
+    return {"schema_version": SCHEMA_VERSION, **table.attrs, "series": series}
 
 
 def _blocks(view: View) -> list[dict[str, Any]]:

@@ -1,11 +1,12 @@
 """Sentences on what a reader should know about each series' results."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dynmkt.data.panel import Note, describe
+from dynmkt.data.panel import Note
+from dynmkt.data.records import describe
 from dynmkt.errors import listing
 from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
@@ -16,20 +17,33 @@ _ENTWINED = 0.95  # the correlation between two estimates beyond which neither s
 
 def collect(study: Study) -> list[Note]:
     """Every note, by series."""
-    found = [*_warnings(study), *_remarks(study)]
+    found = [*study.panel.notes, *_warnings(study), *_remarks(study)]
     return sorted(found, key=lambda note: note.series)
 
 
 def warnings(study: Study) -> list[str]:
     """One message for each kind of repair to the data, failure, or effect not estimated."""
+    return data_warnings(study) + _condensed(study, _warnings(study))
+
+
+def data_warnings(study: Study) -> list[str]:
+    """The repairs to the data alone."""
+    return list(study.records.remarks) + _condensed(study, study.panel.notes)
+
+
+def _condensed(study: Study, notes: Iterable[Note]) -> list[str]:
     by_kind = defaultdict(list)
-    for note in _warnings(study):
+    for note in notes:
         by_kind[note.kind].append(note)
     messages = []
     for notes in by_kind.values():
         others = len({note.series for note in notes}) - 1
         own = " ".join(note.text for note in notes if note.series == notes[0].series)
-        where = f"For {describe(study.panel.keys, notes[0].series)}: " if study.options.by else ""
+        where = (
+            f"For {describe(study.panel.keys, notes[0].series)}: "
+            if study.options.layout.by
+            else ""
+        )
         more = (
             f" {others:,} more series {'has' if others == 1 else 'have'} a note like this."
             if others
@@ -40,7 +54,6 @@ def warnings(study: Study) -> list[str]:
 
 
 def _warnings(study: Study) -> Iterator[Note]:
-    yield from study.panel.notes
     for i in np.flatnonzero(~study.ok):
         yield Note(int(i), study.status[i], f"Not fitted. {study.reason[i]}")
 
@@ -53,7 +66,8 @@ def _warnings(study: Study) -> Iterator[Note]:
                 if parameters[j].column
                 else "plays no part"
             )
-            cause = "never runs" if names[j] in study.model.media else cause
+            if names[j] in study.model.media and not study.panel.inputs.means[names[j]][i]:
+                cause = "never runs"
             yield Note(
                 i,
                 "not_estimable",
@@ -63,8 +77,8 @@ def _warnings(study: Study) -> Iterator[Note]:
             yield Note(
                 i,
                 "not_estimable",
-                f"'{names[j]}' is constant in the training periods, so its effect cannot be "
-                "estimated: the intercept includes it.",
+                f"'{names[j]}' is constant in the training periods, as far as the "
+                "precision shows, so its effect cannot be estimated: the intercept includes it.",
             )
         elif j == (group := np.flatnonzero(solution.tangled[i, j]))[0]:
             verb = (
@@ -108,7 +122,8 @@ def _joint(study: Study, i: int, group: np.ndarray) -> str:
 
 
 def _remarks(study: Study) -> Iterator[Note]:
-    view, names = study.chosen, [p.name for p in study.model.parameters()]
+    view, parameters = study.chosen, study.model.parameters()
+    names = [p.name for p in parameters]
     estimates, solution = view.estimates, view.estimates.solution
     for i in np.flatnonzero(study.ok).tolist():
         rows = list(
@@ -151,6 +166,25 @@ def _remarks(study: Study) -> Iterator[Note]:
                 "The minimax filter's variances are bounds and not error variances, so its "
                 "prediction intervals are wider than its own estimates imply.",
             )
+            yield Note(
+                i,
+                "shifted",
+                "Minimax estimates are shifted on purpose, usually towards less carry-over, and "
+                "their intervals do not allow for the shift. Compare them with the Kalman ones.",
+            )
+            shrunk = view.params["se"][i] < study.filters["kalman"].params["se"][i] / 2
+            if pinned := [
+                p.name
+                for p, small in zip(parameters, shrunk, strict=True)
+                if small and not p.is_variance
+            ]:
+                yield Note(
+                    i,
+                    "pinned",
+                    f"Gamma, more than the data, pins down {listing(pinned)}: the standard error "
+                    "is "
+                    "under half the Kalman one. Judge the uncertainty by the Kalman fit.",
+                )
             if solution.margin[i] <= 0:
                 yield Note(
                     i,

@@ -4,22 +4,24 @@ import math
 import numbers
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import jax
 import numpy as np
 
+from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.models import Model
+from dynmkt.models.model import names
 
 
 @dataclass(frozen=True)
 class Options:
     """See `fit` for the meaning of each."""
 
-    date: str | None = None
-    by: tuple[str, ...] = ()
+    layout: Layout = field(default_factory=Layout)
+    money: tuple[str, ...] = ()
     holdout: int = 0
     gaps: str = "mean"
     fixed: Mapping[str, float] = field(default_factory=dict)
@@ -49,6 +51,14 @@ class Options:
         if not self.minimax and (self.hold_variances or self.panel in ("C", "D")):
             asked = "Holding the variances" if self.hold_variances else f"Panel {self.panel}"
             raise InputError(f"{asked} needs the minimax filter: add robust, kappa or gamma.")
+
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        """From `fit`'s keyword arguments."""
+        given |= {name: names(given.get(name)) for name in ("by", "money")}
+        given["fixed"] = {name: float(value) for name, value in (given.get("fixed") or {}).items()}
+        layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
+        return cls(Layout(**layout), **given)
 
     @property
     def minimax(self) -> bool:

@@ -10,8 +10,9 @@ from dynmkt.estimation.batch import Solver
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.lanes import chunk_size, take
 from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
-from dynmkt.workflow.estimates import Estimates, assess, prepare
+from dynmkt.workflow.estimates import Estimates, assess, prepare, spread
 from dynmkt.workflow.options import Options
 
 
@@ -48,19 +49,37 @@ def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Resu
     if options.gamma is not None:
         robust = conservatism.descend(solver, solution, zeros + 1 / options.gamma)
     else:
-        path = conservatism.trace(solver, solution, _median_variance(kalman), options.path_points)
+        path = conservatism.trace(solver, solution, median_variance(kalman), options.path_points)
         robust = take(path.fits, np.s_[:, -1])
         if options.kappa is not None and options.kappa < 1:
             share = 1 / (1 - np.log(options.kappa)) if options.kappa else 0.0
-            near = take(path.fits, np.s_[:, int(np.ceil(share * options.path_points))])
+            near = take(path.fits, np.s_[:, int(share * options.path_points)])
             robust = solver.robust(np.arange(len(lanes)), share * robust.inverse_gamma, near)
     return Results(kalman, assess(model, panel, options, lanes, robust), path)
 
 
-def _median_variance(estimates: Estimates) -> np.ndarray:
-    """Each series' median one-step prediction variance over its training observations."""
-    found = estimates.from_origin
-    used = (
-        variance[~np.isnan(e)] for variance, e in zip(found.variance, found.residual, strict=True)
-    )
+def replay(
+    model: Model,
+    panel: Panel,
+    options: Options,
+    ok: np.ndarray,
+    kalman: Solution,
+    robust: Solution | None,
+    path: Path | None,
+) -> Results:
+    """Results for a whole panel from estimates that are already known."""
+    lanes = np.flatnonzero(ok) if ok.any() else np.arange(len(ok))
+
+    def one(solution: Solution) -> Estimates:
+        with options.arithmetic():
+            found = assess(model, panel, options, lanes, take(solution, lanes))
+        return spread(found, lanes, len(ok))._replace(solution=solution)
+
+    return Results(one(kalman), robust and one(robust), path)
+
+
+def median_variance(estimates: Estimates) -> np.ndarray:
+    """Each series' median one-step variance of its first outcome, in the training periods."""
+    variances, errors = (part[..., 0] for part in estimates.from_origin[1:3])
+    used = (variance[~np.isnan(e)] for variance, e in zip(variances, errors, strict=True))
     return np.array([np.median(variances) if len(variances) else np.nan for variances in used])

@@ -1,20 +1,34 @@
 """What `dm.fit` returns."""
 
+import html
+import os
+import warnings
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import InputError, listing
+from dynmkt.data.dates import Dates
+from dynmkt.errors import DataWarning, InputError, listing
 from dynmkt.estimation.lanes import take
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
-from dynmkt.report import text
+from dynmkt.report import sheets, text
 from dynmkt.report.findings import Findings
-from dynmkt.workflow import export, tables
+from dynmkt.workflow import effects, export, fitting, notes, output, scenarios, storage, tables
+from dynmkt.workflow.options import one_of
 from dynmkt.workflow.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TABLES = ("series", "params", "panels", "derived", "accuracy", "notes")
+_OF_MEDIA = ("returns", "response_curves", "impulse_responses")
+_EXHIBITS = ("predictions", "forecast", "contributions", *_OF_MEDIA, "path")
+WRITTEN = [f"{name}.csv" for name in _TABLES + _EXHIBITS]
 
 
 class Fit:
@@ -74,6 +88,103 @@ class Fit:
         """Repairs to the data and reasons for doubt."""
         return tables.notes(self._study)
 
+    @cached_property
+    def contributions(self) -> pd.DataFrame:
+        """Each period's outcome in parts that add up to it. `attrs["rule"]` defines them."""
+        return effects.contributions(self._study)
+
+    def returns(self, horizon: int | None = None) -> pd.DataFrame:
+        """Each channel's average and marginal return per unit of input, with 95% intervals.
+
+        They count the effects of all its spend in the data, until `horizon` periods after the data
+        end. The default suits the calendar, such as 52 weeks.
+        """
+        return effects.returns(self._study, horizon)
+
+    def response_curves(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
+        """The effect of one period's spend, summed until `horizon` periods later, by its size."""
+        return effects.pulses(self._study, self._positions(key), horizon)[0]
+
+    def impulse_responses(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
+        """The effect of one period's usual spend, in that period and each one after."""
+        return effects.pulses(self._study, self._positions(key), horizon)[1]
+
+    def forecast(
+        self,
+        future: Any = None,
+        *,
+        periods: int | None = None,
+        spend: Literal["mean", "last", "zero"] | None = None,
+        parameter_uncertainty: bool = False,
+    ) -> pd.DataFrame:
+        """The outcome's mean and 95% interval after the data end. `attrs["basis"]` describes them.
+
+        Args:
+            future: A table of every medium and control for each coming period. For several
+                scenarios, give it a `scenario` column, or give a dictionary of tables by name.
+            periods: How far to forecast. With no `future`, controls stay at their training means.
+            spend: With no `future`, each channel's spend. The default is its training mean.
+            parameter_uncertainty: Widen the intervals for the uncertainty of the estimates.
+        """
+        return scenarios.forecast(self._study, future, periods, spend, parameter_uncertainty)
+
+    def append(self, data: Any, *, refit: bool = False, progress: bool | None = None) -> "Fit":
+        """A new fit that has also seen later periods.
+
+        It keeps the estimates, and scores the new periods as holdout, unless told to `refit`.
+        """
+        study = fitting.append(self._study, data, refit, progress)
+        for message in notes.warnings(study):
+            if message not in notes.warnings(self._study):
+                warnings.warn(message, DataWarning, stacklevel=2)
+        return Fit(study)
+
+    def changes(self, earlier: "Fit") -> pd.DataFrame:
+        """How far each estimate has moved since an earlier fit, also in its standard errors."""
+        before = earlier.params.reindex(self.params.index)
+        change = self.params["estimate"] - before["estimate"]
+        columns = {
+            "earlier": before["estimate"],
+            "estimate": self.params["estimate"],
+            "change": change,
+        }
+        return pd.DataFrame(columns | {"in_se": change / before["se"]})
+
+    def plot(self, kind: str, key: Any = None) -> "Figure":
+        """One of the report's plots, as a matplotlib figure.
+
+        `kind` is "predictions", "contributions", "returns", "response_curves", "impulse_responses",
+        "residuals" or "path" for one series, or "distribution" across all.
+        """
+        from dynmkt.report import plots
+
+        one_of("kind", kind, (*plots.KINDS, "distribution"))
+        if kind == "distribution":
+            return plots.distribution(
+                self._findings(), self.returns() if self.model.media else None
+            )
+        i = self._position(key)
+        findings, needed = self._findings(), plots.KINDS[kind][1]
+        return plots.draw(kind, findings, {name: self._exhibit(name, [i]) for name in needed}, i)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page that needs no other file and no network."""
+        output.write(Path(path).parent, {Path(path).name: self._page()[0]})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the data it used, to a file that `dm.load` opens."""
+        output.write(Path(path).parent, {Path(path).name: storage.pack(self._study)})
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.html, each table as CSV, and fit.dynmkt. A failure changes nothing."""
+        page, exhibits = self._page()
+        found = {name: getattr(self, name) for name in _TABLES} | exhibits
+        files = {f"{name}.csv": sheets.to_csv(table) for name, table in found.items()}
+        files |= {"report.html": page, "fit.dynmkt": storage.pack(self._study)}
+        # Tables that an earlier run wrote and this one does not would pass for this one's.
+        earlier = Path(folder, "fit.dynmkt").expanduser().exists()
+        output.write(folder, files, WRITTEN if earlier else ())
+
     def covariance(self, key: Any = None) -> pd.DataFrame:
         """One series' covariance of estimates. A parameter with no standard error has NaN."""
         i, view = self._position(key), self._study.chosen
@@ -88,7 +199,7 @@ class Fit:
         """
         i, study = self._position(key), self._study
         params, inputs = take((study.chosen.estimates.solution.params, study.panel.inputs), i)
-        periods = study.panel.length[i]
+        periods = study.panel.extent[i]
         padding = len(inputs.time) - periods
         inputs = jax.tree.map(
             lambda leaf: leaf[: len(leaf) - padding] if leaf.ndim else leaf, inputs
@@ -109,17 +220,53 @@ class Fit:
         ok = self._study.ok
         return f"<Fit of {type(self.model).__name__}: {ok.sum():,} of {len(ok):,} series fitted>"
 
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+    def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
+        """A table behind a plot. The costly curves are for the `shown` series alone."""
+        if name in ("response_curves", "impulse_responses"):
+            return effects.pulses(self._study, np.array(shown), None)[name == "impulse_responses"]
+        if name == "forecast":
+            periods = min(
+                self._study.panel.calendar.horizon // 4 + 2, int(self._study.panel.length.max())
+            )
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataWarning)  # the page has the notes
+                return self.forecast(
+                    periods=periods, parameter_uncertainty=len(shown) == len(self._study.ok)
+                )
+        return self.returns() if name == "returns" else getattr(self, name)
+
+    def _page(self) -> tuple[bytes, dict[str, pd.DataFrame]]:
+        """The report, and the tables of its plots."""
+        from dynmkt.report import page  # loads matplotlib
+
+        study = self._study
+        shown = page.featured(study.ok, np.nansum(np.abs(study.outcomes[..., 0]), axis=1))
+        names = [name for name in _EXHIBITS if name != "path" or study.results.path is not None]
+        names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
+        exhibits = {name: self._exhibit(name, shown) for name in names if shown}
+        return page.render(self._findings(), exhibits, shown).encode(), exhibits
+
+    def _positions(self, key: Any) -> np.ndarray:
+        return self._study.fitted() if key is None else np.array([self._position(key)])
+
     def _findings(self) -> Findings:
         study = self._study
         return Findings(
             model=type(self.model).__name__,
-            source=study.source,
+            source=study.records.source,
+            remarks=study.records.remarks,
+            dates=Dates(study.panel.start, study.panel.calendar.order).format,
+            log=self.model.log,
+            seasonal=any(p.component == "season" for p in self.model.parameters()),
             outcomes=self.model.outcomes,
             media=self.model.media,
             controls=self.model.controls,
             effects={p.column: p.name for p in self.model.parameters() if p.column},
             period=study.panel.calendar.period,
-            holdout=study.options.holdout,
+            holdout=study.held_out,
             overruled=study.options.panel is not None
             or (study.options.minimax and not study.options.robust),
             keys=study.panel.keys,

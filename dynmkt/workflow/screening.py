@@ -46,4 +46,9 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
                 f"'{model.outcomes[flat[i].argmax()]}' never varies, so there is nothing to "
                 "explain."
             )
+    if options.precision == "float32":  # covariances hold the units' fourth power
+        scales = np.stack([panel.inputs.scales[name] for name in model.outcomes], axis=1)
+        extreme = (status == "ok") & (np.abs(np.log10(scales)) > 7).any(axis=1)
+        status[extreme] = "out_of_range"
+        reason[extreme] = "The outcome's spread is outside 1e-7 to 1e7. Rescale it, or use float64."
     return status, reason

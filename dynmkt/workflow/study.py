@@ -7,10 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from dynmkt.data.panel import Panel
+from dynmkt.data.records import Records
+from dynmkt.errors import InputError
 from dynmkt.estimation import conservatism, draws
-from dynmkt.estimation.lanes import either, take
+from dynmkt.estimation.lanes import chunk_size, either, map_lanes, take
 from dynmkt.estimation.solution import Solution, Standing
+from dynmkt.forecasting import effects
 from dynmkt.forecasting.accuracy import Z95, accuracy
+from dynmkt.forecasting.prediction import band
 from dynmkt.models import Model
 from dynmkt.workflow.estimates import Estimates, spread
 from dynmkt.workflow.options import Options
@@ -24,9 +28,9 @@ class Study:
     """Arrays have a leading axis of series. `status` is "ok" where the estimates can be used."""
 
     model: Model
+    records: Records
     panel: Panel
     options: Options
-    source: str
     status: np.ndarray
     reason: np.ndarray
     results: Results
@@ -34,6 +38,32 @@ class Study:
     @cached_property
     def ok(self) -> np.ndarray:
         return self.status == "ok"
+
+    def fitted(self) -> np.ndarray:
+        """The positions of the series that were fitted. There must be some."""
+        if not self.ok.any():
+            raise InputError(f"No series was fitted. {self.reason[0]}")
+        return np.flatnonzero(self.ok)
+
+    @cached_property
+    def outcomes(self) -> np.ndarray:
+        """The panel's outcomes in the user's units."""
+        return np.exp(self.panel.y) if self.model.log else self.panel.y
+
+    @cached_property
+    def held_out(self) -> int:
+        """The most periods that any series has after its training periods."""
+        return int((self.panel.length - self.panel.train).max())
+
+    @cached_property
+    def first_states(self) -> np.ndarray:
+        lanes, params = self.fitted(), self.chosen.estimates.solution.params
+        arrays = self.options.cast(take((params, self.panel.inputs, self.panel.y), lanes))
+        with self.options.arithmetic():
+            found = map_lanes(
+                effects.first_state, self.model, *arrays, size=chunk_size(len(self.ok))
+            )
+        return spread(found, lanes, len(self.ok))
 
     @cached_property
     def filters(self) -> dict[str, "View"]:
@@ -48,7 +78,8 @@ class Study:
             return np.full(len(self.ok), self.options.panel in "CD")
         if self.options.robust:
             return self.results.kalman.jarque_bera.rejects
-        return np.full(len(self.ok), self.options.minimax)
+        robust = self.results.robust or self.results.kalman
+        return robust.solution.inverse_gamma > 0
 
     @cached_property
     def chosen(self) -> "View":
@@ -146,22 +177,41 @@ class View:
             values[values[:, 1] == values[:, 2], 1:] = np.nan
         return {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
 
-    def band(self, which: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `one_step` or `from_origin` predictions with their 95% interval."""
+    def band(self, which: str) -> tuple[np.ndarray, ...]:
+        """The `one_step` or `from_origin` predictions with their 95% interval.
+
+        A minimax fit trades state variance for a margin that only observed periods add. Its
+        variance many periods ahead is then far too small, so the Kalman fit's is the floor there.
+        """
         prediction = getattr(self.estimates, which)
+        if which == "from_origin":
+            floor = self.study.results.kalman.from_origin.variance
+            prediction = prediction._replace(variance=np.maximum(prediction.variance, floor))
         sound = (prediction.status == 0)[:, None] | self.study.panel.before(self.study.panel.train)
         known = (sound & self.study.ok[:, None])[..., None] & np.isfinite(prediction.variance)
-        mean = np.where(known, prediction.mean, np.nan)
-        reach = Z95 * np.sqrt(np.where(known, np.maximum(prediction.variance, 0), np.nan))
-        return mean, mean - reach, mean + reach
+        moments = (np.where(known, moment, np.nan) for moment in prediction[:2])
+        return band(self.study.model, *moments)
+
+    def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For some series, the estimates and then draws of them, and which are in range.
+
+        There are fewer than for derived quantities, as each is run through the whole series.
+        """
+        study, params = self.study, self.estimates.solution.params[lanes]
+        seeds, count = [study.seeds[i] for i in lanes], max(study.options.draws // 10, 100)
+        found, inside = draws.draw(study.model, params, self.cov[lanes], seeds, count)
+        points = np.concatenate([params[:, None], found], axis=1)
+        inside = np.pad(inside, ((0, 0), (1, 0)), constant_values=True)
+        return np.where(inside[..., None], points, params[:, None]), inside
 
     @cached_property
     def accuracy(self) -> dict[str, dict[str, np.ndarray]]:
         """By sample and then by measure, (series, outcome) arrays."""
-        panel = self.study.panel
-        found = {"in_sample": accuracy(panel.training_y, *self.band("one_step"))}
-        if self.study.options.holdout:
-            held = np.where(panel.before(panel.train)[..., None], np.nan, panel.y)
+        panel, y = self.study.panel, self.study.outcomes
+        training = panel.before(panel.train)[..., None]
+        found = {"in_sample": accuracy(np.where(training, y, np.nan), *self.band("one_step"))}
+        if self.study.held_out:
+            held = np.where(training, np.nan, y)
             found |= {
                 name: accuracy(held, *self.band(name)) for name in ("one_step", "from_origin")
             }

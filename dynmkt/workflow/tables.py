@@ -21,7 +21,13 @@ def labelled(
     # A level gives way to a key column of the same name.
     names = [*keys, *(f"{name}_" if name in keys else name for name in levels)]
     if len(arrays) > 1:
-        return pd.DataFrame(columns, pd.MultiIndex.from_arrays(arrays, names=names))
+        # Labels in their order of appearance keep the codes sorted, which `.loc` wants.
+        ordered = [True] * len(keys.columns) + [name == "date" for name in levels]
+        codes, labels = zip(
+            *(pd.factorize(pd.Index(a), sort=o) for a, o in zip(arrays, ordered, strict=True)),
+            strict=True,
+        )
+        return pd.DataFrame(columns, pd.MultiIndex(labels, codes, names=names))
     return pd.DataFrame(columns, pd.Index(arrays[0], name=names[0]) if arrays else None)
 
 
@@ -103,7 +109,7 @@ def accuracy(study: Study) -> pd.DataFrame:
         for measure in samples["in_sample"]
     }
     axes = {"filter": list(views), "sample": list(samples), "outcome": study.model.outcomes}
-    return _by_outcome(study, grid(study.panel.keys, axes, columns))
+    return by_outcome(study, grid(study.panel.keys, axes, columns))
 
 
 def path_columns(study: Study) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -129,25 +135,25 @@ def path(study: Study) -> pd.DataFrame:
     return grid(study.panel.keys, axes, columns)
 
 
-def predictions(study: Study) -> pd.DataFrame:
-    panel, view = study.panel, study.chosen
-    series, time, outcome = np.nonzero(
-        np.broadcast_to(panel.before(panel.length)[..., None], panel.y.shape)
-    )
-    columns = {
-        "actual": panel.y,
-        **dict(zip(("mean", "lower", "upper"), view.band("one_step"), strict=True)),
-    }
-    columns["residual"] = np.where(
-        np.isnan(columns["mean"]), np.nan, view.estimates.one_step.residual
-    )
-    columns = {name: values[series, time, outcome] for name, values in columns.items()}
+def over_time(study: Study, wanted: np.ndarray, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A table by date, from (series, time, outcome) arrays and a (series, time) mask."""
+    panel, shape = study.panel, (*wanted.shape, len(study.model.outcomes))
+    series, time, outcome = cells = np.nonzero(np.broadcast_to(wanted[..., None], shape))
     levels = {
         "date": panel.calendar.dates(panel.start[series] + time * panel.calendar.step),
         "outcome": np.array(study.model.outcomes)[outcome],
     }
-    columns["holdout"] = time >= panel.train[series]
-    return _by_outcome(study, labelled(panel.keys, series, levels, columns))
+    flat = {name: np.broadcast_to(values, shape)[cells] for name, values in columns.items()}
+    return by_outcome(study, labelled(panel.keys, series, levels, flat))
+
+
+def predictions(study: Study) -> pd.DataFrame:
+    panel, view = study.panel, study.chosen
+    mean, lower, upper = view.band("one_step")
+    columns = {"actual": study.outcomes, "mean": mean, "lower": lower, "upper": upper}
+    columns["residual"] = np.where(np.isnan(mean), np.nan, view.estimates.one_step.residual)
+    columns["holdout"] = ~panel.before(panel.train)[..., None]
+    return over_time(study, panel.before(panel.extent), columns)
 
 
 def notes(study: Study) -> pd.DataFrame:
@@ -157,6 +163,6 @@ def notes(study: Study) -> pd.DataFrame:
     return labelled(study.panel.keys, series, levels, {"text": [note.text for note in found]})
 
 
-def _by_outcome(study: Study, table: pd.DataFrame) -> pd.DataFrame:
+def by_outcome(study: Study, table: pd.DataFrame) -> pd.DataFrame:
     """Drop the last level, which names the outcome, if there is only one."""
     return table if len(study.model.outcomes) > 1 else table.droplevel(-1)

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from dynmkt.cli import main
+from tests import shared
 from tests.markets import fit, market, markets
 
 FLAGS = [
@@ -77,3 +78,46 @@ def test_the_demo_in_a_new_process(tmp_path):
     assert done.stdout.startswith("These data are simulated")
     assert done.stdout.count("Use panel") == 5
     assert "Fitting" in done.stderr
+    assert (tmp_path / done.stdout.split()[-1]).read_text("utf-8").count("simulated") > 0
+
+
+def test_a_saved_fit_forecasts_in_a_new_process_and_a_failed_run_spares_it(file, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert main(["fit", file, *FLAGS, "--out", str(out)]) == 0
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    assert main(["fit", file, *FLAGS, "--holdout", "500", "--out", str(out)]) == 2
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+    os.remove(file)
+
+    done = process("-m", "dynmkt", "forecast", str(out / "fit.dynmkt"), "--periods", "2", "--json")
+    first = json.loads(done.stdout)["series"][0]
+    expected = fit(markets(7).drop(index=20)).forecast(periods=2).loc["R0"]
+    assert [point["date"] for point in first["forecast"]] == ["2024-01-29", "2024-02-05"]
+    assert [point["upper"] for point in first["forecast"]] == pytest.approx(
+        expected["upper"].tolist()
+    )
+
+    plan = markets(7, weeks=110).groupby("region").tail(2).assign(scenario="plan")
+    plan.to_csv(tmp_path / "plan.csv", sep=";", decimal=",", date_format="%d/%m/%Y")
+    capsys.readouterr()
+    assert main(["forecast", str(out), "--future", str(tmp_path / "plan.csv")]) == 0
+    assert capsys.readouterr().out.count("2024-02-05") == 7
+
+
+@pytest.mark.parametrize(
+    ("name", "y", "media", "rows"),
+    [
+        ("ab_campaign_semicolon_dayfirst.csv", "# of Purchase", "Spend [USD]", 29),
+        ("shenzhen_tv_daily.xlsx", "SALES ($)", "Advertising Expenses*", 2613),
+        ("mktmix_no_dates.csv", "NewVolSales", "TV,Radio", 104),
+    ],
+)
+def test_files_as_their_authors_saved_them(name, y, media, rows, capsys):
+    assert (
+        main(
+            ["fit", str(shared.path(f"data/as_saved/{name}")), "--y", y, "--media", media, "--json"]
+        )
+        == 0
+    )
+    (series,) = json.loads(capsys.readouterr().out)["series"]
+    assert (series["status"], series["in_sample"]["periods"]) == ("ok", rows - 1)

@@ -103,3 +103,13 @@ def test_covariances_of_a_regression_are_the_classical_and_hc0_ones():
     assert_allclose(found.hessian, ols.cov_params(), rtol=1e-8)
     assert_allclose(found.sandwich, ols.cov_HC0, rtol=1e-6)
     assert not found.tangled.any()
+
+
+def test_flat_directions_give_neither_a_false_optimum_nor_a_nan_gradient():
+    def first(a):
+        return maximize(lambda p: -((p[0] - a) ** 2), jnp.ones(2)).params[0]
+
+    assert_allclose(jax.grad(first)(2.0), 1)
+    found = maximize(lambda v: -jnp.log(v) - 3e20 / v, jnp.float32(1e20), lower=0)
+    assert found.status != Convergence.OK or abs(found.params / 3e20 - 1) < 0.05
+    assert maximize(lambda x: -(x**2), 1.0, lower=2, upper=1).status == Convergence.NOT_FINITE

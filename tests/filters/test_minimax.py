@@ -147,3 +147,8 @@ def test_gamma_and_weight_of_the_wrong_shape_are_refused():
         filters.robust(system, np.ones(4), np.ones(4))
     with pytest.raises(InputError, match="weight"):
         filters.robust(system, np.ones(4), 1.0, weight=np.ones(2))
+
+
+def test_no_guarantee_is_claimed_while_a_state_stays_diffuse():
+    system = LinearGaussian(transition=np.eye(2), design=[[1, 0]], state_cov=np.eye(2), obs_cov=1)
+    assert not robust(system, np.ones(5), 1e-6).guaranteed

@@ -131,6 +131,7 @@ def test_the_main_job_on_the_cheese_panel():
     assert set(result.series["status"]) == {"ok"}
     assert set(result.series["panel"]) == set("ABCD")
     assert {"statistic", "guarantee", "floor"} <= {limit for limit, _ in check_path(result)}
+    assert "pinned" in result.notes.loc["DALLAS/FT. WORTH - TOM THUMB"].index
     assert all(name in result.summary() for name in result.series.index)
 
     # With no observation noise the filters coincide, and the guarantee ends at the state variance.
@@ -145,3 +146,9 @@ def test_the_main_job_on_the_cheese_panel():
     assert_allclose(scaled.series["gamma_min"] * 777**2, result.series["gamma_min"], rtol=1e-4)
     carryover = [r.panels["estimate"].xs("carryover", level="parameter") for r in (scaled, result)]
     assert_allclose(*carryover, atol=1e-4)
+
+
+def test_a_gamma_far_too_small_is_named_as_the_cause():
+    found = provinces(gamma=1e-3, hold_variances=True).series
+    assert found.loc["Ontario", "status"] == "gamma_too_small"
+    assert "prediction variance" in found.loc["Ontario", "reason"]

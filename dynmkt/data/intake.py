@@ -1,0 +1,186 @@
+"""From a table to records: every cell that a model reads is checked here."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data import dates, tidy
+from dynmkt.data.calendar import Calendar, recognise, spacing
+from dynmkt.data.records import Records, describe
+from dynmkt.data.summing import coarsen
+from dynmkt.data.table import Table, fold
+from dynmkt.data.tidy import Layout
+from dynmkt.errors import InputError, counted
+from dynmkt.models import Model
+
+MOST_PERIODS = 50_000
+MOST_CELLS = 100_000_000
+
+
+def gather(
+    table: Table, model: Model, layout: Layout, spend: Table | None = None
+) -> tuple[Records, Model, Layout]:
+    """Check every cell that a model reads. Also returns the model with its wildcards expanded, and
+    the layout with its date column found.
+    """
+    if layout.date is None:
+        named = layout.by + model.outcomes + model.media + model.controls
+        layout = replace(layout, date=tidy.find_date(table, named))
+    tidy.drop_totals(table, layout.date, model.outcomes[0])
+    if layout.channel is not None or spend is not None:
+        table = tidy.widen(table, layout, model.outcomes + model.controls, spend)
+
+    taken = [*layout.by, *model.outcomes, layout.date or ""]
+    media = table.expand(model.media, [*taken, *model.controls])
+    controls = table.expand(model.controls, [*taken, *media])
+    if (media, controls) != (model.media, model.controls):
+        model = replace(model, media=media, controls=controls)
+    values = cells(table, model, model.outcomes + media + controls)
+    roles = [str(table.column(name).name) for name in (*values, *layout.by)]
+    if both := [name for name in roles if roles.count(name) > 1]:
+        raise InputError(f"'{both[0]}' is used twice, and can have no other role.")
+
+    keys, series = identify(table, layout.by)
+    if layout.date is None:
+        calendar, ticks = Calendar("number"), positions(series) + 1
+    else:
+        found = dates.parse(table, layout.date, layout.date_format)
+        calendar, ticks = recognise(table, layout.date, found, series)
+    money = tuple(name for name in media if table.is_money(name))
+    result = Records(keys, calendar, series, ticks, values, table.source, money)
+    if layout.date is not None:
+        check_span(table, layout.date, result)
+    result = coarsen(table, result, model, layout.sum_to)
+    return replace(result, remarks=tuple(table.remarks)), model, layout
+
+
+def following(
+    table: Table, known: Records, model: Model, layout: Layout, columns: Sequence[str]
+) -> Records:
+    """More rows of known series on a known calendar: new data, or a scenario."""
+    date, calendar = layout.date, known.calendar
+    if date is not None and not table.has(date):
+        date = tidy.find_date(table, [*layout.by, *columns]) or (
+            "date" if table.has("date") else date
+        )
+    tidy.drop_totals(table, date, columns[0] if columns else "")
+    by = layout.by if len(known.keys) > 1 or all(map(table.has, layout.by)) else ()
+    if layout.channel is not None and table.has(layout.channel):
+        shared = [name for name in columns if name not in model.media]
+        table = tidy.widen(table, replace(layout, date=date, by=by), shared, hint=calendar.order)
+    values = cells(table, model, columns)
+
+    keys, series = identify(table, by)
+    place: dict[tuple[str, ...], int] = (
+        {key: i for i, key in enumerate(_labels(known.keys))} if by else {(): 0}
+    )
+    matched = np.array([place.get(key, -1) for key in _labels(keys)])
+    if (matched < 0).any():
+        stranger = describe(keys, int(matched.argmin()))
+        raise InputError(
+            f"In {table.source}, {stranger} is not a series of this fit. Remove its rows."
+        )
+    series = matched[series]
+
+    last = np.full(len(known.keys), known.ticks.min())
+    np.maximum.at(last, known.series, known.ticks)
+    result = replace(known, series=series, values=values, source=table.source)
+    if date is None:
+        return replace(
+            result, ticks=last[series] + 1 + positions(series), remarks=tuple(table.remarks)
+        )
+
+    found = dates.parse(
+        table, date, layout.date_format if _suits(table, date) else None, calendar.order
+    )
+    if (found.order == "#") != (calendar.tick == "number"):
+        table.refuse(date, 0, f"is not like the fit's dates, such as {calendar.label(last[0])}")
+    if layout.sum_to and np.any(spacing(table, date, found.values, series)[0] == 1):
+        result = replace(result, calendar=Calendar("day", order=found.order), ticks=found.values)
+        result = coarsen(table, result, model, layout.sum_to)
+    else:
+        result = replace(result, ticks=calendar.ticks(found.values))
+        spacing(table, date, result.ticks, series)
+        periods = (result.ticks - last[series]) / calendar.step
+        problem = f"is not a whole number of {calendar.period}s from the fit's dates. Correct it"
+        table.check(date, periods % 1 != 0, problem)
+        too_far = periods > min(
+            MOST_PERIODS, MOST_CELLS // len(known.keys) // len(known.values), 1000 + 10 * len(table)
+        )
+        table.check(date, too_far, "is too far from the fit's last date. Check it")
+    return replace(result, remarks=tuple(table.remarks))
+
+
+def _suits(table: Table, date: str) -> bool:
+    """A fit's date format holds for later tables too, unless they use ISO dates."""
+    return not table.column(date).astype("str").str.match(r"\d{4}-\d\d-\d\d").all()
+
+
+def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.ndarray]:
+    values = {
+        name: table.spend(name) if name in model.media else table.numbers(name) for name in columns
+    }
+    for name in set(columns) & set(model.outcomes) if model.log else ():
+        table.check(
+            name, values[name] <= 0, "has no logarithm. Leave it empty, or fit without --log"
+        )
+    return values
+
+
+def positions(series: np.ndarray) -> np.ndarray:
+    """Each row's place among the rows of its series."""
+    return pd.Series(series).groupby(series).cumcount().to_numpy()
+
+
+def identify(table: Table, by: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The series' keys in sorted order, and each row's series."""
+    combined, parts = np.zeros(len(table), np.int64), {}
+    for name in by:
+        codes, distinct = pd.factorize(table.column(name))
+        table.check(name, codes < 0, "names no series. Fill it in or remove the row")
+        distinct = pd.Series([_key(value) for value in distinct])
+        distinct = distinct.map(str) if distinct.dtype == object else distinct
+        if distinct.map(str).map(fold).nunique() < distinct.nunique():
+            table.warn(
+                f"some names in '{name}' differ only in case or spacing. They are separate series."
+            )
+        ranks = pd.factorize(distinct, sort=True)[0][codes]
+        combined = pd.factorize(combined * len(distinct) + ranks, sort=True)[0]
+        parts[name] = distinct.to_numpy()[codes]
+    first = np.zeros(combined.max() + 1, int)
+    first[combined] = np.arange(len(table))
+    keys = {name: values[first] for name, values in parts.items()}
+    return pd.DataFrame(keys, index=pd.RangeIndex(len(first))), combined
+
+
+def _key(value: object) -> object:
+    """A key as text or a number, which is what JSON and a saved fit can hold."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | float | np.integer | np.floating) and np.isfinite(float(value)):
+        return int(value) if value == int(value) else float(value)
+    return str(value).strip().removesuffix(" 00:00:00")
+
+
+def _labels(keys: pd.DataFrame) -> list[tuple[str, ...]]:
+    return list(keys.map(str).itertuples(index=False, name=None)) or [()]
+
+
+def check_span(table: Table, date: str, found: Records) -> None:
+    """Refuse a calendar so long that a date must be mistyped, before anything is allocated."""
+    grouped, period = pd.Series(found.ticks).groupby(found.series), found.calendar.period
+    spans = (np.asarray(grouped.max()) - np.asarray(grouped.min())) // found.calendar.step + 1
+    most = min(MOST_PERIODS, MOST_CELLS // (len(found.keys) * len(found.values)))
+    too_long = spans > np.minimum(most, 1000 + 10 * np.bincount(found.series))
+    if too_long.any():
+        rows = np.flatnonzero(found.series == too_long.argmax())
+        furthest = rows[np.abs(found.ticks[rows] - np.median(found.ticks[rows])).argmax()]
+        table.refuse(
+            date,
+            int(furthest),
+            f"makes its series {counted(int(spans[too_long.argmax()]), period)} long, with "
+            f"{len(rows):,} rows. Check the "
+            f"date. The limit here is {min(most, 1000 + 10 * len(rows)):,} periods",
+        )

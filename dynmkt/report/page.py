@@ -1,0 +1,144 @@
+"""The report: one HTML page with its figures inside it."""
+
+import base64
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dynmkt import __version__
+from dynmkt.report import plots, text, words
+from dynmkt.report.findings import Findings
+from dynmkt.report.formats import number, span
+
+_IN_FULL, _EXAMPLES = 5, 3
+_MOST_CELLS = 40_000  # in the table of series, which keeps the page under 5 MB
+
+
+def featured(ok: np.ndarray, sizes: np.ndarray) -> list[int]:
+    """The series that get a section each: all of a few, or the largest of many."""
+    fitted = np.flatnonzero(ok)
+    return (
+        fitted
+        if len(ok) <= _IN_FULL
+        else fitted[np.argsort(-sizes[fitted], kind="stable")[:_EXAMPLES]]
+    ).tolist()
+
+
+def render(findings: Findings, tables: Mapping[str, pd.DataFrame], shown: list[int]) -> str:
+    many = len(findings.keys) > _IN_FULL
+    source = resources.files("dynmkt.report").joinpath("page.html").read_text("utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    failed = [
+        f"{findings.label(i)} was not fitted. {findings.series['reason'].iloc[i]}"
+        for i in np.flatnonzero(~findings.ok)[:_IN_FULL]
+    ]
+    return environment.from_string(source).render(
+        findings=findings,
+        version=__version__,
+        heading=text.heading(findings),
+        doubts=[
+            *words.general_doubts(findings, many),
+            *(text.note_digest(findings) if many else failed),
+        ],
+        overview=_overview(findings, tables) if many and shown else None,
+        sections=[_section(findings, tables, i) for i in shown],
+    )
+
+
+def _image(figure: Figure) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(plots.svg(figure)).decode()
+
+
+def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    if "returns" in tables:
+        returns = findings.first_outcome(tables["returns"])
+        average, lower, upper = (
+            findings.wide(returns, f"average{end}") for end in ("", "_lower", "_upper")
+        )
+        for name in average:
+            columns[f"Return: {name}"] = [
+                (f"{number(v, 3)} ({span(low, high)})" if np.isfinite(v) else "-", v)
+                for v, low, high in zip(average[name], lower[name], upper[name], strict=True)
+            ]
+    estimates = findings.wide(findings.params, "estimate")
+    numbers = {
+        name: estimates[name] for name in estimates if name == "carryover" or not findings.media
+    }
+    numbers["MAPE, %"] = findings.score("mape")
+    columns |= {name: [(number(v, 3), v) for v in values] for name, values in numbers.items()}
+    methods = findings.series["panel"].where(findings.ok, findings.series["status"]).tolist()
+    count = min(len(methods), _MOST_CELLS // (len(columns) + 2))
+    rows = [
+        [
+            (findings.label(i)[:120], None),
+            (methods[i], None),
+            *((c[i][0], f"{c[i][1]:.6g}") for c in columns.values()),
+        ]
+        for i in range(count)
+    ]
+    return {
+        "results": list(words.overview(findings, tables)),
+        "image": _image(plots.distribution(findings, tables.get("returns"))),
+        "header": ["Series", "Panel", *columns],
+        "rows": rows,
+        "unlisted": len(methods) - count,
+    }
+
+
+def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> dict[str, Any]:
+    period = findings.period
+    horizon = tables["returns"]["horizon"].iloc[0] if "returns" in tables else 0
+    captions = {
+        "predictions": (
+            "Predictions and forecast",
+            "Each prediction uses only the outcomes before it. In the forecast: "
+            f"{tables['forecast'].attrs['basis']}",
+        ),
+        "contributions": (
+            "Contributions",
+            f"{tables['contributions'].attrs['rule']} The gap to the actual line is unexplained.",
+        ),
+        "returns": (
+            "Returns",
+            f"With 95% intervals. Effects are counted until {horizon} {period}s after the data "
+            f"end. The marginal return is that of a little more in every {period}.",
+        ),
+        "response_curves": (
+            "Response curves",
+            f"The total effect of one {period}'s input over the next {horizon}, up to the largest "
+            "input seen. The curve's shape is assumed.",
+        ),
+        "impulse_responses": (
+            "How long an effect lasts",
+            f"The effect of one {period}'s usual input.",
+        ),
+        "path": (
+            "The γ path",
+            "How the estimates move as the filter guards more against the worst case.",
+        ),
+        "residuals": (
+            "Residual checks",
+            "Errors should fall mostly in the grey bands, along the line, and with no pattern.",
+        ),
+    }
+    figures = [
+        {"title": title, "caption": caption, "image": _image(plots.draw(kind, findings, tables, i))}
+        for kind, (title, caption) in captions.items()
+        if set(plots.KINDS[kind][1]) <= tables.keys()
+    ]
+    return {
+        "name": findings.label(i),
+        "results": list(words.results(findings, tables, i)),
+        "doubts": list(words.doubts(findings, i)),
+        "figures": figures,
+        "verdict": text.verdict(findings, i),
+        "tables": list(text.detail_tables(findings, i)),
+    }

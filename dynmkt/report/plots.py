@@ -1,0 +1,291 @@
+"""Figures, each drawn from one series' part of a table. They never touch pyplot's global state."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from dynmkt.report.findings import Findings
+
+BLUE, ORANGE, GREY, INK = "#1f6fb2", "#d9730d", "#9aa5b1", "#1f2933"
+_COLOURS = [
+    "#1f6fb2",
+    "#d9730d",
+    "#2e9e6b",
+    "#c23b52",
+    "#7b5ea7",
+    "#c9a400",
+    "#1aa3b8",
+    "#8c5a3c",
+    "#d96fb0",
+    "#5b7f1e",
+]
+_STYLE: Any = {
+    "text.parse_math": False,  # a name such as $x$ is a name
+    "text.usetex": False,
+    "font.size": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dynmkt",
+    "date.converter": "concise",
+}
+_MOST_PANELS = 12
+
+
+class _Figure(Figure):
+    def _repr_svg_(self) -> str:
+        """A notebook shows it even if pyplot was never loaded."""
+        return svg(self).decode()
+
+
+def svg(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the viewer's fonts draw the text
+        figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
+    return buffer.getvalue()
+
+
+def _short(value: float, _: Any = None) -> str:
+    for size, suffix in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size * (10 if suffix == "k" else 1):
+            return f"{value / size:.6g}{suffix}"
+    return f"{value + 0.0:.6g}"
+
+
+def _name(text: Any, width: int = 28) -> str:
+    return "\n".join(textwrap.wrap(str(text), width, max_lines=2, placeholder="…")) or " "
+
+
+def _panels(count: int, height: float, across: int = 2) -> tuple[Figure, list[Any]]:
+    across = min(count, across)
+    down = -(-count // across)
+    figure = _Figure(figsize=(6.4, height * down + 0.5), layout="constrained")
+    axes = [figure.add_subplot(down, across, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.yaxis.set_major_formatter(FuncFormatter(_short))
+        ax.yaxis.set_major_locator(MaxNLocator(5))
+    return figure, axes
+
+
+def _legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+    labels = [_name(label, 20) for label in entries]
+    figure.legend(list(entries.values()), labels, loc="outside lower center", ncols=3)
+
+
+def _band(ax: Any, x: Any, table: pd.DataFrame, middle: str, colour: str) -> tuple[Any, Any]:
+    area = ax.fill_between(
+        x, table["lower"], table["upper"], color=colour, alpha=0.18, lw=0, rasterized=len(x) > 500
+    )
+    return area, ax.plot(x, table[middle], color=colour, lw=1.3)[0]
+
+
+def _predictions(findings: Findings, past: pd.DataFrame, future: pd.DataFrame) -> Figure:
+    figure, (ax,) = _panels(1, 3.4)
+    entries: dict[str, Any] = {"One step ahead": _band(ax, past.index, past, "mean", BLUE)}
+    entries["Actual"] = ax.plot(
+        past.index, past["actual"], ".", color=INK, ms=3, rasterized=len(past) > 500
+    )[0]
+    entries["Forecast"] = _band(ax, future.index, future, "mean", ORANGE)
+    if len(held := past.index[past["holdout"]]):
+        entries["Holdout"] = ax.axvspan(held[0], held[-1], color=GREY, alpha=0.18, lw=0)
+    ax.set_ylabel(_name(findings.outcomes[0]))
+    _legend(figure, entries)
+    return figure
+
+
+def _contributions(findings: Findings, table: pd.DataFrame) -> Figure:
+    table = table.loc[:, table.abs().max() > 1e-9 * table.abs().max().max()]
+    outcome, parts = table.sum(axis=1), table.drop(columns="unexplained", errors="ignore").fillna(0)
+    if "unexplained" in table:
+        outcome = outcome.where(table["unexplained"].notna())
+    ranked = (
+        parts.drop(columns="baseline", errors="ignore").abs().sum().sort_values(ascending=False)
+    )
+    if len(small := list(ranked.index[len(_COLOURS) - 1 :])) > 1:
+        parts = parts.drop(columns=small).assign(
+            **{f"{len(small)} others": parts[small].sum(axis=1)}
+        )
+    figure, (ax,) = _panels(1, 3.2 + 0.08 * parts.shape[1])
+    above, below, entries, colours = np.zeros(len(parts)), np.zeros(len(parts)), {}, iter(_COLOURS)
+    for name, values in parts.items():
+        style = {
+            "color": "#cfd6dd" if name == "baseline" else next(colours),
+            "lw": 0,
+            "step": "mid",
+            "rasterized": len(parts) > 300,
+        }
+        up, down = values.clip(lower=0).to_numpy(), values.clip(upper=0).to_numpy()
+        entries[str(name).replace("starting_stock", "starting stock")] = ax.fill_between(
+            parts.index, above, above + up, **style
+        )
+        ax.fill_between(parts.index, below, below + down, **style)
+        above, below = above + up, below + down
+    entries["Actual"] = ax.plot(table.index, outcome, color=INK, lw=0.8)[0]
+    ax.set_ylabel(_name(findings.outcomes[0]))
+    _legend(figure, entries)
+    return figure
+
+
+def _returns(findings: Findings, table: pd.DataFrame) -> Figure:
+    figure, (ax,) = _panels(1, 1.2 + 0.45 * len(table))
+    rows, entries = np.arange(len(table)), {}
+    for kind, colour, shift in (("average", BLUE, -0.13), ("marginal", ORANGE, 0.13)):
+        ax.hlines(rows + shift, table[f"{kind}_lower"], table[f"{kind}_upper"], color=colour, lw=2)
+        entries[kind.title()] = ax.plot(table[kind], rows + shift, "o", color=colour)[0]
+    labels = [
+        _name(name, 20) + ("\n(not estimable)" if np.isnan(value) else "")
+        for name, value in table["average"].items()
+    ]
+    ax.set_yticks(rows, labels)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.axvline(0, color=GREY, lw=1)
+    ax.xaxis.set_major_formatter(FuncFormatter(_short))
+    ax.set_xlabel(_name(f"{findings.outcomes[0]} per unit of input", 50))
+    _legend(figure, entries)
+    return figure
+
+
+def _by_channel(
+    table: pd.DataFrame, x: Callable[[pd.DataFrame], Any], label: str, unit: str
+) -> Figure:
+    channels = list(table.groupby(level=0, sort=False))[:_MOST_PANELS]
+    figure, axes = _panels(len(channels), 2.2 if len(channels) <= 4 else 1.6)
+    for ax, (name, rows) in zip(axes, channels, strict=True):
+        ax.set_title(_name(name))
+        if rows["effect"].isna().all():
+            ax.text(0.5, 0.5, "not estimable", ha="center", transform=ax.transAxes)
+            ax.set_axis_off()
+            continue
+        _band(ax, x(rows), rows, "effect", BLUE)
+        ax.axhline(0, color=GREY, lw=1)
+        ax.xaxis.set_major_formatter(FuncFormatter(_short))
+        ax.xaxis.set_major_locator(MaxNLocator(4, integer=label.endswith("later")))
+    figure.supxlabel(label, size=11)
+    figure.supylabel(_name(f"Extra {unit}"), size=11)
+    return figure
+
+
+def _response_curves(findings: Findings, table: pd.DataFrame) -> Figure:
+    return _by_channel(
+        table, lambda rows: rows["spend"], f"Input in one {findings.period}", findings.outcomes[0]
+    )
+
+
+def _impulse_responses(findings: Findings, table: pd.DataFrame) -> Figure:
+    size, after = table[["lower", "upper"]].abs().max(axis=1), table.index.get_level_values(1)
+    alive = after[size > 0.02 * size.groupby(level=0).transform("max")]
+    table = table.loc[after <= max(np.max(alive.to_numpy(), initial=0), 4)]
+    label = f"{findings.period.title()}s later"
+    return _by_channel(
+        table, lambda rows: rows.index.get_level_values(1), label, findings.outcomes[0]
+    )
+
+
+def _residuals(findings: Findings, table: pd.DataFrame) -> Figure:
+    figure, (top, left, right) = _panels(3, 1.7, across=1)
+    errors = table["residual"].where(~table["holdout"])
+    top.plot(table.index, table["residual"], ".", color=BLUE, ms=4, rasterized=len(table) > 500)
+    top.axhspan(-1.96, 1.96, color=GREY, alpha=0.18, lw=0)
+    top.set_title("Standardised one-step errors")
+    ordered = np.sort(errors.dropna())
+    expected = [NormalDist().inv_cdf((i + 0.5) / len(ordered)) for i in range(len(ordered))]
+    left.plot(expected, ordered, ".", color=BLUE, ms=4, rasterized=len(table) > 500)
+    left.axline((0, 0), slope=1, color=GREY)
+    left.set_title("Against normal quantiles")
+    lags, centred = np.arange(1, min(21, max(len(ordered) // 3, 2))), errors - errors.mean()
+    right.bar(
+        lags,
+        [(centred * centred.shift(lag)).sum() / (centred**2).sum() for lag in lags],
+        color=BLUE,
+        width=0.5,
+    )
+    right.axhspan(*np.array([-1.96, 1.96]) / len(ordered) ** 0.5, color=GREY, alpha=0.18, lw=0)
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    right.set_title("Autocorrelation by lag")
+    return figure
+
+
+def _path(findings: Findings, table: pd.DataFrame) -> Figure:
+    names = table.index.get_level_values(1)
+    media = [findings.effects[c] for c in findings.media if c in findings.effects]
+    shown = [name for name in ("carryover", *media) if name in names] or list(names.unique())
+    figure, axes = _panels(len(shown := shown[: _MOST_PANELS - 1]) + 1, 1.8)
+    for ax, name in zip(axes, shown, strict=False):
+        rows = table.loc[names == name]
+        reach = 1.96 * rows["se"]
+        _band(
+            ax,
+            rows["kappa"],
+            rows.assign(lower=rows["estimate"] - reach, upper=rows["estimate"] + reach),
+            "estimate",
+            BLUE,
+        )
+        ax.set_title(_name(name))
+    rows = table.loc[names == shown[0]]
+    axes[-1].plot(rows["kappa"], rows["statistic"], color=ORANGE)
+    axes[-1].axhline(3.84, color=GREY, ls="--")
+    axes[-1].set_title("Loss of fit (limit 3.84)")
+    figure.supxlabel("Conservatism κ: 0 is Kalman, 1 is the least γ", size=11)
+    return figure
+
+
+# By kind: how it is drawn, and from which tables.
+KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
+    "predictions": (_predictions, ("predictions", "forecast")),
+    "contributions": (_contributions, ("contributions",)),
+    "returns": (_returns, ("returns",)),
+    "response_curves": (_response_curves, ("response_curves",)),
+    "impulse_responses": (_impulse_responses, ("impulse_responses",)),
+    "path": (_path, ("path",)),
+    "residuals": (_residuals, ("predictions",)),
+}
+
+
+def draw(kind: str, findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> Figure:
+    """One series' figure. With several outcomes, it shows the first."""
+    function, needed = KINDS[kind]
+    with mpl.rc_context(_STYLE):
+        return function(
+            findings, *(findings.rows(findings.first_outcome(tables[name]), i) for name in needed)
+        )
+
+
+def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:
+    """Histograms across series of the average returns, the carry-over and the accuracy."""
+    values = (
+        {}
+        if returns is None
+        else {
+            f"Return: {name}": column
+            for name, column in findings.wide(findings.first_outcome(returns), "average").items()
+        }
+    )
+    estimates = findings.wide(findings.params, "estimate")
+    values |= {
+        name: estimates[name] for name in estimates if name == "carryover" or not findings.media
+    }
+    values["MAPE one step ahead, %"] = pd.Series(findings.score("mape"))
+    with mpl.rc_context(_STYLE):
+        figure, axes = _panels(min(len(values), _MOST_PANELS), 2.0)
+        for ax, (name, column) in zip(axes, values.items(), strict=False):
+            known = column[np.isfinite(column)]
+            if len(known):  # the outer hundredths join the end bars, or one series sets the scale
+                ax.hist(known.clip(*known.quantile([0.01, 0.99])), bins=25, color=BLUE)
+            ax.set_title(_name(name))
+            ax.xaxis.set_major_formatter(FuncFormatter(_short))
+            ax.xaxis.set_major_locator(MaxNLocator(4))
+        figure.supylabel("Series", size=11)
+    return figure

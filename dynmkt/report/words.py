@@ -1,0 +1,144 @@
+"""The findings in plain words, for a reader who will not look at the tables."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import counted
+from dynmkt.report.findings import Findings
+from dynmkt.report.formats import number, percent, span
+
+ASSOCIATION = (
+    "These are associations. They measure what spending causes only if it was varied on purpose, "
+    "as in an experiment, and not in step with expected demand."
+)
+_POOR_MAPE, _POOR_COVERAGE = 20, 0.8
+_TECHNICAL = ("conservative", "non_normal")
+
+
+def per_unit(findings: Findings, measure: str) -> str:
+    return f"{findings.outcomes[0]} per {'1 spent' if measure == 'return on spend' else 'unit'}"
+
+
+def results(
+    findings: Findings, tables: Mapping[str, pd.DataFrame], i: int
+) -> Iterator[tuple[str, str]]:
+    """For one series, a subject and a statement on each channel, on duration and on accuracy."""
+    returns = (
+        findings.rows(findings.first_outcome(tables["returns"]), i)
+        if "returns" in tables
+        else pd.DataFrame()
+    )
+    for channel, row in returns.iterrows():
+        low, high = row.average_lower, row.average_upper
+        if np.isnan(row.average):
+            yield str(channel), "Its effect cannot be estimated from these data."
+            continue
+        sure = (
+            "It clearly helps."
+            if low > 0
+            else "It goes with a lower outcome."
+            if high < 0
+            else "The data cannot tell whether it has any effect."
+        )
+        yield (
+            str(channel),
+            (
+                f"{sure} Its {row.measure.replace('per unit', '').strip()} averages "
+                f"{number(row.average, 3)} {per_unit(findings, row.measure)} "
+                f"(95% interval {span(low, high)}), and a little more would return "
+                f"{number(row.marginal, 3)}."
+            ),
+        )
+    derived = findings.rows(findings.derived, i)
+    if "half_life" in derived.index:
+        life, low, high = derived.loc["half_life"]
+        interval = "" if np.isnan(low) else f" (95% interval {span(low, high, 2)})"
+        text = f"An effect halves every {number(life, 2)} {findings.period}s{interval}."
+        text = f"No effect is seen beyond its first {findings.period}." if life == 0 else text
+        yield "How long it lasts", "No fading is seen." if np.isinf(life) else text
+    if not np.isnan(mape := findings.score("mape")[i]):
+        sample = (
+            f"In the {counted(findings.holdout, findings.period)} held out"
+            if findings.holdout
+            else "On the data used to fit it"
+        )
+        covered = percent(findings.score("coverage")[i])
+        yield (
+            "Accuracy",
+            f"{sample}, the model's predictions one {findings.period} ahead miss by {mape:.1f}% on "
+            f"average, and {covered} of outcomes fall in their 95% intervals.",
+        )
+
+
+def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
+    """The same across many series."""
+    returns = (
+        findings.inner(findings.first_outcome(tables["returns"]))
+        if "returns" in tables
+        else pd.DataFrame()
+    )
+    for channel, rows in returns.groupby(level=0, sort=False):
+        known = rows.dropna(subset="average")
+        if not len(known):
+            yield str(channel), "Its effect cannot be estimated in any series."
+            continue
+        low, middle, high = np.quantile(known["average"], [0.25, 0.5, 0.75])
+        up, down = (known["average_lower"] > 0).sum(), (known["average_upper"] < 0).sum()
+        yield (
+            str(channel),
+            (
+                f"It clearly helps in {up:,} series, goes with a lower outcome in {down:,} and is "
+                f"unclear in {len(known) - up - down:,}. "
+                f"The median series returns {number(middle, 3)} "
+                f"{per_unit(findings, known['measure'].iloc[0])}, and the middle half "
+                f"{span(low, high)}."
+            ),
+        )
+    derived = findings.wide(findings.derived, "estimate")
+    if "half_life" in derived:
+        life = derived["half_life"].median()
+        yield (
+            "How long it lasts",
+            f"In the median series an effect halves every {number(life, 2)} {findings.period}s.",
+        )
+    sample = "in the holdout" if findings.holdout else "on the data used to fit"
+    mape = pd.Series(findings.score("mape")).median()
+    yield (
+        "Accuracy",
+        f"In the median series, predictions one {findings.period} ahead miss by {number(mape, 3)}% "
+        f"{sample}.",
+    )
+
+
+def _poor(findings: Findings) -> np.ndarray:
+    return (findings.score("mape") > _POOR_MAPE) | (findings.score("coverage") < _POOR_COVERAGE)
+
+
+def doubts(findings: Findings, i: int) -> Iterator[str]:
+    """Reasons to doubt one series' results."""
+    if findings.holdout and _poor(findings)[i]:
+        yield "Accuracy in the holdout is poor, so the model misses something that matters."
+    yield from (
+        text
+        for kind, text in findings.rows(findings.notes, i)["text"].items()
+        if kind not in _TECHNICAL
+    )
+
+
+def general_doubts(findings: Findings, many: bool) -> Iterator[str]:
+    yield ASSOCIATION
+    if not findings.holdout:
+        yield "No periods were held out, so accuracy on new data is untested."
+    elif many and (poor := int(_poor(findings).sum())):
+        yield (
+            f"Holdout accuracy is poor in {poor:,} series: errors above "
+            f"{_POOR_MAPE}%, or intervals that cover under {percent(_POOR_COVERAGE)}."
+        )
+    if findings.media and not findings.seasonal:
+        yield (
+            "The model has no season. Unless the controls carry it, "
+            "seasonal demand can be credited to media."
+        )
+    yield from findings.remarks

@@ -1,0 +1,128 @@
+"""`dm.backtest`."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data.panel import build
+from dynmkt.errors import DataWarning, InputError, counted
+from dynmkt.forecasting.accuracy import accuracy
+from dynmkt.forecasting.baselines import naive
+from dynmkt.models import Model
+from dynmkt.workflow import notes, tables
+from dynmkt.workflow.fitting import bar, estimate, take_in
+from dynmkt.workflow.options import Options, whole
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """Forecasts from rolling origins, and their accuracy.
+
+    Attributes:
+        forecasts: By series, method, origin (counted from the earliest) and horizon.
+        accuracy: MSE, MAPE, MAD and 95% coverage by series, method and horizon.
+    """
+
+    forecasts: pd.DataFrame
+    accuracy: pd.DataFrame
+    _depth: int
+
+    def summary(self) -> pd.DataFrame:
+        """Accuracy by method and horizon, as the mean over series."""
+        levels = list(range(self._depth, self.accuracy.index.nlevels))
+        grouped = self.accuracy.groupby(level=levels, sort=False)
+        return pd.DataFrame(grouped.mean()).assign(periods=grouped["periods"].sum())
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+def backtest(
+    model: Model,
+    data: Any,
+    *,
+    horizons: int | Iterable[int] = (1, 4),
+    origins: int = 8,
+    step: int = 1,
+    season: int | None = None,
+    spend: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Backtest:
+    """Refit at several origins, and score the forecasts beside naive and seasonal-naive ones.
+
+    Each forecast is given the inputs of the periods it forecasts, and nothing else from after its
+    origin. Every origin runs on arrays of the full length, so nothing is compiled twice.
+
+    Args:
+        horizons: The periods ahead at which to score.
+        origins: How many. The last leaves each series room for the longest horizon.
+        step: The periods between origins.
+        season: The seasonal-naive forecast's cycle. The default is the calendar's, if it has one.
+        options: Any of `fit`'s, except `holdout`.
+    """
+    ahead = sorted(set(horizons)) if isinstance(horizons, Iterable) else [horizons]
+    for name, value in [
+        ("origins", origins),
+        ("step", step),
+        *(("a horizon", h) for h in ahead or [None]),
+    ]:
+        whole(name, value, 1)
+    if "holdout" in options:
+        raise InputError("A backtest sets its own holdouts, from origins, step and horizons.")
+    records, model, settings = take_in(model, data, spend, Options.of(**options))
+    season = records.calendar.season if season is None else season
+    whole("season", 1 if season is None else season, 1)
+    baselines = {"naive": 1} | ({} if season is None else {"seasonal_naive": season})
+
+    found, failures = [], 0
+    for k in bar(range(origins), desc="Backtesting", unit=" origins", progress=progress):
+        holdout = ahead[-1] + (origins - 1 - k) * step
+        panel = build(records, model, settings.gaps, holdout)
+        study = estimate(model, records, panel, replace(settings, holdout=holdout), False)
+        failures += int((~study.ok).sum())
+        history = np.where(panel.before(panel.train)[..., None], study.outcomes, np.nan)
+        bands = [
+            study.chosen.band("from_origin"),
+            *(naive(history, cycle) for cycle in baselines.values()),
+        ]
+        times = np.minimum(panel.train[:, None] + np.array(ahead) - 1, panel.y.shape[1] - 1)
+        at = np.arange(len(panel))[:, None], times
+        values = np.array([[part[at] for part in (study.outcomes, *band)] for band in bands])
+        values[:, 1:] = np.where(
+            np.isnan(values[0, 1]), np.nan, values[:, 1:]
+        )  # the same cells for all
+        found.append(
+            (values, panel.calendar.dates(panel.start[:, None] + times * panel.calendar.step))
+        )
+
+    # To (column, series, method, origin, horizon, outcome).
+    values = np.stack([part for part, _ in found]).transpose(2, 3, 1, 0, 4, 5)
+    dates = np.stack([part for _, part in found], axis=1)[:, None, :, :, None]
+    methods, names = ["model", *baselines], ("actual", "mean", "lower", "upper")
+    axes = {
+        "method": methods,
+        "origin": range(origins),
+        "horizon": ahead,
+        "outcome": model.outcomes,
+    }
+    forecasts = tables.grid(
+        records.keys, axes, {"date": dates} | dict(zip(names, values, strict=True))
+    )
+    del axes["origin"]
+    scores = tables.grid(records.keys, axes, accuracy(*values.swapaxes(2, 3)))
+    messages = notes.data_warnings(study)  # pyright: ignore[reportPossiblyUnboundVariable]
+    if failures:
+        messages.append(f"{counted(failures, 'fit')} failed. No method is scored at those origins.")
+    for text in messages:
+        warnings.warn(text, DataWarning, stacklevel=2)
+    if len(model.outcomes) == 1:
+        forecasts, scores = forecasts.droplevel(-1), scores.droplevel(-1)
+    return Backtest(forecasts, scores, len(records.keys.columns))

@@ -1,0 +1,179 @@
+"""Tables of what each input does: contributions, returns, response curves and impulse responses."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import InputError
+from dynmkt.estimation import draws
+from dynmkt.estimation.lanes import chunk_size, join, map_lanes, take
+from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting import effects
+from dynmkt.models import Inputs
+from dynmkt.workflow import tables
+from dynmkt.workflow.estimates import spread
+from dynmkt.workflow.options import whole
+from dynmkt.workflow.study import Study
+
+_CURVE_POINTS = 20
+_MOST_HORIZON = 2000
+
+
+def rule(study: Study) -> str:
+    """How contributions are defined."""
+    text = (
+        "Each channel is measured against zero spend. Each control is measured against zero if it "
+        "is ever zero in the training periods, and otherwise against its training mean."
+    )
+    if study.model.log:
+        text += (
+            " Effects multiply, so the gap to the baseline is shared in "
+            "proportion to the log effects (the logarithmic-mean rule)."
+        )
+    return text
+
+
+def _standing(study: Study, columns: tuple[str, ...]) -> np.ndarray:
+    """By series and column, the worst standing among the parameters of that column."""
+    owners = np.array([p.column for p in study.model.parameters()], object)
+    standing = study.chosen.estimates.solution.standing
+    worst = [standing[:, owners == column].max(axis=1, initial=0) for column in columns]
+    return np.array(worst, int).reshape(len(columns), len(standing)).T
+
+
+def contributions(study: Study) -> pd.DataFrame:
+    model, panel, lanes = study.model, study.panel, study.fitted()
+    columns = model.media + model.controls
+    training = panel.before(panel.train)
+    references = {name: np.zeros(len(panel)) for name in model.media}
+    for name in model.controls:
+        ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
+        references[name] = np.where(ever_zero, 0, panel.inputs.means[name])
+    arrays = study.chosen.estimates.solution.params, panel.inputs, study.first_states, references
+    with study.options.arithmetic():
+        parts = map_lanes(
+            effects.decompose,
+            model,
+            *study.options.cast(take(arrays, lanes)),
+            size=chunk_size(len(panel)),
+        )
+    parts = spread(parts, lanes, len(panel))
+
+    own = ["baseline", "starting_stock", *effects.components(model)]
+    reserved = {*own, "inseparable", "unexplained"}
+    names = own + [f"effect[{name}]" if name in reserved else name for name in columns]
+    found = {name: parts[:, i] for i, name in enumerate(names)}
+    unexplained = study.outcomes - parts.sum(axis=1)
+    # An input whose effect is unknown gets no figure. What it adds goes where the fit put it.
+    for name, standing in zip(names[len(own) :], _standing(study, columns).T, strict=True):
+        for code, holder in ((Standing.CONSTANT, "baseline"), (Standing.TANGLED, "inseparable")):
+            if (lost := (standing == code)[:, None, None]).any():
+                found[holder] = found.get(holder, 0) + np.where(lost, found[name], 0)
+                found[name] = np.where(lost, np.nan, found[name])
+    table = tables.over_time(
+        study, panel.before(panel.extent) & study.ok[:, None], found | {"unexplained": unexplained}
+    )
+    table.attrs["rule"] = rule(study)
+    return table
+
+
+def _horizon(study: Study, horizon: int | None) -> int:
+    if not study.model.media:
+        raise InputError(f"This {type(study.model).__name__} model declares no media.")
+    horizon = study.panel.calendar.horizon + study.model.lag if horizon is None else horizon
+    whole("horizon", horizon, 0)
+    if horizon > _MOST_HORIZON:
+        raise InputError(f"horizon is {horizon:,}; the limit is {_MOST_HORIZON:,} periods.")
+    return horizon
+
+
+def _blocks(study: Study, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Series in blocks, with their draws and which of those are in range."""
+    for start in range(0, len(lanes), 64):
+        block = lanes[start : start + 64]
+        yield block, *study.chosen.draws(block)
+
+
+def _summarise(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The estimate and its interval along the last axis, which held the estimate and then draws."""
+    inside = inside.reshape(len(inside), *[1] * (values.ndim - 2), -1)
+    return np.stack([values[..., 0], *draws.interval(values, inside)], axis=-1)
+
+
+def _known(study: Study, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Blank the (series, channel, ...) results of channels whose effect was not estimated."""
+    unknown = _standing(study, study.model.media)[lanes] >= Standing.IDLE
+    return np.where(unknown.reshape(*unknown.shape, *[1] * (values.ndim - 2)), np.nan, values)
+
+
+def returns(study: Study, horizon: int | None) -> pd.DataFrame:
+    model, horizon, lanes = study.model, _horizon(study, horizon), study.fitted()
+    extent = study.panel.extent
+    panel = study.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
+    # Spend that acts on the first period is part of the starting stock.
+    times = np.arange(-model.lag, panel.y.shape[1])
+    window = (times > -model.lag) & (times < extent[:, None])
+    found = []
+    with study.options.arithmetic():
+        for block, points, inside in _blocks(study, lanes):
+            arrays = study.options.cast(
+                (points, *take((panel.inputs, study.first_states, panel.y), block))
+            )
+            masks = take((window, panel.before(extent + horizon)), block)
+            found.append(
+                _summarise(map_lanes(effects.returns, model, *arrays, *masks, size=1), inside)
+            )
+    values = spread(_known(study, lanes, join(found).swapaxes(1, 2)), lanes, len(panel))
+
+    spent = np.stack([(panel.inputs.columns[c] * window).sum(axis=1) for c in model.media], axis=1)
+    columns = {"input": spent[..., None]}
+    for i, kind in enumerate(("average", "marginal")):
+        columns |= {
+            kind + end: values[:, :, i, :, j] for j, end in enumerate(("", "_lower", "_upper"))
+        }
+    measures = [
+        "return on spend" if c in study.records.money else "return per unit" for c in model.media
+    ]
+    columns |= {"measure": np.array(measures)[:, None], "horizon": np.array(horizon)}
+    axes = {"channel": model.media, "outcome": model.outcomes}
+    return tables.by_outcome(study, tables.grid(panel.keys, axes, columns))
+
+
+def pulses(
+    study: Study, lanes: np.ndarray, horizon: int | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Response curves and impulse responses of some series."""
+    model, panel, horizon = study.model, study.panel, _horizon(study, horizon)
+    seen = np.arange(-model.lag, panel.y.shape[1]) < panel.train[:, None]
+    most = np.stack([(panel.inputs.columns[c] * seen).max(axis=1) for c in model.media], axis=1)
+    usual = np.stack([panel.inputs.scales[c] for c in model.media], axis=1)
+    sizes = np.dstack([most[..., None] * np.linspace(0, 1, _CURVE_POINTS + 1), usual])
+    blank = np.zeros((len(panel), model.lag + horizon + 2))
+    time = panel.inputs.time[:, :1] + panel.extent[:, None] + np.arange(-1, horizon + 1)
+    inputs: Inputs = replace(
+        panel.inputs, time=time, columns=dict.fromkeys(panel.inputs.columns, blank)
+    )
+    found = []
+    with study.options.arithmetic():
+        for block, points, inside in _blocks(study, lanes):
+            arrays = study.options.cast((points, *take((inputs, study.first_states, sizes), block)))
+            found.append(
+                [
+                    _summarise(part, inside)
+                    for part in map_lanes(effects.pulses, model, *arrays, size=1)
+                ]
+            )
+    totals, paths = (_known(study, lanes, part) for part in join(found))
+
+    def table(axis: str, spend: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+        axes = {"channel": model.media, axis: range(values.shape[2]), "outcome": model.outcomes}
+        columns = {name: values[..., i] for i, name in enumerate(("effect", "lower", "upper"))}
+        keys = panel.keys.iloc[lanes]
+        return tables.by_outcome(
+            study, tables.grid(keys, axes, {"spend": spend[lanes, :, :, None]} | columns)
+        )
+
+    curves = table("point", sizes[..., :-1], totals[:, :, :-1]).assign(horizon=horizon)
+    return curves, table("after", sizes[..., -1:], paths)

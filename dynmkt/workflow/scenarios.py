@@ -1,0 +1,231 @@
+"""Forecasts under future spending."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data import intake
+from dynmkt.data.panel import Panel
+from dynmkt.data.records import describe
+from dynmkt.data.table import Table
+from dynmkt.errors import DataWarning, InputError, counted, listing
+from dynmkt.estimation.lanes import join, map_lanes, take
+from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting import prediction
+from dynmkt.workflow import tables
+from dynmkt.workflow.estimates import predict, spread
+from dynmkt.workflow.options import one_of, whole
+from dynmkt.workflow.study import Study
+
+_MOST_PERIODS = 5000
+RULES = {"mean": "at its training mean", "last": "at its last value", "zero": "at zero"}
+
+
+class Scenario(NamedTuple):
+    """A panel that runs into the future, and a (series, time) mask of the periods to forecast."""
+
+    panel: Panel
+    wanted: np.ndarray
+
+
+def forecast(
+    study: Study, future: Any, periods: int | None, spend: str | None, parameter_uncertainty: bool
+) -> pd.DataFrame:
+    study.fitted()
+    if periods is not None:
+        whole("periods", periods, 1)
+        if periods > _MOST_PERIODS:
+            raise InputError(f"periods is {periods:,}; the limit is {_MOST_PERIODS:,}.")
+    if future is None:
+        if periods is None:
+            raise InputError("A forecast needs a table of future inputs, or a number of periods.")
+        one_of("spend", spend := spend or "mean", tuple(RULES))
+        scenarios = {None: _by_rule(study, periods, spend)}
+        controls = ", and each control at its training mean" * bool(study.model.controls)
+        basis = f"Spend on each channel is {RULES[spend]}{controls}."
+    elif spend is not None:
+        raise InputError("Give either future inputs or a rule for spend, not both.")
+    else:
+        scenarios = _from_tables(study, _tables(study, future), periods)
+        basis = "Spend and controls are as given."
+
+    found = {
+        name: _project(study, scenario, parameter_uncertainty)
+        for name, scenario in scenarios.items()
+    }
+    table = found.get(None)
+    if table is None:
+        level = "scenario_" if "scenario" in study.panel.keys else "scenario"
+        table = pd.concat(found, names=[level])
+    covered = (
+        "noise and the uncertainty of the estimates"
+        if parameter_uncertainty
+        else "noise, but not for the uncertainty of the estimates"
+    )
+    table.attrs = {
+        "parameter_uncertainty": parameter_uncertainty,
+        "basis": f"{basis} The 95% intervals allow for {covered}.",
+    }
+    return table
+
+
+def _by_rule(study: Study, periods: int, spend: str) -> Scenario:
+    panel, model = study.panel, study.model
+    last = np.arange(len(panel)), panel.extent - 1 + model.lag
+    levels = {
+        name: {
+            "mean": panel.inputs.means[name],
+            "last": panel.inputs.columns[name][last],
+            "zero": 0.0,
+        }[spend]
+        for name in model.media
+    }
+    longer = panel.continued(panel.extent, periods, levels)
+    return Scenario(longer, longer.before(panel.extent + periods) & ~longer.before(panel.extent))
+
+
+def _tables(study: Study, future: Any) -> Mapping[Any, Table]:
+    """The scenarios by name: a dictionary of tables, one with a scenario column, or just one."""
+    if isinstance(future, Mapping):
+        if not future:
+            raise InputError("There are no scenarios to forecast.")
+        return {str(name): Table(data, f"scenario '{name}'") for name, data in future.items()}
+    table = Table(future, "the future inputs")
+    used = (*study.panel.keys, *study.model.media, *study.model.controls)
+    if not table.has("scenario") or "scenario" in map(str.casefold, used):
+        return {None: table}
+    names, parts = table.column("scenario"), {}
+    table.check("scenario", names.isna().to_numpy(), "names no scenario. Fill it in")
+    for name in names.unique():
+        parts[str(name)] = part = Table(table.frame.loc[(names == name).to_numpy()])
+        part.source = f"scenario '{name}' of {table.source}"
+    return parts
+
+
+def _from_tables(
+    study: Study, given: Mapping[Any, Table], periods: int | None
+) -> dict[Any, Scenario]:
+    """Every scenario must cover each fitted series from its next period to one common end."""
+    model, panel = study.model, study.panel
+    columns, step = model.media + model.controls, panel.calendar.step
+    rows = {
+        name: intake.following(table, study.records, model, study.options.layout, columns)
+        for name, table in given.items()
+    }
+    times = {
+        name: (found.ticks - panel.start[found.series]) // step for name, found in rows.items()
+    }
+    end = panel.extent + (periods or 0)
+    first = panel.extent.copy()
+    for name, found in rows.items():
+        np.minimum.at(first, found.series, times[name])
+        if periods is None:
+            np.maximum.at(end, found.series, times[name] + 1)
+    end = np.maximum(end, first + 1) if periods is None else first + periods
+
+    def refuse(mask: np.ndarray, text: str, source: str) -> None:
+        if (mask := mask & study.ok[:, None]).any():
+            i = int(mask.any(axis=1).argmax())
+            dates = panel.calendar.dates(panel.start[i] + np.flatnonzero(mask[i]) * step)
+            where = f" for {describe(panel.keys, i)}" if len(panel.keys.columns) else ""
+            raise InputError(f"In {source}{where}, " + text.replace("DATES", listing(dates, 6), 1))
+
+    scenarios = {}
+    for name, found in rows.items():
+        if (early := (times[name] < panel.length[found.series]) & study.ok[found.series]).any():
+            i = found.series[early.argmax()]
+            date, following = (
+                panel.calendar.label(t)
+                for t in (found.ticks[early.argmax()], panel.start[i] + panel.length[i] * step)
+            )
+            raise InputError(
+                f"In {found.source}, {date} is not in the future of {describe(panel.keys, i)}. "
+                f"Start at {following}."
+            )
+        longer = panel.continued(
+            panel.extent, int(max((end - panel.extent)[study.ok].max(), 0)), {}
+        )
+        wanted = longer.before(end) & ~longer.before(first)
+        used = (times[name] < end[found.series]) & study.ok[found.series]
+        cells = found.series[used], times[name][used]
+        present = np.zeros_like(wanted)
+        present[cells] = True
+        refuse(
+            wanted & ~present, "there is no row for DATES. Add one for every period.", found.source
+        )
+        for column in columns:
+            values = longer.inputs.columns[column][:, model.lag :]
+            values[cells] = found.values[column][used]
+            refuse(
+                np.isnan(values),
+                f"there is a blank on DATES in '{column}'. Fill it in.",
+                found.source,
+            )
+        for remark in found.remarks:
+            warnings.warn(remark, DataWarning, stacklevel=4)
+        scenarios[name] = Scenario(longer, wanted)
+    return scenarios
+
+
+def _project(study: Study, scenario: Scenario, parameter_uncertainty: bool) -> pd.DataFrame:
+    (panel, wanted), model, options, lanes = scenario, study.model, study.options, study.fitted()
+    solution = study.chosen.estimates.solution
+    with options.arithmetic():
+        found = predict(model, panel, options, lanes, take(solution, lanes), panel.y)
+        variance = found.variance
+        if options.minimax:  # see `View.band`
+            kalman = take(study.results.kalman.solution, lanes)
+            variance = np.maximum(
+                variance, predict(model, panel, options, lanes, kalman, panel.y).variance
+            )
+        if parameter_uncertainty:
+            blocks = []
+            for block in np.array_split(lanes, -(-len(lanes) // 64)):
+                points, inside = study.chosen.draws(block)
+                rate = solution.inverse_gamma if options.minimax else None
+                points, *rest = options.cast((points, *take((panel.inputs, panel.y, rate), block)))
+                blocks.append(
+                    map_lanes(prediction.uncertain_variance, model, points, inside, *rest, size=1)
+                )
+            own = np.where(np.isfinite(found.variance), found.variance, 0)
+            variance = variance + np.maximum(join(blocks) - own, 0)
+    sound = (found.status == 0)[:, None, None] & np.isfinite(variance)
+    moments = spread(
+        (np.where(sound, found.mean, np.nan), np.where(sound, variance, np.nan)), lanes, len(panel)
+    )
+    wanted = wanted & study.ok[:, None]
+    _caution(study, Scenario(panel, wanted), np.isnan(moments[0]).any(axis=2))
+    mean, lower, upper = prediction.band(model, *moments)
+    return tables.over_time(study, wanted, {"mean": mean, "lower": lower, "upper": upper})
+
+
+def _caution(study: Study, scenario: Scenario, failed: np.ndarray) -> None:
+    (panel, wanted), model = scenario, study.model
+
+    def warn(series: Any, text: str) -> None:
+        if series.any():
+            example = describe(panel.keys, int(series.argmax()))
+            more = f" and {counted(int(series.sum()) - 1, 'other')}" * int(series.sum() > 1)
+            warnings.warn(f"For {example}{more}: {text}", DataWarning, stacklevel=5)
+
+    warn(~study.ok, "there is no fit, and so no forecast.")
+    warn(
+        (failed & wanted).any(axis=1),
+        "the filter fails after the training periods, so there is no forecast.",
+    )
+    standing = study.chosen.estimates.solution.standing
+    for j, parameter in enumerate(model.parameters()):
+        if parameter.column is not None:
+            values, usual = (
+                panel.inputs.columns[parameter.column][:, model.lag :],
+                panel.inputs.means[parameter.column],
+            )
+            moves = (wanted & ~np.isclose(values, usual[:, None], atol=0)).any(axis=1)
+            text = (
+                f"the effect of '{parameter.column}' is not known, so the "
+                f"forecast cannot reflect a change in it."
+            )
+            warn(moves & (standing[:, j] >= Standing.IDLE), text)

@@ -1,0 +1,99 @@
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import dynmkt as dm
+from dynmkt.workflow import output, storage
+from tests.markets import fit, market
+from tests.workflow.test_own_models import LocalLevel
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture(scope="module")
+def result():
+    """Simulated monthly data with blanks, a failed series and names beyond ASCII."""
+    months = pd.date_range("2015-01-31", periods=60, freq="ME")
+    data = pd.concat(
+        market(i, 60, name).assign(week=months) for i, name in enumerate(["Zürich", "東京", "flat"])
+    )
+    data.loc[data["region"] == "flat", "sales"] = 1.0
+    data.loc[7, ["sales", "tv"]] = np.nan
+    model = dm.models.NerloveArrow(
+        y="sales", media=["tv", "radio"], lag=1, log=True, season=12, harmonics=1
+    )
+    return fit(data, model, robust=True, holdout=6, path_points=2, money="tv")
+
+
+@pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+def test_a_loaded_fit_gives_identical_numbers(result, tmp_path):
+    result.save(tmp_path / "fit.dynmkt")
+    loaded = dm.load(tmp_path / "fit.dynmkt")
+    assert loaded.model == result.model
+    assert loaded.to_dict() == result.to_dict()
+    for table in (
+        lambda f: f.forecast(periods=3, parameter_uncertainty=True),
+        lambda f: f.contributions,
+        dm.Fit.returns,
+    ):
+        pd.testing.assert_frame_equal(table(loaded), table(result), check_exact=True)
+    assert (tmp_path / "fit.dynmkt").stat().st_size < 50_000
+
+
+@pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_a_file_of_every_format_version_gives_its_stored_forecast(version):
+    found = dm.load(SAVED / f"version-{version}.dynmkt").forecast(periods=3)
+    expected = pd.read_csv(SAVED / f"version-{version}.csv", index_col=[0, 1], parse_dates=[1])
+    assert found.index.tolist() == expected.index.tolist()
+    assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    whole = (SAVED / "version-1.dynmkt").read_bytes()
+    for content in (
+        whole[: len(whole) // 2],
+        whole[:2000] + bytes(50) + whole[2050:],
+        b"",
+        b"a,b\n1,2",
+    ):
+        (tmp_path / "bad").write_bytes(content)
+        with pytest.raises(dm.InputError, match="truncated or damaged"):
+            dm.load(tmp_path / "bad")
+    with zipfile.ZipFile(tmp_path / "new", "w") as archive:
+        archive.writestr("manifest.json", json.dumps({"format": "dynmkt-fit", "version": 99}))
+    with pytest.raises(dm.InputError, match="version 99, from a newer dynmkt"):
+        dm.load(tmp_path / "new")
+
+
+def test_your_own_model_is_saved_and_reported(tmp_path):
+    result = fit(market().drop(columns="week"), LocalLevel("sales"), date=None, by=None)
+    result.write(tmp_path)
+    assert dm.load(tmp_path / "fit.dynmkt").forecast(periods=2).index.tolist() == [109, 110]
+    with pytest.raises(dm.InputError, match="differs from the saved one"):
+        dm.load(tmp_path / "fit.dynmkt", dm.models.NerloveArrow(y="sales"))
+
+
+@pytest.mark.parametrize("fails_at", range(5))
+def test_a_failed_write_leaves_the_folder_as_it_was(tmp_path, monkeypatch, fails_at):
+    before = {"a": b"old", "b": b"old", "stale": b"old", "mine": b"keep"}
+    output.write(tmp_path, before)
+    real, calls = os.replace, iter(range(99))
+
+    def replace(source, target):
+        if next(calls) == fails_at:
+            raise OSError(28, "No space left on device")
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(dm.InputError, match="No space left"):
+        output.write(tmp_path, {"a": b"new", "b": b"new"}, remove=["stale"])
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+    output.write(tmp_path, {"a": b"new", "b": b"new"}, remove=["stale"])
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "mine"]
