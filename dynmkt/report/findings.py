@@ -1,5 +1,6 @@
 """The tables that every kind of report is drawn from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,10 +56,12 @@ class Findings:
 
     def label(self, i: int) -> str:
         """A series' name."""
-        values = [(name, self.keys[name].iloc[i]) for name in self.keys]
-        return ", ".join(
-            v if isinstance(v, str) and len(values) == 1 else f"{name} {v}" for name, v in values
-        )
+        return self.key_label([self.keys[name].iloc[i] for name in self.keys])
+
+    def key_label(self, key: Sequence[Any]) -> str:
+        if len(key) == 1 and isinstance(key[0], str):
+            return key[0]
+        return ", ".join(f"{name} {value}" for name, value in zip(self.keys, key, strict=True))
 
     def inner(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table without the levels of the key."""

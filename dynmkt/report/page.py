@@ -99,7 +99,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     captions = {
         "predictions": (
             "Predictions and forecast",
-            "Each prediction uses only the outcomes before it. In the forecast: "
+            "Each prediction uses only the outcomes before it. "
             f"{tables['forecast'].attrs['basis']}",
         ),
         "contributions": (

@@ -56,9 +56,11 @@ def heading(findings: Findings) -> str:
     inputs = ", ".join(findings.media + findings.controls)
     outcomes = "log " * findings.log + ", ".join(findings.outcomes)
     text = f"{findings.model} model of {outcomes}{inputs and ' on '}{inputs}, "
-    text += f"from {findings.source}. {findings.ok.sum():,} of {len(findings.ok):,} series fitted."
+    text += f"from {findings.source}."
+    if len(findings.ok) > 1:
+        text += f" {findings.ok.sum():,} of {len(findings.ok):,} series fitted."
     if findings.holdout:
-        text += f" Held out of each: the last {counted(findings.holdout, findings.period)}."
+        text += f" Held out for testing: the last {counted(findings.holdout, findings.period)}."
     return text
 
 
@@ -249,7 +251,7 @@ def note_digest(findings: Findings) -> Iterator[str]:
     for _, group in notes.groupby(level=notes.index.nlevels - 1, sort=False):
         keys = group.index.droplevel(-1).unique()
         first = keys[0] if isinstance(keys[0], tuple) else (keys[0],)
-        example = ", ".join(map(str, first))
+        example = findings.key_label(first)
         yield f"{len(keys):,} series, such as {example}: {group['text'].iloc[0]}"
 
 

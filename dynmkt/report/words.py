@@ -18,7 +18,7 @@ _TECHNICAL = ("conservative", "non_normal")
 
 
 def per_unit(findings: Findings, measure: str) -> str:
-    return f"{findings.outcomes[0]} per {'1 spent' if measure == 'return on spend' else 'unit'}"
+    return f"in {findings.outcomes[0]} per {'1 spent' if measure == 'return on spend' else 'unit'}"
 
 
 def results(

@@ -45,12 +45,12 @@ def forecast(
         one_of("spend", spend := spend or "mean", tuple(RULES))
         scenarios = {None: _by_rule(study, periods, spend)}
         controls = ", and each control at its training mean" * bool(study.model.controls)
-        basis = f"Spend on each channel is {RULES[spend]}{controls}."
+        basis = f"The forecast holds each channel {RULES[spend]}{controls}."
     elif spend is not None:
         raise InputError("Give either future inputs or a rule for spend, not both.")
     else:
         scenarios = _from_tables(study, _tables(study, future), periods)
-        basis = "Spend and controls are as given."
+        basis = "The forecast takes spend and controls as given."
 
     found = {
         name: _project(study, scenario, parameter_uncertainty)

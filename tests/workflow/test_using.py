@@ -1,4 +1,4 @@
-"""Forecasts, contributions, returns, new data and backtests, against closed forms and statsmodels."""
+"""Forecasts, contributions, returns, new data and backtests, against independent values."""
 
 import numpy as np
 import pandas as pd
