@@ -41,7 +41,7 @@ def main():
             found.append(
                 json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
             )
-    table = pd.DataFrame(found, ["once", "ten times"])
+    table = pd.DataFrame(found, ["once", "ten times"], dtype=float)
     table.loc["ratio"] = table.iloc[1] / table.iloc[0]
     print(table.round(2))
 

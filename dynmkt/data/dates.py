@@ -81,6 +81,11 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
     readings = {order: values for order, values in found.items() if None not in values}
     if len({tuple(values) for values in readings.values()}) > 1:
         best = hint if hint in readings else _most_regular(table, name, readings)
+    if best == "#" and all(value and 30_000 < value < 60_000 for value in found[best]):
+        table.warn(
+            f"'{name}' is read as period numbers. If they are Excel's dates, give --date-format "
+            "excel."
+        )
     wrong = f"is not a date of the form {Dates(codes, best).format}, like the rest. Correct it"
     return Dates(check(found[best], f"{wrong}, or give --date-format"), best)
 

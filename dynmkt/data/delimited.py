@@ -1,12 +1,14 @@
 """The rows of a text file, whatever its encoding and delimiter."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from dynmkt.errors import InputError
 
@@ -31,11 +33,16 @@ def decode(raw: bytes, source: str, encoding: str | None, warn: Callable[[str], 
     except UnicodeError:
         if encoding is not None:
             raise InputError(f"{source} is not in {encoding}. Give another --encoding.") from None
-        warn(
-            f"{source} is not UTF-8, and is read as Windows-1252. If names look wrong, give "
-            "--encoding."
-        )
-        text = raw.decode("cp1252", "replace")
+        text = raw.decode("utf-8", "replace")
+        if len(re.findall(r"[^\x00-\x7f]", text)) > 4 * text.count("\ufffd"):
+            line = text.count("\n", 0, text.index("\ufffd")) + 1
+            warn(f"{source} is UTF-8 with some damaged characters, first on line {line}.")
+        else:
+            text = raw.decode("cp1252", "replace")
+            warn(
+                f"{source} is not UTF-8, and is read as Windows-1252. If names look wrong, give "
+                "--encoding."
+            )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text[:4096]:
         raise InputError(f"{source} is not a text table, an .xlsx workbook or a Parquet file.")
@@ -57,18 +64,27 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[Iterator[list[
         raise InputError(f"The delimiter is '{delimiter}'; it must be one character, or tab.")
 
     def rows() -> Iterator[list[str]]:
-        reader = _reader(text, delimiter)
-        try:
-            yield from reader
-        except csv.Error:
-            raise InputError(
-                f"{source} has a quotation mark that is never closed. Check the lines above it."
-            ) from None
+        reader, line = _reader(text, delimiter), 0
+        with contextlib.suppress(csv.Error):
+            for row in reader:
+                # A cell may span lines, but not lines that look like rows of the table.
+                spans = reader.line_num > line + 1
+                if spans and any(
+                    "\n" in c and c.count(delimiter) >= max(len(row), 3) - 1 for c in row
+                ):
+                    break
+                line = reader.line_num
+                yield row
+            else:
+                return
+        raise InputError(
+            f"In {source}, line {line + 1} opens a quotation mark that is not closed. Remove it."
+        )
 
     return rows(), delimiter
 
 
-def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
+def _reader(text: str, delimiter: str) -> Any:
     lines = io.StringIO(text, newline="")
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
 

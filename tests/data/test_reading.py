@@ -124,6 +124,7 @@ def test_workbooks_parquet_and_frames(tmp_path):
         (b"PAR1 cut short", "not a sound Parquet"),
         (TEXT.split("\n", 1)[1], "no row of column names"),
         (TEXT + "NA,2022-10-10,1,250,3,4,5\n", "row 42 has more cells"),
+        (TEXT.replace("\nNA,2022-01-17", '\n"NA,2022-01-17'), "line 4 opens a quotation mark"),
         (TEXT + "NA,2022-10-10,-,3,4,5\n", "'sales', row 42: '-' is not a number"),
         (TEXT + "NA,2022-10-10,inf,3,4,5\n", "'sales', row 42: 'inf'"),
         (TEXT + 'NA,2022-10-10,"1.250,75",3,4,5\n', "row 42: '1.250,75' does not use '.'"),
@@ -153,6 +154,16 @@ def test_flags_settle_an_ambiguous_file(tmp_path):
     for decimal, order, value, period in ((",", "dmy", 1250, "month"), (".", "mdy", 1.25, "day")):
         records = gather(dm.read(tmp_path / "a.csv", decimal=decimal), date_format=order)
         assert (records.values["sales"][0], records.calendar.period) == (value, period)
+
+
+def test_one_damaged_byte_and_excel_serials_are_pointed_out(tmp_path):
+    serial = styled("week", lambda day: day.toordinal() - 693_594).assign(region="Zürich")
+    (tmp_path / "a.csv").write_bytes(serial.to_csv(index=False).encode() + b",\xff")
+    with pytest.warns(dm.DataWarning, match="damaged characters, first on line 42"):
+        data = dm.read(tmp_path / "a.csv")[:-1]
+    assert set(data["region"]) == {"Zürich"}
+    assert "--date-format excel" in gather(data).remarks[0]
+    check(gather(data, date_format="excel"))
 
 
 def test_files_beyond_the_limit_are_refused(tmp_path, monkeypatch):
