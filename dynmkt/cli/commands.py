@@ -60,11 +60,13 @@ def fit(args: Namespace) -> int:
     passed += ("date_format", "sum_to", "channel", "amount")
     options = {name: getattr(args, name) for name in passed}
     options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
-    spend = (
-        None
-        if args.spend_file is None
-        else read(args.spend_file, encoding=args.encoding, decimal=args.decimal)
-    )
+    spend = None
+    if args.spend_file is not None or args.spend_sheet is not None:
+        given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}
+        try:
+            spend = read(args.spend_file or args.file, **given)
+        except InputError as error:
+            raise InputError(str(error).replace("--sheet", "--spend-sheet")) from None
     return _finish(workflow.fit(model, data, spend=spend, fixed=args.fix, **options), args)
 
 

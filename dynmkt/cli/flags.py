@@ -66,6 +66,7 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--channel", metavar="COL", help="for spend in long form: the channels' names")
     add("--amount", metavar="COL", help="for spend in long form: the amounts")
     add("--spend-file", metavar="FILE", help="the long-form spend, if it is a table of its own")
+    add("--spend-sheet", metavar="NAME", help="its sheet, in that file or else in FILE")
     add("--money", default="", metavar="A,B", help="media that are money, for returns on spend")
     add("--holdout", type=int, default=0, metavar="N", help="test on each series' last N periods")
     add(

@@ -72,7 +72,7 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
         return Dates(check(values, f"does not match the date format '{date_format}'"), order)
 
     split = [_tokens(cell) for cell in cells]
-    found = {order: _read(split, order) for order in _candidates(split)}
+    found = {order: _read(split, order) for order in _candidates(split, hint)}
     if date_format in found:
         found = {date_format: found[date_format]}
     if not found:
@@ -90,13 +90,15 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
     return Dates(check(found[best], f"{wrong}, or give --date-format"), best)
 
 
-def looks_like_dates(column: pd.Series) -> bool:
-    """Whether a column begins with calendar dates."""
+def looks_like_dates(column: pd.Series | pd.Index) -> bool:
+    """Whether most of a column's first cells are calendar dates."""
+    cells = column.dropna()[:9] if isinstance(column, pd.Index) else column.dropna().head(9)
     if pd.api.types.is_numeric_dtype(column):
-        return False
-    split = [_tokens(_text(cell)) for cell in column.dropna().head(5)]
+        cells = [cell for cell in cells if 19_000_000 < cell < 22_000_000]
+        cells = cells if len(cells) > 5 else []
+    split = [_tokens(_text(cell)) for cell in cells]
     orders = [order for order in _candidates(split) if order != "#" and split[0][0] != "nn"]
-    return any(None not in _read(split, order) for order in orders)
+    return any(3 * _read(split, order).count(None) < len(split) for order in orders)
 
 
 def _text(cell: Any) -> str:
@@ -136,7 +138,7 @@ def _tokens(cell: str) -> tuple[str, list[int]]:
     return shape, numbers
 
 
-def _candidates(split: list[tuple[str, list[int]]]) -> list[str]:
+def _candidates(split: list[tuple[str, list[int]]], hint: str = "") -> list[str]:
     """The orders that the commonest shape allows. Long numbers may be dates run together."""
     if not split:
         return []
@@ -151,7 +153,7 @@ def _candidates(split: list[tuple[str, list[int]]]) -> list[str]:
             else []
         )
         packed = [o for o in packed if _read(split, o).count(None) <= len(split) // 10]
-        return (packed[:1] if "ym" in packed else packed) or ["#"]
+        return (packed[:1] if "ym" in packed and hint != "yw" else packed) or ["#"]
     return _READINGS.get(shape, [])
 
 

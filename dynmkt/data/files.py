@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -66,7 +67,8 @@ def read(
             f"{path} cannot be read: {error.strerror or error}. Check the path."
         ) from None
     frame = _typed(frame, decimal, "." if delimiter in (None, ",") else None)
-    frame.attrs["source"] = source
+    gappy = len(frame) > 0 and frame.index[-1] - frame.index[0] >= len(frame)
+    frame.attrs |= {"source": source, "empty_rows": bool(gappy)}
     for remark in remarks:
         warnings.warn(remark, DataWarning, stacklevel=2)
     return frame
@@ -92,28 +94,27 @@ def _filled(row: list[Any]) -> list[Any]:
 
 
 def _find_header(rows: list[list[Any]], source: str) -> int:
-    """The first row that is as wide as the table, or the one above it if that holds data."""
+    """The widest row above the first full row of data."""
     widths = [len(_filled(row)) for row in rows]
     if not any(widths):
         raise InputError(f"{source} is empty.")
+    counts = Counter(filter(None, widths))
+    usual = max(counts, key=lambda width: (counts[width], width))
 
     def is_data(row: list[Any]) -> bool:
-        return 2 * sum(
-            not np.isnan(numbers.read_cell(cell)[:2]).all() for cell in _filled(row)
-        ) >= len(_filled(row))
+        cells = _filled(row)
+        return 3 * sum(bool(re.fullmatch(r"\W*\d[\W\d]*", str(cell))) for cell in cells) >= len(
+            cells
+        )
 
-    full = max(widths)
-    first = next(
-        (i for i, width in enumerate(widths) if 2 * width > full and is_data(rows[i])), None
-    )
-    if first is None:
-        return widths.index(full)
-    above = [i for i in range(first) if 2 * widths[i] >= full and widths[i] >= min(2, full)]
+    full = [i for i, width in enumerate(widths) if width >= usual]
+    first = next((i for i in full if is_data(rows[i])), full[0] + 1)
+    above = [i for i in range(first) if 2 * widths[i] > usual and not is_data(rows[i])]
     if not above:
         raise InputError(
             f"{source} has no row of column names above its numbers. Add one, or give --header-row."
         )
-    return max(above, key=lambda i: (widths[i], -i if widths[i] > 1 else i))
+    return max(above, key=lambda i: (min(widths[i], usual), -i if usual > 2 else i))
 
 
 def _tabulate(

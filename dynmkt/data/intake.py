@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import dates, tidy
+from dynmkt.data import dates, summing, tidy
 from dynmkt.data.calendar import Calendar, recognise, spacing
-from dynmkt.data.records import Records, describe
-from dynmkt.data.summing import coarsen
+from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.table import Table, fold
 from dynmkt.data.tidy import Layout
-from dynmkt.errors import InputError, counted
+from dynmkt.errors import InputError, counted, listing
 from dynmkt.models import Model
 
 MOST_PERIODS = 50_000
@@ -52,7 +51,10 @@ def gather(
     result = Records(keys, calendar, series, ticks, values, table.source, money)
     if layout.date is not None:
         check_span(table, layout.date, result)
-    result = coarsen(table, result, model, layout.sum_to)
+    if layout.sum_to is not None:
+        result, remarks = summing.coarsen(result, model, layout.sum_to)
+        for remark in remarks:
+            table.warn(remark)
     return replace(result, remarks=tuple(table.remarks)), model, layout
 
 
@@ -65,11 +67,17 @@ def following(
         date = tidy.find_date(table, [*layout.by, *columns]) or (
             "date" if table.has("date") else date
         )
-    tidy.drop_totals(table, date, columns[0] if columns else "")
+    tidy.drop_totals(table, date)
     by = layout.by if len(known.keys) > 1 or all(map(table.has, layout.by)) else ()
     if layout.channel is not None and table.has(layout.channel):
         shared = [name for name in columns if name not in model.media]
         table = tidy.widen(table, replace(layout, date=date, by=by), shared, hint=calendar.order)
+        if unused := [
+            name for name in table.names if fold(name) not in map(fold, (*columns, *by, date or ""))
+        ]:
+            table.warn(
+                f"the spend on {listing(unused)} is left out, as the fit has no such channel."
+            )
     values = cells(table, model, columns)
 
     keys, series = identify(table, by)
@@ -97,20 +105,43 @@ def following(
     )
     if (found.order == "#") != (calendar.tick == "number"):
         table.refuse(date, 0, f"is not like the fit's dates, such as {calendar.label(last[0])}")
-    if layout.sum_to and np.any(spacing(table, date, found.values, series)[0] == 1):
-        result = replace(result, calendar=Calendar("day", order=found.order), ticks=found.values)
-        result = coarsen(table, result, model, layout.sum_to)
-    else:
-        result = replace(result, ticks=calendar.ticks(found.values))
-        spacing(table, date, result.ticks, series)
-        periods = (result.ticks - last[series]) / calendar.step
-        problem = f"is not a whole number of {calendar.period}s from the fit's dates. Correct it"
-        table.check(date, periods % 1 != 0, problem)
-        too_far = periods > min(
-            MOST_PERIODS, MOST_CELLS // len(known.keys) // len(known.values), 1000 + 10 * len(table)
-        )
-        table.check(date, too_far, "is too far from the fit's last date. Check it")
+    too_far = np.abs(calendar.ticks(found.values) - last[series]) / calendar.step > _reach(
+        known, len(table)
+    )
+    table.check(date, too_far, "is too far from the fit's last date. Check it")
+    if known.days is not None and layout.sum_to is not None:
+        _, ticks = summing.periods(known.days.calendar, found.values, layout.sum_to)
+        starts = calendar.dates(ticks).astype(np.int64) == found.values
+        # New data are daily like the old. A scenario dated at the periods' starts holds their sums.
+        if model.outcomes[0] in columns or not starts.all():
+            spacing(table, date, found.values, series)
+            days = extend(known.days, replace(result, ticks=found.values, days=None))
+            return _touched(table, days, model, layout.sum_to, series, ticks)
+    result = replace(result, ticks=calendar.ticks(found.values))
+    spacing(table, date, result.ticks, series)
+    periods = (result.ticks - last[series]) / calendar.step
+    problem = f"is not a whole number of {calendar.period}s from the fit's dates. Correct it"
+    table.check(date, periods % 1 != 0, problem)
     return replace(result, remarks=tuple(table.remarks))
+
+
+def _reach(known: Records, rows: int) -> int:
+    """How many periods beyond the known ones some more rows may lie."""
+    return min(MOST_PERIODS, MOST_CELLS // len(known.keys) // len(known.values), 1000 + 10 * rows)
+
+
+def _touched(
+    table: Table, days: Records, model: Model, period: str, series: np.ndarray, ticks: np.ndarray
+) -> Records:
+    """The sums of some periods. Earlier days count, so that a split period is made whole."""
+    summed, _ = summing.coarsen(days, model, period)
+    wanted = pd.MultiIndex.from_arrays([series, ticks])
+    rows = pd.MultiIndex.from_arrays([summed.series, summed.ticks]).isin(wanted)
+    values = {name: column[rows] for name, column in summed.values.items()}
+    if any(np.isnan(values[name]).any() for name in model.media):
+        table.warn(f"a {period} lacks some days, so its sums are blank until they come.")
+    changes = {"series": summed.series[rows], "ticks": summed.ticks[rows], "values": values}
+    return replace(summed, source=table.source, remarks=tuple(table.remarks), **changes)
 
 
 def _suits(table: Table, date: str) -> bool:
@@ -142,6 +173,10 @@ def identify(table: Table, by: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]
         table.check(name, codes < 0, "names no series. Fill it in or remove the row")
         distinct = pd.Series([_key(value) for value in distinct])
         distinct = distinct.map(str) if distinct.dtype == object else distinct
+        if totals := [value for value in distinct if tidy.is_total(value)]:
+            table.warn(
+                f"{listing(totals)} in '{name}' looks like a total. It is fitted as a series."
+            )
         if distinct.map(str).map(fold).nunique() < distinct.nunique():
             table.warn(
                 f"some names in '{name}' differ only in case or spacing. They are separate series."

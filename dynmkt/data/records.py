@@ -23,6 +23,7 @@ class Records:
     source: str
     money: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    days: "Records | None" = None  # the daily rows, if these are their sums
 
 
 def describe(keys: pd.DataFrame, series: int) -> str:
@@ -43,5 +44,6 @@ def extend(known: Records, more: Records) -> Records:
             name: np.concatenate([values[kept], more.values.get(name, blank)])
             for name, values in known.values.items()
         },
-        remarks=known.remarks + more.remarks,
+        remarks=tuple(dict.fromkeys(known.remarks + more.remarks)),
+        days=more.days,
     )

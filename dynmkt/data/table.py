@@ -28,7 +28,7 @@ class Table:
     def __init__(self, data: Any, source: str = "the data") -> None:
         if isinstance(data, str | os.PathLike):
             data = read(data)
-        elif type(data).__module__.startswith("polars"):
+        elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
             data = data.lazy().collect().to_pandas()
         if not isinstance(data, pd.DataFrame):
             raise InputError(f"The data must be a DataFrame or a path, not {type(data).__name__}.")
@@ -39,6 +39,7 @@ class Table:
         for i, name in enumerate(data.index.names):
             level = data.index.get_level_values(i)
             dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+            dated |= level.dtype in (object, "str")  # it may hold dates, and is harmless if not
             if (name is not None or dated) and (name or INDEX) not in self.frame.columns:
                 self.frame[name or INDEX] = level
         if len(data) == 0:
@@ -68,7 +69,7 @@ class Table:
             matches = [
                 n
                 for n in self.names
-                if fnmatch.fnmatchcase(fold(n), wild) and fold(n) not in without
+                if n != INDEX and fnmatch.fnmatchcase(fold(n), wild) and fold(n) not in without
             ]
             if not matches:
                 raise InputError(f"No column of {self.source} matches '{pattern}'. {self._menu()}")

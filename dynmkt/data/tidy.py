@@ -12,7 +12,7 @@ from dynmkt.data.numbers import Column
 from dynmkt.data.table import Table, fold
 from dynmkt.errors import InputError, counted, listing
 
-_TOTAL = r"(grand |sub-?)?(totals?|sum|summe|gesamt|totaal|totale)\b.{0,20}|.{1,40} total"
+_TOTAL = r"(grand |sub-?)?(totals?|sum|average|summe|gesamt|totaal|totale)\b.{0,20}|.{1,40} total"
 
 
 @dataclass(frozen=True)
@@ -56,24 +56,34 @@ def find_date(table: Table, taken: Sequence[str]) -> str | None:
     return found[0] if found else None
 
 
-def drop_totals(table: Table, date: str | None, outcome: str) -> None:
-    """Leave out empty rows, and undated rows that are labelled as totals or sum the outcome."""
-    table.frame = table.frame.loc[table.frame.notna().any(axis=1)]
+def is_total(label: object) -> bool:
+    return bool(re.fullmatch(_TOTAL, fold(str(label))))
+
+
+def drop_totals(table: Table, date: str | None, outcome: str | None = None) -> None:
+    """Leave out empty rows, and undated rows that are labelled as totals or sum the outcome.
+
+    With no dates, an empty row between others is a period, unless `read` has already removed it.
+    """
+    filled = table.frame.notna().any(axis=1).to_numpy()
+    if date is None:
+        filled = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
+        if table.attrs.get("empty_rows"):
+            table.warn("empty rows are skipped, and with no dates they are not counted as periods.")
+    table.frame = table.frame.loc[filled]
 
     def labelled(column: pd.Series) -> np.ndarray:
         if column.dtype not in (object, "str"):
             return np.zeros(len(column), bool)
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
-        return np.array([bool(re.fullmatch(_TOTAL, fold(str(cell)))) for cell in cells], bool)[
-            codes
-        ]
+        codes, cells = pd.factorize(column.map(str), use_na_sentinel=False)
+        return np.array([is_total(cell) for cell in cells], bool)[codes]
 
     undated = np.ones(len(table), bool) if date is None else table.column(date).isna().to_numpy()
     totals = np.zeros(len(table), bool) if date is None else labelled(table.column(date))
     if undated.any():
         named = np.any([labelled(column) for _, column in table.frame.items()], axis=0)
         totals |= undated & named & (named.mean() < 0.25)  # or it is a name that rows share
-    if undated.any() and table.has(outcome) and len(table) > 5:
+    if undated.any() and outcome and table.has(outcome) and len(table) > 5:
         values = Column(table.column(outcome)).numbers(table.attrs.get("decimal"), ".")[0]
         for end in (0, -1):
             rest = np.nansum(np.delete(np.where(totals, 0, values), end))
@@ -116,6 +126,19 @@ def widen(
         raise InputError(
             f"One of {table.source} and {long.source} has dates and the other period numbers."
         )
+    for name in layout.by:
+        if main[name].dtype != rows[name].dtype:
+            main[name], rows[name] = (
+                side[name].map(str).str.removesuffix(".0") for side in (main, rows)
+            )
+    own, both = (np.diff(np.unique(d)) for d in (main[date], pd.concat([main[date], rows[date]])))
+    if layout.sum_to is None and len(own) and both.min() / own.min() < 0.85:
+        stray = ~rows[date].isin(main[date]).to_numpy()
+        long.check(
+            date,
+            stray,
+            f"is not on the calendar of {table.source}. Align the dates, or give --sum-to",
+        )
     labels, amounts = long.column(channel), long.spend(amount)
     long.check(
         channel, labels.isna().to_numpy() & ~np.isnan(amounts), "names no channel. Fill it in"
@@ -126,6 +149,8 @@ def widen(
     )
     grouped = pd.Series(amounts).groupby([*(rows[key] for key in keys), names])
     wide = grouped.sum(skipna=False).unstack(fill_value=0.0)
+    if totals := [name for name in wide.columns if is_total(name)]:
+        table.warn(f"{listing(totals)} is a total and not a channel, so it is left out.")
     if repeats := int((grouped.size() > 1).sum()):
         table.warn(f"a channel has several rows on {counted(repeats, 'date')}. They are added up.")
 
@@ -150,14 +175,19 @@ def widen(
     if idle := len(joined) * wide.shape[1] - grouped.ngroups:
         table.warn(
             "a channel with no row on a date is taken to have spent nothing "
-            f"({counted(idle, 'case')})."
+            f"({counted(idle, 'case')}). "
+            f"The spend rows run from {rows[date].min()} to {rows[date].max()}.".replace(
+                " 00:00:00", ""
+            )
         )
+    wide = wide.drop(columns=totals)
     frame = shared.reindex(joined).join(wide.reindex(joined, fill_value=0.0)).reset_index()
 
     result = Table(
-        frame.set_axis([f"for {when}".removesuffix(" 00:00:00") for when in frame[date]]),
+        frame,
         table.source,
     )
+    result.frame.index = [f"for {when}".removesuffix(" 00:00:00") for when in frame[date]]
     result.remarks = table.remarks + (spend.remarks if spend else [])
     result.money = set(map(str, wide.columns)) if long.is_money(amount) else set()
     return result

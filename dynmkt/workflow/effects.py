@@ -110,7 +110,7 @@ def _known(study: Study, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def returns(study: Study, horizon: int | None) -> pd.DataFrame:
     model, horizon, lanes = study.model, _horizon(study, horizon), study.fitted()
-    extent = study.panel.extent
+    extent = study.panel.length  # spend that is only planned has no return yet
     panel = study.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
     # Spend that acts on the first period is part of the starting stock.
     times = np.arange(-model.lag, panel.y.shape[1])

@@ -58,6 +58,9 @@ class Options:
         given |= {name: names(given.get(name)) for name in ("by", "money")}
         given["fixed"] = {name: float(value) for name, value in (given.get("fixed") or {}).items()}
         layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
+        known = [f.name for f in (*fields(cls)[1:], *fields(Layout))]
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(f"There is no option '{unknown[0]}'.{suggestion(unknown[0], known)}")
         return cls(Layout(**layout), **given)
 
     @property

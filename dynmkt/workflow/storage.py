@@ -17,6 +17,7 @@ from dynmkt import __version__
 from dynmkt.data.calendar import Calendar
 from dynmkt.data.panel import build
 from dynmkt.data.records import Records
+from dynmkt.data.summing import coarsen
 from dynmkt.errors import InputError
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.solution import Solution
@@ -32,6 +33,7 @@ _MOST_BYTES = 2**33
 
 def pack(study: Study) -> bytes:
     records, (kalman, robust, path) = study.records, study.results
+    rows = records.days or records
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -39,7 +41,7 @@ def pack(study: Study) -> bytes:
         "model": _describe(study.model),
         "options": _jsonable(dataclasses.asdict(study.options)),
         "source": records.source,
-        "calendar": dataclasses.asdict(records.calendar),
+        "calendar": dataclasses.asdict(rows.calendar),
         "keys": {name: plain(np.asarray(records.keys[name])) for name in records.keys},
         "columns": list(records.values),
         "money": records.money,
@@ -48,11 +50,11 @@ def pack(study: Study) -> bytes:
         "reason": study.reason.tolist(),
     }
     arrays = {
-        "rows/series": records.series,
-        "rows/ticks": records.ticks,
+        "rows/series": rows.series,
+        "rows/ticks": rows.ticks,
         "train": study.panel.train,
     }
-    arrays["rows/values"] = np.stack(list(records.values.values()), axis=1)
+    arrays["rows/values"] = np.stack(list(rows.values.values()), axis=1)
     solutions = {
         "kalman": kalman.solution,
         "robust": robust and robust.solution,
@@ -130,6 +132,8 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
     settings = manifest["options"]
     settings["gamma"] = settings["gamma"] and float(settings["gamma"])
     options = Options.of(**settings.pop("layout"), **settings)
+    if options.layout.sum_to is not None:
+        records, _ = coarsen(records, model, options.layout.sum_to)
 
     def solution(group: str) -> Any:
         stored = f"{group}/params" in arrays

@@ -62,6 +62,7 @@ SAVED = {
     "percent": styled("price", lambda v: f"{100 * v:.0f}%").to_csv(index=False),
     "headers": CLEAN.rename(columns=lambda name: f" {name.upper()} ").to_csv(index=False),
     "title": "Weekly sales, all stores\nExported,2024\n\n" + TEXT,
+    "a title in cells": "Client,Acme\nYear,2022\n" + TEXT,
     "empty rows": TEXT.replace("\n", "\n\n", 3) + ",,,,,\n",
     "pandas index": CLEAN.to_csv(),
     "unsorted": CLEAN.sample(frac=1, random_state=0).to_csv(index=False),
@@ -92,7 +93,14 @@ def test_a_text_file_however_it_was_saved(way, tmp_path):
         records = gather(dm.read(tmp_path / "a.csv"), by=("region",))
     check(records)
     assert records.keys["region"].tolist() == ["NA"]
-    spoken = way in ("legacy code page", "title", "totals", "unlabelled totals", "footnote")
+    spoken = way in (
+        "legacy code page",
+        "title",
+        "a title in cells",
+        "totals",
+        "unlabelled totals",
+        "footnote",
+    )
     assert bool(caught or records.remarks) == spoken
 
 
@@ -242,3 +250,29 @@ def test_days_sum_to_whole_weeks_and_months():
     assert np.isnan(months.values["sales"][[0, -1]]).all()
     assert "2 months" in months.remarks[0]
     assert_allclose(months.values["sales"][1], days["sales"][days["week"].dt.month == 2].sum())
+
+
+def test_dates_are_found_wherever_they_are_and_one_bad_date_does_not_hide_them():
+    backwards = CLEAN[::-1]
+    for labels in (backwards["week"].dt.date, backwards["week"].astype(str)):
+        check(gather(backwards.drop(columns="week").set_axis(labels.to_numpy()), date=None))
+    check(gather(styled("week", lambda day: int(f"{day:%Y%m%d}"))[::-1], date=None))
+    with pytest.raises(dm.InputError, match="row 1: '2022-02-30'"):
+        gather(CLEAN.astype({"week": str}).replace("2022-01-10", "2022-02-30"), date=None)
+
+
+def test_an_undated_blank_row_is_a_period_and_a_stray_note_is_no_header(tmp_path):
+    data = CLEAN[["sales", "télé", "radio", "price"]].copy()
+    data.loc[5] = np.nan
+    assert np.isnan(gather(data, date=None).values["sales"][5])
+    CLEAN.assign(**{" ": pd.Series({7: "promo"})}).to_excel(tmp_path / "a.xlsx", index=False)
+    check(gather(tmp_path / "a.xlsx"))
+
+
+def test_spend_on_another_calendar_is_refused_or_summed():
+    spend = CLEAN.melt("week", ["télé", "radio"], "channel", "cost")
+    spend["week"] += pd.Timedelta(days=2)
+    options = {"spend": spend, "channel": "channel", "amount": "cost"}
+    with pytest.raises(dm.InputError, match="not on the calendar"):
+        gather(CLEAN[["week", "sales", "price"]], **options)
+    check(gather(CLEAN[["week", "sales", "price"]], sum_to="week", **options))

@@ -222,6 +222,28 @@ def test_appending_equals_one_pass_and_a_refit_shows_its_moves(result, p):
     )
 
 
+def test_a_week_split_between_a_saved_fit_and_new_days_is_made_whole(tmp_path):
+    days = ALL.loc[ALL.index.repeat(7)].assign(week=pd.date_range("2022-01-03", periods=756))
+    days[["sales", "tv", "radio"]] /= 7
+    fit(days[:703], sum_to="week").save(tmp_path / "fit")
+    partial = dm.load(tmp_path / "fit").append(days[703:705])
+    assert np.isnan(partial.predictions["actual"].iloc[-1])
+    grown = partial.append(days[705:714])
+    assert_allclose(grown.predictions["actual"], ALL["sales"][:102])
+    assert_allclose(grown.forecast(days[714:]), grown.forecast(FUTURE[2:]))
+    with pytest.raises(dm.InputError, match="blank on '2023-12-18'"):
+        grown.forecast(days[714:717])
+
+
+def test_an_undated_scenario_keeps_every_row_and_planned_spend_has_no_return(result):
+    undated = fit(PAST.drop(columns="week"), date=None)
+    plan = pd.DataFrame({"tv": [100.0, 0, 0, 0, 0, 100], "radio": 0.0, "price": 5.0})
+    assert undated.forecast(plan).index.get_level_values("date").tolist() == list(range(101, 107))
+    with pytest.raises(dm.InputError, match="blank on '102'"):
+        undated.forecast(plan.drop(index=1).reindex(range(6)))
+    pd.testing.assert_frame_equal(fit(pd.concat([PAST, FUTURE])).returns(), result.returns())
+
+
 def backtest(data, **options):
     return dm.backtest(MODEL, data, date="week", by="region", horizons=[1, 4], **options)
 
