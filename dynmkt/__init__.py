@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dynmkt import estimation, filters, models, systems
+    from dynmkt import control, estimation, filters, models, systems
     from dynmkt.data import read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, simulate
@@ -19,6 +19,7 @@ __all__ = [
     "InputError",
     "LinearGaussian",
     "backtest",
+    "control",
     "estimation",
     "filters",
     "fit",

@@ -1,0 +1,109 @@
+"""Feedback Nash equilibria between brands: Naik (2015), section 6.2 and equation 2.21."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.control.common import Scalar, checked, floats, root
+from dynmkt.systems.linalg import tolerance
+
+
+class Duopoly(NamedTuple):
+    """Each brand's effort is gain √(1 - share), and its value intercept + slope · share."""
+
+    gain: Scalar
+    intercept: Scalar
+    slope: Scalar
+    effort: Scalar
+    value: Scalar
+    valid: Bool[Array, ""]
+
+
+class Equilibrium(NamedTuple):
+    """Brand i's effort is gain_i √(size - A_i), and its value intercept_i + Σ slopes_ij A_j."""
+
+    gain: Float[Array, " brand"]
+    intercept: Float[Array, " brand"]
+    slopes: Float[Array, "brand brand"]
+    effort: Float[Array, " brand"]
+    value: Float[Array, " brand"]
+    valid: Bool[Array, ""]
+
+
+def duopoly(*, effect: Any, margin: Any, rate: Any, start: Any = 0.5) -> Duopoly:
+    """Two like brands. Profit is margin · x - u², and dx/dt = effect (u √(1 - x) - v √x)."""
+    beta, margin, rate, share = floats(effect, margin, rate, start)
+    slope = root(rate, margin, beta * 3**0.5)
+    gain = beta * slope / 2
+    return checked(
+        Duopoly,
+        [beta >= 0, margin > 0, rate > 0, share >= 0, share <= 1],
+        gain=gain,
+        intercept=gain**2 / rate,
+        slope=slope,
+        effort=gain * jnp.sqrt(1 - share),
+        value=gain**2 / rate + slope * share,
+    )
+
+
+def nash(
+    *, effect: Any, rivalry: Any, margin: Any, cost: Any, rate: Any, start: Any, size: Any = 1.0
+) -> Equilibrium:
+    """Any number of brands, each with profit margin · A - cost · u².
+
+    dA_i/dt = effect_i u_i √(size - A_i) - Σ_j rivalry_ij u_j √(size - A_j).
+
+    Of several equilibria this is the limit of long finite games.
+    It is invalid if a brand's path from `start` leaves [0, size].
+    """
+    beta, alpha, margin, cost, rate, start, size = floats(
+        effect, rivalry, margin, cost, rate, start, size
+    )
+    n = len(beta)
+    own, margin, cost = (
+        jnp.eye(n, dtype=bool),
+        jnp.broadcast_to(margin, n),
+        jnp.broadcast_to(cost, n),
+    )
+    G = jnp.where(own, jnp.diag(beta), -alpha)
+
+    def spending(B: Array) -> tuple[Array, Array]:
+        W = B @ G
+        gain = jnp.diagonal(W) / (2 * cost)
+        return gain, jnp.where(own, W / 2, W) * gain[None, :]
+
+    def drift(flat: Array) -> Array:
+        B = flat.reshape(n, n)
+        return (jnp.diag(margin) - spending(B)[1] - rate * B).ravel()
+
+    # Implicit steps back from the game's end. They lengthen until they are Newton's method.
+    def step(flat: Array, length: Array) -> tuple[Array, None]:
+        inertia = jnp.eye(n * n, dtype=flat.dtype) / length
+        return flat + jnp.linalg.solve(inertia - jax.jacfwd(drift)(flat), drift(flat)), None
+
+    pace = lax.stop_gradient(rate + jnp.sqrt(jnp.max(margin * beta**2 / cost)))
+    lengths = jnp.geomspace(0.02, 1e7, 300, dtype=beta.dtype) / pace
+    flat, _ = lax.scan(step, jnp.zeros(n * n, beta.dtype), lengths)
+    B = flat.reshape(n, n)
+    gain, C = spending(B)
+
+    # Under these rules the room that is left, size - A, moves linearly.
+    motion = lax.stop_gradient(-G * gain[None, :])
+    move = jax.scipy.linalg.expm(motion / (16 * jnp.abs(motion).max()))
+    _, rooms = lax.scan(lambda room, _: (move @ room, room), size - start, length=4000)
+    slack = tolerance(beta.dtype) ** 0.5
+    inside = jnp.abs(rooms - size / 2) <= size * (0.5 + slack)
+    solved = jnp.abs(drift(flat)) <= slack * margin.max()
+    intercept = size * C.sum(axis=1) / rate
+    return checked(
+        Equilibrium,
+        [beta > 0, margin > 0, cost > 0, rate > 0, gain >= 0, solved, inside],
+        gain=gain,
+        intercept=intercept,
+        slopes=B,
+        effort=gain * jnp.sqrt(size - start),
+        value=intercept + B @ start,
+    )

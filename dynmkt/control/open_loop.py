@@ -1,0 +1,134 @@
+"""The best control path over a finite horizon, for dynamics that have no closed form."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.control.common import Scalar, checked, floats
+from dynmkt.estimation import Convergence, maximize
+
+
+class Trajectory(NamedTuple):
+    """A control for each piece of time, and the states and current-value costates at their ends."""
+
+    controls: Float[Array, "piece *control"]
+    states: Float[Array, "piece+1 *state"]
+    costates: Float[Array, "piece+1 *state"]
+    value: Scalar
+    valid: Bool[Array, ""]
+
+
+def open_loop(
+    drift: Callable[[Array, Array, Array], Array],
+    profit: Callable[[Array, Array, Array], Array],
+    start: Any,
+    guess: Any,
+    *,
+    horizon: Any,
+    rate: Any = 0.0,
+    salvage: Callable[[Array], Array] | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    substeps: int = 4,
+) -> Trajectory:
+    """Maximise discounted profit(t, x, u) plus salvage(x) at the end, with dx/dt = drift(t, x, u).
+
+    The control is constant on each of `len(guess)` equal pieces of the horizon, and the optimum is
+    the local one uphill of `guess`. Derivatives pass through Runge-Kutta steps, `substeps` to a
+    piece. They must be finite on the bounds, so control √u rather than u.
+    """
+    start, guess, horizon, rate = floats(start, guess, horizon, rate)
+    pieces = len(guess)
+    times, h = (
+        jnp.linspace(0, horizon, pieces + 1, dtype=start.dtype),
+        horizon / (pieces * substeps),
+    )
+
+    def piece(x: Array, given: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        t, u, nudge = given
+
+        def substep(x: Array, t: Array) -> tuple[Array, Array]:
+            slope, moved, earned = 0 * x, 0 * x, 0 * t
+            for share, weight in ((0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+                at = t + share * h, x + share * h * slope, u
+                slope = drift(*at)
+                moved += weight * h * slope
+                earned += weight * h * jnp.exp(-rate * at[0]) * profit(*at)
+            return x + moved, earned
+
+        end, earned = lax.scan(substep, x + nudge, t + h * jnp.arange(substeps, dtype=t.dtype))
+        return end, (x, earned.sum())
+
+    def run(controls: Array, nudges: Array) -> tuple[Array, Array]:
+        end, (states, earned) = lax.scan(piece, start, (times[:-1], controls, nudges[:-1]))
+        left = 0 if salvage is None else jnp.exp(-rate * horizon) * salvage(end + nudges[-1])
+        return earned.sum() + left, jnp.concatenate([states, end[None]])
+
+    # The optimiser's tolerances are absolute, so the objective is freed of its units.
+    still = jnp.zeros((pieces + 1, *start.shape), start.dtype)
+    first, slope = jax.value_and_grad(lambda u: run(u, still)[0])(guess)
+    size = lax.stop_gradient(jnp.abs(first) + jnp.sum(jnp.abs(slope * guess)))
+    scale = 100 / jnp.where(size > 0, size, 1)
+    best = maximize(
+        lambda u: scale * run(u, still)[0], guess, lower=lower, upper=upper, max_steps=300
+    )
+    (value, states), slopes = jax.value_and_grad(run, argnums=1, has_aux=True)(best.params, still)
+    return checked(
+        Trajectory,
+        [best.status == Convergence.OK.value, horizon > 0],
+        controls=best.params,
+        states=states,
+        costates=jax.vmap(jnp.multiply)(slopes, jnp.exp(rate * times)),
+        value=value,
+    )
+
+
+def bass_advertising(
+    *,
+    p: Any,
+    q: Any,
+    effect: Any,
+    margin: Any,
+    rate: Any,
+    horizon: Any,
+    advertising: Any,
+    most_growth: Any,
+    size: Any = 1.0,
+    pieces: int = 40,
+) -> Trajectory:
+    """Advertising under the generalised Bass model: Naik (2015), equations 2.17 and 2.18.
+
+    The control is advertising's growth rate g, within ±`most_growth`, and the states are adopters N
+    and advertising a. Profit is margin · dN/dt - a, with
+    dN/dt = (p + q N/size)(size - N)(1 + effect · g).
+    """
+    p, q, beta, margin, most, size, first = floats(
+        p, q, effect, margin, most_growth, size, advertising
+    )
+
+    def drift(t: Array, x: Array, growth: Array) -> Array:
+        return jnp.stack(
+            [(p + q * x[0] / size) * (size - x[0]) * (1 + beta * growth), growth * x[1]]
+        )
+
+    def solve(growth: Array) -> Trajectory:
+        return open_loop(
+            drift,
+            lambda t, x, growth: margin * drift(t, x, growth)[0] - x[1],
+            jnp.stack([0 * first, first]),
+            jnp.full(pieces, growth),
+            horizon=horizon,
+            rate=rate,
+            lower=-most,
+            upper=most,
+        )
+
+    rivals = jax.vmap(solve)(jnp.stack([-most, 0 * most, most]))  # the problem is not concave
+    best = jnp.argmax(jnp.where(rivals.valid, rivals.value, -jnp.inf))
+    fields = {name: values[best] for name, values in rivals._asdict().items()}
+    conditions = [fields.pop("valid"), p > 0, q >= 0, beta >= 0, beta * most <= 1, first > 0]
+    return checked(Trajectory, conditions, **fields)

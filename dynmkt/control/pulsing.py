@@ -1,0 +1,172 @@
+"""Two reasons to pulse: delayed forgetting and wear-out. Naik (2015), 2.27 and section 2.2.2."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+from numpy.polynomial import chebyshev
+
+from dynmkt.control.common import Scalar, checked, floats
+from dynmkt.control.goodwill import Spend
+
+# A function on one delay's length is held by its values at Chebyshev nodes on [0, 1].
+_DEGREE = 24
+_NODES = (1 + chebyshev.chebpts2(_DEGREE + 1)) / 2
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
+_INTEGRATE = (
+    chebyshev.chebvander(2 * _NODES - 1, _DEGREE + 1) @ chebyshev.chebint(_TO_SERIES, lbnd=-1) / 2
+)
+
+
+class Cycles(NamedTuple):
+    """Spend and the costate at the times asked for. The model allows awareness below zero; if
+    `least_awareness` is, do not trust the plan.
+    """
+
+    spend: Float[Array, "*time"]
+    costate: Float[Array, "*time"]
+    least_awareness: Scalar
+    valid: Bool[Array, ""]
+
+
+class Pulses(NamedTuple):
+    """`is_best` says that the search was exhaustive, so no schedule earns more."""
+
+    on: Bool[Array, " time"]
+    spend: Float[Array, " time"]
+    value: Scalar
+    always_on_value: Scalar
+    is_best: Bool[Array, ""]
+    valid: Bool[Array, ""]
+
+
+def delayed_forgetting(
+    times: Any,
+    *,
+    effect: Any,
+    decay: Any,
+    delay: Any,
+    margin: Any,
+    rate: Any,
+    horizon: Any,
+    start: Any = 0.0,
+    most_delays: int = 64,
+) -> Cycles:
+    """Profit margin · A - u until `horizon`, with dA/dt = effect √u - decay · A(t - delay).
+
+    Spend cycles once decay · delay exceeds 1/e. The horizon may span `most_delays` delays.
+    """
+    times, beta, decay, delay, margin, rate, horizon, start = floats(
+        times, effect, decay, delay, margin, rate, horizon, start
+    )
+    nodes, to_series, integrate = (
+        jnp.asarray(a, beta.dtype) for a in (_NODES, _TO_SERIES, _INTEGRATE)
+    )
+    growth = jnp.exp(rate * delay * nodes)
+
+    # One delay at a time, since the series for the costate cancels badly over long horizons.
+    def earlier(later: Array, _: None) -> tuple[Array, Array]:
+        inflow = margin - decay * jnp.exp(-rate * delay) * later
+        values = (later[-1] + delay * integrate @ (growth * inflow)) / growth
+        return values, to_series @ values
+
+    _, series = lax.scan(earlier, jnp.zeros_like(nodes), length=most_delays)
+
+    def costate(t: Array) -> Array:
+        left = jnp.maximum(horizon - t, 0) / delay
+        piece = jnp.minimum(jnp.floor(left), most_delays - 1)
+        x = 2 * (left - piece) - 1
+        terms, _ = lax.scan(
+            lambda b, c: ((c + 2 * x * b[0] - b[1], b[0]), None),
+            (0 * x, 0 * x),
+            series[piece.astype(int)],
+            reverse=True,
+        )
+        return terms[0] - x * terms[1]  # Clenshaw's recurrence
+
+    def onward(before: Array, piece: Array) -> tuple[Array, Array]:
+        t = (piece + nodes) * delay
+        push = beta**2 * jnp.maximum(jax.vmap(costate)(t), 0) / 2
+        values = before[-1] + delay * integrate @ (push - decay * before)
+        return values, jnp.where(t <= horizon, values, jnp.inf).min()
+
+    _, lows = lax.scan(
+        onward, jnp.full_like(nodes, start), jnp.arange(most_delays, dtype=beta.dtype)
+    )
+    worth = jnp.vectorize(costate)(times)
+    ranges = [beta >= 0, decay >= 0, delay > 0, margin > 0, rate >= 0, rate * delay < 10]
+    return checked(
+        Cycles,
+        [*ranges, horizon <= most_delays * delay, times >= 0, times <= horizon],
+        spend=(beta * jnp.maximum(worth, 0) / 2) ** 2,
+        costate=worth,
+        least_awareness=lows.min(),
+    )
+
+
+def delayed_forgetting_steady(
+    *, effect: Any, decay: Any, delay: Any, margin: Any, rate: Any
+) -> Spend:
+    """The same for ever, when spend is constant. Invalid if swings grow faster than `rate`."""
+    beta, decay, delay, margin, rate = floats(effect, decay, delay, margin, rate)
+    drain = decay * jnp.exp(-rate * delay)
+    # Hayes: every root of s + decay · exp(-s · delay) has a real part below the rate.
+    settles = (drain <= rate) | (delay * jnp.sqrt(drain**2 - rate**2) < jnp.arccos(-rate / drain))
+    costate = margin / (rate + drain)
+    conditions = [beta >= 0, decay >= 0, delay >= 0, margin > 0, rate > 0, settles]
+    return checked(Spend, conditions, spend=(beta * costate / 2) ** 2, costate=costate)
+
+
+def wear_out(
+    periods: int,
+    *,
+    effect: Any,
+    carryover: Any,
+    wear: Any,
+    recovery: Any,
+    discount: Any,
+    budget: Any,
+    candidates: int = 512,
+) -> Pulses:
+    """The on-off schedule and spend that get the most discounted awareness from a budget.
+
+    A_t = carryover · A_{t-1} + effect · q_t √u_t. The quality q starts at 1, loses the share `wear`
+    after a period on air, and regains the share `recovery` of its loss after one off. The search
+    keeps each partial schedule that no other beats on both quality and gain, up to `candidates`.
+    """
+    beta, carryover, wear, recovery, discount, budget = floats(
+        effect, carryover, wear, recovery, discount, budget
+    )
+    times = jnp.arange(periods)
+    worth = beta * discount ** times.astype(beta.dtype) / (1 - discount * carryover)
+
+    def extend(kept: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], Array]:
+        quality, gain, z = kept
+        now = worth[t] * quality
+        quality = jnp.concatenate([(1 - wear) * quality, quality + recovery * (1 - quality)])
+        gain, z = jnp.concatenate([gain + now**2, gain]), jnp.concatenate([z.at[:, t].set(now), z])
+        order = jnp.lexsort(lax.stop_gradient((-gain, -quality)))
+        ranked = lax.stop_gradient(gain[order])
+        beaten = ranked <= jnp.pad(lax.cummax(ranked)[:-1], (1, 0), constant_values=-jnp.inf)
+        best = jnp.argsort(jnp.where(beaten, jnp.inf, -ranked))[:candidates]
+        gain = jnp.where(beaten[best], -jnp.inf, gain[order[best]])
+        return (quality[order[best]], gain, z[order[best]]), jnp.sum(~beaten) <= candidates
+
+    ones = jnp.ones(candidates, beta.dtype)
+    (_, _, z), complete = lax.scan(
+        extend, (ones, 0 * ones, jnp.zeros((candidates, periods), beta.dtype)), times
+    )
+    squares, always = z[0] ** 2, (worth * (1 - wear) ** times.astype(beta.dtype)) ** 2
+    shares = [(share >= 0) & (share <= 1) for share in (carryover, wear, recovery, discount)]
+    return checked(
+        Pulses,
+        [*shares, beta > 0, budget >= 0],
+        on=squares > 0,
+        spend=budget * squares / squares.sum(),
+        value=jnp.sqrt(budget * squares.sum()),
+        always_on_value=jnp.sqrt(budget * always.sum()),
+        is_best=complete.all(),
+    )

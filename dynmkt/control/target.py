@@ -1,0 +1,144 @@
+"""Holding an outcome at a target under the LINEX loss: Rubel and Naik (2017), section 6.
+
+With x the gap to the target, the loss is exp(-a x) + a x - 1 plus the cost of spend, and the
+outcome b moves by db = (intercept + Σ effect √u - (1 - carryover) b) dt + √variance dW.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.control.common import Scalar, checked, floats
+from dynmkt.control.hjb import Rule, feedback
+
+
+class Policy(NamedTuple):
+    """The rule under the loss a² x²/2, whose value, minus the cost, is a2 x²/2 + a1 x + a0.
+
+    `shares` split the budget. Spending stops once the outcome exceeds the target by `buffer` times
+    the target's height above the outcome with no spend. `mean_value` and `value_variance` are over
+    the outcome's stationary distribution under the rule.
+    """
+
+    a0: Scalar
+    a1: Scalar
+    a2: Scalar
+    weights: Float[Array, " media"]
+    shares: Float[Array, " media"]
+    buffer: Scalar
+    target: Scalar
+    mean_outcome: Scalar
+    outcome_variance: Scalar
+    mean_value: Scalar
+    value_variance: Scalar
+    valid: Bool[Array, ""]
+
+    def spend(self, outcome: Any) -> Float[Array, " media"]:
+        """Each channel's input at one level of the outcome."""
+        return (self.weights * jnp.maximum(self.a1 + self.a2 * (outcome - self.target), 0)) ** 2
+
+
+class Exact(NamedTuple):
+    """By outcome: the best budget and its value under the LINEX loss, and the quadratic rule's."""
+
+    outcomes: Float[Array, " grid"]
+    budget: Float[Array, " grid"]
+    value: Float[Array, " grid"]
+    quadratic_budget: Float[Array, " grid"]
+    quadratic_value: Float[Array, " grid"]
+    valid: Bool[Array, ""]
+
+
+def hold_target(
+    *,
+    effect: Any,
+    cost: Any,
+    carryover: Any,
+    target: Any,
+    rate: Any,
+    variance: Any = 0.0,
+    asymmetry: Any = 1.0,
+    intercept: Any = 0.0,
+) -> Policy:
+    """The paper's closed form, with its constant and buffer corrected.
+
+    It drops the asymmetry of the loss, and its value ignores that spend cannot be negative, so it
+    is good while a·x is small. A channel whose effect is not positive gets nothing.
+    """
+    beta, cost, carryover, target, rate, q, a, intercept = floats(
+        effect, cost, carryover, target, rate, variance, asymmetry, intercept
+    )
+    beta, decay = jnp.maximum(beta, 0), 1 - carryover
+    B, drain = jnp.sum(beta**2 / cost), decay * target - intercept
+    R = jnp.sqrt((rate + 2 * decay) ** 2 + 2 * a**2 * B)
+    a2 = -2 * a**2 / (rate + 2 * decay + R)
+    a1 = -2 * drain * a2 / (rate + R)
+    a0 = (B * a1**2 / 4 - drain * a1 + q * a2 / 2) / rate
+    pull = decay - B * a2 / 2
+    gap, spread = (B * a1 / 2 - drain) / pull, q / (2 * pull)
+    return checked(
+        Policy,
+        [B > 0, cost > 0, carryover >= 0, carryover <= 1, rate > 0, q >= 0, a > 0, drain >= 0],
+        a0=a0,
+        a1=a1,
+        a2=a2,
+        weights=beta / (2 * cost),
+        shares=beta**2 / cost / B,
+        buffer=2 * decay / (rate + R),
+        target=target,
+        mean_outcome=target + gap,
+        outcome_variance=spread,
+        mean_value=a2 * (gap**2 + spread) / 2 + a1 * gap + a0,
+        value_variance=(a2 * gap + a1) ** 2 * spread + (a2 * spread) ** 2 / 2,
+    )
+
+
+def hold_target_exactly(
+    outcomes: Any,
+    *,
+    effect: Any,
+    cost: Any,
+    carryover: Any,
+    target: Any,
+    rate: Any,
+    most: Any,
+    variance: Any = 0.0,
+    asymmetry: Any = 1.0,
+    intercept: Any = 0.0,
+) -> Exact:
+    """Solve the same problem numerically on an even grid of outcomes, with budgets up to `most`.
+
+    The best split is the closed form's, which leaves one control: the root of the budget.
+    """
+    problem = {"carryover": carryover, "target": target, "rate": rate, "variance": variance}
+    policy = hold_target(
+        effect=effect, cost=cost, asymmetry=asymmetry, intercept=intercept, **problem
+    )
+    outcomes, beta, cost, most = floats(outcomes, effect, cost, most)
+    force = jnp.sqrt(jnp.sum(jnp.maximum(beta, 0) ** 2 / cost))
+
+    def solve(lower: Any, upper: Any) -> Rule:
+        return feedback(
+            lambda b, root: intercept + force * root - (1 - carryover) * b,
+            lambda b, root: (
+                -(jnp.expm1(-asymmetry * (b - target)) + asymmetry * (b - target) + root**2)
+            ),
+            outcomes,
+            rate=rate,
+            lower=lower,
+            upper=upper,
+            variance=lambda b, root: variance + 0 * b,
+        )
+
+    rule = jnp.clip(force * (policy.a1 + policy.a2 * (outcomes - target)) / 2, 0, jnp.sqrt(most))
+    best, approximate = solve(0.0, jnp.sqrt(most)), solve(rule, rule)
+    return checked(
+        Exact,
+        [policy.valid, best.valid, approximate.valid],
+        outcomes=outcomes,
+        budget=best.control**2,
+        value=best.value,
+        quadratic_budget=rule**2,
+        quadratic_value=approximate.value,
+    )
