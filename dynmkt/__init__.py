@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from dynmkt.data import read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, simulate
-    from dynmkt.workflow import Backtest, Fit, backtest, fit, load
+    from dynmkt.workflow import Backtest, Fit, Plan, backtest, fit, load, plan
 
 __version__ = "0.1.0"
 
@@ -18,6 +18,7 @@ __all__ = [
     "Fit",
     "InputError",
     "LinearGaussian",
+    "Plan",
     "backtest",
     "control",
     "estimation",
@@ -25,6 +26,7 @@ __all__ = [
     "fit",
     "load",
     "models",
+    "plan",
     "read",
     "simulate",
     "systems",
@@ -37,9 +39,11 @@ _HOMES = {
     "Fit": "workflow",
     "InputError": "errors",
     "LinearGaussian": "systems",
+    "Plan": "workflow",
     "backtest": "workflow",
     "fit": "workflow",
     "load": "workflow",
+    "plan": "workflow",
     "read": "data",
     "simulate": "systems",
 }

@@ -74,8 +74,7 @@ def forecast(args: Namespace) -> int:
     if args.future is None and args.periods is None:
         raise InputError("Give --future FILE or --periods N.")
     _check_out(args, args.future)
-    saved = Path(args.saved)
-    result = workflow.load(saved / "fit.dynmkt" if saved.is_dir() else saved)
+    result = _load(args.saved)
     table = result.forecast(
         None if args.future is None else _read(args.future, args),
         periods=args.periods,
@@ -91,16 +90,36 @@ def forecast(args: Namespace) -> int:
     return 0
 
 
+def plan(args: Namespace) -> int:
+    _check_out(args, args.future, written=["plan.csv"])
+    passed = ("margin", "target", "budget", "reach", "periods", "cost", "bounds", "pin", "risk")
+    passed += ("max_risk", "frontier", "discount", "asymmetry", "horizon")
+    future = None if args.future is None else _read(args.future, args)
+    found = workflow.plan(
+        _load(args.saved), future=future, **{name: getattr(args, name) for name in passed}
+    )
+    print(
+        json.dumps(found.to_dict(), allow_nan=False) if args.json else found.summary(), flush=True
+    )
+    if args.out is not None:
+        found.write(args.out)
+    return 0
+
+
+def _load(saved: str) -> workflow.Fit:
+    return workflow.load(Path(saved, "fit.dynmkt") if Path(saved).is_dir() else saved)
+
+
 def _read(path: str, args: Namespace) -> pd.DataFrame:
     names = ("sheet", "encoding", "delimiter", "decimal", "header_row")
     return read(path, **{name: getattr(args, name) for name in names})
 
 
-def _check_out(args: Namespace, *inputs: str | None) -> None:
+def _check_out(args: Namespace, *inputs: str | None, written: list[str] = WRITTEN) -> None:
     if args.out is not None:
         output.check_folder(args.out)
         for path in (Path(name).resolve() for name in inputs if name):
-            if path.parent == Path(args.out).resolve() and path.name in WRITTEN:
+            if path.parent == Path(args.out).resolve() and path.name in written:
                 raise InputError(
                     f"--out would overwrite the input {path.name}. Choose another folder."
                 )

@@ -37,7 +37,34 @@ def parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="DIR", help="write forecast.csv there")
     _file(forecast)
+
+    plan = command("plan", "Say what to spend, from a saved fit.")
+    plan.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
+    _plan(plan)
+    _file(plan)
     return top
+
+
+def _plan(command: argparse.ArgumentParser) -> None:
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add("--margin", type=float, metavar="M", help="most profit, at this profit per unit of outcome")
+    add("--target", type=float, metavar="T", help="hold the outcome at this level")
+    add("--budget", type=float, metavar="B", help="best use of this much money in all")
+    add("--reach", type=float, metavar="TOTAL", help="least money for this total outcome")
+    add = command.add_argument
+    add("--periods", type=int, metavar="N", help="the plan's length (default: 13 if weekly)")
+    add("--cost", type=assignments, metavar="A=16,...", help="money per unit (default: 1)")
+    add("--bounds", type=ranges, metavar="A=0:500,...", help="input in each period and series")
+    add("--pin", type=assignments, metavar="B=100,...", help="a fixed input in each")
+    add("--risk", type=float, default=0.0, metavar="R", help="standard errors to allow for")
+    add("--max-risk", type=float, metavar="SD", help="a cap on the effect's standard error")
+    add("--frontier", action="store_true", help="also show effect against risk")
+    add("--discount", type=float, metavar="R", help="the rate per period")
+    add("--asymmetry", type=float, default=1.0, metavar="A", help="of the loss around a target")
+    add("--horizon", type=int, metavar="N", help="periods of carry-over to count after the plan")
+    add("--future", metavar="FILE", help="the current plan and the controls, by period")
+    add("--json", action="store_true", help="print JSON in place of the summary")
+    add("--out", metavar="DIR", help="write plan.csv and the report there")
 
 
 def _file(command: argparse.ArgumentParser) -> None:
@@ -132,3 +159,15 @@ def assignments(text: str) -> dict[str, float]:
         return {name.strip(): float(value) for name, _, value in pairs}
     except ValueError:
         raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=1,OTHER=2") from None
+
+
+def ranges(text: str) -> dict[str, tuple[float | None, float | None]]:
+    """Parse A=0:500,B=10: in which an end may be left open."""
+    try:
+        found = {}
+        for name, _, ends in (item.rpartition("=") for item in text.split(",")):
+            lower, upper = (float(end) if end.strip() else None for end in ends.split(":"))
+            found[name.strip()] = lower, upper
+        return found
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=0:500") from None

@@ -107,6 +107,10 @@ class Model(eqx.Module):
         """Quantities to report with intervals, as a pure JAX function."""
         return {}
 
+    def goodwill(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any] | None:
+        """If the model is one stock that √spend builds, its terms for `control.hold_target`."""
+        return None
+
     def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
         """Of several parameter values with one likelihood, the one to report. Pure JAX."""
         return params

@@ -12,6 +12,7 @@ from dynmkt.errors import InputError
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
+from dynmkt.models.response import Response
 from dynmkt.models.season import waves
 from dynmkt.systems import LinearGaussian
 
@@ -114,6 +115,18 @@ class NerloveArrow(Model):
                 gain if self.log else gain / inputs.mean(self.outcomes[0])
             )
         return found
+
+    def goodwill(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any] | None:
+        if self.log or self.response is not Response.SQRT:
+            return None
+        level = sum(params[self.effect(column)] * inputs.mean(column) for column in self.controls)
+        return {
+            "effect": jnp.stack([params[self.effect(column)] for column in self.media]),
+            "carryover": params["carryover"],
+            "variance": params["state_var"],
+            "intercept": (1 - params["carryover"]) * level
+            + (params["intercept"] if self.intercept else 0),
+        }
 
     def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
         moved = jnp.where(params["carryover"] == 0, params["state_var"], 0)

@@ -31,6 +31,12 @@ class Response(enum.StrEnum):
             return xp.where(spend == 0, 0, xp.sqrt(xp.where(spend == 0, 1, spend)))
         return xp.log1p(spend / scale) if self is Response.LOG1P else spend
 
+    def spend_at(self, slope: Any, scale: Any) -> Any:
+        """The spend beyond which g is less steep than `slope`. It may be negative or infinite."""
+        if self is Response.SQRT:
+            return 1 / (2 * slope) ** 2
+        return 1 / slope - scale if self is Response.LOG1P else jnp.where(slope < 1, jnp.inf, 0)
+
     def invert(self, value: Any, scale: Any, xp: ModuleType = jnp) -> Any:
         """The spend at which g takes a value."""
         if self is Response.SQRT:

@@ -14,6 +14,7 @@ from dynmkt import __version__
 from dynmkt.report import plots, text, words
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
+from dynmkt.report.proposal import Proposal
 
 _IN_FULL, _EXAMPLES = 5, 3
 _MOST_CELLS = 40_000  # in the table of series, which keeps the page under 5 MB
@@ -29,7 +30,9 @@ def featured(ok: np.ndarray, sizes: np.ndarray) -> list[int]:
     ).tolist()
 
 
-def render(findings: Findings, tables: Mapping[str, pd.DataFrame], shown: list[int]) -> str:
+def render(
+    findings: Findings, tables: Mapping[str, pd.DataFrame], shown: list[int], plan: Proposal | None
+) -> str:
     many = len(findings.keys) > _IN_FULL
     source = resources.files("dynmkt.report").joinpath("page.html").read_text("utf-8")
     environment = jinja2.Environment(
@@ -41,6 +44,7 @@ def render(findings: Findings, tables: Mapping[str, pd.DataFrame], shown: list[i
     ]
     return environment.from_string(source).render(
         findings=findings,
+        plan=plan,
         version=__version__,
         heading=text.heading(findings),
         doubts=[

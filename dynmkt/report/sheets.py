@@ -12,9 +12,14 @@ def inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_ACTIVE) else cell
 
 
+def flatten(table: pd.DataFrame) -> pd.DataFrame:
+    """The index's labels as columns."""
+    return table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
+
+
 def to_csv(table: pd.DataFrame) -> bytes:
     """UTF-8 with a byte-order mark, without which Excel assumes a legacy code page."""
-    flat = table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
+    flat = flatten(table)
     for i, dtype in enumerate(flat.dtypes):
         if dtype in (object, "str"):
             cells = flat.iloc[:, i]

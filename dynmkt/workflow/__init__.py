@@ -2,6 +2,8 @@
 
 from dynmkt.workflow.backtesting import Backtest, backtest
 from dynmkt.workflow.calls import fit, load
+from dynmkt.workflow.planner import plan
+from dynmkt.workflow.plans import Plan
 from dynmkt.workflow.result import Fit
 
-__all__ = ["Backtest", "Fit", "backtest", "fit", "load"]
+__all__ = ["Backtest", "Fit", "Plan", "backtest", "fit", "load", "plan"]

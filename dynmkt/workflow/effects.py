@@ -35,7 +35,7 @@ def rule(study: Study) -> str:
     return text
 
 
-def _standing(study: Study, columns: tuple[str, ...]) -> np.ndarray:
+def standings(study: Study, columns: tuple[str, ...]) -> np.ndarray:
     """By series and column, the worst standing among the parameters of that column."""
     owners = np.array([p.column for p in study.model.parameters()], object)
     standing = study.chosen.estimates.solution.standing
@@ -67,7 +67,7 @@ def contributions(study: Study) -> pd.DataFrame:
     found = {name: parts[:, i] for i, name in enumerate(names)}
     unexplained = study.outcomes - parts.sum(axis=1)
     # An input whose effect is unknown gets no figure. What it adds goes where the fit put it.
-    for name, standing in zip(names[len(own) :], _standing(study, columns).T, strict=True):
+    for name, standing in zip(names[len(own) :], standings(study, columns).T, strict=True):
         for code, holder in ((Standing.CONSTANT, "baseline"), (Standing.TANGLED, "inseparable")):
             if (lost := (standing == code)[:, None, None]).any():
                 found[holder] = found.get(holder, 0) + np.where(lost, found[name], 0)
@@ -79,7 +79,7 @@ def contributions(study: Study) -> pd.DataFrame:
     return table
 
 
-def _horizon(study: Study, horizon: int | None) -> int:
+def checked_horizon(study: Study, horizon: int | None) -> int:
     if not study.model.media:
         raise InputError(f"This {type(study.model).__name__} model declares no media.")
     horizon = study.panel.calendar.horizon + study.model.lag if horizon is None else horizon
@@ -104,12 +104,12 @@ def _summarise(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 def _known(study: Study, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Blank the (series, channel, ...) results of channels whose effect was not estimated."""
-    unknown = _standing(study, study.model.media)[lanes] >= Standing.IDLE
+    unknown = standings(study, study.model.media)[lanes] >= Standing.IDLE
     return np.where(unknown.reshape(*unknown.shape, *[1] * (values.ndim - 2)), np.nan, values)
 
 
 def returns(study: Study, horizon: int | None) -> pd.DataFrame:
-    model, horizon, lanes = study.model, _horizon(study, horizon), study.fitted()
+    model, horizon, lanes = study.model, checked_horizon(study, horizon), study.fitted()
     extent = study.panel.length  # spend that is only planned has no return yet
     panel = study.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
     # Spend that acts on the first period is part of the starting stock.
@@ -145,7 +145,7 @@ def pulses(
     study: Study, lanes: np.ndarray, horizon: int | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Response curves and impulse responses of some series."""
-    model, panel, horizon = study.model, study.panel, _horizon(study, horizon)
+    model, panel, horizon = study.model, study.panel, checked_horizon(study, horizon)
     seen = np.arange(-model.lag, panel.y.shape[1]) < panel.train[:, None]
     most = np.stack([(panel.inputs.columns[c] * seen).max(axis=1) for c in model.media], axis=1)
     usual = np.stack([panel.inputs.scales[c] for c in model.media], axis=1)

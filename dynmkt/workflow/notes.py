@@ -23,15 +23,15 @@ def collect(study: Study) -> list[Note]:
 
 def warnings(study: Study) -> list[str]:
     """One message for each kind of repair to the data, failure, or effect not estimated."""
-    return data_warnings(study) + _condensed(study, _warnings(study))
+    return data_warnings(study) + condensed(study, _warnings(study))
 
 
 def data_warnings(study: Study) -> list[str]:
     """The repairs to the data alone."""
-    return list(study.records.remarks) + _condensed(study, study.panel.notes)
+    return list(study.records.remarks) + condensed(study, study.panel.notes)
 
 
-def _condensed(study: Study, notes: Iterable[Note]) -> list[str]:
+def condensed(study: Study, notes: Iterable[Note]) -> list[str]:
     by_kind = defaultdict(list)
     for note in notes:
         by_kind[note.kind].append(note)

@@ -18,6 +18,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
 from dynmkt.report import sheets, text
 from dynmkt.report.findings import Findings
+from dynmkt.report.proposal import Proposal
 from dynmkt.workflow import effects, export, fitting, notes, output, scenarios, storage, tables
 from dynmkt.workflow.options import one_of
 from dynmkt.workflow.study import Study
@@ -238,7 +239,7 @@ class Fit:
                 )
         return self.returns() if name == "returns" else getattr(self, name)
 
-    def _page(self) -> tuple[bytes, dict[str, pd.DataFrame]]:
+    def _page(self, plan: Proposal | None = None) -> tuple[bytes, dict[str, pd.DataFrame]]:
         """The report, and the tables of its plots."""
         from dynmkt.report import page  # loads matplotlib
 
@@ -247,7 +248,7 @@ class Fit:
         names = [name for name in _EXHIBITS if name != "path" or study.results.path is not None]
         names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
         exhibits = {name: self._exhibit(name, shown) for name in names if shown}
-        return page.render(self._findings(), exhibits, shown).encode(), exhibits
+        return page.render(self._findings(), exhibits, shown, plan).encode(), exhibits
 
     def _positions(self, key: Any) -> np.ndarray:
         return self._study.fitted() if key is None else np.array([self._position(key)])

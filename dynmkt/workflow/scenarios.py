@@ -31,9 +31,10 @@ class Scenario(NamedTuple):
     wanted: np.ndarray
 
 
-def forecast(
-    study: Study, future: Any, periods: int | None, spend: str | None, parameter_uncertainty: bool
-) -> pd.DataFrame:
+def build(
+    study: Study, future: Any, periods: int | None, spend: str | None
+) -> tuple[dict[Any, Scenario], str]:
+    """The scenarios by name, which is None for a lone one, and a sentence on what they assume."""
     study.fitted()
     if periods is not None:
         whole("periods", periods, 1)
@@ -51,7 +52,13 @@ def forecast(
     else:
         scenarios = _from_tables(study, _tables(study, future), periods)
         basis = "The forecast takes spend and controls as given."
+    return scenarios, basis
 
+
+def forecast(
+    study: Study, future: Any, periods: int | None, spend: str | None, parameter_uncertainty: bool
+) -> pd.DataFrame:
+    scenarios, basis = build(study, future, periods, spend)
     found = {
         name: _project(study, scenario, parameter_uncertainty)
         for name, scenario in scenarios.items()

@@ -1,0 +1,105 @@
+"""The best spend over any set of channels, periods and regions.
+
+Each round treats the objective as a weighted sum of response curves, with weights from its
+gradient. That problem is solved exactly by equalising marginal returns, and a line search on the
+true objective says how far to move. Where the objective is such a sum, one round is exact.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.control.common import Scalar
+from dynmkt.models import Response
+
+_ROUNDS = 400
+
+
+class Market(NamedTuple):
+    """For each amount to be chosen: its unit cost, its bounds, and the scale of its response."""
+
+    cost: Float[Array, "*shape"]
+    lower: Float[Array, "*shape"]
+    upper: Float[Array, "*shape"]
+    scale: Float[Array, "*shape"]
+
+
+class Allocation(NamedTuple):
+    spend: Float[Array, "*shape"]
+    value: Scalar
+    converged: Bool[Array, ""]
+
+
+def slopes(value: Callable[[Array], Array], spend: Array, market: Market) -> Array:
+    """The objective's gradient, just above any spend of zero."""
+    return jax.grad(value)(jnp.maximum(spend, 1e-20 * market.scale))
+
+
+def fill(weights: Array, market: Market, response: Response, budget: Array | None) -> Array:
+    """Maximise Σ weight · g(u) within a budget, or with no budget, less the cost."""
+
+    def demand(log_price: Array) -> Array:
+        slope = jnp.exp(log_price) * market.cost / jnp.where(weights > 0, weights, 1)
+        wanted = jnp.where(weights > 0, response.spend_at(slope, market.scale), 0)
+        return jnp.clip(wanted, market.lower, market.upper)
+
+    def paid(spend: Array) -> Array:
+        return jnp.sum(market.cost * spend)
+
+    if budget is None:
+        return demand(jnp.zeros((), weights.dtype))
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        over = paid(demand(middle)) > budget
+        return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
+
+    reach = jnp.log(jnp.finfo(weights.dtype).max) / 4
+    more, less = map(demand, lax.fori_loop(0, 64, halve, (-reach, reach)))
+    # Between the two the total is met exactly, even where demand jumps.
+    room = paid(more) - paid(less)
+    share = jnp.clip((budget - paid(less)) / jnp.where(room > 0, room, 1), 0, 1)
+    return jnp.clip(less + share * (more - less), market.lower, market.upper)
+
+
+def allocate(
+    value: Callable[[Array], Array],
+    start: Array,
+    market: Market,
+    response: Response,
+    budget: Array | None,
+) -> Allocation:
+    """Climb from a feasible `start` to a local maximum of `value`, within a budget or net of cost.
+
+    Money is left over only if every amount that could take it would lower the value.
+    """
+    lengths = 0.5 ** jnp.arange(16, dtype=start.dtype)
+    resolution = 8 * jnp.finfo(start.dtype).eps
+
+    def net(spend: Array) -> Array:
+        return value(spend) - (jnp.sum(market.cost * spend) if budget is None else 0)
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        spend, best, _, count = carry
+        curve = slopes(lambda u: response.apply(u, market.scale).sum(), spend, market)
+        goal = fill(slopes(value, spend, market) / curve, market, response, budget)
+        trials = jax.vmap(lambda length: goal + (1 - length) * (spend - goal))(lengths)
+        values = jnp.nan_to_num(jax.vmap(net)(trials), nan=-jnp.inf)
+        noise = resolution * jnp.abs(best)
+        chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
+        keep = values[chosen] >= best - noise
+        moving = values[chosen] > best + noise
+        return (
+            jnp.where(keep, trials[chosen], spend),
+            jnp.where(keep, values[chosen], best),
+            moving,
+            count + 1,
+        )
+
+    first = start, net(start), jnp.asarray(True), jnp.int32(0)
+    spend, best, moving, _ = lax.while_loop(lambda c: c[2] & (c[3] < _ROUNDS), advance, first)
+    return Allocation(spend, best, ~moving & jnp.isfinite(best))

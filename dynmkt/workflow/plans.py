@@ -1,0 +1,112 @@
+"""What `dm.plan` returns."""
+
+import html
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.report import proposal, sheets
+from dynmkt.workflow import export, output
+from dynmkt.workflow.result import Fit
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What to spend, beside the current plan.
+
+    Attributes:
+        goal: The question that it answers, and what it counts.
+        spend: Each channel's input by series and date.
+        channels: By series and channel: input and cost under both plans, and the marginal return.
+        totals: Cost and outcome under both plans, the gain with its 95% interval, and the risk.
+        frontier: If asked for, the best plans at several risk aversions.
+        policy, tradeoff: For a target, the rule under each filter, and its value along the γ path.
+    """
+
+    goal: str
+    spend: pd.DataFrame
+    channels: pd.DataFrame
+    totals: dict[str, float]
+    notes: list[str]
+    fit: Fit
+    extras: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def frontier(self) -> pd.DataFrame | None:
+        return self.extras.get("frontier")
+
+    @property
+    def policy(self) -> pd.DataFrame | None:
+        return self.extras.get("policy")
+
+    @property
+    def tradeoff(self) -> pd.DataFrame | None:
+        return self.extras.get("tradeoff")
+
+    def summary(self) -> str:
+        return proposal.summary(self._proposal())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as strict JSON values, which is what `--json` prints."""
+        study = self.fit._study
+        dates = export.plain(np.asarray(self.spend.index.get_level_values(-1)))
+        amounts = export.rows({name: self.spend[name] for name in self.spend})
+        steps = [{"date": date, "spend": spend} for date, spend in zip(dates, amounts, strict=True)]
+        size, starts = len(steps) // study.ok.sum(), np.cumsum(study.ok) - 1
+        series = [
+            {
+                "key": key,
+                "status": status,
+                "plan": steps[i * size : (i + 1) * size] if status == "ok" else [],
+            }
+            for key, status, i in zip(export.keys(study), study.status, starts, strict=True)
+        ]
+        flat = {
+            name: sheets.flatten(t)
+            for name, t in ({"channels": self.channels} | self.extras).items()
+        }
+        return {
+            "schema_version": export.SCHEMA_VERSION,
+            "goal": self.goal,
+            "notes": self.notes,
+            "totals": {name: export.plain(value) for name, value in self.totals.items()},
+            **{name: export.rows(dict(table.items())) for name, table in flat.items()},
+            "series": series,
+        }
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit's report, with a section on this plan."""
+        output.write(Path(path).parent, {Path(path).name: self.fit._page(self._proposal())[0]})
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.html, plan.csv and the plan's other tables."""
+        others = {
+            f"plan_{name}.csv": t for name, t in ({"channels": self.channels} | self.extras).items()
+        }
+        files = {
+            name: sheets.to_csv(table)
+            for name, table in ({"plan.csv": self.spend} | others).items()
+        }
+        stale = [f"plan_{name}.csv" for name in ("frontier", "policy", "tradeoff")]
+        output.write(folder, files | {"report.html": self.fit._page(self._proposal())[0]}, stale)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+    def _proposal(self) -> proposal.Proposal:
+        return proposal.describe(
+            self.goal,
+            self.fit.model.outcomes[0],
+            self.totals,
+            self.channels,
+            self.spend,
+            self.extras,
+            self.notes,
+        )

@@ -1,0 +1,125 @@
+"""The searches behind each kind of plan."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy
+
+from dynmkt.control import planning
+from dynmkt.errors import InputError
+from dynmkt.models import Model
+from dynmkt.workflow.brief import Brief
+
+_CEILING = 1e4  # times a channel's usual spend; a plan that reaches it has no optimum
+
+
+def appraise(model: Model, brief: Brief, spend: np.ndarray) -> dict[str, Any]:
+    return jax.tree.map(np.asarray, planning.appraise(model, brief.outlook, brief.market, spend))
+
+
+def total(model: Model, brief: Brief, spend: np.ndarray) -> float:
+    """The outcome in the plan's periods, and what the plan's spend adds after them."""
+    outlook = brief.outlook
+    within = np.arange(outlook.weights.shape[1]) < outlook.first[:, None] + spend.shape[1]
+    unaided = (appraise(model, brief, 0 * spend)["path"] * outlook.weights)[within].sum()
+    return float(unaided + appraise(model, brief, spend)["effect"])
+
+
+def _solve(
+    model: Model, brief: Brief, market: Any, worth: float, budget: Any, risk: float
+) -> np.ndarray:
+    numbers = (None if v is None else np.asarray(float(v)) for v in (worth, budget, risk or None))
+    found = planning.optimise(model, brief.outlook, market, brief.current, *numbers)
+    if not np.isfinite(found.value):
+        raise InputError("The model's forecast is not finite for this plan. Give tighter bounds.")
+    unfinished = "The search stopped before it converged, so a better plan may exist."
+    if not found.converged and unfinished not in brief.notes:
+        brief.notes.append(unfinished)
+    return np.asarray(found.spend)
+
+
+def for_profit(
+    model: Model, brief: Brief, margin: float, discount: float, risk: float
+) -> np.ndarray:
+    market = brief.market
+    ceiling = np.maximum(_CEILING * market.scale, market.lower)
+    cost = market.cost * np.exp(-discount * np.arange(market.cost.shape[1]))[:, None]
+    upper = np.where(np.isinf(market.upper), ceiling, market.upper)
+    spend = _solve(model, brief, market._replace(cost=cost, upper=upper), margin, None, risk)
+    if (runaway := np.isinf(market.upper) & (spend > ceiling / 2)).any():
+        name = model.media[np.argwhere(runaway)[0, -1]]
+        raise InputError(
+            f"At this margin the model wants thousands of times the usual spend on '{name}', or no "
+            "limit at all. Check the margin and costs, or give bounds."
+        )
+    return spend
+
+
+def feasible(brief: Brief) -> tuple[float, float]:
+    cost, lower, upper, _ = brief.market
+    return float((cost * lower).sum()), float((cost * upper).sum())
+
+
+def for_budget(model: Model, brief: Brief, budget: float, risk: float) -> np.ndarray:
+    least, most = feasible(brief)
+    if not least * (1 - 1e-12) <= budget <= most * (1 + 1e-12):
+        raise InputError(
+            f"A budget of {budget:,.10g} cannot be met within the bounds and pins, which hold for "
+            "each period. "
+            f"The feasible range is {least:,.10g} to {most:,.10g}."
+        )
+    cost, lower, upper, _ = brief.market
+    market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))
+    return _solve(model, brief, market, 1.0, budget, risk)
+
+
+def for_total(model: Model, brief: Brief, reach: float) -> np.ndarray:
+    """The least budget whose best use reaches a total."""
+    least, most = feasible(brief)
+    usual = float((brief.market.cost * brief.market.scale).sum())
+
+    def shortfall(budget: float) -> float:
+        return reach - total(model, brief, for_budget(model, brief, budget, 0.0))
+
+    if shortfall(least) <= 0:
+        brief.notes.append("The total is reached with no more than the least spend allowed.")
+        return for_budget(model, brief, least, 0.0)
+    budget, most = least + usual, min(most, least + _CEILING * usual)
+    while (gap := shortfall(min(budget, most))) > 0:
+        if budget >= most:
+            raise InputError(
+                f"A total of {reach:,.10g} is out of reach. Spending {most:,.6g} brings "
+                f"{reach - gap:,.6g}."
+            )
+        budget *= 4
+    return for_budget(model, brief, _root(shortfall, least, min(budget, most)), 0.0)
+
+
+def within_risk(
+    model: Model, brief: Brief, solve: Callable[[float], np.ndarray], cap: float
+) -> tuple[np.ndarray, float]:
+    """The best plan whose effect has a standard error of at most `cap`, and its risk aversion."""
+
+    def excess(risk: float) -> float:
+        return float(appraise(model, brief, solve(risk))["risk"]) - cap
+
+    if excess(0.0) <= 0:
+        return solve(0.0), 0.0
+    risk = 1.0
+    while (over := excess(risk)) > 0:
+        if risk > 1e6:
+            raise InputError(
+                f"No plan within the bounds has a risk of {cap:g}. The least is {cap + over:.6g}."
+            )
+        risk *= 4
+    risk = _root(excess, 0.0, risk)
+    return solve(risk), risk
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Where a falling function reaches zero, erring to the side where it has."""
+    found: Any = scipy.optimize.brentq(function, low, high, xtol=1e-13 * high, rtol=1e-11)
+    nudged = (min(found + share * high, high) for share in (0, 1e-10, 1e-7, 1e-4, 1))
+    return next(point for point in nudged if function(point) <= 0)
