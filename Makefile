@@ -18,6 +18,7 @@ lint: .venv/.has-lint
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.fit_speed
 	$(BIN)/python -m benchmarks.likelihood_speed
+	$(BIN)/python -m benchmarks.plan_speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dynmkt needs Python 3.11 or later: run make PYTHON=python3.11")'

@@ -16,6 +16,7 @@ from dynmkt.models import NerloveArrow
 from dynmkt.report import sheets, text
 from dynmkt.workflow import export, output
 from dynmkt.workflow.options import whole
+from dynmkt.workflow.plans import TABLES
 from dynmkt.workflow.result import WRITTEN
 
 _SIMULATED = (
@@ -91,7 +92,7 @@ def forecast(args: Namespace) -> int:
 
 
 def plan(args: Namespace) -> int:
-    _check_out(args, args.future, written=["plan.csv"])
+    _check_out(args, args.future, written=["plan.csv", *(f"plan_{name}.csv" for name in TABLES)])
     passed = ("margin", "target", "budget", "reach", "periods", "cost", "bounds", "pin", "risk")
     passed += ("max_risk", "frontier", "discount", "asymmetry", "horizon")
     future = None if args.future is None else _read(args.future, args)

@@ -2,7 +2,8 @@
 
 Each round treats the objective as a weighted sum of response curves, with weights from its
 gradient. That problem is solved exactly by equalising marginal returns, and a line search on the
-true objective says how far to move. Where the objective is such a sum, one round is exact.
+true objective says how far to move. Where the objective is such a sum, one round is exact. A linear
+response has no curve to equalise, so there a spectral projected-gradient step competes too.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from dynmkt.control.common import Scalar
 from dynmkt.models import Response
 
-_ROUNDS = 400
+_ROUNDS = 1000
 
 
 class Market(NamedTuple):
@@ -42,23 +43,32 @@ def slopes(value: Callable[[Array], Array], spend: Array, market: Market) -> Arr
 def fill(weights: Array, market: Market, response: Response, budget: Array | None) -> Array:
     """Maximise Σ weight · g(u) within a budget, or with no budget, less the cost."""
 
+    def demand(price: Array) -> Array:
+        slope = price * market.cost / jnp.where(weights > 0, weights, 1)
+        return jnp.where(weights > 0, response.spend_at(slope, market.scale), 0)
+
+    return _clear(demand, market, budget)
+
+
+def _clear(wanted: Callable[[Array], Array], market: Market, budget: Array | None) -> Array:
+    """What is wanted within the bounds, at the price of money that uses up the budget."""
+    dtype = market.cost.dtype
+
     def demand(log_price: Array) -> Array:
-        slope = jnp.exp(log_price) * market.cost / jnp.where(weights > 0, weights, 1)
-        wanted = jnp.where(weights > 0, response.spend_at(slope, market.scale), 0)
-        return jnp.clip(wanted, market.lower, market.upper)
+        return jnp.clip(wanted(jnp.exp(log_price)), market.lower, market.upper)
 
     def paid(spend: Array) -> Array:
         return jnp.sum(market.cost * spend)
 
     if budget is None:
-        return demand(jnp.zeros((), weights.dtype))
+        return demand(jnp.zeros((), dtype))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         over = paid(demand(middle)) > budget
         return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
 
-    reach = jnp.log(jnp.finfo(weights.dtype).max) / 4
+    reach = jnp.log(jnp.finfo(dtype).max) / 4
     more, less = map(demand, lax.fori_loop(0, 64, halve, (-reach, reach)))
     # Between the two the total is met exactly, even where demand jumps.
     room = paid(more) - paid(less)
@@ -84,22 +94,27 @@ def allocate(
         return value(spend) - (jnp.sum(market.cost * spend) if budget is None else 0)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        spend, best, _, count = carry
+        spend, best, _, count, last, last_slope = carry
+        slope = slopes(value, spend, market)
         curve = slopes(lambda u: response.apply(u, market.scale).sum(), spend, market)
-        goal = fill(slopes(value, spend, market) / curve, market, response, budget)
-        trials = jax.vmap(lambda length: goal + (1 - length) * (spend - goal))(lengths)
+        goals = [fill(slope / curve, market, response, budget)]
+        if response is Response.LINEAR:
+            bend = jnp.sum((spend - last) * (last_slope - slope))
+            size = jnp.sum(((spend - last) / market.scale) ** 2)
+            first = 1 / jnp.abs(slope * market.scale).max()
+            stride = market.scale**2 * jnp.where(bend > 0, size / bend, first)
+            goals += [
+                _clear(lambda price: spend + stride * (slope - price * market.cost), market, budget)
+            ]
+        trials = jax.vmap(lambda length: jnp.stack([g + (1 - length) * (spend - g) for g in goals]))
+        trials = trials(lengths).reshape(-1, *spend.shape)
         values = jnp.nan_to_num(jax.vmap(net)(trials), nan=-jnp.inf)
         noise = resolution * jnp.abs(best)
         chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
-        keep = values[chosen] >= best - noise
-        moving = values[chosen] > best + noise
-        return (
-            jnp.where(keep, trials[chosen], spend),
-            jnp.where(keep, values[chosen], best),
-            moving,
-            count + 1,
-        )
+        keep, moving = values[chosen] >= best - noise, values[chosen] > best + noise
+        ended = jnp.where(keep, trials[chosen], spend), jnp.where(keep, values[chosen], best)
+        return *ended, moving, count + 1, spend, slope
 
-    first = start, net(start), jnp.asarray(True), jnp.int32(0)
-    spend, best, moving, _ = lax.while_loop(lambda c: c[2] & (c[3] < _ROUNDS), advance, first)
+    first = start, net(start), jnp.asarray(True), jnp.int32(0), start, start
+    spend, best, moving, *_ = lax.while_loop(lambda c: c[2] & (c[3] < _ROUNDS), advance, first)
     return Allocation(spend, best, ~moving & jnp.isfinite(best))

@@ -1,6 +1,7 @@
 """Plans for fitted series of any model, valued by running its own filter into the future."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,9 +19,11 @@ class Outlook(NamedTuple):
     """Fitted series, with a leading axis over them, and room for a plan from period `first`.
 
     `weights` says how much each period's outcome counts. A plan is (series, period, channel).
+    The Kalman estimates, `kalman`, give the noise, since a minimax fit understates it far ahead.
     """
 
     params: Any
+    kalman: Any
     cov: Any
     inputs: Inputs
     y: Any
@@ -29,41 +32,54 @@ class Outlook(NamedTuple):
     weights: Any
 
 
-def path(
-    model: Model, outlook: Outlook, spend: Float[Array, "period channel"]
-) -> Float[Array, " time"]:
-    """One series' expected first outcome under a plan."""
+def _inputs(model: Model, outlook: Outlook, spend: Float[Array, "period channel"]) -> Inputs:
     columns, at = dict(outlook.inputs.columns), (outlook.first + model.lag,)
     for i, name in enumerate(model.media):
         columns[name] = lax.dynamic_update_slice(columns[name], spend[:, i], at)
-    inputs = replace(outlook.inputs, columns=columns)
+    return replace(outlook.inputs, columns=columns)
+
+
+def path(model: Model, outlook: Outlook, spend: Array) -> Float[Array, " time"]:
+    """One series' expected first outcome under a plan."""
+    inputs = _inputs(model, outlook, spend)
     found = predict(model, outlook.params, inputs, outlook.y, outlook.inverse_gamma)
     mean, variance = (jnp.where(outlook.weights > 0, part[:, 0], 0) for part in found[:2])
     return jnp.exp(mean + variance / 2) if model.log else mean
 
 
+def _within(outlook: Outlook, spend: Array) -> Array:
+    return jnp.arange(len(outlook.weights)) < outlook.first + len(spend)
+
+
+def _total(model: Model, outlook: Outlook, spend: Array, effect_only: bool = False) -> Array:
+    """One series' outcome in the plan's periods, and what the plan's spend adds after them."""
+    unaided = path(model, outlook, jnp.zeros_like(spend))
+    unaided = unaided if effect_only else jnp.where(_within(outlook, spend), 0, unaided)
+    return jnp.sum(outlook.weights * (path(model, outlook, spend) - unaided))
+
+
 def effect(model: Model, outlook: Outlook, spend: Array) -> Array:
-    """What a plan adds to one series' weighted outcome, against spending nothing."""
-    return jnp.sum(
-        outlook.weights * (path(model, outlook, spend) - path(model, outlook, 0 * spend))
-    )
-
-
-def mean(model: Model, outlook: Outlook, spend: Array) -> Array:
-    return jax.vmap(lambda *one: effect(model, *one))(outlook, spend).sum()
+    """What a plan adds to the outcome, against spending nothing."""
+    return jax.vmap(lambda *one: _total(model, *one, effect_only=True))(outlook, spend).sum()
 
 
 def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
-    """The standard error of `mean`, by the delta method, with the series independent."""
+    """The total's standard deviation: Gallego et al., section 4.1.
+
+    It covers the noise and, by the delta method, the estimates. The series are independent.
+    """
 
     def variance(one: Outlook, spend: Array) -> Array:
-        slope = jax.jacfwd(lambda params: effect(model, one._replace(params=params), spend))(
-            one.params
+        slope = jax.grad(lambda p: _total(model, one._replace(params=p), spend))(one.params)
+        weights = jnp.where(_within(one, spend), one.weights, 0)
+        weights = weights * path(model, one, spend) if model.log else weights
+        system = model.system(model.named(one.kalman), _inputs(model, one, spend))
+        noise = model.engine.total_variance(
+            system, one.y, jnp.zeros_like(one.y).at[:, 0].set(weights)
         )
-        return slope @ one.cov @ slope
+        return slope @ one.cov @ slope + noise
 
-    total = jax.vmap(variance)(outlook, spend).sum()
-    return jnp.where(total > 0, jnp.sqrt(jnp.where(total > 0, total, 1)), 0)
+    return jnp.sqrt(jax.vmap(variance)(outlook, spend).sum())
 
 
 @eqx.filter_jit
@@ -76,41 +92,44 @@ def optimise(
     budget: Array | None,
     risk: Array | None,
 ) -> Allocation:
-    """Maximise worth · (mean - risk · deviation), within a budget or net of cost.
+    """Maximise worth · (effect - risk · deviation), within a budget or net of cost.
 
     The climbs start from the current plan, so the result is never worse if that is feasible. With
-    a budget they also start from each channel alone, in case a response is S-shaped.
+    a budget they also start from each channel alone, in case a response is S-shaped. Risk is
+    costly to evaluate, so it is added last, from the best of those and the current plan.
     """
 
-    def value(spend: Array) -> Array:
+    def value(risk: Array | None, spend: Array) -> Array:
         penalty = 0 if risk is None else risk * deviation(model, outlook, spend)
-        return worth * (mean(model, outlook, spend) - penalty)
+        return worth * (effect(model, outlook, spend) - penalty)
 
-    start = jnp.clip(current, market.lower, market.upper)
-    if budget is None:
-        return allocate(value, start, market, model.response, None)
-    least, paid = (jnp.sum(market.cost * spend) for spend in (market.lower, start))
-    share = jnp.where(paid > budget, (budget - least) / (paid - least), 1)
-    alone = jax.vmap(
-        lambda pick: fill(market.cost * pick[None, None], market, model.response, budget)
-    )
-    starts = alone(jnp.eye(current.shape[-1], dtype=current.dtype))
-    starts = jnp.concatenate(
-        [(market.lower + jnp.maximum(share, 0) * (start - market.lower))[None], starts]
-    )
-    found = lax.map(lambda start: allocate(value, start, market, model.response, budget), starts)
-    best = jnp.argmax(found.value >= found.value.max() - 1e-12 * jnp.abs(found.value.max()))
-    return jax.tree.map(lambda leaf: leaf[best], found)
+    def best(starts: Array, risk: Array | None) -> Allocation:
+        climb = partial(
+            allocate, partial(value, risk), market=market, response=model.response, budget=budget
+        )
+        found = lax.map(climb, starts)
+        chosen = jnp.argmax(found.value >= found.value.max() - 1e-12 * jnp.abs(found.value.max()))
+        return jax.tree.map(lambda leaf: leaf[chosen], found)
+
+    starts = jnp.clip(current, market.lower, market.upper)[None]
+    if budget is not None:
+        least, paid = (jnp.sum(market.cost * spend) for spend in (market.lower, starts[0]))
+        share = jnp.maximum(jnp.where(paid > budget, (budget - least) / (paid - least), 1), 0)
+        picks = jnp.eye(current.shape[-1], dtype=current.dtype)[:, None, None] * market.cost[None]
+        alone = jax.vmap(lambda weights: fill(weights, market, model.response, budget))(picks)
+        starts = jnp.concatenate([(market.lower + share * (starts[0] - market.lower))[None], alone])
+    found = best(starts, None)
+    return found if risk is None else best(jnp.stack([starts[0], found.spend]), risk)
 
 
 @eqx.filter_jit
 def appraise(model: Model, outlook: Outlook, market: Market, spend: Array) -> dict[str, Array]:
-    """A plan's expected path, its effect, that effect's standard error, and its marginal returns."""
+    """A plan's expected path and total, that total's deviation, and its marginal returns."""
     return {
         "path": jax.vmap(lambda *one: path(model, *one))(outlook, spend),
-        "effect": mean(model, outlook, spend),
+        "outcome": jax.vmap(lambda *one: _total(model, *one))(outlook, spend).sum(),
         "risk": deviation(model, outlook, spend),
-        "marginal": slopes(lambda u: mean(model, outlook, u), spend, market) / market.cost,
+        "marginal": slopes(lambda u: effect(model, outlook, u), spend, market) / market.cost,
     }
 
 

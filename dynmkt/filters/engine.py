@@ -66,6 +66,12 @@ class Engine(eqx.Module):
     ) -> Prediction: ...
 
     @abc.abstractmethod
+    def total_variance(
+        self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time n"]
+    ) -> Float[Array, ""]:
+        """The variance of a weighted sum of the observations that follow the last one seen."""
+
+    @abc.abstractmethod
     def simulate(
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None
     ) -> Simulation: ...
@@ -113,6 +119,23 @@ class KalmanEngine(Engine):
         out = run(choose(system, inverse_gamma), system, y, _observation)
         mean, variance, residual = out.kept
         return Prediction(mean, variance, residual, out.status)
+
+    def total_variance(
+        self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time n"]
+    ) -> Float[Array, ""]:
+        def step(shared: Array, xs: tuple[Any, ...]) -> tuple[Array, Array]:
+            """`shared` is the covariance of the state with the sum so far."""
+            varying, P, w = xs
+            now = system.period(varying)
+            z = matvec(now.design.T, w)
+            own = matvec(P, z)
+            gain = jnp.sum(z * (own + 2 * shared)) + jnp.sum(w * matvec(now.obs_cov, w))
+            return matvec(now.transition, shared + own), gain
+
+        system, y = align(system, y)
+        covs = run(choose(system), system, y, lambda at: at.predicted.cov).kept
+        start = jnp.zeros_like(system.initial_mean)
+        return lax.scan(step, start, (system.schedule(), covs, weights))[1].sum()
 
     def simulate(
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None

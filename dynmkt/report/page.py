@@ -45,6 +45,7 @@ def render(
     return environment.from_string(source).render(
         findings=findings,
         plan=plan,
+        plan_image=plan and _image(plots.plan(plan)),
         version=__version__,
         heading=text.heading(findings),
         doubts=[

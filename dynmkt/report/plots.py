@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dynmkt.report.findings import Findings
+from dynmkt.report.proposal import Proposal
 
 BLUE, ORANGE, GREY, INK = "#1f6fb2", "#d9730d", "#9aa5b1", "#1f2933"
 _COLOURS = [
@@ -288,4 +289,39 @@ def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:
             ax.xaxis.set_major_formatter(FuncFormatter(_short))
             ax.xaxis.set_major_locator(MaxNLocator(4))
         figure.supylabel("Series", size=11)
+    return figure
+
+
+def plan(proposal: Proposal) -> Figure:
+    """Money by channel under both plans, the plan's money over time, and any frontier."""
+    channels, spend = proposal.summed("channels"), proposal.summed("spend")
+    frontier, rows = proposal.tables.get("frontier"), np.arange(len(channels))
+    with mpl.rc_context(_STYLE):
+        figure, axes = _panels(2 + (frontier is not None), 2.0 + 0.12 * len(rows), across=1)
+        for name, label, colour, shift in (
+            ("current_cost", "Current", GREY, -0.2),
+            ("cost", "Planned", BLUE, 0.2),
+        ):
+            axes[0].barh(rows + shift, channels[name], 0.4, color=colour, label=label)
+        axes[0].set_yticks(rows, [_name(name, 20) for name in channels.index])
+        axes[0].xaxis.set_major_formatter(FuncFormatter(_short))
+        axes[0].invert_yaxis()
+        axes[0].legend()
+        axes[0].set_title("Money by channel")
+
+        money = spend.to_numpy() * (channels["cost"] / channels["planned"]).fillna(0).to_numpy()
+        largest = np.argsort(-money.sum(axis=0), kind="stable")[: len(_COLOURS)]
+        lines = {
+            str(spend.columns[i]): axes[1].plot(spend.index, money[:, i], ".-", color=colour)[0]
+            for i, colour in zip(largest, _COLOURS, strict=False)
+        }
+        axes[1].set_ylim(bottom=0)
+        axes[1].set_title("Planned money in each period")
+        labels = [_name(name, 16) for name in lines]
+        axes[1].legend(list(lines.values()), labels, loc="upper left", bbox_to_anchor=(1, 1))
+        if frontier is not None:
+            axes[2].plot(frontier["risk"], frontier["outcome"], "o-", color=BLUE)
+            axes[2].xaxis.set_major_formatter(FuncFormatter(_short))
+            axes[2].xaxis.set_major_locator(MaxNLocator(4))
+            axes[2].set_title(_name(f"Total {proposal.outcome} against its standard deviation", 60))
     return figure

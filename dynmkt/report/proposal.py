@@ -11,40 +11,52 @@ from dynmkt.report.formats import Sheet, columns, number, span
 from dynmkt.report.text import Text
 
 _MOST_ROWS = 60
+_TITLES = {
+    "channels": "By channel",
+    "spend": "Input in each period",
+    "frontier": "The best plan at each risk aversion",
+    "policy": "The rule: its buffer, its budget per period at the target, and the split",
+    "tradeoff": "The best conservatism",
+}
 
 
 class Proposal(NamedTuple):
-    sentences: list[str]
-    tables: list[Sheet]
+    """The fields are those of `Plan`, with its tables by name."""
+
+    goal: str
+    outcome: str
+    totals: Mapping[str, float]
+    tables: Mapping[str, pd.DataFrame]
     notes: list[str]
 
+    @property
+    def sentences(self) -> list[str]:
+        totals, t = self.totals, {name: number(value) for name, value in self.totals.items()}
+        text = (
+            f"It costs {t['cost']} against {t['current_cost']} for the current plan. It changes "
+            f"{self.outcome} by {t['gain']} (95% interval "
+            f"{span(totals['gain_lower'], totals['gain_upper'])}), to a total of {t['outcome']} "
+            f"with a standard deviation of {t['risk']}."
+        )
+        if "profit_gain" in totals:
+            interval = span(totals["profit_gain_lower"], totals["profit_gain_upper"])
+            text += f" Profit changes by {t['profit_gain']} ({interval})."
+        return [self.goal, text]
 
-def describe(
-    goal: str,
-    outcome: str,
-    totals: Mapping[str, float],
-    channels: pd.DataFrame,
-    spend: pd.DataFrame,
-    extras: Mapping[str, pd.DataFrame],
-    notes: list[str],
-) -> Proposal:
-    t = {name: number(value) for name, value in totals.items()}
-    comparison = (
-        f"It costs {t['cost']} against {t['current_cost']} for the current plan, and changes "
-        f"{outcome} by "
-        f"{t['gain']} (95% interval {span(totals['gain_lower'], totals['gain_upper'])}), to "
-        f"{t['outcome']}."
-    )
-    if "profit_gain" in totals:
-        interval = span(totals["profit_gain_lower"], totals["profit_gain_upper"])
-        comparison += f" Profit changes by {t['profit_gain']} ({interval})."
-    summed = channels.drop(columns="marginal_return").groupby(level=-1, sort=False).sum()
-    shown = [summed, spend.groupby(level=-1).sum()]
-    shown += [
-        table.loc[table["best"]].drop(columns="best") if name == "tradeoff" else table
-        for name, table in extras.items()
-    ]
-    return Proposal([goal, comparison], [_sheet(table) for table in shown], notes)
+    def summed(self, name: str) -> pd.DataFrame:
+        """The table by channel or by date, over all series."""
+        table = self.tables[name]
+        groups = table.groupby(level=table.index.nlevels - 1, sort=name == "spend")
+        if name == "channels" and len(groups) < len(table):
+            return pd.DataFrame(groups.sum()).drop(columns="marginal_return")
+        return pd.DataFrame(groups.sum(min_count=1))
+
+    @property
+    def sheets(self) -> dict[str, Sheet]:
+        shown = {**self.tables, **{name: self.summed(name) for name in ("channels", "spend")}}
+        if (table := shown.get("tradeoff")) is not None:
+            shown["tradeoff"] = table.loc[table["best"]].drop(columns="best")
+        return {title: _sheet(shown[name]) for name, title in _TITLES.items() if name in shown}
 
 
 def _sheet(table: pd.DataFrame) -> Sheet:
@@ -65,5 +77,11 @@ def summary(plan: Proposal) -> Text:
     ]
     parts = [textwrap.fill(sentence, 100) for sentence in plan.sentences]
     return Text(
-        "\n\n".join([*parts, *(columns(*table) for table in plan.tables), "\n".join(notes)])
+        "\n\n".join(
+            [
+                *parts,
+                *(f"{title}\n{columns(*sheet)}" for title, sheet in plan.sheets.items()),
+                "\n".join(notes),
+            ]
+        )
     )

@@ -1,6 +1,6 @@
 """What a plan may do: its periods, costs and bounds, by name and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +16,30 @@ from dynmkt.workflow.study import Study
 
 
 class Brief(NamedTuple):
-    """Arrays are over the fitted series. `dated` marks the plan's periods among all series' times."""
+    """Arrays are over the fitted series, except `dated`, which marks each series' planned periods.
+
+    `seen` has the least and the most of each channel in the training periods.
+    """
 
     outlook: Outlook
     market: Market
     current: np.ndarray
+    seen: tuple[np.ndarray, np.ndarray]
     dated: np.ndarray
     horizon: int
     notes: list[str]
+
+    def note(self, series: Any, text: str) -> None:
+        """Add a note, once, if it holds for any series. A count takes the place of WHERE."""
+        where = f" in {int(np.sum(series)):,} of the series" * (len(self.current) > 1)
+        text = text.replace(" WHERE", where, 1)
+        if np.any(series) and text not in self.notes:
+            self.notes.append(text)
+
+    def note_channels(self, media: Sequence[str], mask: Any, text: str) -> None:
+        """A note on the channels that a (series, channel) mask marks, which it names last."""
+        named = listing(media[i] for i in np.flatnonzero(mask.any(axis=0)).tolist())
+        self.note(mask.any(axis=1), f"{text}: {named}.")
 
 
 def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict[int, Any]:
@@ -44,83 +60,70 @@ def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict
 
 
 def prepare(
-    study: Study,
-    periods: int | None,
-    horizon: int | None,
-    discount: float,
-    future: Any,
-    cost: Any,
-    bounds: Any,
-    pin: Any,
+    study: Study, periods: int | None, horizon: int | None, discount: float, future: Any
 ) -> Brief:
+    """A brief with unit costs of 1 and no bounds."""
     model, lanes = study.model, study.fitted()
     horizon = effects.checked_horizon(study, horizon)
-    if future is None:
-        periods = study.panel.calendar.horizon // 4 if periods is None else periods
+    if future is None and periods is None:
+        periods = study.panel.calendar.horizon // 4
     (panel, dated), *others = scenarios.build(study, future, periods, None)[0].values()
     lengths = set(dated[lanes].sum(axis=1).tolist())
     if others or len(lengths) > 1:
-        raise InputError(
-            "A plan takes one scenario, with the same number of periods for each series."
-        )
+        raise InputError("A plan takes one scenario, with as many periods for each series.")
     periods, first = int(lengths.pop()), dated.argmax(axis=1)
     panel = panel.continued(first + periods, horizon, dict.fromkeys(model.media, 0.0))
     elapsed = np.arange(panel.y.shape[1]) - first[:, None]
-    weights = ((elapsed >= 0) & (elapsed < periods + horizon)) * np.exp(
-        -discount * np.maximum(elapsed, 0)
-    )
+    counts = (elapsed >= 0) & (elapsed < periods + horizon)
+    weights = counts * np.exp(-discount * np.maximum(elapsed, 0))
 
     solution = study.chosen.estimates.solution
+    params = solution.params, study.results.kalman.solution.params, study.chosen.cov
     rate = solution.inverse_gamma if study.options.minimax else None
-    outlook = take(
-        Outlook(solution.params, study.chosen.cov, panel.inputs, panel.y, rate, first, weights),
-        lanes,
-    )
-    cells = lanes[:, None], first[lanes, None] + model.lag + np.arange(periods)
-    current = np.stack([panel.inputs.columns[name][cells] for name in model.media], axis=-1)
-    scales = np.stack([panel.inputs.scales[name][lanes] for name in model.media], axis=-1)[:, None]
-    price, lower, upper = (
-        np.ones(current.shape),
-        np.zeros(current.shape),
-        np.full(current.shape, np.inf),
-    )
+    outlook = take(Outlook(*params, panel.inputs, panel.y, rate, first, weights), lanes)
 
-    for i, value in by_channel(study, "cost", cost).items():
+    spend = np.stack([panel.inputs.columns[name][lanes] for name in model.media], axis=-1)
+    planned = first[lanes, None, None] + model.lag + np.arange(periods)[:, None]
+    current = np.take_along_axis(spend, planned, axis=1)
+    training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[lanes, None, None]
+    past = np.where(training, spend, np.nan)
+    seen = np.nanmin(past, axis=1, keepdims=True), np.nanmax(past, axis=1, keepdims=True)
+    scales = np.stack([panel.inputs.scales[name][lanes] for name in model.media], axis=-1)
+    terms = 1.0, 0.0, np.inf, model.response_scale or scales[:, None]
+    market = Market._make(np.zeros(current.shape) + term for term in terms)
+    notes = (
+        [f"{failed:,} series had no fit and are left out."] if (failed := (~study.ok).sum()) else []
+    )
+    return Brief(outlook, market, current, seen, dated & study.ok[:, None], horizon, notes)
+
+
+def constrain(study: Study, brief: Brief, cost: Any, bounds: Any, pin: Any) -> Brief:
+    """Apply the user's costs, bounds and pins, and hold the channels whose effect is unknown."""
+    media, (price, lower, upper) = study.model.media, map(np.array, brief.market[:3])
+    prices = by_channel(study, "cost", cost)
+    for i, value in prices.items():
         if not 0 < value < np.inf:
-            raise InputError(f"The cost of '{model.media[i]}' is {value}; it must be positive.")
+            raise InputError(f"The cost of '{media[i]}' is {value}; it must be positive.")
         price[..., i] = value
+    if free := [c for i, c in enumerate(media) if c not in study.records.money and i not in prices]:
+        brief.note(True, f"A unit is taken to cost 1, unless you give its cost: {listing(free)}.")
+
     pins = {i: (value, value) for i, value in by_channel(study, "pin", pin).items()}
-    limits = by_channel(study, "bounds", bounds)
-    for i, (least, most) in [*limits.items(), *pins.items()]:
-        least, most = least or 0.0, np.inf if most is None else most
+    for i, ends in [*by_channel(study, "bounds", bounds).items(), *pins.items()]:
+        if np.shape(ends) != (2,):
+            raise InputError(f"The bounds of '{media[i]}' are {ends!r}; give (least, most).")
+        least, most = ends[0] or 0.0, np.inf if ends[1] is None else ends[1]
         if not (lower[0, 0, i] <= least <= most <= upper[0, 0, i] and least < np.inf):
-            allowed = f"{lower[0, 0, i]:g} to {upper[0, 0, i]:g}"
             raise InputError(
-                f"'{model.media[i]}' cannot be held from {least:g} to {most:g}. Give a rising "
-                f"range within {allowed}."
+                f"'{media[i]}' cannot be held from {least:g} to {most:g}. Give a rising range "
+                f"within {lower[0, 0, i]:g} to {upper[0, 0, i]:g}."
             )
         lower[..., i], upper[..., i] = least, most
 
-    unknown = effects.standings(study, model.media)[lanes] >= Standing.IDLE
-    held = np.clip(current, lower, upper)
-    lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
-    notes = [
-        f"The effect of '{name}' is not identified in {count:,} series, so it stays at its current "
-        "level there."
-        for name, count in zip(model.media, unknown.sum(axis=0), strict=True)
-        if count
-    ]
-    if unpriced := [
-        c
-        for i, c in enumerate(model.media)
-        if c not in study.records.money and i not in by_channel(study, "cost", cost)
-    ]:
-        notes.append(
-            f"One unit of {listing(unpriced)} is taken to cost 1. Give cost if it does not."
-        )
-    if failed := int((~study.ok).sum()):
-        notes.append(f"{failed:,} series had no fit and are left out.")
-    market = Market(
-        price, lower, upper, np.broadcast_to(model.response_scale or scales, current.shape)
+    unknown = effects.standings(study, media)[study.fitted()] >= Standing.IDLE
+    brief.note_channels(
+        media, unknown, "Left at the current level WHERE, as the effect is not identified"
     )
-    return Brief(outlook, market, current, dated & study.ok[:, None], horizon, notes)
+    held = np.clip(brief.current, lower, upper)
+    lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
+    return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))

@@ -2,9 +2,9 @@
 
 import html
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,11 @@ import pandas as pd
 from dynmkt.report import proposal, sheets
 from dynmkt.workflow import export, output
 from dynmkt.workflow.result import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TABLES = ("channels", "frontier", "policy", "tradeoff")
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,7 +27,7 @@ class Plan:
         goal: The question that it answers, and what it counts.
         spend: Each channel's input by series and date.
         channels: By series and channel: input and cost under both plans, and the marginal return.
-        totals: Cost and outcome under both plans, the gain with its 95% interval, and the risk.
+        totals: Cost, outcome and risk under both plans, and the gain with its 95% interval.
         frontier: If asked for, the best plans at several risk aversions.
         policy, tradeoff: For a target, the rule under each filter, and its value along the γ path.
     """
@@ -33,19 +38,9 @@ class Plan:
     totals: dict[str, float]
     notes: list[str]
     fit: Fit
-    extras: dict[str, pd.DataFrame] = field(default_factory=dict)
-
-    @property
-    def frontier(self) -> pd.DataFrame | None:
-        return self.extras.get("frontier")
-
-    @property
-    def policy(self) -> pd.DataFrame | None:
-        return self.extras.get("policy")
-
-    @property
-    def tradeoff(self) -> pd.DataFrame | None:
-        return self.extras.get("tradeoff")
+    frontier: pd.DataFrame | None = None
+    policy: pd.DataFrame | None = None
+    tradeoff: pd.DataFrame | None = None
 
     def summary(self) -> str:
         return proposal.summary(self._proposal())
@@ -65,10 +60,7 @@ class Plan:
             }
             for key, status, i in zip(export.keys(study), study.status, starts, strict=True)
         ]
-        flat = {
-            name: sheets.flatten(t)
-            for name, t in ({"channels": self.channels} | self.extras).items()
-        }
+        flat = {name: sheets.flatten(t) for name, t in self._tables().items()}
         return {
             "schema_version": export.SCHEMA_VERSION,
             "goal": self.goal,
@@ -78,20 +70,24 @@ class Plan:
             "series": series,
         }
 
+    def plot(self) -> "Figure":
+        """Money by channel under both plans, the schedule, and any frontier."""
+        from dynmkt.report import plots
+
+        return plots.plan(self._proposal())
+
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the fit's report, with a section on this plan."""
         output.write(Path(path).parent, {Path(path).name: self.fit._page(self._proposal())[0]})
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, plan.csv and the plan's other tables."""
-        others = {
-            f"plan_{name}.csv": t for name, t in ({"channels": self.channels} | self.extras).items()
-        }
+        others = {f"plan_{name}.csv": t for name, t in self._tables().items()}
         files = {
             name: sheets.to_csv(table)
             for name, table in ({"plan.csv": self.spend} | others).items()
         }
-        stale = [f"plan_{name}.csv" for name in ("frontier", "policy", "tradeoff")]
+        stale = [f"plan_{name}.csv" for name in TABLES]
         output.write(folder, files | {"report.html": self.fit._page(self._proposal())[0]}, stale)
 
     def __repr__(self) -> str:
@@ -100,13 +96,11 @@ class Plan:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table for name in TABLES if (table := getattr(self, name)) is not None}
+
     def _proposal(self) -> proposal.Proposal:
-        return proposal.describe(
-            self.goal,
-            self.fit.model.outcomes[0],
-            self.totals,
-            self.channels,
-            self.spend,
-            self.extras,
-            self.notes,
+        found = self._tables() | {"spend": self.spend}
+        return proposal.Proposal(
+            self.goal, self.fit.model.outcomes[0], self.totals, found, self.notes
         )

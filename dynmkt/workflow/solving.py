@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -15,28 +16,20 @@ from dynmkt.workflow.brief import Brief
 _CEILING = 1e4  # times a channel's usual spend; a plan that reaches it has no optimum
 
 
-def appraise(model: Model, brief: Brief, spend: np.ndarray) -> dict[str, Any]:
+def appraise(model: Model, brief: Brief, spend: Any) -> dict[str, Any]:
     return jax.tree.map(np.asarray, planning.appraise(model, brief.outlook, brief.market, spend))
-
-
-def total(model: Model, brief: Brief, spend: np.ndarray) -> float:
-    """The outcome in the plan's periods, and what the plan's spend adds after them."""
-    outlook = brief.outlook
-    within = np.arange(outlook.weights.shape[1]) < outlook.first[:, None] + spend.shape[1]
-    unaided = (appraise(model, brief, 0 * spend)["path"] * outlook.weights)[within].sum()
-    return float(unaided + appraise(model, brief, spend)["effect"])
 
 
 def _solve(
     model: Model, brief: Brief, market: Any, worth: float, budget: Any, risk: float
 ) -> np.ndarray:
-    numbers = (None if v is None else np.asarray(float(v)) for v in (worth, budget, risk or None))
-    found = planning.optimise(model, brief.outlook, market, brief.current, *numbers)
+    numbers: Any = (
+        None if v is None else np.asarray(float(v)) for v in (worth, budget, risk or None)
+    )
+    found = planning.optimise(model, brief.outlook, market, jnp.asarray(brief.current), *numbers)
     if not np.isfinite(found.value):
         raise InputError("The model's forecast is not finite for this plan. Give tighter bounds.")
-    unfinished = "The search stopped before it converged, so a better plan may exist."
-    if not found.converged and unfinished not in brief.notes:
-        brief.notes.append(unfinished)
+    brief.note(not found.converged, "The search did not converge, so a better plan may exist.")
     return np.asarray(found.spend)
 
 
@@ -47,13 +40,20 @@ def for_profit(
     ceiling = np.maximum(_CEILING * market.scale, market.lower)
     cost = market.cost * np.exp(-discount * np.arange(market.cost.shape[1]))[:, None]
     upper = np.where(np.isinf(market.upper), ceiling, market.upper)
-    spend = _solve(model, brief, market._replace(cost=cost, upper=upper), margin, None, risk)
-    if (runaway := np.isinf(market.upper) & (spend > ceiling / 2)).any():
-        name = model.media[np.argwhere(runaway)[0, -1]]
-        raise InputError(
-            f"At this margin the model wants thousands of times the usual spend on '{name}', or no "
-            "limit at all. Check the margin and costs, or give bounds."
-        )
+    runaway = np.zeros(upper[:, :1].shape, bool)
+    while True:
+        spend = _solve(model, brief, market._replace(cost=cost, upper=upper), margin, None, risk)
+        beyond = (np.isinf(market.upper) & (spend > ceiling / 2)).any(axis=1, keepdims=True)
+        if not (beyond & ~runaway).any():
+            break
+        runaway = runaway | beyond
+        upper = np.where(runaway, np.maximum(brief.seen[1], market.lower), upper)
+    brief.note_channels(
+        model.media,
+        runaway[:, 0],
+        "At this margin the model sets no useful limit WHERE. Check the margin and costs, or give "
+        "bounds. Held at the most seen in the data",
+    )
     return spend
 
 
@@ -66,41 +66,41 @@ def for_budget(model: Model, brief: Brief, budget: float, risk: float) -> np.nda
     least, most = feasible(brief)
     if not least * (1 - 1e-12) <= budget <= most * (1 + 1e-12):
         raise InputError(
-            f"A budget of {budget:,.10g} cannot be met within the bounds and pins, which hold for "
-            "each period. "
-            f"The feasible range is {least:,.10g} to {most:,.10g}."
+            f"A budget of {budget:,.10g} cannot be met: bounds and pins hold in each period and "
+            f"series, so the feasible range is {least:,.10g} to {most:,.10g}."
         )
     cost, lower, upper, _ = brief.market
     market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))
     return _solve(model, brief, market, 1.0, budget, risk)
 
 
-def for_total(model: Model, brief: Brief, reach: float) -> np.ndarray:
-    """The least budget whose best use reaches a total."""
+def for_total(model: Model, brief: Brief, reach: float, cautious: bool, risk: float) -> np.ndarray:
+    """The least budget whose best use reaches a total: if `cautious`, by `risk` deviations."""
     least, most = feasible(brief)
     usual = float((brief.market.cost * brief.market.scale).sum())
 
     def shortfall(budget: float) -> float:
-        return reach - total(model, brief, for_budget(model, brief, budget, 0.0))
+        found = appraise(model, brief, for_budget(model, brief, budget, risk))
+        return float(reach - found["outcome"] + cautious * risk * found["risk"])
 
     if shortfall(least) <= 0:
-        brief.notes.append("The total is reached with no more than the least spend allowed.")
-        return for_budget(model, brief, least, 0.0)
+        brief.note(not risk, "The total is reached with no more than the least spend allowed.")
+        return for_budget(model, brief, least, risk)
     budget, most = least + usual, min(most, least + _CEILING * usual)
     while (gap := shortfall(min(budget, most))) > 0:
         if budget >= most:
             raise InputError(
-                f"A total of {reach:,.10g} is out of reach. Spending {most:,.6g} brings "
+                f"A total of {reach:,.10g} is out of reach. A budget of {most:,.6g} brings "
                 f"{reach - gap:,.6g}."
             )
         budget *= 4
-    return for_budget(model, brief, _root(shortfall, least, min(budget, most)), 0.0)
+    return for_budget(model, brief, _root(shortfall, least, min(budget, most)), risk)
 
 
 def within_risk(
     model: Model, brief: Brief, solve: Callable[[float], np.ndarray], cap: float
 ) -> tuple[np.ndarray, float]:
-    """The best plan whose effect has a standard error of at most `cap`, and its risk aversion."""
+    """The best plan whose total has a deviation of at most `cap`, and its risk aversion."""
 
     def excess(risk: float) -> float:
         return float(appraise(model, brief, solve(risk))["risk"]) - cap

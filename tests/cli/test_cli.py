@@ -109,7 +109,7 @@ def test_a_saved_fit_forecasts_in_a_new_process_and_a_failed_run_spares_it(file,
     [
         ("ab_campaign_semicolon_dayfirst.csv", "# of Purchase", "Spend [USD]", 29),
         ("shenzhen_tv_daily.xlsx", "SALES ($)", "Advertising Expenses*", 2613),
-        ("mktmix_no_dates.csv", "NewVolSales", "TV,Radio", 104),
+        ("mktmix_no_dates.csv", "NewVolSales", "TV,Radio", 100),
     ],
 )
 def test_files_as_their_authors_saved_them(name, y, media, rows, capsys):

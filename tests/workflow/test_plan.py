@@ -2,6 +2,7 @@ import json
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
@@ -66,11 +67,11 @@ def test_negative_and_unknown_effects_get_a_clear_answer():
     found = dm.plan(known(tv=-1, radio=0), budget=100, periods=1, bounds={"price": (0, 30)})
     assert_allclose(found.spend.iloc[0], [0, 0, 30])
     assert "70 of the budget is left over" in found.summary()
-    assert "'tv' is not positive" in found.summary()
+    assert "spending gains nothing: 'tv', 'radio'" in " ".join(found.notes)
     idle = dm.plan(fit(market().assign(radio=0.0)), budget=1e6, periods=4)
     assert not idle.spend["radio"].any()
-    assert "'radio' is not identified" in idle.summary()
-    assert "'tv' leaves the range" in idle.summary()
+    assert "is not identified: 'radio'" in " ".join(idle.notes)
+    assert "extrapolates: 'tv'" in " ".join(idle.notes)
 
 
 def test_the_most_profitable_plan_is_the_closed_form(result, p):
@@ -117,22 +118,98 @@ def test_a_budget_across_regions_equalises_returns_and_beats_the_current_plan():
     )
 
 
-def test_a_risk_averse_plan_equals_slsqp_and_a_cap_is_met(result, p):
-    cov = result.covariance().loc[["tv", "radio"], ["tv", "radio"]].to_numpy()
+def test_risk_is_the_totals_deviation_and_a_risk_averse_plan_equals_slsqp(result, p):
+    system, y = result.system()
+    with jax.enable_x64(True):
+        P = float(dm.filters.kalman(system, y).final.cov[0, 0])
+    phi, price = p["carryover"], market()["price"].mean()
+    noise = (phi + phi**2) ** 2 * P + ((1 + phi) ** 2 + 1) * p["state_var"] + 2 * p["obs_var"]
 
-    def loss(share):
-        roots = np.sqrt(200 * np.array([share[0], 1 - share[0]]))
-        return 3 * (roots @ cov @ roots) ** 0.5 - roots @ p[["tv", "radio"]]
+    def ending(values):
+        with jax.enable_x64(True):
+            inputs = jax.tree.map(lambda leaf: leaf[0], result._study.panel.inputs)
+            moved = result.model.system(dict(zip(p.index, values, strict=True)), inputs)
+            return float(dm.filters.kalman(moved, result._study.panel.y[0]).final.mean[0])
 
-    options = {"budget": 200, "periods": 1, "horizon": 0}
-    found = dm.plan(result, risk=3, frontier=True, **options)
-    best = minimize(loss, [0.5], method="SLSQP", bounds=[(0.01, 0.99)], tol=1e-14)
-    assert_allclose(found.spend["tv"] / 200, best.x, rtol=1e-5)
-    assert found.frontier["effect"].is_monotonic_decreasing
-    assert found.frontier["risk"].is_monotonic_decreasing
-    assert_allclose(
-        dm.plan(result, max_risk=found.totals["risk"], **options).spend, found.spend, rtol=1e-4
+    steps = np.diag(1e-5 * p.to_numpy())
+    points = [pd.Series(p.to_numpy() + step, p.index) for step in (0, *steps, *-steps)]
+    ends = [ending(point) for point in points]
+
+    def moments(shares):
+        roots, totals = np.sqrt(400 * np.abs(shares)).reshape(2, 2), []
+        for q, b in zip(points, ends, strict=True):
+            push = q["intercept"] + roots @ q[["tv", "radio"]].to_numpy()
+            first = q["carryover"] * b + push[0]
+            totals.append((1 + q["carryover"]) * first + push[1] + 2 * q["price"] * price)
+        up, down = np.reshape(totals[1:], (2, -1))
+        slope = (up - down) / (2 * np.diag(steps))
+        return totals[0], (slope @ result.covariance().to_numpy() @ slope + noise) ** 0.5
+
+    options = {"budget": 400, "periods": 2, "horizon": 0}
+    found = dm.plan(result, risk=20, frontier=True, **options)
+    shares = found.spend.to_numpy().ravel() / 400
+    assert_allclose([found.totals["outcome"], found.totals["risk"]], moments(shares), rtol=1e-7)
+    whole = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    best = minimize(
+        lambda x: np.dot(moments(x), [-1, 20]),
+        np.full(4, 0.25),
+        method="SLSQP",
+        jac="3-point",  # the objective holds differences itself, which are noise at a smaller step
+        bounds=[(0.01, 1)] * 4,
+        constraints=whole,
+        tol=1e-12,
     )
+    assert_allclose(shares, best.x, atol=1e-4)
+    assert found.frontier["outcome"].is_monotonic_decreasing
+    assert found.frontier["risk"].is_monotonic_decreasing
+    capped = dm.plan(result, max_risk=found.totals["risk"], **options)
+    assert_allclose(capped.spend, found.spend, rtol=1e-3)
+    with pytest.raises(dm.InputError, match="The least is"):
+        dm.plan(result, max_risk=noise**0.5 / 2, **options)
+    safe = dm.plan(result, reach=700, risk=2, periods=2).totals
+    assert_allclose(safe["outcome"] - 2 * safe["risk"], 700)
+
+
+def test_the_current_plan_is_valued_as_the_forecast_and_idle_channels_obey_pins():
+    data = market()
+    data.loc[95:, "tv"] = 0
+    fitted = fit(data, dm.models.NerloveArrow(y="sales", media=["tv", "radio"], lag=1, log=True))
+    future = market(weeks=114)[108:]
+    found = dm.plan(fitted, budget=900, future=future, horizon=0, pin={"tv": 0})
+    assert_allclose(found.totals["current_outcome"], fitted.forecast(future)["mean"].sum())
+    assert_allclose(found.channels["current"], future[["tv", "radio"]].sum())
+    assert not found.spend["tv"].any()
+    opened = dm.plan(fitted, budget=900, future=future, horizon=0, bounds={"tv": (0, 100)})
+    assert opened.spend["tv"].max() == 100
+    assert not opened.spend.iloc[-1].any()  # it would act after the horizon
+
+
+def test_no_decay_and_no_diminishing_returns_get_finite_answers():
+    lasting = dm.plan(fit(market(), fixed={"carryover": 1}), margin=0.1, periods=4)
+    assert np.isfinite(lasting.spend).all(axis=None)
+    assert "Effects fade slowly or not at all" in " ".join(lasting.notes)
+    model = dm.models.NerloveArrow(y="sales", media=["tv", "radio"], response="linear")
+    endless = dm.plan(fit(market(), model), margin=100, periods=4, bounds={"radio": (0, 7)})
+    assert_allclose(endless.spend, [[market()["tv"].max(), 7]] * 4)
+    assert "most seen in the data: 'tv'" in " ".join(endless.notes)
+
+    # With risk, a linear response has an optimum inside the bounds.
+    mixed = dm.plan(endless.fit, budget=800, periods=4, risk=40)
+    assert "converge" not in " ".join(mixed.notes)
+    for seed in range(3):
+        moved = mixed.spend * np.random.default_rng(seed).uniform(0.98, 1.02, (4, 2))
+        moved *= mixed.totals["cost"] / moved.sum().sum()
+        future = moved.reset_index().rename(columns={"date": "week"})
+        other = dm.plan(endless.fit, budget=800, future=future).totals
+        merit = other["current_outcome"] - 40 * other["current_risk"]
+        assert merit < mixed.totals["outcome"] - 40 * mixed.totals["risk"]
+
+
+def test_a_plan_carries_the_warning_on_inseparable_channels():
+    data = market()
+    for noise, words in ((0, "cannot be told apart"), (0.03, "move almost together")):
+        data["radio"] = 2 * data["tv"] * np.random.default_rng(0).lognormal(0, noise, len(data))
+        assert words in " ".join(dm.plan(fit(data), margin=2, periods=4).notes)
 
 
 class Hill(Model):
@@ -181,8 +258,20 @@ def test_a_target_is_held_at_the_rules_steady_state():
     merit = found.tradeoff["mean_value"] - 1e-3 * found.tradeoff["value_variance"]
     assert merit[found.tradeoff["best"]].item() == merit.max()
     json.dumps(found.to_dict(), allow_nan=False)
-    with pytest.raises(dm.InputError, match="settles above the target"):
-        dm.plan(fitted, target=1)
+    needless = dm.plan(fitted, target=1, periods=30)
+    assert not needless.spend.any(axis=None)
+    assert "settles above it anyway" in " ".join(needless.notes)
+
+    pinned = dm.plan(fitted, target=300, periods=30, cost=cost, pin={"tv": 9})
+    terms = {"carryover": p["carryover"], "target": 300, "rate": 0.05 / 52}
+    with jax.enable_x64(True):
+        rule = dm.control.hold_target(
+            effect=[p["radio"]], cost=[2.2], intercept=intercept + 3 * p["tv"], **terms
+        )
+        assert_allclose(pinned.spend.iloc[-1], [9, *rule.spend(rule.mean_outcome)], rtol=1e-6)
+    capped = dm.plan(fitted, target=300, periods=30, cost=cost, bounds={"radio": (0, 5)})
+    assert capped.spend["radio"].max() == 5
+    assert capped.spend["tv"].iloc[-1] > found.spend["tv"].iloc[-1]
 
 
 def test_the_command_prints_json_and_writes_the_report(result, tmp_path, capsys):

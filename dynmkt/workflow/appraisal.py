@@ -1,0 +1,81 @@
+"""A plan beside the current one, and the reasons to doubt it."""
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.control import planning
+from dynmkt.estimation.lanes import map_lanes, take
+from dynmkt.report.words import ASSOCIATION
+from dynmkt.workflow import notes, solving, tables
+from dynmkt.workflow.brief import Brief
+from dynmkt.workflow.study import Study
+
+_INHERITED = ("inseparable", "collinear", "rival", "shifted")
+
+
+def compare(
+    study: Study, brief: Brief, spend: np.ndarray, margin: float | None, rate: float
+) -> tuple[dict[str, float], pd.DataFrame]:
+    """The totals, and the table by channel."""
+    model, lanes = study.model, study.fitted()
+    paid, current = brief.market.cost * spend, brief.market.cost * brief.current
+    points, inside = study.chosen.draws(lanes)
+    drawn = map_lanes(planning.gains, model, brief.outlook, points, spend, brief.current, size=1)
+    # Each series' draws that are in range, repeated to one length so that they can be added.
+    usable = (row[ok & np.isfinite(row)] for row, ok in zip(drawn, inside, strict=True))
+    gains = np.sum([np.resize(row, drawn.shape[1]) for row in usable], axis=0)
+    gain = {"": gains[0], "_lower": np.quantile(gains, 0.025), "_upper": np.quantile(gains, 0.975)}
+
+    found, before = (solving.appraise(model, brief, plan) for plan in (spend, brief.current))
+    totals = {"cost": paid.sum(), "current_cost": current.sum()}
+    for name in ("outcome", "risk"):
+        totals |= {name: found[name], f"current_{name}": before[name]}
+    totals |= {f"gain{end}": value for end, value in gain.items()}
+    if margin is not None:
+        extra = (paid - current).sum(axis=(0, 2)) @ np.exp(-rate * np.arange(spend.shape[1]))
+        totals |= {f"profit_gain{end}": margin * value - extra for end, value in gain.items()}
+    columns = {
+        "current": brief.current.sum(axis=1),
+        "planned": spend.sum(axis=1),
+        "current_cost": current.sum(axis=1),
+        "cost": paid.sum(axis=1),
+        # A square root is infinitely steep at zero.
+        "marginal_return": np.where(spend[:, 0] > 0, found["marginal"][:, 0], np.nan),
+    }
+    channels = tables.grid(study.panel.keys.iloc[lanes], {"channel": model.media}, columns)
+    return {name: float(value) for name, value in totals.items()}, channels
+
+
+def schedule(study: Study, brief: Brief, spend: np.ndarray) -> pd.DataFrame:
+    """Each channel's input by series and date."""
+    panel, (series, time) = study.panel, np.nonzero(brief.dated)
+    dates = panel.calendar.dates(panel.start[series] + time * panel.calendar.step)
+    columns = dict(zip(study.model.media, spend.reshape(len(series), -1).T, strict=True))
+    return tables.labelled(panel.keys, series, {"date": dates}, columns)
+
+
+def doubts(study: Study, brief: Brief, spend: np.ndarray) -> list[str]:
+    model, lanes = study.model, study.fitted()
+    outside = (spend < brief.seen[0] * (1 - 1e-9)) | (spend > brief.seen[1] * (1 + 1e-9))
+    params = take(study.chosen.params, lanes)
+    estimate, lower = np.full((2, len(lanes), len(model.media)), np.nan)
+    for i, name in enumerate(model.media):
+        if len(own := [j for j, p in enumerate(model.parameters()) if p.column == name]) == 1:
+            estimate[:, i], lower[:, i] = params["estimate"][:, own[0]], params["lower"][:, own[0]]
+    for mask, text in (
+        (
+            outside.any(axis=1),
+            "The plan leaves the range of spend in the data WHERE, and so extrapolates",
+        ),
+        (estimate <= 0, "The effect is not positive WHERE, so spending gains nothing"),
+        ((estimate > 0) & (lower <= 0), "The effect could be zero WHERE"),
+    ):
+        brief.note_channels(model.media, mask, text)
+    if (lives := study.chosen.derived.get("half_life")) is not None:
+        brief.note(
+            lives[lanes, 0] > max(brief.horizon, spend.shape[1]) / 4,
+            "Effects fade slowly or not at all WHERE, so the plan depends on how long they are "
+            "counted for. Set the horizon or a discount.",
+        )
+    inherited = [note for note in notes.collect(study) if note.kind in _INHERITED]
+    return [*brief.notes, *notes.condensed(study, inherited), ASSOCIATION]
