@@ -43,6 +43,10 @@ def slopes(value: Callable[[Array], Array], spend: Array, market: Market) -> Arr
 def fill(weights: Array, market: Market, response: Response, budget: Array | None) -> Array:
     """Maximise Σ weight · g(u) within a budget, or with no budget, less the cost."""
 
+    if budget is not None:  # only their ratios matter, and the price must lie within its bracket
+        largest = jnp.max(weights / market.cost)
+        weights = weights / jnp.where(largest > 0, largest, 1)
+
     def demand(price: Array) -> Array:
         slope = price * market.cost / jnp.where(weights > 0, weights, 1)
         return jnp.where(weights > 0, response.spend_at(slope, market.scale), 0)
@@ -108,7 +112,10 @@ def allocate(
             ]
         trials = jax.vmap(lambda length: jnp.stack([g + (1 - length) * (spend - g) for g in goals]))
         trials = trials(lengths).reshape(-1, *spend.shape)
-        values = jnp.nan_to_num(jax.vmap(net)(trials), nan=-jnp.inf)
+        values = jnp.nan_to_num(jax.vmap(net)(trials), nan=-jnp.inf, posinf=jnp.inf)
+        if budget is not None:
+            paid = jax.vmap(lambda trial: jnp.sum(market.cost * trial))(trials)
+            values = jnp.where(paid <= budget * (1 + resolution**0.5), values, -jnp.inf)
         noise = resolution * jnp.abs(best)
         chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
         keep, moving = values[chosen] >= best - noise, values[chosen] > best + noise

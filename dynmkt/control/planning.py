@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dynmkt.control.allocation import Allocation, Market, allocate, fill, slopes
+from dynmkt.filters import Path
+from dynmkt.forecasting.histories import Course, Past, holds_effects, over_draws, project
 from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
 
@@ -94,8 +96,8 @@ def optimise(
 ) -> Allocation:
     """Maximise worth · (effect - risk · deviation), within a budget or net of cost.
 
-    The climbs start from the current plan, so the result is never worse if that is feasible. With
-    a budget they also start from each channel alone, in case a response is S-shaped. Risk is
+    The climbs start from the current plan, so the result is never worse if that is feasible. They
+    also start from each channel at its most, in case a response is S-shaped or convex. Risk is
     costly to evaluate, so it is added last, from the best of those and the current plan.
     """
 
@@ -112,12 +114,19 @@ def optimise(
         return jax.tree.map(lambda leaf: leaf[chosen], found)
 
     starts = jnp.clip(current, market.lower, market.upper)[None]
-    if budget is not None:
+    picks = jnp.eye(current.shape[-1], dtype=current.dtype)[:, None, None]
+    if budget is None:
+        others = jnp.concatenate(
+            [jnp.where(picks > 0, market.upper[None], starts), market.upper[None]]
+        )
+    else:
         least, paid = (jnp.sum(market.cost * spend) for spend in (market.lower, starts[0]))
         share = jnp.maximum(jnp.where(paid > budget, (budget - least) / (paid - least), 1), 0)
-        picks = jnp.eye(current.shape[-1], dtype=current.dtype)[:, None, None] * market.cost[None]
-        alone = jax.vmap(lambda weights: fill(weights, market, model.response, budget))(picks)
-        starts = jnp.concatenate([(market.lower + share * (starts[0] - market.lower))[None], alone])
+        starts = (market.lower + share * (starts[0] - market.lower))[None]
+        others = jax.vmap(lambda w: fill(w, market, model.response, budget))(
+            picks * market.cost[None]
+        )
+    starts = jnp.concatenate([starts, others])
     found = best(starts, None)
     return found if risk is None else best(jnp.stack([starts[0], found.spend]), risk)
 
@@ -134,12 +143,20 @@ def appraise(model: Model, outlook: Outlook, market: Market, spend: Array) -> di
 
 
 def gains(
-    model: Model, outlook: Outlook, draws: Array, spend: Array, current: Array
+    model: Model, outlook: Outlook, draws: Array, seed: Array, spend: Array, current: Array
 ) -> Float[Array, " draw"]:
-    """One series' gain over the current plan under each draw of the parameters."""
+    """One series' gain over the current plan: at the estimates, and under each other draw."""
 
-    def one(params: Array) -> Array:
-        drawn = outlook._replace(params=params)
-        return jnp.sum(outlook.weights * (path(model, drawn, spend) - path(model, drawn, current)))
+    def one(params: Array, history: Path | None) -> Array:
+        def outcome(plan: Array) -> Array:
+            if history is None:
+                return path(model, outlook._replace(params=params), plan)
+            along = Course(history.states[0], history.state_noise)
+            level = project(model, params, _inputs(model, outlook, plan), along)[:, 0]
+            level = jnp.where(outlook.weights > 0, level, 0)
+            return jnp.exp(level) if model.log else level
 
-    return jax.vmap(one)(draws)
+        return jnp.sum(outlook.weights * (outcome(spend) - outcome(current)))
+
+    found = over_draws(model, one, draws, Past(outlook.inputs, outlook.y, None, seed))
+    return found.at[0].set(one(draws[0], None)) if holds_effects(model) else found

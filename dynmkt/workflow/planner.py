@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax
@@ -72,8 +73,8 @@ def plan(
         "asymmetry": asymmetry,
     }
     for name, value in numbers.items():
-        if value is not None and not 0 <= value < np.inf:
-            raise InputError(f"{name} is {value}; it must be a finite number, zero or more.")
+        if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+            raise InputError(f"{name} is {value!r}; it must be a finite number, zero or more.")
     if risk and max_risk is not None:
         raise InputError("Give either risk or max_risk.")
     if target is not None and (max_risk is not None or frontier):
@@ -89,11 +90,12 @@ def plan(
     if horizon is not None and target is not None:
         horizon = max(horizon, model.lag)  # the rule must see the outcome that spend acts on
     brief = briefs.prepare(study, periods, horizon, rate, future)
-    brief = briefs.constrain(study, brief, cost, bounds, pin)
+    brief = briefs.constrain(study, brief, cost, bounds, pin, margin is not None)
     with jax.enable_x64(True):
         if target is not None:
             goal = (
-                f"holds {model.outcomes[0]} near {target:,.10g}, at an asymmetry of {asymmetry:g}"
+                f"steers {model.outcomes[0]} towards {target:,.10g}, at an asymmetry of "
+                f"{asymmetry:g}"
             )
             spend, extras = _hold(
                 study, brief, holding.aim(brief, target, asymmetry, discount), risk
@@ -110,14 +112,24 @@ def plan(
                 solve = _question(model, aside, margin, budget, reach, rate, max_risk is None)[1]
                 extras = {"frontier": _frontier(model, aside, solve)}
         totals, channels = appraisal.compare(study, brief, spend, margin, rate)
+        doubts = appraisal.doubts(study, brief, spend)
 
     if budget is not None and (left := budget - totals["cost"]) > 1e-9 * budget:
         brief.note(
             True, f"{left:,.6g} of the budget is left over: no channel with room gains from it."
         )
     goal = _statement(study, brief, goal, future is not None)
-    table, doubts = appraisal.schedule(study, brief, spend), appraisal.doubts(study, brief, spend)
-    return Plan(goal, table, channels, totals, doubts, fit, **extras)
+    if rate:
+        goal += f" Outcome and profit, but not costs, are discounted at {rate:g} a period."
+    return Plan(
+        goal,
+        appraisal.schedule(study, brief, spend),
+        channels,
+        totals,
+        brief.notes + doubts,
+        fit,
+        **extras,
+    )
 
 
 def _question(

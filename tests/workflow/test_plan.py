@@ -67,7 +67,7 @@ def test_negative_and_unknown_effects_get_a_clear_answer():
     found = dm.plan(known(tv=-1, radio=0), budget=100, periods=1, bounds={"price": (0, 30)})
     assert_allclose(found.spend.iloc[0], [0, 0, 30])
     assert "70 of the budget is left over" in found.summary()
-    assert "spending gains nothing: 'tv', 'radio'" in " ".join(found.notes)
+    assert "not positive: 'tv', 'radio'" in " ".join(found.notes)
     idle = dm.plan(fit(market().assign(radio=0.0)), budget=1e6, periods=4)
     assert not idle.spend["radio"].any()
     assert "is not identified: 'radio'" in " ".join(idle.notes)
@@ -294,3 +294,19 @@ def test_the_command_prints_json_and_writes_the_report(result, tmp_path, capsys)
     assert steps[0] == {"date": "2024-01-29", "spend": {"tv": pytest.approx(75), "radio": 50}}
     assert "What to spend" in (tmp_path / "report.html").read_text("utf-8")
     assert main(["plan", str(tmp_path), "--budget", "1", "--pin", "tv=9"]) == 2
+
+
+def test_a_log_model_stays_within_the_data_and_its_budget_and_finds_the_far_optimum():
+    fitted = fit(
+        market(), dm.models.NerloveArrow(y="sales", media=["tv", "radio"], lag=1, log=True)
+    )
+    options = {"periods": 6, "horizon": 1}
+    with pytest.raises(dm.InputError, match="most seen in the data"):
+        dm.plan(fitted, budget=1e8, **options)
+    wide = {"tv": (0, 1e5), "radio": (0, 1e5)}
+    found = dm.plan(fitted, budget=1e5, bounds=wide, **options)
+    assert_allclose(found.totals["cost"], 1e5)
+    assert "over twice the highest" in " ".join(found.notes)
+    far = dm.plan(fitted, margin=0.1, pin={"tv": 1e5, "radio": 1e5}, **options).totals
+    best = dm.plan(fitted, margin=0.1, bounds=wide, **options).totals
+    assert best["profit_gain"] >= far["profit_gain"] * (1 - 1e-12) > 0
