@@ -1,6 +1,7 @@
 """What dynmkt raises and warns with."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -29,3 +30,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def counted(count: int, noun: str) -> str:
     """A count with its noun, in the plural unless the count is one."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def whole(name: str, value: object, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; it must be a whole number, at least {least}.")
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}; choose from {listing(choices)}.")

@@ -2,27 +2,47 @@
 
 from dynmkt.filters.belief import Belief, Evidence, Status
 from dynmkt.filters.engine import Engine, KalmanEngine, Prediction, Score
+from dynmkt.filters.hindsight import Hindsight, fixed_lag, fixed_point
 from dynmkt.filters.kalman_step import Kalman
 from dynmkt.filters.linear import Filtered, kalman, loglik, robust
+from dynmkt.filters.markov import Regimes, regimes
 from dynmkt.filters.minimax_step import Minimax
-from dynmkt.filters.smoothing import Smoothed, WorstCase, smooth, worst_case
+from dynmkt.filters.smoothing import (
+    Disturbances,
+    Path,
+    Smoothed,
+    WorstCase,
+    disturbances,
+    sample_states,
+    smooth,
+    worst_case,
+)
 
 __all__ = [
     "Belief",
+    "Disturbances",
     "Engine",
     "Evidence",
     "Filtered",
+    "Hindsight",
     "Kalman",
     "KalmanEngine",
     "Minimax",
+    "Path",
     "Prediction",
+    "Regimes",
     "Score",
     "Smoothed",
     "Status",
     "WorstCase",
+    "disturbances",
+    "fixed_lag",
+    "fixed_point",
     "kalman",
     "loglik",
+    "regimes",
     "robust",
+    "sample_states",
     "smooth",
     "worst_case",
 ]

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     INADMISSIBLE = 3
     NOT_FINITE = 4
     INVALID = 5
+    NOISELESS = 6
 
     @property
     def advice(self) -> str:
@@ -35,6 +36,7 @@ _ADVICE = {
     Status.INADMISSIBLE: "The minimax filter does not exist at this gamma. Use a larger one.",
     Status.NOT_FINITE: "The system or the data hold NaN or infinity, or the states overflowed.",
     Status.INVALID: "A covariance or weight is not semidefinite, or gamma is not positive.",
+    Status.NOISELESS: "An observation is exact given the last state. Use the standard method.",
 }
 
 

@@ -70,7 +70,7 @@ def prepare(
     padding = jnp.arange(len(y)) > last_seen(~jnp.isnan(y))
 
     def clean(name: str, array: Array) -> Array:
-        unread = padding if name in MOVES else blank
+        unread = padding | (jnp.arange(len(y)) == 0) if name in MOVES else blank
         return jnp.where(jax.vmap(jnp.logical_and)(unread, ~jnp.isfinite(array)), 0, array)
 
     return system.map_varying(clean), y
@@ -92,19 +92,20 @@ def align(system: LinearGaussian, y: Any) -> tuple[LinearGaussian, Float[Array, 
 
 
 def run(
-    steps: Steps,
-    system: LinearGaussian,
+    steps: Any,
+    system: Any,
     y: Float[Array, "time n"],
     keep: Callable[[Moment], Any] = lambda moment: None,
 ) -> Run:
     """Filter y, in which NaN is missing, and stack what `keep` picks from each period.
 
-    The log-likelihood is -∞ unless the status is OK.
+    `steps` follow `Steps`, and `system` has `reader`, `schedule` and `valid` as `LinearGaussian`
+    does. The log-likelihood is -∞ unless the status is OK.
     """
 
     def step(carry: tuple[Any, Run], xs: tuple[Any, ...]) -> tuple[tuple[Any, Run], Any]:
         (predicted, total), (varying, values, seen) = carry, xs
-        now = system.period(varying)
+        now = read(varying)
         filtered, evidence = steps.update(predicted, now, values, seen)
         v, precision = lax.stop_gradient((evidence.innovation, evidence.precision))
         total = Run(
@@ -116,15 +117,18 @@ def run(
         kept = keep(Moment(now, evidence, steps, predicted, filtered))
         return (steps.predict(filtered, now), total), kept
 
-    seen = ~jnp.isnan(y)
+    seen, read = ~jnp.isnan(y), system.reader()
     zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
     status = Status.INVALID.where(~system.valid())
     start = steps.start(system), Run(zero, status, one, zero)
     xs = system.schedule(), jnp.where(seen, y, 0), seen
     (_, total), kept = lax.scan(step, start, xs)
+    return settle(total._replace(kept=kept))
+
+
+def settle(total: Run) -> Run:
     status = jnp.maximum(total.status, Status.NOT_FINITE.where(~jnp.isfinite(total.loglik)))
-    loglik = select(status == 0, total.loglik, -jnp.inf)
-    return total._replace(loglik=loglik, status=status, kept=kept)
+    return total._replace(loglik=select(status == 0, total.loglik, -jnp.inf), status=status)
 
 
 def last_seen(seen: Bool[Array, "time n"]) -> Int[Array, ""]:

@@ -4,15 +4,17 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from dynmkt.errors import InputError
 from dynmkt.filters.driver import Moment, align, run
 from dynmkt.filters.linear import choose
-from dynmkt.filters.smoothing import smooth
+from dynmkt.filters.smoothing import Path, sample_states, smooth
 from dynmkt.systems.linalg import flush, matmul, matvec
-from dynmkt.systems.simulation import Simulation, simulate
+from dynmkt.systems.simulation import Simulation, propagate, simulate
 
 
 class Score(NamedTuple):
@@ -77,18 +79,24 @@ class Engine(eqx.Module):
     ) -> Simulation: ...
 
     @abc.abstractmethod
-    def first_state(self, system: Any, y: Float[Array, "time n"]) -> Float[Array, " m"]:
-        """The first state's mean given all the data."""
+    def history(self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray | None) -> Path:
+        """The states and their noise given all the data: a draw, or with no key their mean."""
+
+    def signals(
+        self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time k m"]
+    ) -> tuple[Float[Array, "time k"], Float[Array, "time k"]]:
+        """The mean and variance of sums of states given all the data. Unknown, it is infinite."""
+        raise InputError(f"{type(self).__name__} has no smoother.")
 
     @abc.abstractmethod
     def resting_state(self, system: Any, state: Float[Array, " m"]) -> Float[Array, " m"]:
-        """Where a system with steady inputs settles without noise, or `state` if it does not."""
+        """Where each state settles with steady inputs and no noise, or `state` if it does not."""
 
     @abc.abstractmethod
     def project(
-        self, system: Any, state: Float[Array, " m"], periods: int
+        self, system: Any, state: Float[Array, " m"], periods: int, state_noise: Any = None
     ) -> Float[Array, "time n"]:
-        """The observations that follow from a first state, without noise."""
+        """The observations that follow from a first state, with no noise but that given."""
 
 
 class KalmanEngine(Engine):
@@ -105,7 +113,7 @@ class KalmanEngine(Engine):
         inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Score:
         system, y = align(system, y)
-        out = run(choose(system, inverse_gamma), system, y, lambda at: at.evidence.loglik)
+        out = run(choose(system, y, inverse_gamma), system, y, lambda at: at.evidence.loglik)
         spent = 0 if system.diffuse is None else jnp.sum(system.diffuse != 0)
         return Score(out.loglik, out.kept, out.squares, jnp.sum(~jnp.isnan(y)) - spent, out.margin)
 
@@ -116,7 +124,7 @@ class KalmanEngine(Engine):
         inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Prediction:
         system, y = align(system, y)
-        out = run(choose(system, inverse_gamma), system, y, _observation)
+        out = run(choose(system, y, inverse_gamma), system, y, _observation)
         mean, variance, residual = out.kept
         return Prediction(mean, variance, residual, out.status)
 
@@ -126,15 +134,15 @@ class KalmanEngine(Engine):
         def step(shared: Array, xs: tuple[Any, ...]) -> tuple[Array, Array]:
             """`shared` is the covariance of the state with the sum so far."""
             varying, P, w = xs
-            now = system.period(varying)
+            now = read(varying)
             z = matvec(now.design.T, w)
             own = matvec(P, z)
             gain = jnp.sum(z * (own + 2 * shared)) + jnp.sum(w * matvec(now.obs_cov, w))
             return matvec(now.transition, shared + own), gain
 
         system, y = align(system, y)
-        covs = run(choose(system), system, y, lambda at: at.predicted.cov).kept
-        start = jnp.zeros_like(system.initial_mean)
+        covs = run(choose(system, y), system, y, lambda at: at.predicted.cov).kept
+        start, read = jnp.zeros_like(system.initial_mean), system.reader()
         return lax.scan(step, start, (system.schedule(), covs, weights))[1].sum()
 
     def simulate(
@@ -142,36 +150,46 @@ class KalmanEngine(Engine):
     ) -> Simulation:
         return simulate(system, key, periods, initial_state=initial_state)
 
-    def first_state(self, system: Any, y: Float[Array, "time n"]) -> Float[Array, " m"]:
-        return smooth(system, y).mean[0]
+    def history(self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray | None) -> Path:
+        return sample_states(system, y, key)
+
+    def signals(
+        self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time k m"]
+    ) -> tuple[Float[Array, "time k"], Float[Array, "time k"]]:
+        system, y = align(system, y)
+        found = smooth(system, y)
+        variance = jax.vmap(lambda W, P: jnp.sum(matmul(W, P) * W, axis=1))(weights, found.cov)
+        if system.diffuse is not None:
+            A = run(choose(system, y), system, y, lambda at: at.filtered.diffuse).kept[-1]
+            variance = jnp.where(
+                _exposed(jnp.abs(weights).max(axis=0), jnp.abs(A))[None], jnp.inf, variance
+            )
+        return jax.vmap(matvec)(weights, found.mean), variance
 
     def resting_state(self, system: Any, state: Float[Array, " m"]) -> Float[Array, " m"]:
         def double(_: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             return matmul(sums[0], sums[0]), sums[1] + matvec(*sums)
 
-        now = system.at(1)
+        now = system.at(-1)
         power, total = lax.fori_loop(0, 7, double, (now.transition, now.state_intercept))
-        settles = jnp.abs(power).max() < 0.1  # after 128 periods; a slower rest is an extrapolation
+        settles = jnp.abs(power).max(axis=1) < 0.1  # in 128 periods; later is an extrapolation
         return jnp.where(settles, lax.fori_loop(0, 4, double, (power, total))[1], state)
 
     def project(
-        self, system: Any, state: Float[Array, " m"], periods: int
+        self, system: Any, state: Float[Array, " m"], periods: int, state_noise: Any = None
     ) -> Float[Array, "time n"]:
-        def step(x: Array, varying: dict[str, Array]) -> tuple[Array, Array]:
-            now = system.period(varying)
-            return matvec(now.transition, x) + now.state_intercept, matvec(
-                now.design, x
-            ) + now.obs_intercept
+        return propagate(system, state, periods, state_noise)[1]
 
-        return lax.scan(step, state, system.schedule(), length=periods)[1]
+
+def _exposed(Z: Float[Array, "k m"], A: Float[Array, "m m"]) -> Bool[Array, " k"]:
+    return jnp.any(flush(matmul(Z, A), matmul(jnp.abs(Z), jnp.abs(A))) != 0, axis=1)
 
 
 def _observation(at: Moment) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " n"]]:
     Z, (a, P, A), evidence = at.now.design, at.predicted, at.evidence
     variance = jnp.sum(matmul(Z, P) * Z, axis=1) + jnp.diagonal(at.now.obs_cov)
     if A is not None:
-        exposure = flush(matmul(Z, A), matmul(jnp.abs(Z), jnp.abs(A)))
-        variance = jnp.where(jnp.any(exposure != 0, axis=1), jnp.inf, variance)
+        variance = jnp.where(_exposed(Z, A), jnp.inf, variance)
     informative = evidence.precision > 0
     residual = evidence.innovation * jnp.sqrt(jnp.where(informative, evidence.precision, 1))
     return matvec(Z, a) + at.now.obs_intercept, variance, jnp.where(informative, residual, jnp.nan)

@@ -5,17 +5,18 @@ sections 5.2 and 6.4.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from dynmkt.filters import diffuse
 from dynmkt.filters.belief import Belief, Evidence, Gain, Status
 from dynmkt.systems.linalg import (
-    congruence,
     flush,
+    inner,
     ldl,
     matmul,
     matvec,
@@ -28,24 +29,36 @@ from dynmkt.systems.linear import LinearGaussian, Period
 LOG_2PI = math.log(2 * math.pi)
 
 
+class Row(NamedTuple):
+    """One observation y = z'x + N(0, h). Beside `spread` and `size`, F or v counts as zero."""
+
+    z: Float[Array, "*rows m"]
+    h: Float[Array, "*rows"]
+    y: Float[Array, "*rows"]
+    seen: Bool[Array, "*rows"]
+    spread: Float[Array, "*rows"]
+    size: Float[Array, "*rows"]
+
+
 class Kalman(eqx.Module):
     """The Kalman filter's steps. `system.at(t)` gives the matrices that both take."""
 
     def start(self, system: LinearGaussian) -> Belief:
         """The belief about the first state, before any data."""
-        diffuse = None if system.diffuse is None else jnp.diag(lax.stop_gradient(system.diffuse))
-        return Belief(system.initial_mean, symmetric(system.initial_cov), diffuse)
+        A = None if system.diffuse is None else jnp.diag(lax.stop_gradient(system.diffuse))
+        return Belief(system.initial_mean, symmetric(system.initial_cov), A)
 
     def belief(self, state: Belief) -> Belief:
         return state
 
     def predict(self, belief: Belief, now: Period) -> Belief:
         """Move a belief one period on."""
-        T, A = now.transition, belief.diffuse
+        T = now.operator
+        cov = T.around(belief.cov) + symmetric(now.state_cov)
         return Belief(
-            matvec(T, belief.mean) + now.state_intercept,
-            congruence(T, belief.cov) + symmetric(now.state_cov),
-            None if A is None else flush(matmul(T, A), matmul(jnp.abs(T), jnp.abs(A))),
+            T.times(belief.mean) + now.state_intercept,
+            cov,
+            None if belief.diffuse is None else diffuse.move(belief.diffuse, now),
         )
 
     def update(
@@ -58,34 +71,47 @@ class Kalman(eqx.Module):
         H = jnp.where(jnp.outer(seen, seen), symmetric(now.obs_cov), 0)
         noise = ldl(H)
 
-        # The sizes against which a variance or an innovation counts as zero.
         mix, reach = jnp.abs(noise.inverse), matmul(jnp.abs(noise.inverse), jnp.abs(Z))
-        spread = matvec(reach, jnp.sqrt(jnp.abs(jnp.diagonal(lax.stop_gradient(belief.cov)))))
+        spread = matvec(reach, jnp.sqrt(jnp.abs(lax.stop_gradient(self._variances(belief.cov)))))
         size = matvec(mix, jnp.abs(y) + jnp.abs(c)) + matvec(reach, jnp.abs(belief.mean))
 
         Z = flush(matmul(noise.inverse, Z), reach)
-        rows = Z, noise.pivots, matvec(noise.inverse, y - c), seen, spread, size
-        belief, (terms, codes, gains) = lax.scan(_condition, belief, rows)
+        rows = Row(Z, noise.pivots, matvec(noise.inverse, y - c), seen, spread, size)
+        belief, (terms, codes, gains) = lax.scan(lambda *args: self._condition(*args), belief, rows)
         status = jnp.maximum(codes.max(), Status.INVALID.where(jnp.any(noise.pivots < 0)))
         return belief, Evidence(
             terms.sum(), gains.v, gains.f0, status, jnp.ones((), y.dtype), gains
         )
 
+    def _condition(self, belief: Belief, row: Row) -> tuple[Belief, tuple[Any, ...]]:
+        a, P, A = belief
+        M, F = self._project(P, row.z)
+        A, exposure = (None, None) if A is None else diffuse.resolve(A, row.z)
+        term, status, gain = weigh(row, row.y - inner(row.z, a), M, F + row.h, exposure)
+        filtered = Belief(a + gain.k0 * gain.v, self._shrink(P, gain.k0, M, row), A)
+        return filtered, (term, status, gain)
 
-def _condition(belief: Belief, row: tuple[Array, ...]) -> tuple[Belief, tuple[Any, ...]]:
-    """Condition on one observation y = z'x + N(0, h), and give its log density."""
+    # The three uses of the covariance, which a filter that stores it otherwise replaces.
+
+    def _variances(self, P: Any) -> Float[Array, " m"]:
+        return jnp.diagonal(P)
+
+    def _project(self, P: Any, z: Array) -> tuple[Array, Array]:
+        M = matvec(P, z)
+        return M, inner(z, M)
+
+    def _shrink(self, P: Any, k: Array, M: Array, row: Row) -> Any:
+        """Joseph's form keeps P semidefinite when h is tiny, and covers the diffuse update too."""
+        P = P - jnp.outer(k, M)
+        return symmetric(P - jnp.outer(matvec(P, row.z) - row.h * k, k))
+
+
+def weigh(
+    row: Row, v: Array, M: Array, F: Array, exposure: diffuse.Exposure | None
+) -> tuple[Array, Array, Gain]:
+    """An observation's log density, status and gain, from its error, M = P z and F = z'M + h."""
     z, h, y, seen, spread, size = row
-    a, P, A = belief
-    v = y - jnp.sum(z * a)
-    M = matvec(P, z)
-    F = jnp.sum(z * M) + h
-
-    if A is None:
-        resolves, M_inf, F_inf = jnp.asarray(False), M, F
-    else:
-        w = flush(matvec(A.T, z), matvec(jnp.abs(A.T), jnp.abs(z)))
-        resolves, M_inf, F_inf = jnp.any(w != 0), matvec(A, w), jnp.sum(w * w)
-        A = _deflate(A, w, resolves)
+    resolves, M_inf, F_inf = exposure or (jnp.asarray(False), M, F)
 
     floor = 16 * float(jnp.finfo(y.dtype).eps) * spread**2
     certain = (floor >= F) & ((h <= 0) | (F <= 0)) & ~resolves
@@ -94,28 +120,6 @@ def _condition(belief: Belief, row: tuple[Array, ...]) -> tuple[Belief, tuple[An
     f0, f1 = jnp.where(regular, r, 0), jnp.where(resolves, r, 0)
     k = M * f0 + M_inf * f1
 
-    # Joseph's form keeps P semidefinite when h is tiny, and covers the diffuse update too.
-    P = P - jnp.outer(k, M)
-    P = symmetric(P - jnp.outer(matvec(P, z) - h * k, k))
-
     term = jnp.where(regular | resolves, -(LOG_2PI + log_F + v * f0 * v) / 2, 0)
     impossible = seen & certain & ~(jnp.abs(v) <= tolerance(y.dtype) * size)
-    gain = Gain(z, v, k, (M - k * F) * f1, f0, f1)
-    return Belief(a + k * v, P, A), (term, Status.IMPOSSIBLE.where(impossible), gain)
-
-
-def _deflate(
-    A: Float[Array, "m m"], w: Float[Array, " m"], resolves: Bool[Array, ""]
-) -> Float[Array, "m m"]:
-    """Remove the direction A w from the diffuse factor.
-
-    A reflection gathers that direction in one column, which is then zeroed. The rank so falls by
-    exactly one, and the diffuse phase ends with no test of whether a matrix is small.
-    """
-    pivot = jnp.arange(len(w)) == jnp.argmax(jnp.abs(w))
-    w = jnp.where(resolves, w, pivot.astype(w.dtype))
-    u = w + jnp.where(pivot, jnp.sign(w) * jnp.sqrt(jnp.sum(w * w)), 0)
-    scaled = 2 * u / jnp.sum(u * u)
-    magnitude = jnp.abs(A) + jnp.outer(matvec(jnp.abs(A), jnp.abs(u)), jnp.abs(scaled))
-    reflected = flush(A - jnp.outer(matvec(A, u), scaled), magnitude)
-    return jnp.where(resolves, jnp.where(pivot[None, :], 0, reflected), A)
+    return term, Status.IMPOSSIBLE.where(impossible), Gain(z, v, k, (M - k * F) * f1, f0, f1)

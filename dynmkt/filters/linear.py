@@ -1,18 +1,25 @@
 """The Kalman and minimax filters over a whole series."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dynmkt.errors import InputError
+from dynmkt.errors import InputError, listing
+from dynmkt.filters import parallel
+from dynmkt.filters.banded_step import BandedKalman
 from dynmkt.filters.belief import Belief, Status
-from dynmkt.filters.driver import Steps, last_seen, prepare, run
+from dynmkt.filters.driver import Run, Steps, last_seen, prepare, run
 from dynmkt.filters.kalman_step import Kalman
 from dynmkt.filters.minimax_step import Minimax
+from dynmkt.filters.root_step import SquareRoot
 from dynmkt.filters.scalar_step import Scalar
 from dynmkt.systems.linear import LinearGaussian
+
+Method = Literal["standard", "square_root", "parallel"]
 
 
 class Filtered(NamedTuple):
@@ -39,14 +46,17 @@ class Filtered(NamedTuple):
     informative: Bool[Array, "time n"]
 
 
-def kalman(system: LinearGaussian, y: Any, *, length: Any = None) -> Filtered:
+def kalman(
+    system: LinearGaussian, y: Any, *, length: Any = None, method: Method = "standard"
+) -> Filtered:
     """The Kalman filter. y is (time, observed), and NaN is missing.
 
     Periods after the last observation are padding: they get predictions and change nothing else.
     Give `length` if the series really ends with missing periods, or to cut it short.
+    "square_root" keeps more digits in float32, and "parallel" has depth O(log T).
     """
     system, y = prepare(system, y, length)
-    return _filtered(choose(system), system, y, length)
+    return _filtered(_pass(system, y, method), y, length)
 
 
 def robust(
@@ -59,30 +69,61 @@ def robust(
     disturbances is below γ. Diffuse and wholly missing periods are outside that guarantee.
     """
     system, y = prepare(system, y, length)
-    return _filtered(choose(system, *caution(system, gamma, weight)), system, y, length)
+    return _filtered(
+        partial(run, choose(system, y, *caution(system, gamma, weight)), system, y), y, length
+    )
 
 
 def loglik(
-    system: LinearGaussian, y: Any, gamma: Any = None, *, weight: Any = None
+    system: LinearGaussian,
+    y: Any,
+    gamma: Any = None,
+    *,
+    weight: Any = None,
+    method: Method = "standard",
 ) -> Float[Array, ""]:
     """The log-likelihood, or the minimax criterion at `gamma`, with nothing stored per period.
 
     It is -∞ if the filter fails; `kalman` or `robust` then gives the reason.
     """
     system, y = prepare(system, y)
-    steps = choose(system) if gamma is None else choose(system, *caution(system, gamma, weight))
-    return run(steps, system, y).loglik
+    if gamma is None:
+        return _pass(system, y, method)().loglik
+    if method != "standard":
+        raise InputError("The minimax filter has the standard method alone.")
+    return run(choose(system, y, *caution(system, gamma, weight)), system, y).loglik
+
+
+def check_method(method: Method, system: LinearGaussian) -> None:
+    if method not in get_args(Method):
+        raise InputError(f"method is {method!r}; choose from {listing(get_args(Method))}.")
+    if method == "parallel" and system.diffuse is not None:
+        raise InputError("The parallel method needs a proper start: give initial_cov, not diffuse.")
+
+
+def _pass(system: LinearGaussian, y: Float[Array, "time n"], method: Method) -> Callable[..., Run]:
+    check_method(method, system)
+    if method == "parallel":
+        return partial(parallel.run, Kalman(), system, y)
+    return partial(run, SquareRoot() if method == "square_root" else choose(system, y), system, y)
 
 
 def choose(
     system: LinearGaussian,
+    y: Float[Array, "time n"],
     inverse_gamma: Float[Array, "..."] | None = None,
     weight: Float[Array, "m m"] | None = None,
 ) -> Steps:
     """The fastest steps that serve a system."""
     if system.states == system.observed == 1:
         return Scalar(inverse_gamma, weight)
-    return Kalman() if inverse_gamma is None else Minimax(inverse_gamma, weight)
+    if inverse_gamma is not None:
+        return Minimax(inverse_gamma, weight)
+    return (
+        BandedKalman(system, ~jnp.isnan(y[:, 0]))
+        if system.cover and system.observed == 1
+        else Kalman()
+    )
 
 
 def caution(
@@ -100,16 +141,12 @@ def caution(
     return jnp.where(gamma > 0, 1 / gamma, -1), weight
 
 
-def _filtered(
-    steps: Steps, system: LinearGaussian, y: Float[Array, "time n"], length: Any
-) -> Filtered:
+def _filtered(forward: Callable[..., Run], y: Float[Array, "time n"], length: Any) -> Filtered:
     if length is None:
         last = last_seen(~jnp.isnan(y))
     else:
         last = jnp.clip(jnp.asarray(length) - 1, 0, len(y) - 1)
-    out = run(
-        steps, system, y, lambda at: (at.predicted, at.filtered, at.evidence._replace(gains=None))
-    )
+    out = forward(lambda at: (at.predicted, at.filtered, at.evidence._replace(gains=None)))
     predicted, filtered, evidence = out.kept
     informative = evidence.precision > 0
     scale = jnp.sqrt(jnp.where(informative, evidence.precision, 1))

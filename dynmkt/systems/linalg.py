@@ -28,7 +28,19 @@ def select(condition: Bool[Array, "*shape"], x: Any, y: Any) -> Array:
 
 
 def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
-    return jnp.sum(a * x[None, :], axis=1)
+    if len(x) <= _SMALL:
+        return jnp.sum(a * x[None, :], axis=1)
+    return jnp.matmul(a, x, precision="highest")
+
+
+def vecmat(x: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
+    if len(x) <= _SMALL:
+        return jnp.sum(a * x[:, None], axis=0)
+    return jnp.matmul(x, a, precision="highest")
+
+
+def inner(x: Float[Array, " i"], y: Float[Array, " i"]) -> Float[Array, ""]:
+    return jnp.sum(x * y)
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from dynmkt.errors import InputError
 from dynmkt.systems.linalg import tolerance
+from dynmkt.systems.sparse import Banded, Dense, Layout, Sparse, layout
 
 # The axes of each field in one period: m counts states and n observed series.
 _AXES = {
@@ -27,6 +28,7 @@ _AXES = {
     "diffuse": "m",
 }
 MOVES = ("transition", "state_intercept", "state_cov")
+_MAY_VARY = (*MOVES, "design", "obs_intercept", "obs_cov")
 
 
 class Period(NamedTuple):
@@ -38,6 +40,11 @@ class Period(NamedTuple):
     design: Float[Array, "n m"]
     obs_intercept: Float[Array, " n"]
     obs_cov: Float[Array, "n n"]
+    banded: Banded | None = None
+
+    @property
+    def operator(self) -> Banded | Dense:
+        return self.banded or Dense(self.transition)
 
 
 class LinearGaussian(eqx.Module):
@@ -45,7 +52,7 @@ class LinearGaussian(eqx.Module):
 
     An array varies in time when it has one more, leading, axis. Entry t moves the state from t-1
     to t, so entry 0 of T, d and Q is never read. A bare number stands for a vector or matrix of
-    one entry. Covariances may be singular. Batch with `jax.vmap`.
+    one entry. Covariances may be singular, and the transition `Sparse`. Batch with `jax.vmap`.
 
     The first state is N(initial_mean, initial_cov), plus infinite variance for the states marked
     in `diffuse`. With neither `initial_cov` nor `diffuse`, every state is diffuse.
@@ -60,6 +67,7 @@ class LinearGaussian(eqx.Module):
     state_intercept: Float[Array, "..."]
     obs_intercept: Float[Array, "..."]
     diffuse: Float[Array, "..."] | None  # ones and zeros, so that grad accepts the whole system
+    entries: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)  # of a sparse transition
 
     def __init__(
         self,
@@ -74,6 +82,7 @@ class LinearGaussian(eqx.Module):
         obs_intercept: Any = None,
         diffuse: Any = None,
     ) -> None:
+        transition, pattern = transition if isinstance(transition, Sparse) else (transition, None)
         given = {
             "transition": transition,
             "design": design,
@@ -106,6 +115,12 @@ class LinearGaussian(eqx.Module):
             mask = jnp.asarray(diffuse, bool).astype(dtype)
             self.diffuse = mask if mask.ndim else jnp.full(sizes["m"], mask)
         self.check()
+        self.entries = None if pattern is None else tuple(map(tuple, np.argwhere(pattern).tolist()))
+        if pattern is not None:
+            if np.shape(pattern) != self.transition.shape[-2:]:
+                raise InputError(f"The pattern has shape {np.shape(pattern)}, unlike its matrix.")
+            mask = np.broadcast_to(np.asarray(pattern, bool), self.transition.shape)
+            self.transition = jnp.where(mask, self.transition, 0)
 
     @property
     def states(self) -> int:
@@ -115,6 +130,17 @@ class LinearGaussian(eqx.Module):
     def observed(self) -> int:
         return self.design.shape[-2]
 
+    @property
+    def pattern(self) -> np.ndarray:
+        """Where the transition may differ from zero."""
+        pattern = np.full((self.states, self.states), self.entries is None)
+        pattern[tuple(np.array(self.entries or (), int).reshape(-1, 2).T)] = True
+        return pattern
+
+    @property
+    def cover(self) -> Layout | None:
+        return None if self.entries is None else layout(self.pattern)
+
     def check(self, periods: int | None = None) -> int | None:
         """Refuse shapes that do not fit, and return the length of the time axis if there is one."""
         sizes = {"m": self.states, "n": self.observed}
@@ -122,7 +148,7 @@ class LinearGaussian(eqx.Module):
             array, shape = getattr(self, name), tuple(sizes[axis] for axis in axes)
             if array is None or array.shape == shape:
                 continue
-            may_vary = name in Period._fields
+            may_vary = name in _MAY_VARY
             if not may_vary or array.shape[1:] != shape:
                 varying = ", with a leading time axis if it varies" if may_vary else ""
                 raise InputError(
@@ -149,13 +175,21 @@ class LinearGaussian(eqx.Module):
 
     def at(self, t: int | Array) -> Period:
         """The matrices of period t."""
-        return self.period({name: array[t] for name, array in self._varying().items()})
+        return self.reader()({name: array[t] for name, array in self._varying().items()})
 
-    def period(self, varying: dict[str, Array]) -> Period:
-        """The constant matrices, joined with one period's entries of the others."""
-        return Period(
-            *(varying[name] if name in varying else getattr(self, name) for name in Period._fields)
-        )
+    def reader(self) -> Callable[[dict[str, Array]], Period]:
+        """A function that joins one period's entries of the varying arrays with the others.
+
+        Call this outside a loop, so that a constant transition is taken apart only once.
+        """
+        cover, constant = self.cover, self.transition.ndim == 2
+        banded = Banded(self.transition, cover) if cover and constant else None
+
+        def period(varying: dict[str, Array]) -> Period:
+            now = Period(*(varying.get(name, getattr(self, name)) for name in _MAY_VARY))
+            return now._replace(banded=banded or (cover and Banded(now.transition, cover)))
+
+        return period
 
     def schedule(self) -> dict[str, Array]:
         """The time-varying arrays, arranged for a loop that observes and then moves on.
@@ -176,7 +210,7 @@ class LinearGaussian(eqx.Module):
         return reduce(jnp.logical_and, (_plausible(cov) for cov in covariances))
 
     def _varying(self) -> dict[str, Array]:
-        arrays = {name: getattr(self, name) for name in Period._fields}
+        arrays = {name: getattr(self, name) for name in _MAY_VARY}
         return {name: array for name, array in arrays.items() if array.ndim > len(_AXES[name])}
 
 

@@ -37,28 +37,49 @@ def simulate(
     periods = system.check(periods)
     if periods is None:
         raise InputError("Nothing in the system varies in time, so give the number of periods.")
+    valid = system.valid()
+    shift, state_noise, obs_noise = noise(system, key, periods)
+    first = system.initial_mean + shift
+    if initial_state is not None:
+        first = jnp.asarray(initial_state, first.dtype).reshape(system.states)
+    elif system.diffuse is not None:
+        if not isinstance(system.diffuse, Tracer) and np.any(system.diffuse):
+            raise InputError("A diffuse start cannot be sampled: give initial_state.")
+        valid &= ~jnp.any(system.diffuse != 0)
+    states, signal = propagate(system, first, periods, state_noise)
+    observations = signal + obs_noise
+    return Simulation(states, observations, valid & jnp.all(jnp.isfinite(observations)))
+
+
+def noise(system: LinearGaussian, key: PRNGKeyArray, periods: int) -> tuple[Array, Array, Array]:
+    """Draws of the noise in the first state, in each move and in each observation."""
     m, dtype = system.states, system.design.dtype
     first_key, path_key = jax.random.split(key)
-    valid = system.valid()
-    if initial_state is not None:
-        first = jnp.asarray(initial_state, dtype).reshape(m)
-    else:
-        if system.diffuse is not None:
-            if not isinstance(system.diffuse, Tracer) and np.any(system.diffuse):
-                raise InputError("A diffuse start cannot be sampled: give initial_state.")
-            valid &= ~jnp.any(system.diffuse != 0)
-        shock = jax.random.normal(first_key, (m,), dtype)
-        first = system.initial_mean + _colour(system.initial_cov, shock)
 
-    def step(x: Array, xs: tuple[dict[str, Array], Array]) -> tuple[Array, tuple[Array, Array]]:
-        now, shocks = system.period(xs[0]), xs[1]
-        y = matvec(now.design, x) + now.obs_intercept + _colour(now.obs_cov, shocks[m:])
-        moved = matvec(now.transition, x) + now.state_intercept
-        return moved + _colour(now.state_cov, shocks[:m]), (x, y)
+    def one(t: Array, shocks: Array) -> tuple[Array, Array]:
+        now = system.at(t)
+        moved = jnp.where(t > 0, _colour(now.state_cov, shocks[:m]), 0)
+        return moved, _colour(now.obs_cov, shocks[m:])
 
     shocks = jax.random.normal(path_key, (periods, m + system.observed), dtype)
-    _, (states, observations) = lax.scan(step, first, (system.schedule(), shocks))
-    return Simulation(states, observations, valid & jnp.all(jnp.isfinite(observations)))
+    first = _colour(system.initial_cov, jax.random.normal(first_key, (m,), dtype))
+    return first, *jax.vmap(one)(jnp.arange(periods), shocks)
+
+
+def propagate(
+    system: LinearGaussian, first: Array, periods: int, state_noise: Array | None = None
+) -> tuple[Float[Array, "time m"], Float[Array, "time n"]]:
+    """The states, and the observations without their noise, that follow from a first state."""
+    read = system.reader()
+
+    def step(x: Array, xs: tuple[dict[str, Array], Any]) -> tuple[Array, tuple[Array, Array]]:
+        now, x = read(xs[0]), x if xs[1] is None else x + xs[1]
+        return now.operator.times(x) + now.state_intercept, (
+            x,
+            matvec(now.design, x) + now.obs_intercept,
+        )
+
+    return lax.scan(step, first, (system.schedule(), state_noise), length=periods)[1]
 
 
 def _colour(cov: Float[Array, "m m"], shock: Float[Array, " m"]) -> Float[Array, " m"]:

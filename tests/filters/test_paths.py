@@ -58,7 +58,7 @@ def test_fast_path_equals_general_path(inverse_gamma, seed, blanks, obs_rank, di
     y[BLANKS[blanks]] = np.nan
     rate = None if inverse_gamma is None else jnp.asarray(inverse_gamma)
     fast, general = (
-        choose(system, rate),
+        choose(system, y, rate),
         filters.Kalman() if rate is None else filters.Minimax(rate),
     )
     assert isinstance(fast, Scalar)
