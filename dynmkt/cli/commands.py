@@ -11,11 +11,10 @@ import pandas as pd
 from dynmkt import workflow
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
-from dynmkt.errors import InputError
+from dynmkt.errors import InputError, whole
 from dynmkt.models import NerloveArrow
 from dynmkt.report import sheets, text
 from dynmkt.workflow import export, output
-from dynmkt.workflow.options import whole
 from dynmkt.workflow.plans import TABLES
 from dynmkt.workflow.result import WRITTEN
 

@@ -24,7 +24,7 @@ def gather(
     """Check every cell that a model reads. Also returns the model with its wildcards expanded, and
     the layout with its date column found.
     """
-    if layout.date is None:
+    if layout.date is None and model.clock is None:
         named = layout.by + model.outcomes + model.media + model.controls
         layout = replace(layout, date=tidy.find_date(table, named))
     tidy.drop_totals(table, layout.date, model.outcomes[0])
@@ -153,6 +153,11 @@ def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.nd
     values = {
         name: table.spend(name) if name in model.media else table.numbers(name) for name in columns
     }
+    if model.clock in values:
+        unusable = ~(values[model.clock] >= 0)
+        table.check(
+            model.clock, unusable, "is not a length of time. Give zero or more in every row"
+        )
     for name in set(columns) & set(model.outcomes) if model.log else ():
         table.check(
             name, values[name] <= 0, "has no logarithm. Leave it empty, or fit without --log"

@@ -146,6 +146,11 @@ def build(
     stand_in = "zero" if gaps == "zero" else "its training mean"
     finder = _Finder(records, start - lag * step)
     absent = inside & ~present
+    if model.clock is not None and absent.any():
+        raise InputError(
+            f"This model takes its time from '{model.clock}', so its rows must be consecutive. "
+            "Put them in order, and give no date."
+        )
     if gaps == "error":
         for name in model.media:
             finder.refuse(np.isnan(raw[name]) & read & (present | inside), name)

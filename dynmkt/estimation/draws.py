@@ -38,7 +38,7 @@ def draw(
 def interval(draws: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The central 95% of the draws, along the last axis, that are marked as inside."""
     ordered = np.sort(np.where(inside, draws, np.nan), axis=-1)
-    last = np.broadcast_to(inside, draws.shape).sum(axis=-1, keepdims=True) - 1
+    last = (~np.isnan(ordered)).sum(axis=-1, keepdims=True) - 1
     lower, upper = (
         np.take_along_axis(ordered, np.rint(share * last).astype(int), axis=-1)[..., 0]
         for share in (0.025, 0.975)

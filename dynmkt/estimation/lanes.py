@@ -41,9 +41,10 @@ def either(condition: np.ndarray, first: Tree, second: Tree) -> Tree:
     )
 
 
-def chunk_size(series: int) -> int:
-    """Lanes to a chunk. It depends on the number of series alone, so equal shapes compile once."""
-    return 4 if series <= 2 else 32 if series <= 200 else 64
+def chunk_size(series: int, footprint: int = 1) -> int:
+    """Lanes to a chunk, if each holds a `footprint` of numbers. Equal shapes compile once."""
+    most = 2 ** (max(2**23 // footprint, 1).bit_length() - 1)
+    return min(4 if series <= 2 else 32 if series <= 200 else 64, most)
 
 
 def map_lanes(function: Callable[..., Any], shared: Any, *lanes: Any, size: int) -> Any:

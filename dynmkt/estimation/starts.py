@@ -4,13 +4,13 @@ import itertools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.models import Parameter
+from dynmkt.systems.batching import sweep
 
 _SHARES = (0.0, 0.04, 0.25, 1.0)  # a variance beside the largest one
 _MOST_POINTS = 128
@@ -78,7 +78,7 @@ def survey(
         gain = (fit.squares * (1 - 1 / scale) - fit.observations * jnp.log(scale)) / 2
         return fit.value, jnp.clip(jnp.where(variances, x * scale, x), *box), fit.value + gain
 
-    return jax.vmap(visit)(points)
+    return sweep(visit, points, footprint=problem.model.footprint(len(series.y)))
 
 
 def peaks(values: np.ndarray, adjacent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """What inputs do to the outcome, from a model's paths with and without them.
 
-Everything here runs the model's own system without noise, so it serves any model. Each function
+Everything here runs the model's own system along a `Course`, so it serves any model. Each function
 handles one series, and `draws` are vectors of parameters.
 """
 
@@ -12,11 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dynmkt.filters import Path
+from dynmkt.forecasting.histories import Course, Past, course, explained, over_draws, project
 from dynmkt.models import Inputs, Model
+from dynmkt.systems.batching import sweep
 
 
 def components(model: Model) -> list[str]:
-    return list(dict.fromkeys(p.component for p in model.parameters() if p.component))
+    parts = dict.fromkeys(each.component for each in (*model.parameters(), *model.states()))
+    return [name for name in parts if name and name != "baseline"]
 
 
 def _with(inputs: Inputs, columns: Mapping[str, Any]) -> Inputs:
@@ -27,42 +31,49 @@ def _with(inputs: Inputs, columns: Mapping[str, Any]) -> Inputs:
     return eqx.tree_at(lambda i: i.columns, inputs, full)
 
 
-def _path(model: Model, params: Array, inputs: Inputs, state: Array) -> Float[Array, "time n"]:
-    system = model.system(model.named(params), inputs)
-    return model.engine.project(system, state, len(inputs.time))
-
-
-def first_state(model: Model, params: Array, inputs: Inputs, y: Array) -> Float[Array, " m"]:
-    return model.engine.first_state(model.system(model.named(params), inputs), y)
-
-
 def decompose(
     model: Model,
     params: Float[Array, " p"],
     inputs: Inputs,
-    state: Float[Array, " m"],
+    along: Course,
     references: Mapping[str, Any],
 ) -> Float[Array, "parts time n"]:
-    """The noise-free path from `state`, in parts that add up to it in the outcome's own units.
+    """The path along a course, in parts that add up to it in the outcome's own units.
 
     The parts are the baseline, the starting stock, the model's `components`, and each medium and
     control against its reference level. Each is what the path loses without it, and what they do
     only together is shared in proportion to their sizes. For a log outcome that is the
     logarithmic-mean rule, which shares the gap to the baseline in proportion to log effects.
     """
-    parts = [p.component for p in model.parameters()]
-    masks = {name: jnp.array([part == name for part in parts]) for name in components(model)}
-    bare = jnp.where(jnp.array([part is not None for part in parts]), 0, params)
-    quiet = _with(inputs, references)
-    rest = model.engine.resting_state(model.system(model.named(bare), quiet), state)
 
-    cases = [(params, inputs, state), (bare, quiet, rest), (params, inputs, rest)]
-    cases += [(jnp.where(mask, 0, params), inputs, state) for mask in masks.values()]
-    cases += [
-        (params, _with(inputs, {c: references[c]}), state) for c in model.media + model.controls
+    def without(names: list[str]) -> tuple[Array, Course]:
+        gone = jnp.array([state.component in names for state in model.states()] or [False])
+        return (
+            jnp.where(jnp.array([p.component in names for p in model.parameters()]), 0, params),
+            jax.tree.map(lambda x: jnp.where(jnp.broadcast_to(gone, x.shape), 0, x), along),
+        )
+
+    (bare, plain), quiet = without(components(model)), _with(inputs, references)
+    rest = model.engine.resting_state(model.system(model.named(bare), quiet), plain.first)
+    kept = explained(model) if model.states() else False
+
+    def settled(start: Course) -> Course:
+        return start._replace(first=jnp.where(kept, start.first, rest))
+
+    cases = [
+        (params, along, inputs),
+        (bare, settled(plain), quiet),
+        (params, settled(along), inputs),
     ]
+    cases += [(*without([name]), inputs) for name in components(model)]
+    cases += [(params, along, _with(inputs, {c: references[c]})) for c in model.drivers]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases)
-    paths = jax.vmap(lambda *case: _path(model, *case))(*stacked)
+
+    def path(i: Array) -> Array:
+        values, start, given = jax.tree.map(lambda leaf: leaf[i], stacked)
+        return project(model, values, given, start)
+
+    paths = sweep(path, jnp.arange(len(cases)), footprint=model.footprint(len(inputs.time)))
 
     full, base, effects = paths[0], paths[1], paths[0] - paths[2:]
     gap, size = full - base, jnp.abs(effects).sum(axis=0)
@@ -71,16 +82,15 @@ def decompose(
         effects *= jnp.exp(base) * jnp.where(
             gap == 0, 1, jnp.expm1(gap) / jnp.where(gap == 0, 1, gap)
         )
-    explained = jnp.exp(full) if model.log else full
-    return jnp.concatenate([(explained - effects.sum(axis=0))[None], effects])
+    total = jnp.exp(full) if model.log else full
+    return jnp.concatenate([(total - effects.sum(axis=0))[None], effects])
 
 
 def returns(
     model: Model,
     draws: Float[Array, "draw p"],
-    inputs: Inputs,
-    state: Float[Array, " m"],
-    y: Float[Array, "time n"],
+    past: Past,
+    usual: Course,
     window: Bool[Array, " history"],
     counted: Bool[Array, " time"],
 ) -> Float[Array, "2 media n draw"]:
@@ -89,15 +99,18 @@ def returns(
     The average is what the `counted` periods would lose without that spend, over the spend. The
     marginal return is the same for a small proportional rise in it. The first draw is the estimate.
     """
-    level = jnp.where(jnp.isnan(y), _path(model, draws[0], inputs, state), y)
+    inputs = past.inputs
+    level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, usual), past.y)
 
-    def one(params: Array) -> Array:
+    def one(params: Array, history: Path | None) -> Array:
+        along = usual if history is None else course(model, history)
+
         def path(shares: Array) -> Array:
             scaled = {
                 c: inputs.columns[c] * jnp.where(window, shares[i], 1)
                 for i, c in enumerate(model.media)
             }
-            return _path(model, params, _with(inputs, scaled), state)
+            return project(model, params, _with(inputs, scaled), along)
 
         def channel(direction: Array) -> Array:
             full, slope = jax.jvp(path, (jnp.ones_like(direction),), (direction,))
@@ -109,12 +122,13 @@ def returns(
         return jax.vmap(channel, out_axes=1)(jnp.eye(len(model.media), dtype=params.dtype))
 
     spent = jnp.stack([jnp.where(window, inputs.columns[c], 0).sum() for c in model.media])
-    return jax.vmap(one, out_axes=-1)(draws) / spent[:, None, None]
+    return over_draws(model, one, draws, past) / spent[:, None, None]
 
 
 def pulses(
     model: Model,
     draws: Float[Array, "draw p"],
+    past: Past,
     inputs: Inputs,
     state: Float[Array, " m"],
     sizes: Float[Array, "media sizes"],
@@ -122,21 +136,23 @@ def pulses(
     """The total effect of one period's spend of each size, and the last size's effect by period.
 
     The spend falls in period 1, with none on that channel before or after it. Other inputs are at
-    their means, and a log outcome is at its mean level.
+    their means, a log outcome is at its mean level, and an effect that varies is at its latest.
     """
     typical = _with(inputs, {name: inputs.mean(name) for name in inputs.columns})
     level = (
         jnp.exp(jnp.stack([inputs.mean(name) for name in model.outcomes])) if model.log else None
     )
 
-    def one(params: Array) -> tuple[Array, Array]:
+    def one(params: Array, history: Path | None) -> tuple[Array, Array]:
+        start = Course(state if history is None else history.states[past.last])
+
         def path(channel: Array, size: Array) -> Array:
             pulse = size * (jnp.arange(len(inputs.time) + model.lag) == model.lag + 1)
             spend = {
                 c: jnp.where(channel == i, pulse, typical.columns[c])
                 for i, c in enumerate(model.media)
             }
-            return _path(model, params, _with(typical, spend), state)[1:]
+            return project(model, params, _with(typical, spend), start)[1:]
 
         def curve(channel: Array, sizes: Array) -> tuple[Array, Array]:
             effect = jax.vmap(path, (None, 0))(channel, sizes) - path(channel, 0 * sizes[0])
@@ -145,4 +161,4 @@ def pulses(
 
         return jax.vmap(curve)(jnp.arange(len(sizes)), sizes)
 
-    return jax.vmap(one, out_axes=-1)(draws)
+    return over_draws(model, one, draws, past)

@@ -1,6 +1,7 @@
 """A model's predictions of one series."""
 
-import jax
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -8,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from dynmkt.filters import Prediction
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
+from dynmkt.systems.batching import sweep
 
 
 def predict(
@@ -38,7 +40,8 @@ def uncertain_variance(
     inverse_gamma: Float[Array, ""] | None,
 ) -> Float[Array, "time n"]:
     """The mean squared error of the first draw's predictions, if the truth is any of the others."""
-    found = jax.vmap(lambda params: predict(model, params, inputs, y, inverse_gamma))(draws)
+    one = partial(predict, model, inputs=inputs, y=y, inverse_gamma=inverse_gamma)
+    found = sweep(one, draws, footprint=model.footprint(len(y)))
     used = (inside & (found.status == 0))[:, None, None]
     return (
         jnp.where(used, found.variance + (found.mean - found.mean[0]) ** 2, 0).sum(0) / used.sum()

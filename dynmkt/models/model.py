@@ -1,20 +1,22 @@
 """The interface that fitting, forecasting and reporting are written against."""
 
 import abc
-import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from dynmkt.errors import InputError, listing
+from dynmkt.errors import InputError, listing, whole
 from dynmkt.filters import Engine, KalmanEngine
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.response import Response
+from dynmkt.models.state import State
 
 
 def names(columns: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -30,6 +32,15 @@ def _is_collection(value: object) -> bool:
 
 def _outcome(columns: Any) -> Any:
     return names(columns) if _is_collection(columns) else str(columns)
+
+
+def summed(declared: Sequence[State], states: Float[Array, "time m"]) -> dict[str, Array]:
+    """The sum of the states of each name."""
+    found = {}
+    for i, state in enumerate(declared):
+        if state.name is not None:
+            found[state.name] = found.get(state.name, 0) + states[:, i]
+    return found
 
 
 class Model(eqx.Module):
@@ -55,8 +66,7 @@ class Model(eqx.Module):
     log: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.lag, numbers.Integral) or self.lag < 0:
-            raise InputError(f"lag is {self.lag!r}; it must be a whole number, zero or more.")
+        whole("lag", self.lag, 0)
         if self.response_scale is not None and not self.response_scale > 0:
             raise InputError(f"response_scale is {self.response_scale!r}; it must be positive.")
         uses = Counter(self.outcomes + self.media + self.controls)
@@ -65,6 +75,10 @@ class Model(eqx.Module):
                 f"{listing(repeated)} is used more than once among the outcome, the media and "
                 "the controls. Give each column one role."
             )
+
+    def check_one_outcome(self) -> None:
+        if len(self.outcomes) != 1:
+            raise InputError(f"{type(self).__name__} takes one outcome, not {len(self.outcomes)}.")
 
     @abc.abstractmethod
     def parameters(self) -> Sequence[Parameter]:
@@ -82,6 +96,56 @@ class Model(eqx.Module):
     @property
     def outcomes(self) -> tuple[str, ...]:
         return names(self.y)
+
+    @property
+    def clock(self) -> str | None:
+        """The control that holds the time since the row before, if rows are unevenly spaced."""
+        return None
+
+    @property
+    def drivers(self) -> tuple[str, ...]:
+        """The inputs that have an effect: the media, and the controls but for the clock."""
+        return tuple(column for column in self.media + self.controls if column != self.clock)
+
+    @property
+    def warm_up(self) -> int:
+        """The first periods, in which an assumed start and not the model explains the outcome."""
+        return 0
+
+    def states(self) -> Sequence[State]:
+        """Every state of the system in order, or none."""
+        return ()
+
+    def footprint(self, periods: int) -> int:
+        """Roughly how many numbers a pass over a series may hold, which limits batches."""
+        return periods * max(len(self.states()), 1) ** 2
+
+    def read(
+        self, params: Mapping[str, Any], inputs: Inputs, states: Float[Array, "time m"]
+    ) -> dict[str, Float[Array, " time"]]:
+        """What `fit.states` shows. Each must be an affine function of its period's states."""
+        return summed(self.states(), states)
+
+    def paths(
+        self, params: Mapping[str, Any], inputs: Inputs, y: Float[Array, "time n"]
+    ) -> dict[str, tuple[Float[Array, " time"], Float[Array, " time"]]]:
+        """The mean and variance, given all of y, of each thing that the model can `read`."""
+        zero = jnp.zeros(len(self.states()), y.dtype)
+
+        def read(state: Array) -> dict[str, Array]:
+            return self.read(params, inputs, jnp.tile(state, (len(y), 1)))
+
+        if not (offsets := read(zero)):
+            return {}
+        weights = jax.jacfwd(lambda state: jnp.stack(list(read(state).values()), axis=1))(zero)
+        mean, variance = self.engine.signals(self.system(params, inputs), y, weights)
+        return {
+            name: (offsets[name] + mean[:, i], variance[:, i]) for i, name in enumerate(offsets)
+        }
+
+    def effect_units(self, column: str, outcome: str) -> dict[str, float]:
+        """The units of an input's coefficient."""
+        return {outcome: 1, column: -(self.response.power if column in self.media else 1)}
 
     def named(self, values: Any) -> dict[str, Any]:
         """A vector of parameters, in the order of `parameters`, by name."""

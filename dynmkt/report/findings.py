@@ -36,6 +36,7 @@ class Findings:
     controls: tuple[str, ...]
     effects: dict[str, str]  # each input column's parameter
     period: str
+    time_unit: str  # the period, unless rows are unevenly spaced
     holdout: int
     overruled: bool
     keys: pd.DataFrame
@@ -44,6 +45,7 @@ class Findings:
     panels: pd.DataFrame
     derived: pd.DataFrame
     accuracy: pd.DataFrame
+    diagnostics: pd.DataFrame
     notes: pd.DataFrame
 
     @property

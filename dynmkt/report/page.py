@@ -111,6 +111,11 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
             "Contributions",
             f"{tables['contributions'].attrs['rule']} The gap to the actual line is unexplained.",
         ),
+        "states": (
+            "Hidden states",
+            f"Given all the data{', on the log scale' * findings.log}. Any 95% intervals take the "
+            f"estimates as known.",
+        ),
         "returns": (
             "Returns",
             f"With 95% intervals. Effects are counted until {horizon} {period}s after the data "

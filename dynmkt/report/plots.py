@@ -140,6 +140,18 @@ def _contributions(findings: Findings, table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _states(findings: Findings, table: pd.DataFrame) -> Figure:
+    states = list(table.groupby(level=0, sort=False))[:_MOST_PANELS]
+    figure, axes = _panels(len(states), 1.5, across=1 if len(states) <= 6 else 2)
+    for ax, (name, rows) in zip(axes, states, strict=True):
+        _band(ax, rows.index.get_level_values(1), rows, "estimate", BLUE)
+        ax.set_title(_name(name) + " (not estimable)" * bool(rows["estimate"].isna().all()))
+        ax.yaxis.set_major_locator(MaxNLocator(3))
+        if len(states) > 6:
+            ax.tick_params(axis="x", labelsize=8)
+    return figure
+
+
 def _returns(findings: Findings, table: pd.DataFrame) -> Figure:
     figure, (ax,) = _panels(1, 1.2 + 0.45 * len(table))
     rows, entries = np.arange(len(table)), {}
@@ -247,6 +259,7 @@ def _path(findings: Findings, table: pd.DataFrame) -> Figure:
 KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "predictions": (_predictions, ("predictions", "forecast")),
     "contributions": (_contributions, ("contributions",)),
+    "states": (_states, ("states",)),
     "returns": (_returns, ("returns",)),
     "response_curves": (_response_curves, ("response_curves",)),
     "impulse_responses": (_impulse_responses, ("impulse_responses",)),

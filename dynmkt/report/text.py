@@ -14,6 +14,10 @@ from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, perc
 _IN_FULL = 5  # series shown in full; more get a digest
 _LISTED = 100  # series that a digest lists
 _WIDTH = 100
+_TESTS = {
+    "ljung_box": "autocorrelation (Ljung-Box)",
+    "heteroskedasticity": "late to early variance",
+}
 SAMPLES = {
     "in_sample": "in sample",
     "one_step": "holdout, one step",
@@ -98,7 +102,7 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
 
 
 def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
-    """One series' estimates, derived quantities, panels and accuracy."""
+    """One series' estimates, derived quantities, panels, accuracy and residual tests."""
     params = findings.rows(findings.params, i)
     yield Sheet(
         ["Parameter", "Estimate", "SE", "Sandwich SE", "95% interval", ""],
@@ -126,6 +130,19 @@ def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
     if findings.has_robust:
         yield _panels(findings.rows(findings.panels, i))
     yield _accuracy(findings.rows(findings.accuracy, i))
+    tests = findings.rows(findings.diagnostics, i).reset_index().to_numpy().tolist()
+    yield Sheet(
+        ["Residual test", "Statistic", "df", "p"],
+        [
+            [
+                ", ".join([*outcome, _TESTS[name]]),
+                number(value, 3),
+                f"{df:.0f}",
+                number(round(p, 3), 2),
+            ]
+            for name, *outcome, value, df, p in tests
+        ],
+    )
 
 
 def _panels(table: pd.DataFrame) -> Sheet:

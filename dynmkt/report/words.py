@@ -1,5 +1,6 @@
 """The findings in plain words, for a reader who will not look at the tables."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -19,6 +20,13 @@ _TECHNICAL = ("conservative", "non_normal")
 
 def per_unit(findings: Findings, measure: str) -> str:
     return f"in {findings.outcomes[0]} per {'1 spent' if measure == 'return on spend' else 'unit'}"
+
+
+def _half_lives(names: pd.Index) -> Iterator[tuple[str, str]]:
+    """The derived quantities that are half-lives, each with a subject."""
+    for name in names:
+        if match := re.fullmatch(r"half_life(?:\[(.*)\])?", name):
+            yield name, "How long it lasts" + (f" ({match[1]})" if match[1] else "")
 
 
 def results(
@@ -52,12 +60,13 @@ def results(
             ),
         )
     derived = findings.rows(findings.derived, i)
-    if "half_life" in derived.index:
-        life, low, high = derived.loc["half_life"]
+    for name, subject in _half_lives(derived.index):
+        life, low, high = derived.loc[name]
         interval = "" if np.isnan(low) else f" (95% interval {span(low, high, 2)})"
-        text = f"An effect halves every {number(life, 2)} {findings.period}s{interval}."
+        text = f"An effect halves every {number(life, 2)} {findings.time_unit}s{interval}."
         text = f"No effect is seen beyond its first {findings.period}." if life == 0 else text
-        yield "How long it lasts", "No fading is seen." if np.isinf(life) else text
+        if not np.isnan(life):
+            yield subject, "No fading is seen." if np.isinf(life) else text
     if not np.isnan(mape := findings.score("mape")[i]):
         sample = (
             f"In the {counted(findings.holdout, findings.period)} held out"
@@ -97,12 +106,9 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
             ),
         )
     derived = findings.wide(findings.derived, "estimate")
-    if "half_life" in derived:
-        life = derived["half_life"].median()
-        yield (
-            "How long it lasts",
-            f"In the median series an effect halves every {number(life, 2)} {findings.period}s.",
-        )
+    for name, subject in _half_lives(derived.columns):
+        life = number(derived[name].median(), 2)
+        yield subject, f"In the median series an effect halves every {life} {findings.time_unit}s."
     sample = "in the holdout" if findings.holdout else "on the data used to fit"
     mape = pd.Series(findings.score("mape")).median()
     yield (

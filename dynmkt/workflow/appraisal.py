@@ -10,7 +10,7 @@ from dynmkt.workflow import notes, solving, tables
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.study import Study
 
-_INHERITED = ("inseparable", "collinear", "rival", "shifted")
+_INHERITED = ("inseparable", "collinear", "rival", "shifted", "shared")
 
 
 def compare(
@@ -20,7 +20,8 @@ def compare(
     model, lanes = study.model, study.fitted()
     paid, current = brief.market.cost * spend, brief.market.cost * brief.current
     points, inside = study.chosen.draws(lanes)
-    drawn = map_lanes(planning.gains, model, brief.outlook, points, spend, brief.current, size=1)
+    arrays = brief.outlook, points, study.keys[lanes], spend, brief.current
+    drawn = map_lanes(planning.gains, model, *arrays, size=1)
     # Each series' draws that are in range, repeated to one length so that they can be added.
     usable = (row[ok & np.isfinite(row)] for row, ok in zip(drawn, inside, strict=True))
     gains = np.sum([np.resize(row, drawn.shape[1]) for row in usable], axis=0)
@@ -67,15 +68,22 @@ def doubts(study: Study, brief: Brief, spend: np.ndarray) -> list[str]:
             outside.any(axis=1),
             "The plan leaves the range of spend in the data WHERE, and so extrapolates",
         ),
-        (estimate <= 0, "The effect is not positive WHERE, so spending gains nothing"),
+        ((estimate <= 0), "The effect is not positive WHERE"),
         ((estimate > 0) & (lower <= 0), "The effect could be zero WHERE"),
     ):
         brief.note_channels(model.media, mask, text)
+    highest = np.nanmax(np.abs(study.outcomes[lanes, :, 0]), axis=1, keepdims=True)
+    path = solving.appraise(model, brief, spend)["path"]
+    brief.note(
+        ((brief.outlook.weights > 0) & (path > 2 * highest)).any(axis=1),
+        "The planned outcome is over twice the highest in the data WHERE, so do not trust its "
+        "size. Give tighter bounds.",
+    )
     if (lives := study.chosen.derived.get("half_life")) is not None:
         brief.note(
             lives[lanes, 0] > max(brief.horizon, spend.shape[1]) / 4,
             "Effects fade slowly or not at all WHERE, so the plan depends on how long they are "
-            "counted for. Set the horizon or a discount.",
+            "counted for.",
         )
     inherited = [note for note in notes.collect(study) if note.kind in _INHERITED]
-    return [*brief.notes, *notes.condensed(study, inherited), ASSOCIATION]
+    return [*notes.condensed(study, inherited), ASSOCIATION]

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.data.panel import build
-from dynmkt.errors import DataWarning, InputError, counted
+from dynmkt.errors import DataWarning, InputError, counted, whole
 from dynmkt.forecasting.accuracy import accuracy
 from dynmkt.forecasting.baselines import naive
 from dynmkt.models import Model
 from dynmkt.workflow import notes, tables
 from dynmkt.workflow.fitting import bar, estimate, take_in
-from dynmkt.workflow.options import Options, whole
+from dynmkt.workflow.options import Options
 
 
 @dataclass(frozen=True, repr=False)

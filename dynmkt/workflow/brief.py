@@ -11,6 +11,7 @@ from dynmkt.data.table import fold
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.estimation.lanes import take
 from dynmkt.estimation.solution import Standing
+from dynmkt.models import Response
 from dynmkt.workflow import effects, scenarios
 from dynmkt.workflow.study import Study
 
@@ -48,6 +49,8 @@ def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict
     places = {fold(name): i for i, name in enumerate(media)} | {
         name: i for i, name in enumerate(media)
     }
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{what} is {given!r}; give a dictionary by channel.")
     found = {}
     for name, value in (given or {}).items():
         if (place := places.get(name, places.get(fold(name)))) is None:
@@ -97,7 +100,9 @@ def prepare(
     return Brief(outlook, market, current, seen, dated & study.ok[:, None], horizon, notes)
 
 
-def constrain(study: Study, brief: Brief, cost: Any, bounds: Any, pin: Any) -> Brief:
+def constrain(
+    study: Study, brief: Brief, cost: Any, bounds: Any, pin: Any, for_profit: bool
+) -> Brief:
     """Apply the user's costs, bounds and pins, and hold the channels whose effect is unknown."""
     media, (price, lower, upper) = study.model.media, map(np.array, brief.market[:3])
     prices = by_channel(study, "cost", cost)
@@ -120,10 +125,26 @@ def constrain(study: Study, brief: Brief, cost: Any, bounds: Any, pin: Any) -> B
             )
         lower[..., i], upper[..., i] = least, most
 
+    if study.model.log or (for_profit and study.model.response is Response.LINEAR):
+        brief.note_channels(
+            media,
+            np.isinf(upper).any(axis=1),
+            "Returns need not diminish in this model, so a channel with no upper bound is kept "
+            "within the most seen in the data",
+        )
+        upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], lower), upper)
+
     unknown = effects.standings(study, media)[study.fitted()] >= Standing.IDLE
-    brief.note_channels(
-        media, unknown, "Left at the current level WHERE, as the effect is not identified"
-    )
     held = np.clip(brief.current, lower, upper)
+    moved = (held != brief.current).any(axis=1)
+    for mask, text in (
+        (unknown & ~moved, "Left at the current level WHERE, as the effect is not identified"),
+        (
+            unknown & moved,
+            "The gain is not to be trusted WHERE, as bounds or pins move a channel whose effect "
+            "is not identified",
+        ),
+    ):
+        brief.note_channels(media, mask, text)
     lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
     return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))

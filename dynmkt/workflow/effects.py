@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import InputError
+from dynmkt.errors import InputError, whole
 from dynmkt.estimation import draws
 from dynmkt.estimation.lanes import chunk_size, join, map_lanes, take
 from dynmkt.estimation.solution import Standing
@@ -14,7 +14,6 @@ from dynmkt.forecasting import effects
 from dynmkt.models import Inputs
 from dynmkt.workflow import tables
 from dynmkt.workflow.estimates import spread
-from dynmkt.workflow.options import whole
 from dynmkt.workflow.study import Study
 
 _CURVE_POINTS = 20
@@ -36,28 +35,26 @@ def rule(study: Study) -> str:
 
 
 def standings(study: Study, columns: tuple[str, ...]) -> np.ndarray:
-    """By series and column, the worst standing among the parameters of that column."""
-    owners = np.array([p.column for p in study.model.parameters()], object)
-    standing = study.chosen.estimates.solution.standing
-    worst = [standing[:, owners == column].max(axis=1, initial=0) for column in columns]
-    return np.array(worst, int).reshape(len(columns), len(standing)).T
+    """By series and column, the standing of its effect."""
+    worst = [study.chosen.standings[column] for column in columns]
+    return np.array(worst, int).reshape(len(columns), len(study.ok)).T
 
 
 def contributions(study: Study) -> pd.DataFrame:
     model, panel, lanes = study.model, study.panel, study.fitted()
-    columns = model.media + model.controls
+    columns = model.drivers
     training = panel.before(panel.train)
     references = {name: np.zeros(len(panel)) for name in model.media}
     for name in model.controls:
         ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
         references[name] = np.where(ever_zero, 0, panel.inputs.means[name])
-    arrays = study.chosen.estimates.solution.params, panel.inputs, study.first_states, references
+    arrays = study.chosen.estimates.solution.params, panel.inputs, study.chosen.course, references
     with study.options.arithmetic():
         parts = map_lanes(
             effects.decompose,
             model,
             *study.options.cast(take(arrays, lanes)),
-            size=chunk_size(len(panel)),
+            size=chunk_size(len(panel), model.footprint(panel.y.shape[1])),
         )
     parts = spread(parts, lanes, len(panel))
 
@@ -115,12 +112,14 @@ def returns(study: Study, horizon: int | None) -> pd.DataFrame:
     # Spend that acts on the first period is part of the starting stock.
     times = np.arange(-model.lag, panel.y.shape[1])
     window = (times > -model.lag) & (times < extent[:, None])
+    past, noise = study.past(panel), study.chosen.course.noise
+    if noise is not None:
+        noise = np.pad(noise, ((0, 0), (0, panel.y.shape[1] - noise.shape[1]), (0, 0)))
+    usual = study.options.cast(study.chosen.course._replace(noise=noise))
     found = []
     with study.options.arithmetic():
         for block, points, inside in _blocks(study, lanes):
-            arrays = study.options.cast(
-                (points, *take((panel.inputs, study.first_states, panel.y), block))
-            )
+            arrays = study.options.cast(points), *take((past, usual), block)
             masks = take((window, panel.before(extent + horizon)), block)
             found.append(
                 _summarise(map_lanes(effects.returns, model, *arrays, *masks, size=1), inside)
@@ -155,10 +154,11 @@ def pulses(
     inputs: Inputs = replace(
         panel.inputs, time=time, columns=dict.fromkeys(panel.inputs.columns, blank)
     )
+    past, given = study.past(panel), study.options.cast((inputs, study.chosen.course.first, sizes))
     found = []
     with study.options.arithmetic():
         for block, points, inside in _blocks(study, lanes):
-            arrays = study.options.cast((points, *take((inputs, study.first_states, sizes), block)))
+            arrays = study.options.cast(points), *take((past, *given), block)
             found.append(
                 [
                     _summarise(part, inside)

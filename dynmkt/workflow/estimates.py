@@ -7,7 +7,7 @@ import numpy as np
 
 from dynmkt.data.panel import Panel
 from dynmkt.estimation import diagnostics
-from dynmkt.estimation.diagnostics import ChiSquared
+from dynmkt.estimation.diagnostics import Test
 from dynmkt.estimation.lanes import anticipate, chunk_size, map_lanes, take
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.filters import Prediction
@@ -25,8 +25,8 @@ class Estimates(NamedTuple):
     solution: Solution
     from_origin: Prediction
     one_step: Prediction
-    jarque_bera: ChiSquared
-    white: ChiSquared
+    jarque_bera: Test
+    white: Test
     regressor_means: np.ndarray
 
 
@@ -41,7 +41,11 @@ def predict(
     """Predictions of series `lanes`, given outcomes `y`, under their parameters."""
     rate = solution.inverse_gamma if options.minimax else None
     arguments = options.cast((solution.params, take(panel.inputs, lanes), y[lanes], rate))
-    return map_lanes(prediction.predict, model, *arguments, size=chunk_size(len(panel)))
+    return map_lanes(prediction.predict, model, *arguments, size=_size(model, panel))
+
+
+def _size(model: Model, panel: Panel) -> int:
+    return chunk_size(len(panel), model.footprint(panel.y.shape[1]))
 
 
 def prepare(model: Model, panel: Panel, options: Options) -> None:
@@ -50,7 +54,7 @@ def prepare(model: Model, panel: Panel, options: Options) -> None:
     params, inputs, y, rate = options.cast(
         (params, *take((panel.inputs, panel.y), np.s_[:1]), rate)
     )
-    anticipate(prediction.predict, model, params, inputs, y, rate, size=chunk_size(len(panel)))
+    anticipate(prediction.predict, model, params, inputs, y, rate, size=_size(model, panel))
     anticipate(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
 
 

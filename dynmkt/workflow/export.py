@@ -121,9 +121,11 @@ def _blocks(view: View) -> list[dict[str, Any]]:
     }
     scores = {sample: rows(measures) for sample, measures in view.accuracy.items()}
 
-    def score(sample: str, i: int) -> dict[str, Any]:
-        each = dict(zip(study.model.outcomes, scores[sample][i], strict=True))
-        return scores[sample][i][0] | ({"by_outcome": each} if len(each) > 1 else {})
+    tests = {name: rows(test._asdict()) for name, test in view.diagnostics(None).items()}
+
+    def first(values: list[dict[str, Any]]) -> dict[str, Any]:
+        each = dict(zip(study.model.outcomes, values, strict=True))
+        return values[0] | ({"by_outcome": each} if len(each) > 1 else {})
 
     blocks, names = rows(view.summary), tables.parameter_names(study)
     for i, (block, params) in enumerate(
@@ -131,9 +133,12 @@ def _blocks(view: View) -> list[dict[str, Any]]:
     ):
         block["params"] = dict(zip(names, params, strict=True))
         block["derived"] = {name: values[i] for name, values in derived.items()}
-        block["in_sample"] = score("in_sample", i)
+        block["in_sample"] = first(scores["in_sample"][i])
+        block["diagnostics"] = (
+            {n: first(test[i]) for n, test in tests.items()} if study.ok[i] else None
+        )
         block["holdout"] = {
-            sample: score(sample, i) for sample in scores if sample != "in_sample"
+            sample: first(scores[sample][i]) for sample in scores if sample != "in_sample"
         } or None
     return blocks
 

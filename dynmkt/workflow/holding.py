@@ -81,6 +81,13 @@ def schedule(study: Study, brief: Brief, aim: Aim) -> np.ndarray:
         "There is no rule for this target WHERE: the outcome settles above it anyway, or no "
         "channel that can move has a positive effect. Spend is then the least allowed.",
     )
+    if (short := aim.target - policy.mean_outcome > 0.05 * aim.target).any():
+        brief.note(
+            short,
+            "The outcome settles below the target WHERE, as low as "
+            f"{policy.mean_outcome[short].min():,.6g}: more spend would cost more than the loss it "
+            "saves. To come closer, raise the asymmetry.",
+        )
     gap = np.sqrt((policy.mean_outcome - aim.target) ** 2 + policy.outcome_variance)
     brief.note(
         aim.asymmetry * gap > _SMALL_GAP,
@@ -120,7 +127,12 @@ def policy_table(study: Study, aim: Aim) -> pd.DataFrame:
         policy, budget, _ = policies(study, points, aim)
         values = np.dstack([policy.buffer, budget, policy.shares]).swapaxes(1, 2)
         found.append(
-            np.dstack([values[..., 0], *draws.interval(values, (inside & policy.valid)[:, None])])
+            np.dstack(
+                [
+                    values[..., 0],
+                    *draws.interval(values, (inside & policy.valid & policy.valid[:, :1])[:, None]),
+                ]
+            )
         )
     quantities = ["buffer", "budget", *(f"share[{name}]" for name in study.model.media)]
     columns = {
@@ -140,12 +152,13 @@ def tradeoff(study: Study, aim: Aim, risk: float) -> pd.DataFrame:
     assert path is not None
     policy, budget, _ = policies(study, path.fits.params[lanes], aim)
     merit = np.nan_to_num(policy.mean_value - risk * policy.value_variance, nan=-np.inf)
+    top = merit.max(axis=1, keepdims=True)
+    best = (merit >= top - 1e-6 * np.abs(top)).argmax(axis=1)  # a tie goes to the Kalman filter
     columns = {
         "kappa": tables.path_columns(study)[0]["kappa"][lanes],
         "budget": budget,
         "mean_value": policy.mean_value,
         "value_variance": policy.value_variance,
-        "best": np.arange(merit.shape[1])
-        == np.where(policy.valid.any(axis=1), merit.argmax(axis=1), -1)[:, None],
+        "best": np.arange(merit.shape[1]) == np.where(policy.valid.any(axis=1), best, -1)[:, None],
     }
     return tables.grid(study.panel.keys.iloc[lanes], {"point": range(merit.shape[1])}, columns)

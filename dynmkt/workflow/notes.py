@@ -58,7 +58,15 @@ def _warnings(study: Study) -> Iterator[Note]:
         yield Note(int(i), study.status[i], f"Not fitted. {study.reason[i]}")
 
     solution, parameters = study.chosen.estimates.solution, study.model.parameters()
-    names = np.array([p.column or p.name for p in parameters])
+    owners = [p.column for p in parameters]
+    effects = np.array([c is not None and owners.count(c) == 1 for c in owners])
+    names = np.array(
+        [p.column if own else p.name for p, own in zip(parameters, effects, strict=True)]
+    )
+    for column in dict.fromkeys(s.column for s in study.model.states() if s.column and s.diffuse):
+        text = f"The data never pin down the effect of '{column}', which may be idle or constant."
+        lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)
+        yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
     for i, j in np.argwhere(study.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
         if solution.standing[i, j] == Standing.IDLE:
             cause = (
@@ -92,7 +100,6 @@ def _warnings(study: Study) -> Iterator[Note]:
                 f"{listing(names[group])} {verb} an estimate of its own.{_joint(study, i, group)}",
             )
 
-    effects = np.array([p.column is not None for p in parameters])
     free = (solution.standing == Standing.FREE) & effects & study.ok[:, None]
     cov = solution.hessian_cov
     variance = np.diagonal(cov, axis1=1, axis2=2)
@@ -111,7 +118,8 @@ def _joint(study: Study, i: int, group: np.ndarray) -> str:
     """The combined effect of some media, or of some controls, at their mean levels."""
     model, view = study.model, study.chosen
     columns = [model.parameters()[j].column for j in group]
-    if not any(set(columns) <= set(role) for role in (model.media, model.controls)):
+    alone = len(model.outcomes) == 1 and all(model.parameters()[j].linear for j in group)
+    if not alone or not any(set(columns) <= set(role) for role in (model.media, model.controls)):
         return ""
     places = [(model.media + model.controls).index(column) for column in columns]
     levels = view.estimates.regressor_means[i, places]

@@ -1,7 +1,6 @@
 """The options of a fit, checked once."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 from dynmkt.data.tidy import Layout
-from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.errors import InputError, listing, one_of, suggestion, whole
 from dynmkt.models import Model
 from dynmkt.models.model import names
 
@@ -86,13 +85,3 @@ class Options:
 
     def cast(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.precision), tree)
-
-
-def whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise InputError(f"{name} is {value!r}; it must be a whole number, at least {least}.")
-
-
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} is {value!r}; choose from {listing(choices)}.")

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.data.dates import Dates
-from dynmkt.errors import DataWarning, InputError, listing
+from dynmkt.errors import DataWarning, InputError, listing, one_of
 from dynmkt.estimation.lanes import take
 from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting.effects import components
 from dynmkt.models import Model
 from dynmkt.report import sheets, text
 from dynmkt.report.findings import Findings
 from dynmkt.report.proposal import Proposal
 from dynmkt.workflow import effects, export, fitting, notes, output, scenarios, storage, tables
-from dynmkt.workflow.options import one_of
 from dynmkt.workflow.study import Study
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _TABLES = ("series", "params", "panels", "derived", "accuracy", "notes")
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
-_EXHIBITS = ("predictions", "forecast", "contributions", *_OF_MEDIA, "path")
+_EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
 WRITTEN = [f"{name}.csv" for name in _TABLES + _EXHIBITS]
 
 
@@ -94,6 +94,18 @@ class Fit:
         """Each period's outcome in parts that add up to it. `attrs["rule"]` defines them."""
         return effects.contributions(self._study)
 
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        """The model's hidden paths given all the data. Intervals take the estimates as known."""
+        return tables.states(self._study)
+
+    def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
+        """The residuals' Ljung-Box test up to `lags`, and a test that their variance is steady.
+
+        By default there are 12 lags, or a fifth of the residuals if that is fewer.
+        """
+        return tables.diagnostics(self._study, lags)
+
     def returns(self, horizon: int | None = None) -> pd.DataFrame:
         """Each channel's average and marginal return per unit of input, with 95% intervals.
 
@@ -154,8 +166,8 @@ class Fit:
     def plot(self, kind: str, key: Any = None) -> "Figure":
         """One of the report's plots, as a matplotlib figure.
 
-        `kind` is "predictions", "contributions", "returns", "response_curves", "impulse_responses",
-        "residuals" or "path" for one series, or "distribution" across all.
+        `kind` is "predictions", "contributions", "states", "returns", "response_curves",
+        "impulse_responses", "residuals" or "path" for one series, or "distribution" across all.
         """
         from dynmkt.report import plots
 
@@ -247,6 +259,7 @@ class Fit:
         shown = page.featured(study.ok, np.nansum(np.abs(study.outcomes[..., 0]), axis=1))
         names = [name for name in _EXHIBITS if name != "path" or study.results.path is not None]
         names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
+        names = [name for name in names if name != "states" or (shown and study.chosen.paths)]
         exhibits = {name: self._exhibit(name, shown) for name in names if shown}
         return page.render(self._findings(), exhibits, shown, plan).encode(), exhibits
 
@@ -261,12 +274,15 @@ class Fit:
             remarks=study.records.remarks,
             dates=Dates(study.panel.start, study.panel.calendar.order).format,
             log=self.model.log,
-            seasonal=any(p.component == "season" for p in self.model.parameters()),
+            seasonal="season" in components(self.model),
             outcomes=self.model.outcomes,
             media=self.model.media,
             controls=self.model.controls,
             effects={p.column: p.name for p in self.model.parameters() if p.column},
             period=study.panel.calendar.period,
+            time_unit=f"'{self.model.clock}' unit"
+            if self.model.clock
+            else study.panel.calendar.period,
             holdout=study.held_out,
             overruled=study.options.panel is not None
             or (study.options.minimax and not study.options.robust),
@@ -276,6 +292,7 @@ class Fit:
             panels=self.panels,
             derived=self.derived,
             accuracy=self.accuracy,
+            diagnostics=self.diagnostics(),
             notes=self.notes,
         )
 

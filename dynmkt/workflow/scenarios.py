@@ -11,13 +11,12 @@ from dynmkt.data import intake
 from dynmkt.data.panel import Panel
 from dynmkt.data.records import describe
 from dynmkt.data.table import Table
-from dynmkt.errors import DataWarning, InputError, counted, listing
+from dynmkt.errors import DataWarning, InputError, counted, listing, one_of, whole
 from dynmkt.estimation.lanes import join, map_lanes, take
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import prediction
 from dynmkt.workflow import tables
 from dynmkt.workflow.estimates import predict, spread
-from dynmkt.workflow.options import one_of, whole
 from dynmkt.workflow.study import Study
 
 _MOST_PERIODS = 5000
@@ -221,18 +220,13 @@ def _caution(study: Study, scenario: Scenario, failed: np.ndarray) -> None:
     warn(~study.ok, "there is no fit, and so no forecast.")
     warn(
         (failed & wanted).any(axis=1),
-        "the filter fails after the training periods, so there is no forecast.",
+        "the filter fails after the training periods, or the forecast needs a state that the data "
+        "never pin down, so there is no forecast.",
     )
-    standing = study.chosen.estimates.solution.standing
-    for j, parameter in enumerate(model.parameters()):
-        if parameter.column is not None:
-            values, usual = (
-                panel.inputs.columns[parameter.column][:, model.lag :],
-                panel.inputs.means[parameter.column],
-            )
-            moves = (wanted & ~np.isclose(values, usual[:, None], atol=0)).any(axis=1)
-            text = (
-                f"the effect of '{parameter.column}' is not known, so the "
-                f"forecast cannot reflect a change in it."
-            )
-            warn(moves & (standing[:, j] >= Standing.IDLE), text)
+    for column, standing in study.chosen.standings.items():
+        values, usual = panel.inputs.columns[column][:, model.lag :], panel.inputs.means[column]
+        moves = (wanted & ~np.isclose(values, usual[:, None], atol=0)).any(axis=1)
+        text = (
+            f"the effect of '{column}' is not known, so the forecast cannot reflect a change in it."
+        )
+        warn(moves & (standing >= Standing.IDLE), text)

@@ -28,7 +28,9 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
     seen = ~np.isnan(y)
     rows = seen.any(axis=2).sum(axis=1)
     free = len(model.parameters()) - len(options.fixed)
-    needed = -(-free // y.shape[2]) + _SPARE_ROWS
+    starts = sum(state.diffuse for state in model.states())
+    needed = -(-(free + max(starts - 1, 0)) // y.shape[2]) + _SPARE_ROWS
+    unknowns = counted(free, "parameter") + f" and {starts} starting states" * (starts > 1)
     flat = np.where(seen, y, -np.inf).max(axis=1) <= np.where(seen, y, np.inf).min(axis=1)
 
     status, reason = np.full(len(panel), "ok", object), np.full(len(panel), "", object)
@@ -37,7 +39,7 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
             held = f" before the holdout of {options.holdout}" if options.holdout else ""
             status[i] = "too_short" if panel.length[i] else "no_data"
             reason[i] = (
-                f"It has {counted(rows[i], 'usable row')}{held}, and {counted(free, 'parameter')} "
+                f"It has {counted(rows[i], 'usable row')}{held}, and {unknowns} "
                 f"need at least {needed}. Add data or use fewer columns."
             )
         else:

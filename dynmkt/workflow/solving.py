@@ -1,5 +1,6 @@
 """The searches behind each kind of plan."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +14,15 @@ from dynmkt.errors import InputError
 from dynmkt.models import Model
 from dynmkt.workflow.brief import Brief
 
-_CEILING = 1e4  # times a channel's usual spend; a plan that reaches it has no optimum
+_CEILING = 1e4  # times a channel's usual spend, beyond which nothing is searched
+_ENDLESS = "The model's forecast is not finite for this plan. Give tighter bounds."
 
 
 def appraise(model: Model, brief: Brief, spend: Any) -> dict[str, Any]:
-    return jax.tree.map(np.asarray, planning.appraise(model, brief.outlook, brief.market, spend))
+    found = jax.tree.map(np.asarray, planning.appraise(model, brief.outlook, brief.market, spend))
+    if not np.isfinite([found["outcome"], found["risk"]]).all():
+        raise InputError(_ENDLESS)
+    return found
 
 
 def _solve(
@@ -28,7 +33,7 @@ def _solve(
     )
     found = planning.optimise(model, brief.outlook, market, jnp.asarray(brief.current), *numbers)
     if not np.isfinite(found.value):
-        raise InputError("The model's forecast is not finite for this plan. Give tighter bounds.")
+        raise InputError(_ENDLESS)
     brief.note(not found.converged, "The search did not converge, so a better plan may exist.")
     return np.asarray(found.spend)
 
@@ -40,19 +45,12 @@ def for_profit(
     ceiling = np.maximum(_CEILING * market.scale, market.lower)
     cost = market.cost * np.exp(-discount * np.arange(market.cost.shape[1]))[:, None]
     upper = np.where(np.isinf(market.upper), ceiling, market.upper)
-    runaway = np.zeros(upper[:, :1].shape, bool)
-    while True:
-        spend = _solve(model, brief, market._replace(cost=cost, upper=upper), margin, None, risk)
-        beyond = (np.isinf(market.upper) & (spend > ceiling / 2)).any(axis=1, keepdims=True)
-        if not (beyond & ~runaway).any():
-            break
-        runaway = runaway | beyond
-        upper = np.where(runaway, np.maximum(brief.seen[1], market.lower), upper)
+    spend = _solve(model, brief, market._replace(cost=cost, upper=upper), margin, None, risk)
     brief.note_channels(
         model.media,
-        runaway[:, 0],
-        "At this margin the model sets no useful limit WHERE. Check the margin and costs, or give "
-        "bounds. Held at the most seen in the data",
+        (np.isinf(market.upper) & (spend >= ceiling)).any(axis=1),
+        f"Spend stops at {_CEILING:,.0f} times its usual level WHERE. Check the margin and costs, "
+        "or give bounds",
     )
     return spend
 
@@ -66,8 +64,8 @@ def for_budget(model: Model, brief: Brief, budget: float, risk: float) -> np.nda
     least, most = feasible(brief)
     if not least * (1 - 1e-12) <= budget <= most * (1 + 1e-12):
         raise InputError(
-            f"A budget of {budget:,.10g} cannot be met: bounds and pins hold in each period and "
-            f"series, so the feasible range is {least:,.10g} to {most:,.10g}."
+            f"A budget of {budget:,.10g} cannot be met: the feasible range is {least:,.10g} to "
+            f"{most:,.10g}. Bounds and pins hold in each period and series. {' '.join(brief.notes)}"
         )
     cost, lower, upper, _ = brief.market
     market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))
@@ -91,7 +89,7 @@ def for_total(model: Model, brief: Brief, reach: float, cautious: bool, risk: fl
         if budget >= most:
             raise InputError(
                 f"A total of {reach:,.10g} is out of reach. A budget of {most:,.6g} brings "
-                f"{reach - gap:,.6g}."
+                f"{reach - gap:,.6g}{f', less {risk:g} deviations' * bool(cautious and risk)}."
             )
         budget *= 4
     return for_budget(model, brief, _root(shortfall, least, min(budget, most)), risk)
@@ -105,15 +103,15 @@ def within_risk(
     def excess(risk: float) -> float:
         return float(appraise(model, brief, solve(risk))["risk"]) - cap
 
-    if excess(0.0) <= 0:
+    if (over := excess(0.0)) <= 0:
         return solve(0.0), 0.0
-    risk = 1.0
-    while (over := excess(risk)) > 0:
-        if risk > 1e6:
-            raise InputError(
-                f"No plan within the bounds has a risk of {cap:g}. The least is {cap + over:.6g}."
-            )
-        risk *= 4
+    for risk in (4.0**power for power in range(11)):
+        with contextlib.suppress(InputError):  # so averse a plan may not reach its total
+            over = excess(risk)
+        if over <= 0:
+            break
+    else:
+        raise InputError(f"No plan has a risk of {cap:g}. The least is about {cap + over:.6g}.")
     risk = _root(excess, 0.0, risk)
     return solve(risk), risk
 

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-import jax
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -22,6 +22,7 @@ from dynmkt.errors import InputError
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
+from dynmkt.models.blocks import Block
 from dynmkt.workflow import procedure
 from dynmkt.workflow.export import plain
 from dynmkt.workflow.options import Options
@@ -155,9 +156,13 @@ def _name(kind: type) -> str:
     return f"{module}.{kind.__qualname__}"
 
 
+def _fields(module: eqx.Module) -> dict[str, Any]:
+    return _jsonable({f.name: getattr(module, f.name) for f in dataclasses.fields(module)})
+
+
 def _describe(model: Model) -> dict[str, Any]:
     try:
-        fields = _jsonable({f.name: getattr(model, f.name) for f in dataclasses.fields(model)})
+        fields = _fields(model)
     except TypeError:
         fields = None  # such as a function: the user must pass the model to `load`
     return {
@@ -168,6 +173,8 @@ def _describe(model: Model) -> dict[str, Any]:
 
 
 def _jsonable(value: Any) -> Any:
+    if isinstance(value, Block):
+        return {"block": _name(type(value)), "fields": _fields(value)}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {key: _jsonable(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -186,21 +193,27 @@ def _subclasses(kind: type) -> Iterator[type]:
         yield from _subclasses(child)
 
 
+def _build(base: type, name: str, fields: dict[str, Any] | None) -> Any:
+    kinds = [kind for kind in _subclasses(base) if _name(kind) == name]
+    if not kinds or fields is None:
+        raise InputError(
+            f"This fit is of your own model, {name}. Pass that model to load: dm.load(path, model)."
+        )
+    return kinds[-1](**_revived(fields))
+
+
+def _revived(value: Any) -> Any:
+    if isinstance(value, dict):
+        if value.keys() == {"block", "fields"}:
+            return _build(Block, value["block"], value["fields"])
+        return {key: _revived(item) for key, item in value.items()}
+    return tuple(map(_revived, value)) if isinstance(value, list) else value
+
+
 def _model(saved: dict[str, Any], model: Model | None) -> Model:
     """Rebuild a model from a class that is already defined. A file never causes an import."""
     if model is None:
-        kinds = [kind for kind in _subclasses(Model) if _name(kind) == saved["class"]]
-        if not kinds or saved["fields"] is None:
-            raise InputError(
-                f"This fit is of your own model, {saved['class']}. Pass that model to load: "
-                "dm.load(path, model)."
-            )
-        as_tuples = jax.tree.map(
-            lambda v: tuple(v) if isinstance(v, list) else v,
-            saved["fields"],
-            is_leaf=lambda v: isinstance(v, list),
-        )
-        model = kinds[-1](**as_tuples)
+        model = _build(Model, saved["class"], saved["fields"])
     assert model is not None
     names = [p.name for p in model.parameters()]
     if names != saved["parameters"] or saved["fields"] not in (None, _describe(model)["fields"]):

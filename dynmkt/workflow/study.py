@@ -1,18 +1,20 @@
 """Everything that a fit found, as arrays, and the road map's choice among its panels."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dynmkt.data.panel import Panel
 from dynmkt.data.records import Records
-from dynmkt.errors import InputError
-from dynmkt.estimation import conservatism, draws
+from dynmkt.errors import InputError, whole
+from dynmkt.estimation import conservatism, diagnostics, draws
 from dynmkt.estimation.lanes import chunk_size, either, map_lanes, take
 from dynmkt.estimation.solution import Solution, Standing
-from dynmkt.forecasting import effects
+from dynmkt.forecasting import histories
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.forecasting.prediction import band
 from dynmkt.models import Model
@@ -20,6 +22,7 @@ from dynmkt.workflow.estimates import Estimates, spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 
+_USUAL_LAGS = 12
 _HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED)
 
 
@@ -56,14 +59,14 @@ class Study:
         return int((self.panel.length - self.panel.train).max())
 
     @cached_property
-    def first_states(self) -> np.ndarray:
-        lanes, params = self.fitted(), self.chosen.estimates.solution.params
-        arrays = self.options.cast(take((params, self.panel.inputs, self.panel.y), lanes))
-        with self.options.arithmetic():
-            found = map_lanes(
-                effects.first_state, self.model, *arrays, size=chunk_size(len(self.ok))
-            )
-        return spread(found, lanes, len(self.ok))
+    def keys(self) -> np.ndarray:
+        """Each series' seed as the two words of a JAX key."""
+        return np.array([np.random.SeedSequence(seed).generate_state(2) for seed in self.seeds])
+
+    def past(self, panel: Panel) -> histories.Past:
+        """Every series' data, from this study's panel or a continuation of it."""
+        inputs, y = self.options.cast((panel.inputs, panel.y))
+        return histories.Past(inputs, y, panel.length - 1, self.keys)
 
     @cached_property
     def filters(self) -> dict[str, "View"]:
@@ -175,7 +178,70 @@ class View:
             found = draws.derived(study.model, params, cov, inputs, seeds, options.draws)
         for values in found.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
-        return {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
+        found = {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
+        return self._latest_effects() | found
+
+    def _latest_effects(self) -> dict[str, np.ndarray]:
+        """The effects that are states and not parameters, in the last period."""
+        model, found = self.study.model, {}
+        last = np.arange(len(self.study.ok)), self.study.panel.length - 1
+        taken = {None, *(p.name for p in model.parameters())}
+        for name in (s.name for s in model.states() if s.column and s.name not in taken):
+            found[name] = np.stack([values[last] for values in self.paths[str(name)]], axis=1)
+        return found
+
+    def run(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:
+        """`function(model, params, inputs, y)` for each series that was fitted."""
+        study, panel = self.study, panel or self.study.panel
+        lanes, params = study.fitted(), self.estimates.solution.params
+        arrays = study.options.cast(take((params, panel.inputs, panel.y), lanes))
+        size = chunk_size(len(panel), study.model.footprint(panel.y.shape[1]))
+        with study.options.arithmetic():
+            return spread(map_lanes(function, study.model, *arrays, size=size), lanes, len(panel))
+
+    @cached_property
+    def course(self) -> histories.Course:
+        return self.run(histories.mean_course)
+
+    @cached_property
+    def paths(self) -> dict[str, tuple[np.ndarray, ...]]:
+        """Each named state's estimate and 95% interval, as (series, time) arrays."""
+        found = {}
+        for name, (mean, variance) in self.run(histories.paths).items():
+            mean, reach = (
+                np.where(np.isinf(variance), np.nan, mean),
+                Z95 * np.maximum(variance, 0) ** 0.5,
+            )
+            found[name] = mean, mean - reach, mean + reach
+        return found
+
+    @cached_property
+    def standings(self) -> dict[str, np.ndarray]:
+        """By input, each series' worst standing among the parameters and states of its effect."""
+        model, standing = self.study.model, self.estimates.solution.standing
+        owners = [p.column for p in model.parameters()]
+        if histories.holds_effects(model) and self.study.ok.any():
+            owners += [state.column for state in model.states()]
+            standing = np.hstack([standing, Standing.IDLE * self.run(histories.unresolved)])
+        return {
+            column: standing[:, np.array(owners, object) == column].max(axis=1, initial=0)
+            for column in model.drivers
+        }
+
+    def diagnostics(self, lags: Any) -> dict[str, diagnostics.Test]:
+        """Tests of each outcome's training residuals, as (series, outcome) arrays."""
+        residuals = np.swapaxes(self.estimates.from_origin.residual, 1, 2)
+        if lags is None:
+            lags = np.clip((~np.isnan(residuals)).sum(axis=-1) // 5, 1, _USUAL_LAGS)
+        else:
+            whole("lags", lags, 1)
+        searched = np.array([not p.linear for p in self.study.model.parameters()])
+        fitted = (searched & (self.estimates.solution.standing == Standing.FREE)).sum(axis=1)
+        used = np.maximum(fitted[:, None] // residuals.shape[1] - 1, 0)
+        return {
+            "ljung_box": diagnostics.ljung_box(residuals, lags, used),
+            "heteroskedasticity": diagnostics.heteroskedasticity(residuals),
+        }
 
     def band(self, which: str) -> tuple[np.ndarray, ...]:
         """The `one_step` or `from_origin` predictions with their 95% interval.

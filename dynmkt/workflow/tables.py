@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dynmkt.errors import InputError
 from dynmkt.estimation import conservatism
 from dynmkt.estimation.conservatism import Limit
 from dynmkt.estimation.solution import Verdict
@@ -154,6 +155,35 @@ def predictions(study: Study) -> pd.DataFrame:
     columns["residual"] = np.where(np.isnan(mean), np.nan, view.estimates.one_step.residual)
     columns["holdout"] = ~panel.before(panel.train)[..., None]
     return over_time(study, panel.before(panel.extent), columns)
+
+
+def states(study: Study) -> pd.DataFrame:
+    panel, found = study.panel, study.chosen.paths
+    if not found:
+        raise InputError(f"This {type(study.model).__name__} model names no states.")
+    values = np.array(list(found.values())).transpose(1, 2, 0, 3)
+    wanted = (panel.before(panel.length) & study.ok[:, None])[:, None]
+    series, name, time = cells = np.nonzero(np.broadcast_to(wanted, values.shape[1:]))
+    levels = {
+        "state": np.array(list(found))[name],
+        "date": panel.calendar.dates(panel.start[series] + time * panel.calendar.step),
+    }
+    columns = {
+        end: part[cells] for end, part in zip(("estimate", "lower", "upper"), values, strict=True)
+    }
+    return labelled(panel.keys, series, levels, columns)
+
+
+def diagnostics(study: Study, lags: int | None) -> pd.DataFrame:
+    found = study.chosen.diagnostics(lags)
+    columns = {
+        name: np.where(
+            study.ok[:, None, None], np.stack([test[i] for test in found.values()], axis=1), np.nan
+        )
+        for i, name in enumerate(("statistic", "df", "p_value"))
+    }
+    axes = {"test": list(found), "outcome": study.model.outcomes}
+    return by_outcome(study, grid(study.panel.keys, axes, columns))
 
 
 def notes(study: Study) -> pd.DataFrame:

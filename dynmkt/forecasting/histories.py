@@ -1,0 +1,98 @@
+"""The states that effects are measured along, given the data."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.filters import Path
+from dynmkt.models import Inputs, Model
+from dynmkt.systems.batching import sweep
+
+
+class Past(NamedTuple):
+    """One series' data, the index of its last outcome, and two words that seed its draws."""
+
+    inputs: Inputs
+    y: Any
+    last: Any
+    seed: Any
+
+
+class Course(NamedTuple):
+    """A first state, and the noise of the states that have a column or a component, if any do."""
+
+    first: Float[Array, " m"]
+    noise: Float[Array, "time m"] | None = None
+
+
+def explained(model: Model) -> np.ndarray:
+    return np.array([bool(state.column or state.component) for state in model.states()], bool)
+
+
+def holds_effects(model: Model) -> bool:
+    """Whether some effect is a state, so that draws of the parameters miss its uncertainty."""
+    return any(state.column for state in model.states())
+
+
+def history(model: Model, params: Array, inputs: Inputs, y: Array, key: Any = None) -> Path:
+    return model.engine.history(model.system(model.named(params), inputs), y, key)
+
+
+def course(model: Model, path: Path) -> Course:
+    kept = explained(model)
+    return Course(
+        path.states[0], jnp.where(kept[None], path.state_noise, 0) if kept.any() else None
+    )
+
+
+def mean_course(model: Model, params: Array, inputs: Inputs, y: Array) -> Course:
+    return course(model, history(model, params, inputs, y))
+
+
+def project(model: Model, params: Array, inputs: Inputs, along: Course) -> Float[Array, "time n"]:
+    system = model.system(model.named(params), inputs)
+    return model.engine.project(system, along.first, len(inputs.time), along.noise)
+
+
+def over_draws(
+    model: Model,
+    function: Callable[[Array, Path | None], Any],
+    draws: Float[Array, "draw p"],
+    past: Past,
+) -> Any:
+    """A function of each draw, along a last axis. If effects are states, it gets a history too.
+
+    That is the mean for the first draw, which is the estimate, and otherwise a draw.
+    """
+    footprint = model.footprint(len(past.y)) * (1 + len(model.media))
+
+    def one(params: Array, key: Any = None) -> Any:
+        wanted = holds_effects(model)
+        return function(
+            params, history(model, params, past.inputs, past.y, key) if wanted else None
+        )
+
+    if holds_effects(model):
+        keys = jax.random.split(
+            jax.random.wrap_key_data(past.seed, impl="threefry2x32"), len(draws) - 1
+        )
+        rest = sweep(one, draws[1:], keys, footprint=footprint)
+        found = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), one(draws[0]), rest)
+    else:
+        found = sweep(one, draws, footprint=footprint)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
+
+
+def paths(model: Model, params: Array, inputs: Inputs, y: Array) -> dict[str, tuple[Array, Array]]:
+    return OrderedDict(model.paths(model.named(params), inputs, y))  # JAX sorts a plain dictionary
+
+
+def unresolved(model: Model, params: Array, inputs: Inputs, y: Array) -> Bool[Array, " m"]:
+    """The states that the data never pin down."""
+    each = jnp.tile(jnp.eye(len(model.states()), dtype=y.dtype), (len(y), 1, 1))
+    return jnp.isinf(model.engine.signals(model.system(model.named(params), inputs), y, each)[1][0])

@@ -1,0 +1,152 @@
+"""ARMA and ARIMA errors, with a seasonal part."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dynmkt.errors import InputError, whole
+from dynmkt.models.blocks.block import Block, Scope, leading, part
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.state import State
+from dynmkt.systems import LinearGaussian, Sparse, stationary
+
+_NEARLY_ONE = 0.9999
+_ANGLES = (np.arange(2048) + 0.5) * np.pi / 2048
+
+
+class ARIMA(Block):
+    """Errors u with φ(L) Φ(L^s) (1 - L)^d (1 - L^s)^D u_t = θ(L) Θ(L^s) N(0, error_var).
+
+    φ(L) = 1 - ar1 L - ... and θ(L) = 1 + ma1 L + ..., and the seasonal terms are sar1 and sma1
+    onwards. The differenced errors are stationary, and the lags that differencing needs diffuse.
+
+    Attributes:
+        p, d, q: The orders of φ, of differencing and of θ.
+        seasonal: (P, D, Q, s).
+    """
+
+    p: int = 1
+    d: int = 0
+    q: int = 0
+    seasonal: tuple[int, ...] = eqx.field(default=(0, 0, 0, 1), converter=tuple, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if len(self.seasonal) != 4:
+            raise InputError(f"seasonal is {self.seasonal}; give (P, D, Q, period).")
+        for name, order in zip("pdqPDQ", (self.p, self.d, self.q, *self.seasonal), strict=False):
+            whole(name, order, 0)
+        whole("The seasonal period", self.seasonal[3], 2 if any(self.seasonal[:3]) else 0)
+
+    def _names(self, scope: Scope, kind: str) -> list[str]:
+        order = {"ar": self.p, "ma": self.q, "sar": self.seasonal[0], "sma": self.seasonal[2]}[kind]
+        return [f"{kind}{lag}{scope.suffix}" for lag in range(1, order + 1)]
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The numbers of stationary and of diffuse states."""
+        P, D, Q, s = self.seasonal
+        return max(self.p + P * s, self.q + Q * s + 1), self.d + D * s
+
+    @property
+    def roots(self) -> set[Fraction]:
+        _, D, _, s = self.seasonal
+        return {Fraction(k, s or 1) for k in range(s // 2 + 1 if D else min(self.d, 1))}
+
+    def parameters(self, scope: Scope) -> list[Parameter]:
+        found = []
+        for kind in ("ar", "ma", "sar", "sma"):
+            names, autoregressive = self._names(scope, kind), kind.endswith("ar")
+            reach = np.inf if len(names) > 1 else _NEARLY_ONE if autoregressive else 1.0
+            first = (-0.5, 0.2, 0.8) if autoregressive else (-0.7, -0.1, 0.6)
+            starts = [first, (-0.3, 0.1), *[(0.0,)] * len(names)]
+            found += [
+                Parameter(name, lower=-reach, upper=reach, starts=values)
+                for name, values in zip(names, starts, strict=False)
+            ]
+        return [*found, Parameter.variance(f"error_var{scope.suffix}", scope.y)]
+
+    def states(self, scope: Scope) -> list[State]:
+        """Integrated errors never fade, so they are the baseline."""
+        own, lags = self._sizes
+        component = "baseline" if lags else None
+        return [State(component=component, diffuse=i >= own) for i in range(own + lags)]
+
+    def _polynomial(self, scope: Scope, params: Mapping[str, Any], kind: str, size: int) -> Array:
+        """The first coefficients of φΦ or θΘ."""
+        sign, step = -1 if kind == "ar" else 1, self.seasonal[3]
+        short, long = (
+            [1.0, *(sign * params[name] for name in self._names(scope, prefix + kind))]
+            for prefix in ("", "s")
+        )
+        total = [0.0] * size
+        for i, j in np.ndindex(len(short), len(long)):
+            total[i + j * step] += short[i] * long[j]
+        return jnp.array(total)
+
+    def _design(self, scope: Scope, params: Mapping[str, Any]) -> Float[Array, " m"]:
+        differences = np.ones(1)
+        for lag in [1] * self.d + [self.seasonal[3]] * self.seasonal[1]:
+            differences = np.pad(differences, (0, lag)) - np.pad(differences, (lag, 0))
+        return jnp.append(self._polynomial(scope, params, "ma", self._sizes[0]), -differences[1:])
+
+    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+        """The states are lags of the pure autoregression, and then of the errors."""
+        (own, lags), variance = self._sizes, params[f"error_var{scope.suffix}"]
+        design, pattern = self._design(scope, params), np.eye(own + lags, k=-1)
+        T = (
+            jnp.asarray(pattern)
+            .at[0, :own]
+            .set(-self._polynomial(scope, params, "ar", own + 1)[1:])
+        )
+        if self.p or self.seasonal[0]:
+            pattern[0, :own] = 1
+            cov = stationary(T[:own, :own], jnp.zeros(own), leading(variance, own))[1]
+        else:
+            cov = variance * jnp.eye(own)
+        if lags:
+            T, pattern[own] = T.at[own].set(design), 1
+        return part(
+            Sparse(T, pattern),
+            design,
+            leading(variance, own + lags),
+            initial_cov=jnp.pad(cov, (0, lags)),
+            diffuse=np.arange(own + lags) >= own if lags else None,
+        )
+
+    def read(
+        self, scope: Scope, params: Mapping[str, Any], inputs: Inputs, states: Array
+    ) -> dict[str, Array]:
+        return {f"errors{scope.suffix}": states @ self._design(scope, params)}
+
+    def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
+        variance = f"error_var{scope.suffix}"
+        found = {variance: params[variance]}
+        for kind in ("ma", "sma"):
+            if len(names := self._names(scope, kind)) > 1:
+                values, growth = _invertible(jnp.array([params[name] for name in names]))
+                found |= dict(zip(names, values, strict=True))
+                found[variance] = found[variance] * growth
+        return found
+
+
+def _invertible(ma: Float[Array, " q"]) -> tuple[Float[Array, " q"], Float[Array, ""]]:
+    """The invertible moving average with the same spectrum, and the factor on its variance.
+
+    It comes from the cosine series of the log spectrum, since finding roots needs LAPACK. That is
+    coarse for roots within 0.5% of the unit circle, which are left alone.
+    """
+    turns = jnp.asarray(np.outer(_ANGLES, np.arange(len(ma) + 1)), ma.dtype)
+    theta = jnp.append(1, ma)
+    spectrum = (jnp.cos(turns) @ theta) ** 2 + (jnp.sin(turns) @ theta) ** 2
+    series = jnp.log(spectrum) @ jnp.cos(turns) / len(_ANGLES)
+    flipped: list[Any] = [jnp.ones((), ma.dtype)]
+    for k in range(1, len(theta)):
+        flipped.append(sum(j * series[j] * flipped[k - j] for j in range(1, k + 1)) / k)
+    outside = series[0] > 0.01
+    return jnp.where(outside, jnp.array(flipped[1:]), ma), jnp.where(outside, jnp.exp(series[0]), 1)

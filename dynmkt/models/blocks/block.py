@@ -1,0 +1,94 @@
+"""What a block is."""
+
+import abc
+import re
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.model import Model, summed
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.state import State
+from dynmkt.systems import LinearGaussian
+
+_OWN_NAMES = re.compile(
+    r"intercept|carryover|start|half_life|level|slope|damping|season|goodwill|errors"
+    r"|cycle(_.*)?|.*_var|s?(ar|ma)\d+"
+)
+
+
+class Scope(NamedTuple):
+    """A block's place in a model. `suffix` tells apart two blocks of one kind."""
+
+    model: Model
+    suffix: str = ""
+
+    @property
+    def y(self) -> str:
+        return self.model.outcomes[0]
+
+    def effect(self, column: str) -> str:
+        """The name of a column's coefficient."""
+        return f"effect[{column}]" if _OWN_NAMES.fullmatch(column) else column
+
+
+class Block(eqx.Module):
+    """One independent part of the outcome. Its methods mirror those of `Model`."""
+
+    @abc.abstractmethod
+    def parameters(self, scope: Scope) -> list[Parameter]: ...
+
+    @abc.abstractmethod
+    def states(self, scope: Scope) -> list[State]: ...
+
+    @abc.abstractmethod
+    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian: ...
+
+    @property
+    def tag(self) -> str | None:
+        """What tells it from another of its kind, if not its number."""
+        return None
+
+    @property
+    def roots(self) -> set[Fraction]:
+        """The frequencies, in cycles a period, at which it never forgets its start."""
+        return set()
+
+    def read(
+        self,
+        scope: Scope,
+        params: Mapping[str, Any],
+        inputs: Inputs,
+        states: Float[Array, "time m"],
+    ) -> dict[str, Float[Array, " time"]]:
+        return summed(self.states(scope), states)
+
+    def derived(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+        return {}
+
+    def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
+        return {}
+
+
+def part(transition: Any, design: Any, state_cov: Any, **rest: Any) -> LinearGaussian:
+    """A system of one series with no noise of its own. `design` has no axis for the series."""
+    design = jnp.asarray(design)[..., None, :]
+    return LinearGaussian(
+        transition=transition, design=design, state_cov=state_cov, obs_cov=0, **rest
+    )
+
+
+def known(values: Float[Array, " time"]) -> LinearGaussian:
+    """A part with no states."""
+    empty = jnp.zeros((0, 0), values.dtype)
+    return part(empty, empty.sum(0), empty, initial_cov=empty, obs_intercept=values[:, None])
+
+
+def leading(variance: Any, size: int) -> Float[Array, "m m"]:
+    """The covariance of noise in the first state alone."""
+    return jnp.pad(jnp.reshape(variance, (1, 1)), (0, size - 1))

@@ -1,0 +1,86 @@
+"""One input's coefficient, fixed or varying in time: Naik (2015), equations 2.3 to 2.5."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dynmkt.models.blocks.block import Scope, known, leading, part
+from dynmkt.models.blocks.waves import Cycle
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.state import State
+from dynmkt.systems import LinearGaussian, combine
+
+
+class Coefficient(NamedTuple):
+    """`kind` is None for a parameter, "diffuse" for a constant state, or a way of varying."""
+
+    scope: Scope
+    column: str
+    kind: str | None
+    driver: str | None
+    cycle: Cycle
+
+    @property
+    def name(self) -> str:
+        return self.scope.effect(self.column)
+
+    @property
+    def _own(self) -> Scope:
+        return self.scope._replace(suffix=f"[{self.column}]")
+
+    def parameters(self) -> list[Parameter]:
+        units = self.scope.model.effect_units(self.column, self.scope.y)
+        squared = {name: 2 * power for name, power in units.items()}
+        mean = Parameter(self.name, units=units, linear=True, column=self.column)
+        step = Parameter(f"drift_var[{self.column}]", lower=0.0, units=squared, is_variance=True)
+        match self.kind:
+            case "diffuse":
+                return []
+            case "random_walk":
+                return [replace(step, starts=(0.0, 1e-3, 0.03))]
+            case "spline":
+                return [replace(step, starts=(0.0, 1e-6, 1e-4))]
+            case "cycle":
+                return [mean, *self.cycle.parameters(self._own, squared)]
+            case "driver":
+                per_driver = units | {str(self.driver): -1}
+                return [mean, Parameter(f"driver[{self.column}]", units=per_driver, linear=True)]
+        return [mean]
+
+    def states(self) -> list[State]:
+        count = {"diffuse": 1, "random_walk": 1, "spline": 2, "cycle": 2}.get(self.kind or "", 0)
+        names = [self.name, None][:count]
+        return [State(name, column=self.column, diffuse=self.kind != "cycle") for name in names]
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+        """The system whose observation is the coefficient."""
+        level = jnp.full(len(inputs.time), params.get(self.name, 0.0))
+        variance = params.get(f"drift_var[{self.column}]", 0.0)
+        match self.kind:
+            case "diffuse" | "random_walk":
+                return combine(known(level), part(1, [1], variance))
+            case "spline":
+                return combine(known(level), part([[2, -1], [1, 0]], [1, 0], leading(variance, 2)))
+            case "cycle":
+                return combine(known(level), self.cycle.system(self._own, params, inputs))
+            case "driver":
+                gap = inputs[str(self.driver)] - inputs.mean(str(self.driver))
+                return known(level + params[f"driver[{self.column}]"] * gap)
+        return known(level)
+
+    def times(self, regressor: Float[Array, " time"], own: LinearGaussian) -> LinearGaussian:
+        """Its `system` times a regressor."""
+        if not own.states:
+            return known(own.obs_intercept[:, 0] * regressor)
+        return part(
+            own.transition,
+            own.design * regressor[:, None],
+            own.state_cov,
+            initial_cov=own.initial_cov,
+            diffuse=own.diffuse,
+            obs_intercept=own.obs_intercept * regressor[:, None],
+        )

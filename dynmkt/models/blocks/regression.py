@@ -1,0 +1,101 @@
+"""Inputs that act within the period."""
+
+import fnmatch
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, one_of
+from dynmkt.models.blocks.block import Block, Scope
+from dynmkt.models.blocks.coefficient import Coefficient
+from dynmkt.models.blocks.waves import Cycle
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.model import names
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.state import State
+from dynmkt.systems import LinearGaussian, combine
+
+
+def matching(pattern: str, columns: tuple[str, ...]) -> list[str]:
+    """The columns that a name stands for. An exact name wins; otherwise * and ? are wildcards."""
+    wild = pattern.casefold().replace("[", "[[]")
+    found = [column for column in columns if fnmatch.fnmatchcase(column.casefold(), wild)]
+    return [pattern] if pattern in columns else found
+
+
+class Regression(Block):
+    """Σ β_it x_it, where x is a control or the response of a medium's spend.
+
+    Attributes:
+        columns: The inputs. Any that the model does not list become controls.
+        diffuse: Hold each constant β as a diffuse state, and not as a parameter. The variances are
+            then restricted maximum likelihood estimates, and β is among the derived quantities.
+        varying: How each β moves. A "random_walk" takes steps of variance drift_var, and a "spline"
+            has second differences of that variance. A "cycle" goes round a mean as `Cycle` does.
+        driver: A control z that moves each β, which is then its parameter + driver · (z - mean z).
+        period: That of a cycle, as for `Cycle`.
+    """
+
+    columns: tuple[str, ...] = eqx.field(converter=names)
+    diffuse: bool = eqx.field(default=False, kw_only=True)
+    varying: str | None = eqx.field(default=None, kw_only=True)
+    driver: str | None = eqx.field(default=None, kw_only=True)
+    period: Any = eqx.field(default=(3, 100), converter=lambda v: Cycle(v).period, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not self.columns:
+            raise InputError(f"A {type(self).__name__} block needs at least one column.")
+        if self.varying is not None:
+            one_of("varying", self.varying, ("random_walk", "spline", "cycle"))
+        if self.diffuse + (self.varying is not None) + (self.driver is not None) > 1:
+            raise InputError("Give only one of diffuse, varying and driver.")
+
+    @property
+    def tag(self) -> str:
+        return self.columns[0]
+
+    def claimed(self, listed: tuple[str, ...]) -> list[str]:
+        return list(dict.fromkeys(c for name in self.columns for c in matching(name, listed)))
+
+    def coefficients(self, scope: Scope) -> list[Coefficient]:
+        kind = "diffuse" if self.diffuse else "driver" if self.driver else self.varying
+        return [
+            Coefficient(scope, column, kind, self.driver, Cycle(self.period))
+            for column in self.claimed(scope.model.media + scope.model.controls)
+        ]
+
+    def parameters(self, scope: Scope) -> list[Parameter]:
+        return [p for each in self.coefficients(scope) for p in each.parameters()]
+
+    def states(self, scope: Scope) -> list[State]:
+        return [state for each in self.coefficients(scope) for state in each.states()]
+
+    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+        return total(self.coefficients(scope), params, inputs)
+
+    def read(
+        self, scope: Scope, params: Mapping[str, Any], inputs: Inputs, states: Array
+    ) -> dict[str, Array]:
+        found = paths(self.coefficients(scope), params, inputs, states)
+        return {each.name: found[each.name] for each in self.coefficients(scope) if each.kind}
+
+
+def total(
+    coefficients: list[Coefficient], params: Mapping[str, Any], inputs: Inputs
+) -> LinearGaussian:
+    regressors = coefficients[0].scope.model.regressors(inputs)
+    return combine(*(c.times(regressors[c.column], c.system(params, inputs)) for c in coefficients))
+
+
+def paths(
+    coefficients: list[Coefficient], params: Mapping[str, Any], inputs: Inputs, states: Array
+) -> dict[str, Array]:
+    """Each coefficient by period, given the states that they have between them."""
+    found = {}
+    for each in coefficients:
+        own = each.system(params, inputs)
+        found[each.name] = own.obs_intercept[:, 0] + states[:, : own.states] @ own.design[0]
+        states = states[:, own.states :]
+    return found

@@ -1,0 +1,149 @@
+"""Seasons and cycles: Durbin and Koopman (2012), sections 3.2.2 and 3.2.4."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dynmkt.errors import InputError
+from dynmkt.models.blocks.block import Block, Scope, leading, part
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.season import count_harmonics
+from dynmkt.models.state import State
+from dynmkt.systems import LinearGaussian, Sparse
+
+_MOST_DUMMIES = 53
+_SHORT = 13
+
+
+def _rotation(angle: Any, xp: Any = jnp) -> Float[Array, "2 2"]:
+    return xp.array([[xp.cos(angle), xp.sin(angle)], [-xp.sin(angle), xp.cos(angle)]])
+
+
+class Season(Block):
+    """A pattern that repeats every `period`, such as 12 or 52.18, and may drift.
+
+    A whole period of up to 53 has one effect for each of its places, and any `period` of them sum
+    to N(0, season_var). Otherwise, or given `harmonics`, it is a sum of sine waves whose
+    coefficients each take steps of that variance.
+
+    Attributes:
+        harmonics: The number of waves, up to 6 by default.
+        drift: Estimate season_var, which is otherwise zero.
+    """
+
+    period: float
+    harmonics: int | None = None
+    drift: bool = eqx.field(default=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        count_harmonics(self.period, self.harmonics)
+
+    @property
+    def _dummy(self) -> bool:
+        return self.harmonics is None and self.period % 1 == 0 and self.period <= _MOST_DUMMIES
+
+    @property
+    def _waves(self) -> int:
+        return (
+            int(self.period // 2) if self._dummy else count_harmonics(self.period, self.harmonics)
+        )
+
+    @property
+    def _size(self) -> int:
+        return 2 * self._waves - (2 * self._waves == self.period)
+
+    @property
+    def _diffuse(self) -> bool:
+        """A few slow waves are all but collinear over the first periods, so a diffuse start would
+        lose every digit. They start with the outcome's variance, which no season exceeds.
+        """
+        return self.period <= _SHORT or self._waves == self.period // 2
+
+    @property
+    def tag(self) -> str:
+        return f"{self.period:g}"
+
+    @property
+    def roots(self) -> set[Fraction]:
+        return {k / Fraction(str(self.period)) for k in range(1, self._waves + 1)}
+
+    def parameters(self, scope: Scope) -> list[Parameter]:
+        return [Parameter.variance(f"season_var{scope.suffix}", scope.y)] * self.drift
+
+    def _design(self) -> np.ndarray:
+        places = np.arange(self._size)
+        return (places == 0 if self._dummy else places % 2 == 0).astype(float)
+
+    def states(self, scope: Scope) -> list[State]:
+        name = f"season{scope.suffix}"
+        return [
+            State(name if read else None, component="season", diffuse=self._diffuse)
+            for read in self._design()
+        ]
+
+    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+        size, variance = self._size, params[f"season_var{scope.suffix}"] if self.drift else 0.0
+        if self._dummy:
+            T = np.vstack([-np.ones(size), np.eye(size - 1, size)])
+            return part(Sparse(T, T != 0), self._design(), leading(variance, size))
+        T = np.zeros((2 * self._waves, 2 * self._waves))
+        for k in range(0, len(T), 2):
+            T[k : k + 2, k : k + 2] = _rotation(math.pi * (k + 2) / self.period, np)
+        T, identity = T[:size, :size], jnp.eye(size)
+        start = None if self._diffuse else inputs.scale(scope.y) ** 2 * identity
+        return part(Sparse(T, T != 0), self._design(), variance * identity, initial_cov=start)
+
+
+class Cycle(Block):
+    """A wave whose size and phase wander, with the stationary variance cycle_var.
+
+    Each period it turns by 2π / cycle_period and shrinks by cycle_damping.
+
+    Attributes:
+        period: Its length, or the range in which to estimate that.
+    """
+
+    period: Any = eqx.field(
+        default=(3, 100), converter=lambda v: tuple(v) if isinstance(v, list) else v
+    )
+
+    def __check_init__(self) -> None:
+        ends = self.period if isinstance(self.period, tuple) else (self.period, self.period + 1)
+        real = len(ends) == 2 and all(isinstance(end, numbers.Real) for end in ends)
+        if not (real and 2 <= ends[0] < ends[1] < math.inf):
+            raise InputError(
+                f"period is {self.period!r}; give a number from 2 up, or a rising pair of them."
+            )
+
+    def parameters(self, scope: Scope, units: Mapping[str, float] | None = None) -> list[Parameter]:
+        found = [
+            Parameter(
+                f"cycle_var{scope.suffix}", lower=0.0, units=units or {scope.y: 2}, is_variance=True
+            ),
+            Parameter(f"cycle_damping{scope.suffix}", lower=0.0, upper=1.0, starts=(0.9,)),
+        ]
+        if isinstance(self.period, tuple):
+            low, high = map(float, self.period)
+            starts = np.geomspace(low, high, 2 * math.ceil(2 * math.log(high / low)) + 1)[1::2]
+            name = f"cycle_period{scope.suffix}"
+            found.append(Parameter(name, lower=low, upper=high, starts=tuple(starts.tolist())))
+        return found
+
+    def states(self, scope: Scope) -> list[State]:
+        return [State(f"cycle{scope.suffix}", component="cycle"), State(component="cycle")]
+
+    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+        estimated = isinstance(self.period, tuple)
+        period = params[f"cycle_period{scope.suffix}"] if estimated else self.period
+        damping = params[f"cycle_damping{scope.suffix}"]
+        cov = params[f"cycle_var{scope.suffix}"] * jnp.eye(2)
+        transition = damping * _rotation(2 * math.pi / period)
+        return part(transition, [1, 0], (1 - damping**2) * cov, initial_cov=cov)

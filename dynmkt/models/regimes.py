@@ -1,0 +1,135 @@
+"""Hidden Markov regimes: Naik (2015), section 7."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, whole
+from dynmkt.filters.switching import SwitchingEngine
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.model import Model
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.state import State
+from dynmkt.models.stock import half_life
+from dynmkt.models.vector import matrix
+from dynmkt.systems.switching import Switching
+
+_RARE = 0.001
+
+
+class MarkovSwitching(Model):
+    """An autoregression whose terms depend on a hidden regime j, counted from 1.
+
+        y_t - mean y = offset[j] + carryover[j] · (y_{t-1} - mean y) + Σ effect[j,i] g(u_it)
+                       + Σ effect[j,w] (w_t - mean w) + N(0, obs_var)
+
+    switch[i,j] is the chance that regime i gives way to j. Regimes are numbered by the first
+    input's effect, from the lowest, or with no input by their offset. The first outcome is taken as
+    given. `fit.states` has each regime's probabilities and the Viterbi path.
+
+    Attributes:
+        regimes: How many there are.
+        switching_variance: Each has its own obs_var[j].
+    """
+
+    regimes: int = eqx.field(default=2, kw_only=True)
+    switching_variance: bool = eqx.field(default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        self.check_one_outcome()
+        whole("regimes", self.regimes, 2)
+        if self.regimes > 6:
+            raise InputError(f"regimes is {self.regimes}; the limit is 6.")
+
+    @property
+    def engine(self) -> SwitchingEngine:
+        return SwitchingEngine()
+
+    @property
+    def _labels(self) -> range:
+        return range(1, self.regimes + 1)
+
+    def _own(self) -> list[str]:
+        """The patterns of the names of each regime's parameters, with the one that sorts first."""
+        effects = [f"effect[#,{column}]" for column in self.drivers]
+        return [*effects, "offset[#]", "carryover[#]", *["obs_var[#]"] * self.switching_variance]
+
+    def _by_regime(self, pattern: str, params: Mapping[str, Any]) -> Array:
+        return jnp.array([params[pattern.replace("#", str(j), 1)] for j in self._labels])
+
+    def parameters(self) -> list[Parameter]:
+        y, found = self.outcomes[0], []
+        for j, side in zip(self._labels, np.linspace(-1, 1, self.regimes).tolist(), strict=True):
+            found += [
+                Parameter(f"offset[{j}]", units={y: 1}, starts=(0.5 * side - 0.5, 0.5 * side)),
+                Parameter(f"carryover[{j}]", lower=-1.0, upper=1.0, starts=(0.2, 0.7)),
+            ]
+            for c in self.drivers:
+                starts = (0.1, 0.6) if c in self.media[:1] else (0.0,)
+                units = self.effect_units(c, y)
+                found.append(Parameter(f"effect[{j},{c}]", units=units, column=c, starts=starts))
+        variances = (
+            [f"obs_var[{j}]" for j in self._labels] if self.switching_variance else ["obs_var"]
+        )
+        for i, name in enumerate(variances):
+            starts = (0.1 * 3**i,)
+            found.append(Parameter(name, lower=0.0, units={y: 2}, is_variance=True, starts=starts))
+        return found + [
+            Parameter(
+                f"switch[{i},{j}]", lower=_RARE, upper=1 - _RARE, starts=(0.2 / self.regimes,)
+            )
+            for i, j in itertools.permutations(self._labels, 2)
+        ]
+
+    def states(self) -> list[State]:
+        return [State(diffuse=True)]
+
+    def _transition(self, params: Mapping[str, Any]) -> Array:
+        leaving = matrix("switch", self._labels, self._labels, params)
+        return leaving + jnp.diag(1 - leaving.sum(axis=1))
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Switching:
+        carryover, regressors = self._by_regime("carryover[#]", params), self.regressors(inputs)
+        level = self._by_regime("offset[#]", params) + (1 - carryover) * inputs.mean(
+            self.outcomes[0]
+        )
+        intercept = jnp.tile(level, (len(inputs.time), 1))
+        for c in self.drivers:
+            x = regressors[c] - (c in self.controls) * inputs.mean(c)
+            intercept += jnp.outer(x, self._by_regime(f"effect[#,{c}]", params))
+        variance = self._by_regime("obs_var[#]" if self.switching_variance else "obs_var", params)
+        return Switching(self._transition(params), carryover, intercept, variance)
+
+    def paths(
+        self, params: Mapping[str, Any], inputs: Inputs, y: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        found = self.engine.regimes(self.system(params, inputs), y)
+        columns = {f"probability[{j}]": found.smoothed[:, j - 1] for j in self._labels}
+        columns |= {f"filtered[{j}]": found.filtered[:, j - 1] for j in self._labels}
+        columns["regime"] = found.path.astype(y.dtype) + 1
+        return {name: (values, jnp.full_like(values, jnp.nan)) for name, values in columns.items()}
+
+    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+        """How long each regime lasts on average, and its half-life."""
+        stay, carryover = (
+            jnp.diagonal(self._transition(params)),
+            self._by_regime("carryover[#]", params),
+        )
+        found = {f"duration[{j}]": 1 / (1 - stay[j - 1]) for j in self._labels}
+        return found | {
+            f"half_life[{j}]": half_life(jnp.abs(carryover[j - 1])) for j in self._labels
+        }
+
+    def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        order, found = jnp.argsort(self._by_regime(self._own()[0], params)), dict(params)
+        for pattern in self._own():
+            values = self._by_regime(pattern, params)[order]
+            found |= {pattern.replace("#", str(j), 1): values[j - 1] for j in self._labels}
+        moves = self._transition(params)[order][:, order]
+        pairs = itertools.permutations(self._labels, 2)
+        return found | {f"switch[{i},{j}]": moves[i - 1, j - 1] for i, j in pairs}
