@@ -8,18 +8,20 @@ if TYPE_CHECKING:
     from dynmkt.data import read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, simulate
-    from dynmkt.workflow import Backtest, Fit, Plan, backtest, fit, load, plan
+    from dynmkt.workflow import Backtest, Comparison, Fit, Plan, backtest, compare, fit, load, plan
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Backtest",
+    "Comparison",
     "DataWarning",
     "Fit",
     "InputError",
     "LinearGaussian",
     "Plan",
     "backtest",
+    "compare",
     "control",
     "estimation",
     "filters",
@@ -35,12 +37,14 @@ __all__ = [
 # Names load on first use, so that `--help` loads no JAX and a kernel loads no pandas.
 _HOMES = {
     "Backtest": "workflow",
+    "Comparison": "workflow",
     "DataWarning": "errors",
     "Fit": "workflow",
     "InputError": "errors",
     "LinearGaussian": "systems",
     "Plan": "workflow",
     "backtest": "workflow",
+    "compare": "workflow",
     "fit": "workflow",
     "load": "workflow",
     "plan": "workflow",

@@ -56,10 +56,11 @@ def fit(args: Namespace) -> int:
         intercept=not args.no_intercept,
     )
     passed = ("date", "holdout", "gaps", "robust", "kappa", "gamma", "panel", "hold_variances")
-    passed += ("path_points", "draws", "seed", "precision", "progress")
+    passed += ("path_points", "draws", "seed", "precision", "progress", "method")
     passed += ("date_format", "sum_to", "channel", "amount")
     options = {name: getattr(args, name) for name in passed}
     options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
+    options["shared"] = _columns(args.shared, [p.name for p in model.parameters()])
     spend = None
     if args.spend_file is not None or args.spend_sheet is not None:
         given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}

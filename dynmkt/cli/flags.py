@@ -124,6 +124,7 @@ def _model(command: argparse.ArgumentParser) -> None:
     add("--log", action="store_true", help="model the outcome's logarithm, so effects multiply")
     add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
     add("--fix", type=assignments, default={}, metavar="NAME=V,...", help="do not estimate these")
+    add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
 
 
 def _method(command: argparse.ArgumentParser) -> None:
@@ -133,6 +134,7 @@ def _method(command: argparse.ArgumentParser) -> None:
     add("--kappa", type=float, metavar="K", help="the minimax fit at a conservatism from 0 to 1")
     add("--gamma", type=float, metavar="G", help="the minimax fit at this gamma")
     add = group.add_argument
+    add("--method", choices=["newton", "em", "bhhh"], default="newton", help="the optimiser")
     add("--panel", choices=list("ABCD"), help="overrule the residual tests")
     add("--hold-variances", action="store_true", help="keep the Kalman variances in minimax fits")
     add("--path-points", type=int, default=20, metavar="N", help="values of gamma (default: 20)")

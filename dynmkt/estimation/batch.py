@@ -1,13 +1,13 @@
 """Maximum likelihood for many series: survey a grid, climb from its peaks, and keep the best."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from dynmkt.estimation import lbfgs, newton, starts
+from dynmkt.estimation import approaches, newton, starts
 from dynmkt.estimation.lanes import anticipate, map_lanes, put, take
 from dynmkt.estimation.newton import Convergence, State
 from dynmkt.estimation.problem import Details, Problem, Series
@@ -22,10 +22,11 @@ class Solver:
     """Fits one problem to a batch of series, at any γ.
 
     The series' `inverse_gamma` is None if only the Kalman filter is wanted, and otherwise zero.
+    `method` names the approach to a Kalman fit from the grid.
     """
 
-    def __init__(self, problem: Problem, series: Series, size: int) -> None:
-        self.problem, self.series, self.size = problem, series, size
+    def __init__(self, problem: Problem, series: Series, size: int, method: str = "newton") -> None:
+        self.problem, self.series, self.size, self.method = problem, series, size, method
         self.grid = starts.grid(problem)
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
@@ -35,9 +36,25 @@ class Solver:
         anticipate(starts.survey, problem, points, series, size=max(size // 4, 1))
         anticipate(conclude, problem, state, series, size=size)
 
+    def subset(self, index: np.ndarray) -> "Solver":
+        return Solver(self.problem, take(self.series, index), self.size, self.method)
+
+    def fixing(self, values: Mapping[str, Any]) -> "Solver":
+        """A solver that also holds these parameters, at one value or one for each series."""
+        zeros = np.zeros(len(self.series.y), self.series.y.dtype)
+        fixed = {**self.series.fixed, **{name: zeros + value for name, value in values.items()}}
+        problem = Problem(self.problem.model, tuple(sorted(fixed)))
+        return Solver(problem, self.series._replace(fixed=fixed), self.size, self.method)
+
     def kalman(self) -> Solution:
         """The maximum-likelihood fit of every series."""
-        return self._search(self.series, starts.scale_is_free(self.problem))
+        x, owner = self._peaks(self.series, starts.scale_is_free(self.problem))
+        return self._solve(self.series, x, owner, approach=approaches.METHODS[self.method])
+
+    def resume(self, near: Solution) -> Solution:
+        """The maximum of the likelihood that lies uphill of each series' earlier fit."""
+        x = near.params[:, self._places] / self._units(self.series)
+        return self._solve(self.series, x.astype(self.series.y.dtype), np.arange(len(x)))
 
     def robust(
         self, index: np.ndarray, inverse_gamma: np.ndarray, near: Solution, margin: float = -np.inf
@@ -62,7 +79,8 @@ class Solver:
         x[:, [p.is_variance for p in self.problem.searched]] *= shrink[owner, None]
         solution = self._solve(series, x.astype(series.y.dtype), owner, margin)
         if len(lost := np.flatnonzero(solution.verdict == Verdict.NOT_FINITE)):
-            put(solution, lost, self._search(take(series, lost), False))
+            series = take(series, lost)
+            put(solution, lost, self._solve(series, *self._peaks(series, False)))
         return solution
 
     @property
@@ -79,7 +97,7 @@ class Solver:
         points = self.grid.points.astype(series.y.dtype)
         return np.broadcast_to(points, (len(series.y), *points.shape))
 
-    def _search(self, series: Series, rescaling_is_exact: bool) -> Solution:
+    def _peaks(self, series: Series, rescaling_is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
         def survey(points: np.ndarray) -> tuple[np.ndarray, ...]:
             size = max(self.size // 4, 1)
             return map_lanes(starts.survey, self.problem, points, series, size=size)
@@ -87,12 +105,21 @@ class Solver:
         _, points, values = survey(self._points(series))
         values = values if rescaling_is_exact else survey(points)[0]
         owner, peak = starts.peaks(values, self.grid.adjacent)
-        return self._solve(series, points[owner, peak], owner)
+        return points[owner, peak], owner
 
     def _solve(
-        self, series: Series, x: np.ndarray, owner: np.ndarray, margin: float = -np.inf
+        self,
+        series: Series,
+        x: np.ndarray,
+        owner: np.ndarray,
+        margin: float = -np.inf,
+        approach: Any = None,
     ) -> Solution:
         """Climb from each x for the series that owns it, and keep each series' best end."""
+        if approach is None and x.shape[1] > _FIRST_ORDER_ABOVE:
+            approach = approaches.first_order
+        if approach is not None:
+            x = map_lanes(approach, self.problem, x, take(series, owner), size=self.size)
         ends = self._climb(x, series, owner, margin)
 
         # A climb that converged wins over one that did not, unless it is clearly lower.
@@ -114,8 +141,6 @@ class Solver:
 
     def _climb(self, x: np.ndarray, series: Series, owner: np.ndarray, margin: float) -> State:
         """Run Newton's method a step at a time, packing the unfinished lanes together for each."""
-        if x.shape[1] > _FIRST_ORDER_ABOVE:
-            x = map_lanes(_approach, self.problem, x, take(series, owner), size=self.size)
         state = jax.tree.map(np.array, newton.begin(x, self.problem.blank(series), np))
         while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
             lanes = take(state, active), take(series, owner[active])
@@ -148,7 +173,3 @@ def _step(problem: Problem, state: State, series: Series) -> State:
         x, again = jnp.where(outside, smaller, x), again | outside
 
     return newton.restart(state, x, again & (state.steps < _MAX_STEPS))
-
-
-def _approach(problem: Problem, x: Array, series: Series) -> Array:
-    return lbfgs.approach(lambda x: problem.profile(x, series), x, problem.box(series))

@@ -9,6 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from dynmkt.estimation.expectation import Ascent
 from dynmkt.estimation.newton import restrict
 from dynmkt.estimation.optimize import Optimum
 from dynmkt.systems.linalg import congruence, matmul, tolerance
@@ -27,7 +28,9 @@ class Covariances(NamedTuple):
     tangled: Bool[Array, "p p"]
 
 
-def covariances(terms: Callable[[PyTree], Float[Array, " time"]], optimum: Optimum) -> Covariances:
+def covariances(
+    terms: Callable[[PyTree], Float[Array, " time"]], optimum: Optimum | Ascent
+) -> Covariances:
     """Exact covariances at an optimum of the sum of `terms`, one term for each period.
 
     Parameters on a bound are held fixed. Rows are in the order of `ravel_pytree(optimum.params)`.

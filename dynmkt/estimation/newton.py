@@ -5,6 +5,7 @@ how the coordinates are scaled. Steps end exactly on a bound.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -122,11 +123,24 @@ def advance(state: State, found: Local, box: Box, max_steps: int) -> State:
     return State(x, local, trial, gain, length, radius, steps, status)
 
 
+def climb(evaluate: Callable[[Array], Local], x: Array, box: Box, max_steps: int) -> State:
+    return lax.while_loop(
+        lambda state: state.status == Convergence.RUNNING.value,
+        lambda state: advance(state, evaluate(state.trial), box, max_steps),
+        begin(x, Local(jnp.zeros((), x.dtype), x, jnp.outer(x, x))),
+    )
+
+
+def movable(x: Array, grad: Array, box: Box) -> Bool[Array, " d"]:
+    """The coordinates that their slope does not press against a bound."""
+    return ~(((x <= box.lower) & (grad <= 0)) | ((x >= box.upper) & (grad >= 0)))
+
+
 def _propose(x: Array, local: Local, box: Box, radius: Array) -> tuple[Array, Array, Array, Array]:
     """The next trial, its expected gain and length, and the squared slope that is left."""
     if len(x) == 0:
         return x, x.sum(), x.sum(), x.sum()
-    free = ~(((x <= box.lower) & (local.grad <= 0)) | ((x >= box.upper) & (local.grad >= 0)))
+    free = movable(x, local.grad, box)
     curvature = jnp.abs(jnp.diagonal(local.hessian))
     unit = jnp.where(curvature > 0, lax.rsqrt(curvature), jnp.where(x == 0, 1, jnp.abs(x)))
     grad = jnp.where(free, local.grad * unit, 0)

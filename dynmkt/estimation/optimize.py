@@ -9,8 +9,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from dynmkt.errors import InputError
+from dynmkt.errors import InputError, one_of
 from dynmkt.estimation import lbfgs, newton
+from dynmkt.systems.linalg import matmul
 from dynmkt.systems.linear import common_dtype
 
 
@@ -24,13 +25,55 @@ class Optimum(NamedTuple):
     steps: Int[Array, ""]
 
 
+class Flat(NamedTuple):
+    """A caller's start and bounds as vectors. Crossed bounds make the start NaN."""
+
+    x: Float[Array, " d"]
+    unravel: Callable[[Array], PyTree]
+    box: newton.Box
+
+    @classmethod
+    def of(cls, start: PyTree, lower: PyTree, upper: PyTree) -> "Flat":
+        dtype = common_dtype(start)
+        start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), start)
+        x, unravel = ravel_pytree(start)
+        box = newton.Box(_bound(lower, start, -jnp.inf), _bound(upper, start, jnp.inf))
+        return cls(jnp.where(box.lower <= box.upper, jnp.clip(x, *box), jnp.nan), unravel, box)
+
+    def at_bound(self, x: Float[Array, " d"]) -> PyTree:
+        ends = (x <= self.box.lower) | (x >= self.box.upper)
+        return jax.tree.map(lambda leaf: leaf > 0, self.unravel(ends.astype(x.dtype)))
+
+
+def exact(objective: Callable[[Array], Array]) -> Callable[[Array], newton.Local]:
+    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, grad = jax.value_and_grad(objective)(x)
+        return grad, (value, grad)
+
+    def evaluate(x: Array) -> newton.Local:
+        hessian, (value, grad) = jax.jacfwd(slope, has_aux=True)(x)
+        return newton.Local(value, grad, hessian)
+
+    return evaluate
+
+
+def outer_product(terms: Callable[[Array], Array]) -> Callable[[Array], newton.Local]:
+    """BHHH: the scores' outer products stand in for minus the Hessian."""
+
+    def evaluate(x: Array) -> newton.Local:
+        scores, values = jax.jacfwd(lambda x: (terms(x),) * 2, has_aux=True)(x)
+        return newton.Local(values.sum(), scores.sum(axis=0), -matmul(scores.T, scores))
+
+    return evaluate
+
+
 def maximize(
-    objective: Callable[[PyTree], Float[Array, ""]],
+    objective: Callable[[PyTree], Float[Array, "*time"]],
     start: PyTree,
     *,
     lower: PyTree = None,
     upper: PyTree = None,
-    method: Literal["newton", "lbfgs"] = "newton",
+    method: Literal["newton", "lbfgs", "bhhh"] = "newton",
     max_steps: int = 100,
 ) -> Optimum:
     """Find the local maximum of a log-likelihood that lies uphill of `start`, within bounds.
@@ -41,36 +84,24 @@ def maximize(
     dictionary leaves out, means no bound. Equal bounds fix a parameter.
 
     "newton" uses exact Hessians. "lbfgs" first approaches by optax's L-BFGS, which is quicker
-    beyond a dozen or so parameters.
+    beyond a dozen or so parameters. "bhhh" needs first derivatives alone, and an objective that
+    returns a term for each period; the other methods sum any such terms.
     """
-    if method not in ("newton", "lbfgs"):
-        raise InputError(f"method is {method!r}; it must be 'newton' or 'lbfgs'.")
-    dtype = common_dtype(start)
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), start)
-    x, unravel = ravel_pytree(start)
-    box = newton.Box(_bound(lower, start, -jnp.inf), _bound(upper, start, jnp.inf))
+    one_of("method", method, ("newton", "lbfgs", "bhhh"))
+    x, unravel, box = given = Flat.of(start, lower, upper)
+
+    def terms(x: Array) -> Array:
+        return jnp.asarray(objective(unravel(x)), given.x.dtype).ravel()
 
     def flat(x: Array) -> Array:
-        return jnp.asarray(objective(unravel(x)), dtype)
+        return terms(x).sum()
 
-    def evaluate(x: Array) -> newton.Local:
-        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, grad = jax.value_and_grad(flat)(x)
-            return grad, (value, grad)
-
-        hessian, (value, grad) = jax.jacfwd(slope, has_aux=True)(x)
-        return newton.Local(value, grad, hessian)
-
-    x = jnp.where(box.lower <= box.upper, jnp.clip(x, *box), jnp.nan)  # ends as NOT_FINITE
+    if method == "bhhh" and jax.eval_shape(terms, x).size <= len(x):
+        raise InputError("BHHH needs an objective that returns one term for each period.")
     if method == "lbfgs":
         x = lbfgs.approach(flat, x, box)
-    like = newton.Local(jnp.zeros((), dtype), x, jnp.outer(x, x))
-    end = lax.while_loop(
-        lambda state: state.status == newton.Convergence.RUNNING.value,
-        lambda state: newton.advance(state, evaluate(state.trial), box, max_steps),
-        newton.begin(x, like),
-    )
-    end = lax.stop_gradient(end)
+    evaluate = outer_product(terms) if method == "bhhh" else exact(flat)
+    end = lax.stop_gradient(newton.climb(evaluate, x, box, max_steps))
     on_lower, on_upper = end.x <= box.lower, end.x >= box.upper
 
     def condition(x: Array) -> Array:
@@ -78,14 +109,8 @@ def maximize(
         gap = jnp.where(on_lower, box.lower, jnp.where(on_upper, box.upper, 0)) - x
         return jnp.where(on_lower | on_upper, gap, jax.grad(flat)(x))
 
-    x = lax.custom_root(
-        condition,
-        end.x,
-        lambda _, x: x,
-        _solve,
-    )
-    at_bound = jax.tree.map(lambda leaf: leaf > 0, unravel((on_lower | on_upper).astype(dtype)))
-    return Optimum(unravel(x), flat(x), at_bound, end.status, end.steps)
+    x = lax.custom_root(condition, end.x, lambda _, x: x, _solve)
+    return Optimum(unravel(x), flat(x), given.at_bound(end.x), end.status, end.steps)
 
 
 def _solve(linear: Callable[[Array], Array], b: Array) -> Array:

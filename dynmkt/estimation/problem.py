@@ -64,13 +64,14 @@ class Details(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """A model with some parameters fixed.
+    """A model with some parameters fixed, and some `shared` that are searched even if linear.
 
     The searched coordinates x and the linear coordinates b are in multiples of their units.
     """
 
     model: Model
     fixed: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()
 
     def __check_init__(self) -> None:
         uses = Counter(self.names)
@@ -87,11 +88,11 @@ class Problem(eqx.Module):
 
     @property
     def linear(self) -> list[Parameter]:
-        return [p for p in self.parameters if p.name not in self.fixed and _solvable(p)]
+        return [p for p in self.parameters if p.name not in self.fixed and self._solvable(p)]
 
     @property
     def searched(self) -> list[Parameter]:
-        return [p for p in self.parameters if p.name not in self.fixed and not _solvable(p)]
+        return [p for p in self.parameters if p.name not in self.fixed and not self._solvable(p)]
 
     def units(self, series: Series) -> Float[Array, " d"]:
         return jnp.array([p.unit(series.inputs) for p in self.searched], series.y.dtype)
@@ -201,6 +202,7 @@ class Problem(eqx.Module):
             jnp.array([moved[name] for name in searched], bool) & ~blocked, preferred, x
         )
 
-
-def _solvable(parameter: Parameter) -> bool:
-    return parameter.linear and math.isinf(parameter.lower) and math.isinf(parameter.upper)
+    def _solvable(self, p: Parameter) -> bool:
+        return (
+            p.linear and math.isinf(p.lower) and math.isinf(p.upper) and p.name not in self.shared
+        )

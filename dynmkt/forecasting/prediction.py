@@ -24,6 +24,12 @@ def predict(
     return model.engine.predict(system, y, model.caution(inverse_gamma, inputs))
 
 
+def log_densities(
+    model: Model, params: Float[Array, " p"], inputs: Inputs, y: Float[Array, "time n"]
+) -> Float[Array, " time"]:
+    return model.engine.score(model.system(model.named(params), inputs), y).terms
+
+
 def regressors(model: Model, inputs: Inputs) -> Float[Array, "time columns"]:
     """The media and then the controls, as they enter the model."""
     found = model.regressors(inputs)

@@ -29,6 +29,8 @@ def fit(
     holdout: int = 0,
     gaps: Literal["mean", "zero", "error"] = "mean",
     fixed: Mapping[str, float] | None = None,
+    shared: str | Iterable[str] | None = None,
+    method: Literal["newton", "em", "bhhh"] = "newton",
     robust: bool = False,
     kappa: float | None = None,
     gamma: float | None = None,
@@ -56,6 +58,9 @@ def fit(
         gaps: What unknown spend is taken as: the spend whose response is the training mean,
             zero, or an error.
         fixed: Values of parameters that are not to be estimated.
+        shared: Parameters that have one value for all series. Minimax fits hold them at their
+            Kalman estimates.
+        method: The optimiser that climbs from each start. Newton's method always finishes.
         robust: Also fit the minimax filter from γ = ∞ down to γ_min, and let the residual tests
             choose a panel for each series.
         kappa: Use the minimax fit at this conservatism, from 0 (Kalman) to 1 (γ_min).
@@ -82,6 +87,8 @@ def fit(
         holdout=holdout,
         gaps=gaps,
         fixed=fixed,
+        shared=shared,
+        method=method,
         robust=robust,
         kappa=kappa,
         gamma=gamma,

@@ -90,6 +90,7 @@ def estimate(
         raise InputError(f"{which if options.layout.by else f'Cannot fit {source}'}. {reason[0]}")
 
     step = _PATH_BLOCK if options.minimax and options.gamma is None else _BLOCK
+    step = len(lanes) if options.shared else step
     blocks, shown = [], bar(total=len(lanes), desc="Fitting", unit=" series", progress=progress)
     with options.arithmetic(), shown:
         for block in np.array_split(lanes, -(-len(lanes) // step)):
@@ -105,10 +106,8 @@ def estimate(
                 status[i] = "gamma_too_small"
                 reason[i] = (
                     "The Kalman fit succeeds, but no minimax fit is found at this gamma. Gamma is "
-                    "in "
-                    "the outcome's squared units and is seldom useful below the prediction "
-                    "variance, "
-                    f"here {procedure.median_variance(results.kalman)[i]:.3g}. Raise it, or use "
-                    "kappa."
+                    "in the outcome's squared units and is seldom useful below the prediction "
+                    f"variance, here {procedure.median_variance(results.kalman)[i]:.3g}. Raise "
+                    "it, or use kappa."
                 )
     return Study(model, records, panel, options, status, reason, results)

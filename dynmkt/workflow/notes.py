@@ -148,6 +148,13 @@ def _remarks(study: Study) -> Iterator[Note]:
             )
         estimated = {name: value for name, value, standing in rows if standing != Standing.FIXED}
         yield from (Note(i, "model", text) for text in study.model.remarks(estimated))
+        if study.options.shared:
+            yield Note(
+                i,
+                "shared",
+                f"All {study.ok.sum():,} series share {listing(study.options.shared)}. Intervals for "
+                "totals over series take their errors as independent, and so are too narrow.",
+            )
         if solution.rival_gap[i] < CRITICAL / 2:
             rival = [
                 f"{name} {value:.3g}"
@@ -190,8 +197,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                     i,
                     "pinned",
                     f"Gamma, more than the data, pins down {listing(pinned)}: the standard error "
-                    "is "
-                    "under half the Kalman one. Judge the uncertainty by the Kalman fit.",
+                    "is under half the Kalman one. Judge the uncertainty by the Kalman fit.",
                 )
             if solution.margin[i] <= 0:
                 yield Note(

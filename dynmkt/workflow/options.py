@@ -11,6 +11,7 @@ import numpy as np
 
 from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, one_of, suggestion, whole
+from dynmkt.estimation.approaches import METHODS
 from dynmkt.models import Model
 from dynmkt.models.model import names
 
@@ -24,6 +25,8 @@ class Options:
     holdout: int = 0
     gaps: str = "mean"
     fixed: Mapping[str, float] = field(default_factory=dict)
+    shared: tuple[str, ...] = ()
+    method: str = "newton"
     robust: bool = False
     kappa: float | None = None
     gamma: float | None = None
@@ -38,6 +41,7 @@ class Options:
         for name, least in (("holdout", 0), ("path_points", 1), ("draws", 100), ("seed", 0)):
             whole(name, getattr(self, name), least)
         one_of("gaps", self.gaps, ("mean", "zero", "error"))
+        one_of("method", self.method, tuple(METHODS))
         one_of("precision", self.precision, ("float64", "float32"))
         if self.panel is not None:
             one_of("panel", self.panel, ("A", "B", "C", "D"))
@@ -55,6 +59,7 @@ class Options:
     def of(cls, **given: Any) -> "Options":
         """From `fit`'s keyword arguments."""
         given |= {name: names(given.get(name)) for name in ("by", "money")}
+        given["shared"] = tuple(dict.fromkeys(names(given.get("shared"))))
         given["fixed"] = {name: float(value) for name, value in (given.get("fixed") or {}).items()}
         layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
         known = [f.name for f in (*fields(cls)[1:], *fields(Layout))]
@@ -67,14 +72,19 @@ class Options:
         return self.robust or self.kappa is not None or self.gamma is not None
 
     def check(self, model: Model) -> None:
-        """Refuse fixed values that the model cannot take."""
+        """Refuse names and fixed values that the model cannot take."""
         parameters = {p.name: p for p in model.parameters()}
-        for name, value in self.fixed.items():
-            if name not in parameters:
+        for verb, given in (("fix", self.fixed), ("share", self.shared)):
+            for name in (name for name in given if name not in parameters):
                 raise InputError(
-                    f"The model has no parameter '{name}' to fix.{suggestion(name, parameters)} "
+                    f"The model has no parameter '{name}' to {verb}.{suggestion(name, parameters)} "
                     f"It has {listing(parameters)}."
                 )
+        if both := [name for name in self.shared if name in self.fixed]:
+            raise InputError(f"{listing(both)} cannot be both fixed and shared.")
+        if self.shared and not self.layout.by:
+            raise InputError("Parameters are shared among series, so give `by` too.")
+        for name, value in self.fixed.items():
             lower, upper = parameters[name].lower, parameters[name].upper
             if not (math.isfinite(value) and lower <= value <= upper):
                 raise InputError(f"'{name}' is fixed at {value}, outside [{lower:g}, {upper:g}].")

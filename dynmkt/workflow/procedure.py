@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynmkt.data.panel import Panel
-from dynmkt.estimation import conservatism
+from dynmkt.estimation import conservatism, sharing
 from dynmkt.estimation.batch import Solver
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.lanes import chunk_size, take
@@ -26,24 +26,26 @@ class Results(NamedTuple):
 
 def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Results:
     """Fit series `lanes` of a panel."""
-    size, zeros = chunk_size(len(panel)), np.zeros(len(lanes))
+    zeros = np.zeros(len(lanes))
     fixed = {name: zeros + value for name, value in options.fixed.items()}
     series = Series(panel.training_y[lanes], take(panel.inputs, lanes), fixed)
     # With 1/γ as data, the Kalman fit and the minimax fits share their compiled programs.
     series = options.cast(series._replace(inverse_gamma=zeros if options.minimax else None))
     problem = Problem(model, tuple(sorted(fixed)))
-    solver = Solver(problem, series, size)
+    derivatives = (len(problem.searched) + 1) ** 2
+    size = chunk_size(len(panel), model.footprint(panel.y.shape[1]) * derivatives)
+    solver = Solver(problem, series, size, options.method)
     prepare(model, panel, options)
     solution = solver.kalman()
+    if options.shared:
+        solution = sharing.share(solver, solution, options.shared)
     kalman = assess(model, panel, options, lanes, solution)
     if not options.minimax:
         return Results(kalman)
 
-    if options.hold_variances:
-        held = [p.name for p in problem.searched if p.is_variance]
-        values = {name: model.named(solution.params)[name] for name in held}
-        problem = Problem(model, tuple(sorted([*fixed, *held])))
-        solver = Solver(problem, series._replace(fixed={**series.fixed, **values}), size)
+    variances = [p.name for p in problem.searched if p.is_variance and options.hold_variances]
+    if held := [*options.shared, *variances]:
+        solver = solver.fixing({name: model.named(solution.params)[name] for name in held})
 
     path = None
     if options.gamma is not None:

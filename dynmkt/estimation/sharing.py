@@ -1,0 +1,157 @@
+"""Independent series that have some parameters in common.
+
+Each series' own parameters are fitted with the shared ones fixed. Newton's method climbs the sum of
+those profiles, whose Hessian is the sum of the series' Schur complements.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynmkt.estimation import newton
+from dynmkt.estimation.batch import Solver
+from dynmkt.estimation.lanes import either, map_lanes, put, take
+from dynmkt.estimation.newton import Box, Convergence, Local
+from dynmkt.estimation.problem import Details, Problem, Series
+from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
+
+_MAX_STEPS = 100
+_ROUNDS = 4
+_BETTER = 1e-4  # the gain for which a series moves to another of its own optima
+_JOINS = (Verdict.OK, Verdict.NOT_CONVERGED, Verdict.TOO_SHORT)
+
+_advance = jax.jit(newton.advance, static_argnames="max_steps")
+
+
+class _Evidence(NamedTuple):
+    """What each series says of the shared parameters, in the user's units."""
+
+    grad: Any
+    hessian: Any
+    outer: Any
+
+
+def share(solver: Solver, alone: Solution, names: tuple[str, ...]) -> Solution:
+    """The joint fit, from each series' fit alone. One that fails in it is left out."""
+    found = jax.tree.map(np.array, alone)
+    members = np.flatnonzero(np.isin(alone.verdict, _JOINS) & np.isfinite(alone.value))
+    while len(members):
+        joint = _Group(solver, members, names).fit(take(alone, members))
+        put(found, members, joint)
+        if (sound := joint.verdict == Verdict.OK).all():
+            break
+        members = members[sound]
+    return found
+
+
+class _Group:
+    def __init__(self, solver: Solver, members: np.ndarray, names: tuple[str, ...]) -> None:
+        self.solver, self.names = solver.subset(members), names
+        self.joint = Problem(solver.problem.model, solver.problem.fixed, names)
+        self.places = [self.joint.names.index(name) for name in names]
+
+    def given(self, values: np.ndarray) -> Solver:
+        return self.solver.fixing(dict(zip(self.names, values, strict=True)))
+
+    def fit(self, alone: Solution) -> Solution:
+        tried = [(values, self.given(values).kalman()) for values in self._starts(alone)]
+        values, own = max(tried, key=lambda pair: _rank(pair[1]))
+        if (lost := ~np.isfinite(own.value) | ~np.isin(own.verdict, _JOINS)).any():
+            return own._replace(verdict=np.where(lost, own.verdict, Verdict.OK))
+        for _ in range(_ROUNDS):
+            values, own, status = self._climb(values, own)
+            fresh = self.given(values).kalman()
+            better = (fresh.verdict == Verdict.OK) & (fresh.value > own.value + _BETTER)
+            if not better.any():
+                own = either(np.abs(fresh.value - own.value) < _BETTER, fresh, own)  # with rivals
+                return self._conclude(own, status)
+            own = either(better, fresh, own)
+        return self._conclude(own, Convergence.MAX_STEPS)
+
+    def _starts(self, alone: Solution) -> np.ndarray:
+        """The median and the quartiles of the series' own estimates."""
+        columns = []
+        for j in self.places:
+            known = (alone.verdict == Verdict.OK) & (alone.standing[:, j] <= Standing.AT_BOUND)
+            estimates = alone.params[known if known.any() else slice(None), j]
+            columns.append(np.quantile(np.nan_to_num(estimates), [0.5, 0.25, 0.75]))
+        return np.unique(np.stack(columns, axis=1), axis=0).astype(alone.params.dtype)
+
+    def _climb(self, values: np.ndarray, own: Solution) -> tuple[np.ndarray, Solution, Any]:
+        shared = [self.joint.parameters[j] for j in self.places]
+        box = Box(*np.array([(p.lower, p.upper) for p in shared], values.dtype).T)
+        state = newton.begin(values, Local(values[0], values, np.outer(values, values)), np)
+        while state.status == Convergence.RUNNING:
+            trial = self.given(state.trial).resume(own)
+            grad, hessian, _ = (part.sum(axis=0) for part in self._weigh(trial)[1])
+            found = Local(trial.value.sum(), grad, hessian)
+            after = jax.tree.map(np.asarray, _advance(state, found, box, _MAX_STEPS))
+            own, state = trial if np.array_equal(after.x, state.trial) else own, after
+        return state.x, own, state.status
+
+    def _weigh(self, own: Solution) -> tuple[Local, _Evidence]:
+        series, size = self.solver.series, self.solver.size
+        local, units = map_lanes(_evaluate, self.joint, own.params, series, size=size)
+        moving = [self.joint.names.index(p.name) for p in self.joint.searched + self.joint.linear]
+        at, details = self._at, Details.unpack(local.aux)
+        free = np.isin(own.standing[:, moving], (Standing.FREE, Standing.TANGLED))
+
+        # How the free parameters follow a move in the shared ones.
+        hessian = np.nan_to_num(details.hessian)
+        size = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))
+        scale = np.divide(free, size, np.zeros_like(size), where=size > 0)[..., None]
+        floor = 8 * float(np.finfo(size.dtype).eps) ** (2 / 3)
+        inverse = np.linalg.pinv(hessian * scale * scale.mT, floor, True) * scale * scale.mT
+        follow = (np.eye(len(moving)) - inverse @ hessian)[..., at] / units[:, None, at]
+        both = (follow.mT @ matrix @ follow for matrix in (details.hessian, details.outer))
+        evidence = _Evidence(local.grad[:, at] / units[:, at], *both)
+        return local, jax.tree.map(lambda part: part.astype(size.dtype), evidence)
+
+    @property
+    def _at(self) -> list[int]:
+        return [[p.name for p in self.joint.searched].index(name) for name in self.names]
+
+    def _conclude(self, own: Solution, status: Any) -> Solution:
+        local, evidence = self._weigh(own)
+        others = [part.sum(axis=0) - part for part in evidence[1:]]
+        arrays = own.params, local, np.stack(others, axis=1), self.solver.series
+        found = map_lanes(_conclude, (self.joint, tuple(self._at)), *arrays, size=self.solver.size)
+        finite = np.isfinite(found.hessian_cov + found.sandwich_cov).all(axis=(1, 2))
+        verdict = np.where(finite & (status == Convergence.OK), own.verdict, Verdict.NOT_CONVERGED)
+        kept = {name: getattr(own, name) for name in ("params", "rival", "rival_gap")}
+        return found._replace(verdict=verdict, **kept)
+
+
+def _rank(own: Solution) -> tuple[int, float]:
+    usable = np.isfinite(own.value) & np.isin(own.verdict, _JOINS)
+    return int(usable.sum()), float(own.value[usable].sum())
+
+
+def _point(problem: Problem, params: Array, series: Series) -> Array:
+    named = problem.model.named(params)
+    return jnp.stack([named[p.name] for p in problem.searched]) / problem.units(series)
+
+
+def _evaluate(problem: Problem, params: Array, series: Series) -> tuple[Local, Array]:
+    return problem.evaluate(_point(problem, params, series), series), problem.units(series)
+
+
+def _conclude(
+    shared: tuple[Problem, tuple[int, ...]],
+    params: Array,
+    local: Local,
+    others: Array,
+    series: Series,
+) -> Solution:
+    """Inference for one series, with the others' Hessian and scores added to its own."""
+    (problem, at), (b, matrices, numbers) = shared, local.aux
+    pick = jnp.eye(matrices.shape[-1], len(problem.searched), dtype=params.dtype)
+    pick = (pick * problem.units(series)[None])[:, at]
+    matrices += jnp.einsum("ia,kab,jb->kij", pick, others, pick, precision="highest")
+    state = newton.begin(_point(problem, params, series), local)
+    return conclude(
+        problem, state._replace(local=local._replace(aux=(b, matrices, numbers))), series
+    )
