@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/.has-core
 	$(BIN)/dynmkt demo
 
 test: .venv/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-slow: .venv/.has-test
+	$(BIN)/pytest -n 2 -m slow
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .
@@ -19,6 +22,7 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.fit_speed
 	$(BIN)/python -m benchmarks.likelihood_speed
 	$(BIN)/python -m benchmarks.plan_speed
+	$(BIN)/python -m benchmarks.structural_speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dynmkt needs Python 3.11 or later: run make PYTHON=python3.11")'

@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from dynmkt.estimation import lanes
+
 # The tests' time goes on compiling, which these flags cut by three quarters. Tests that start a
 # process of their own drop them.
 os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
@@ -35,3 +37,12 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def forget_programs(request):
+    """A process can map only so many compiled programs, and the slow tests share none."""
+    yield
+    if request.node.get_closest_marker("slow"):
+        lanes._compile.cache_clear()
+        jax.clear_caches()

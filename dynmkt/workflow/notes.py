@@ -152,8 +152,8 @@ def _remarks(study: Study) -> Iterator[Note]:
             yield Note(
                 i,
                 "shared",
-                f"All {study.ok.sum():,} series share {listing(study.options.shared)}. Intervals for "
-                "totals over series take their errors as independent, and so are too narrow.",
+                f"All {study.ok.sum():,} series share {listing(study.options.shared)}. Intervals "
+                "for totals over series take their errors as independent, and so are too narrow.",
             )
         if solution.rival_gap[i] < CRITICAL / 2:
             rival = [
