@@ -81,7 +81,9 @@ def iterate(
         moments = smooth(now, data)
         gain = jnp.where(moments.status == 0, moments.loglik - trace[-1], -jnp.inf)
         x = jnp.where(gain > 0, trial, x)
-        trace = jnp.where((jnp.arange(len(trace), dtype=count.dtype) >= count) & (gain > 0), moments.loglik, trace)
+        trace = jnp.where(
+            (jnp.arange(len(trace), dtype=count.dtype) >= count) & (gain > 0), moments.loglik, trace
+        )
         expected = _expectation(now, data, moments)
         end = newton.climb(exact(lambda x: expected(prepare(build(x), y)[0])), x, box, _M_STEPS)
         return x, end.x, trace, count + 1, (gain > tolerance(x.dtype)) & (count < max_steps)
