@@ -83,7 +83,8 @@ class _Group:
     def _climb(self, values: np.ndarray, own: Solution) -> tuple[np.ndarray, Solution, Any]:
         shared = [self.joint.parameters[j] for j in self.places]
         box = Box(*np.array([(p.lower, p.upper) for p in shared], values.dtype).T)
-        state = newton.begin(values, Local(values[0], values, np.outer(values, values)), np)
+        like: Any = values[0], values, np.outer(values, values)
+        state = newton.begin(values, Local(*like), np)
         while state.status == Convergence.RUNNING:
             trial = self.given(state.trial).resume(own)
             grad, hessian, _ = (part.sum(axis=0) for part in self._weigh(trial)[1])

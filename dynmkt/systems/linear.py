@@ -186,7 +186,8 @@ class LinearGaussian(eqx.Module):
         banded = Banded(self.transition, cover) if cover and constant else None
 
         def period(varying: dict[str, Array]) -> Period:
-            now = Period(*(varying.get(name, getattr(self, name)) for name in _MAY_VARY))
+            arrays: list[Any] = [varying.get(name, getattr(self, name)) for name in _MAY_VARY]
+            now = Period(*arrays)
             return now._replace(banded=banded or (cover and Banded(now.transition, cover)))
 
         return period

@@ -47,7 +47,8 @@ class Comparison:
         counts = [_parameters(study) for study in studies.values()]
         usable = self._ok & cells.any(axis=1)[:, None]
         self._scores = _Scores(
-            *(np.where(usable, np.stack(part, axis=1), np.nan) for part in (loglik, counts)),
+            np.where(usable, np.stack(loglik, axis=1), np.nan),
+            np.where(usable, np.stack(counts, axis=1), np.nan),
             np.broadcast_to(cells.sum(axis=1)[:, None], usable.shape),
         )
 

@@ -30,7 +30,7 @@ def test_a_model_is_fitted_used_and_saved(name, tmp_path):
     assert (result.series["status"] == "ok").all()
     estimate, se = (result.params[column].unstack() for column in ("estimate", "se"))
     known = [p.name for p in model.parameters() if p.linear]
-    assert not ((estimate - pd.Series(truth)).abs() > 4 * se)[known].any(axis=None)
+    assert not ((estimate - pd.Series(truth))[known].abs() > 4 * se[known]).any(axis=None)
     json.dumps(result.to_dict(), allow_nan=False)
 
     parts, actual = result.contributions.sum(axis=1), result.predictions["actual"].dropna()
