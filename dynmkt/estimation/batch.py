@@ -10,11 +10,10 @@ import numpy as np
 from dynmkt.estimation import approaches, newton, starts
 from dynmkt.estimation.lanes import anticipate, map_lanes, put, take
 from dynmkt.estimation.newton import Convergence, State
-from dynmkt.estimation.problem import Details, Problem, Series
+from dynmkt.estimation.problem import MANY, Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Verdict, conclude
 
 _MAX_STEPS = 200
-_FIRST_ORDER_ABOVE = 12  # searched parameters; beyond this L-BFGS does the approach
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
 
 
@@ -49,7 +48,8 @@ class Solver:
     def kalman(self) -> Solution:
         """The maximum-likelihood fit of every series."""
         x, owner = self._peaks(self.series, starts.scale_is_free(self.problem))
-        return self._solve(self.series, x, owner, approach=approaches.METHODS[self.method])
+        usual = approaches.first_order if x.shape[1] > MANY else None
+        return self._solve(self.series, x, owner, approach=approaches.METHODS[self.method] or usual)
 
     def resume(self, near: Solution) -> Solution:
         """The maximum of the likelihood that lies uphill of each series' earlier fit."""
@@ -116,8 +116,6 @@ class Solver:
         approach: Any = None,
     ) -> Solution:
         """Climb from each x for the series that owns it, and keep each series' best end."""
-        if approach is None and x.shape[1] > _FIRST_ORDER_ABOVE:
-            approach = approaches.first_order
         if approach is not None:
             x = map_lanes(approach, self.problem, x, take(series, owner), size=self.size)
         ends = self._climb(x, series, owner, margin)

@@ -21,6 +21,8 @@ from dynmkt.filters import Score
 from dynmkt.models import Inputs, Model, Parameter
 from dynmkt.systems.linalg import LDL, ldl, matmul, matvec, select, symmetric
 
+MANY = 12  # searched parameters, beyond which reverse mode is worth its longer compiling
+
 
 class Series(NamedTuple):
     """All that one fit is given. In a batch, every array has one more leading axis."""
@@ -164,7 +166,12 @@ class Problem(eqx.Module):
             return grad, (grad, scores, score)
 
         # Only x needs second derivatives: the Hessian in b is minus the regression's Gram matrix.
-        columns, (grad, scores, score) = jax.jacfwd(slope, has_aux=True)(x)
+        if d > MANY:
+            reverse = jax.grad(lambda x, b: terms(x, b)[0][0], argnums=(0, 1))
+            columns = jax.jacfwd(lambda x: jnp.concatenate(reverse(x, fit.b)))(x)
+            grad, scores, score = slope(x)[1]
+        else:
+            columns, (grad, scores, score) = jax.jacfwd(slope, has_aux=True)(x)
         own, cross = symmetric(columns[:d]), columns[d:]
         shift = jax.vmap(fit.factor.solve)(cross.T)
         details = Details(
