@@ -30,15 +30,18 @@ def recovery(*names):
     for name in names or CASES:
         case = CASES[name]
         count = 16 if isinstance(case.model, m.Hierarchy) else 48
-        result = fit(case.model, panel(case, count, 300))
+        result = fit(case.model, data := panel(case, count, 300))
         ok = result.series["status"] == "ok"
         estimate, lower, upper = (
             result.params[column].unstack()[ok][list(case.truth)]
             for column in ("estimate", "lower", "upper")
         )
-        truth = pd.Series(case.truth)
+        truth = 0 * estimate + pd.Series(case.truth)
+        for j in (1, 2) * (name == "regimes"):  # an offset is measured from the sample's mean
+            shift = 50 - data.groupby("region")["sales"].mean()
+            truth[f"offset[{j}]"] += (1 - truth[f"carryover[{j}]"]) * shift
         covered = (lower.le(truth) & upper.ge(truth)).sum(axis=None) / lower.count().sum()
-        bias = ((estimate.median() - truth) / estimate.std()).abs()
+        bias = ((estimate - truth).median() / (estimate - truth).std()).abs()
         row = f"{ok.sum()} of {count} | {covered:.0%} | {bias.max():.2f} ({bias.idxmax()})"
         print(f"| {name} | {row} |", flush=True)
 

@@ -34,7 +34,7 @@ def hierarchy(form, order="ECA"):
         known = {"intercept": 5, "effect": 0.3, "shock_var": 1, "obs_var": 0.3, "offset": 2}
         return (known | {"ar1": link, "loading": 0.8 * (b == "cognition")})[kind]
 
-    return Case(model, {p.name: value(p.name) for p in model.parameters()})
+    return Case(model, {p.name: value(p.name) for p in model.parameters()}, [12] * 4)
 
 
 _NOISE = {"obs_var": 4, "state_var": 2}

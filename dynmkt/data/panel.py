@@ -151,6 +151,12 @@ def build(
             f"This model takes its time from '{model.clock}', so its rows must be consecutive. "
             "Put them in order, and give no date."
         )
+    for name in model.media if model.clock is not None else ():
+        if (instant := (raw[name] > 0) & (raw[model.clock] == 0) & (times > 0)).any():
+            raise InputError(
+                f"'{name}' is spent in no time for {describe(records.keys, instant.any(1).argmax())}"
+                f": '{model.clock}' is zero in that row. Move the spend to a row with a gap."
+            )
     if gaps == "error":
         for name in model.media:
             finder.refuse(np.isnan(raw[name]) & read & (present | inside), name)

@@ -104,7 +104,7 @@ class Solver:
 
         _, points, values = survey(self._points(series))
         values = values if rescaling_is_exact else survey(points)[0]
-        owner, peak = starts.peaks(values, self.grid.adjacent)
+        owner, peak = starts.peaks(values, self.grid.adjacent, self.problem.model.climbs)
         return points[owner, peak], owner
 
     def _solve(

@@ -64,8 +64,8 @@ def ljung_box(residuals: np.ndarray, lags: Any, used: Any) -> Test:
             pairs = (seen[..., lag:] & seen[..., :-lag]).sum(axis=-1) * (lag <= lags)
             correlation = (x[..., lag:] * x[..., :-lag]).sum(axis=-1) / (x * x).sum(axis=-1)
             total, df = total + np.where(pairs > 0, correlation**2 / pairs, 0), df + (pairs > 0)
-    value, df = count * (count + 2) * total, np.maximum(df, 1)
-    return Test(value, df, scipy.special.chdtrc(df, value))
+    value, df = count * (count + 2) * total, np.maximum(df, 0)
+    return Test(value, df, np.where(df > 0, scipy.special.chdtrc(np.maximum(df, 1), value), np.nan))
 
 
 def heteroskedasticity(residuals: np.ndarray) -> Test:

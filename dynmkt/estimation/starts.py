@@ -81,9 +81,15 @@ def survey(
     return sweep(visit, points, footprint=problem.model.footprint(len(series.y)))
 
 
-def peaks(values: np.ndarray, adjacent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lanes and points of each lane's few best local maxima. Every lane gets at least one."""
+def peaks(values: np.ndarray, adjacent: np.ndarray, climbs: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The lanes and points of each lane's few best local maxima, or of its `climbs` best points.
+
+    Every lane gets at least one.
+    """
     values = np.where(np.isfinite(values), values, -np.inf)
+    if climbs is not None:
+        ranked = np.argsort(-values, axis=1, kind="stable")[:, :climbs]
+        return np.repeat(np.arange(len(values)), ranked.shape[1]), ranked.ravel()
     neighbours = np.argsort(~adjacent, axis=1, kind="stable")[:, : adjacent.sum(axis=1).max()]
     real = np.take_along_axis(adjacent, neighbours, axis=1)
     around = np.where(real, values[:, neighbours], -np.inf).max(axis=-1)

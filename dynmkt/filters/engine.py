@@ -1,7 +1,7 @@
 """Engines: all that estimation and forecasting may ask of a filter."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,8 +13,8 @@ from dynmkt.errors import InputError
 from dynmkt.filters.driver import Moment, align, run
 from dynmkt.filters.linear import choose
 from dynmkt.filters.smoothing import Path, sample_states, smooth
-from dynmkt.systems.linalg import flush, matmul, matvec
-from dynmkt.systems.simulation import Simulation, propagate, simulate
+from dynmkt.systems.linalg import flush, matmul, matvec, select
+from dynmkt.systems.simulation import Simulation, noise, propagate, simulate
 
 
 class Score(NamedTuple):
@@ -22,7 +22,7 @@ class Score(NamedTuple):
 
     `squares` sums the squared standardised one-step errors, and carries no gradient.
     `observations` leaves out those that a diffuse start takes.
-    `margin` is positive if the minimax bound is guaranteed.
+    `margin` is positive if the minimax bound is guaranteed. `residuals` are those errors, or zero.
     """
 
     total: Float[Array, ""]
@@ -30,6 +30,7 @@ class Score(NamedTuple):
     squares: Float[Array, ""]
     observations: Int[Array, ""]
     margin: Float[Array, ""]
+    residuals: Any = None
 
 
 class Prediction(NamedTuple):
@@ -48,8 +49,10 @@ class Engine(eqx.Module):
     """Scores, predicts and simulates one kind of system.
 
     `inverse_gamma` is 1/γ for the minimax filter, or one for each observed series, and None for
-    the likelihood.
+    the likelihood. That filter, and normal residuals, go with an engine that is `gaussian`.
     """
+
+    gaussian: ClassVar[bool] = True
 
     @abc.abstractmethod
     def score(
@@ -82,6 +85,12 @@ class Engine(eqx.Module):
     def history(self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray | None) -> Path:
         """The states and their noise given all the data: a draw, or with no key their mean."""
 
+    def continuation(
+        self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray
+    ) -> Float[Array, "time n"]:
+        """A joint draw of the observations after the last one seen. Earlier entries are unused."""
+        raise InputError(f"{type(self).__name__} cannot draw the future.")
+
     def signals(
         self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time k m"]
     ) -> tuple[Float[Array, "time k"], Float[Array, "time k"]]:
@@ -113,9 +122,10 @@ class KalmanEngine(Engine):
         inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Score:
         system, y = align(system, y)
-        out = run(choose(system, y, inverse_gamma), system, y, lambda at: at.evidence.loglik)
+        out = run(choose(system, y, inverse_gamma), system, y, _scored)
         spent = 0 if system.diffuse is None else jnp.sum(system.diffuse != 0)
-        return Score(out.loglik, out.kept, out.squares, jnp.sum(~jnp.isnan(y)) - spent, out.margin)
+        (terms, residuals), count = out.kept, jnp.sum(~jnp.isnan(y)) - spent
+        return Score(out.loglik, terms, out.squares, count, out.margin, residuals)
 
     def predict(
         self,
@@ -153,6 +163,14 @@ class KalmanEngine(Engine):
     def history(self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray | None) -> Path:
         return sample_states(system, y, key)
 
+    def continuation(
+        self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray
+    ) -> Float[Array, "time n"]:
+        keys = jax.random.split(key)
+        path = sample_states(system, y, keys[0])
+        signal = propagate(system, path.states[0], len(y), path.state_noise)[1]
+        return signal + noise(system, keys[1], len(y))[2]
+
     def signals(
         self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time k m"]
     ) -> tuple[Float[Array, "time k"], Float[Array, "time k"]]:
@@ -179,6 +197,12 @@ class KalmanEngine(Engine):
         self, system: Any, state: Float[Array, " m"], periods: int, state_noise: Any = None
     ) -> Float[Array, "time n"]:
         return propagate(system, state, periods, state_noise)[1]
+
+
+def _scored(at: Moment) -> tuple[Float[Array, ""], Float[Array, " n"]]:
+    evidence = at.evidence
+    scale = jnp.sqrt(select(evidence.precision > 0, evidence.precision, 1))
+    return evidence.loglik, select(evidence.precision > 0, evidence.innovation * scale, 0)
 
 
 def _exposed(Z: Float[Array, "k m"], A: Float[Array, "m m"]) -> Bool[Array, " k"]:

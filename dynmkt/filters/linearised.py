@@ -74,6 +74,9 @@ class LinearisedEngine(KalmanEngine):
     def history(self, system: Any, y: Array, key: PRNGKeyArray | None) -> Path:
         return super().history(linearise(system, y), y, key)
 
+    def continuation(self, system: Any, y: Array, key: PRNGKeyArray) -> Array:
+        return super().continuation(linearise(system, y), y, key)
+
     def signals(self, system: Any, y: Array, weights: Array) -> tuple[Array, Array]:
         return super().signals(linearise(system, y), y, weights)
 

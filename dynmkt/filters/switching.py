@@ -4,7 +4,7 @@ Through missing periods it carries the outcome's mean and variance in each regim
 are so exact, as is the likelihood unless two outcomes in a row are missing.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -86,6 +86,8 @@ def _run(system: Switching, y: Array, inverse_gamma: Any, keep: Any) -> Run:
 class SwitchingEngine(Engine):
     """Its one state is the outcome. Projections average over the regimes."""
 
+    gaussian: ClassVar[bool] = False
+
     def score(self, system: Any, y: Array, inverse_gamma: Any = None) -> Score:
         out = _run(system, y, inverse_gamma, lambda at: at.evidence.loglik)
         return Score(out.loglik, out.kept, out.squares, jnp.sum(~jnp.isnan(y)) - 1, out.margin)
@@ -154,6 +156,20 @@ class SwitchingEngine(Engine):
     def history(self, system: Any, y: Array, key: PRNGKeyArray | None) -> Path:
         out = _run(system, y, None, lambda at: at.after.merged(None).mean[None])
         return Path(out.kept, jnp.zeros_like(y), out.status)
+
+    def continuation(self, system: Any, y: Array, key: PRNGKeyArray) -> Array:
+        def step(carry: tuple[Array, Array], xs: tuple[Any, ...]) -> tuple[Any, Array]:
+            (j, before), (known, value, intercept, key) = carry, xs
+            pick, shock = jax.random.split(key)
+            chances = jnp.where(jnp.isnan(value), system.transition[j], known)
+            j = jax.random.categorical(pick, jnp.log(chances))
+            noise = jnp.sqrt(system.variance[j]) * jax.random.normal(shock, (), y.dtype)
+            drawn = system.carryover[j] * before + intercept[j] + noise
+            return (j, jnp.where(jnp.isnan(value), drawn, value)), drawn
+
+        known = _run(system, y, None, lambda at: at.after.weight).kept
+        xs = known, y[:, 0], system.intercept, jax.random.split(key, len(y))
+        return lax.scan(step, (known[0].argmax(), y[0, 0]), xs)[1][:, None]
 
     def resting_state(self, system: Any, state: Array) -> Float[Array, " 1"]:
         steady = eqx.tree_at(

@@ -1,6 +1,7 @@
 """What a model is, and the catalogue."""
 
 from dynmkt.models.blocks import ARIMA, Cycle, Goodwill, Level, Regression, Season, Trend
+from dynmkt.models.bsts import BSTS
 from dynmkt.models.drifting import DriftingVAR
 from dynmkt.models.factors import DynamicFactor, Hierarchy
 from dynmkt.models.inputs import Inputs
@@ -16,6 +17,7 @@ from dynmkt.models.varmax import VARMAX
 
 __all__ = [
     "ARIMA",
+    "BSTS",
     "VARMAX",
     "Awareness",
     "ContinuousGoodwill",

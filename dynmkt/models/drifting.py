@@ -1,6 +1,8 @@
 """A vector autoregression whose coefficients are random walks: Naik (2015), section 2.2.3."""
 
+import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +16,7 @@ from dynmkt.filters.linearised import LinearisedEngine, Perturbed
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
+from dynmkt.models.state import State, sized
 from dynmkt.models.vector import ratio, shock_cov, shock_parameters
 from dynmkt.systems import LinearGaussian
 
@@ -55,21 +57,20 @@ class DriftingVAR(Model):
     def _terms(self) -> list[_Term]:
         found = []
         for b in self.outcomes:
-            level = State(f"level[{b}]", component="baseline", diffuse=True)
+            level = State(
+                f"level[{b}]",
+                component="baseline",
+                diffuse=True,
+                spread=lambda inputs, b=b: 10 * jnp.hypot(inputs.mean(b), inputs.scale(b)),
+            )
             found.append(_Term(level, f"level_var[{b}]", {}))
-            found += [
-                _Term(
-                    State(f"ar{k + 1}[{b},{a}]", component="baseline", diffuse=True),
-                    f"ar_var[{b}]",
-                    ratio(b, a),
-                )
-                for k in range(self.p)
-                for a in self.outcomes
-            ]
-            found += [
-                _Term(State(f"effect[{b},{c}]", column=c, diffuse=True), f"drift_var[{b},{c}]", {})
-                for c in self.drivers
-            ]
+            for k, a in itertools.product(range(self.p), self.outcomes):
+                lag = replace(level, name=f"ar{k + 1}[{b},{a}]", spread=sized(ratio(b, a)))
+                found.append(_Term(lag, f"ar_var[{b}]", ratio(b, a)))
+            for c in self.drivers:
+                spread = sized(self.effect_units(c, b), 100)
+                effect = State(f"effect[{b},{c}]", column=c, diffuse=True, spread=spread)
+                found.append(_Term(effect, f"drift_var[{b},{c}]", {}))
         return found
 
     def parameters(self) -> list[Parameter]:

@@ -112,6 +112,30 @@ class Model(eqx.Module):
         """The first periods, in which an assumed start and not the model explains the outcome."""
         return 0
 
+    @property
+    def climbs(self) -> int | None:
+        """If the likelihood has many peaks, how many of the best starting points to climb from."""
+        return None
+
+    def priors(self, inputs: Inputs) -> dict[str, Any]:
+        """NumPyro distributions by name, for nonlinear parameters whose usual prior is unsuitable."""
+        return {}
+
+    @property
+    def expected_size(self) -> float | None:
+        """How many inputs are expected to matter, if a posterior selects among them by default."""
+        return None
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether each variance scales independent noises, so that it can be drawn given them."""
+        return False
+
+    @property
+    def noise_state(self) -> int | None:
+        """The state that holds the noise of variance obs_var, if the system's obs_cov does not."""
+        return None
+
     def states(self) -> Sequence[State]:
         """Every state of the system in order, or none."""
         return ()

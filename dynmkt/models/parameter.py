@@ -23,6 +23,8 @@ class Parameter:
         column: The input whose effect it is, if any.
         component: The part of the outcome, such as "season", that vanishes when it and the
             others of that name are zero. Contributions show that part.
+        dynamic: If it is not linear, it shapes an outcome's own autocorrelation, and so costs the
+            Ljung-Box test a degree of freedom.
         starts: Values to try first, in multiples of its units. The default spans the range.
         centre: For a linear parameter, a rough value given the nonlinear ones and the inputs.
             Solving about it saves digits when the outcome is large beside its noise.
@@ -37,6 +39,7 @@ class Parameter:
     is_variance: bool = False
     column: str | None = None
     component: str | None = None
+    dynamic: bool = True
     starts: tuple[float, ...] = ()
     centre: Callable[[Mapping[str, Any], Inputs], Any] | None = None
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -28,7 +29,8 @@ class MarkovSwitching(Model):
         y_t - mean y = offset[j] + carryover[j] · (y_{t-1} - mean y) + Σ effect[j,i] g(u_it)
                        + Σ effect[j,w] (w_t - mean w) + N(0, obs_var)
 
-    switch[i,j] is the chance that regime i gives way to j. Regimes are numbered by the first
+    switch[i,j] is the chance that regime i gives way to j, at most 1 / (regimes - 1).
+    Regimes are numbered by the first
     input's effect, from the lowest, or with no input by their offset. The first outcome is taken as
     given. `fit.states` has each regime's probabilities and the Viterbi path.
 
@@ -63,28 +65,31 @@ class MarkovSwitching(Model):
         return jnp.array([params[pattern.replace("#", str(j), 1)] for j in self._labels])
 
     def parameters(self) -> list[Parameter]:
-        y, found = self.outcomes[0], []
+        y, found, static = self.outcomes[0], [], partial(Parameter, dynamic=False)
         for j, side in zip(self._labels, np.linspace(-1, 1, self.regimes).tolist(), strict=True):
             found += [
-                Parameter(f"offset[{j}]", units={y: 1}, starts=(0.5 * side - 0.5, 0.5 * side)),
-                Parameter(f"carryover[{j}]", lower=-1.0, upper=1.0, starts=(0.2, 0.7)),
+                static(f"offset[{j}]", units={y: 1}, starts=(side - 0.5, 0.3 * side, side + 0.5)),
+                Parameter(f"carryover[{j}]", lower=-1.0, upper=1.0, starts=(0.1, 0.6)),
             ]
             for c in self.drivers:
-                starts = (0.1, 0.6) if c in self.media[:1] else (0.0,)
+                starts = (0.0, 0.1, 0.6) if c in self.media else (-3.0, 0.0, 3.0)
                 units = self.effect_units(c, y)
-                found.append(Parameter(f"effect[{j},{c}]", units=units, column=c, starts=starts))
+                found.append(static(f"effect[{j},{c}]", units=units, column=c, starts=starts))
         variances = (
             [f"obs_var[{j}]" for j in self._labels] if self.switching_variance else ["obs_var"]
         )
         for i, name in enumerate(variances):
             starts = (0.1 * 3**i,)
-            found.append(Parameter(name, lower=0.0, units={y: 2}, is_variance=True, starts=starts))
+            found.append(static(name, lower=0.0, units={y: 2}, is_variance=True, starts=starts))
+        most = (1 - _RARE) / (self.regimes - 1)  # so that no row can sum to more than one
         return found + [
-            Parameter(
-                f"switch[{i},{j}]", lower=_RARE, upper=1 - _RARE, starts=(0.2 / self.regimes,)
-            )
+            static(f"switch[{i},{j}]", lower=_RARE, upper=most, starts=(0.07 * most, 0.3 * most))
             for i, j in itertools.permutations(self._labels, 2)
         ]
+
+    @property
+    def climbs(self) -> int:
+        return 24
 
     def states(self) -> list[State]:
         return [State(diffuse=True)]
@@ -133,3 +138,10 @@ class MarkovSwitching(Model):
         moves = self._transition(params)[order][:, order]
         pairs = itertools.permutations(self._labels, 2)
         return found | {f"switch[{i},{j}]": moves[i - 1, j - 1] for i, j in pairs}
+
+    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
+        names = (self._own()[0].replace("#", str(j), 1) for j in self._labels)
+        values = [estimated[name] for name in names if name in estimated]
+        return ["Fixed or shared parameters keep the regimes out of their usual order."] * (
+            values != sorted(values)
+        )

@@ -1,6 +1,11 @@
 """How a model declares a state."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.parameter import Parameter
 
 
 @dataclass(frozen=True)
@@ -13,6 +18,8 @@ class State:
         component: The part of the outcome that it belongs to, or "baseline". The noise of a state
             with neither a column nor a component counts as unexplained.
         diffuse: It starts with infinite variance, and so takes one observation.
+        spread: For a diffuse state, the standard deviation that it starts with in a posterior.
+        level: There its mean is such that the first prediction is the first outcome.
     """
 
     name: str | None = None
@@ -20,3 +27,10 @@ class State:
     column: str | None = None
     component: str | None = None
     diffuse: bool = False
+    spread: Callable[[Inputs], Any] | None = None
+    level: bool = False
+
+
+def sized(units: Mapping[str, float], times: float = 1.0) -> Callable[[Inputs], Any]:
+    """A `spread` that is a multiple of some units."""
+    return lambda inputs: times * Parameter("", units=units).unit(inputs)

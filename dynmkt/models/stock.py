@@ -13,7 +13,7 @@ from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.season import waves
-from dynmkt.models.state import State
+from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian
 
 
@@ -73,7 +73,7 @@ class Stock(Model):
         ]
 
     def states(self) -> list[State]:
-        return [State("goodwill", diffuse=True)]
+        return [State("goodwill", diffuse=True, spread=sized({self.outcomes[0]: 1}), level=True)]
 
     def push(self, params: Mapping[str, Any], regressors: Mapping[str, Any]) -> Any:
         """What the media add to the stock."""

@@ -20,7 +20,7 @@ from dynmkt.models.state import State
 from dynmkt.systems import LinearGaussian, combine
 
 
-def _blocks(blocks: Any) -> tuple[Block, ...]:
+def _checked(blocks: Any) -> tuple[Block, ...]:
     found = tuple(blocks) if isinstance(blocks, list | tuple) else (blocks,)
     for block in found:
         if not isinstance(block, Block):
@@ -40,14 +40,14 @@ class Structural(Model):
         noise: Whether there is observation noise. By default there is, unless a block is `ARIMA`.
     """
 
-    blocks: tuple[Block, ...] = eqx.field(default=(), converter=_blocks, kw_only=True)
+    blocks: tuple[Block, ...] = eqx.field(default=(), converter=_checked, kw_only=True)
     intercept: bool | None = eqx.field(default=None, kw_only=True)
     noise: bool | None = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         """List the columns that only a block names."""
         media, controls = names(self.media), names(self.controls)
-        regressions = [block for block in _blocks(self.blocks) if isinstance(block, Regression)]
+        regressions = [block for block in _checked(self.blocks) if isinstance(block, Regression)]
         for block in regressions:
             new = tuple(c for c in block.columns if not matching(c, media + controls))
             if isinstance(block, Goodwill):
@@ -60,7 +60,7 @@ class Structural(Model):
 
     def __check_init__(self) -> None:
         self.check_one_outcome()
-        for first, second in itertools.combinations(self.blocks, 2):
+        for first, second in itertools.combinations(self._blocks, 2):
             if common := first.roots & second.roots:
                 what = f"a wave of {1 / float(max(common)):g} periods" if any(common) else "a level"
                 raise InputError(
@@ -76,8 +76,20 @@ class Structural(Model):
             raise InputError("The model has no noise. Add a block that has some, or noise=True.")
 
     @property
+    def _blocks(self) -> tuple[Block, ...]:
+        return self.blocks
+
+    def _for_media(self, columns: list[str]) -> Block:
+        return Goodwill(columns)
+
+    @property
     def _has_level(self) -> bool:
-        return any(0 in block.roots for block in self.blocks)
+        return any(0 in block.roots for block in self._blocks)
+
+    @property
+    def _noisy(self) -> bool:
+        errors = any(isinstance(block, ARIMA) for block in self._blocks)
+        return not errors if self.noise is None else self.noise
 
     @property
     def _claimed(self) -> list[str]:
@@ -86,8 +98,8 @@ class Structural(Model):
 
     @property
     def _parts(self) -> list[tuple[Block, Scope]]:
-        blocks, claimed = list(self.blocks), self._claimed
-        for kind, columns in ((Goodwill, self.media), (Regression, self.controls)):
+        blocks, claimed = list(self._blocks), self._claimed
+        for kind, columns in ((self._for_media, self.media), (Regression, self.controls)):
             if rest := [column for column in columns if column not in claimed]:
                 blocks.append(kind(rest))
         kinds = [type(block) for block in blocks]
@@ -98,15 +110,14 @@ class Structural(Model):
         ]
 
     def parameters(self) -> list[Parameter]:
-        y, errors = self.outcomes[0], any(isinstance(block, ARIMA) for block in self.blocks)
+        y = self.outcomes[0]
         intercept = Parameter(
             "intercept", units={y: 1}, linear=True, centre=lambda _, inputs: inputs.mean(y)
         )
         return [
             *[intercept] * (not self._has_level if self.intercept is None else self.intercept),
             *(p for block, scope in self._parts for p in block.parameters(scope)),
-            *[Parameter.variance("obs_var", y)]
-            * (not errors if self.noise is None else self.noise),
+            *[Parameter.variance("obs_var", y)] * self._noisy,
         ]
 
     def states(self) -> list[State]:

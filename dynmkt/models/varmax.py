@@ -20,7 +20,7 @@ class VARMAX(Model):
     """y_t = intercept + Σ ar_k y_{t-k} + effect · inputs_t + e_t + Σ ma_k e_{t-k}.
 
     ar1[b,a] is the effect on b of a one period earlier. Any cell of y may be blank. With no inputs
-    the start is stationary; with some, each outcome and its lags start with its mean and variance.
+    the start is stationary; with some, it is vague and centred on each outcome's mean.
 
     Attributes:
         p, q: The numbers of autoregressive and of moving-average lags. q = 0 gives a VAR-X.

@@ -26,7 +26,7 @@ def shock_parameters(variables: Mapping[str, str], correlated: bool) -> list[Par
             Parameter(f"shock_var[{b}]", lower=0.0, units={of: 2}, is_variance=True, starts=(0.4,))
         )
         found += [
-            Parameter(f"shock[{b},{a}]", units=ratio(of, variables[a]), starts=(0.0,))
+            Parameter(f"shock[{b},{a}]", units=ratio(of, variables[a]), starts=(0.0,), dynamic=False)
             for a in labels[: i * correlated]
         ]
     return found
@@ -51,7 +51,8 @@ class Vector:
     """x_t = intercept + Σ ar_k x_{t-k} + effect · inputs_t + e_t + Σ ma_k e_{t-k}.
 
     The state is x and its lags, and then e and its lags. With no inputs it starts stationary.
-    Otherwise each x starts with the mean and variance of its column.
+    Otherwise each x starts at its column's mean, with 100 times its variance, and each lag with that
+    variance itself.
 
     Attributes:
         variables: By label, the column whose units each has.
@@ -88,9 +89,8 @@ class Vector:
                     leads = (kind, lag) == ("ar", 1)
                     own = (0.2, 0.7) if len(of) <= 3 else (0.5,)
                     starts = (own if a == b else (0.05,)) if leads else (0.0,)
-                    found.append(
-                        Parameter(f"{kind}{lag}[{b},{a}]", units=ratio(of[b], of[a]), starts=starts)
-                    )
+                    name, units = f"{kind}{lag}[{b},{a}]", ratio(of[b], of[a])
+                    found.append(Parameter(name, units=units, starts=starts, dynamic=a == b))
         return found + shock_parameters(of, self.correlated)
 
     def system(
@@ -121,7 +121,7 @@ class Vector:
                 for summary in (inputs.mean, inputs.scale)
             )
             past = jnp.kron(jnp.diag(1.0 * (np.arange(len(kinds)) >= lags)), Q[:n, :n])
-            cov = jnp.diag(spread**2) + past
+            cov = jnp.diag(spread**2 * np.where(np.arange(self.size) < n, 100.0, 1.0)) + past
         else:
             mean, cov = stationary(T, d, Q)
         return LinearGaussian(

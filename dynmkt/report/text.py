@@ -72,7 +72,7 @@ def verdict(findings: Findings, i: int) -> str:
     """Which method to trust for one series, and why."""
     row = findings.series.iloc[i]
     normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
-    even = "depends on the inputs" if row.white_p < 0.05 else "looks even"
+    even = "is uneven" if row.white_p < 0.05 else "looks even"
     sentence = (
         f"{'As asked, this is' if findings.overruled else 'Use'} panel {row.panel}: the "
         f"{PANELS[row.panel]}. "

@@ -1,5 +1,6 @@
 """`dm.compare`: Naik (2015), section 4.3."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.data.records import describe
-from dynmkt.errors import InputError, listing, one_of, suggestion
+from dynmkt.errors import DataWarning, InputError, listing, one_of, suggestion
 from dynmkt.estimation import selection
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import prediction
@@ -62,11 +63,12 @@ class Comparison:
         """The same for the series together, over those that every model fitted."""
         return self._ranked(pd.DataFrame(index=range(1)), self._summed(self._scores))
 
-    def likelihood_ratio(self, restricted: str, full: str, *, total: bool = False) -> pd.DataFrame:
+    def likelihood_ratio(self, restricted: str, full: str, *, total: bool = False, boundary: bool | None = None) -> pd.DataFrame:
         """Test a model against a larger one that contains it, by series or with `total` for all.
 
         `boundary` says that the restriction is on the edge of a range, such as a variance of zero.
-        The p-value is then from an even mixture of χ² with df and df - 1.
+        The p-value is then from an even mixture of χ² with df and df - 1. By default it is read from
+        the fixed values, and from the parameters that the smaller model lacks.
         """
         names = list(self._studies)
         for name in (restricted, full):
@@ -92,8 +94,12 @@ class Comparison:
                 f"'{full}' has no more parameters than '{restricted}'. Give the restricted model "
                 "first."
             )
-        boundary = _on_edge(small, large)
+        boundary = _on_edge(small, large) if boundary is None else boundary
         test = selection.likelihood_ratio(2 * (loglik[:, 1] - loglik[:, 0]), df, boundary)
+        if (worse := test.statistic < -1e-3).any():
+            text = f"'{full}' fits worse than '{restricted}' in {worse.sum():,} of the tests."
+            text += " It does not contain that model, or its fit is at a local optimum."
+            warnings.warn(text, DataWarning, stacklevel=2)
         keys = pd.DataFrame(index=range(1)) if total else self._first.panel.keys
         return tables.grid(keys, {}, test._asdict() | {"boundary": np.array(boundary)})
 
@@ -202,7 +208,8 @@ def _parameters(study: Study) -> np.ndarray:
 def _on_edge(small: Study, large: Study) -> bool:
     """Whether the smaller model holds a parameter of the larger at an end of its range."""
     own = tables.parameter_names(small)
-    held = {name: 0.0 for name in tables.parameter_names(large) if name not in own}
+    added = (name for name in tables.parameter_names(large) if name not in own)
+    held = {name: 0.0 for name in added if name.partition("[")[0] not in own}  # else it was split
     held |= small.options.fixed
     free = (p for p in large.model.parameters() if p.name not in large.options.fixed)
     return any(held.get(p.name) in (p.lower, p.upper) for p in free)

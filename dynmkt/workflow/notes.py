@@ -7,7 +7,7 @@ import numpy as np
 
 from dynmkt.data.panel import Note
 from dynmkt.data.records import describe
-from dynmkt.errors import listing
+from dynmkt.errors import counted, listing
 from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.study import Study
@@ -67,6 +67,15 @@ def _warnings(study: Study) -> Iterator[Note]:
         text = f"The data never pin down the effect of '{column}', which may be idle or constant."
         lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)
         yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
+    held = ~study.panel.before(study.panel.train)[..., None] & ~np.isnan(study.panel.y)
+    unscored = (held & np.isinf(study.chosen.estimates.from_origin.variance)).any(axis=2).sum(axis=1)
+    for i in np.flatnonzero(unscored).tolist():
+        yield Note(
+            i,
+            "unscored",
+            f"Accuracy from the origin leaves out {counted(unscored[i], 'period')}. They need a "
+            "state or an effect that only the holdout pins down.",
+        )
     for i, j in np.argwhere(study.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
         if solution.standing[i, j] == Standing.IDLE:
             cause = (
@@ -153,7 +162,8 @@ def _remarks(study: Study) -> Iterator[Note]:
                 i,
                 "shared",
                 f"All {study.ok.sum():,} series share {listing(study.options.shared)}. Intervals "
-                "for totals over series take their errors as independent, and so are too narrow.",
+                "for totals over series take their errors as independent, and so are too narrow."
+                + " The minimax fit takes what is shared as known." * bool(solution.inverse_gamma[i]),
             )
         if solution.rival_gap[i] < CRITICAL / 2:
             rival = [
@@ -167,7 +177,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                 f"Another optimum fits almost as well, only {solution.rival_gap[i]:.2g} lower in "
                 f"the criterion: {', '.join(rival)}. The intervals do not allow for it.",
             )
-        if not study.options.minimax and estimates.jarque_bera.rejects[i]:
+        if study.model.engine.gaussian and not study.options.minimax and estimates.jarque_bera.rejects[i]:
             yield Note(
                 i,
                 "non_normal",

@@ -277,7 +277,7 @@ class Fit:
             seasonal="season" in components(self.model),
             outcomes=self.model.outcomes,
             media=self.model.media,
-            controls=self.model.controls,
+            controls=self.model.drivers[len(self.model.media) :],
             effects={p.column: p.name for p in self.model.parameters() if p.column},
             period=study.panel.calendar.period,
             time_unit=f"'{self.model.clock}' unit"

@@ -13,7 +13,7 @@ _SPARE_ROWS = 3  # beyond one for each parameter: one for the start, and two to 
 FAILURES = {
     Verdict.NOT_CONVERGED: "The optimiser found no maximum. The model may not suit this series.",
     Verdict.NOT_FINITE: "The criterion is not finite at any starting value. Check the model's "
-    "system and any fixed values, or use a larger gamma.",
+    "system and any fixed values.",
     Verdict.NOT_LINEAR: "A parameter that is declared linear does not enter linearly. Correct the "
     "model's declaration.",
     Verdict.EXACT_FIT: "The model leaves no noise that this precision can resolve. Check that no "

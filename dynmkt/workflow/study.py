@@ -235,7 +235,7 @@ class View:
             lags = np.clip((~np.isnan(residuals)).sum(axis=-1) // 5, 1, _USUAL_LAGS)
         else:
             whole("lags", lags, 1)
-        searched = np.array([not p.linear for p in self.study.model.parameters()])
+        searched = np.array([p.dynamic and not p.linear for p in self.study.model.parameters()])
         fitted = (searched & (self.estimates.solution.standing == Standing.FREE)).sum(axis=1)
         used = np.maximum(fitted[:, None] // residuals.shape[1] - 1, 0)
         return {

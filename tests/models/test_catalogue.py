@@ -120,7 +120,7 @@ def test_varmax_likelihoods_equal_statsmodels(exog):
             Y[:, :2], X["price"] if exog else None, (2, 1 - exog), measurement_error=True
         )
     if exog:
-        theirs.ssm.initialize_known(np.zeros(4), np.eye(4))
+        theirs.ssm.initialize_known(np.zeros(4), np.diag([100.0, 100, 1, 1]))
     model = m.VARMAX(y, controls=["price"] * exog, p=2, q=1 - exog, noise=True)
     assert score(model, params, Y[:, :2]).total == pytest.approx(theirs.loglike(values), abs=1e-7)
 

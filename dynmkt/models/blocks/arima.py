@@ -13,7 +13,7 @@ from dynmkt.errors import InputError, whole
 from dynmkt.models.blocks.block import Block, Scope, leading, part
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
+from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian, Sparse, stationary
 
 _NEARLY_ONE = 0.9999
@@ -75,7 +75,8 @@ class ARIMA(Block):
         """Integrated errors never fade, so they are the baseline."""
         own, lags = self._sizes
         component = "baseline" if lags else None
-        return [State(component=component, diffuse=i >= own) for i in range(own + lags)]
+        lag = State(component=component, diffuse=True, spread=sized({scope.y: 1}), level=True)
+        return [State(component=component)] * own + [lag] * lags
 
     def _polynomial(self, scope: Scope, params: Mapping[str, Any], kind: str, size: int) -> Array:
         """The first coefficients of φΦ or θΘ."""

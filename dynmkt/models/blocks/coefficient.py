@@ -11,7 +11,7 @@ from dynmkt.models.blocks.block import Scope, known, leading, part
 from dynmkt.models.blocks.waves import Cycle
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
+from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian, combine
 
 
@@ -54,7 +54,9 @@ class Coefficient(NamedTuple):
     def states(self) -> list[State]:
         count = {"diffuse": 1, "random_walk": 1, "spline": 2, "cycle": 2}.get(self.kind or "", 0)
         names = [self.name, None][:count]
-        return [State(name, column=self.column, diffuse=self.kind != "cycle") for name in names]
+        spread = sized(self.scope.model.effect_units(self.column, self.scope.y), 100)
+        diffuse = self.kind != "cycle"
+        return [State(name, column=self.column, diffuse=diffuse, spread=spread) for name in names]
 
     def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         """The system whose observation is the coefficient."""

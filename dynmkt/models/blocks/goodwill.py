@@ -1,6 +1,7 @@
 """Media whose effects carry over."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from dynmkt.models.parameter import Parameter
 from dynmkt.models.state import State
 from dynmkt.models.stock import half_life
 from dynmkt.systems import LinearGaussian, Sparse, combine
+
+CARRYOVER = Parameter("carryover", lower=0.0, upper=1.0, starts=(0.15, 0.55, 0.85))
 
 
 class Goodwill(Regression):
@@ -43,7 +46,7 @@ class Goodwill(Regression):
         found = super().parameters(scope)
         for suffix, _ in self._stocks(scope):
             found += [
-                Parameter(f"carryover{suffix}", lower=0.0, upper=1.0, starts=(0.15, 0.55, 0.85)),
+                replace(CARRYOVER, name=f"carryover{suffix}"),
                 Parameter(f"start{suffix}", units={scope.y: 1}, linear=True),
                 *[Parameter.variance(f"goodwill_var{suffix}", scope.y)] * self.noise,
             ]
@@ -59,7 +62,7 @@ class Goodwill(Regression):
     def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         return combine(
             *(
-                _carried(
+                carried(
                     total(members, params, inputs),
                     params[f"carryover{suffix}"],
                     params[f"start{suffix}"],
@@ -94,7 +97,7 @@ class Goodwill(Regression):
         return found
 
 
-def _carried(added: LinearGaussian, carryover: Any, start: Any, variance: Any) -> LinearGaussian:
+def carried(added: LinearGaussian, carryover: Any, start: Any, variance: Any) -> LinearGaussian:
     """The stock that a system's observations build.
 
     The new state is what is carried into a period. That period's addition stays in the design, so
@@ -102,9 +105,11 @@ def _carried(added: LinearGaussian, carryover: Any, start: Any, variance: Any) -
     """
     stock = combine(part(carryover, [1], variance, initial_cov=variance, initial_mean=start), added)
     transition, pattern = stock.transition, stock.pattern
-    if added.states:
+    if added.states and stock.design.ndim == 2:
+        transition, pattern[0] = transition.at[..., 0, :].set(carryover * stock.design[0]), True
+    elif added.states:
         row = carryover * jnp.roll(stock.design[:, 0], 1, axis=0)
-        transition = jnp.tile(transition, (len(row), 1, 1)).at[:, 0].set(row)
+        transition = jnp.broadcast_to(transition, (len(row), *pattern.shape)).at[:, 0].set(row)
         pattern[0] = True
     earlier = carryover * jnp.roll(added.obs_intercept, 1, axis=0)
     return part(

@@ -10,8 +10,13 @@ import jax.numpy as jnp
 from dynmkt.models.blocks.block import Block, Scope, part
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
+from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian
+
+
+def _state(name: str, scope: Scope) -> State:
+    spread = sized({scope.y: 1})
+    return State(name, component="baseline", diffuse=True, spread=spread, level=name == "level")
 
 
 class Level(Block):
@@ -25,7 +30,7 @@ class Level(Block):
         return [Parameter.variance("level_var", scope.y)]
 
     def states(self, scope: Scope) -> list[State]:
-        return [State("level", component="baseline", diffuse=True)]
+        return [_state("level", scope)]
 
     def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         return part(1, [1], params["level_var"])
@@ -53,7 +58,7 @@ class Trend(Block):
         return variances + [damping] * self.damped
 
     def states(self, scope: Scope) -> list[State]:
-        return [State(name, component="baseline", diffuse=True) for name in ("level", "slope")]
+        return [_state(name, scope) for name in ("level", "slope")]
 
     def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         transition = jnp.array([[1.0, 1.0], [0.0, params["damping"] if self.damped else 1.0]])

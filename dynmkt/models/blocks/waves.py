@@ -16,7 +16,7 @@ from dynmkt.models.blocks.block import Block, Scope, leading, part
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.season import count_harmonics
-from dynmkt.models.state import State
+from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian, Sparse
 
 _MOST_DUMMIES = 53
@@ -83,9 +83,9 @@ class Season(Block):
         return (places == 0 if self._dummy else places % 2 == 0).astype(float)
 
     def states(self, scope: Scope) -> list[State]:
-        name = f"season{scope.suffix}"
+        name, spread = f"season{scope.suffix}", sized({scope.y: 1})
         return [
-            State(name if read else None, component="season", diffuse=self._diffuse)
+            State(name if read else None, component="season", diffuse=self._diffuse, spread=spread)
             for read in self._design()
         ]
 

@@ -1,0 +1,151 @@
+"""One sweep of the sampler as a pure function, and as a kernel for NumPyro's MCMC."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.infer import MCMC
+from numpyro.infer.mcmc import MCMCKernel
+
+from dynmkt.bayes import conditional, moves, selection, tails
+from dynmkt.bayes.moves import Guide
+from dynmkt.bayes.target import Data, Target
+
+SEGMENT = 50  # sweeps in one compiled call
+_PROPOSALS = 2
+
+
+class Chain(NamedTuple):
+    """`regression` is that of z, or has a base of -∞ until a sound z is found."""
+
+    z: Any
+    included: Any
+    b: Any
+    nu: Any  # its coordinate
+    weights: Any
+    step: Any
+    diverged: Any
+    regression: selection.Regression
+    rng_key: Any
+
+    @classmethod
+    def start(cls, target: Target, z: np.ndarray, data: Data, keys: np.ndarray) -> "Chain":
+        """For a batch, as NumPy arrays."""
+        zero, b = np.zeros(len(z), z.dtype), np.zeros_like(data.chance)
+        unit = np.zeros_like(data.slab) + np.eye(b.shape[1], dtype=z.dtype)
+        blank: Any = zero - np.inf, unit, b, unit, b
+        latent = (zero - 2, np.ones_like(data.basis)) if target.student else (None, None)
+        included, regression = data.chance > 0.5, selection.Regression(*blank)
+        return cls(z, included, b, *latent, zero + 0.1, zero > 0, regression, keys)
+
+
+class Sampler(eqx.Module):
+    """`method` is "metropolis" or "nuts" for the collapsed sampler, or "gibbs" for the paper's."""
+
+    target: Target
+    method: str
+
+    def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
+        """Each step leaves the posterior unchanged, and draws anew what it integrated out."""
+        target, gibbs = self.target, self.method == "gibbs"
+        key, *keys = jax.random.split(chain.rng_key, 8)
+        if self.method == "nuts" and len(chain.z):
+
+            def density(z: Array) -> Array:
+                regression = target.regression(z, data, chain.weights)
+                return selection.score(regression, selection.sweep(regression, chain.included))
+
+            z, step, diverged = moves.nuts(keys[0], density, chain.z, chain.step, guide)
+            chain = chain._replace(z=z, step=step, diverged=diverged)
+
+        z, regression, swept = self._metropolis(keys[1], chain, data, guide)
+        if target.information is not None and not gibbs:
+            swept = selection.select(keys[2], regression, swept, data.chance)
+        b = selection.coefficients(keys[3], swept)
+        chain = chain._replace(z=z, included=swept.included, b=b, regression=regression)
+
+        if target.student or gibbs:
+            params, y = target.params(z, b, data), data.series.y
+            system, later = target.system(params, data, chain.weights), chain
+            path = target.model.engine.history(system, y, keys[4])
+            if target.student:
+                errors = tails.errors(target.model, system, y, path.states) / params["obs_var"] ** 0.5
+                nu, weights = tails.redraw(keys[5], errors, chain.nu, target.tails(data))
+                later = later._replace(nu=nu, weights=weights)
+            if gibbs:
+                z, included, b = conditional.redraw(keys[6], target, data, later, path)
+                later = later._replace(z=z, included=included, b=b)
+            sound = jnp.isfinite(regression.base) & jnp.isfinite(later.z).all()
+            chain = jax.tree.map(lambda new, old: jnp.where(sound, new, old), later, chain)
+        return chain._replace(rng_key=key)
+
+    def _metropolis(self, key: PRNGKeyArray, chain: Chain, data: Data, guide: Guide) -> Any:
+        """If another step has outdated the stored regression, the first trial renews it."""
+        searched = self.target.problem.searched
+        only = np.array([not p.is_variance for p in searched]) if self.method == "gibbs" else None
+        count = _PROPOSALS if self.method == "metropolis" else 1
+        count *= len(searched) > 0 and (only is None or bool(only.any()))
+        stale = self.target.student or self.method != "metropolis" or not count
+
+        def trial(held: tuple[Any, ...], xs: tuple[Array, Array]) -> tuple[Any, None]:
+            (z, regression, swept), (renews, key) = held, xs
+            keys, ratio = jax.random.split(key), 0.0
+            if count:
+                proposal, ratio = moves.propose(keys[0], z, guide, only)
+                z = jnp.where(renews, z, proposal)
+            found = self.target.regression(z, data, chain.weights)
+            new = z, found, selection.sweep(found, chain.included)
+            value = selection.score(*new[1:])
+            gain = value - selection.score(regression, swept) + ratio
+            taken = renews | (jnp.log(jax.random.uniform(keys[1], (), z.dtype)) < gain)
+            taken &= jnp.isfinite(value)
+            return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, held), None
+
+        held = chain.z, chain.regression, selection.sweep(chain.regression, chain.included)
+        xs = np.arange(count + stale) < stale, jax.random.split(key, count + stale)
+        return lax.scan(trial, held, xs)[0]
+
+
+class Kernel(MCMCKernel):
+    """Its initial parameters are a `Chain`."""
+
+    def __init__(self, sampler: Sampler, data: Data, guide: Guide) -> None:
+        self._sampler, self._given = sampler, (data, guide)
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> Chain:
+        return init_params._replace(rng_key=rng_key)
+
+    def sample(self, state: Chain, model_args: Any, model_kwargs: Any) -> Chain:
+        return self._sampler.sweep(state, *self._given)
+
+
+def advance(sampler: Sampler, chain: Chain, data: Data, guide: Guide) -> tuple[Chain, Any]:
+    """Run one chain for a segment. Returns it, and its draws in the model's order and units."""
+    target = sampler.target
+    mcmc = MCMC(Kernel(sampler, data, guide), num_warmup=0, num_samples=SEGMENT, progress_bar=False)
+    fields = ("included", "b", "diverged", *("nu", "weights") * target.student)
+    mcmc.run(
+        jax.random.wrap_key_data(chain.rng_key, impl="threefry2x32"),
+        init_params=chain,
+        extra_fields=fields,
+    )
+    found, last = {"z": mcmc.get_samples(), **mcmc.get_extra_fields()}, mcmc.last_state
+
+    def named(z: Array, b: Array) -> Array:
+        params = target.model.identify(target.params(z, b, data))
+        return jnp.array([params[name] for name in target.problem.names], z.dtype)
+
+    found["params"] = jax.vmap(named)(found["z"], found.pop("b"))
+    if target.student:
+        found["nu"] = target.tails(data).value(found["nu"])
+    return last._replace(rng_key=jax.random.key_data(last.rng_key)), found

@@ -1,0 +1,94 @@
+"""Moves of the few parameters that are not integrated out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpyro.infer import hmc_util
+
+from dynmkt.systems.linalg import matmul, matvec
+
+POOL = 192
+_TAILS = 5
+_DEPTH = 7
+
+
+class Guide(NamedTuple):
+    """Points from the warm-up, and a root of their covariance with its inverse.
+
+    The sampler is exact under any guide that is held fixed.
+    """
+
+    pool: Float[Array, "pool d"]
+    root: Float[Array, "d d"]
+    inverse: Float[Array, "d d"]
+    tuning: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, draws: np.ndarray, tuning: bool) -> "Guide":
+        """From (series, draw, d) draws."""
+        count, d = draws.shape[1:]
+        gaps, own = draws - draws.mean(axis=1, keepdims=True), np.eye(d)
+        cov = gaps.mT @ gaps / count
+        root = np.linalg.cholesky(cov + own * (cov * min(5 * d / count, 1) / 10 + 1e-8))
+        pool = draws[:, np.linspace(0, count - 1, POOL).astype(int)]
+        return cls(pool, root, np.linalg.inv(root), np.full(len(draws), tuning))  # pyright: ignore
+
+
+def propose(
+    key: PRNGKeyArray, z: Float[Array, " d"], guide: Guide, only: np.ndarray | None = None
+) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    """A Metropolis-Hastings proposal, and the log ratio of its reverse and forward densities.
+
+    Most are independent draws from a kernel density on the pool, which can cross between modes and
+    follow a curved ridge. The rest are random walks of any size, in all coordinates or in one.
+    With a mask, they are walks in one of the coordinates that it marks.
+    """
+    d, keys = len(z), jax.random.split(key)
+    u = jax.random.uniform(keys[0], (3,), z.dtype)
+    shock, extra = jnp.split(jax.random.normal(keys[1], (d + _TAILS,), z.dtype), [d])
+    places = np.arange(d) if only is None else np.flatnonzero(only)
+    own = jnp.arange(d) == jnp.asarray(places)[(u[1] * len(places)).astype(int)]
+    size, step = 3 * 0.1 ** u[2], matvec(guide.root, shock)
+    single = z + jnp.where(own, size * step, 0)
+    if only is not None:
+        return single, jnp.zeros((), z.dtype)
+
+    width = min(0.35 + 0.04 * d, 0.7)
+    middle = guide.pool.mean(axis=0, keepdims=True)
+    centres = middle + (guide.pool - middle) * (1 - width**2) ** 0.5
+
+    def density(z: Array) -> Array:
+        squares = jnp.sum(matmul(centres - z[None], guide.inverse.T) ** 2, axis=1) / width**2
+        return jax.nn.logsumexp(-(_TAILS + d) / 2 * jnp.log1p(squares / _TAILS))
+
+    fresh = centres[(u[1] * len(centres)).astype(int)] + width * step / jnp.mean(extra**2) ** 0.5
+    walk = jnp.where(u[0] < 0.85, single, z + size * step / d**0.5)
+    return jnp.where(u[0] < 0.7, fresh, walk), jnp.where(u[0] < 0.7, density(z) - density(fresh), 0)
+
+
+def nuts(
+    key: PRNGKeyArray,
+    log_density: Callable[[Array], Array],
+    z: Float[Array, " d"],
+    step: Float[Array, ""],
+    guide: Guide,
+) -> tuple[Float[Array, " d"], Float[Array, ""], Bool[Array, ""]]:
+    """One No-U-Turn move in the guide's metric: the new point and step size, and if it diverged."""
+
+    def potential(u: Array) -> Array:
+        return -log_density(z + matvec(guide.root, u))
+
+    keys, kinetic = jax.random.split(key), hmc_util.euclidean_kinetic_energy
+    begin, leap = hmc_util.velocity_verlet(potential, kinetic)
+    state = begin(jnp.zeros_like(z), jax.random.normal(keys[0], z.shape, z.dtype))
+    tree = hmc_util.build_tree(
+        leap, kinetic, state, jnp.ones_like(z), step, keys[1], max_tree_depth=_DEPTH
+    )
+    sound = jnp.isfinite(state.potential_energy)
+    rate = tree.sum_accept_probs / tree.num_proposals
+    step = jnp.where(guide.tuning & sound, step * jnp.exp(0.25 * (rate - 0.85)), step)
+    return jnp.where(sound, z + matvec(guide.root, tree.z_proposal), z), step, tree.diverging

@@ -1,0 +1,71 @@
+"""Default priors, and the unbounded coordinates in which parameters are sampled."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+from numpyro import distributions as dist
+
+from dynmkt.models import Inputs, Parameter
+
+NU = Parameter("nu", lower=2.0)
+_TAILS, _SPREAD = 3, 2.5
+
+
+def default(parameter: Parameter, inputs: Inputs) -> dist.Distribution:
+    lower, upper, unit = parameter.lower, parameter.upper, parameter.unit(inputs)
+    if parameter is NU:
+        return dist.Uniform(2.0, 100.0, validate_args=False)
+    if parameter.is_variance:  # a half-normal standard deviation
+        usual = 3 * max(parameter.starts, default=0) or 1
+        return dist.Gamma(0.5, 0.5 / (usual * unit), validate_args=False)
+    if math.isfinite(upper - lower):
+        return dist.Uniform(lower, upper, validate_args=False)
+    edge = next((end for end in (lower, upper) if math.isfinite(end)), 0.0)
+    return dist.StudentT(_TAILS, edge, _SPREAD * unit, validate_args=False)
+
+
+class Coordinate(NamedTuple):
+    """A parameter under a prior, cut to the range that both allow. None is an open end."""
+
+    prior: Any
+    lower: Any
+    upper: Any
+    unit: Any
+
+    @classmethod
+    def of(cls, parameter: Parameter, prior: Any, inputs: Inputs) -> "Coordinate":
+        prior = default(parameter, inputs) if prior is None else prior
+
+        def end(own: float, name: str, tighter: Any) -> Any:
+            given = getattr(prior.support, name, None)
+            if given is None:
+                return own if math.isfinite(own) else None
+            return tighter(own, given)
+
+        lower = end(parameter.lower, "lower_bound", jnp.maximum)
+        upper = end(parameter.upper, "upper_bound", jnp.minimum)
+        return cls(prior, lower, upper, parameter.unit(inputs))
+
+    def value(self, z: Array) -> Array:
+        if self.lower is None:
+            return self.unit * z if self.upper is None else self.upper - self.unit * jnp.exp(-z)
+        if self.upper is None:
+            return self.lower + self.unit * jnp.exp(z)
+        return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(z)
+
+    def place(self, value: Array, inset: float = 1e-14) -> Array:
+        """The z of a value, which is first brought inside the range."""
+        if self.lower is None and self.upper is None:
+            return value / self.unit
+        if self.lower is None or self.upper is None:
+            sign, edge = (1, self.lower) if self.upper is None else (-1, self.upper)
+            return sign * jnp.log(jnp.maximum(sign * (value - edge) / self.unit, inset))
+        share = (value - self.lower) / (self.upper - self.lower)
+        return jax.scipy.special.logit(jnp.clip(share, inset, 1 - inset))
+
+    def log_density(self, z: Array) -> Array:
+        value, slope = jax.jvp(self.value, (z,), (jnp.ones_like(z),))
+        return self.prior.log_prob(value) + jnp.log(slope)

@@ -1,0 +1,74 @@
+"""A model's system as the posterior sees it: with a proper start, and with weighted errors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dynmkt.models import Inputs, Model, State
+from dynmkt.systems import LinearGaussian
+from dynmkt.systems.linalg import matvec
+
+_WIDE = 10
+
+
+def build(
+    model: Model,
+    params: Mapping[str, Any],
+    inputs: Inputs,
+    basis: Float[Array, "time n"],
+    weights: Float[Array, "time n"] | None = None,
+) -> Any:
+    """`basis` is the training outcomes, which place the start. Each error's variance is divided
+    by its weight, which makes it Student-t if the weights are gamma variates.
+    """
+
+    def is_linear(node: Any) -> bool:
+        return isinstance(node, LinearGaussian)
+
+    def adapt(node: Any) -> Any:
+        if not is_linear(node):
+            return node
+        node = node if weights is None else _weighted(node, weights, model.noise_state)
+        return node if node.diffuse is None else _proper(model, node, inputs, basis)
+
+    return jax.tree.map(adapt, model.system(params, inputs), is_leaf=is_linear)
+
+
+def _weighted(system: LinearGaussian, weights: Array, state: int | None) -> LinearGaussian:
+    if state is None:
+        cov = jnp.broadcast_to(system.obs_cov, (len(weights), 1, 1)) / weights[..., None]
+        return eqx.tree_at(lambda s: s.obs_cov, system, cov)
+    own = np.outer(*[np.arange(system.states) == state] * 2)
+    factors = jnp.where(own[None], 1 / weights[..., None], 1)
+    return eqx.tree_at(
+        lambda s: (s.state_cov, s.initial_cov),
+        system,
+        (jnp.broadcast_to(system.state_cov, factors.shape) * factors, system.initial_cov * factors[0]),
+    )
+
+
+def _proper(model: Model, system: LinearGaussian, inputs: Inputs, basis: Array) -> LinearGaussian:
+    states, now = model.states() or [State()] * system.states, system.at(0)
+    sizes = jnp.array([jnp.hypot(inputs.mean(y), inputs.scale(y)) for y in model.outcomes])
+    design = jnp.broadcast_to(system.design, (*basis.shape, system.states))
+    reach = jnp.where(jnp.isnan(basis)[..., None], 0, jnp.abs(design) / sizes[None, :, None])
+    reach = jax.lax.stop_gradient(reach.max(axis=(0, 1)))
+    wide = _WIDE / jnp.where(reach > 0, reach, 1 / sizes.max())
+    spread = jnp.array([s.spread(inputs) if s.spread else wide[i] for i, s in enumerate(states)])
+    mean, cov = system.initial_mean, system.initial_cov + jnp.diag(system.diffuse * spread**2)
+
+    # A level is measured from what the inputs add, so its prior says nothing of their effects.
+    if any(state.level for state in states):
+        z, level = now.design[0], jnp.array([state.level for state in states], mean.dtype)
+        level /= z @ level
+        mean += level * (basis[0, 0] - now.obs_intercept[0] - z @ mean)
+        if any(state.column for state in states):
+            w = jnp.where(np.array([state.column is not None for state in states]), z, 0)
+            shared = matvec(cov, w) - level * (w @ matvec(cov, w)) / 2
+            cov -= jnp.outer(level, shared) + jnp.outer(shared, level)
+    return eqx.tree_at(lambda s: (s.initial_mean, s.initial_cov, s.diffuse), system, (mean, cov, None))

@@ -1,0 +1,49 @@
+"""Student-t errors as normal ones with gamma weights: Gallego et al., section 2.5.1."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.stats import t as student
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dynmkt.bayes.priors import Coordinate
+from dynmkt.models import Model
+from dynmkt.systems import LinearGaussian
+
+_STEPS = 8
+
+
+def errors(model: Model, system: LinearGaussian, y: Array, states: Array) -> Float[Array, "time 1"]:
+    """The observation errors along a path of the states, with NaN where there is none."""
+    if model.noise_state is not None:
+        return states[:, model.noise_state, None]
+    design = jnp.broadcast_to(system.design, (*y.shape, system.states))
+    signal = jnp.sum(design * states[:, None], axis=-1)
+    return y - signal - jnp.broadcast_to(system.obs_intercept, y.shape)
+
+
+def redraw(
+    key: PRNGKeyArray, errors: Float[Array, "time 1"], place: Array, tails: Coordinate
+) -> tuple[Float[Array, ""], Float[Array, "time 1"]]:
+    """ν's coordinate with the weights integrated out, and then the weights, from scaled errors."""
+    seen, keys = ~jnp.isnan(errors), jax.random.split(key, 3)
+    errors = jnp.where(seen, errors, 0)
+
+    def density(z: Array) -> Array:
+        terms = student.logpdf(errors, tails.value(z))
+        return jnp.where(seen, terms, 0).sum() + tails.log_density(z)
+
+    def step(carry: tuple[Array, Array], xs: tuple[Array, Array]) -> tuple[Any, None]:
+        trial = carry[0] + xs[0]
+        value = density(trial)
+        taken = jnp.log(xs[1]) < value - carry[1]
+        return (jnp.where(taken, trial, carry[0]), jnp.where(taken, value, carry[1])), None
+
+    jumps = 1.5 * jax.random.normal(keys[0], (_STEPS,), errors.dtype)
+    xs = jumps, jax.random.uniform(keys[1], (_STEPS,), errors.dtype)
+    (place, _), _ = lax.scan(step, (place, density(place)), xs)
+    nu = tails.value(place)
+    shape = (nu + seen.astype(nu.dtype)) / 2
+    return place, jax.random.gamma(keys[2], shape, dtype=nu.dtype) * 2 / (nu + errors**2)
