@@ -4,11 +4,25 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dynmkt import control, estimation, filters, models, systems
+    from dynmkt import bayes, control, estimation, filters, models, systems
     from dynmkt.data import read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, simulate
-    from dynmkt.workflow import Backtest, Comparison, Fit, Plan, backtest, compare, fit, load, plan
+    from dynmkt.workflow import (
+        Backtest,
+        Comparison,
+        Fit,
+        Impact,
+        Plan,
+        Posterior,
+        backtest,
+        compare,
+        fit,
+        impact,
+        load,
+        plan,
+        sample,
+    )
 
 __version__ = "0.1.0"
 
@@ -17,19 +31,24 @@ __all__ = [
     "Comparison",
     "DataWarning",
     "Fit",
+    "Impact",
     "InputError",
     "LinearGaussian",
     "Plan",
+    "Posterior",
     "backtest",
+    "bayes",
     "compare",
     "control",
     "estimation",
     "filters",
     "fit",
+    "impact",
     "load",
     "models",
     "plan",
     "read",
+    "sample",
     "simulate",
     "systems",
 ]
@@ -40,15 +59,19 @@ _HOMES = {
     "Comparison": "workflow",
     "DataWarning": "errors",
     "Fit": "workflow",
+    "Impact": "workflow",
     "InputError": "errors",
     "LinearGaussian": "systems",
     "Plan": "workflow",
+    "Posterior": "workflow",
     "backtest": "workflow",
     "compare": "workflow",
     "fit": "workflow",
+    "impact": "workflow",
     "load": "workflow",
     "plan": "workflow",
     "read": "data",
+    "sample": "workflow",
     "simulate": "systems",
 }
 

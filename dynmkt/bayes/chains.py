@@ -55,7 +55,9 @@ def run(
     """Sample each series' posterior. A series that never finds a finite density has NaN."""
     problem, count, dtype = target.problem, len(seeds), series.y.dtype
     d, owner = len(problem.searched), np.repeat(np.arange(count), chains)
-    sampler = Sampler(target, ("nuts" if d > _NUTS_ABOVE else "metropolis") if method == "auto" else method)
+    sampler = Sampler(
+        target, ("nuts" if d > _NUTS_ABOVE else "metropolis") if method == "auto" else method
+    )
     small = target.model.footprint(basis.shape[1]) < 2**14 and sampler.method != "nuts"
     size = (2 if len(owner) <= 16 else 16) if small else 1
 
@@ -63,8 +65,12 @@ def run(
     points = np.stack([_candidates(target, rng) for rng in generators]).astype(dtype)
     data, pool = map_lanes(_prepare, target, series, basis, chance, points, size=1)
     guide, data = Guide.of(pool, True), take(data, owner)
-    keys = np.concatenate([rng.integers(2**32, size=(chains, 2), dtype=np.uint32) for rng in generators])
-    chain = Chain.start(target, pool[:, np.arange(chains) % POOL].reshape(len(owner), d), data, keys)
+    keys = np.concatenate(
+        [rng.integers(2**32, size=(chains, 2), dtype=np.uint32) for rng in generators]
+    )
+    chain = Chain.start(
+        target, pool[:, np.arange(chains) % POOL].reshape(len(owner), d), data, keys
+    )
 
     def segment(chain: Chain, guide: Guide) -> tuple[Chain, dict[str, np.ndarray]]:
         chain, found = map_lanes(advance, sampler, chain, data, take(guide, owner), size=size)
@@ -111,6 +117,8 @@ def _prepare(
     data = target.data(series, basis, chance)
     places = [
         c.place(points[:, i] * c.unit, 1e-6 if p.is_variance else 0.02)
-        for i, (c, p) in enumerate(zip(target.coordinates(data), target.problem.searched, strict=True))
+        for i, (c, p) in enumerate(
+            zip(target.coordinates(data), target.problem.searched, strict=True)
+        )
     ]
     return data, jnp.stack(places, axis=1) if places else points

@@ -25,18 +25,23 @@ def redraw(
     names, coordinates = [p.name for p in target.problem.searched], target.coordinates(data)
     variances = [i for i, p in enumerate(target.problem.searched) if p.is_variance]
     conjugate = all(isinstance(coordinates[i].prior, CappedInverseGamma) for i in variances)
-    if not (model.conjugate and conjugate and "obs_var" in names):
+    own_priors = any(p.column and p.name in target.priors for p in target.problem.linear)
+    if not (model.conjugate and conjugate and "obs_var" in names) or own_priors:
         raise InputError(
-            "The Gibbs sampler needs a BSTS model with no further blocks, a free obs_var, and "
-            "CappedInverseGamma priors on its variances."
+            "The Gibbs sampler needs a BSTS model with no further blocks, a free obs_var, the "
+            "default priors on its effects, and CappedInverseGamma priors on its variances."
         )
     params, keys = target.params(z, b, data), jax.random.split(key, len(z) + 2)
-    noise = path.state_noise.at[0].set(path.states[0] - target.system(params, data, None).initial_mean)
+    noise = path.state_noise.at[0].set(
+        path.states[0] - target.system(params, data, None).initial_mean
+    )
     live = (jnp.arange(len(y)) <= last_seen(~jnp.isnan(y)))[:, None]
 
     def updated(i: int, count: Array, squares: Array) -> CappedInverseGamma:
         prior = coordinates[i].prior
-        return CappedInverseGamma(prior.concentration + count / 2, prior.rate + squares / 2, prior.cap)
+        return CappedInverseGamma(
+            prior.concentration + count / 2, prior.rate + squares / 2, prior.cap
+        )
 
     for i in (i for i in variances if names[i] != "obs_var"):
 

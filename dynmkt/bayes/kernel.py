@@ -73,7 +73,9 @@ class Sampler(eqx.Module):
             system, later = target.system(params, data, chain.weights), chain
             path = target.model.engine.history(system, y, keys[4])
             if target.student:
-                errors = tails.errors(target.model, system, y, path.states) / params["obs_var"] ** 0.5
+                errors = (
+                    tails.errors(target.model, system, y, path.states) / params["obs_var"] ** 0.5
+                )
                 nu, weights = tails.redraw(keys[5], errors, chain.nu, target.tails(data))
                 later = later._replace(nu=nu, weights=weights)
             if gibbs:

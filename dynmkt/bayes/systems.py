@@ -48,7 +48,10 @@ def _weighted(system: LinearGaussian, weights: Array, state: int | None) -> Line
     return eqx.tree_at(
         lambda s: (s.state_cov, s.initial_cov),
         system,
-        (jnp.broadcast_to(system.state_cov, factors.shape) * factors, system.initial_cov * factors[0]),
+        (
+            jnp.broadcast_to(system.state_cov, factors.shape) * factors,
+            system.initial_cov * factors[0],
+        ),
     )
 
 
@@ -71,4 +74,6 @@ def _proper(model: Model, system: LinearGaussian, inputs: Inputs, basis: Array) 
             w = jnp.where(np.array([state.column is not None for state in states]), z, 0)
             shared = matvec(cov, w) - level * (w @ matvec(cov, w)) / 2
             cov -= jnp.outer(level, shared) + jnp.outer(shared, level)
-    return eqx.tree_at(lambda s: (s.initial_mean, s.initial_cov, s.diffuse), system, (mean, cov, None))
+    return eqx.tree_at(
+        lambda s: (s.initial_mean, s.initial_cov, s.diffuse), system, (mean, cov, None)
+    )

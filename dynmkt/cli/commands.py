@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from dynmkt import workflow
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
 from dynmkt.errors import InputError, whole
-from dynmkt.models import NerloveArrow
+from dynmkt.models import BSTS, NerloveArrow
 from dynmkt.report import sheets, text
 from dynmkt.workflow import export, output
 from dynmkt.workflow.plans import TABLES
@@ -41,34 +42,47 @@ def demo(args: Namespace) -> int:
 
 
 def fit(args: Namespace) -> int:
+    data, terms, options = _job(args)
+    model = NerloveArrow(**terms, intercept=not args.no_intercept)
+    options |= _flags(args, "robust kappa gamma panel hold_variances path_points precision")
+    shared = _columns(args.shared, [p.name for p in model.parameters()])
+    return _finish(workflow.fit(model, data, shared=shared, **options), args)
+
+
+def bsts(args: Namespace) -> int:
+    data, terms, options = _job(args)
+    model = BSTS(**terms, trend=args.trend, form=args.form)
+    options |= _flags(args, "expected_size inclusion information errors chains warmup")
+    options["forced"] = _columns(args.forced, data.columns)
+    if args.event is None:
+        if args.event_end is not None or args.without:
+            raise InputError("--event-end and --without describe an event. Give --event too.")
+        return _finish(workflow.sample(model, data, **options), args)
+    period = {"start": args.event, "end": args.event_end, "without": args.without}
+    found = workflow.impact(model, data, **period, **options)
+    return _finish(found.posterior, args, found)
+
+
+def _flags(args: Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names.split()}
+
+
+def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]:
+    """What the commands that fit share: the data, the model's terms and the call's options."""
     _check_out(args, args.file, args.spend_file)
     data = _read(args.file, args)
-    model = NerloveArrow(
-        y=args.y,
-        media=_columns(args.media, data.columns),
-        controls=_columns(args.controls, data.columns),
-        response=args.response,
-        response_scale=args.response_scale,
-        lag=args.lag,
-        season=args.season,
-        harmonics=args.harmonics,
-        log=args.log,
-        intercept=not args.no_intercept,
-    )
-    passed = ("date", "holdout", "gaps", "robust", "kappa", "gamma", "panel", "hold_variances")
-    passed += ("path_points", "draws", "seed", "precision", "progress", "method")
-    passed += ("date_format", "sum_to", "channel", "amount")
-    options = {name: getattr(args, name) for name in passed}
+    terms = _flags(args, "y response response_scale lag season harmonics log")
+    terms |= {name: _columns(getattr(args, name), data.columns) for name in ("media", "controls")}
+    options = _flags(args, "date date_format sum_to channel amount holdout gaps")
+    options |= _flags(args, "method draws seed progress") | {"fixed": args.fix}
     options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
-    options["shared"] = _columns(args.shared, [p.name for p in model.parameters()])
-    spend = None
     if args.spend_file is not None or args.spend_sheet is not None:
         given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}
         try:
-            spend = read(args.spend_file or args.file, **given)
+            options["spend"] = read(args.spend_file or args.file, **given)
         except InputError as error:
             raise InputError(str(error).replace("--sheet", "--spend-sheet")) from None
-    return _finish(workflow.fit(model, data, spend=spend, fixed=args.fix, **options), args)
+    return data, terms, options
 
 
 def forecast(args: Namespace) -> int:
@@ -138,13 +152,13 @@ def _columns(listed: str, known: Iterable[str]) -> tuple[str, ...]:
     return tuple(filter(None, found))
 
 
-def _finish(result: workflow.Fit, args: Namespace) -> int:
-    fitted = "ok" in set(result.series["status"])
+def _finish(result: workflow.Fit, args: Namespace, event: workflow.Impact | None = None) -> int:
+    fitted, shown = "ok" in set(result.series["status"]), event or result
     print(
-        json.dumps(result.to_dict(), allow_nan=False) if args.json else result.summary(), flush=True
+        json.dumps(shown.to_dict(), allow_nan=False) if args.json else shown.summary(), flush=True
     )
     if args.out is not None and fitted:
-        result.write(args.out)
+        shown.write(args.out)
         print(
             f"\nThe report is {Path(args.out, 'report.html')}",
             file=sys.stderr if args.json else sys.stdout,

@@ -23,9 +23,19 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit the carry-over model to each series in a file.")
     _data(fit)
     _file(fit)
-    _model(fit)
+    _model(fit, "sqrt", 0)
+    add = fit.add_argument
+    add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
+    add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
     _method(fit)
     _output(fit)
+
+    bsts = command("bsts", "Sample a structural time series that selects among its inputs.")
+    _data(bsts, needs_media=False)
+    _file(bsts)
+    _model(bsts, "linear", 1)
+    _posterior(bsts)
+    _output(bsts)
 
     forecast = command("forecast", "Forecast from a saved fit.")
     forecast.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
@@ -78,13 +88,19 @@ def _file(command: argparse.ArgumentParser) -> None:
     add("--header-row", type=int, metavar="N", help="the row of column names")
 
 
-def _data(command: argparse.ArgumentParser) -> None:
+def _data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
     command.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet file")
     add = command.add_argument_group(
         "data", "In a list of columns, * and ? are wildcards."
     ).add_argument
     add("--y", required=True, metavar="COL", help="the outcome, such as sales")
-    add("--media", required=True, metavar="A,B", help="spend or exposure by channel")
+    add(
+        "--media",
+        required=needs_media,
+        default="",
+        metavar="A,B",
+        help="spend or exposure by channel",
+    )
     add("--controls", default="", metavar="C,D", help="other inputs, such as price")
     add("--date", metavar="COL", help="dates or period numbers (default: the column of dates)")
     add("--by", default="", metavar="COL,COL", help="the columns that tell series apart")
@@ -104,13 +120,13 @@ def _data(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _model(command: argparse.ArgumentParser) -> None:
+def _model(command: argparse.ArgumentParser, response: str, lag: int) -> None:
     add = command.add_argument_group("model").add_argument
     add(
         "--response",
         choices=["sqrt", "log1p", "linear"],
-        default="sqrt",
-        help="the curve that spend passes through (default: sqrt)",
+        default=response,
+        help=f"the curve that spend passes through (default: {response})",
     )
     add(
         "--response-scale",
@@ -118,13 +134,38 @@ def _model(command: argparse.ArgumentParser) -> None:
         metavar="S",
         help="the s of ln(1 + u/s) (default: mean spend when active)",
     )
-    add("--lag", type=int, default=0, metavar="N", help="periods before spend acts (default: 0)")
+    add(
+        "--lag",
+        type=int,
+        default=lag,
+        metavar="N",
+        help=f"periods before spend acts (default: {lag})",
+    )
     add("--season", type=float, metavar="N", help="the periods in a seasonal cycle, such as 12")
     add("--harmonics", type=int, metavar="K", help="sine waves in the season (default: up to 6)")
     add("--log", action="store_true", help="model the outcome's logarithm, so effects multiply")
-    add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
     add("--fix", type=assignments, default={}, metavar="NAME=V,...", help="do not estimate these")
-    add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
+
+
+def _posterior(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("posterior").add_argument
+    add("--trend", choices=["level", "slope"], default="level", help="slope adds a linear trend")
+    add("--form", choices=["latent", "lagged"], default="latent", help="goodwill, or lagged sales")
+    add("--expected-size", type=float, metavar="N", help="inputs expected to matter (default: 1)")
+    add("--forced", default="", metavar="A,B", help="inputs that are always in the model")
+    add("--inclusion", type=assignments, metavar="A=0.5,...", help="prior chances of some inputs")
+    add("--information", type=float, default=0.01, metavar="K", help="the slab's weight, in rows")
+    add(
+        "--errors", choices=["gaussian", "student"], default="gaussian", help="student for outliers"
+    )
+    add("--method", choices=["auto", "metropolis", "nuts", "gibbs"], default="auto")
+    add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
+    add("--warmup", type=int, default=500, metavar="N", help="sweeps dropped (default: 500)")
+    add("--draws", type=int, default=1000, metavar="N", help="sweeps kept (default: 1000)")
+    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    add("--event", metavar="DATE", help="train before this, and measure the gap after it")
+    add("--event-end", metavar="DATE", help="the last period to count in that gap")
+    add("--without", type=assignments, metavar="A=0,...", help="inputs' levels but for the event")
 
 
 def _method(command: argparse.ArgumentParser) -> None:

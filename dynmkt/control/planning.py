@@ -17,6 +17,19 @@ from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
 
 
+class Prospects(NamedTuple):
+    """A posterior's draws over the plan and its horizon, from the period before.
+
+    Each draw's projection from its `state`, plus its `offset`, is its expected path. `noise` is
+    what the draws' mean variance of the total adds to that at the estimates.
+    """
+
+    params: Any
+    state: Any
+    offset: Any
+    noise: Any
+
+
 class Outlook(NamedTuple):
     """Fitted series, with a leading axis over them, and room for a plan from period `first`.
 
@@ -32,6 +45,7 @@ class Outlook(NamedTuple):
     inverse_gamma: Any
     first: Any
     weights: Any
+    prospects: Prospects | None = None
 
 
 def _inputs(model: Model, outlook: Outlook, spend: Float[Array, "period channel"]) -> Inputs:
@@ -41,8 +55,41 @@ def _inputs(model: Model, outlook: Outlook, spend: Float[Array, "period channel"
     return replace(outlook.inputs, columns=columns)
 
 
+def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects) -> Array:
+    inputs, length = _inputs(model, outlook, spend), draws.offset.shape[1]
+
+    def window(values: Array, lead: int) -> Array:
+        return lax.dynamic_slice(values, (outlook.first - 1,), (length + lead,))
+
+    columns = {name: window(values, model.lag) for name, values in inputs.columns.items()}
+    inputs = replace(inputs, time=window(inputs.time, 0), columns=columns)
+    paths = jax.vmap(lambda p, x: project(model, p, inputs, Course(x)))(draws.params, draws.state)
+    return paths[..., 0] + draws.offset
+
+
+def _paths(model: Model, outlook: Outlook, spend: Array) -> Float[Array, "draw time"]:
+    assert outlook.prospects is not None
+    own = _projections(model, outlook, spend, outlook.prospects)
+    blank = jnp.zeros((len(own), len(outlook.weights)), own.dtype)
+    return lax.dynamic_update_slice(
+        blank, jnp.exp(own) if model.log else own, (0, outlook.first - 1)
+    )
+
+
+def prospects(
+    shared: tuple[Model, int], outlook: Outlook, current: Array, params: Array, known: Any
+) -> Prospects:
+    """From each draw's expected path, state and noise under the current plan."""
+    (model, length), (level, state, noise) = shared, known
+    level = lax.dynamic_slice(level, (0, outlook.first - 1), (len(level), length))
+    draws = Prospects(params, state, 0 * level, noise.mean() - _noise(model, outlook, current))
+    return draws._replace(offset=level - _projections(model, outlook, current, draws))
+
+
 def path(model: Model, outlook: Outlook, spend: Array) -> Float[Array, " time"]:
     """One series' expected first outcome under a plan."""
+    if outlook.prospects is not None:
+        return _paths(model, outlook, spend).mean(axis=0)
     inputs = _inputs(model, outlook, spend)
     found = predict(model, outlook.params, inputs, outlook.y, outlook.inverse_gamma)
     mean, variance = (jnp.where(outlook.weights > 0, part[:, 0], 0) for part in found[:2])
@@ -53,11 +100,13 @@ def _within(outlook: Outlook, spend: Array) -> Array:
     return jnp.arange(len(outlook.weights)) < outlook.first + len(spend)
 
 
-def _total(model: Model, outlook: Outlook, spend: Array, effect_only: bool = False) -> Array:
+def _total(
+    model: Model, outlook: Outlook, spend: Array, effect_only: bool = False, of: Any = path
+) -> Array:
     """One series' outcome in the plan's periods, and what the plan's spend adds after them."""
-    unaided = path(model, outlook, jnp.zeros_like(spend))
+    unaided = of(model, outlook, jnp.zeros_like(spend))
     unaided = unaided if effect_only else jnp.where(_within(outlook, spend), 0, unaided)
-    return jnp.sum(outlook.weights * (path(model, outlook, spend) - unaided))
+    return jnp.sum(outlook.weights * (of(model, outlook, spend) - unaided), axis=-1)
 
 
 def effect(model: Model, outlook: Outlook, spend: Array) -> Array:
@@ -65,21 +114,26 @@ def effect(model: Model, outlook: Outlook, spend: Array) -> Array:
     return jax.vmap(lambda *one: _total(model, *one, effect_only=True))(outlook, spend).sum()
 
 
+def _noise(model: Model, one: Outlook, spend: Array) -> Array:
+    weights = jnp.where(_within(one, spend), one.weights, 0)
+    weights = weights * path(model, one._replace(prospects=None), spend) if model.log else weights
+    system = model.system(model.named(one.kalman), _inputs(model, one, spend))
+    return model.engine.total_variance(system, one.y, jnp.zeros_like(one.y).at[:, 0].set(weights))
+
+
 def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
     """The total's standard deviation: Gallego et al., section 4.1.
 
-    It covers the noise and, by the delta method, the estimates. The series are independent.
+    It covers the noise, and the parameters by a posterior's draws or else by the delta method. The
+    series are independent.
     """
 
     def variance(one: Outlook, spend: Array) -> Array:
+        if one.prospects is not None:
+            noise = jnp.maximum(_noise(model, one, spend) + one.prospects.noise, 0)
+            return _total(model, one, spend, of=_paths).var() + noise
         slope = jax.grad(lambda p: _total(model, one._replace(params=p), spend))(one.params)
-        weights = jnp.where(_within(one, spend), one.weights, 0)
-        weights = weights * path(model, one, spend) if model.log else weights
-        system = model.system(model.named(one.kalman), _inputs(model, one, spend))
-        noise = model.engine.total_variance(
-            system, one.y, jnp.zeros_like(one.y).at[:, 0].set(weights)
-        )
-        return slope @ one.cov @ slope + noise
+        return slope @ one.cov @ slope + _noise(model, one, spend)
 
     return jnp.sqrt(jax.vmap(variance)(outlook, spend).sum())
 
@@ -146,6 +200,12 @@ def gains(
     model: Model, outlook: Outlook, draws: Array, seed: Array, spend: Array, current: Array
 ) -> Float[Array, " draw"]:
     """One series' gain over the current plan: at the estimates, and under each other draw."""
+    drawn = None
+    if outlook.prospects is not None:
+        drawn = (_paths(model, outlook, spend) - _paths(model, outlook, current)) @ outlook.weights
+        if not holds_effects(model):
+            return jnp.append(drawn.mean(), drawn)
+        outlook = outlook._replace(prospects=None)
 
     def one(params: Array, history: Path | None) -> Array:
         def outcome(plan: Array) -> Array:
@@ -159,4 +219,6 @@ def gains(
         return jnp.sum(outlook.weights * (outcome(spend) - outcome(current)))
 
     found = over_draws(model, one, draws, Past(outlook.inputs, outlook.y, None, seed))
-    return found.at[0].set(one(draws[0], None)) if holds_effects(model) else found
+    if not holds_effects(model):
+        return found
+    return found.at[0].set(one(draws[0], None) if drawn is None else drawn.mean())

@@ -64,7 +64,7 @@ def derived(
         known = np.nan_to_num(params[block])
         draws, inside = draw(model, known, cov[block], seeds[block], count)
         points = np.concatenate([known[:, None], draws], axis=1) + 0 * params[block, None]
-        found = map_lanes(_derive, model, points, take(inputs, block), size=4)
+        found = map_lanes(derive, model, points, take(inputs, block), size=4)
         blocks.append(
             {
                 name: np.stack([values[:, 0], *interval(values[:, 1:], inside)], axis=1)
@@ -74,6 +74,6 @@ def derived(
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
-def _derive(model: Model, points: Float[Array, "draw p"], inputs: Inputs) -> dict[str, Array]:
+def derive(model: Model, points: Float[Array, "draw p"], inputs: Inputs) -> dict[str, Array]:
     # JAX would sort a plain dictionary's keys.
     return jax.vmap(lambda values: OrderedDict(model.derived(model.named(values), inputs)))(points)

@@ -81,7 +81,9 @@ def survey(
     return sweep(visit, points, footprint=problem.model.footprint(len(series.y)))
 
 
-def peaks(values: np.ndarray, adjacent: np.ndarray, climbs: int | None) -> tuple[np.ndarray, np.ndarray]:
+def peaks(
+    values: np.ndarray, adjacent: np.ndarray, climbs: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The lanes and points of each lane's few best local maxima, or of its `climbs` best points.
 
     Every lane gets at least one.

@@ -126,7 +126,9 @@ class BSTS(Structural):
             if p.is_variance:
                 guess, cap = (0.5 if self.drivers else 1, 1.44) if kind == "obs_var" else (1e-4, 1)
                 cap = _NO_CAP if kind == "goodwill_var" else cap
-                found[p.name] = CappedInverseGamma(_SAMPLE / 2, _SAMPLE * guess * unit / 2, cap * unit)
+                found[p.name] = CappedInverseGamma(
+                    _SAMPLE / 2, _SAMPLE * guess * unit / 2, cap * unit
+                )
             elif kind == "carryover":
                 found[p.name] = Beta(2.0, 2.0, validate_args=False)
         return found

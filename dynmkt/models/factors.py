@@ -42,7 +42,9 @@ class _Factors(Model):
         return [
             *vector.parameters(),
             *(
-                Parameter(f"loading[{y},{f}]", units=ratio(y, of[f]), starts=(start,), dynamic=False)
+                Parameter(
+                    f"loading[{y},{f}]", units=ratio(y, of[f]), starts=(start,), dynamic=False
+                )
                 for (y, f), start in self.loadings().items()
             ),
             *(

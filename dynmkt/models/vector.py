@@ -26,7 +26,9 @@ def shock_parameters(variables: Mapping[str, str], correlated: bool) -> list[Par
             Parameter(f"shock_var[{b}]", lower=0.0, units={of: 2}, is_variance=True, starts=(0.4,))
         )
         found += [
-            Parameter(f"shock[{b},{a}]", units=ratio(of, variables[a]), starts=(0.0,), dynamic=False)
+            Parameter(
+                f"shock[{b},{a}]", units=ratio(of, variables[a]), starts=(0.0,), dynamic=False
+            )
             for a in labels[: i * correlated]
         ]
     return found

@@ -42,7 +42,8 @@ class Findings:
     keys: pd.DataFrame
     series: pd.DataFrame
     params: pd.DataFrame
-    panels: pd.DataFrame
+    panels: pd.DataFrame | None
+    sampling: tuple[int, int, str] | None  # a posterior's chains, draws and kind of errors
     derived: pd.DataFrame
     accuracy: pd.DataFrame
     diagnostics: pd.DataFrame
@@ -51,6 +52,15 @@ class Findings:
     @property
     def ok(self) -> np.ndarray:
         return (self.series["status"] == "ok").to_numpy()
+
+    @property
+    def methods(self) -> pd.Series:
+        """Each series' panel, or for a posterior its status."""
+        return (
+            self.series["status"]
+            if self.sampling
+            else self.series["panel"].where(self.ok, self.series["status"])
+        )
 
     @property
     def has_robust(self) -> bool:
@@ -88,7 +98,7 @@ class Findings:
         table = self.wide(self.first_outcome(self.accuracy), measure)
         sample, robust = (
             "one_step" if self.holdout else "in_sample",
-            self.series["panel"].isin(["C", "D"]),
+            self.methods.isin(["C", "D"]),
         )
         return np.where(
             robust,

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dynmkt import __version__
-from dynmkt.report import plots, text, words
+from dynmkt.report import event, plots, text, words
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
 from dynmkt.report.proposal import Proposal
@@ -79,7 +79,7 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
     }
     numbers["MAPE, %"] = findings.score("mape")
     columns |= {name: [(number(v, 3), v) for v in values] for name, values in numbers.items()}
-    methods = findings.series["panel"].where(findings.ok, findings.series["status"]).tolist()
+    methods = findings.methods.tolist()
     count = min(len(methods), _MOST_CELLS // (len(columns) + 2))
     rows = [
         [
@@ -92,7 +92,7 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
     return {
         "results": list(words.overview(findings, tables)),
         "image": _image(plots.distribution(findings, tables.get("returns"))),
-        "header": ["Series", "Panel", *columns],
+        "header": ["Series", "Status" if findings.sampling else "Panel", *columns],
         "rows": rows,
         "unlisted": len(methods) - count,
     }
@@ -101,7 +101,9 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
 def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> dict[str, Any]:
     period = findings.period
     horizon = tables["returns"]["horizon"].iloc[0] if "returns" in tables else 0
+    known = "" if findings.sampling else " Any 95% intervals take the estimates as known."
     captions = {
+        "impact": ("The event", f"With 95% intervals. {event.CAVEAT}"),
         "predictions": (
             "Predictions and forecast",
             "Each prediction uses only the outcomes before it. "
@@ -113,8 +115,11 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         ),
         "states": (
             "Hidden states",
-            f"Given all the data{', on the log scale' * findings.log}. Any 95% intervals take the "
-            f"estimates as known.",
+            f"Given all the data{', on the log scale' * findings.log}.{known}",
+        ),
+        "inclusion": (
+            "Which inputs matter",
+            "The probability that each has an effect, and of how many do. A tick marks the prior.",
         ),
         "returns": (
             "Returns",
@@ -147,7 +152,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     return {
         "name": findings.label(i),
         "results": list(words.results(findings, tables, i)),
-        "doubts": list(words.doubts(findings, i)),
+        "doubts": list(words.doubts(findings, i, "impact" in tables)),
         "figures": figures,
         "verdict": text.verdict(findings, i),
         "tables": list(text.detail_tables(findings, i)),

@@ -255,6 +255,44 @@ def _path(findings: Findings, table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _inclusion(findings: Findings, table: pd.DataFrame, sizes: pd.DataFrame) -> Figure:
+    table = table.dropna().sort_values("probability", ascending=False, kind="stable").head(20)
+    figure = _Figure(figsize=(6.4, 2.4 + 0.24 * len(table)), layout="constrained")
+    top, bottom = figure.subplots(2, height_ratios=[len(table) + 1, 5])
+    rows = np.arange(len(table))
+    top.barh(rows, table["probability"], 0.7, color=BLUE)
+    top.plot(table["prior"], rows, "|", color=ORANGE, ms=11, mew=2, clip_on=False)
+    top.set_yticks(rows, [str(n)[:28] for n in table.index])
+    top.set(xlim=(0, 1), ylim=(len(table) - 0.5, -0.5), title="Probability of inclusion")
+    sizes = sizes.loc[sizes["probability"] > 0]
+    bottom.bar(sizes.index, sizes["probability"], color=BLUE)
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    bottom.set_title("Number of columns included")
+    return figure
+
+
+def _impact(findings: Findings, table: pd.DataFrame, past: pd.DataFrame) -> Figure:
+    figure, axes = _panels(3, 1.9, across=1)
+    titles = {
+        "counterfactual": "Actual, and expected without the event",
+        "effect": "Gap",
+        "cumulative": "Running total",
+    }
+    past = (
+        past.loc[past.index <= table.index.max()].tail(max(4 * len(table), 26))
+        if len(table)
+        else past
+    )
+    axes[0].plot(past.index, past["actual"], color=INK, lw=1)
+    for ax, (name, title) in zip(axes, titles.items(), strict=True):
+        ends = table.rename(columns={f"{name}_lower": "lower", f"{name}_upper": "upper"})
+        _band(ax, table.index, ends, name, BLUE)
+        ax.set(title=title, xlim=axes[0].get_xlim())
+    for ax in axes[1:]:
+        ax.axhline(0, color=GREY, lw=1)
+    return figure
+
+
 # By kind: how it is drawn, and from which tables.
 KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "predictions": (_predictions, ("predictions", "forecast")),
@@ -264,6 +302,8 @@ KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "response_curves": (_response_curves, ("response_curves",)),
     "impulse_responses": (_impulse_responses, ("impulse_responses",)),
     "path": (_path, ("path",)),
+    "inclusion": (_inclusion, ("inclusion", "model_sizes")),
+    "impact": (_impact, ("impact", "predictions")),
     "residuals": (_residuals, ("predictions",)),
 }
 

@@ -12,6 +12,7 @@ from dynmkt.report.text import Text
 
 _MOST_ROWS = 60
 _TITLES = {
+    "ranking": "The candidates",
     "channels": "By channel",
     "spend": "Input in each period",
     "frontier": "The best plan at each risk aversion",

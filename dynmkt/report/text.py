@@ -71,6 +71,16 @@ def heading(findings: Findings) -> str:
 def verdict(findings: Findings, i: int) -> str:
     """Which method to trust for one series, and why."""
     row = findings.series.iloc[i]
+    if findings.sampling:
+        chains, draws, errors = findings.sampling
+        size = (
+            "" if np.isnan(row.model_size) else f" On average {row.model_size:.1f} columns are in."
+        )
+        return (
+            f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
+            f"{'Student-t' if errors == 'student' else 'normal'} errors. R-hat is at most "
+            f"{number(row.r_hat, 4)}, and the effective sample size at least {number(row.ess, 2)}.{size}"
+        )
     normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
     even = "is uneven" if row.white_p < 0.05 else "looks even"
     sentence = (
@@ -92,10 +102,12 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
     if len(findings.keys.columns):
         yield f"== {findings.label(i)} =="
     if row.status == "ok":
-        name = "criterion" if np.isnan(row.loglik) else "log-likelihood"
-        yield _wrap(
-            f"{verdict(findings, i)} {row.observations:,} observations; {name} {row.criterion:.2f}."
-        )
+        score = ""
+        if not findings.sampling:
+            score = (
+                f"; {'criterion' if np.isnan(row.loglik) else 'log-likelihood'} {row.criterion:.2f}"
+            )
+        yield _wrap(f"{verdict(findings, i)} {row.observations:,} observations{score}.")
         yield from (columns(*table) for table in detail_tables(findings, i))
     if len(notes := findings.rows(findings.notes, i)):
         yield "\n".join(_wrap(text, "  * ") for text in notes["text"])
@@ -104,21 +116,7 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
 def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
     """One series' estimates, derived quantities, panels, accuracy and residual tests."""
     params = findings.rows(findings.params, i)
-    yield Sheet(
-        ["Parameter", "Estimate", "SE", "Sandwich SE", "95% interval", ""],
-        [
-            [
-                str(name),
-                number(p.estimate),
-                number(p.se),
-                number(p.se_sandwich),
-                span(p.lower, p.upper),
-                p.reason.split(":")[0],
-            ]
-            for name, p in params.iterrows()
-        ],
-        left=(0, 5),
-    )
+    yield _posterior(params) if findings.sampling else _estimates(params)
     if len(derived := findings.rows(findings.derived, i)):
         yield Sheet(
             ["Derived", "Estimate", "95% interval"],
@@ -127,7 +125,7 @@ def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
                 for name, d in derived.iterrows()
             ],
         )
-    if findings.has_robust:
+    if findings.has_robust and findings.panels is not None:
         yield _panels(findings.rows(findings.panels, i))
     yield _accuracy(findings.rows(findings.accuracy, i))
     tests = findings.rows(findings.diagnostics, i).reset_index().to_numpy().tolist()
@@ -143,6 +141,32 @@ def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
             for name, *outcome, value, df, p in tests
         ],
     )
+
+
+def _estimates(params: pd.DataFrame) -> Sheet:
+    rows = [
+        [
+            str(name),
+            *map(number, (p.estimate, p.se, p.se_sandwich)),
+            span(p.lower, p.upper),
+            p.reason.split(":")[0],
+        ]
+        for name, p in params.iterrows()
+    ]
+    return Sheet(["Parameter", "Estimate", "SE", "Sandwich SE", "95% interval", ""], rows, (0, 5))
+
+
+def _posterior(params: pd.DataFrame) -> Sheet:
+    rows = [
+        [
+            *(str(name), number(p.estimate), number(p.se, 3), span(p.lower, p.upper)),
+            *(percent(p.inclusion), number(p.mcse, 2), number(p.ess, 2)),
+            *(MISSING if np.isnan(p.r_hat) else f"{p.r_hat:.2f}", p.reason.split(":")[0]),
+        ]
+        for name, p in params.iterrows()
+    ]
+    header = ["Parameter", "Mean", "SD", "95% interval", "Included", "MC error", "ESS", "R-hat", ""]
+    return Sheet(header, rows, (0, 8))
 
 
 def _panels(table: pd.DataFrame) -> Sheet:
@@ -167,7 +191,8 @@ def _panels(table: pd.DataFrame) -> Sheet:
 def _accuracy(table: pd.DataFrame, title: str = "Accuracy") -> Sheet:
     rows = []
     for (kind, sample, *outcome), a in zip(table.index, table.to_dict("records"), strict=True):
-        name = ", ".join([*outcome, "Kalman" if kind == "kalman" else "minimax", SAMPLES[sample]])
+        method = ["Kalman" if kind == "kalman" else "minimax"] * ("robust" in table.index.unique(0))
+        name = ", ".join([*outcome, *method, SAMPLES[sample]])
         mape = MISSING if np.isnan(a["mape"]) else f"{a['mape']:.1f}%"
         rows.append([name, number(a["mse"]), mape, number(a["mad"]), percent(a["coverage"])])
     return Sheet([title, "MSE", "MAPE", "MAD", "95% coverage"], rows)
@@ -190,7 +215,7 @@ def contest(findings: Findings) -> str:
 
 def _digest(findings: Findings) -> Iterator[str]:
     ok = findings.ok
-    if ok.any():
+    if ok.any() and not findings.sampling:
         counts = findings.series["panel"].value_counts()
         yield columns(
             ["Method used" if findings.overruled else "Method to trust", "Series"],
@@ -200,6 +225,7 @@ def _digest(findings: Findings) -> Iterator[str]:
                 if findings.has_robust or letter in "AB"
             ],
         )
+    if ok.any():
         yield _spread(findings)
         accuracy = findings.inner(findings.accuracy)
         levels = accuracy.groupby(level=list(range(accuracy.index.nlevels)), sort=False)
@@ -238,7 +264,11 @@ def _spread(findings: Findings) -> str:
 
 def _listing(findings: Findings) -> str:
     estimates = findings.wide(findings.params, "estimate")
-    bounded = findings.wide(findings.params, "at_bound")
+    bounded = pd.DataFrame() if findings.sampling else findings.wide(findings.params, "at_bound")
+    methods, heads = (
+        findings.methods,
+        ("Status", "R-hat") if findings.sampling else ("Panel", "On a bound"),
+    )
     shown = [
         name
         for name in estimates
@@ -250,12 +280,10 @@ def _listing(findings: Findings) -> str:
         row = findings.series.iloc[i]
         at_bound = ", ".join(str(name) for name in bounded if bounded[name][i])
         cells = [number(estimates[name][i], 3) for name in shown]
-        rows.append(
-            [findings.label(i), row.panel if findings.ok[i] else row.status, *cells, at_bound]
-        )
-    table = columns(
-        ["Series", "Panel", *map(str, shown), "On a bound"], rows, left=(0, 1, len(shown) + 2)
-    )
+        last = number(row.r_hat, 3) if findings.sampling else at_bound
+        rows.append([findings.label(i), methods.iloc[i], *cells, last])
+    header = ["Series", heads[0], *map(str, shown), heads[1]]
+    table = columns(header, rows, left=(0, 1, len(shown) + 2))
     rest = len(estimates) - len(rows)
     return table + (
         f"\n  ... and {rest:,} more. The tables and the JSON have them all." if rest else ""

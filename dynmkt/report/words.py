@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
+from dynmkt.report import event
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, percent, span
 
@@ -38,6 +39,10 @@ def results(
         if "returns" in tables
         else pd.DataFrame()
     )
+    if "impact" in tables:
+        yield "The event", event.statement(findings, tables["impact"], tables["impact_totals"], i)
+    chances = findings.rows(tables["inclusion"], i) if "inclusion" in tables else pd.DataFrame()
+    chances = {name: row.probability for name, row in chances.iterrows() if 0 < row.prior < 1}
     for channel, row in returns.iterrows():
         low, high = row.average_lower, row.average_upper
         if np.isnan(row.average):
@@ -50,6 +55,8 @@ def results(
             if high < 0
             else "The data cannot tell whether it has any effect."
         )
+        if channel in chances:
+            sure += f" The probability that it matters is {percent(chances[channel])}."
         yield (
             str(channel),
             (
@@ -59,6 +66,10 @@ def results(
                 f"{number(row.marginal, 3)}."
             ),
         )
+    if others := {name: p for name, p in chances.items() if name not in findings.media}:
+        likely = sorted((name for name in others if others[name] >= 0.5), key=lambda n: -others[n])
+        named = ", ".join(f"{name} ({percent(others[name])})" for name in likely)
+        yield "Other inputs", f"More likely than not to matter: {named or 'none'}."
     derived = findings.rows(findings.derived, i)
     for name, subject in _half_lives(derived.index):
         life, low, high = derived.loc[name]
@@ -122,9 +133,9 @@ def _poor(findings: Findings) -> np.ndarray:
     return (findings.score("mape") > _POOR_MAPE) | (findings.score("coverage") < _POOR_COVERAGE)
 
 
-def doubts(findings: Findings, i: int) -> Iterator[str]:
+def doubts(findings: Findings, i: int, has_event: bool) -> Iterator[str]:
     """Reasons to doubt one series' results."""
-    if findings.holdout and _poor(findings)[i]:
+    if findings.holdout and not has_event and _poor(findings)[i]:
         yield "Accuracy in the holdout is poor, so the model misses something that matters."
     yield from (
         text

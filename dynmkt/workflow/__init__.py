@@ -1,10 +1,26 @@
 """Frames in, labelled tables out."""
 
 from dynmkt.workflow.backtesting import Backtest, backtest
-from dynmkt.workflow.calls import fit, load
+from dynmkt.workflow.calls import fit, load, sample
 from dynmkt.workflow.comparison import Comparison, compare
+from dynmkt.workflow.events import Impact, impact
 from dynmkt.workflow.planner import plan
 from dynmkt.workflow.plans import Plan
+from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.result import Fit
 
-__all__ = ["Backtest", "Comparison", "Fit", "Plan", "backtest", "compare", "fit", "load", "plan"]
+__all__ = [
+    "Backtest",
+    "Comparison",
+    "Fit",
+    "Impact",
+    "Plan",
+    "Posterior",
+    "backtest",
+    "compare",
+    "fit",
+    "impact",
+    "load",
+    "plan",
+    "sample",
+]

@@ -10,7 +10,7 @@ from dynmkt.workflow import notes, solving, tables
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.study import Study
 
-_INHERITED = ("inseparable", "collinear", "rival", "shifted", "shared")
+_INHERITED = ("inseparable", "collinear", "rival", "shifted", "shared", "not_mixed", "diverged")
 
 
 def compare(

@@ -52,6 +52,7 @@ def backtest(
     origins: int = 8,
     step: int = 1,
     season: int | None = None,
+    posterior: bool = False,
     spend: Any = None,
     progress: bool | None = None,
     **options: Any,
@@ -66,7 +67,8 @@ def backtest(
         origins: How many. The last leaves each series room for the longest horizon.
         step: The periods between origins.
         season: The seasonal-naive forecast's cycle. The default is the calendar's, if it has one.
-        options: Any of `fit`'s, except `holdout`.
+        posterior: Use `sample` and not `fit`.
+        options: Any of that call's, except `holdout`.
     """
     ahead = sorted(set(horizons)) if isinstance(horizons, Iterable) else [horizons]
     for name, value in [
@@ -77,16 +79,19 @@ def backtest(
         whole(name, value, 1)
     if "holdout" in options:
         raise InputError("A backtest sets its own holdouts, from origins, step and horizons.")
-    records, model, settings = take_in(model, data, spend, Options.of(**options))
+    records, model, settings = take_in(
+        model, data, spend, (Options.sampled if posterior else Options.of)(**options)
+    )
     season = records.calendar.season if season is None else season
     whole("season", 1 if season is None else season, 1)
     baselines = {"naive": 1} | ({} if season is None else {"seasonal_naive": season})
 
-    found, failures = [], 0
+    found, failures, unmixed = [], 0, 0
     for k in bar(range(origins), desc="Backtesting", unit=" origins", progress=progress):
         holdout = ahead[-1] + (origins - 1 - k) * step
         panel = build(records, model, settings.gaps, holdout)
         study = estimate(model, records, panel, replace(settings, holdout=holdout), False)
+        unmixed += len({note.series for note in study.chosen.cautions()})
         failures += int((~study.ok).sum())
         history = np.where(panel.before(panel.train)[..., None], study.outcomes, np.nan)
         bands = [
@@ -121,6 +126,10 @@ def backtest(
     messages = notes.data_warnings(study)  # pyright: ignore[reportPossiblyUnboundVariable]
     if failures:
         messages.append(f"{counted(failures, 'fit')} failed. No method is scored at those origins.")
+    if unmixed:
+        messages.append(
+            f"The chains mixed poorly in {counted(unmixed, 'fit')}. Raise warmup and draws."
+        )
     for text in messages:
         warnings.warn(text, DataWarning, stacklevel=2)
     if len(model.outcomes) == 1:

@@ -88,6 +88,7 @@ def prepare(
     spend = np.stack([panel.inputs.columns[name][lanes] for name in model.media], axis=-1)
     planned = first[lanes, None, None] + model.lag + np.arange(periods)[:, None]
     current = np.take_along_axis(spend, planned, axis=1)
+    outlook = study.chosen.outlook(outlook, panel, current)
     training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[lanes, None, None]
     past = np.where(training, spend, np.nan)
     seen = np.nanmin(past, axis=1, keepdims=True), np.nanmax(past, axis=1, keepdims=True)
@@ -101,7 +102,7 @@ def prepare(
 
 
 def constrain(
-    study: Study, brief: Brief, cost: Any, bounds: Any, pin: Any, for_profit: bool
+    study: Study, brief: Brief, cost: Any, bounds: Any, pin: Any, for_profit: bool, searches: bool
 ) -> Brief:
     """Apply the user's costs, bounds and pins, and hold the channels whose effect is unknown."""
     media, (price, lower, upper) = study.model.media, map(np.array, brief.market[:3])
@@ -125,7 +126,7 @@ def constrain(
             )
         lower[..., i], upper[..., i] = least, most
 
-    if study.model.log or (for_profit and study.model.response is Response.LINEAR):
+    if searches and (study.model.log or (for_profit and study.model.response is Response.LINEAR)):
         brief.note_channels(
             media,
             np.isinf(upper).any(axis=1),
@@ -135,6 +136,11 @@ def constrain(
         upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], lower), upper)
 
     unknown = effects.standings(study, media)[study.fitted()] >= Standing.IDLE
+    if not searches:
+        brief.note_channels(
+            media, unknown, "A change is not valued WHERE, as the effect is not identified"
+        )
+        return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))
     held = np.clip(brief.current, lower, upper)
     moved = (held != brief.current).any(axis=1)
     for mask, text in (

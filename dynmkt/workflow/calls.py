@@ -1,4 +1,4 @@
-"""`dm.fit` and `dm.load`."""
+"""`dm.fit`, `dm.sample` and `dm.load`."""
 
 import os
 import warnings
@@ -11,7 +11,9 @@ from dynmkt.models import Model
 from dynmkt.workflow import notes, storage
 from dynmkt.workflow.fitting import estimate, take_in
 from dynmkt.workflow.options import Options
+from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.result import Fit
+from dynmkt.workflow.study import Study
 
 
 def fit(
@@ -99,17 +101,75 @@ def fit(
         seed=seed,
         precision=precision,
     )
+    return Fit(_study(model, data, spend, options, progress))
+
+
+def sample(
+    model: Model,
+    data: Any,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    expected_size: float | None = None,
+    forced: str | Iterable[str] | None = None,
+    inclusion: Mapping[str, float] | None = None,
+    information: float = 0.01,
+    errors: Literal["gaussian", "student"] = "gaussian",
+    method: Literal["auto", "metropolis", "nuts", "gibbs"] = "auto",
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    seed: int = 0,
+    spend: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Posterior:
+    """Draw from a model's posterior for each series in a table.
+
+    Args:
+        priors: NumPyro distributions by parameter, in the data's units, in place of the defaults.
+        expected_size: How many inputs are expected to matter. Giving it puts spike-and-slab priors
+            on their effects, as a `BSTS` model does anyway with a size of 1.
+        forced: Columns that are always in the model, and do not count towards that size.
+        inclusion: The prior probability of some columns, which do not count towards it either.
+        information: The weight of the slab, in observations. More shrinks the effects more.
+        errors: "student" gives the observation noise a t distribution, which resists outliers.
+        method: How the nonlinear parameters move, with the states and effects integrated out: by
+            default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the conditional sampler.
+        warmup, draws: The sweeps of each chain that are dropped, and that are kept.
+        seed: With each series' key, it determines every draw.
+        options: Those of `fit` that describe the data, and `holdout`, `gaps` and `fixed`.
+    """
+    settings = Options.sampled(
+        priors=priors,
+        expected_size=expected_size,
+        forced=forced,
+        inclusion=inclusion,
+        information=information,
+        errors=errors,
+        method=method,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        **options,
+    )
+    return Posterior(_study(model, data, spend, settings, progress))
+
+
+def _study(model: Model, data: Any, spend: Any, options: Options, progress: bool | None) -> Study:
     records, model, options = take_in(model, data, spend, options)
-    study = estimate(model, records, build(records, model, gaps, holdout), options, progress)
+    panel = build(records, model, options.gaps, options.holdout)
+    study = estimate(model, records, panel, options, progress)
     for text in notes.warnings(study):
-        warnings.warn(text, DataWarning, stacklevel=2)
-    return Fit(study)
+        warnings.warn(text, DataWarning, stacklevel=3)
+    return study
 
 
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
-    """Open a saved fit. Nothing is refitted, and nothing in the file is run.
+    """Open a saved fit or posterior. Nothing is refitted, and nothing in the file is run.
 
     `model` is needed only for your own model, if its class is not yet defined or its fields are
     not plain values.
     """
-    return Fit(storage.unpack(path, model))
+    study = storage.unpack(path, model)
+    return Fit(study) if study.options.sampling is None else Posterior(study)

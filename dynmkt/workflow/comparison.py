@@ -63,7 +63,9 @@ class Comparison:
         """The same for the series together, over those that every model fitted."""
         return self._ranked(pd.DataFrame(index=range(1)), self._summed(self._scores))
 
-    def likelihood_ratio(self, restricted: str, full: str, *, total: bool = False, boundary: bool | None = None) -> pd.DataFrame:
+    def likelihood_ratio(
+        self, restricted: str, full: str, *, total: bool = False, boundary: bool | None = None
+    ) -> pd.DataFrame:
         """Test a model against a larger one that contains it, by series or with `total` for all.
 
         `boundary` says that the restriction is on the edge of a range, such as a variance of zero.
@@ -142,6 +144,10 @@ def compare(
     found = list(given.values() if isinstance(given, Mapping) else given)
     if len(found) < 2 or not all(isinstance(fit, Fit) for fit in found):
         raise InputError("Give two or more fits, as arguments, a list or a dictionary by name.")
+    if any(fit._study.options.sampling for fit in found):
+        raise InputError(
+            "The criteria need maximum-likelihood fits. Compare posteriors by backtests."
+        )
     names = list(map(str, given)) if isinstance(given, Mapping) else _names(found)
     studies = {name: fit._study for name, fit in zip(names, found, strict=True)}
     for name, study in list(studies.items())[1:]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dynmkt.errors import InputError, whole
 from dynmkt.estimation import draws
-from dynmkt.estimation.lanes import chunk_size, join, map_lanes, take
+from dynmkt.estimation.lanes import join, map_lanes, take
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.models import Inputs
@@ -41,23 +41,12 @@ def standings(study: Study, columns: tuple[str, ...]) -> np.ndarray:
 
 
 def contributions(study: Study) -> pd.DataFrame:
-    model, panel, lanes = study.model, study.panel, study.fitted()
-    columns = model.drivers
-    training = panel.before(panel.train)
-    references = {name: np.zeros(len(panel)) for name in model.media}
-    for name in model.controls:
-        ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
-        references[name] = np.where(ever_zero, 0, panel.inputs.means[name])
-    arrays = study.chosen.estimates.solution.params, panel.inputs, study.chosen.course, references
-    with study.options.arithmetic():
-        parts = map_lanes(
-            effects.decompose,
-            model,
-            *study.options.cast(take(arrays, lanes)),
-            size=chunk_size(len(panel), model.footprint(panel.y.shape[1])),
-        )
-    parts = spread(parts, lanes, len(panel))
-
+    model, panel, columns, parts = (
+        study.model,
+        study.panel,
+        study.model.drivers,
+        study.chosen.parts(),
+    )
     own = ["baseline", "starting_stock", *effects.components(model)]
     reserved = {*own, "inseparable", "unexplained"}
     names = own + [f"effect[{name}]" if name in reserved else name for name in columns]
@@ -93,10 +82,10 @@ def _blocks(study: Study, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.nd
         yield block, *study.chosen.draws(block)
 
 
-def _summarise(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
+def _summarise(study: Study, values: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """The estimate and its interval along the last axis, which held the estimate and then draws."""
     inside = inside.reshape(len(inside), *[1] * (values.ndim - 2), -1)
-    return np.stack([values[..., 0], *draws.interval(values, inside)], axis=-1)
+    return np.stack([study.chosen.centre(values), *draws.interval(values, inside)], axis=-1)
 
 
 def _known(study: Study, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -122,7 +111,9 @@ def returns(study: Study, horizon: int | None) -> pd.DataFrame:
             arrays = study.options.cast(points), *take((past, usual), block)
             masks = take((window, panel.before(extent + horizon)), block)
             found.append(
-                _summarise(map_lanes(effects.returns, model, *arrays, *masks, size=1), inside)
+                _summarise(
+                    study, map_lanes(effects.returns, model, *arrays, *masks, size=1), inside
+                )
             )
     values = spread(_known(study, lanes, join(found).swapaxes(1, 2)), lanes, len(panel))
 
@@ -161,7 +152,7 @@ def pulses(
             arrays = study.options.cast(points), *take((past, *given), block)
             found.append(
                 [
-                    _summarise(part, inside)
+                    _summarise(study, part, inside)
                     for part in map_lanes(effects.pulses, model, *arrays, size=1)
                 ]
             )

@@ -70,7 +70,20 @@ def assess(
     from_origin = one_step = predict(*context, panel.training_y)
     if np.any(panel.train < panel.length):
         one_step = predict(*context, panel.y)
+    estimated = np.isin(solution.standing, (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED))
+    return tested(*context, (from_origin, one_step), estimated.sum(axis=1))
 
+
+def tested(
+    model: Model,
+    panel: Panel,
+    options: Options,
+    lanes: np.ndarray,
+    solution: Solution,
+    predictions: tuple[Any, Any],
+    estimated: np.ndarray,
+) -> Estimates:
+    from_origin, one_step = predictions
     inputs = options.cast(take(panel.inputs, lanes))
     x = map_lanes(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
     training = panel.before(panel.train)[lanes]
@@ -79,9 +92,8 @@ def assess(
     residuals, fitted = (
         np.reshape(array, (len(lanes), -1)) for array in (from_origin.residual, from_origin.mean)
     )
-    estimated = np.isin(solution.standing, (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED))
     with np.errstate(all="ignore"):  # a failed fit has no residuals, and its tests are not read
-        jarque_bera = diagnostics.jarque_bera(residuals, estimated.sum(axis=1))
+        jarque_bera = diagnostics.jarque_bera(residuals, estimated)
         white = diagnostics.white(residuals, x.repeat(len(model.outcomes), axis=1), fitted)
     return Estimates(solution, from_origin, one_step, jarque_bera, white, means)
 

@@ -132,6 +132,11 @@ def _blocks(view: View) -> list[dict[str, Any]]:
         zip(blocks, rows(_with_null_reasons(view.params)), strict=True)
     ):
         block["params"] = dict(zip(names, params, strict=True))
+        if study.options.sampling is not None:
+            chances = zip(tables.effect_labels(study).tolist(), params, strict=True)
+            block["inclusion"] = {
+                n: p["inclusion"] for n, p in chances if p["inclusion"] is not None
+            }
         block["derived"] = {name: values[i] for name, values in derived.items()}
         block["in_sample"] = first(scores["in_sample"][i])
         block["diagnostics"] = (

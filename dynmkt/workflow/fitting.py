@@ -23,7 +23,7 @@ from dynmkt.workflow.screening import FAILURES, screen
 from dynmkt.workflow.study import Study
 
 # Series fitted between two ticks of the progress bar. It also bounds the working memory.
-_BLOCK, _PATH_BLOCK = 1024, 128
+_BLOCK, _PATH_BLOCK, _SAMPLED_BLOCK = 1024, 128, 64
 
 
 def bar(items: Iterable[Any] | None = None, *, progress: bool | None, **options: Any) -> Any:
@@ -66,17 +66,34 @@ def append(study: Study, data: Any, refit: bool, progress: bool | None) -> Study
         )
     records = extend(study.records, more)
     if refit:
+        if options.sampling and str in map(type, options.sampling.priors.values()):
+            raise InputError("A saved posterior does not keep your priors. Call dm.sample again.")
         return estimate(
             model, records, build(records, model, options.gaps, options.holdout), options, progress
         )
-    panel, (kalman, robust, path) = (
-        build(records, model, options.gaps, train=old.train),
-        study.results,
-    )
-    results = procedure.replay(
-        model, panel, options, study.ok, kalman.solution, robust and robust.solution, path
-    )
-    return replace(study, records=records, panel=panel, results=results)
+    kalman, robust, path, draws = study.results
+    panel = build(records, model, options.gaps, train=old.train)
+    known = draws or (kalman.solution, robust and robust.solution, path)
+    return restore(model, records, panel, options, study.status, study.reason, known)
+
+
+def restore(
+    model: Model,
+    records: Records,
+    panel: Panel,
+    options: Options,
+    status: np.ndarray,
+    reason: np.ndarray,
+    known: Any,
+) -> Study:
+    """A study from a posterior's draws, or from the Kalman and minimax solutions and the path."""
+    if options.sampling is None:
+        results = procedure.replay(model, panel, options, status == "ok", *known)
+        return Study(model, records, panel, options, status, reason, results)
+    from dynmkt.workflow import averaging, sampling  # these load NumPyro
+
+    results = sampling.replay(model, panel, options, status == "ok", known)
+    return averaging.Sampled(model, records, panel, options, status, reason, results)
 
 
 def estimate(
@@ -89,13 +106,23 @@ def estimate(
         which = f"No series in {source} can be fitted. Take {describe(panel.keys, 0)}"
         raise InputError(f"{which if options.layout.by else f'Cannot fit {source}'}. {reason[0]}")
 
-    step = _PATH_BLOCK if options.minimax and options.gamma is None else _BLOCK
-    step = len(lanes) if options.shared else step
-    blocks, shown = [], bar(total=len(lanes), desc="Fitting", unit=" series", progress=progress)
-    with options.arithmetic(), shown:
-        for block in np.array_split(lanes, -(-len(lanes) // step)):
-            blocks.append(procedure.run(model, panel, options, block))
-            shown.update(len(block))
+    kind, blocks = Study, []
+    if options.sampling is None:
+        step = _PATH_BLOCK if options.minimax and options.gamma is None else _BLOCK
+        step = len(lanes) if options.shared else step
+        shown = bar(total=len(lanes), desc="Fitting", unit=" series", progress=progress)
+        with options.arithmetic(), shown:
+            for block in np.array_split(lanes, -(-len(lanes) // step)):
+                blocks.append(procedure.run(model, panel, options, block))
+                shown.update(len(block))
+    else:
+        from dynmkt.workflow import averaging, sampling
+
+        kind, parts = averaging.Sampled, np.array_split(lanes, -(-len(lanes) // _SAMPLED_BLOCK))
+        total = len(parts) * sampling.steps(options)
+        shown = bar(total=total, desc="Sampling", unit=" rounds", progress=progress)
+        with options.arithmetic(), shown:
+            blocks = [sampling.run(model, panel, options, part, shown.update) for part in parts]
     results: procedure.Results = spread(join(blocks), lanes, len(panel))
 
     for estimates in filter(None, (results.kalman, results.robust)):
@@ -110,4 +137,4 @@ def estimate(
                     f"variance, here {procedure.median_variance(results.kalman)[i]:.3g}. Raise "
                     "it, or use kappa."
                 )
-    return Study(model, records, panel, options, status, reason, results)
+    return kind(model, records, panel, options, status, reason, results)

@@ -57,6 +57,7 @@ def _warnings(study: Study) -> Iterator[Note]:
     for i in np.flatnonzero(~study.ok):
         yield Note(int(i), study.status[i], f"Not fitted. {study.reason[i]}")
 
+    yield from study.chosen.cautions()
     solution, parameters = study.chosen.estimates.solution, study.model.parameters()
     owners = [p.column for p in parameters]
     effects = np.array([c is not None and owners.count(c) == 1 for c in owners])
@@ -68,7 +69,9 @@ def _warnings(study: Study) -> Iterator[Note]:
         lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)
         yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
     held = ~study.panel.before(study.panel.train)[..., None] & ~np.isnan(study.panel.y)
-    unscored = (held & np.isinf(study.chosen.estimates.from_origin.variance)).any(axis=2).sum(axis=1)
+    unscored = (
+        (held & np.isinf(study.chosen.estimates.from_origin.variance)).any(axis=2).sum(axis=1)
+    )
     for i in np.flatnonzero(unscored).tolist():
         yield Note(
             i,
@@ -95,7 +98,7 @@ def _warnings(study: Study) -> Iterator[Note]:
                 i,
                 "not_estimable",
                 f"'{names[j]}' is constant in the training periods, as far as the "
-                "precision shows, so its effect cannot be estimated: the intercept includes it.",
+                "precision shows, so its effect cannot be estimated: the baseline includes it.",
             )
         elif j == (group := np.flatnonzero(solution.tangled[i, j]))[0]:
             verb = (
@@ -163,7 +166,8 @@ def _remarks(study: Study) -> Iterator[Note]:
                 "shared",
                 f"All {study.ok.sum():,} series share {listing(study.options.shared)}. Intervals "
                 "for totals over series take their errors as independent, and so are too narrow."
-                + " The minimax fit takes what is shared as known." * bool(solution.inverse_gamma[i]),
+                + " The minimax fit takes what is shared as known."
+                * bool(solution.inverse_gamma[i]),
             )
         if solution.rival_gap[i] < CRITICAL / 2:
             rival = [
@@ -177,12 +181,20 @@ def _remarks(study: Study) -> Iterator[Note]:
                 f"Another optimum fits almost as well, only {solution.rival_gap[i]:.2g} lower in "
                 f"the criterion: {', '.join(rival)}. The intervals do not allow for it.",
             )
-        if study.model.engine.gaussian and not study.options.minimax and estimates.jarque_bera.rejects[i]:
+        if (
+            study.model.engine.gaussian
+            and not study.options.minimax
+            and estimates.jarque_bera.rejects[i]
+        ):
             yield Note(
                 i,
                 "non_normal",
-                "The residuals are not normal, so the road map advises the minimax filter "
-                "(robust).",
+                "The residuals are not normal, so "
+                + (
+                    "the road map advises the minimax filter (robust)."
+                    if study.options.sampling is None
+                    else "try a log outcome or Student-t errors, if these are not in use."
+                ),
             )
         if solution.inverse_gamma[i] > 0:
             yield Note(

@@ -1,19 +1,90 @@
 """The options of a fit, checked once."""
 
 import math
+import zlib
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, one_of, suggestion, whole
 from dynmkt.estimation.approaches import METHODS
 from dynmkt.models import Model
 from dynmkt.models.model import names
+
+_OF_FITS = (
+    "shared",
+    "robust",
+    "kappa",
+    "gamma",
+    "panel",
+    "hold_variances",
+    "path_points",
+    "precision",
+)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """See `sample` for the meaning of each. A saved prior is only its description."""
+
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    expected_size: float | None = None
+    inclusion: Mapping[str, float] = field(default_factory=dict)
+    information: float = 0.01
+    errors: str = "gaussian"
+    method: str = "auto"
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 1000
+
+    def __post_init__(self) -> None:
+        for name, least in (("chains", 1), ("warmup", 50), ("draws", 10)):
+            whole(name, getattr(self, name), least)
+        one_of("errors", self.errors, ("gaussian", "student"))
+        one_of("method", self.method, ("auto", "metropolis", "nuts", "gibbs"))
+        for name in ("information", *["expected_size"] * (self.expected_size is not None)):
+            if not (isinstance(value := getattr(self, name), Real) and 0 < float(value) < math.inf):
+                raise InputError(f"{name} is {value!r}; it must be a positive number.")
+        for name, value in self.inclusion.items():
+            if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+                raise InputError(f"The inclusion of '{name}' is {value!r}; give a probability.")
+
+    def check(self, model: Model, fixed: Mapping[str, float]) -> None:
+        ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}
+        if self.errors == "student":
+            if "obs_var" not in ranges or len(model.outcomes) > 1 or not model.engine.gaussian:
+                raise InputError(
+                    "Student-t errors need a linear model of one outcome with an obs_var."
+                )
+            if "nu" in ranges or fixed.get("obs_var") == 0:
+                raise InputError("Student-t errors need some noise, and no column called 'nu'.")
+            ranges["nu"] = 2, math.inf
+        for name, prior in self.priors.items():
+            if name not in ranges or name in fixed:
+                raise InputError(
+                    f"There is no free parameter '{name}' to give a prior.{suggestion(name, ranges)} "
+                    f"The model has {listing(ranges)}."
+                )
+            support = getattr(prior, "support", None)
+            if support is None or support.is_discrete or prior.shape() != ():
+                raise InputError(
+                    f"The prior of '{name}' must be a NumPyro distribution of one real number."
+                )
+            least, most = (
+                getattr(support, f"{end}_bound", sign * math.inf)
+                for end, sign in (("lower", -1), ("upper", 1))
+            )
+            if max(least, ranges[name][0]) >= min(most, ranges[name][1]):
+                raise InputError(
+                    f"The prior of '{name}' has no mass in its range, {list(ranges[name])}."
+                )
 
 
 @dataclass(frozen=True)
@@ -36,6 +107,7 @@ class Options:
     draws: int = 10_000
     seed: int = 0
     precision: str = "float64"
+    sampling: Sampling | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("holdout", 0), ("path_points", 1), ("draws", 100), ("seed", 0)):
@@ -67,6 +139,30 @@ class Options:
             raise InputError(f"There is no option '{unknown[0]}'.{suggestion(unknown[0], known)}")
         return cls(Layout(**layout), **given)
 
+    @classmethod
+    def sampled(cls, **given: Any) -> "Options":
+        """From `sample`'s keyword arguments."""
+        if others := [name for name in given if name in _OF_FITS]:
+            raise InputError(f"{listing(others)} is an option of a fit, and not of a posterior.")
+        for name in ("priors", "inclusion"):
+            if not isinstance(given.get(name), Mapping | None):
+                raise InputError(f"{name} is {given[name]!r}; give a dictionary by name.")
+            given[name] = dict(given.get(name) or {})
+        given["inclusion"] |= dict.fromkeys(names(given.pop("forced", None)), 1.0)
+        own = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
+        return cls.of(**given, sampling=Sampling(**own))
+
+    @property
+    def settings(self) -> Sampling:
+        assert self.sampling is not None
+        return self.sampling
+
+    def seeds(self, keys: pd.DataFrame) -> list[list[int]]:
+        """A seed for each series that depends on its key and not on its neighbours."""
+        columns = [keys[name].astype(str).tolist() for name in sorted(keys)]
+        texts = ("\0".join(column[i] for column in columns) for i in range(len(keys)))
+        return [[self.seed, zlib.crc32(text.encode())] for text in texts]
+
     @property
     def minimax(self) -> bool:
         return self.robust or self.kappa is not None or self.gamma is not None
@@ -84,6 +180,8 @@ class Options:
             raise InputError(f"{listing(both)} cannot be both fixed and shared.")
         if self.shared and not self.layout.by:
             raise InputError("Parameters are shared among series, so give `by` too.")
+        if self.sampling is not None:
+            self.sampling.check(model, self.fixed)
         for name, value in self.fixed.items():
             lower, upper = parameters[name].lower, parameters[name].upper
             if not (math.isfinite(value) and lower <= value <= upper):

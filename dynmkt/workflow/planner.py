@@ -13,7 +13,7 @@ import pandas as pd
 
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Model
-from dynmkt.workflow import appraisal, holding, solving
+from dynmkt.workflow import appraisal, holding, ranking, solving
 from dynmkt.workflow import brief as briefs
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.calls import load
@@ -31,6 +31,7 @@ def plan(
     target: float | None = None,
     budget: float | None = None,
     reach: float | None = None,
+    candidates: Any = None,
     periods: int | None = None,
     cost: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -43,13 +44,18 @@ def plan(
     horizon: int | None = None,
     future: Any = None,
 ) -> Plan:
-    """Say what to spend, from a fit or the path of a saved one. Give one of the first four.
+    """Say what to spend, from a fit, a posterior or the path of a saved one.
+
+    Give one of the first four, or candidates.
 
     Args:
         margin: The profit from one unit of the outcome. The plan is the most profitable.
         target: A level for each series' outcome to hold, under the LINEX loss.
         budget: Money to use as well as possible over all channels, periods and series.
         reach: A total outcome to reach with the least money.
+        candidates: Plans to choose among, in a list or by name. Each gives some channels a level,
+            or one for each period. They are ranked by profit given a margin, and otherwise by the
+            outcome, less the risk. A budget then only rules some out.
         cost: The money that one unit of a channel costs. The default is 1.
         bounds, pin: A channel's range or fixed level, in its own units, for each period and series.
         risk: Standard deviations of the total outcome to subtract from its mean. With a target,
@@ -64,8 +70,11 @@ def plan(
             their training means.
     """
     aims = {"margin": margin, "target": target, "budget": budget, "reach": reach}
-    if sum(value is not None for value in aims.values()) != 1:
-        raise InputError("Give exactly one of margin, target, budget and reach.")
+    if candidates is not None:
+        if target is not None or reach is not None or frontier:
+            raise InputError("Candidates are ranked with no target, reach or frontier.")
+    elif sum(value is not None for value in aims.values()) != 1:
+        raise InputError("Give exactly one of margin, target, budget and reach, or candidates.")
     numbers = aims | {
         "risk": risk,
         "max_risk": max_risk,
@@ -90,9 +99,15 @@ def plan(
     if horizon is not None and target is not None:
         horizon = max(horizon, model.lag)  # the rule must see the outcome that spend acts on
     brief = briefs.prepare(study, periods, horizon, rate, future)
-    brief = briefs.constrain(study, brief, cost, bounds, pin, margin is not None)
+    brief = briefs.constrain(
+        study, brief, cost, bounds, pin, margin is not None, candidates is None
+    )
     with jax.enable_x64(True):
-        if target is not None:
+        if candidates is not None:
+            spend, table = ranking.rank(study, brief, candidates, numbers, rate)
+            goal, extras = f"is '{table.index[0]}', the best of the candidates", {"ranking": table}
+            goal += f", at a risk aversion of {risk:.3g}" if risk else ""
+        elif target is not None:
             goal = (
                 f"steers {model.outcomes[0]} towards {target:,.10g}, at an asymmetry of "
                 f"{asymmetry:g}"
@@ -114,7 +129,11 @@ def plan(
         totals, channels = appraisal.compare(study, brief, spend, margin, rate)
         doubts = appraisal.doubts(study, brief, spend)
 
-    if budget is not None and (left := budget - totals["cost"]) > 1e-9 * budget:
+    if (
+        budget is not None
+        and candidates is None
+        and (left := budget - totals["cost"]) > 1e-9 * budget
+    ):
         brief.note(
             True, f"{left:,.6g} of the budget is left over: no channel with room gains from it."
         )

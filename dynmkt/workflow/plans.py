@@ -16,7 +16,7 @@ from dynmkt.workflow.result import Fit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TABLES = ("channels", "frontier", "policy", "tradeoff")
+TABLES = ("channels", "frontier", "policy", "tradeoff", "ranking")
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +30,7 @@ class Plan:
         totals: Cost, outcome and risk under both plans, and the gain with its 95% interval.
         frontier: If asked for, the best plans at several risk aversions.
         policy, tradeoff: For a target, the rule under each filter, and its value along the γ path.
+        ranking: The candidates, best first.
     """
 
     goal: str
@@ -41,6 +42,7 @@ class Plan:
     frontier: pd.DataFrame | None = None
     policy: pd.DataFrame | None = None
     tradeoff: pd.DataFrame | None = None
+    ranking: pd.DataFrame | None = None
 
     def summary(self) -> str:
         return proposal.summary(self._proposal())

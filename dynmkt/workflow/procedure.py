@@ -1,6 +1,6 @@
 """The procedure of Rubel and Naik (2017) for a block of series: Kalman, then the minimax fits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,12 @@ from dynmkt.workflow.options import Options
 
 
 class Results(NamedTuple):
-    """`robust` is at γ_min, or at the γ or κ that was asked for."""
+    """`robust` is at γ_min, or at the γ or κ that was asked for. A posterior has `draws`."""
 
     kalman: Estimates
     robust: Estimates | None = None
     path: Path | None = None
+    draws: Any = None
 
 
 def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Results:

@@ -5,7 +5,7 @@ import os
 import warnings
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import jax
 import numpy as np
@@ -26,10 +26,11 @@ from dynmkt.workflow.study import Study
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TABLES = ("series", "params", "panels", "derived", "accuracy", "notes")
+_FITTED = ("series", "params", "panels", "derived", "accuracy", "notes")
+_SAMPLED = ("inclusion", "model_sizes", "impact", "impact_totals")
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
-WRITTEN = [f"{name}.csv" for name in _TABLES + _EXHIBITS]
+WRITTEN = [f"{name}.csv" for name in (*_FITTED, *_SAMPLED, *_EXHIBITS, "cumulative")]
 
 
 class Fit:
@@ -38,6 +39,8 @@ class Fit:
     Each table is indexed by the series' key and then by what the table adds, and is in the user's
     units. Unless it says otherwise, it shows the panel that was chosen for each series.
     """
+
+    _TABLES: ClassVar[tuple[str, ...]] = _FITTED
 
     def __init__(self, study: Study) -> None:
         self._study = study
@@ -83,6 +86,11 @@ class Fit:
     def predictions(self) -> pd.DataFrame:
         """One-step predictions with 95% intervals, and standardised residuals."""
         return tables.predictions(self._study)
+
+    @cached_property
+    def cumulative(self) -> pd.DataFrame:
+        """By year, the sums of the outcome and of its one-step predictions: in the holdout, if any."""
+        return tables.cumulative(self._study)
 
     @cached_property
     def notes(self) -> pd.DataFrame:
@@ -141,7 +149,7 @@ class Fit:
         """
         return scenarios.forecast(self._study, future, periods, spend, parameter_uncertainty)
 
-    def append(self, data: Any, *, refit: bool = False, progress: bool | None = None) -> "Fit":
+    def append(self, data: Any, *, refit: bool = False, progress: bool | None = None) -> Self:
         """A new fit that has also seen later periods.
 
         It keeps the estimates, and scores the new periods as holdout, unless told to `refit`.
@@ -150,7 +158,7 @@ class Fit:
         for message in notes.warnings(study):
             if message not in notes.warnings(self._study):
                 warnings.warn(message, DataWarning, stacklevel=2)
-        return Fit(study)
+        return type(self)(study)
 
     def changes(self, earlier: "Fit") -> pd.DataFrame:
         """How far each estimate has moved since an earlier fit, also in its standard errors."""
@@ -167,11 +175,12 @@ class Fit:
         """One of the report's plots, as a matplotlib figure.
 
         `kind` is "predictions", "contributions", "states", "returns", "response_curves",
-        "impulse_responses", "residuals" or "path" for one series, or "distribution" across all.
+        "impulse_responses", "residuals", "path" or "inclusion" for one series, or "distribution" across all.
         """
         from dynmkt.report import plots
 
-        one_of("kind", kind, (*plots.KINDS, "distribution"))
+        drawn = (k for k in plots.KINDS if k not in _SAMPLED or len(getattr(self, k, ())))
+        one_of("kind", kind, (*drawn, "distribution"))
         if kind == "distribution":
             return plots.distribution(
                 self._findings(), self.returns() if self.model.media else None
@@ -190,8 +199,11 @@ class Fit:
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, each table as CSV, and fit.dynmkt. A failure changes nothing."""
-        page, exhibits = self._page()
-        found = {name: getattr(self, name) for name in _TABLES} | exhibits
+        self._write(folder, {})
+
+    def _write(self, folder: str | os.PathLike[str], more: dict[str, pd.DataFrame]) -> None:
+        page, exhibits = self._page(more=more)
+        found = {name: getattr(self, name) for name in (*self._TABLES, "cumulative")} | exhibits
         files = {f"{name}.csv": sheets.to_csv(table) for name, table in found.items()}
         files |= {"report.html": page, "fit.dynmkt": storage.pack(self._study)}
         # Tables that an earlier run wrote and this one does not would pass for this one's.
@@ -231,7 +243,7 @@ class Fit:
 
     def __repr__(self) -> str:
         ok = self._study.ok
-        return f"<Fit of {type(self.model).__name__}: {ok.sum():,} of {len(ok):,} series fitted>"
+        return f"<{type(self).__name__} of {type(self.model).__name__}: {ok.sum():,} of {len(ok):,} series fitted>"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
@@ -251,7 +263,9 @@ class Fit:
                 )
         return self.returns() if name == "returns" else getattr(self, name)
 
-    def _page(self, plan: Proposal | None = None) -> tuple[bytes, dict[str, pd.DataFrame]]:
+    def _page(
+        self, plan: Proposal | None = None, more: dict[str, pd.DataFrame] | None = None
+    ) -> tuple[bytes, dict[str, pd.DataFrame]]:
         """The report, and the tables of its plots."""
         from dynmkt.report import page  # loads matplotlib
 
@@ -260,7 +274,9 @@ class Fit:
         names = [name for name in _EXHIBITS if name != "path" or study.results.path is not None]
         names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
         names = [name for name in names if name != "states" or (shown and study.chosen.paths)]
-        exhibits = {name: self._exhibit(name, shown) for name in names if shown}
+        exhibits = {name: self._exhibit(name, shown) for name in names if shown} | (more or {})
+        if shown and len(inclusion := getattr(self, "inclusion", ())):
+            exhibits |= {"inclusion": inclusion, "model_sizes": self._exhibit("model_sizes", shown)}
         return page.render(self._findings(), exhibits, shown, plan).encode(), exhibits
 
     def _positions(self, key: Any) -> np.ndarray:
@@ -289,7 +305,13 @@ class Fit:
             keys=study.panel.keys,
             series=self.series,
             params=self.params,
-            panels=self.panels,
+            panels=self.panels if study.options.sampling is None else None,
+            sampling=study.options.sampling
+            and (
+                study.options.sampling.chains,
+                study.options.sampling.draws,
+                study.options.sampling.errors,
+            ),
             derived=self.derived,
             accuracy=self.accuracy,
             diagnostics=self.diagnostics(),

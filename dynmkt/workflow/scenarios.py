@@ -12,11 +12,8 @@ from dynmkt.data.panel import Panel
 from dynmkt.data.records import describe
 from dynmkt.data.table import Table
 from dynmkt.errors import DataWarning, InputError, counted, listing, one_of, whole
-from dynmkt.estimation.lanes import join, map_lanes, take
 from dynmkt.estimation.solution import Standing
-from dynmkt.forecasting import prediction
 from dynmkt.workflow import tables
-from dynmkt.workflow.estimates import predict, spread
 from dynmkt.workflow.study import Study
 
 _MOST_PERIODS = 5000
@@ -46,6 +43,8 @@ def build(
         scenarios = {None: _by_rule(study, periods, spend)}
         controls = ", and each control at its training mean" * bool(study.model.controls)
         basis = f"The forecast holds each channel {RULES[spend]}{controls}."
+        if not study.model.media:
+            basis = "The forecast holds any controls at their training means."
     elif spend is not None:
         raise InputError("Give either future inputs or a rule for spend, not both.")
     else:
@@ -58,6 +57,7 @@ def forecast(
     study: Study, future: Any, periods: int | None, spend: str | None, parameter_uncertainty: bool
 ) -> pd.DataFrame:
     scenarios, basis = build(study, future, periods, spend)
+    parameter_uncertainty |= study.options.sampling is not None
     found = {
         name: _project(study, scenario, parameter_uncertainty)
         for name, scenario in scenarios.items()
@@ -177,34 +177,9 @@ def _from_tables(
 
 
 def _project(study: Study, scenario: Scenario, parameter_uncertainty: bool) -> pd.DataFrame:
-    (panel, wanted), model, options, lanes = scenario, study.model, study.options, study.fitted()
-    solution = study.chosen.estimates.solution
-    with options.arithmetic():
-        found = predict(model, panel, options, lanes, take(solution, lanes), panel.y)
-        variance = found.variance
-        if options.minimax:  # see `View.band`
-            kalman = take(study.results.kalman.solution, lanes)
-            variance = np.maximum(
-                variance, predict(model, panel, options, lanes, kalman, panel.y).variance
-            )
-        if parameter_uncertainty:
-            blocks = []
-            for block in np.array_split(lanes, -(-len(lanes) // 64)):
-                points, inside = study.chosen.draws(block)
-                rate = solution.inverse_gamma if options.minimax else None
-                points, *rest = options.cast((points, *take((panel.inputs, panel.y, rate), block)))
-                blocks.append(
-                    map_lanes(prediction.uncertain_variance, model, points, inside, *rest, size=1)
-                )
-            own = np.where(np.isfinite(found.variance), found.variance, 0)
-            variance = variance + np.maximum(join(blocks) - own, 0)
-    sound = (found.status == 0)[:, None, None] & np.isfinite(variance)
-    moments = spread(
-        (np.where(sound, found.mean, np.nan), np.where(sound, variance, np.nan)), lanes, len(panel)
-    )
-    wanted = wanted & study.ok[:, None]
-    _caution(study, Scenario(panel, wanted), np.isnan(moments[0]).any(axis=2))
-    mean, lower, upper = prediction.band(model, *moments)
+    panel, wanted = scenario.panel, scenario.wanted & study.ok[:, None]
+    mean, lower, upper = study.chosen.forecast(panel, parameter_uncertainty)
+    _caution(study, Scenario(panel, wanted), np.isnan(mean).any(axis=2))
     return tables.over_time(study, wanted, {"mean": mean, "lower": lower, "upper": upper})
 
 

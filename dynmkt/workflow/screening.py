@@ -9,6 +9,7 @@ from dynmkt.models import Model
 from dynmkt.workflow.options import Options
 
 _SPARE_ROWS = 3  # beyond one for each parameter: one for the start, and two to judge the noise by
+_LEAST_SAMPLED = 8
 
 FAILURES = {
     Verdict.NOT_CONVERGED: "The optimiser found no maximum. The model may not suit this series.",
@@ -31,6 +32,8 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
     starts = sum(state.diffuse for state in model.states())
     needed = -(-(free + max(starts - 1, 0)) // y.shape[2]) + _SPARE_ROWS
     unknowns = counted(free, "parameter") + f" and {starts} starting states" * (starts > 1)
+    if options.sampling is not None:  # priors stand in for the rows that coefficients would need
+        needed, unknowns = _LEAST_SAMPLED, "priors scaled to the data"
     flat = np.where(seen, y, -np.inf).max(axis=1) <= np.where(seen, y, np.inf).min(axis=1)
 
     status, reason = np.full(len(panel), "ok", object), np.full(len(panel), "", object)

@@ -23,9 +23,9 @@ from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
 from dynmkt.models.blocks import Block
-from dynmkt.workflow import procedure
+from dynmkt.workflow import fitting
 from dynmkt.workflow.export import plain
-from dynmkt.workflow.options import Options
+from dynmkt.workflow.options import Options, Sampling
 from dynmkt.workflow.study import Study
 
 FORMAT, VERSION = "dynmkt-fit", 1
@@ -33,14 +33,14 @@ _MOST_BYTES = 2**33
 
 
 def pack(study: Study) -> bytes:
-    records, (kalman, robust, path) = study.records, study.results
+    records, (kalman, robust, path, draws) = study.records, study.results
     rows = records.days or records
     manifest = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         "model": _describe(study.model),
-        "options": _jsonable(dataclasses.asdict(study.options)),
+        "options": _jsonable(dataclasses.asdict(_described(study.options))),
         "source": records.source,
         "calendar": dataclasses.asdict(rows.calendar),
         "keys": {name: plain(np.asarray(records.keys[name])) for name in records.keys},
@@ -57,16 +57,14 @@ def pack(study: Study) -> bytes:
     }
     arrays["rows/values"] = np.stack(list(rows.values.values()), axis=1)
     solutions = {
-        "kalman": kalman.solution,
+        "draws": draws,
+        "kalman": None if draws else kalman.solution,
         "robust": robust and robust.solution,
         "path": path and path.fits,
     }
     for group, solution in solutions.items():
-        arrays |= (
-            {f"{group}/{name}": array for name, array in solution._asdict().items()}
-            if solution
-            else {}
-        )
+        named = solution._asdict() if solution else {}
+        arrays |= {f"{group}/{name}": array for name, array in named.items() if array is not None}
     arrays |= {"path/limit": path.limit} if path else {}
 
     buffer = io.BytesIO()
@@ -76,6 +74,17 @@ def pack(study: Study) -> bytes:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.save(entry, array, allow_pickle=False)
     return buffer.getvalue()
+
+
+def _described(options: Options) -> Options:
+    if options.sampling is None:
+        return options
+    priors = {
+        n: p if isinstance(p, str) else type(p).__name__ for n, p in options.sampling.priors.items()
+    }
+    return dataclasses.replace(
+        options, sampling=dataclasses.replace(options.sampling, priors=priors)
+    )
 
 
 def unpack(path: str | os.PathLike[str], model: Model | None) -> Study:
@@ -132,6 +141,7 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
     )
     settings = manifest["options"]
     settings["gamma"] = settings["gamma"] and float(settings["gamma"])
+    settings["sampling"] = settings.get("sampling") and Sampling(**settings["sampling"])
     options = Options.of(**settings.pop("layout"), **settings)
     if options.layout.sum_to is not None:
         records, _ = coarsen(records, model, options.layout.sum_to)
@@ -144,10 +154,12 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
 
     panel = build(records, model, options.gaps, train=arrays["train"])
     path = Path(solution("path"), arrays["path/limit"]) if "path/limit" in arrays else None
-    results = procedure.replay(
-        model, panel, options, status == "ok", solution("kalman"), solution("robust"), path
-    )
-    return Study(model, records, panel, options, status, reason, results)
+    known = solution("kalman"), solution("robust"), path
+    if options.sampling is not None:
+        from dynmkt.bayes.chains import Draws  # loads NumPyro
+
+        known = Draws(**{n[6:]: array for n, array in arrays.items() if n.startswith("draws/")})
+    return fitting.restore(model, records, panel, options, status, reason, known)
 
 
 def _name(kind: type) -> str:

@@ -1,24 +1,23 @@
 """Everything that a fit found, as arrays, and the road map's choice among its panels."""
 
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dynmkt.data.panel import Panel
+from dynmkt.data.panel import Note, Panel
 from dynmkt.data.records import Records
 from dynmkt.errors import InputError, whole
 from dynmkt.estimation import conservatism, diagnostics, draws
-from dynmkt.estimation.lanes import chunk_size, either, map_lanes, take
+from dynmkt.estimation.lanes import chunk_size, either, join, map_lanes, take
 from dynmkt.estimation.solution import Solution, Standing
-from dynmkt.forecasting import histories
+from dynmkt.forecasting import effects, histories, prediction
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.forecasting.prediction import band
 from dynmkt.models import Model
-from dynmkt.workflow.estimates import Estimates, spread
+from dynmkt.workflow.estimates import Estimates, predict, spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 
@@ -86,7 +85,7 @@ class Study:
 
     @cached_property
     def chosen(self) -> "View":
-        kalman, robust, _ = self.results
+        kalman, robust = self.results[:2]
         if robust is None:
             return self.filters["kalman"]
         return View(self, either(self.uses_robust, robust, kalman))
@@ -107,11 +106,11 @@ class Study:
 
     @cached_property
     def seeds(self) -> list[list[int]]:
-        """A seed for each series that depends on its key and not on its neighbours."""
-        keys = self.panel.keys
-        columns = [keys[name].astype(str).tolist() for name in sorted(keys)]
-        texts = ("\0".join(column[i] for column in columns) for i in range(len(keys)))
-        return [[self.options.seed, zlib.crc32(text.encode())] for text in texts]
+        return self.options.seeds(self.panel.keys)
+
+    def widened(self, tree: Any) -> Any:
+        """Results for the fitted series as arrays over all."""
+        return spread(tree, self.fitted(), len(self.ok))
 
 
 @dataclass(frozen=True)
@@ -204,6 +203,67 @@ class View:
         return self.run(histories.mean_course)
 
     @cached_property
+    def references(self) -> dict[str, np.ndarray]:
+        """The level of each input that its contribution is measured against."""
+        model, panel = self.study.model, self.study.panel
+        found, training = (
+            {name: np.zeros(len(panel)) for name in model.media},
+            panel.before(panel.train),
+        )
+        for name in model.controls:
+            ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
+            found[name] = np.where(ever_zero, 0, panel.inputs.means[name])
+        return found
+
+    def parts(self) -> np.ndarray:
+        """`effects.decompose` for each series."""
+        study, model, panel = self.study, self.study.model, self.study.panel
+        arrays = self.estimates.solution.params, panel.inputs, self.course, self.references
+        arrays = study.options.cast(take(arrays, study.fitted()))
+        size = chunk_size(len(panel), model.footprint(panel.y.shape[1]))
+        with study.options.arithmetic():
+            return study.widened(map_lanes(effects.decompose, model, *arrays, size=size))
+
+    def forecast(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
+        """The mean and 95% interval over a continuation of the panel."""
+        study, solution = self.study, self.estimates.solution
+        model, options, lanes = study.model, study.options, study.fitted()
+        with options.arithmetic():
+            found = predict(model, panel, options, lanes, take(solution, lanes), panel.y)
+            variance = found.variance
+            if options.minimax:  # see `band`
+                kalman = take(study.results.kalman.solution, lanes)
+                floor = predict(model, panel, options, lanes, kalman, panel.y).variance
+                variance = np.maximum(variance, floor)
+            if parameter_uncertainty:
+                blocks, rate = [], solution.inverse_gamma if options.minimax else None
+                for block in np.array_split(lanes, -(-len(lanes) // 64)):
+                    points, inside = self.draws(block)
+                    points, *rest = options.cast(
+                        (points, *take((panel.inputs, panel.y, rate), block))
+                    )
+                    arrays = points, inside, *rest
+                    blocks.append(map_lanes(prediction.uncertain_variance, model, *arrays, size=1))
+                own = np.where(np.isfinite(found.variance), found.variance, 0)
+                variance = variance + np.maximum(join(blocks) - own, 0)
+        sound = (found.status == 0)[:, None, None] & np.isfinite(variance)
+        return band(
+            model, *study.widened([np.where(sound, x, np.nan) for x in (found.mean, variance)])
+        )
+
+    def outlook(self, outlook: Any, panel: Panel, current: np.ndarray) -> Any:
+        """What a plan is valued by, given that of the estimates."""
+        return outlook
+
+    def cautions(self) -> Iterator[Note]:
+        """Doubts about the method itself."""
+        yield from ()
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        """The figure to report, from values at each of `draws` along the last axis."""
+        return values[..., 0]
+
+    @cached_property
     def paths(self) -> dict[str, tuple[np.ndarray, ...]]:
         """Each named state's estimate and 95% interval, as (series, time) arrays."""
         found = {}
@@ -249,13 +309,13 @@ class View:
         A minimax fit trades state variance for a margin that only observed periods add. Its
         variance many periods ahead is then far too small, so the Kalman fit's is the floor there.
         """
-        prediction = getattr(self.estimates, which)
+        found = getattr(self.estimates, which)
         if which == "from_origin":
             floor = self.study.results.kalman.from_origin.variance
-            prediction = prediction._replace(variance=np.maximum(prediction.variance, floor))
-        sound = (prediction.status == 0)[:, None] | self.study.panel.before(self.study.panel.train)
-        known = (sound & self.study.ok[:, None])[..., None] & np.isfinite(prediction.variance)
-        moments = (np.where(known, moment, np.nan) for moment in prediction[:2])
+            found = found._replace(variance=np.maximum(found.variance, floor))
+        sound = (found.status == 0)[:, None] | self.study.panel.before(self.study.panel.train)
+        known = (sound & self.study.ok[:, None])[..., None] & np.isfinite(found.variance)
+        moments = (np.where(known, moment, np.nan) for moment in found[:2])
         return band(self.study.model, *moments)
 
     def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

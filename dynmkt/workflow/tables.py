@@ -50,6 +50,15 @@ def parameter_names(study: Study) -> list[str]:
     return [parameter.name for parameter in study.model.parameters()]
 
 
+def effect_labels(study: Study) -> np.ndarray:
+    """Each parameter's name, or its column's if it is that column's only one."""
+    parameters = study.model.parameters()
+    owners = [p.column for p in parameters]
+    return np.array(
+        [p.column if p.column and owners.count(p.column) == 1 else p.name for p in parameters]
+    )
+
+
 def series(study: Study) -> pd.DataFrame:
     view, path = study.chosen, study.results.path
     columns = {
@@ -155,6 +164,17 @@ def predictions(study: Study) -> pd.DataFrame:
     columns["residual"] = np.where(np.isnan(mean), np.nan, view.estimates.one_step.residual)
     columns["holdout"] = ~panel.before(panel.train)[..., None]
     return over_time(study, panel.before(panel.extent), columns)
+
+
+def cumulative(study: Study) -> pd.DataFrame:
+    table = predictions(study).dropna(subset=["actual", "mean"])
+    table = table.loc[table["holdout"]] if study.held_out else table
+    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    dates = levels[depth := len(study.panel.keys.columns)]
+    levels[depth] = pd.Index(getattr(dates, "year", ["all"] * len(dates)), name="year")
+    groups = table[["actual", "mean"]].groupby(levels, sort=False)
+    found = pd.DataFrame(groups.sum()).rename(columns={"mean": "predicted"})
+    return found.assign(periods=groups.size())
 
 
 def states(study: Study) -> pd.DataFrame:

@@ -1,0 +1,173 @@
+"""A study whose results are averages over a posterior's draws."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from dynmkt.bayes import chains, mixing, predictive
+from dynmkt.control import planning
+from dynmkt.data.panel import Note, Panel
+from dynmkt.errors import counted
+from dynmkt.estimation import draws as drawing
+from dynmkt.estimation.lanes import map_lanes, take
+from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting import histories
+from dynmkt.workflow import sampling
+from dynmkt.workflow.study import Study, View
+
+_ENDS = (0.025, 0.975)
+
+
+@dataclass(frozen=True)
+class Sampled(Study):
+    @cached_property
+    def filters(self) -> dict[str, View]:
+        return {"kalman": Average(self, self.results.kalman)}
+
+    @cached_property
+    def letters(self) -> np.ndarray:
+        return np.full(len(self.ok), None)
+
+
+@dataclass(frozen=True)
+class Average(View):
+    """An estimate is a posterior mean, its `se` a standard deviation, and an interval central."""
+
+    @property
+    def _draws(self) -> chains.Draws:
+        return self.study.results.draws
+
+    def over(self, function: Callable[..., Any], *extras: Any, panel: Panel | None = None) -> Any:
+        """`function(model, ensemble, *extras)` for the fitted series, to which extras belong."""
+        study, lanes, panel = self.study, self.study.fitted(), panel or self.study.panel
+        given = study.model, panel, study.options, lanes, take(self._draws, lanes), panel.y
+        with study.options.arithmetic():
+            return sampling.over(function, *given, *extras)
+
+    def _mixing(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        found = [mixing.measure(np.nan_to_num(series)) for series in values]
+        return {name: np.stack([one[name] for one in found]) for name in found[0]}
+
+    @cached_property
+    def params(self) -> dict[str, np.ndarray]:
+        columns, study = dict(super().params), self.study
+        free = columns["reason"] == ""
+        lower, upper = np.quantile(self._draws.params, _ENDS, axis=(1, 2))
+        found = {"lower": lower, "upper": upper, "se_sandwich": np.nan}
+        columns |= {
+            k: np.where(free, v, np.nan)
+            for k, v in (found | self._mixing(self._draws.params)).items()
+        }
+        prior = sampling.chances(study.model, study.panel, study.options)
+        found = {
+            "inclusion": self._draws.included.mean(axis=(1, 2)),
+            "inclusion_mcse": np.nan_to_num(self._mixing(self._draws.included)["mcse"]),
+            "prior_inclusion": prior,
+        }
+        return columns | {k: np.where(free & ~np.isnan(prior), v, np.nan) for k, v in found.items()}
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """By series, the probability of each number of selected columns."""
+        selected = ~np.isnan(self.params["inclusion"])
+        counts = (self._draws.included & selected[:, None, None]).sum(axis=-1)
+        found = [(counts == size).mean(axis=(1, 2)) for size in range(selected.sum(1).max() + 1)]
+        return np.where(self.study.ok[:, None], np.stack(found, axis=1), np.nan)
+
+    @cached_property
+    def summary(self) -> dict[str, np.ndarray]:
+        tails = {} if self._draws.nu is None else self._mixing(self._draws.nu[..., None])
+        r_hat, ess = (
+            np.hstack([self.params[k], tails.get(k, self.params[k])]) for k in ("r_hat", "ess")
+        )
+        found = {
+            "r_hat": np.fmax.reduce(r_hat, axis=1),
+            "ess": np.fmin.reduce(ess, axis=1),
+            "divergences": self._draws.diverged.sum(axis=(1, 2)),
+            "model_size": np.where(
+                np.isnan(self.params["inclusion"]).all(axis=1),
+                np.nan,
+                np.nansum(self.params["inclusion"], axis=1),
+            ),
+        }
+        return super().summary | {k: np.where(self.study.ok, v, np.nan) for k, v in found.items()}
+
+    def cautions(self) -> Iterator[Note]:
+        r_hat, ess, divergences = (self.summary[name] for name in ("r_hat", "ess", "divergences"))
+        for i in np.flatnonzero((r_hat > mixing.R_HAT) | (ess < mixing.ESS)).tolist():
+            yield Note(
+                i,
+                "not_mixed",
+                f"The chains have not mixed, so do not rely on these results: R-hat is up to "
+                f"{r_hat[i]:.2f} (it should be under {mixing.R_HAT}), and the effective sample size "
+                f"as low as {ess[i]:.0f} (it should be over {mixing.ESS}). Raise warmup and draws.",
+            )
+        for i in np.flatnonzero(divergences > 0.01 * self._draws.diverged[0].size).tolist():
+            text = f"The sampler diverged in {counted(int(divergences[i]), 'draw')}"
+            yield Note(i, "diverged", f"{text}, so it may have missed a part of the posterior.")
+
+    @cached_property
+    def derived(self) -> dict[str, np.ndarray]:
+        """Medians, since a half-life or a long-run effect may have no mean."""
+        study, found = self.study, {}
+        if not study.ok.any():
+            return found
+        known = self.estimates.solution.standing <= Standing.FIXED
+        points = np.where(known[:, None, None], self._draws.params, np.nan)
+        points = points.reshape(len(points), -1, points.shape[-1])
+        with study.options.arithmetic():
+            found = map_lanes(drawing.derive, study.model, points, study.panel.inputs, size=1)
+        if self._draws.nu is not None:
+            found["nu"] = self._draws.nu.reshape(len(points), -1)
+        return self._latest_effects() | {
+            name: np.quantile(values, (0.5, *_ENDS), axis=1, method="nearest").T
+            for name, values in found.items()
+        }
+
+    def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        params = self._draws.params[lanes]
+        kept = params[:, *chains.thinned(*params.shape[1:3])]
+        points = np.concatenate([self.estimates.solution.params[lanes, None], kept], axis=1)
+        return points, np.ones(points.shape[:2], bool)
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        return values[..., 1:].mean(axis=-1)
+
+    def band(self, which: str) -> tuple[np.ndarray, ...]:
+        return getattr(self.estimates, which).band
+
+    def forecast(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
+        return self.study.widened(self.over(predictive.predict, panel=panel).band)
+
+    @cached_property
+    def _averages(self) -> tuple[histories.Course, np.ndarray]:
+        return self.study.widened(
+            self.over(predictive.explain, take(self.references, self.study.fitted()))
+        )
+
+    @cached_property
+    def course(self) -> histories.Course:
+        return self._averages[0]
+
+    def parts(self) -> np.ndarray:
+        return self._averages[1]
+
+    @cached_property
+    def paths(self) -> dict[str, tuple[np.ndarray, ...]]:
+        return self.study.widened(self.over(predictive.paths))
+
+    def outlook(self, outlook: planning.Outlook, panel: Panel, current: np.ndarray) -> Any:
+        lanes, model = self.study.fitted(), self.study.model
+        within = np.arange(panel.y.shape[1]) < outlook.first[:, None] + current.shape[1]
+        found = self.over(
+            predictive.prospects, outlook.weights * within, outlook.first - 1, panel=panel
+        )
+        length = int((outlook.weights > 0).sum(axis=1).max()) + 1
+        arrays = outlook, current, self.draws(lanes)[0][:, 1:], found
+        with jax.enable_x64(True):
+            prospects = map_lanes(planning.prospects, (model, length), *arrays, size=1)
+        return outlook._replace(prospects=prospects)

@@ -1,0 +1,154 @@
+"""`dm.impact`: the effect of a campaign or an event."""
+
+import html
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data.panel import Panel, build
+from dynmkt.errors import DataWarning, InputError, listing, suggestion
+from dynmkt.models import Model
+from dynmkt.report import event, sheets
+from dynmkt.workflow import export, notes, tables
+from dynmkt.workflow.fitting import estimate, take_in
+from dynmkt.workflow.options import Options
+from dynmkt.workflow.posterior import Posterior
+from dynmkt.workflow.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PATHS = 10  # for each draw
+
+
+@dataclass(frozen=True, repr=False)
+class Impact:
+    """The gap between the outcome and what a model trained before the event expected.
+
+    Attributes:
+        effects: By series and date: the counterfactual, the gap and its running total.
+        totals: By series: the whole gap, also as a share of the counterfactual, and the two-sided
+            probability of one so large if nothing had happened.
+        posterior: The model of the periods before. The later ones are its holdout.
+    """
+
+    effects: pd.DataFrame
+    totals: pd.DataFrame
+    posterior: Posterior
+
+    def summary(self) -> str:
+        return event.summary(self.posterior._findings(), self.effects, self.totals)
+
+    def plot(self, key: Any = None) -> "Figure":
+        """The outcome beside the counterfactual, the gap, and its running total."""
+        from dynmkt.report import plots
+
+        found = {"impact": self.effects, "predictions": self.posterior.predictions}
+        return plots.draw(
+            "impact", self.posterior._findings(), found, self.posterior._position(key)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The posterior's JSON, with the two tables under `impact`."""
+        flat = {name: sheets.flatten(getattr(self, name)) for name in ("totals", "effects")}
+        own = {name: export.rows(dict(table.items())) for name, table in flat.items()}
+        return self.posterior.to_dict() | {"impact": own}
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write what the posterior would, with impact.csv and the event in the report."""
+        self.posterior._write(folder, {"impact": self.effects, "impact_totals": self.totals})
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+def impact(
+    model: Model,
+    data: Any,
+    *,
+    start: Any,
+    end: Any = None,
+    without: Mapping[str, float] | None = None,
+    spend: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Impact:
+    """Train on the periods before an event, and compare the later outcomes with the forecast.
+
+    The counterfactual uses the actual inputs, which the event must not have moved.
+
+    Args:
+        start, end: The event's first period, and the last one to count: dates or period numbers.
+        without: Levels that some inputs would have had but for the event, such as {"tv": 0}.
+        options: Any of `sample`'s, except `holdout`.
+    """
+    if options.pop("holdout", 0):
+        raise InputError("An event sets its own holdout, from its start.")
+    records, model, settings = take_in(model, data, spend, Options.sampled(**options))
+    for name, level in (without or {}).items():
+        if name not in model.drivers:
+            hint = suggestion(name, model.drivers)
+            raise InputError(f"'{name}' is no input.{hint} They are {listing(model.drivers)}.")
+        if not np.isfinite(level) or (level < 0 and name in model.media):
+            raise InputError(f"'{name}' cannot be held at {level}.")
+    whole = build(records, model, settings.gaps)
+    train = _count(whole, start, "start")
+    stop = whole.length if end is None else _count(whole, end, "end")
+    if not (stop > train).any():
+        raise InputError(f"There is no outcome from {start}{'' if end is None else f' to {end}'}.")
+    study = estimate(
+        model, records, build(records, model, settings.gaps, train=train), settings, progress
+    )
+    for text in notes.warnings(study):
+        warnings.warn(text, DataWarning, stacklevel=2)
+    return Impact(*_gaps(study, stop, without or {}), Posterior(study))
+
+
+def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:
+    """Each series' periods before the start, or up to the end."""
+    dates = panel.calendar.dates(
+        panel.start[:, None] + np.arange(panel.y.shape[1]) * panel.calendar.step
+    )
+    try:
+        if panel.calendar.tick == "number":
+            value: Any = float(moment)
+        else:
+            value = np.datetime64(
+                moment.isoformat()[:10] if hasattr(moment, "isoformat") else str(moment)
+            )
+    except (TypeError, ValueError):
+        kind = "a period number" if panel.calendar.tick == "number" else "a date such as 2024-03-31"
+        raise InputError(f"{name} is {moment!r}; give {kind}.") from None
+    return np.minimum(
+        (dates < value if name == "start" else dates <= value).sum(axis=1), panel.length
+    )
+
+
+def _gaps(study: Study, stop: np.ndarray, without: Mapping[str, float]) -> tuple[Any, Any]:
+    from dynmkt.bayes import predictive  # loads NumPyro
+
+    panel, lanes, view = study.panel, study.fitted(), study.chosen
+    during = panel.before(stop) & ~panel.before(panel.train) & study.ok[:, None]
+    since = np.arange(-study.model.lag, panel.y.shape[1]) >= panel.train[:, None]
+    columns = {c: np.where(since, without.get(c, v), v) for c, v in panel.inputs.columns.items()}
+    quiet = replace(panel, y=panel.training_y, inputs=replace(panel.inputs, columns=columns))
+    counted = during[..., None] & ~np.isnan(study.outcomes)
+    actual = np.where(counted, study.outcomes, np.nan)
+    numbers = np.tile(np.arange(_PATHS), (len(lanes), 1))
+    found = view.over(predictive.gaps, actual[lanes], numbers, panel=quiet)  # pyright: ignore
+    by_date, totals = (study.widened(part) for part in found)
+    seen = counted.sum(axis=1)
+    totals = {name: np.where(seen > 0, values, np.nan) for name, values in totals.items()}
+    totals = {"periods": seen, "actual": np.where(seen > 0, np.nansum(actual, 1), np.nan)} | totals
+    table = tables.grid(panel.keys, {"outcome": study.model.outcomes}, totals)
+    if len(study.model.outcomes) == 1:
+        table = tables.grid(panel.keys, {}, {name: values[:, 0] for name, values in totals.items()})
+    return tables.over_time(study, during, {"actual": actual} | by_date), table

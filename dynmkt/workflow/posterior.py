@@ -1,0 +1,101 @@
+"""What `dm.sample` returns."""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import InputError
+from dynmkt.workflow import tables
+from dynmkt.workflow.result import Fit
+
+_PARAMS = ("estimate", "se", "lower", "upper", "inclusion", "mcse", "ess", "r_hat", "reason")
+_OF_FITS = ["panel", "gamma", "kappa", "criterion", "loglik"]
+
+
+class Posterior(Fit):
+    """A model's posterior for one series or many, with the methods of a `Fit`.
+
+    An estimate is a posterior mean, or a median in `derived`, and `se` a posterior standard
+    deviation. Every interval allows for the uncertainty of the parameters.
+    """
+
+    _TABLES: ClassVar = (
+        "series",
+        "params",
+        "derived",
+        "accuracy",
+        "notes",
+        "inclusion",
+        "model_sizes",
+    )
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """A row for each series: its status, worst R-hat and ESS, model size and residual tests."""
+        return tables.series(self._study).drop(columns=_OF_FITS)
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """Each parameter's mean and 95% interval, and how well its chains mixed."""
+        found, axes = self._study.chosen.params, {"parameter": tables.parameter_names(self._study)}
+        return tables.grid(self._study.panel.keys, axes, {name: found[name] for name in _PARAMS})
+
+    @cached_property
+    def panels(self) -> pd.DataFrame:
+        raise InputError("Panels A to D belong to `dm.fit`. A posterior has `params`.")
+
+    @cached_property
+    def inclusion(self) -> pd.DataFrame:
+        """The probability that each selected column matters, its Monte Carlo error and its prior."""
+        found, names = self._study.chosen.params, tables.effect_labels(self._study)
+        selected = ~np.isnan(found["inclusion"]).all(axis=0)
+        columns = {"probability": "inclusion", "mcse": "inclusion_mcse", "prior": "prior_inclusion"}
+        return tables.grid(
+            self._study.panel.keys,
+            {"column": names[selected].tolist()},
+            {label: found[name][:, selected] for label, name in columns.items()},
+        )
+
+    @cached_property
+    def model_sizes(self) -> pd.DataFrame:
+        """The probability of each number of selected columns."""
+        view: Any = self._study.chosen
+        axes = {"size": range(view.sizes.shape[1])}
+        return tables.grid(self._study.panel.keys, axes, {"probability": view.sizes})
+
+    def draws(self, key: Any = None) -> pd.DataFrame:
+        """One series' draws by chain, with a column for each parameter. An excluded one is zero."""
+        i, draws = self._position(key), self._study.results.draws
+        values, names = draws.params[i], tables.parameter_names(self._study)
+        if draws.nu is not None:
+            values, names = np.dstack([values, draws.nu[i]]), [*names, "nu"]
+        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(values.reshape(len(index), -1), index, pd.Index(names))
+
+    def to_arviz(self, key: Any = None) -> Any:
+        """One series' draws and outcomes as an ArviZ tree. It needs the package arviz-base."""
+        try:
+            from arviz_base import from_dict  # pyright: ignore[reportMissingImports]
+        except ImportError:
+            raise ImportError("Install ArviZ first: pip install 'dynmkt[arviz]'") from None
+        i, study = self._position(key), self._study
+        diverged, outcomes = (
+            study.results.draws.diverged[i],
+            study.outcomes[i, : study.panel.train[i]],
+        )
+
+        def variables(names: Any, values: Any) -> dict[str, Any]:
+            safe = (name.replace("/", "∕") for name in names)  # a slash would be a path in the tree
+            return dict(zip(safe, values, strict=True))
+
+        draws = self.draws(key)
+        posterior = variables(draws.columns, draws.to_numpy().T.reshape(-1, *diverged.shape))
+        return from_dict(
+            {
+                "posterior": posterior,
+                "sample_stats": {"diverging": diverged},
+                "observed_data": variables(self.model.outcomes, outcomes.T),
+            }
+        )

@@ -1,0 +1,185 @@
+"""The posterior of a block of series: its draws, and the predictions that follow from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dynmkt.bayes import chains, predictive
+from dynmkt.bayes.chains import Draws
+from dynmkt.bayes.predictive import Ensemble
+from dynmkt.bayes.target import Target
+from dynmkt.data.panel import Panel
+from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.estimation.lanes import join, map_lanes, take
+from dynmkt.estimation.problem import Series
+from dynmkt.estimation.solution import Solution, Standing, Verdict
+from dynmkt.models import Model
+from dynmkt.models.blocks.regression import matching
+from dynmkt.workflow import estimates
+from dynmkt.workflow.options import Options
+from dynmkt.workflow.procedure import Results
+
+_BLOCK = 32
+
+
+def target(model: Model, options: Options) -> Target:
+    settings = options.settings
+    selects = (settings.expected_size or model.expected_size) is not None or bool(
+        settings.inclusion
+    )
+    information = settings.information if selects else None
+    return Target(model, options.fixed, settings.priors, information, settings.errors == "student")
+
+
+def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
+    """By series and parameter. An input that never varies in training is left out of the model."""
+    parameters = model.parameters()
+    constant = any(s.level for s in model.states()) or any(p.centre for p in parameters)
+    found = np.zeros((len(panel), len(parameters)), int)
+    for j, p in enumerate(parameters):
+        if p.name in options.fixed:
+            found[:, j] = Standing.FIXED
+        elif p.column and p.linear and p.name not in options.settings.priors:
+            values = panel.inputs.columns[p.column]
+            values = (
+                values[:, : panel.y.shape[1]] if p.column in model.media else values[:, model.lag :]
+            )
+            read = panel.before(panel.train)
+            least, most = (
+                np.where(read, values, np.inf).min(1),
+                np.where(read, values, -np.inf).max(1),
+            )
+            flat = np.where(most == 0, Standing.IDLE, Standing.CONSTANT * constant)
+            found[:, j] = np.where(least == most, flat, Standing.FREE)
+    return found
+
+
+def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
+    """Each parameter's prior probability of inclusion, by series. NaN if it is not selected."""
+    settings, found = options.settings, target(model, options)
+    linear = [p.name for p in found.problem.linear] if found.information is not None else []
+    owners = [p.column if p.name in linear else None for p in model.parameters()]
+    columns, given = tuple(dict.fromkeys(filter(None, owners))), {}
+    for pattern, value in settings.inclusion.items():
+        if not (named := matching(pattern, columns)):
+            raise InputError(
+                f"'{pattern}' is not among the columns that are selected.{suggestion(pattern, columns)}"
+                f" They are {listing(columns) or 'none'}. A column whose effect varies in time, is "
+                "fixed, or has a prior that is not normal is always in the model."
+            )
+        given |= dict.fromkeys(named, value)
+    usable = standings(model, panel, options) == Standing.FREE
+    rest = usable & np.array([c is not None and c not in given for c in owners])
+    size = settings.expected_size or model.expected_size or np.inf
+    usual = np.minimum(size / np.maximum(rest.sum(axis=1, keepdims=True), 1), 1)
+    own = np.array([given.get(c, np.nan) for c in owners])
+    return np.where(usable, np.where(rest, usual, own), np.nan)
+
+
+def steps(options: Options) -> int:
+    return chains.segments(options.settings.warmup) + chains.segments(options.settings.draws)
+
+
+def run(
+    model: Model, panel: Panel, options: Options, lanes: np.ndarray, tick: Callable[[], Any]
+) -> Results:
+    found, settings = target(model, options), options.settings
+    linear = [found.problem.names.index(p.name) for p in found.problem.linear]
+    usable = standings(model, panel, options) == Standing.FREE
+    chance = np.where(usable, np.nan_to_num(chances(model, panel, options), nan=1), 0)
+    fixed = {name: np.full(len(lanes), value) for name, value in options.fixed.items()}
+    series = Series(panel.training_y[lanes], take(panel.inputs, lanes), fixed)
+    draws = chains.run(
+        found,
+        series,
+        series.y,
+        chance[lanes][:, linear],
+        options.seeds(panel.keys.iloc[lanes]),
+        method=settings.method,
+        chains=settings.chains,
+        warmup=settings.warmup,
+        draws=settings.draws,
+        tick=tick,
+    )
+    return assess(model, panel, options, lanes, draws)
+
+
+def assess(
+    model: Model, panel: Panel, options: Options, lanes: np.ndarray, draws: Draws
+) -> Results:
+    """Results for series `lanes`, from their draws."""
+
+    def each(function: Callable[..., Any], y: np.ndarray) -> Any:
+        return over(function, model, panel, options, lanes, draws, y)
+
+    later = bool(np.any(panel.train < panel.length))
+    if later and draws.weights is not None:
+        draws = draws._replace(weights=each(predictive.reweigh, panel.y))
+    from_origin = each(predictive.predict, panel.training_y)
+    one_step = each(predictive.predict, panel.y) if later else from_origin
+
+    flat = draws.params.reshape(len(lanes), -1, draws.params.shape[-1])
+    mean, zero = flat.mean(axis=1), np.zeros(len(lanes))
+    cov = (flat - mean[:, None]).mT @ (flat - mean[:, None]) / flat.shape[1]
+    solution = Solution(
+        params=mean,
+        hessian_cov=cov,
+        sandwich_cov=cov,
+        standing=standings(model, panel, options)[lanes],
+        tangled=np.zeros(cov.shape, bool),
+        value=zero + np.nan,
+        inverse_gamma=zero,
+        margin=zero + 1,
+        observations=(~np.isnan(panel.training_y[lanes])).sum(axis=(1, 2)),
+        verdict=np.where(np.isfinite(cov).all(axis=(1, 2)), Verdict.OK, Verdict.NOT_FINITE),
+        rival=mean + np.nan,
+        rival_gap=zero + np.inf,
+    )
+    counted = draws.included.mean(axis=(1, 2)).sum(axis=1).round() - len(options.fixed)
+    counted = np.minimum(counted, solution.observations // 2)
+    tested = estimates.tested(
+        model, panel, options, lanes, solution, (from_origin, one_step), counted
+    )
+    return Results(tested, draws=draws)
+
+
+def replay(model: Model, panel: Panel, options: Options, ok: np.ndarray, draws: Draws) -> Results:
+    """Results for a whole panel from draws that are already known."""
+    lanes = np.flatnonzero(ok) if ok.any() else np.arange(len(ok))
+    with options.arithmetic():
+        return estimates.spread(
+            assess(model, panel, options, lanes, take(draws, lanes)), lanes, len(ok)
+        )
+
+
+def over(
+    function: Callable[..., Any],
+    model: Model,
+    panel: Panel,
+    options: Options,
+    lanes: np.ndarray,
+    draws: Draws,
+    y: np.ndarray,
+    *extras: Any,
+) -> Any:
+    """`function(model, ensemble, *extras)` for series `lanes`, to which draws and extras belong."""
+    at, found = np.s_[:, *chains.thinned(*draws.params.shape[1:3])], []
+    for part in np.array_split(np.arange(len(lanes)), -(-len(lanes) // _BLOCK)):
+        block, own = lanes[part], take(draws, part)
+        seeds = [[*seed, 2] for seed in options.seeds(panel.keys.iloc[block])]
+        generators = [np.random.default_rng(seed) for seed in seeds]
+        keys = np.stack([rng.integers(2**32, size=2, dtype=np.uint32) for rng in generators])
+        data = take((panel.inputs, y, panel.training_y), block)
+        ensemble = Ensemble(own.params[at], *data, keys)
+        if own.nu is not None:
+            nu, (periods, n) = np.nan_to_num(own.nu[at], nan=3), y.shape[1:]
+            fresh = [
+                rng.gamma(half, 1 / half, (periods, n, len(half))).transpose(2, 0, 1)
+                for rng, half in zip(generators, nu / 2, strict=True)
+            ]
+            more = [(0, 0), (0, 0), (0, max(periods - own.weights.shape[2], 0)), (0, 0)]
+            weights = np.pad(own.weights[:, :, :periods], more, constant_values=1)
+            ensemble = ensemble._replace(nu=nu, weights=weights, fresh=np.stack(fresh))
+        found.append(map_lanes(function, model, ensemble, *take(extras, part), size=1))
+    return join(found)
