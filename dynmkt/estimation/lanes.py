@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Tree = TypeVar("Tree")
@@ -98,7 +99,10 @@ def _compile(
     rest, shapes = jax.tree.unflatten(structure, leaves)
 
     def batched(arrays: Any, lanes: tuple[Any, ...]) -> Any:
-        return jax.vmap(functools.partial(function, eqx.combine(arrays, rest)))(*lanes)
+        one = functools.partial(function, eqx.combine(arrays, rest))
+        if len(jax.tree.leaves(lanes)[0]) > 1:
+            return jax.vmap(one)(*lanes)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(*take(lanes, 0)))
 
     # Tracing makes so many small objects that collecting them would take a quarter of its time.
     collecting = gc.isenabled()

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 _NUMBERS = 2**21
+_FEW = 8  # a batch smaller than this is slower than a loop
 
 
 def sweep(function: Callable[..., Any], *arrays: Any, footprint: int) -> Any:
@@ -17,6 +18,8 @@ def sweep(function: Callable[..., Any], *arrays: Any, footprint: int) -> Any:
     if rounds <= 1:
         return jax.vmap(function)(*arrays)
     size = -(-count // rounds)
+    if size < _FEW:
+        return lax.map(lambda one: function(*one), arrays)
     index = np.arange(-(-count // size) * size).reshape(-1, size) % count
     found = lax.map(lambda batch: jax.vmap(function)(*batch), [array[index] for array in arrays])
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], found)
