@@ -22,7 +22,7 @@ def report(name, seconds, ess):
     print(f"peak so far {memory:.1f} GB", flush=True)
 
 
-def main(count=600):
+def main(count=500):
     data = pd.read_csv(DATA / "iclaims.csv")
     model = dm.models.BSTS("iclaimsNSA", controls="*", trend="slope", season=52)
     for name, options in (("forced, with compiling", {"forced": "*"}), ("selecting, compiled", {})):
