@@ -124,10 +124,11 @@ def outliers():
 def public():
     def show(name, found):
         row, held = found.series.iloc[0], found.accuracy.loc[("kalman", "one_step")]
+        sums = found.cumulative.sum()
         print(
             f"{name}: R-hat {row.r_hat:.3f}, ESS {row.ess:.0f}, size {row.model_size:.1f}, MSE "
             f"{held.mse:.4g}, MAPE {held.mape:.1f}, coverage {held.coverage:.0%}, sum "
-            f"{found.cumulative['predicted'].sum() / found.cumulative['actual'].sum():.3f} of actual"
+            f"{sums['predicted'] / sums['actual']:.3f} of actual"
         )
         print(
             "  ",

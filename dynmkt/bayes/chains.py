@@ -97,7 +97,7 @@ def run(
     kept = jax.tree.map(lambda *a: np.concatenate(a, axis=2)[:, :, :draws], *parts)
     included = np.ones(kept["params"].shape, bool)
     included[..., [problem.names.index(p.name) for p in problem.linear]] = kept["included"]
-    params = np.where(sound[:, None, None, None], kept["params"], np.nan)
+    params = np.where(np.reshape(sound, (-1, 1, 1, 1)), kept["params"], np.nan)
     return Draws(params, included, kept["diverged"], kept.get("nu"), weights)
 
 

@@ -78,6 +78,6 @@ class StateSpace(Distribution):
 
         # A lone system stays unbatched, so that its covariances are computed once.
         system = jax.tree.map(lambda a: flat(a, a.shape[len(batch) :]) if batch else a, self.system)
-        keys = None if key is None else jax.random.split(key, math.prod(shape))
+        keys = None if key is None else jax.random.split(key, int(math.prod(shape)))
         found = jax.vmap(function, (0 if batch else None, 0, 0))(system, flat(value, event), keys)
         return found.reshape(shape + found.shape[1:])

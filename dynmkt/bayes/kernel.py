@@ -108,7 +108,7 @@ class Sampler(eqx.Module):
             return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, held), None
 
         held = chain.z, chain.regression, selection.sweep(chain.regression, chain.included)
-        xs = np.arange(count + stale) < stale, jax.random.split(key, count + stale)
+        xs = jnp.arange(count + stale) < stale, jax.random.split(key, count + stale)
         return lax.scan(trial, held, xs)[0]
 
 

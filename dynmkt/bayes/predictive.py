@@ -97,7 +97,7 @@ def reweigh(model: Model, of: Ensemble) -> Float[Array, "draw time n"]:
         nu, noise = of.nu[member.i], member.params["obs_var"]
 
         def improve(_: Array, weights: Array) -> Array:
-            mean, variance, *_ = member.predict(weights)
+            mean, variance = member.predict(weights)[:2]
             share = noise / weights / variance
             square = (share * (of.y - mean)) ** 2 / noise + (1 - share) / weights
             return jnp.where(later, (nu + 1) / (nu + square), weights)

@@ -62,6 +62,7 @@ class Coordinate(NamedTuple):
             return value / self.unit
         if self.lower is None or self.upper is None:
             sign, edge = (1, self.lower) if self.upper is None else (-1, self.upper)
+            assert edge is not None
             return sign * jnp.log(jnp.maximum(sign * (value - edge) / self.unit, inset))
         share = (value - self.lower) / (self.upper - self.lower)
         return jax.scipy.special.logit(jnp.clip(share, inset, 1 - inset))

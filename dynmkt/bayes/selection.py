@@ -1,7 +1,7 @@
 """Spike-and-slab selection with the coefficients integrated out: Gallego et al., section 2.4.1.
 
-The sweep operator keeps the inverse of the included block, so the score of a flip or a swap is a few
-numbers, and only a move that is accepted costs O(k²).
+The sweep operator keeps the inverse of the included block, so the score of a flip or a swap is a
+few numbers, and only a move that is accepted costs O(k²).
 """
 
 from collections.abc import Callable

@@ -63,6 +63,7 @@ def _proper(model: Model, system: LinearGaussian, inputs: Inputs, basis: Array) 
     reach = jax.lax.stop_gradient(reach.max(axis=(0, 1)))
     wide = _WIDE / jnp.where(reach > 0, reach, 1 / sizes.max())
     spread = jnp.array([s.spread(inputs) if s.spread else wide[i] for i, s in enumerate(states)])
+    assert system.diffuse is not None
     mean, cov = system.initial_mean, system.initial_cov + jnp.diag(system.diffuse * spread**2)
 
     # A level is measured from what the inputs add, so its prior says nothing of their effects.

@@ -152,10 +152,11 @@ def build(
             "Put them in order, and give no date."
         )
     for name in model.media if model.clock is not None else ():
-        if (instant := (raw[name] > 0) & (raw[model.clock] == 0) & (times > 0)).any():
+        if (instant := (raw[name] > 0) & (raw[str(model.clock)] == 0) & (times > 0)).any():
+            which = describe(records.keys, instant.any(1).argmax())
             raise InputError(
-                f"'{name}' is spent in no time for {describe(records.keys, instant.any(1).argmax())}"
-                f": '{model.clock}' is zero in that row. Move the spend to a row with a gap."
+                f"'{name}' is spent in no time for {which}: '{model.clock}' is zero in that row. "
+                "Move the spend to a row with a gap."
             )
     if gaps == "error":
         for name in model.media:

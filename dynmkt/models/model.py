@@ -118,7 +118,7 @@ class Model(eqx.Module):
         return None
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
-        """NumPyro distributions by name, for nonlinear parameters whose usual prior is unsuitable."""
+        """NumPyro distributions by name, for nonlinear parameters that need their own prior."""
         return {}
 
     @property

@@ -53,8 +53,8 @@ class Vector:
     """x_t = intercept + Σ ar_k x_{t-k} + effect · inputs_t + e_t + Σ ma_k e_{t-k}.
 
     The state is x and its lags, and then e and its lags. With no inputs it starts stationary.
-    Otherwise each x starts at its column's mean, with 100 times its variance, and each lag with that
-    variance itself.
+    Otherwise each x starts at its column's mean, with 100 times its variance, and each lag with
+    that variance itself.
 
     Attributes:
         variables: By label, the column whose units each has.

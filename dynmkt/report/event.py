@@ -31,9 +31,10 @@ def statement(findings: Findings, effects: pd.DataFrame, totals: pd.DataFrame, i
     )
     share = f", or {row.relative:+.1%}" if np.isfinite(row.relative) else ""
     return (
-        f"Over {counted(int(row.periods), findings.period)} from {first}, {findings.outcomes[0]} came "
-        f"to {number(row.actual)} against an expected {number(row.counterfactual)}. The gap is "
-        f"{number(row.effect)} (95% interval {span(row.effect_lower, row.effect_upper)}){share}. {sure}"
+        f"Over {counted(int(row.periods), findings.period)} from {first}, {findings.outcomes[0]} "
+        f"came to {number(row.actual)} against an expected {number(row.counterfactual)}. The gap "
+        f"is {number(row.effect)} (95% interval {span(row.effect_lower, row.effect_upper)})"
+        f"{share}. {sure}"
     )
 
 

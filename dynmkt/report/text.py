@@ -79,7 +79,8 @@ def verdict(findings: Findings, i: int) -> str:
         return (
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
             f"{'Student-t' if errors == 'student' else 'normal'} errors. R-hat is at most "
-            f"{number(row.r_hat, 4)}, and the effective sample size at least {number(row.ess, 2)}.{size}"
+            f"{number(row.r_hat, 4)}, and the effective sample size at least "
+            f"{number(row.ess, 2)}.{size}"
         )
     normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
     even = "is uneven" if row.white_p < 0.05 else "looks even"

@@ -103,8 +103,9 @@ class Average(View):
                 i,
                 "not_mixed",
                 f"The chains have not mixed, so do not rely on these results: R-hat is up to "
-                f"{r_hat[i]:.2f} (it should be under {mixing.R_HAT}), and the effective sample size "
-                f"as low as {ess[i]:.0f} (it should be over {mixing.ESS}). Raise warmup and draws.",
+                f"{r_hat[i]:.2f} (it should be under {mixing.R_HAT}), and the effective sample "
+                f"size as low as {ess[i]:.0f} (it should be over {mixing.ESS}). Raise warmup and "
+                "draws.",
             )
         for i in np.flatnonzero(divergences > 0.01 * self._draws.diverged[0].size).tolist():
             text = f"The sampler diverged in {counted(int(divergences[i]), 'draw')}"

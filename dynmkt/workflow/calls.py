@@ -134,7 +134,7 @@ def sample(
         information: The weight of the slab, in observations. More shrinks the effects more.
         errors: "student" gives the observation noise a t distribution, which resists outliers.
         method: How the nonlinear parameters move, with the states and effects integrated out: by
-            default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the conditional sampler.
+            default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the paper's sampler.
         warmup, draws: The sweeps of each chain that are dropped, and that are kept.
         seed: With each series' key, it determines every draw.
         options: Those of `fit` that describe the data, and `holdout`, `gaps` and `fixed`.

@@ -69,8 +69,8 @@ class Comparison:
         """Test a model against a larger one that contains it, by series or with `total` for all.
 
         `boundary` says that the restriction is on the edge of a range, such as a variance of zero.
-        The p-value is then from an even mixture of χ² with df and df - 1. By default it is read from
-        the fixed values, and from the parameters that the smaller model lacks.
+        The p-value is then from an even mixture of χ² with df and df - 1. By default it is read
+        from the fixed values, and from the parameters that the smaller model lacks.
         """
         names = list(self._studies)
         for name in (restricted, full):

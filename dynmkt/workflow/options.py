@@ -69,8 +69,8 @@ class Sampling:
         for name, prior in self.priors.items():
             if name not in ranges or name in fixed:
                 raise InputError(
-                    f"There is no free parameter '{name}' to give a prior.{suggestion(name, ranges)} "
-                    f"The model has {listing(ranges)}."
+                    f"There is no free parameter '{name}' to give a prior."
+                    f"{suggestion(name, ranges)} The model has {listing(ranges)}."
                 )
             support = getattr(prior, "support", None)
             if support is None or support.is_discrete or prior.shape() != ():

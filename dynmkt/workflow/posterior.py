@@ -48,7 +48,7 @@ class Posterior(Fit):
 
     @cached_property
     def inclusion(self) -> pd.DataFrame:
-        """The probability that each selected column matters, its Monte Carlo error and its prior."""
+        """The probability that each column matters, its Monte Carlo error and its prior."""
         found, names = self._study.chosen.params, tables.effect_labels(self._study)
         selected = ~np.isnan(found["inclusion"]).all(axis=0)
         columns = {"probability": "inclusion", "mcse": "inclusion_mcse", "prior": "prior_inclusion"}

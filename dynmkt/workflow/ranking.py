@@ -42,7 +42,8 @@ def rank(
     table = table.sort_values(["feasible", "score"], ascending=False, kind="stable")
     if not table["feasible"].any():
         raise InputError(
-            f"No candidate keeps within the budget, the bounds and the cap on risk. {' '.join(brief.notes)}"
+            "No candidate keeps within the budget, the bounds and the cap on risk. "
+            + " ".join(brief.notes)
         )
     return plans[str(table.index[0])], table
 
@@ -57,7 +58,7 @@ def _spend(study: Study, brief: Brief, name: str, given: Any) -> np.ndarray:
             spend[..., i] = np.nan
         if not (np.isfinite(spend) & (spend >= 0)).all():
             raise InputError(
-                f"In the candidate '{name}', give '{study.model.media[i]}' one number, zero or more, "
-                f"or one for each of the {spend.shape[1]} periods."
+                f"In the candidate '{name}', give '{study.model.media[i]}' one number, zero or "
+                f"more, or one for each of the {spend.shape[1]} periods."
             )
     return spend

@@ -89,7 +89,7 @@ class Fit:
 
     @cached_property
     def cumulative(self) -> pd.DataFrame:
-        """By year, the sums of the outcome and of its one-step predictions: in the holdout, if any."""
+        """Yearly sums of the outcome and its one-step predictions, in the holdout if any."""
         return tables.cumulative(self._study)
 
     @cached_property
@@ -175,7 +175,8 @@ class Fit:
         """One of the report's plots, as a matplotlib figure.
 
         `kind` is "predictions", "contributions", "states", "returns", "response_curves",
-        "impulse_responses", "residuals", "path" or "inclusion" for one series, or "distribution" across all.
+        "impulse_responses", "residuals", "path" or "inclusion" for one series, or
+        "distribution" across all.
         """
         from dynmkt.report import plots
 
@@ -243,7 +244,8 @@ class Fit:
 
     def __repr__(self) -> str:
         ok = self._study.ok
-        return f"<{type(self).__name__} of {type(self.model).__name__}: {ok.sum():,} of {len(ok):,} series fitted>"
+        kind = f"{type(self).__name__} of {type(self.model).__name__}"
+        return f"<{kind}: {ok.sum():,} of {len(ok):,} series fitted>"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"

@@ -64,8 +64,9 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
     for pattern, value in settings.inclusion.items():
         if not (named := matching(pattern, columns)):
             raise InputError(
-                f"'{pattern}' is not among the columns that are selected.{suggestion(pattern, columns)}"
-                f" They are {listing(columns) or 'none'}. A column whose effect varies in time, is "
+                f"'{pattern}' is not among the columns that are selected."
+                f"{suggestion(pattern, columns)} They are {listing(columns) or 'none'}. "
+                "A column whose effect varies in time, is "
                 "fixed, or has a prior that is not normal is always in the model."
             )
         given |= dict.fromkeys(named, value)

@@ -179,7 +179,7 @@ def _from_tables(
 def _project(study: Study, scenario: Scenario, parameter_uncertainty: bool) -> pd.DataFrame:
     panel, wanted = scenario.panel, scenario.wanted & study.ok[:, None]
     mean, lower, upper = study.chosen.forecast(panel, parameter_uncertainty)
-    _caution(study, Scenario(panel, wanted), np.isnan(mean).any(axis=2))
+    _caution(study, Scenario(panel, wanted), np.asarray(np.isnan(mean).any(axis=2)))
     return tables.over_time(study, wanted, {"mean": mean, "lower": lower, "upper": upper})
 
 
