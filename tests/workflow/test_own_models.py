@@ -71,7 +71,7 @@ def test_two_outcomes_with_blanks_equal_statsmodels():
     assert_allclose(result.series["loglik"], peer.llf, atol=1e-5)
     assert_allclose(result.params.loc["ar", "estimate"], peer.params.iloc[-1], atol=1e-3)
     assert result.to_dict()["series"][0]["holdout"]["one_step"]["by_outcome"]["b"]["periods"] == 7
-    assert "b, Kalman, in sample" in result.summary()
+    assert "b, in sample" in result.summary()
     assert result.forecast(periods=2).index.names == ["date", "outcome"]
 
     scaled = (data.assign(b=data["b"] * unit) for unit in (1, 1000))

@@ -307,6 +307,6 @@ def test_a_log_model_stays_within_the_data_and_its_budget_and_finds_the_far_opti
     found = dm.plan(fitted, budget=1e5, bounds=wide, **options)
     assert_allclose(found.totals["cost"], 1e5)
     assert "over twice the highest" in " ".join(found.notes)
-    far = dm.plan(fitted, margin=0.1, pin={"tv": 1e5, "radio": 1e5}, **options).totals
-    best = dm.plan(fitted, margin=0.1, bounds=wide, **options).totals
+    far = dm.plan(fitted, margin=0.1, pin=dict.fromkeys(wide, 1e6), **options).totals
+    best = dm.plan(fitted, margin=0.1, bounds=dict.fromkeys(wide, (0, 1e6)), **options).totals
     assert best["profit_gain"] >= far["profit_gain"] * (1 - 1e-12) > 0
