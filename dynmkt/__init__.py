@@ -7,10 +7,11 @@ if TYPE_CHECKING:
     from dynmkt import bayes, control, estimation, filters, models, systems
     from dynmkt.data import read
     from dynmkt.errors import DataWarning, InputError
-    from dynmkt.systems import LinearGaussian, simulate
+    from dynmkt.systems import LinearGaussian, Nonlinear, simulate
     from dynmkt.workflow import (
         Backtest,
         Comparison,
+        DriftingFit,
         Fit,
         Impact,
         Plan,
@@ -30,10 +31,12 @@ __all__ = [
     "Backtest",
     "Comparison",
     "DataWarning",
+    "DriftingFit",
     "Fit",
     "Impact",
     "InputError",
     "LinearGaussian",
+    "Nonlinear",
     "Plan",
     "Posterior",
     "backtest",
@@ -58,10 +61,12 @@ _HOMES = {
     "Backtest": "workflow",
     "Comparison": "workflow",
     "DataWarning": "errors",
+    "DriftingFit": "workflow",
     "Fit": "workflow",
     "Impact": "workflow",
     "InputError": "errors",
     "LinearGaussian": "systems",
+    "Nonlinear": "systems",
     "Plan": "workflow",
     "Posterior": "workflow",
     "backtest": "workflow",

@@ -4,7 +4,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dynmkt.estimation import lanes
+from dynmkt.systems import lanes
 
 # The tests' time goes on compiling, which these flags cut by three quarters. Tests that start a
 # process of their own drop them.

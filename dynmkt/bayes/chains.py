@@ -11,9 +11,9 @@ from jaxtyping import Array
 from dynmkt.bayes.kernel import SEGMENT, Chain, Sampler, advance
 from dynmkt.bayes.moves import POOL, Guide
 from dynmkt.bayes.target import Data, Target
-from dynmkt.estimation import starts
-from dynmkt.estimation.lanes import map_lanes, take
+from dynmkt.estimation import batch, starts
 from dynmkt.estimation.problem import Series
+from dynmkt.systems.lanes import chunk_size, map_lanes, take
 
 _THINNED = 400
 _NUTS_ABOVE = 8  # parameters that are not integrated out
@@ -63,6 +63,10 @@ def run(
 
     generators = [np.random.default_rng([*seed, 1]) for seed in seeds]
     points = np.stack([_candidates(target, rng) for rng in generators]).astype(dtype)
+    if target.model.simpler is not None:
+        near = batch.seeds(problem, series, chunk_size(count))[:, None]
+        jitter = np.exp([rng.normal(0, 0.02, points.shape[1:]) for rng in generators])
+        points = np.where(np.isnan(points), near * jitter, points).astype(dtype)
     data, pool = map_lanes(_prepare, target, series, basis, chance, points, size=1)
     guide, data = Guide.of(pool, True), take(data, owner)
     keys = np.concatenate(

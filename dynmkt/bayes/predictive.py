@@ -136,6 +136,8 @@ def predict(model: Model, of: Ensemble) -> Mixture:
     band = (middle, lower, upper)
     if model.log:
         band = jnp.exp(mean + usual / 2).mean(axis=0), jnp.exp(lower), jnp.exp(upper)
+    elif model.launches:
+        band = jax.tree.map(lambda part: jnp.maximum(part, 0), band)
     known = jnp.isfinite(total) & (status.max() == 0)
     residual = jnp.where(known, ndtri(jnp.clip(below(of.y), 1e-15, 1 - 1e-15)), jnp.nan)
     band = jax.tree.map(lambda part: jnp.where(known, part, jnp.nan), band)
@@ -202,11 +204,22 @@ def paths(model: Model, of: Ensemble) -> dict[str, tuple[Array, ...]]:
         return OrderedDict(drawn), OrderedDict(own)
 
     drawn, own = _each(model, of, one)
+    drawn.update((s.name, jnp.exp(drawn[s.name])) for s in model.states() if s.log)
     found = {
         n: (v.mean(0), *jnp.quantile(v, jnp.array([0.025, 0.975]), 0)) for n, v in drawn.items()
     }
     blank = of.y[:, 0] + jnp.nan
     return OrderedDict(found | {name: (v.mean(0), blank, blank) for name, (v, _) in own.items()})
+
+
+def milestones(model: Model, of: Ensemble, last: Array) -> dict[str, Float[Array, " 3"]]:
+    """The median and 95% interval of each of the model's."""
+
+    def one(member: _Member) -> dict[str, Array]:
+        return OrderedDict(model.milestones(of.inputs, member.history(member.key).states, last))
+
+    shares = jnp.array([0.5, 0.025, 0.975])
+    return jax.tree.map(lambda values: jnp.quantile(values, shares), _each(model, of, one))
 
 
 def prospects(model: Model, of: Ensemble, counted: Float[Array, " time"], last: Array) -> Any:

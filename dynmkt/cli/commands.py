@@ -12,8 +12,8 @@ import pandas as pd
 from dynmkt import workflow
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
-from dynmkt.errors import InputError, whole
-from dynmkt.models import BSTS, NerloveArrow
+from dynmkt.errors import InputError, suggestion, whole
+from dynmkt.models import BSTS, Bass, NerloveArrow
 from dynmkt.report import sheets, text
 from dynmkt.workflow import export, output
 from dynmkt.workflow.plans import TABLES
@@ -45,6 +45,7 @@ def fit(args: Namespace) -> int:
     data, terms, options = _job(args)
     model = NerloveArrow(**terms, intercept=not args.no_intercept)
     options |= _flags(args, "robust kappa gamma panel hold_variances path_points precision")
+    options |= _flags(args, "method draws")
     shared = _columns(args.shared, [p.name for p in model.parameters()])
     return _finish(workflow.fit(model, data, shared=shared, **options), args)
 
@@ -52,7 +53,7 @@ def fit(args: Namespace) -> int:
 def bsts(args: Namespace) -> int:
     data, terms, options = _job(args)
     model = BSTS(**terms, trend=args.trend, form=args.form)
-    options |= _flags(args, "expected_size inclusion information errors chains warmup")
+    options |= _flags(args, "expected_size inclusion information errors method chains warmup draws")
     options["forced"] = _columns(args.forced, data.columns)
     if args.event is None:
         if args.event_end is not None or args.without:
@@ -61,6 +62,25 @@ def bsts(args: Namespace) -> int:
     period = {"start": args.event, "end": args.event_end, "without": args.without}
     found = workflow.impact(model, data, **period, **options)
     return _finish(found.posterior, args, found)
+
+
+def diffusion(args: Namespace) -> int:
+    data, terms, options = _job(args)
+    size, drift = args.market_size, args.drift
+    if size is not None and size not in data.columns:
+        try:
+            size = float(size)
+        except ValueError:
+            hint = suggestion(size, data.columns)
+            raise InputError(
+                f"--market-size {size} is no plain number, and no column.{hint}"
+            ) from None
+    if drift is not None:
+        drift = () if drift == "none" else _columns(drift, data.columns)
+    model = Bass(**terms, market_size=size, drift=drift, **_flags(args, "guess spread filter"))
+    result = workflow.fit(model, data, **options, **_flags(args, "paths degree"))
+    assert isinstance(result, workflow.DriftingFit)
+    return _finish(result.showing(args.periods), args)
 
 
 def _flags(args: Namespace, names: str) -> dict[str, Any]:
@@ -74,7 +94,7 @@ def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]
     terms = _flags(args, "y response response_scale lag season harmonics log")
     terms |= {name: _columns(getattr(args, name), data.columns) for name in ("media", "controls")}
     options = _flags(args, "date date_format sum_to channel amount holdout gaps")
-    options |= _flags(args, "method draws seed progress") | {"fixed": args.fix}
+    options |= _flags(args, "seed progress") | {"fixed": args.fix}
     options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
     if args.spend_file is not None or args.spend_sheet is not None:
         given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}

@@ -37,6 +37,13 @@ def parser() -> argparse.ArgumentParser:
     _posterior(bsts)
     _output(bsts)
 
+    diffusion = command("diffusion", "Forecast new products by a Bass curve whose terms drift.")
+    _data(diffusion, needs_media=False)
+    _file(diffusion)
+    _model(diffusion, "sqrt", 0)
+    _diffusion(diffusion)
+    _output(diffusion)
+
     forecast = command("forecast", "Forecast from a saved fit.")
     forecast.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
     add = forecast.add_argument
@@ -166,6 +173,37 @@ def _posterior(command: argparse.ArgumentParser) -> None:
     add("--event", metavar="DATE", help="train before this, and measure the gap after it")
     add("--event-end", metavar="DATE", help="the last period to count in that gap")
     add("--without", type=assignments, metavar="A=0,...", help="inputs' levels but for the event")
+
+
+def _diffusion(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("diffusion").add_argument
+    add("--market-size", metavar="GUESS", help="a guess of total sales, or the column of guesses")
+    add("--guess", type=assignments, default={}, metavar="q=0.04,...", help="other prior medians")
+    add(
+        "--spread",
+        type=assignments,
+        default={},
+        metavar="market_size=0.2,...",
+        help="prior deviations of logarithms; 0 means known",
+    )
+    add("--drift", metavar="NAME,...", help="what drifts, or none (default: p, q, size and media)")
+    add("--filter", choices=["extended", "iterated", "cubature", "unscented"], default="extended")
+    methods = [
+        "last",
+        "auto",
+        "mean",
+        "chebyshev",
+        "pool",
+        "reverting",
+        "draws",
+        "spline",
+        "var",
+        "koyck",
+    ]
+    add("--paths", choices=methods, default="last", help="how to extend them (default: last)")
+    add("--degree", type=int, metavar="N", help="Chebyshev's (default: validated, from 0 to 2)")
+    add("--periods", type=int, metavar="N", help="how far to forecast (default: 12 if monthly)")
+    add("--seed", type=int, default=0, metavar="N", help="seed of the intervals (default: 0)")
 
 
 def _method(command: argparse.ArgumentParser) -> None:

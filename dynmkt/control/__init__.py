@@ -1,6 +1,6 @@
 """Optimal spending: closed forms and general solvers, as pure JAX functions."""
 
-from dynmkt.control.competition import duopoly, nash
+from dynmkt.control.competition import duopoly, nash, vidale_wolfe_duopoly
 from dynmkt.control.goodwill import (
     by_regime,
     nerlove_arrow,
@@ -36,5 +36,6 @@ __all__ = [
     "sethi_two_media",
     "synergy",
     "vidale_wolfe",
+    "vidale_wolfe_duopoly",
     "wear_out",
 ]

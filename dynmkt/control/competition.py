@@ -1,4 +1,4 @@
-"""Feedback Nash equilibria between brands: Naik (2015), section 6.2 and equation 2.21."""
+"""Nash equilibria between brands: Naik (2015), section 6.2 and equations 2.16 and 2.21."""
 
 from typing import Any, NamedTuple
 
@@ -31,6 +31,30 @@ class Equilibrium(NamedTuple):
     effort: Float[Array, " brand"]
     value: Float[Array, " brand"]
     valid: Bool[Array, ""]
+
+
+class Standoff(NamedTuple):
+    """Each brand's steady effort, and the part of the market that it then holds."""
+
+    effort: Float[Array, " 2"]
+    steady_state: Float[Array, " 2"]
+    valid: Bool[Array, ""]
+
+
+def vidale_wolfe_duopoly(
+    *, effect: Any, margin: Any, rate: Any, cost: Any = 1.0, size: Any = 1.0
+) -> Standoff:
+    """The steady open-loop equilibrium of dS₁/dt = effect₁ u₁ S₂ - effect₂ u₂ S₁: equation 2.16.
+
+    S₁ + S₂ is `size`, and profit is margin · S - cost · u². `effect`, `margin` and `cost` are each a
+    number or a pair.
+    """
+    *pairs, rate, size = floats(effect, margin, cost, rate, size)
+    beta, margin, cost = (jnp.broadcast_to(pair, 2) for pair in pairs)
+    strength = beta * jnp.sqrt(size * margin / (2 * cost))
+    churn, share = root(rate, strength.prod(), 2 * jnp.ones_like(rate)), strength / strength.sum()
+    conditions = [beta > 0, margin > 0, cost > 0, rate > 0, size > 0]
+    return checked(Standoff, conditions, effort=churn * share / beta, steady_state=size * share)
 
 
 def duopoly(*, effect: Any, margin: Any, rate: Any, start: Any = 0.5) -> Duopoly:

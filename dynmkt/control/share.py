@@ -109,9 +109,16 @@ def sethi_finite(
 
 
 def sethi_two_media(
-    *, effect: Any, synergy: Any, decay: Any, margin: Any, rate: Any, start: Any = 0.0
+    *,
+    effect: Any,
+    synergy: Any,
+    decay: Any,
+    margin: Any,
+    rate: Any,
+    size: Any = 1.0,
+    start: Any = 0.0,
 ) -> Effort:
-    """`sethi` for a share, at unit costs, driven by β₁ u + β₂ v + synergy √(u v)."""
+    """`sethi` at unit costs, driven by β₁ u + β₂ v + synergy √(u v)."""
     beta, kappa = floats(effect, synergy)
 
     # The efforts lie along the direction of greatest force. Its slope falls from 0 to π/2.
@@ -129,7 +136,9 @@ def sethi_two_media(
     angle = lax.custom_root(slope, middle, bisect, lambda linear, b: b / linear(jnp.ones_like(b)))
     direction = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
     force = beta @ direction + kappa * jnp.sqrt(direction.prod())
-    *numbers, valid = sethi(effect=force, decay=decay, margin=margin, rate=rate, start=start)
+    *numbers, valid = sethi(
+        effect=force, decay=decay, margin=margin, rate=rate, size=size, start=start
+    )
     fields = dict(zip(Effort._fields, numbers, strict=False))
     fields |= {name: fields[name] * direction for name in ("gain", "effort")}
     return checked(Effort, [valid, beta >= 0, kappa >= 0], **fields)

@@ -41,6 +41,11 @@ class Calendar:
         return {"day": 7, "week": 52, "month": 12, "quarter": 4}.get(self.period)
 
     @property
+    def per_year(self) -> float:
+        """The periods in a year, or 0 if they are only numbered."""
+        return {"day": 365.25, "month": 12, "number": 0}[self.tick] / self.step
+
+    @property
     def horizon(self) -> int:
         """The periods over which an effect is followed, unless the user says otherwise."""
         return {"day": 91, "month": 12, "quarter": 8, "year": 10}.get(self.period, 52)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -72,6 +73,14 @@ class Panel:
         y = np.pad(self.y, ((0, 0), (0, more), (0, 0)), constant_values=np.nan)
         return replace(self, y=y, inputs=inputs)
 
+    def training(self, i: int) -> tuple[np.ndarray, Inputs]:
+        """One series' training periods. If it has none, it gets one that is blank."""
+        inputs, end = jax.tree.map(lambda leaf: leaf[i], self.inputs), max(self.train[i], 1)
+        cut = end - self.y.shape[1] or None
+        columns = {name: values[:cut] for name, values in inputs.columns.items()}
+        y = self.y[i, :end] if self.train[i] else self.y[i, :end] + np.nan
+        return y, replace(inputs, time=inputs.time[:end], columns=columns)
+
     @property
     def training_y(self) -> np.ndarray:
         return np.where(self.before(self.train)[..., None], self.y, np.nan)
@@ -80,16 +89,21 @@ class Panel:
 def padded(periods: int) -> int:
     """The next of a few lengths, four to an octave, so that similar data share a program."""
     step = max(2 ** (int(periods).bit_length() - 3), 16)
-    return max(-(-periods // step), 1) * step
+    return max(-(-int(periods) // step), 1) * step
 
 
 def build(
-    records: Records, model: Model, gaps: str, holdout: int = 0, train: np.ndarray | None = None
+    records: Records,
+    model: Model,
+    gaps: str,
+    holdout: int = 0,
+    train: np.ndarray | None = None,
+    facts: Mapping[str, np.ndarray] | None = None,
 ) -> Panel:
     """Lay records out in time.
 
     Only the training periods inform a fill or a scale. They are all but each series' last
-    `holdout`, unless `train` gives their number.
+    `holdout`, unless `train` gives their number. The model's `facts` are found, unless given.
     """
     count, lag, step = len(records.keys), model.lag, records.calendar.step
     outcomes = np.stack([records.values[name] for name in model.outcomes], axis=1)
@@ -100,7 +114,8 @@ def build(
         usable &= ~np.isnan(records.values[name])
 
     start = np.full(count, records.ticks.max())
-    np.minimum.at(start, records.series[usable], records.ticks[usable])
+    opens = usable & (outcomes != 0).any(axis=1) if model.launches and not model.log else usable
+    np.minimum.at(start, records.series[opens], records.ticks[opens])
     period = (records.ticks - start[records.series]) // step
     length = np.zeros(count, int)
     np.maximum.at(length, records.series[usable], period[usable] + 1)
@@ -180,9 +195,26 @@ def build(
     text = "Left out, as the series starts at its first outcome: {}."
     notes += finder.row_notes("unused", records.series[unused], records.ticks[unused], text)
 
+    early = ~kept & has_outcome & usable & (length > 0)[records.series]
+    text = "Left out, as the launch is taken to be the first sale: {}."
+    notes += finder.row_notes("before_launch", records.series[early], records.ticks[early], text)
+
     time = (start[:, None] // step + np.arange(width)).astype(float)
     inputs = Inputs(time, columns, scales, means)
-    return Panel(records.keys, records.calendar, start, extent, length, train, y, inputs, notes)
+    panel = Panel(records.keys, records.calendar, start, extent, length, train, y, inputs, notes)
+    return replace(panel, inputs=inputs.knowing(_facts(model, panel) if facts is None else facts))
+
+
+def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:
+    def of(i: int) -> dict[str, float]:
+        y, inputs = panel.training(i)
+        return model.facts(y, inputs.knowing({"per_year": panel.calendar.per_year}))
+
+    with jax.enable_x64(True):
+        if not (first := of(0)):
+            return {}
+        found = [first, *map(of, range(1, len(panel)))]
+    return {name: np.array([own[name] for own in found], float) for name in first}
 
 
 class _Finder(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynmkt.estimation import approaches, newton, starts
-from dynmkt.estimation.lanes import anticipate, map_lanes, put, take
 from dynmkt.estimation.newton import Convergence, State
 from dynmkt.estimation.problem import MANY, Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Verdict, conclude
+from dynmkt.systems.lanes import anticipate, map_lanes, put, take
 
 _MAX_STEPS = 200
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
@@ -29,7 +29,7 @@ class Solver:
         self.grid = starts.grid(problem)
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
-        points = self._points(series)
+        points = self._points(series, False)
         state = newton.begin(points[:, 0], problem.blank(series), np)
         anticipate(_step, problem, state, series, size=size)
         anticipate(starts.survey, problem, points, series, size=max(size // 4, 1))
@@ -93,9 +93,12 @@ class Solver:
             units[:, i] = parameter.unit(series.inputs)
         return units
 
-    def _points(self, series: Series) -> np.ndarray:
+    def _points(self, series: Series, seeded: bool = True) -> np.ndarray:
         points = self.grid.points.astype(series.y.dtype)
-        return np.broadcast_to(points, (len(series.y), *points.shape))
+        points = np.broadcast_to(points, (len(series.y), *points.shape))
+        if not (seeded and self.problem.model.simpler):
+            return points
+        return np.where(np.isnan(points), seeds(self.problem, series, self.size)[:, None], points)
 
     def _peaks(self, series: Series, rescaling_is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
         def survey(points: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -146,6 +149,18 @@ class Solver:
             slow = (state.steps >= _PATIENCE) & (Details.unpack(state.local.aux).margin < margin)
             state.status[slow & (state.status == Convergence.RUNNING)] = Convergence.MAX_STEPS
         return state
+
+
+def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
+    """By series, the searched coordinates at the simpler model's estimates. Others are NaN."""
+    simpler = problem.model.simpler
+    assert simpler is not None
+    names = [p.name for p in simpler.parameters()]
+    fixed = {name: values for name, values in series.fixed.items() if name in names}
+    solver = Solver(Problem(simpler, tuple(sorted(fixed))), series._replace(fixed=fixed), size)
+    found, blank = simpler.named(solver.kalman().params), series.y[:, 0, 0] + np.nan
+    columns = [found.get(p.name, blank) / p.unit(series.inputs) for p in problem.searched]
+    return np.stack(columns, axis=1).astype(series.y.dtype)
 
 
 def _best_of(owner: np.ndarray, merit: Any) -> np.ndarray:

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from dynmkt.estimation.batch import Solver
-from dynmkt.estimation.lanes import either, put, take
 from dynmkt.estimation.solution import Solution, Verdict
+from dynmkt.systems.lanes import either, put, take
 
 CRITICAL = 3.84
 FLOOR = 20  # γ goes no lower than the Kalman fit's median prediction variance over this

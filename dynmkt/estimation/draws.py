@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from dynmkt.estimation.lanes import map_lanes, take
 from dynmkt.models import Inputs, Model
+from dynmkt.systems.lanes import map_lanes, take
 
 _BLOCK = 64  # series whose draws are held at once
 

@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from dynmkt.estimation import newton
 from dynmkt.estimation.batch import Solver
-from dynmkt.estimation.lanes import either, map_lanes, put, take
 from dynmkt.estimation.newton import Box, Convergence, Local
 from dynmkt.estimation.problem import Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
+from dynmkt.systems.lanes import either, map_lanes, put, take
 
 _MAX_STEPS = 100
 _ROUNDS = 4

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.estimation.problem import Problem, Series
+from dynmkt.filters import NonlinearEngine
 from dynmkt.models import Parameter
 from dynmkt.systems.batching import sweep
 
@@ -26,9 +27,13 @@ class Grid(NamedTuple):
 
 
 def grid(problem: Problem) -> Grid:
-    """Every combination of the parameters' starting values, or an even sample if there are many."""
+    """Every combination of the parameters' starting values, or an even sample if there are many.
+
+    A parameter that a simpler model starts is NaN.
+    """
     searched = problem.searched
-    levels = [_levels(parameter) for parameter in searched]
+    seeded = [p.name for p in problem.model.simpler.parameters()] if problem.model.simpler else []
+    levels = [(np.nan,) if p.name in seeded else _levels(p) for p in searched]
     sizes = np.array([len(values) for values in levels], int)
     if math.prod(map(len, levels)) <= 16 * _MOST_POINTS:
         cells = np.array(list(itertools.product(*map(range, sizes))), int)
@@ -57,7 +62,8 @@ def grid(problem: Problem) -> Grid:
 
 def scale_is_free(problem: Problem) -> bool:
     """Whether every variance is estimated, so that their common scale has a closed form."""
-    return not any(p.is_variance and p.name in problem.fixed for p in problem.parameters)
+    held = any(p.is_variance and p.name in problem.fixed for p in problem.parameters)
+    return not held and not isinstance(problem.model.engine, NonlinearEngine)
 
 
 def survey(

@@ -1,12 +1,14 @@
 """Filters and smoothers: pure functions that `jit`, `vmap` and `grad` go through."""
 
+from dynmkt.filters.approximations import Extended, Unscented
 from dynmkt.filters.belief import Belief, Evidence, Status
 from dynmkt.filters.engine import Engine, KalmanEngine, Prediction, Score
 from dynmkt.filters.hindsight import Hindsight, fixed_lag, fixed_point
 from dynmkt.filters.kalman_step import Kalman
-from dynmkt.filters.linear import Filtered, kalman, loglik, robust
 from dynmkt.filters.markov import Regimes, regimes
 from dynmkt.filters.minimax_step import Minimax
+from dynmkt.filters.nonlinear import NonlinearEngine
+from dynmkt.filters.passes import Filtered, extended, kalman, loglik, robust, unscented
 from dynmkt.filters.smoothing import (
     Disturbances,
     Path,
@@ -23,19 +25,23 @@ __all__ = [
     "Disturbances",
     "Engine",
     "Evidence",
+    "Extended",
     "Filtered",
     "Hindsight",
     "Kalman",
     "KalmanEngine",
     "Minimax",
+    "NonlinearEngine",
     "Path",
     "Prediction",
     "Regimes",
     "Score",
     "Smoothed",
     "Status",
+    "Unscented",
     "WorstCase",
     "disturbances",
+    "extended",
     "fixed_lag",
     "fixed_point",
     "kalman",
@@ -44,5 +50,6 @@ __all__ = [
     "robust",
     "sample_states",
     "smooth",
+    "unscented",
     "worst_case",
 ]

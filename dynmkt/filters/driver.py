@@ -1,9 +1,8 @@
 """The time loop that every filter runs under."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -11,7 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 from dynmkt.errors import InputError
 from dynmkt.filters.belief import Belief, Evidence, Status
 from dynmkt.systems.linalg import select
-from dynmkt.systems.linear import MOVES, LinearGaussian, Period, common_dtype
+from dynmkt.systems.linear import LinearGaussian, Period, common_dtype
+from dynmkt.systems.nonlinear import Nonlinear
+
+System = TypeVar("System", LinearGaussian, Nonlinear, LinearGaussian | Nonlinear)
 
 
 class Steps(Protocol):
@@ -34,7 +36,7 @@ class Steps(Protocol):
 class Moment(NamedTuple):
     """Everything known in one period, from which a caller picks what to store."""
 
-    now: Period
+    now: Any
     evidence: Evidence
     steps: Steps
     before: Any
@@ -59,27 +61,19 @@ class Run(NamedTuple):
     kept: Any = None
 
 
-def prepare(
-    system: LinearGaussian, y: Any, length: Any = None
-) -> tuple[LinearGaussian, Float[Array, "time n"]]:
-    """`align`, cut to `length`, and zero unread entries that would spoil gradients."""
+def prepare(system: System, y: Any, length: Any = None) -> tuple[System, Float[Array, "time n"]]:
+    """`align`, cut to `length`, and replace unread entries that would spoil gradients."""
     system, y = align(system, y)
     if length is not None:
         y = jnp.where(jnp.arange(len(y))[:, None] < length, y, jnp.nan)
-    blank = jnp.isnan(y).all(axis=1)
     padding = jnp.arange(len(y)) > last_seen(~jnp.isnan(y))
-
-    def clean(name: str, array: Array) -> Array:
-        unread = padding | (jnp.arange(len(y)) == 0) if name in MOVES else blank
-        return jnp.where(jax.vmap(jnp.logical_and)(unread, ~jnp.isfinite(array)), 0, array)
-
-    return system.map_varying(clean), y
+    return system.cleaned(jnp.isnan(y).all(axis=1), padding), y
 
 
-def align(system: LinearGaussian, y: Any) -> tuple[LinearGaussian, Float[Array, "time n"]]:
+def align(system: System, y: Any) -> tuple[System, Float[Array, "time n"]]:
     """Check that a system and its data fit together, and give them one float type."""
     dtype = common_dtype((system, y))
-    y = jnp.asarray(y, dtype)
+    y, system = jnp.asarray(y, dtype), system.astype(dtype)
     if y.ndim == 1 and system.observed == 1:
         y = y[:, None]
     if y.ndim != 2 or y.shape[1] != system.observed or len(y) == 0:
@@ -88,7 +82,7 @@ def align(system: LinearGaussian, y: Any) -> tuple[LinearGaussian, Float[Array, 
             "period. Use jax.vmap for a batch of series."
         )
     system.check(len(y))
-    return system.astype(dtype), y
+    return system, y
 
 
 def run(

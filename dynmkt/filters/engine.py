@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dynmkt.errors import InputError
 from dynmkt.filters.driver import Moment, align, run
-from dynmkt.filters.linear import choose
+from dynmkt.filters.passes import choose
 from dynmkt.filters.smoothing import Path, sample_states, smooth
 from dynmkt.systems.linalg import flush, matmul, matvec, select
 from dynmkt.systems.simulation import Simulation, noise, propagate, simulate
@@ -49,10 +49,16 @@ class Engine(eqx.Module):
     """Scores, predicts and simulates one kind of system.
 
     `inverse_gamma` is 1/γ for the minimax filter, or one for each observed series, and None for
-    the likelihood. That filter, and normal residuals, go with an engine that is `gaussian`.
+    the likelihood. Normal residuals go with an engine that is `gaussian`. That filter, EM and
+    Student-t errors need one that is `linear`.
     """
 
     gaussian: ClassVar[bool] = True
+    linear: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return "Kalman filter"
 
     @abc.abstractmethod
     def score(
@@ -122,7 +128,7 @@ class KalmanEngine(Engine):
         inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Score:
         system, y = align(system, y)
-        out = run(choose(system, y, inverse_gamma), system, y, _scored)
+        out = run(choose(system, y, inverse_gamma), system, y, scored)
         spent = 0 if system.diffuse is None else jnp.sum(system.diffuse != 0)
         (terms, residuals), count = out.kept, jnp.sum(~jnp.isnan(y)) - spent
         return Score(out.loglik, terms, out.squares, count, out.margin, residuals)
@@ -199,7 +205,7 @@ class KalmanEngine(Engine):
         return propagate(system, state, periods, state_noise)[1]
 
 
-def _scored(at: Moment) -> tuple[Float[Array, ""], Float[Array, " n"]]:
+def scored(at: Moment) -> tuple[Float[Array, ""], Float[Array, " n"]]:
     evidence = at.evidence
     scale = jnp.sqrt(select(evidence.precision > 0, evidence.precision, 1))
     return evidence.loglik, select(evidence.precision > 0, evidence.innovation * scale, 0)

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dynmkt.filters import backward, parallel
+from dynmkt.filters.approximations import Approximation, linearise
 from dynmkt.filters.banded_step import BandedKalman
 from dynmkt.filters.belief import Status
 from dynmkt.filters.driver import prepare, run
 from dynmkt.filters.kalman_step import Kalman
-from dynmkt.filters.linear import Method, caution, check_method, choose
 from dynmkt.filters.minimax_step import Minimax
+from dynmkt.filters.passes import Method, approximation, caution, check_method, choose, linear
 from dynmkt.filters.root_step import SquareRoot
 from dynmkt.systems.linalg import congruence, ldl, matmul, matvec, vecmat
 from dynmkt.systems.linear import LinearGaussian
+from dynmkt.systems.nonlinear import Nonlinear
 from dynmkt.systems.simulation import noise, propagate
 
 
@@ -71,15 +73,27 @@ def _posterior(system: LinearGaussian, y: Array, method: Method = "standard") ->
     return both(steps, system, y)
 
 
-def smooth(system: LinearGaussian, y: Any, *, method: Method = "standard") -> Smoothed:
-    """The fixed-interval smoother: every state's moments given all of y, where NaN is missing."""
-    found = _posterior(*prepare(system, y), method)
+def _linearised(system: LinearGaussian | Nonlinear, y: Any, method: Any) -> tuple[Any, Array, Any]:
+    system, y = prepare(system, y)
+    if isinstance(system, Nonlinear):
+        return *prepare(linearise(system, y, approximation(method)), y), "standard"
+    return system, y, method
+
+
+def smooth(
+    system: LinearGaussian | Nonlinear, y: Any, *, method: Method | Approximation = "standard"
+) -> Smoothed:
+    """The fixed-interval smoother: every state's moments given all of y, where NaN is missing.
+
+    For a nonlinear system the method is `Extended()`, which is the standard one, or `Unscented()`.
+    """
+    found = _posterior(*_linearised(system, y, method))
     return Smoothed(found.mean, found.cov, found.lag_cov, found.loglik, found.status)
 
 
 def disturbances(system: LinearGaussian, y: Any) -> Disturbances:
     """The disturbance smoother: Durbin and Koopman (2012), section 4.5."""
-    system, y = prepare(system, y)
+    system, y = prepare(linear(system), y)
     found = _posterior(system, y)
 
     def one(t: Array) -> tuple[Array, ...]:
@@ -102,7 +116,7 @@ def sample_states(system: LinearGaussian, y: Any, key: PRNGKeyArray | None) -> P
 
     With no key it is the mean. Under a vmap over keys, the draws share one pass of covariances.
     """
-    system, y = prepare(system, y)
+    system, y = prepare(linear(system), y)
     first, state_noise = system.initial_mean, jnp.zeros((len(y), system.states), y.dtype)
     if key is not None:  # smooth what is left once the system has been given these noises
         shift, state_noise, obs_noise = noise(system, key, len(y))
@@ -134,7 +148,7 @@ def worst_case(system: LinearGaussian, y: Any, gamma: Any, *, weight: Any = None
 
     At γ = ∞ they are the smoothed disturbances and states.
     """
-    system, y = prepare(system, y)
+    system, y = prepare(linear(system), y)
     found = backward.posterior(Minimax(*caution(system, gamma, weight)), system, y)
 
     def obs_noise(t: Array) -> Array:

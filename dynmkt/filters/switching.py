@@ -87,6 +87,11 @@ class SwitchingEngine(Engine):
     """Its one state is the outcome. Projections average over the regimes."""
 
     gaussian: ClassVar[bool] = False
+    linear: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return "Hamilton filter"
 
     def score(self, system: Any, y: Array, inverse_gamma: Any = None) -> Score:
         out = _run(system, y, inverse_gamma, lambda at: at.evidence.loglik)

@@ -13,6 +13,8 @@ from dynmkt.filters import Path
 from dynmkt.models import Inputs, Model
 from dynmkt.systems.batching import sweep
 
+_PATHS = 1000
+
 
 class Past(NamedTuple):
     """One series' data, the index of its last outcome, and two words that seed its draws."""
@@ -90,6 +92,21 @@ def over_draws(
 
 def paths(model: Model, params: Array, inputs: Inputs, y: Array) -> dict[str, tuple[Array, Array]]:
     return OrderedDict(model.paths(model.named(params), inputs, y))  # JAX sorts a plain dictionary
+
+
+def milestones(model: Model, params: Array, past: Past) -> dict[str, Float[Array, " 3"]]:
+    """Each of the model's on the mean path, and its 95% interval over draws of the path."""
+
+    def one(key: Any) -> dict[str, Array]:
+        states = history(model, params, past.inputs, past.y, key).states
+        return OrderedDict(model.milestones(past.inputs, states, past.last))
+
+    def summary(middle: Array, values: Array) -> Array:
+        return jnp.append(middle, jnp.quantile(values, jnp.array([0.025, 0.975], values.dtype)))
+
+    keys = jax.random.split(jax.random.wrap_key_data(past.seed, impl="threefry2x32"), _PATHS)
+    drawn = sweep(one, keys, footprint=len(past.y) * len(model.states()))
+    return jax.tree.map(summary, one(None), drawn)
 
 
 def unresolved(model: Model, params: Array, inputs: Inputs, y: Array) -> Bool[Array, " m"]:

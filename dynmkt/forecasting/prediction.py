@@ -58,6 +58,7 @@ def band(model: Model, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarr
     """The outcome's mean and 95% interval in its own units, from normal moments in the model's."""
     reach = Z95 * np.sqrt(np.maximum(variance, 0))
     if not model.log:
-        return mean, mean - reach, mean + reach
+        ends = mean, mean - reach, mean + reach
+        return tuple(np.maximum(ends, 0)) if model.launches else ends
     with np.errstate(over="ignore"):
         return np.exp(mean + variance / 2), np.exp(mean - reach), np.exp(mean + reach)

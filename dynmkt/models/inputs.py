@@ -1,10 +1,12 @@
 """One series' inputs, as a model reads them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.errors import InputError, listing
@@ -16,12 +18,14 @@ class Inputs(eqx.Module):
     `time` numbers the periods. A column may be longer than `time`, and then starts with earlier
     periods for `lagged` to read. `scales` holds the standard deviation of each outcome and the
     typical size of each input, and `means` their means. A column with neither gets 1 and 0.
+    `facts` has what the model's own `facts` took from the training data.
     """
 
     time: Any
     columns: Mapping[str, Any] = eqx.field(default_factory=dict)
     scales: Mapping[str, Any] = eqx.field(default_factory=dict)
     means: Mapping[str, Any] = eqx.field(default_factory=dict)
+    facts: Mapping[str, Any] = eqx.field(default_factory=dict)
 
     def __getitem__(self, column: str) -> Float[Array, " time"]:
         return self.lagged(column, 0)
@@ -44,3 +48,11 @@ class Inputs(eqx.Module):
 
     def mean(self, column: str) -> Any:
         return self.means.get(column, 0.0)
+
+    def deviation(self, column: str) -> float:
+        """The standard deviation of a column that is not being traced, or 1 if it is constant."""
+        values = np.asarray(self.columns[column])
+        return float(values.std()) if len(values) and np.ptp(values) else 1.0
+
+    def knowing(self, facts: Mapping[str, Any]) -> "Inputs":
+        return replace(self, facts={**self.facts, **facts})

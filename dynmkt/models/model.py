@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.errors import InputError, listing, whole
@@ -117,6 +118,33 @@ class Model(eqx.Module):
         """If the likelihood has many peaks, how many of the best starting points to climb from."""
         return None
 
+    @property
+    def simpler(self) -> "Model | None":
+        """A model with some of these parameters, whose estimates start the search for them."""
+        return None
+
+    @property
+    def launches(self) -> bool:
+        """Whether outcomes are never negative, and a series starts at its first above zero."""
+        return False
+
+    @property
+    def least_rows(self) -> int | None:
+        """The fewest outcomes that it can be fitted to, if its priors let it do with few."""
+        return None
+
+    def facts(self, y: Float[np.ndarray, "time n"], inputs: Inputs) -> dict[str, float]:
+        """Numbers from one series' training periods, for `inputs.facts`. They are saved with a fit.
+
+        Every series gets the same names, even one that is blank. Here `inputs.facts` has only
+        `per_year`, the periods in a year, which is 0 if they are only numbered.
+        """
+        return {}
+
+    def objection(self, y: Float[np.ndarray, "time n"], inputs: Inputs) -> str | None:
+        """Why a series with these training periods cannot be fitted, if it cannot."""
+        return None
+
     def priors(self, inputs: Inputs) -> dict[str, Any]:
         """NumPyro distributions by name, for nonlinear parameters that need their own prior."""
         return {}
@@ -194,6 +222,20 @@ class Model(eqx.Module):
     def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
         """Quantities to report with intervals, as a pure JAX function."""
         return {}
+
+    def milestones(
+        self, inputs: Inputs, states: Float[Array, "time m"], last: Array
+    ) -> dict[str, Any]:
+        """With `reported` states: like `derived`, for a path whose training ends at `last`."""
+        return {}
+
+    def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
+        """Warnings by kind, given each reported or derived quantity's estimate and interval."""
+        return {}
+
+    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+        """The function of `dm.control` that solves this model, and its arguments from this state."""
+        raise InputError(f"No closed form is tied to {type(self).__name__}. Use dm.plan.")
 
     def goodwill(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any] | None:
         """If the model is one stock that √spend builds, its terms for `control.hold_target`."""

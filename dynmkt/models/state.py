@@ -20,6 +20,9 @@ class State:
         diffuse: It starts with infinite variance, and so takes one observation.
         spread: For a diffuse state, the standard deviation that it starts with in a posterior.
         level: There its mean is such that the first prediction is the first outcome.
+        log: It is the logarithm of what is shown.
+        reported: Its value at the end of training is listed with the parameters.
+        extended: It is a parameter that drifts, and a forecast may extend its path.
     """
 
     name: str | None = None
@@ -29,6 +32,9 @@ class State:
     diffuse: bool = False
     spread: Callable[[Inputs], Any] | None = None
     level: bool = False
+    log: bool = False
+    reported: bool = False
+    extended: bool = False
 
 
 def sized(units: Mapping[str, float], times: float = 1.0) -> Callable[[Inputs], Any]:

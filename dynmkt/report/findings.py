@@ -1,6 +1,6 @@
 """The tables that every kind of report is drawn from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,8 @@ class Findings:
     """The tables are those of `Fit`. `overruled` says that the user chose the filter or panel."""
 
     model: str
+    filter: str
+    date_of: Callable[[int, int], str]  # a series' period, counted from 0
     source: str
     remarks: tuple[str, ...]  # on the data as a whole
     dates: str  # how they were read
@@ -61,6 +63,21 @@ class Findings:
             if self.sampling
             else self.series["panel"].where(self.ok, self.series["status"])
         )
+
+    @property
+    def headline(self) -> list[str]:
+        """The parameters that are compared across series."""
+        names = list(self.inner(self.params).index.unique())
+        chief = ("p", "q", "market_size") if "peak_time" in self.quantities else ("carryover",)
+        everything = not self.media and "peak_time" not in self.quantities
+        return [name for name in names if name in chief or everything]
+
+    @property
+    def quantities(self) -> pd.Index:
+        return self.inner(self.derived).index.unique()
+
+    def method(self, panel: str) -> str:
+        return PANELS[panel].replace("Kalman filter", self.filter)
 
     @property
     def has_robust(self) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dynmkt import __version__
-from dynmkt.report import event, plots, text, words
+from dynmkt.report import event, launch, plots, text, words
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
 from dynmkt.report.proposal import Proposal
@@ -74,9 +74,7 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
                 for v, low, high in zip(average[name], lower[name], upper[name], strict=True)
             ]
     estimates = findings.wide(findings.params, "estimate")
-    numbers = {
-        name: estimates[name] for name in estimates if name == "carryover" or not findings.media
-    }
+    numbers = {name: estimates[name] for name in findings.headline}
     numbers["MAPE, %"] = findings.score("mape")
     columns |= {name: [(number(v, 3), v) for v in values] for name, values in numbers.items()}
     methods = findings.methods.tolist()
@@ -117,6 +115,11 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
             "Hidden states",
             f"Given all the data{', on the log scale' * findings.log}.{known}",
         ),
+        "parameter_paths": (
+            "Drifting parameters",
+            "Each value uses only the outcomes up to it, and the forecast extends them. The 95% band "
+            "ahead is that of a random walk.",
+        ),
         "inclusion": (
             "Which inputs matter",
             "The probability that each has an effect, and of how many do. A tick marks the prior.",
@@ -155,5 +158,5 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         "doubts": list(words.doubts(findings, i, "impact" in tables)),
         "figures": figures,
         "verdict": text.verdict(findings, i),
-        "tables": list(text.detail_tables(findings, i)),
+        "tables": [*text.detail_tables(findings, i), *launch.sheets(findings, tables, i)],
     }

@@ -152,6 +152,29 @@ def _states(findings: Findings, table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _parameter_paths(findings: Findings, table: pd.DataFrame) -> Figure:
+    paths, entries = list(table.groupby(level=0, sort=False))[:_MOST_PANELS], {}
+    figure, axes = _panels(len(paths), 1.7, across=1 if len(paths) <= 4 else 2)
+    for ax, (name, rows) in zip(axes, paths, strict=True):
+        rows = rows.droplevel(0)
+        past, future = rows.loc[~rows["forecast"]], rows.loc[rows["forecast"]]
+        entries["Filtered"] = _band(ax, past.index, past, "estimate", BLUE)
+        entries["Forecast"] = _band(ax, future.index, future, "estimate", ORANGE)
+        if future["band_lower"].notna().any():
+            ends = future[["band_lower", "band_upper"]]
+            entries["The paper's band"] = ax.plot(future.index, ends, ":", color=ORANGE)[0]
+        # The first bands are the prior's, and would flatten the rest.
+        settled = rows.iloc[len(past) // 3 :]
+        low = min(settled["lower"].min(), rows["estimate"].min())
+        high = max(settled["upper"].max(), rows["estimate"].max())
+        if 0 < high - low < np.inf:
+            ax.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+        ax.set_title(_name(name))
+        ax.yaxis.set_major_locator(MaxNLocator(3))
+    _legend(figure, entries)
+    return figure
+
+
 def _returns(findings: Findings, table: pd.DataFrame) -> Figure:
     figure, (ax,) = _panels(1, 1.2 + 0.45 * len(table))
     rows, entries = np.arange(len(table)), {}
@@ -298,6 +321,7 @@ KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "predictions": (_predictions, ("predictions", "forecast")),
     "contributions": (_contributions, ("contributions",)),
     "states": (_states, ("states",)),
+    "parameter_paths": (_parameter_paths, ("parameter_paths",)),
     "returns": (_returns, ("returns",)),
     "response_curves": (_response_curves, ("response_curves",)),
     "impulse_responses": (_impulse_responses, ("impulse_responses",)),
@@ -328,9 +352,7 @@ def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:
         }
     )
     estimates = findings.wide(findings.params, "estimate")
-    values |= {
-        name: estimates[name] for name in estimates if name == "carryover" or not findings.media
-    }
+    values |= {name: estimates[name] for name in findings.headline}
     values["MAPE one step ahead, %"] = pd.Series(findings.score("mape"))
     with mpl.rc_context(_STYLE):
         figure, axes = _panels(min(len(values), _MOST_PANELS), 2.0)

@@ -2,16 +2,17 @@
 
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
+from dynmkt.report import launch
 from dynmkt.report.findings import LIMITS, PANELS, Findings
 from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, percent, span
 
-_IN_FULL = 5  # series shown in full; more get a digest
+IN_FULL = 5  # series shown in full; more get a digest
 _LISTED = 100  # series that a digest lists
 _WIDTH = 100
 _TESTS = {
@@ -36,7 +37,7 @@ def summary(findings: Findings, series: int | None = None) -> Text:
     """One series in full, or all of them: in full if they are few, and otherwise as a digest."""
     count = len(findings.keys)
     parts = [_wrap(heading(findings))]
-    if series is None and count > _IN_FULL:
+    if series is None and count > IN_FULL:
         parts += _digest(findings)
     else:
         for i in range(count) if series is None else [series]:
@@ -84,11 +85,12 @@ def verdict(findings: Findings, i: int) -> str:
         )
     normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
     even = "is uneven" if row.white_p < 0.05 else "looks even"
+    whose = "the chosen filter's" if findings.has_robust else "their"
     sentence = (
         f"{'As asked, this is' if findings.overruled else 'Use'} panel {row.panel}: the "
-        f"{PANELS[row.panel]}. "
-        f"The Kalman residuals {normal} (Jarque-Bera {p_value(row.jarque_bera_p)}), and the chosen "
-        f"filter's spread {even} (White {p_value(row.white_p)})."
+        f"{findings.method(row.panel)}. "
+        f"The {'Kalman ' * findings.has_robust}residuals {normal} (Jarque-Bera {p_value(row.jarque_bera_p)}), and "
+        f"{whose} spread {even} (White {p_value(row.white_p)})."
     )
     if np.isfinite(row.gamma):
         kappa = "" if np.isnan(row.kappa) else f" (kappa {row.kappa:.2g})"
@@ -109,6 +111,7 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
                 f"; {'criterion' if np.isnan(row.loglik) else 'log-likelihood'} {row.criterion:.2f}"
             )
         yield _wrap(f"{verdict(findings, i)} {row.observations:,} observations{score}.")
+        yield from (_wrap(statement) for _, statement in launch.statements(findings, i))
         yield from (columns(*table) for table in detail_tables(findings, i))
     if len(notes := findings.rows(findings.notes, i)):
         yield "\n".join(_wrap(text, "  * ") for text in notes["text"])
@@ -221,7 +224,7 @@ def _digest(findings: Findings) -> Iterator[str]:
         yield columns(
             ["Method used" if findings.overruled else "Method to trust", "Series"],
             [
-                [f"{letter}: {PANELS[letter]}", f"{counts.get(letter, 0):,}"]
+                [f"{letter}: {findings.method(letter)}", f"{counts.get(letter, 0):,}"]
                 for letter in PANELS
                 if findings.has_robust or letter in "AB"
             ],
@@ -301,14 +304,27 @@ def note_digest(findings: Findings) -> Iterator[str]:
         yield f"{len(keys):,} series, such as {example}: {group['text'].iloc[0]}"
 
 
-def forecast(table: pd.DataFrame) -> Text:
-    """A forecast as a table under a statement of what it assumes."""
+def ahead(
+    findings: Findings, tables: Mapping[str, pd.DataFrame], shown: list[int]
+) -> Iterator[str]:
+    """Some series' forecasts, with the checks of their drifting parameters."""
+    yield _wrap(tables["forecast"].attrs["basis"])
+    for i in shown:
+        if len(findings.keys.columns):
+            yield f"== {findings.label(i)}: forecast =="
+        yield columns(*_forecast(findings.rows(tables["forecast"], i)))
+        yield from (columns(*sheet) for sheet in launch.sheets(findings, tables, i))
+
+
+def _forecast(table: pd.DataFrame) -> Sheet:
     labels = table.index.to_frame(index=False).astype(str).to_numpy().tolist()
     rows = [
         [*label, *map(number, values)]
         for label, values in zip(labels, table.to_numpy(), strict=True)
     ]
-    header = [*map(str, table.index.names), *table.columns]
-    return Text(
-        f"{_wrap(table.attrs['basis'])}\n\n{columns(header, rows, range(table.index.nlevels))}"
-    )
+    return Sheet([*map(str, table.index.names), *table.columns], rows, range(table.index.nlevels))
+
+
+def forecast(table: pd.DataFrame) -> Text:
+    """A forecast as a table under a statement of what it assumes."""
+    return Text(f"{_wrap(table.attrs['basis'])}\n\n{columns(*_forecast(table))}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import event
+from dynmkt.report import event, launch
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, percent, span
 
@@ -41,6 +41,8 @@ def results(
     )
     if "impact" in tables:
         yield "The event", event.statement(findings, tables["impact"], tables["impact_totals"], i)
+    yield from launch.statements(findings, i)
+    yield from launch.forecast(findings, tables, i)
     chances = findings.rows(tables["inclusion"], i) if "inclusion" in tables else pd.DataFrame()
     chances = {name: row.probability for name, row in chances.iterrows() if 0 < row.prior < 1}
     for channel, row in returns.iterrows():
@@ -116,6 +118,7 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
                 f"{span(low, high)}."
             ),
         )
+    yield from launch.overview(findings)
     derived = findings.wide(findings.derived, "estimate")
     for name, subject in _half_lives(derived.columns):
         life = number(derived[name].median(), 2)
@@ -145,7 +148,8 @@ def doubts(findings: Findings, i: int, has_event: bool) -> Iterator[str]:
 
 
 def general_doubts(findings: Findings, many: bool) -> Iterator[str]:
-    yield ASSOCIATION
+    if findings.media or findings.controls:
+        yield ASSOCIATION
     if not findings.holdout:
         yield "No periods were held out, so accuracy on new data is untested."
     elif many and (poor := int(_poor(findings).sum())):

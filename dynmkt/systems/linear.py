@@ -173,6 +173,17 @@ class LinearGaussian(eqx.Module):
             [function(name, array) for name, array in varying.items()],
         )
 
+    def cleaned(
+        self, blank: Bool[Array, " time"], padding: Bool[Array, " time"]
+    ) -> "LinearGaussian":
+        """With zeros for the unread entries that would spoil gradients."""
+
+        def clean(name: str, array: Array) -> Array:
+            unread = padding | (jnp.arange(len(blank)) == 0) if name in MOVES else blank
+            return jnp.where(jax.vmap(jnp.logical_and)(unread, ~jnp.isfinite(array)), 0, array)
+
+        return self.map_varying(clean)
+
     def at(self, t: int | Array) -> Period:
         """The matrices of period t."""
         return self.reader()({name: array[t] for name, array in self._varying().items()})
@@ -208,7 +219,7 @@ class LinearGaussian(eqx.Module):
         """Whether no variance is negative, and no correlation is lopsided or beyond one."""
         arrays = {"state_cov": self.state_cov, "obs_cov": self.obs_cov} | self.schedule()
         covariances = (self.initial_cov, arrays["state_cov"], arrays["obs_cov"])
-        return reduce(jnp.logical_and, (_plausible(cov) for cov in covariances))
+        return reduce(jnp.logical_and, (plausible(cov) for cov in covariances))
 
     def _varying(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in _MAY_VARY}
@@ -228,7 +239,7 @@ def common_dtype(tree: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(widest)
 
 
-def _plausible(cov: Float[Array, "*time m m"]) -> Bool[Array, ""]:
+def plausible(cov: Float[Array, "*time m m"]) -> Bool[Array, ""]:
     # Written so that NaN passes: it is harmless in padding, and reported elsewhere when it is read.
     cov = jax.lax.stop_gradient(cov)
     variance = jnp.diagonal(cov, axis1=-2, axis2=-1)

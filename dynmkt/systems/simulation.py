@@ -1,4 +1,4 @@
-"""Draws of states and observations from a linear Gaussian system."""
+"""Draws of states and observations from a system."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,9 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dynmkt.errors import InputError
-from dynmkt.systems.linalg import ldl, matvec
+from dynmkt.systems.linalg import colour, matvec, root_times
 from dynmkt.systems.linear import LinearGaussian
+from dynmkt.systems.nonlinear import Nonlinear
 
 
 class Simulation(NamedTuple):
@@ -23,7 +24,7 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    system: LinearGaussian,
+    system: LinearGaussian | Nonlinear,
     key: PRNGKeyArray,
     periods: int | None = None,
     *,
@@ -38,6 +39,14 @@ def simulate(
     if periods is None:
         raise InputError("Nothing in the system varies in time, so give the number of periods.")
     valid = system.valid()
+    if isinstance(system, Nonlinear):
+        keys = jax.random.split(key, 3)
+        first = system.initial_mean + colour(system.initial_cov, keys[0])
+        first = system.move(first, system.at(0), keys[1]) if system.lead else first
+        if initial_state is not None:
+            first = jnp.asarray(initial_state, first.dtype).reshape(system.states)
+        states, observations = wander(system, first, 0, periods, keys[2])
+        return Simulation(states, observations, valid & jnp.all(jnp.isfinite(observations)))
     shift, state_noise, obs_noise = noise(system, key, periods)
     first = system.initial_mean + shift
     if initial_state is not None:
@@ -58,11 +67,11 @@ def noise(system: LinearGaussian, key: PRNGKeyArray, periods: int) -> tuple[Arra
 
     def one(t: Array, shocks: Array) -> tuple[Array, Array]:
         now = system.at(t)
-        moved = jnp.where(t > 0, _colour(now.state_cov, shocks[:m]), 0)
-        return moved, _colour(now.obs_cov, shocks[m:])
+        moved = jnp.where(t > 0, root_times(now.state_cov, shocks[:m]), 0)
+        return moved, root_times(now.obs_cov, shocks[m:])
 
     shocks = jax.random.normal(path_key, (periods, m + system.observed), dtype)
-    first = _colour(system.initial_cov, jax.random.normal(first_key, (m,), dtype))
+    first = root_times(system.initial_cov, jax.random.normal(first_key, (m,), dtype))
     return first, *jax.vmap(one)(jnp.arange(periods), shocks)
 
 
@@ -82,8 +91,16 @@ def propagate(
     return lax.scan(step, first, (system.schedule(), state_noise), length=periods)[1]
 
 
-def _colour(cov: Float[Array, "m m"], shock: Float[Array, " m"]) -> Float[Array, " m"]:
-    factor = ldl(cov)
-    absent = factor.pivots == 0  # a negative one gives NaN, and so a path that is not valid
-    deviation = jnp.where(absent, 0, jnp.sqrt(jnp.where(absent, 1, factor.pivots)))
-    return matvec(factor.lower, deviation * shock)
+def wander(
+    system: Nonlinear, state: Float[Array, " m"], start: Any, periods: int, key: PRNGKeyArray
+) -> tuple[Float[Array, "time m"], Float[Array, "time n"]]:
+    """A draw of the states and observations from period `start`, whose state is given."""
+
+    def step(x: Array, xs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        (t, keys), now = xs, system.at(xs[0])
+        y = system.observe(x, now)
+        y += colour(system.obs_noise(x, now, len(y)), keys[0])
+        return system.move(x, system.at(t + 1), keys[1]), (x, y)
+
+    xs = start + jnp.arange(periods), jax.random.split(key, (periods, 2))
+    return lax.scan(step, state, xs)[1]

@@ -3,6 +3,7 @@
 from dynmkt.workflow.backtesting import Backtest, backtest
 from dynmkt.workflow.calls import fit, load, sample
 from dynmkt.workflow.comparison import Comparison, compare
+from dynmkt.workflow.drifting import DriftingFit
 from dynmkt.workflow.events import Impact, impact
 from dynmkt.workflow.planner import plan
 from dynmkt.workflow.plans import Plan
@@ -12,6 +13,7 @@ from dynmkt.workflow.result import Fit
 __all__ = [
     "Backtest",
     "Comparison",
+    "DriftingFit",
     "Fit",
     "Impact",
     "Plan",

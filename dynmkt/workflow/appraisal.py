@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.control import planning
-from dynmkt.estimation.lanes import map_lanes, take
 from dynmkt.report.words import ASSOCIATION
+from dynmkt.systems.lanes import map_lanes, take
 from dynmkt.workflow import notes, solving, tables
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.study import Study

@@ -13,9 +13,9 @@ from dynmkt.control import planning
 from dynmkt.data.panel import Note, Panel
 from dynmkt.errors import counted
 from dynmkt.estimation import draws as drawing
-from dynmkt.estimation.lanes import map_lanes, take
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
+from dynmkt.systems.lanes import map_lanes, take
 from dynmkt.workflow import sampling
 from dynmkt.workflow.study import Study, View
 
@@ -97,6 +97,7 @@ class Average(View):
         return super().summary | {k: np.where(self.study.ok, v, np.nan) for k, v in found.items()}
 
     def cautions(self) -> Iterator[Note]:
+        yield from super().cautions()
         r_hat, ess, divergences = (self.summary[name] for name in ("r_hat", "ess", "divergences"))
         for i in np.flatnonzero((r_hat > mixing.R_HAT) | (ess < mixing.ESS)).tolist():
             yield Note(
@@ -124,7 +125,7 @@ class Average(View):
             found = map_lanes(drawing.derive, study.model, points, study.panel.inputs, size=1)
         if self._draws.nu is not None:
             found["nu"] = self._draws.nu.reshape(len(points), -1)
-        return self._latest_effects() | {
+        return self._of_states() | {
             name: np.quantile(values, (0.5, *_ENDS), axis=1, method="nearest").T
             for name, values in found.items()
         }
@@ -157,9 +158,12 @@ class Average(View):
     def parts(self) -> np.ndarray:
         return self._averages[1]
 
-    @cached_property
-    def paths(self) -> dict[str, tuple[np.ndarray, ...]]:
-        return self.study.widened(self.over(predictive.paths))
+    def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
+        return self.study.widened(self.over(predictive.paths, panel=panel))
+
+    def _milestones(self) -> dict[str, np.ndarray]:
+        study, last = self.study, self.study.panel.train[self.study.fitted()] - 1
+        return study.widened(self.over(predictive.milestones, last, panel=study.training))
 
     def outlook(self, outlook: planning.Outlook, panel: Panel, current: np.ndarray) -> Any:
         lanes, model = self.study.fitted(), self.study.model

@@ -91,7 +91,9 @@ def backtest(
         holdout = ahead[-1] + (origins - 1 - k) * step
         panel = build(records, model, settings.gaps, holdout)
         study = estimate(model, records, panel, replace(settings, holdout=holdout), False)
-        unmixed += len({note.series for note in study.chosen.cautions()})
+        if posterior:
+            kinds = ("not_mixed", "diverged")
+            unmixed += len({note.series for note in study.chosen.cautions() if note.kind in kinds})
         failures += int((~study.ok).sum())
         history = np.where(panel.before(panel.train)[..., None], study.outcomes, np.nan)
         bands = [

@@ -9,9 +9,9 @@ from dynmkt.control.allocation import Market
 from dynmkt.control.planning import Outlook
 from dynmkt.data.table import fold
 from dynmkt.errors import InputError, listing, suggestion
-from dynmkt.estimation.lanes import take
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
+from dynmkt.systems.lanes import take
 from dynmkt.workflow import effects, scenarios
 from dynmkt.workflow.study import Study
 

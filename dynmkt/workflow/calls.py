@@ -9,6 +9,8 @@ from dynmkt.data.panel import build
 from dynmkt.errors import DataWarning
 from dynmkt.models import Model
 from dynmkt.workflow import notes, storage
+from dynmkt.workflow.drifting import DriftingFit
+from dynmkt.workflow.extending import Drifted
 from dynmkt.workflow.fitting import estimate, take_in
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.posterior import Posterior
@@ -39,6 +41,8 @@ def fit(
     panel: Literal["A", "B", "C", "D"] | None = None,
     hold_variances: bool = False,
     path_points: int = 20,
+    paths: str = "last",
+    degree: int | None = None,
     draws: int = 10_000,
     seed: int = 0,
     precision: Literal["float64", "float32"] = "float64",
@@ -71,6 +75,9 @@ def fit(
             minimax with sandwich errors.
         hold_variances: Keep the variances at their Kalman estimates in the minimax fits.
         path_points: The number of values of γ on the path.
+        paths: How a forecast extends parameters that drift: "last", "mean", "chebyshev", "pool",
+            "reverting", "draws", "spline", "var", "koyck", or "auto" to choose by validation.
+        degree: The Chebyshev polynomial's. By default validation chooses from 0 to 2.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
         seed: With each series' key, it determines those draws.
         progress: Whether long work shows a progress bar. By default it does at a terminal.
@@ -97,11 +104,13 @@ def fit(
         panel=panel,
         hold_variances=hold_variances,
         path_points=path_points,
+        paths=paths,
+        degree=degree,
         draws=draws,
         seed=seed,
         precision=precision,
     )
-    return Fit(_study(model, data, spend, options, progress))
+    return _shown(_study(model, data, spend, options, progress))
 
 
 def sample(
@@ -171,5 +180,10 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     `model` is needed only for your own model, if its class is not yet defined or its fields are
     not plain values.
     """
-    study = storage.unpack(path, model)
-    return Fit(study) if study.options.sampling is None else Posterior(study)
+    return _shown(storage.unpack(path, model))
+
+
+def _shown(study: Study) -> Fit:
+    if study.options.sampling is not None:
+        return Posterior(study)
+    return DriftingFit(study) if isinstance(study, Drifted) else Fit(study)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from dynmkt.errors import InputError, whole
 from dynmkt.estimation import draws
-from dynmkt.estimation.lanes import join, map_lanes, take
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.models import Inputs
+from dynmkt.systems.lanes import join, map_lanes, take
 from dynmkt.workflow import tables
 from dynmkt.workflow.estimates import spread
 from dynmkt.workflow.study import Study

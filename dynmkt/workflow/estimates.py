@@ -8,11 +8,11 @@ import numpy as np
 from dynmkt.data.panel import Panel
 from dynmkt.estimation import diagnostics
 from dynmkt.estimation.diagnostics import Test
-from dynmkt.estimation.lanes import anticipate, chunk_size, map_lanes, take
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.filters import Prediction
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
+from dynmkt.systems.lanes import anticipate, chunk_size, map_lanes, take
 from dynmkt.workflow.options import Options
 
 

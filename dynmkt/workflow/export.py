@@ -127,13 +127,13 @@ def _blocks(view: View) -> list[dict[str, Any]]:
         each = dict(zip(study.model.outcomes, values, strict=True))
         return values[0] | ({"by_outcome": each} if len(each) > 1 else {})
 
-    blocks, names = rows(view.summary), tables.parameter_names(study)
-    for i, (block, params) in enumerate(
-        zip(blocks, rows(_with_null_reasons(view.params)), strict=True)
-    ):
+    blocks, (names, table) = rows(view.summary), view.table
+    for i, (block, params) in enumerate(zip(blocks, rows(_with_null_reasons(table)), strict=True)):
         block["params"] = dict(zip(names, params, strict=True))
         if study.options.sampling is not None:
-            chances = zip(tables.effect_labels(study).tolist(), params, strict=True)
+            chances = zip(
+                tables.effect_labels(study).tolist(), params[len(view.reported) :], strict=True
+            )
             block["inclusion"] = {
                 n: p["inclusion"] for n, p in chances if p["inclusion"] is not None
             }

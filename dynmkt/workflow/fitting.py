@@ -13,10 +13,10 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.table import Table
 from dynmkt.errors import InputError
-from dynmkt.estimation.lanes import join
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
-from dynmkt.workflow import procedure
+from dynmkt.systems.lanes import join
+from dynmkt.workflow import extending, procedure
 from dynmkt.workflow.estimates import spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.screening import FAILURES, screen
@@ -72,7 +72,7 @@ def append(study: Study, data: Any, refit: bool, progress: bool | None) -> Study
             model, records, build(records, model, options.gaps, options.holdout), options, progress
         )
     kalman, robust, path, draws = study.results
-    panel = build(records, model, options.gaps, train=old.train)
+    panel = build(records, model, options.gaps, train=old.train, facts=old.inputs.facts)
     known = draws or (kalman.solution, robust and robust.solution, path)
     return restore(model, records, panel, options, study.status, study.reason, known)
 
@@ -89,11 +89,15 @@ def restore(
     """A study from a posterior's draws, or from the Kalman and minimax solutions and the path."""
     if options.sampling is None:
         results = procedure.replay(model, panel, options, status == "ok", *known)
-        return Study(model, records, panel, options, status, reason, results)
+        return _kind(model)(model, records, panel, options, status, reason, results)
     from dynmkt.workflow import averaging, sampling  # these load NumPyro
 
     results = sampling.replay(model, panel, options, status == "ok", known)
     return averaging.Sampled(model, records, panel, options, status, reason, results)
+
+
+def _kind(model: Model) -> type[Study]:
+    return extending.Drifted if extending.applies(model) else Study
 
 
 def estimate(
@@ -106,7 +110,7 @@ def estimate(
         which = f"No series in {source} can be fitted. Take {describe(panel.keys, 0)}"
         raise InputError(f"{which if options.layout.by else f'Cannot fit {source}'}. {reason[0]}")
 
-    kind, blocks = Study, []
+    kind, blocks = _kind(model), []
     if options.sampling is None:
         step = _PATH_BLOCK if options.minimax and options.gamma is None else _BLOCK
         step = len(lanes) if options.shared else step

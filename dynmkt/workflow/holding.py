@@ -11,8 +11,8 @@ import pandas as pd
 from dynmkt.control.target import Policy, hold_target
 from dynmkt.errors import InputError
 from dynmkt.estimation import draws
-from dynmkt.estimation.lanes import take
 from dynmkt.models import Inputs, Model
+from dynmkt.systems.lanes import take
 from dynmkt.workflow import solving, tables
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.study import Study

@@ -64,7 +64,9 @@ def _warnings(study: Study) -> Iterator[Note]:
     names = np.array(
         [p.column if own else p.name for p, own in zip(parameters, effects, strict=True)]
     )
-    for column in dict.fromkeys(s.column for s in study.model.states() if s.column and s.diffuse):
+    for column in dict.fromkeys(
+        s.column for s in study.model.states() if s.column and (s.diffuse or s.reported)
+    ):
         text = f"The data never pin down the effect of '{column}', which may be idle or constant."
         lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)
         yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
@@ -182,7 +184,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                 f"the criterion: {', '.join(rival)}. The intervals do not allow for it.",
             )
         if (
-            study.model.engine.gaussian
+            study.model.engine.linear
             and not study.options.minimax
             and estimates.jarque_bera.rejects[i]
         ):

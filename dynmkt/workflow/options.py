@@ -15,6 +15,7 @@ import pandas as pd
 from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, one_of, suggestion, whole
 from dynmkt.estimation.approaches import METHODS
+from dynmkt.forecasting import rivals
 from dynmkt.models import Model
 from dynmkt.models.model import names
 
@@ -27,6 +28,8 @@ _OF_FITS = (
     "hold_variances",
     "path_points",
     "precision",
+    "paths",
+    "degree",
 )
 
 
@@ -59,7 +62,7 @@ class Sampling:
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
         ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}
         if self.errors == "student":
-            if "obs_var" not in ranges or len(model.outcomes) > 1 or not model.engine.gaussian:
+            if "obs_var" not in ranges or len(model.outcomes) > 1 or not model.engine.linear:
                 raise InputError(
                     "Student-t errors need a linear model of one outcome with an obs_var."
                 )
@@ -107,6 +110,8 @@ class Options:
     draws: int = 10_000
     seed: int = 0
     precision: str = "float64"
+    paths: str = "last"
+    degree: int | None = None
     sampling: Sampling | None = None
 
     def __post_init__(self) -> None:
@@ -115,6 +120,11 @@ class Options:
         one_of("gaps", self.gaps, ("mean", "zero", "error"))
         one_of("method", self.method, tuple(METHODS))
         one_of("precision", self.precision, ("float64", "float32"))
+        one_of("paths", self.paths, (*rivals.METHODS, "auto"))
+        if self.degree is not None:
+            whole("degree", self.degree, 0)
+            if self.paths not in ("chebyshev", "auto") or self.degree > 30:
+                raise InputError("A degree is at most 30, and needs paths='chebyshev' or 'auto'.")
         if self.panel is not None:
             one_of("panel", self.panel, ("A", "B", "C", "D"))
         if self.kappa is not None and not 0 <= self.kappa <= 1:
@@ -175,11 +185,18 @@ class Options:
                 raise InputError(
                     f"The model has no parameter '{name}' to {verb}.{suggestion(name, parameters)} "
                     f"It has {listing(parameters)}."
+                    + " That one is a state: see the model's own `guess` and `spread`."
+                    * any(state.reported and state.name == name for state in model.states())
                 )
         if both := [name for name in self.shared if name in self.fixed]:
             raise InputError(f"{listing(both)} cannot be both fixed and shared.")
         if self.shared and not self.layout.by:
             raise InputError("Parameters are shared among series, so give `by` too.")
+        if not model.engine.linear and (self.minimax or self.method == "em"):
+            asked = "The minimax filter" if self.minimax else "EM"
+            raise InputError(f"{asked} needs a linear Gaussian model, and this one is not.")
+        if self.paths != "last" and not any(state.extended for state in model.states()):
+            raise InputError(f"paths='{self.paths}' needs a model with parameters that drift.")
         if self.sampling is not None:
             self.sampling.check(model, self.fixed)
         for name, value in self.fixed.items():

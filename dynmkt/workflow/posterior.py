@@ -39,7 +39,8 @@ class Posterior(Fit):
     @cached_property
     def params(self) -> pd.DataFrame:
         """Each parameter's mean and 95% interval, and how well its chains mixed."""
-        found, axes = self._study.chosen.params, {"parameter": tables.parameter_names(self._study)}
+        names, found = self._study.chosen.table
+        axes = {"parameter": names}
         return tables.grid(self._study.panel.keys, axes, {name: found[name] for name in _PARAMS})
 
     @cached_property

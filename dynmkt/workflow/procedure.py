@@ -8,10 +8,10 @@ from dynmkt.data.panel import Panel
 from dynmkt.estimation import conservatism, sharing
 from dynmkt.estimation.batch import Solver
 from dynmkt.estimation.conservatism import Path
-from dynmkt.estimation.lanes import chunk_size, take
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
+from dynmkt.systems.lanes import chunk_size, take
 from dynmkt.workflow.estimates import Estimates, assess, prepare, spread
 from dynmkt.workflow.options import Options
 

@@ -13,14 +13,24 @@ import pandas as pd
 
 from dynmkt.data.dates import Dates
 from dynmkt.errors import DataWarning, InputError, listing, one_of
-from dynmkt.estimation.lanes import take
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting.effects import components
 from dynmkt.models import Model
 from dynmkt.report import sheets, text
 from dynmkt.report.findings import Findings
 from dynmkt.report.proposal import Proposal
-from dynmkt.workflow import effects, export, fitting, notes, output, scenarios, storage, tables
+from dynmkt.systems.lanes import take
+from dynmkt.workflow import (
+    closed_forms,
+    effects,
+    export,
+    fitting,
+    notes,
+    output,
+    scenarios,
+    storage,
+    tables,
+)
 from dynmkt.workflow.study import Study
 
 if TYPE_CHECKING:
@@ -30,7 +40,8 @@ _FITTED = ("series", "params", "panels", "derived", "accuracy", "notes")
 _SAMPLED = ("inclusion", "model_sizes", "impact", "impact_totals")
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
-WRITTEN = [f"{name}.csv" for name in (*_FITTED, *_SAMPLED, *_EXHIBITS, "cumulative")]
+_OF_DRIFT = ("parameter_paths", "random_walk", "validation")
+WRITTEN = [f"{name}.csv" for name in (*_FITTED, *_SAMPLED, *_OF_DRIFT, *_EXHIBITS, "cumulative")]
 
 
 class Fit:
@@ -175,12 +186,13 @@ class Fit:
         """One of the report's plots, as a matplotlib figure.
 
         `kind` is "predictions", "contributions", "states", "returns", "response_curves",
-        "impulse_responses", "residuals", "path" or "inclusion" for one series, or
-        "distribution" across all.
+        "impulse_responses", "residuals", "path", "inclusion" or "parameter_paths" for one series,
+        or "distribution" across all.
         """
         from dynmkt.report import plots
 
         drawn = (k for k in plots.KINDS if k not in _SAMPLED or len(getattr(self, k, ())))
+        drawn = (k for k in drawn if k not in _OF_DRIFT or k in self._further())
         one_of("kind", kind, (*drawn, "distribution"))
         if kind == "distribution":
             return plots.distribution(
@@ -234,6 +246,14 @@ class Fit:
         with study.options.arithmetic():
             return jax.tree.map(np.asarray, self.model.system(self.model.named(params), inputs)), y
 
+    def control(self, key: Any = None, **terms: Any) -> Any:
+        """One series' optimal spending, by the function of `dm.control` that solves its model.
+
+        The fit supplies the effects and the latest state, and `terms` the rest, such as `margin`
+        and the discount `rate`. The result's arrays are NumPy's.
+        """
+        return closed_forms.solve(self._study, self._position(key), terms)
+
     def summary(self, key: Any = None) -> str:
         """The results in words and tables: a digest for many series, unless given one's key."""
         return text.summary(self._findings(), None if key is None else self._position(key, False))
@@ -255,15 +275,23 @@ class Fit:
         if name in ("response_curves", "impulse_responses"):
             return effects.pulses(self._study, np.array(shown), None)[name == "impulse_responses"]
         if name == "forecast":
-            periods = min(
-                self._study.panel.calendar.horizon // 4 + 2, int(self._study.panel.length.max())
-            )
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)  # the page has the notes
                 return self.forecast(
-                    periods=periods, parameter_uncertainty=len(shown) == len(self._study.ok)
+                    periods=self._usual_periods,
+                    parameter_uncertainty=len(shown) == len(self._study.ok),
                 )
         return self.returns() if name == "returns" else getattr(self, name)
+
+    @property
+    def _usual_periods(self) -> int:
+        """How far the report forecasts."""
+        panel = self._study.panel
+        return min(panel.calendar.horizon // 4 + 2, int(panel.length.max()))
+
+    def _further(self) -> list[str]:
+        """The report's other tables."""
+        return []
 
     def _page(
         self, plan: Proposal | None = None, more: dict[str, pd.DataFrame] | None = None
@@ -276,6 +304,7 @@ class Fit:
         names = [name for name in _EXHIBITS if name != "path" or study.results.path is not None]
         names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
         names = [name for name in names if name != "states" or (shown and study.chosen.paths)]
+        names += self._further()
         exhibits = {name: self._exhibit(name, shown) for name in names if shown} | (more or {})
         if shown and len(inclusion := getattr(self, "inclusion", ())):
             exhibits |= {"inclusion": inclusion, "model_sizes": self._exhibit("model_sizes", shown)}
@@ -287,7 +316,11 @@ class Fit:
     def _findings(self) -> Findings:
         study = self._study
         return Findings(
-            model=type(self.model).__name__,
+            model=type(self.model.simpler or self.model).__name__,
+            filter=self.model.engine.name,
+            date_of=lambda i, t: study.panel.calendar.label(
+                study.panel.start[i] + t * study.panel.calendar.step
+            ),
             source=study.records.source,
             remarks=study.records.remarks,
             dates=Dates(study.panel.start, study.panel.calendar.order).format,

@@ -11,11 +11,11 @@ from dynmkt.bayes.predictive import Ensemble
 from dynmkt.bayes.target import Target
 from dynmkt.data.panel import Panel
 from dynmkt.errors import InputError, listing, suggestion
-from dynmkt.estimation.lanes import join, map_lanes, take
 from dynmkt.estimation.problem import Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict
 from dynmkt.models import Model
 from dynmkt.models.blocks.regression import matching
+from dynmkt.systems.lanes import join, map_lanes, take
 from dynmkt.workflow import estimates
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results

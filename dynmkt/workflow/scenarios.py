@@ -45,6 +45,7 @@ def build(
         basis = f"The forecast holds each channel {RULES[spend]}{controls}."
         if not study.model.media:
             basis = "The forecast holds any controls at their training means."
+            basis *= bool(study.model.drivers)
     elif spend is not None:
         raise InputError("Give either future inputs or a rule for spend, not both.")
     else:
@@ -66,14 +67,9 @@ def forecast(
     if table is None:
         level = "scenario_" if "scenario" in study.panel.keys else "scenario"
         table = pd.concat(found, names=[level])
-    covered = (
-        "noise and the uncertainty of the estimates"
-        if parameter_uncertainty
-        else "noise, but not for the uncertainty of the estimates"
-    )
     table.attrs = {
         "parameter_uncertainty": parameter_uncertainty,
-        "basis": f"{basis} The 95% intervals allow for {covered}.",
+        "basis": f"{basis} {study.chosen.basis(parameter_uncertainty)}".strip(),
     }
     return table
 

@@ -34,6 +34,8 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
     unknowns = counted(free, "parameter") + f" and {starts} starting states" * (starts > 1)
     if options.sampling is not None:  # priors stand in for the rows that coefficients would need
         needed, unknowns = _LEAST_SAMPLED, "priors scaled to the data"
+    if model.least_rows is not None:
+        needed = model.least_rows
     flat = np.where(seen, y, -np.inf).max(axis=1) <= np.where(seen, y, np.inf).min(axis=1)
 
     status, reason = np.full(len(panel), "ok", object), np.full(len(panel), "", object)
@@ -51,6 +53,10 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
                 f"'{model.outcomes[flat[i].argmax()]}' never varies, so there is nothing to "
                 "explain."
             )
+    if type(model).objection is not Model.objection:
+        for i in np.flatnonzero(status == "ok").tolist():
+            if objection := model.objection(*panel.training(i)):
+                status[i], reason[i] = "unsuitable", objection
     if options.precision == "float32":  # covariances hold the units' fourth power
         scales = np.stack([panel.inputs.scales[name] for name in model.outcomes], axis=1)
         extreme = (status == "ok") & (np.abs(np.log10(scales)) > 7).any(axis=1)

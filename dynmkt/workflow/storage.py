@@ -45,6 +45,7 @@ def pack(study: Study) -> bytes:
         "calendar": dataclasses.asdict(rows.calendar),
         "keys": {name: plain(np.asarray(records.keys[name])) for name in records.keys},
         "columns": list(records.values),
+        "facts": list(study.panel.inputs.facts),
         "money": records.money,
         "remarks": records.remarks,
         "status": study.status.tolist(),
@@ -56,6 +57,7 @@ def pack(study: Study) -> bytes:
         "train": study.panel.train,
     }
     arrays["rows/values"] = np.stack(list(rows.values.values()), axis=1)
+    arrays |= {f"facts/{i}": own for i, own in enumerate(study.panel.inputs.facts.values())}
     solutions = {
         "draws": draws,
         "kalman": None if draws else kalman.solution,
@@ -152,7 +154,8 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
             Solution(*(arrays[f"{group}/{name}"] for name in Solution._fields)) if stored else None
         )
 
-    panel = build(records, model, options.gaps, train=arrays["train"])
+    facts = {name: arrays[f"facts/{i}"] for i, name in enumerate(manifest.get("facts", ()))}
+    panel = build(records, model, options.gaps, train=arrays["train"], facts=facts)
     path = Path(solution("path"), arrays["path/limit"]) if "path/limit" in arrays else None
     known = solution("kalman"), solution("robust"), path
     if options.sampling is not None:
@@ -185,8 +188,9 @@ def _describe(model: Model) -> dict[str, Any]:
 
 
 def _jsonable(value: Any) -> Any:
-    if isinstance(value, Block):
-        return {"block": _name(type(value)), "fields": _fields(value)}
+    if isinstance(value, Block | Model):
+        kind = "block" if isinstance(value, Block) else "model"
+        return {kind: _name(type(value)), "fields": _fields(value)}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {key: _jsonable(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -216,8 +220,9 @@ def _build(base: type, name: str, fields: dict[str, Any] | None) -> Any:
 
 def _revived(value: Any) -> Any:
     if isinstance(value, dict):
-        if value.keys() == {"block", "fields"}:
-            return _build(Block, value["block"], value["fields"])
+        for kind, base in (("block", Block), ("model", Model)):
+            if value.keys() == {kind, "fields"}:
+                return _build(base, value[kind], value["fields"])
         return {key: _revived(item) for key, item in value.items()}
     return tuple(map(_revived, value)) if isinstance(value, list) else value
 

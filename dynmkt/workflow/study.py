@@ -1,7 +1,7 @@
 """Everything that a fit found, as arrays, and the road map's choice among its panels."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,12 @@ from dynmkt.data.panel import Note, Panel
 from dynmkt.data.records import Records
 from dynmkt.errors import InputError, whole
 from dynmkt.estimation import conservatism, diagnostics, draws
-from dynmkt.estimation.lanes import chunk_size, either, join, map_lanes, take
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.forecasting import effects, histories, prediction
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.forecasting.prediction import band
 from dynmkt.models import Model
+from dynmkt.systems.lanes import chunk_size, either, join, map_lanes, take
 from dynmkt.workflow.estimates import Estimates, predict, spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
@@ -56,6 +56,11 @@ class Study:
     def held_out(self) -> int:
         """The most periods that any series has after its training periods."""
         return int((self.panel.length - self.panel.train).max())
+
+    @cached_property
+    def training(self) -> Panel:
+        """The panel without the outcomes after the training periods."""
+        return replace(self.panel, y=self.panel.training_y)
 
     @cached_property
     def keys(self) -> np.ndarray:
@@ -178,13 +183,70 @@ class View:
         for values in found.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
         found = {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
-        return self._latest_effects() | found
+        return self._of_states() | found
+
+    def _of_states(self) -> dict[str, np.ndarray]:
+        return self._latest_effects() | (self._milestones() if self.reported else {})
+
+    def _milestones(self) -> dict[str, np.ndarray]:
+        study = self.study
+        past = study.past(study.training)._replace(last=study.panel.train - 1)
+        arrays = study.options.cast(self.estimates.solution.params), past
+        with study.options.arithmetic():
+            found = map_lanes(
+                histories.milestones, study.model, *take(arrays, study.fitted()), size=1
+            )
+        return study.widened(found)
+
+    @cached_property
+    def reported(self) -> dict[str, np.ndarray]:
+        """The states that are listed with the parameters, as (series, 3) at the end of training."""
+        study = self.study
+        names = [str(state.name) for state in study.model.states() if state.reported]
+        if not (names and study.ok.any()):
+            return {name: np.full((len(study.ok), 3), np.nan) for name in names}
+        paths = self._paths(study.training) if study.held_out else self.paths
+        last = np.arange(len(study.ok)), study.panel.train - 1
+        return {name: np.stack([values[last] for values in paths[name]], axis=1) for name in names}
+
+    @cached_property
+    def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
+        """The names and columns of the `reported` states, and then of the parameters."""
+        model, own = self.study.model, self.params
+        names = [*self.reported, *(p.name for p in model.parameters())]
+        if not self.reported:
+            return names, own
+        states = [state for state in model.states() if state.reported]
+        estimate, lower, upper = np.stack(list(self.reported.values()), axis=1).T.mT
+        with np.errstate(all="ignore"):
+            width = np.where(
+                [s.log for s in states], estimate * np.log(upper / lower), upper - lower
+            )
+        reason = np.where(self.study.ok[:, None], np.where(width == 0, Standing.FIXED, 0), -1)
+        for j, state in enumerate(states):
+            if state.column is not None:
+                reason[:, j] = np.where(self.idle(state.column), Standing.IDLE, reason[:, j])
+        found = {"se": width / (2 * Z95), "lower": lower, "upper": upper}
+        found = {name: np.where(reason == 0, values, np.nan) for name, values in found.items()}
+        found["estimate"] = np.where(reason == Standing.IDLE, np.nan, estimate)
+        found |= {"reason": _REASONS[reason], "at_bound": np.zeros(reason.shape, bool)}
+        return names, {k: np.hstack([found.get(k, estimate + np.nan), v]) for k, v in own.items()}
+
+    def idle(self, column: str) -> np.ndarray:
+        """Where an input never varies in training, so that a state's prior is all that is known."""
+        panel, lag = self.study.panel, self.study.model.lag
+        values = panel.inputs.columns[column]
+        values = (
+            values[:, : panel.y.shape[1]] if column in self.study.model.media else values[:, lag:]
+        )
+        varies = (panel.before(panel.train) & (values != values[:, :1])).any(axis=1)
+        return self.study.ok & ~varies
 
     def _latest_effects(self) -> dict[str, np.ndarray]:
         """The effects that are states and not parameters, in the last period."""
         model, found = self.study.model, {}
         last = np.arange(len(self.study.ok)), self.study.panel.length - 1
-        taken = {None, *(p.name for p in model.parameters())}
+        taken = {None, *(p.name for p in model.parameters()), *self.reported}
         for name in (s.name for s in model.states() if s.column and s.name not in taken):
             found[name] = np.stack([values[last] for values in self.paths[str(name)]], axis=1)
         return found
@@ -257,7 +319,16 @@ class View:
 
     def cautions(self) -> Iterator[Note]:
         """Doubts about the method itself."""
-        yield from ()
+        if self.reported and self.study.ok.any():
+            found = self.reported | self.derived
+            for i in self.study.fitted().tolist():
+                doubts = self.study.model.doubts({name: own[i] for name, own in found.items()})
+                yield from (Note(i, kind, text) for kind, text in doubts.items())
+
+    def basis(self, parameter_uncertainty: bool) -> str:
+        """What a forecast's intervals cover."""
+        link = " and" if parameter_uncertainty else ", but not for"
+        return f"The 95% intervals allow for noise{link} the uncertainty of the estimates."
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         """The figure to report, from values at each of `draws` along the last axis."""
@@ -266,13 +337,18 @@ class View:
     @cached_property
     def paths(self) -> dict[str, tuple[np.ndarray, ...]]:
         """Each named state's estimate and 95% interval, as (series, time) arrays."""
-        found = {}
-        for name, (mean, variance) in self.run(histories.paths).items():
+        return self._paths(self.study.panel)
+
+    def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
+        found, logs = {}, {state.name for state in self.study.model.states() if state.log}
+        for name, (mean, variance) in self.run(histories.paths, panel).items():
             mean, reach = (
                 np.where(np.isinf(variance), np.nan, mean),
                 Z95 * np.maximum(variance, 0) ** 0.5,
             )
-            found[name] = mean, mean - reach, mean + reach
+            ends = mean, mean - reach, mean + reach
+            with np.errstate(over="ignore"):
+                found[name] = tuple(np.exp(ends)) if name in logs else ends
         return found
 
     @cached_property
@@ -283,10 +359,13 @@ class View:
         if histories.holds_effects(model) and self.study.ok.any():
             owners += [state.column for state in model.states()]
             standing = np.hstack([standing, Standing.IDLE * self.run(histories.unresolved)])
-        return {
+        found = {
             column: standing[:, np.array(owners, object) == column].max(axis=1, initial=0)
             for column in model.drivers
         }
+        for column in {state.column for state in model.states() if state.column and state.reported}:
+            found[column] = np.where(self.idle(column), Standing.IDLE, found[column])
+        return found
 
     def diagnostics(self, lags: Any) -> dict[str, diagnostics.Test]:
         """Tests of each outcome's training residuals, as (series, outcome) arrays."""

@@ -88,10 +88,9 @@ def limits(study: Study) -> np.ndarray:
 
 
 def params(study: Study) -> pd.DataFrame:
-    found = study.chosen.params
+    names, found = study.chosen.table
     order = ("estimate", "se", "se_sandwich", "lower", "upper", "at_bound", "reason")
-    axes = {"parameter": parameter_names(study)}
-    return grid(study.panel.keys, axes, {name: found[name] for name in order})
+    return grid(study.panel.keys, {"parameter": names}, {name: found[name] for name in order})
 
 
 def panels(study: Study) -> pd.DataFrame:
@@ -182,16 +181,24 @@ def states(study: Study) -> pd.DataFrame:
     if not found:
         raise InputError(f"This {type(study.model).__name__} model names no states.")
     values = np.array(list(found.values())).transpose(1, 2, 0, 3)
-    wanted = (panel.before(panel.length) & study.ok[:, None])[:, None]
-    series, name, time = cells = np.nonzero(np.broadcast_to(wanted, values.shape[1:]))
+    columns = dict(zip(("estimate", "lower", "upper"), values, strict=True))
+    return by_state(
+        study, "state", list(found), panel.before(panel.length) & study.ok[:, None], columns
+    )
+
+
+def by_state(
+    study: Study, level: str, names: list[str], wanted: np.ndarray, columns: Mapping[str, Any]
+) -> pd.DataFrame:
+    """A table by name and date, from (series, name, time) arrays and a (series, time) mask."""
+    panel, shape = study.panel, (len(wanted), len(names), wanted.shape[1])
+    series, name, time = cells = np.nonzero(np.broadcast_to(wanted[:, None], shape))
     levels = {
-        "state": np.array(list(found))[name],
+        level: np.array(names)[name],
         "date": panel.calendar.dates(panel.start[series] + time * panel.calendar.step),
     }
-    columns = {
-        end: part[cells] for end, part in zip(("estimate", "lower", "upper"), values, strict=True)
-    }
-    return labelled(panel.keys, series, levels, columns)
+    flat = {column: np.broadcast_to(values, shape)[cells] for column, values in columns.items()}
+    return labelled(panel.keys, series, levels, flat)
 
 
 def diagnostics(study: Study, lags: int | None) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The Kalman and minimax filters over a whole series."""
+"""The filters over a whole series."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dynmkt.errors import InputError, listing
 from dynmkt.filters import parallel
+from dynmkt.filters.approximations import Approximate, Approximation, Extended, Unscented
 from dynmkt.filters.banded_step import BandedKalman
 from dynmkt.filters.belief import Belief, Status
 from dynmkt.filters.driver import Run, Steps, last_seen, prepare, run
@@ -18,6 +19,7 @@ from dynmkt.filters.minimax_step import Minimax
 from dynmkt.filters.root_step import SquareRoot
 from dynmkt.filters.scalar_step import Scalar
 from dynmkt.systems.linear import LinearGaussian
+from dynmkt.systems.nonlinear import Nonlinear
 
 Method = Literal["standard", "square_root", "parallel"]
 
@@ -55,8 +57,30 @@ def kalman(
     Give `length` if the series really ends with missing periods, or to cut it short.
     "square_root" keeps more digits in float32, and "parallel" has depth O(log T).
     """
-    system, y = prepare(system, y, length)
+    system, y = prepare(linear(system), y, length)
     return _filtered(_pass(system, y, method), y, length)
+
+
+def extended(
+    system: Nonlinear, y: Any, *, length: Any = None, iterations: int = 1, direct: bool = False
+) -> Filtered:
+    """The extended filter, in discrete or continuous time. See `kalman` and `Extended`."""
+    system, y = prepare(system, y, length)
+    return _filtered(_pass(system, y, Extended(iterations, direct)), y, length)
+
+
+def unscented(
+    system: Nonlinear,
+    y: Any,
+    *,
+    length: Any = None,
+    alpha: float = 1.0,
+    beta: float = 0.0,
+    kappa: float = 0.0,
+) -> Filtered:
+    """The unscented filter, by default with the cubature rule. See `kalman` and `Unscented`."""
+    system, y = prepare(system, y, length)
+    return _filtered(_pass(system, y, Unscented(alpha, beta, kappa)), y, length)
 
 
 def robust(
@@ -68,40 +92,58 @@ def robust(
     worst-case ratio (3) of prediction errors, priced by `weight` (the identity by default), to
     disturbances is below γ. Diffuse and wholly missing periods are outside that guarantee.
     """
-    system, y = prepare(system, y, length)
+    system, y = prepare(linear(system), y, length)
     return _filtered(
         partial(run, choose(system, y, *caution(system, gamma, weight)), system, y), y, length
     )
 
 
 def loglik(
-    system: LinearGaussian,
+    system: LinearGaussian | Nonlinear,
     y: Any,
     gamma: Any = None,
     *,
     weight: Any = None,
-    method: Method = "standard",
+    method: Method | Approximation = "standard",
 ) -> Float[Array, ""]:
     """The log-likelihood, or the minimax criterion at `gamma`, with nothing stored per period.
 
-    It is -∞ if the filter fails; `kalman` or `robust` then gives the reason.
+    It is -∞ if the filter fails; `kalman` or `robust` then gives the reason. For a nonlinear
+    system the method is `Extended()`, which is the standard one, or `Unscented()`.
     """
     system, y = prepare(system, y)
     if gamma is None:
         return _pass(system, y, method)().loglik
     if method != "standard":
         raise InputError("The minimax filter has the standard method alone.")
+    system = linear(system)
     return run(choose(system, y, *caution(system, gamma, weight)), system, y).loglik
 
 
-def check_method(method: Method, system: LinearGaussian) -> None:
+def linear(system: LinearGaussian | Nonlinear) -> LinearGaussian:
+    if isinstance(system, Nonlinear):
+        raise InputError("This needs a linear system. Use `extended` or `unscented`.")
+    return system
+
+
+def approximation(method: Any) -> Approximation:
+    if method != "standard" and not isinstance(method, Approximation):
+        raise InputError(f"method is {method!r}; a nonlinear system takes Extended or Unscented.")
+    return method if isinstance(method, Approximation) else Extended()
+
+
+def check_method(method: Any, system: LinearGaussian) -> None:
     if method not in get_args(Method):
         raise InputError(f"method is {method!r}; choose from {listing(get_args(Method))}.")
     if method == "parallel" and system.diffuse is not None:
         raise InputError("The parallel method needs a proper start: give initial_cov, not diffuse.")
 
 
-def _pass(system: LinearGaussian, y: Float[Array, "time n"], method: Method) -> Callable[..., Run]:
+def _pass(system: LinearGaussian | Nonlinear, y: Array, method: Any) -> Callable[..., Run]:
+    if isinstance(system, Nonlinear):
+        return partial(run, Approximate(approximation(method), system), system, y)
+    if isinstance(method, Approximation):
+        raise InputError("That filter is for a `Nonlinear` system. On this one, use `kalman`.")
     check_method(method, system)
     if method == "parallel":
         return partial(parallel.run, Kalman(), system, y)

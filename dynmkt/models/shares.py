@@ -1,0 +1,338 @@
+"""Sales or shares that saturate, in continuous time: Naik (2015), equations 2.15 to 2.21."""
+
+import abc
+import itertools
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, listing, one_of, whole
+from dynmkt.models.inputs import Inputs
+from dynmkt.models.model import names
+from dynmkt.models.nonlinear import NonlinearModel
+from dynmkt.models.parameter import Parameter
+from dynmkt.models.response import Response
+from dynmkt.models.state import State
+from dynmkt.systems import Nonlinear
+
+_OWN = ("decay", "synergy", "obs_var", "state_var", "headroom")
+_DRIVE, _SIZE, _SHIFT = "\0drive", "\0size", "\0shift"  # no parameter's names
+
+
+def _root(room: Array, size: Any) -> Array:
+    """√room, which runs straight through zero so that a state beyond the size is pulled back."""
+    return room / jnp.sqrt(jnp.maximum(room, 1e-4 * size))
+
+
+class Share(NonlinearModel):
+    """Each outcome is a level S that moves as dS = rate dt + dW, plus controls and noise.
+
+    Var dW is state_var · dt. Spend runs at a steady rate over its period, and controls are measured
+    from their means. S starts about the outcome's mean, with three times its standard deviation.
+
+    Attributes:
+        size: The most that S can be: 1 for a share, 100 for a percentage, or None to estimate it.
+        gap: For unevenly spaced rows, the column of the time since the row before.
+        substeps: The Runge-Kutta steps in each period. Keep them above the rate at which S adjusts.
+    """
+
+    size: float | None = eqx.field(default=1.0, kw_only=True)
+    gap: str | None = eqx.field(default=None, kw_only=True)
+    substeps: int = eqx.field(default=4, kw_only=True)
+
+    def __post_init__(self) -> None:
+        added = (*self._rivals, *names(self.gap))
+        self.controls = (*(c for c in names(self.controls) if c not in added), *added)
+
+    def __check_init__(self) -> None:
+        whole("substeps", self.substeps, 1)
+        if self.size is not None and not 0 < self.size < np.inf:
+            raise InputError(f"size is {self.size!r}; it must be positive, or None.")
+        if self.log or not self.media:
+            raise InputError(f"{type(self).__name__} needs some media, and takes no log.")
+        if self.gap is not None and self.lag:
+            raise InputError("A lag counts rows, and these are unevenly spaced.")
+
+    @abc.abstractmethod
+    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+        """dS/dt. `push` is effect · g(spend) for each medium and then each rival."""
+
+    @property
+    def _rivals(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def _room_power(self) -> float:
+        """The power of the room left, size - S, that advertising acts on."""
+        return 1.0
+
+    def _further(self) -> list[Parameter]:
+        starts = (0.02, 0.1, 0.4)
+        return [Parameter("decay", lower=0.0, units=self._per_time(), starts=starts)]
+
+    @property
+    def clock(self) -> str | None:
+        return self.gap
+
+    @property
+    def warm_up(self) -> int:
+        return 1
+
+    @property
+    def _spenders(self) -> tuple[str, ...]:
+        return self.media + self._rivals
+
+    @property
+    def _beside(self) -> list[tuple[str, str]]:
+        controls = [c for c in self.drivers if c not in self._spenders]
+        return list(itertools.product(self.outcomes, controls))
+
+    def _per_time(self, power: float = -1.0) -> dict[str, float]:
+        return {} if self.gap is None else {self.gap: power}
+
+    def _each(self, name: str, y: str) -> str:
+        return name if len(self.outcomes) == 1 else f"{name}[{y}]"
+
+    def effect(self, column: str, y: str | None = None) -> str:
+        if y is not None and len(self.outcomes) > 1:
+            return f"effect[{y},{column}]"
+        return f"effect[{column}]" if column in _OWN else column
+
+    def _push(self, name: str, column: str) -> Parameter:
+        power = self.response.power
+        units = {self.outcomes[0]: 1 - self._room_power, column: -power} | self._per_time(power - 1)
+        starts = (0.02, 0.15) if self._room_power == 1 else (0.1, 0.8)
+        return Parameter(name, lower=0.0, units=units, column=column, dynamic=False, starts=starts)
+
+    def parameters(self) -> list[Parameter]:
+        found = [self._push(self.effect(c), c) for c in self._spenders] + self._further()
+        for y, c in self._beside:
+            name, units = self.effect(c, y), {y: 1, c: -1}
+            found.append(Parameter(name, units=units, column=c, dynamic=False, starts=(0.0,)))
+        if self.size is None:
+            units = {self.outcomes[0]: 1}
+            found.append(Parameter("headroom", lower=0.0, units=units, starts=(2.0, 15.0)))
+        variance = partial(Parameter, lower=0.0, is_variance=True, starts=(0.03, 0.3))
+        for y in self.outcomes:
+            found.append(variance(self._each("obs_var", y), units={y: 2}))
+            found.append(variance(self._each("state_var", y), units={y: 2} | self._per_time()))
+        return found
+
+    def states(self) -> list[State]:
+        return [State(self._each("level", y)) for y in self.outcomes]
+
+    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+        return {"highest": float(np.max(y, initial=0, where=~np.isnan(y)))}
+
+    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+        if self.size is not None and np.nanmedian(y, axis=0).max() > self.size:
+            return (
+                f"The outcome is mostly above the size, {self.size:g}. Give size=100 for a "
+                "percentage, the market's size for sales, or size=None to estimate it."
+            )
+        if negative := [c for c in self._rivals if (inputs.columns[c] < 0).any()]:
+            return f"{listing(negative)} is a rival's spend, and cannot be negative."
+        return None
+
+    def _size(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
+        return inputs.facts["highest"] + params["headroom"] if self.size is None else self.size
+
+    def regressors(self, inputs: Inputs) -> dict[str, Any]:
+        found, (gap, usual) = super().regressors(inputs), (1.0, 1.0)
+        if self.gap is not None:
+            gap = jnp.where(inputs[self.gap] > 0, inputs[self.gap], jnp.inf)
+            usual = inputs.scale(self.gap)
+        for c in self._spenders:
+            scale = self.response_scale or inputs.scale(c) / usual
+            found[c] = self.response.apply(inputs.lagged(c, self.lag) / gap, scale)
+        return found
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+        x, periods = self.regressors(inputs), len(inputs.time)
+        shift = {y: jnp.zeros(periods) for y in self.outcomes}
+        for y, c in self._beside:
+            shift[y] += params[self.effect(c, y)] * (x[c] - inputs.mean(c))
+
+        def diagonal(values: Any) -> Array:
+            return jnp.diag(jnp.array(list(values)))
+
+        def rate(S: Array, values: Mapping[str, Any]) -> Any:
+            effects = jnp.array([values[self.effect(c)] for c in self._spenders])
+            return self.rate(S, values[_SIZE], effects * values[_DRIVE], values)
+
+        return Nonlinear(
+            transition=rate,
+            observation=_level,
+            state_cov=diagonal(params[self._each("state_var", y)] for y in self.outcomes),
+            obs_cov=diagonal(params[self._each("obs_var", y)] for y in self.outcomes),
+            initial_mean=jnp.array([inputs.mean(y) for y in self.outcomes]),
+            initial_cov=diagonal(9 * inputs.scale(y) ** 2 for y in self.outcomes),
+            params={**params, _SIZE: self._size(params, inputs)},
+            inputs={
+                _DRIVE: jnp.stack([x[c] for c in self._spenders], axis=1),
+                _SHIFT: jnp.stack(list(shift.values()), axis=1),
+            },
+            gaps=1.0 if self.gap is None else inputs[self.gap],
+            substeps=self.substeps,
+        )
+
+    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+        return {"market_size": self._size(params, inputs)} if self.size is None else {}
+
+    def _terms(self, response: Response, params: Mapping[str, Any]) -> Array:
+        """The effects, if spend passes through the curve that a closed form assumes."""
+        if self.response is not response:
+            raise InputError(f"The control of {type(self).__name__} needs response='{response}'.")
+        return jnp.array([params[self.effect(c)] for c in self._spenders])
+
+
+def _level(S: Array, values: Mapping[str, Any]) -> Array:
+    return S + values[_SHIFT]
+
+
+class VidaleWolfe(Share):
+    """dS/dt = Σ effect_i · u_i · (size - S) - decay · S: equation 2.15."""
+
+    response: Response = eqx.field(default=Response.LINEAR, converter=Response, kw_only=True)
+
+    def __check_init__(self) -> None:
+        self.check_one_outcome()
+
+    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+        return push.sum() * (size - S) - params["decay"] * S
+
+    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+        if len(effects := self._terms(Response.LINEAR, params)) > 1:
+            raise InputError("The Vidale-Wolfe control is for one medium. Use dm.plan.")
+        size = self._size(params, inputs)
+        return "vidale_wolfe", {"effect": effects[0], "decay": params["decay"], "size": size}
+
+
+class Duopoly(Share):
+    """dS/dt = β₁ g(u₁) (size - S) - β₂ g(u₂) S, where the rival holds the rest: equation 2.16.
+
+    Attributes:
+        rival: The column of the rival's spend, u₂.
+    """
+
+    rival: str = eqx.field(default="rival", kw_only=True)
+
+    def __check_init__(self) -> None:
+        self.check_one_outcome()
+
+    @property
+    def _rivals(self) -> tuple[str, ...]:
+        return (self.rival,)
+
+    def _further(self) -> list[Parameter]:
+        return []
+
+    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+        return push[:-1].sum() * (size - S) - push[-1] * S
+
+    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+        if len(effects := self._terms(Response.SQRT, params)) > 2:
+            raise InputError("The duopoly's equilibrium is for one medium. Use dm.plan.")
+        return "vidale_wolfe_duopoly", {"effect": effects, "size": self._size(params, inputs)}
+
+
+class Sethi(Share):
+    """dS/dt = (Σ effect_i · u_i + synergy √(u₁ u₂)) √(size - S) - decay · S: 2.19 and 2.20.
+
+    The effort u is g(spend), so that by default it costs its square. Two media have a synergy.
+    """
+
+    def __check_init__(self) -> None:
+        self.check_one_outcome()
+
+    @property
+    def _room_power(self) -> float:
+        return 0.5
+
+    def _further(self) -> list[Parameter]:
+        if len(self.media) != 2:
+            return super()._further()
+        units = dict(self._push("", self.media[0]).units)
+        units |= dict.fromkeys(self.media, -self.response.power / 2)
+        joint = Parameter("synergy", lower=0.0, units=units, dynamic=False, starts=(0.05,))
+        return [joint, *super()._further()]
+
+    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+        force = push.sum()
+        if len(self.media) == 2:
+            force += params["synergy"] * Response.SQRT.apply(params[_DRIVE].prod(), None)
+        return force * _root(size - S, size) - params["decay"] * S
+
+    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+        effects, size = self._terms(Response.SQRT, params), self._size(params, inputs)
+        terms = {"decay": params["decay"], "size": size, "start": jnp.clip(state[0], 0, size)}
+        if len(effects) > 2:
+            raise InputError("The Sethi control is for one medium or two. Use dm.plan.")
+        if len(effects) == 1:
+            return "sethi", terms | {"effect": effects[0]}
+        return "sethi_two_media", terms | {"effect": effects, "synergy": params["synergy"]}
+
+
+class Brands(Share):
+    """dS_i/dt = β_i u_i √(size - S_i) - Σ_j rivalry_ij u_j √(size - S_j): equation 2.21.
+
+    `y` has each brand's share, with your own first, and `media` your spend. The noises are
+    independent, so standard errors are a little small if the shares add up exactly.
+
+    Attributes:
+        rivals: The spend of each other brand, in the order of `y`.
+        rivalry: "even" takes a brand's gains equally from the others. "free" estimates
+            rivalry[i,j], what brand i loses to the spend in column j.
+    """
+
+    rivals: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    rivalry: str = eqx.field(default="even", kw_only=True)
+
+    def __check_init__(self) -> None:
+        one_of("rivalry", self.rivalry, ("even", "free"))
+        if len(self.media) != 1 or not 0 < len(self.rivals) == len(self.outcomes) - 1:
+            raise InputError(
+                "Give two or more brands' shares as y, the first one's spend as media, and one "
+                "column for each of the others as rivals."
+            )
+
+    @property
+    def _rivals(self) -> tuple[str, ...]:
+        return names(self.rivals)
+
+    @property
+    def _room_power(self) -> float:
+        return 0.5
+
+    def _further(self) -> list[Parameter]:
+        pairs = itertools.permutations(range(len(self.outcomes)), 2)
+        return [
+            self._push(f"rivalry[{self.outcomes[i]},{self._spenders[j]}]", self._spenders[j])
+            for i, j in (pairs if self.rivalry == "free" else ())
+        ]
+
+    def _losses(self, params: Mapping[str, Any]) -> Array:
+        def loss(y: str, c: str) -> Any:
+            even = params[self.effect(c)] / len(self.rivals)
+            return even if self.rivalry == "even" else params[f"rivalry[{y},{c}]"]
+
+        return jnp.array(
+            [
+                [0 if i == j else loss(y, c) for j, c in enumerate(self._spenders)]
+                for i, y in enumerate(self.outcomes)
+            ]
+        )
+
+    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+        reach = _root(size - S, size)
+        return push * reach - jnp.sum(self._losses(params) * (params[_DRIVE] * reach)[None], axis=1)
+
+    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+        terms = {"effect": self._terms(Response.SQRT, params), "rivalry": self._losses(params)}
+        size = self._size(params, inputs)
+        return "nash", terms | {"size": size, "start": jnp.clip(state, 0, size), "cost": 1.0}

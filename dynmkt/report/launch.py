@@ -1,0 +1,90 @@
+"""A new product's diffusion and its drifting parameters, in words and tables."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import counted
+from dynmkt.report.findings import Findings
+from dynmkt.report.formats import Sheet, number, percent, span
+
+_FAR = 2000  # periods, beyond which a peak gets no date
+
+
+def _within(row: pd.Series) -> str:
+    interval = "given" if np.isnan(row.lower) else f"95% interval {span(row.lower, row.upper)}"
+    return f"{number(row.estimate, 3)} ({interval})"
+
+
+def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
+    """Subjects and statements, for a model of diffusion."""
+    if "peak_time" not in findings.quantities:
+        return
+    params, derived = (findings.rows(table, i) for table in (findings.params, findings.derived))
+    peak, wait, period = derived.loc["peak_time"], derived.loc["time_to_peak"], findings.period
+    yield (
+        "Market size",
+        f"The market's size is {_within(params.loc['market_size'])}, of which "
+        f"{percent(derived.loc['adopted', 'estimate'])} had adopted by the end of training.",
+    )
+    yield (
+        "Pace",
+        f"Per {period}, innovation p is {_within(params.loc['p'])} and imitation q is "
+        f"{_within(params.loc['q'])}.",
+    )
+    when = f", in the {period} of {findings.date_of(i, int(min(peak.estimate, _FAR)))}"
+    when *= bool(0 < peak.estimate < _FAR and period != "period")
+    stage = (
+        "has passed" if wait.upper <= 0 else "lies ahead" if wait.lower > 0 else "may have passed"
+    )
+    yield (
+        "Peak",
+        f"Season apart, adoption peaks {number(peak.estimate, 3)} {period}s after launch{when} "
+        f"(95% interval {span(peak.lower, peak.upper)}). The peak {stage}.",
+    )
+
+
+def forecast(
+    findings: Findings, tables: Mapping[str, pd.DataFrame], i: int
+) -> Iterator[tuple[str, str]]:
+    if "peak_time" in findings.quantities:
+        rows = findings.rows(findings.first_outcome(tables["forecast"]), i)
+        last, ahead = rows.iloc[-1], counted(len(rows), findings.period)
+        yield (
+            "Forecast",
+            f"Over the next {ahead}, {findings.outcomes[0]} comes to about "
+            f"{number(rows['mean'].sum(skipna=False), 3)}. The last of them has "
+            f"{number(last['mean'], 3)} (95% interval {span(last.lower, last.upper)}).",
+        )
+
+
+def overview(findings: Findings) -> Iterator[tuple[str, str]]:
+    if "peak_time" in findings.quantities:
+        ends = (findings.wide(findings.derived, end)["time_to_peak"] for end in ("upper", "lower"))
+        past, before = (next(ends) <= 0).sum(), (next(ends) > 0).sum()
+        yield (
+            "Peak",
+            f"The peak has passed in {past:,} series, lies ahead in {before:,} and is unclear in "
+            f"{findings.ok.sum() - past - before:,}. Before it, a market's size is poorly determined.",
+        )
+
+
+def sheets(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> Iterator[Sheet]:
+    """The paper's check of the random walk, and the methods' validation, if they are at hand."""
+    if "random_walk" in tables:
+        rows = [
+            [str(name), number(row.ratio, 2), "accepted" if row.accepted else "doubtful"]
+            for name, row in findings.rows(tables["random_walk"], i).iterrows()
+        ]
+        yield Sheet(["Random walk", "Steps' variance over errors'", ""], rows, (0, 2))
+    if "validation" in tables:
+        rows = [
+            [
+                str(name) + ("" if np.isnan(row.degree) else f", degree {row.degree:.0f}"),
+                number(row.error, 3),
+                "used" if row.chosen else "",
+            ]
+            for name, row in findings.rows(tables["validation"], i).iterrows()
+        ]
+        yield Sheet(["Paths", "Rolling error, %", ""], rows, (0, 2))

@@ -1,0 +1,125 @@
+"""Parameters that drift, by joining the state: Kolsarici and Vakratsas (2015), equation 11."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Var
+from jaxtyping import Array, Float
+
+from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.systems.nonlinear import Function, Nonlinear
+
+
+class Drift(NamedTuple):
+    """How one parameter moves. It starts about its value in the system's `params`.
+
+    Attributes:
+        variance: That of its steps, per period or per unit of time. Zero makes it a constant.
+        initial_variance: That of its first value.
+        reversion: The rate at which it returns to `mean`. Zero makes it a random walk.
+        mean: By default, its value in `params`.
+        log: Its logarithm is the state, so that it stays positive. Both variances are
+            then those of the logarithm.
+    """
+
+    variance: Any = 0.0
+    initial_variance: Any = 0.0
+    reversion: Any = 0.0
+    mean: Any = None
+    log: bool = False
+
+
+class _Reading(eqx.Module):
+    """A function of the old state, which finds some of its parameters at the end of the new."""
+
+    function: Function
+    logs: tuple[tuple[str, bool], ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array, values: Mapping[str, Any]) -> Any:
+        m = len(x) - len(self.logs)
+        own = {n: jnp.exp(x[i]) if log else x[i] for i, (n, log) in enumerate(self.logs, m)}
+        return self.function(x[:m], {**values, **own})
+
+
+class _Moving(eqx.Module):
+    reading: _Reading
+    reversion: Float[Array, " k"]
+    mean: Float[Array, " k"]
+    continuous: bool = eqx.field(static=True)
+
+    def __call__(self, x: Array, values: Mapping[str, Any]) -> Array:
+        own = x[len(x) - len(self.mean) :]
+        if self.continuous:
+            moved = self.reversion * (self.mean - own)
+        else:
+            moved = own + jnp.expm1(-self.reversion) * (own - self.mean)
+        return jnp.append(jnp.asarray(self.reading(x, values), x.dtype), moved)
+
+
+def drift(system: Nonlinear, drifts: Mapping[str, Drift]) -> Nonlinear:
+    """A system in which these parameters are further states, in this order.
+
+    In discrete time a move reads their values in the period before.
+    """
+    if not drifts:
+        return system
+    for name in drifts:
+        _check(system, name)
+    dtype, specs = system.initial_mean.dtype, drifts.values()
+
+    def column(values: Any) -> Array:
+        return jnp.stack([jnp.asarray(value, dtype) for value in values])
+
+    def joined(cov: Array, variances: Array) -> Array:
+        m, k, lead = cov.shape[-1], len(variances), [(0, 0)] * (cov.ndim - 2)
+        cov = jnp.pad(cov, [*lead, (0, k), (0, k)])
+        return cov + jnp.broadcast_to(jnp.diag(jnp.pad(variances, (m, 0))), cov.shape)
+
+    def state(name: str, value: Any) -> Array:
+        value = jnp.asarray(system.params[name] if value is None else value, dtype)
+        return jnp.log(value) if drifts[name].log else value
+
+    logs = tuple((name, bool(spec.log)) for name, spec in drifts.items())
+    pull = column(s.reversion for s in specs), column(state(n, s.mean) for n, s in drifts.items())
+    return Nonlinear(
+        transition=_Moving(_Reading(system.transition, logs), *pull, system.gaps is not None),
+        observation=_Reading(system.observation, logs),
+        state_cov=joined(system.state_cov, column(s.variance for s in specs)),
+        obs_cov=_Reading(system.obs_cov, logs) if callable(system.obs_cov) else system.obs_cov,
+        initial_mean=jnp.append(system.initial_mean, column(state(n, None) for n in drifts)),
+        initial_cov=joined(system.initial_cov, column(s.initial_variance for s in specs)),
+        params={name: value for name, value in system.params.items() if name not in drifts},
+        inputs=system.inputs,
+        gaps=system.gaps,
+        substeps=system.substeps,
+        reset=system.reset,
+        lead=system.lead,
+    )
+
+
+def _check(system: Nonlinear, name: str) -> None:
+    if name not in system.params:
+        raise InputError(
+            f"There is no parameter '{name}' to drift.{suggestion(name, system.params)} The "
+            f"system's are {listing(system.params) or 'none'}."
+        )
+    if jnp.ndim(system.params[name]):
+        raise InputError(f"'{name}' is an array. Give each number that drifts its own name.")
+
+    def means(value: Array) -> Any:
+        x, values = system.initial_mean, system.at(0).values | {name: value}
+        return system.transition(x, values), system.observation(x, values)
+
+    traced = jax.make_jaxpr(means)(jax.ShapeDtypeStruct((), system.initial_mean.dtype)).jaxpr
+    reached = set(traced.invars)
+    for step in traced.eqns:
+        if any(isinstance(v, Var) and v in reached for v in step.invars):
+            reached.update(step.outvars)
+    if not any(isinstance(v, Var) and v in reached for v in traced.outvars):
+        raise InputError(
+            f"'{name}' cannot drift: it enters neither the transition nor the observation's mean. "
+            "A filter of means and covariances learns nothing of a variance in its state."
+        )

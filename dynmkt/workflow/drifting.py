@@ -1,0 +1,159 @@
+"""What `dm.fit` returns for a model whose parameters are states."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data.panel import padded
+from dynmkt.errors import InputError, whole
+from dynmkt.forecasting import tracks
+from dynmkt.forecasting.accuracy import Z95
+from dynmkt.forecasting.rivals import METHODS, Rivals
+from dynmkt.report import text
+from dynmkt.workflow import export, scenarios, tables
+from dynmkt.workflow.result import Fit
+
+_QUIET = 0.1  # the ratio of variances below which the paper's check accepts the random walk
+
+
+class DriftingFit(Fit):
+    """A `Fit` whose forecasts extend the paths of the parameters that drift."""
+
+    _periods: int | None = None
+
+    def showing(self, periods: int | None) -> Self:
+        """The same fit, with a forecast of this many periods in its summary, JSON and report."""
+        whole("periods", 1 if periods is None else periods, 1)
+        shown = type(self)(self._study)
+        shown._periods = periods
+        return shown
+
+    def extending(self, paths: str, degree: int | None = None) -> Self:
+        """The same estimates, with another of `dm.fit`'s `paths` and `degree`."""
+        options = replace(self._study.options, paths=paths, degree=degree)
+        options.check(self.model)
+        return type(self)(replace(self._study, options=options)).showing(self._periods)
+
+    def parameter_paths(self, periods: int = 0) -> pd.DataFrame:
+        """Each extended parameter as the filter learnt it, and its forecast for `periods` more.
+
+        `lower` and `upper` are the filter's 95% band, which grows as a random walk's does. A
+        Chebyshev forecast also has the paper's band, which is no prediction interval.
+        """
+        whole("periods", periods, 0)
+        study, states = self._study, [self.model.states()[i] for i in self._places]
+        panel = scenarios.build(study, None, max(periods, 1), None)[0][None].panel
+        found = np.full((5, len(panel), len(states), panel.y.shape[1]), np.nan)
+        with study.options.arithmetic():
+            for i in study.fitted().tolist():
+                own = self._extended(self._rivals(i, panel), int(panel.length[i]), periods)
+                found[:, i, :, : own.shape[1]] = own.mT
+        with np.errstate(over="ignore"):
+            found = np.where(np.array([s.log for s in states])[:, None], np.exp(found), found)
+        names = ("estimate", "lower", "upper", "band_lower", "band_upper")
+        columns = dict(zip(names, found, strict=True))
+        columns["forecast"] = ~panel.before(panel.length)[:, None]
+        wanted = panel.before(panel.length + periods) & study.ok[:, None]
+        return tables.by_state(study, "parameter", [str(s.name) for s in states], wanted, columns)
+
+    def _extended(self, rivals: Rivals, origin: int, periods: int) -> np.ndarray:
+        method, track = rivals.choose(self._study.options.paths, origin), rivals.track
+        future = rivals.forecast(method, origin, padded(periods))[1][:periods]
+        middle = np.vstack([track.mean[:origin, rivals.places], future])
+        variance = np.maximum(np.diagonal(track.cov[:origin], axis1=1, axis2=2), 0)
+        later = variance[-1] + np.outer(np.arange(1, periods + 1), np.diagonal(track.step))
+        reach, paper = Z95 * np.vstack([variance, later]) ** 0.5, middle + np.nan
+        if method == "chebyshev":
+            paper[origin:] = rivals.reach(origin, periods)
+        return middle + np.array([0 * reach, -reach, reach, -paper, paper])
+
+    @cached_property
+    def validation(self) -> pd.DataFrame:
+        """Each method's mean absolute percentage error from rolling origins within the data."""
+        study, _ = self._study, self._places
+        errors, degrees = np.full((2, len(study.ok), len(METHODS)), np.nan)
+        chosen = np.zeros(errors.shape, bool)
+        with study.options.arithmetic():
+            for i in study.fitted().tolist():
+                rivals, origin = self._rivals(i, study.panel), int(study.panel.length[i])
+                errors[i] = [rivals.score(method, origin) for method in METHODS]
+                degrees[i, METHODS.index("chebyshev")] = rivals.degree(origin)
+                chosen[i, METHODS.index(rivals.choose(study.options.paths, origin))] = True
+        columns = {"error": errors, "degree": degrees, "chosen": chosen}
+        return tables.grid(study.panel.keys, {"method": METHODS}, columns)
+
+    @cached_property
+    def random_walk(self) -> pd.DataFrame:
+        """The paper's check: the variance of each path's steps over that of the one-step errors.
+
+        Each is relative to its own level. Under 0.1, the last value is accepted as the forecast.
+        """
+        study, states = self._study, [self.model.states()[i] for i in self._places]
+        means = study.chosen.run(tracks.track).mean[..., self._places]
+        actual, expected = study.outcomes[..., 0], study.chosen.band("one_step")[0][..., 0]
+        ratios = np.full((len(means), len(states)), np.nan)
+        for i in study.fitted():
+            used = np.s_[min(6, study.panel.train[i] // 4) : study.panel.train[i]]
+            level = np.where([s.log for s in states], 1, np.mean(means[i, used] ** 2, axis=0))
+            misses = np.nanvar((actual - expected)[i, used]) / np.nanmean(actual[i, used] ** 2)
+            with np.errstate(all="ignore"):
+                steps = np.diff(means[i, used], axis=0).var(axis=0)
+                ratios[i] = np.where(steps > 0, steps / level / misses, 0)
+        axes = {"parameter": [str(s.name) for s in states]}
+        return tables.grid(study.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET})
+
+    def summary(self, key: Any = None) -> str:
+        """With the forecast and the checks of the paths, for one series or a few."""
+        found, ok = super().summary(key), self._study.ok
+        shown = np.flatnonzero(ok).tolist() if key is None else [self._position(key, False)]
+        if not ok[shown].any() or (key is None and len(ok) > text.IN_FULL):
+            return found
+        shown_tables = {name: self._exhibit(name, shown) for name in ("forecast", *self._further())}
+        return text.Text("\n\n".join([found, *text.ahead(self._findings(), shown_tables, shown)]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """With the default forecast, and any parameter paths and choice among methods."""
+        found, findings = super().to_dict(), self._findings()
+        names = ["forecast", *self._further()] if self._study.ok.any() else []
+        for name in names:
+            table = self._exhibit(name, [])
+            for i, series in enumerate(found["series"]):
+                own = findings.rows(table, i).reset_index() if self._study.ok[i] else None
+                series[name] = None if own is None else export.rows(dict(own.items()))
+        return found
+
+    @property
+    def _places(self) -> np.ndarray:
+        if not len(places := tracks.extended(self.model)):
+            raise InputError("No parameter of this model drifts, so there is no path to extend.")
+        return places
+
+    def _rivals(self, i: int, panel: Any) -> Rivals:
+        return self._study.chosen.rivals(i, panel)  # pyright: ignore[reportAttributeAccessIssue]
+
+    def _further(self) -> list[str]:
+        if not len(tracks.extended(self.model)):
+            return []
+        validated = self._study.options.paths in ("auto", "chebyshev")
+        return ["parameter_paths", "random_walk", *["validation"] * validated]
+
+    def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
+        if name == "parameter_paths":
+            return self._usual_paths
+        return self._usual_forecast if name == "forecast" else super()._exhibit(name, shown)
+
+    @cached_property
+    def _usual_forecast(self) -> pd.DataFrame:
+        return super()._exhibit("forecast", [])
+
+    @cached_property
+    def _usual_paths(self) -> pd.DataFrame:
+        return self.parameter_paths(self._usual_periods)
+
+    @property
+    def _usual_periods(self) -> int:
+        panel = self._study.panel
+        return self._periods or int(min(panel.calendar.horizon, 24, max(panel.length.max(), 4)))
