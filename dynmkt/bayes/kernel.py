@@ -91,13 +91,18 @@ class Sampler(eqx.Module):
         only = np.array([not p.is_variance for p in searched]) if self.method == "gibbs" else None
         count = _PROPOSALS if self.method == "metropolis" else 1
         count *= len(searched) > 0 and (only is None or bool(only.any()))
+        variances = np.array([p.is_variance for p in searched], bool)
+        trades = self.method == "metropolis" and variances.sum() > 1
         stale = self.target.student or self.method != "metropolis" or not count
 
-        def trial(held: tuple[Any, ...], xs: tuple[Array, Array]) -> tuple[Any, None]:
-            (z, regression, swept), (renews, key) = held, xs
-            keys, ratio = jax.random.split(key), 0.0
+        def trial(held: tuple[Any, ...], xs: tuple[Array, ...]) -> tuple[Any, None]:
+            (z, regression, swept), (renews, last, key) = held, xs
+            keys, ratio = jax.random.split(key, 3), 0.0
             if count:
                 proposal, ratio = moves.propose(keys[0], z, guide, only)
+                if trades:
+                    proposal = jnp.where(last, moves.trade(keys[2], z, variances), proposal)
+                    ratio = jnp.where(last, 0, ratio)
                 z = jnp.where(renews, z, proposal)
             found = self.target.regression(z, data, chain.weights)
             new = z, found, selection.sweep(found, chain.included)
@@ -108,7 +113,8 @@ class Sampler(eqx.Module):
             return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, held), None
 
         held = chain.z, chain.regression, selection.sweep(chain.regression, chain.included)
-        xs = jnp.arange(count + stale) < stale, jax.random.split(key, count + stale)
+        turns = jnp.arange(count + stale + trades)
+        xs = turns < stale, turns == count + stale, jax.random.split(key, len(turns))
         return lax.scan(trial, held, xs)[0]
 
 

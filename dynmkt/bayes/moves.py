@@ -14,6 +14,7 @@ from dynmkt.systems.linalg import matmul, matvec
 POOL = 192
 _TAILS = 5
 _DEPTH = 7
+_TRADE = 3.0
 
 
 class Guide(NamedTuple):
@@ -68,6 +69,17 @@ def propose(
     fresh = centres[(u[1] * len(centres)).astype(int)] + width * step / jnp.mean(extra**2) ** 0.5
     walk = jnp.where(u[0] < 0.85, single, z + size * step / d**0.5)
     return jnp.where(u[0] < 0.7, fresh, walk), jnp.where(u[0] < 0.7, density(z) - density(fresh), 0)
+
+
+def trade(key: PRNGKeyArray, z: Float[Array, " d"], variances: np.ndarray) -> Float[Array, " d"]:
+    """A symmetric proposal that shares out two variances anew, and about keeps their sum.
+
+    The data often fix that sum alone, and the ridge is too sharply bent for other moves.
+    """
+    keys = jax.random.split(key)
+    pair = jax.random.permutation(keys[0], jnp.asarray(np.flatnonzero(variances)))[:2]
+    gap = z[pair[0]] - z[pair[1]] + _TRADE * jax.random.normal(keys[1], (), z.dtype)
+    return z.at[pair].set(jax.nn.logsumexp(z[pair]) + jax.nn.log_sigmoid(jnp.stack([gap, -gap])))
 
 
 def nuts(

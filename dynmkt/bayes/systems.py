@@ -70,7 +70,9 @@ def _proper(model: Model, system: LinearGaussian, inputs: Inputs, basis: Array) 
     if any(state.level for state in states):
         z, level = now.design[0], jnp.array([state.level for state in states], mean.dtype)
         level /= z @ level
-        mean += level * (basis[0, 0] - now.obs_intercept[0] - z @ mean)
+        usual, room = jnp.nanmedian(basis[:5, 0]), 2 * inputs.scale(model.outcomes[0])
+        first = jnp.clip(basis[0, 0], usual - room, usual + room)  # in case it is an outlier
+        mean += level * (first - now.obs_intercept[0] - z @ mean)
         if any(state.column for state in states):
             w = jnp.where(np.array([state.column is not None for state in states]), z, 0)
             shared = matvec(cov, w) - level * (w @ matvec(cov, w)) / 2

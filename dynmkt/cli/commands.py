@@ -109,7 +109,7 @@ def forecast(args: Namespace) -> int:
     if args.future is None and args.periods is None:
         raise InputError("Give --future FILE or --periods N.")
     _check_out(args, args.future)
-    result = _load(args.saved)
+    result = workflow.load(args.saved)
     table = result.forecast(
         None if args.future is None else _read(args.future, args),
         periods=args.periods,
@@ -131,7 +131,7 @@ def plan(args: Namespace) -> int:
     passed += ("max_risk", "frontier", "discount", "asymmetry", "horizon")
     future = None if args.future is None else _read(args.future, args)
     found = workflow.plan(
-        _load(args.saved), future=future, **{name: getattr(args, name) for name in passed}
+        workflow.load(args.saved), future=future, **{name: getattr(args, name) for name in passed}
     )
     print(
         json.dumps(found.to_dict(), allow_nan=False) if args.json else found.summary(), flush=True
@@ -139,10 +139,6 @@ def plan(args: Namespace) -> int:
     if args.out is not None:
         found.write(args.out)
     return 0
-
-
-def _load(saved: str) -> workflow.Fit:
-    return workflow.load(Path(saved, "fit.dynmkt") if Path(saved).is_dir() else saved)
 
 
 def _read(path: str, args: Namespace) -> pd.DataFrame:

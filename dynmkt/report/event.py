@@ -1,6 +1,7 @@
 """The effect of an event, in words."""
 
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,25 @@ from dynmkt.report.formats import number, span
 from dynmkt.report.text import Text
 
 _LISTED = 20
-CAVEAT = (
-    "The gap is the event's effect only if nothing else changed at the same time, and the event "
-    "did not move the inputs."
-)
+
+
+def basis(without: Mapping[str, float]) -> str:
+    """What the counterfactual assumes."""
+    held = " and ".join(f"{name} at {number(level)}" for name, level in without.items())
+    return f"The counterfactual holds {held}. " * bool(without) + (
+        "The gap is the event's effect only if nothing else changed at the same time, and the "
+        f"event did not move the {'other ' * bool(without)}inputs."
+    )
+
+
+def overview(findings: Findings, totals: pd.DataFrame) -> str:
+    rows = findings.first_outcome(totals).dropna(subset="effect")
+    up, down = (rows["effect_lower"] > 0).sum(), (rows["effect_upper"] < 0).sum()
+    return (
+        f"The outcome is clearly higher than expected in {up:,} series, clearly lower in {down:,} "
+        f"and unclear in {len(rows) - up - down:,}. One in twenty would be clear by chance. The "
+        f"gaps add up to {number(rows['effect'].sum())}."
+    )
 
 
 def statement(findings: Findings, effects: pd.DataFrame, totals: pd.DataFrame, i: int) -> str:
@@ -30,8 +46,10 @@ def statement(findings: Findings, effects: pd.DataFrame, totals: pd.DataFrame, i
         else "A gap of this size could be chance."
     )
     share = f", or {row.relative:+.1%}" if np.isfinite(row.relative) else ""
+    periods = counted(count := len(dates.get_level_values(0).unique()), findings.period)
+    periods = f"the {row.periods:.0f} observed of {periods}" if row.periods < count else periods
     return (
-        f"Over {counted(int(row.periods), findings.period)} from {first}, {findings.outcomes[0]} "
+        f"Over {periods} from {first}, {findings.outcomes[0]} "
         f"came to {number(row.actual)} against an expected {number(row.counterfactual)}. The gap "
         f"is {number(row.effect)} (95% interval {span(row.effect_lower, row.effect_upper)})"
         f"{share}. {sure}"
@@ -45,4 +63,4 @@ def summary(findings: Findings, effects: pd.DataFrame, totals: pd.DataFrame) -> 
         for i in range(min(count, _LISTED))
     ]
     parts += [f"The table of totals has {count - _LISTED:,} more series."] * (count > _LISTED)
-    return Text("\n\n".join(textwrap.fill(part, 100) for part in [*parts, CAVEAT]))
+    return Text("\n\n".join(textwrap.fill(part, 100) for part in [*parts, effects.attrs["basis"]]))

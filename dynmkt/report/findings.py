@@ -1,7 +1,7 @@
 """The tables that every kind of report is drawn from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,12 @@ class Findings:
     accuracy: pd.DataFrame
     diagnostics: pd.DataFrame
     notes: pd.DataFrame
+    event: str = ""  # what its counterfactual assumes, if the later periods are an event's
+
+    def of_event(self, basis: str) -> "Findings":
+        """The periods after an event test nothing, so their accuracy is left out."""
+        samples = self.inner(self.accuracy).index.get_level_values(1)
+        return replace(self, event=basis, holdout=0, accuracy=self.accuracy[samples == "in_sample"])
 
     @property
     def ok(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dynmkt import __version__
-from dynmkt.report import event, launch, plots, text, words
+from dynmkt.report import launch, plots, text, words
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
 from dynmkt.report.proposal import Proposal
@@ -63,6 +63,12 @@ def _image(figure: Figure) -> str:
 
 def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
     columns: dict[str, Any] = {}
+    if findings.event:
+        gaps = findings.first_outcome(tables["impact_totals"])
+        columns["Gap"] = [
+            (f"{number(v, 3)} ({span(low, high)})" if np.isfinite(v) else "-", v)
+            for v, low, high in gaps[["effect", "effect_lower", "effect_upper"]].to_numpy()
+        ]
     if "returns" in tables:
         returns = findings.first_outcome(tables["returns"])
         average, lower, upper = (
@@ -76,6 +82,11 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
     estimates = findings.wide(findings.params, "estimate")
     numbers = {name: estimates[name] for name in findings.headline}
     numbers["MAPE, %"] = findings.score("mape")
+    if findings.sampling:
+        chances = findings.wide(findings.params, "inclusion")
+        own = {c: chances[findings.effects[c]] for c in findings.media if c in findings.effects}
+        numbers |= {f"Included: {c}": values for c, values in own.items() if values.notna().any()}
+        numbers["R-hat"] = findings.series["r_hat"]
     columns |= {name: [(number(v, 3), v) for v in values] for name, values in numbers.items()}
     methods = findings.methods.tolist()
     count = min(len(methods), _MOST_CELLS // (len(columns) + 2))
@@ -101,7 +112,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     horizon = tables["returns"]["horizon"].iloc[0] if "returns" in tables else 0
     known = "" if findings.sampling else " Any 95% intervals take the estimates as known."
     captions = {
-        "impact": ("The event", f"With 95% intervals. {event.CAVEAT}"),
+        "impact": ("The event", f"With 95% intervals. {findings.event}"),
         "predictions": (
             "Predictions and forecast",
             "Each prediction uses only the outcomes before it. "
@@ -155,7 +166,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     return {
         "name": findings.label(i),
         "results": list(words.results(findings, tables, i)),
-        "doubts": list(words.doubts(findings, i, "impact" in tables)),
+        "doubts": list(words.doubts(findings, i)),
         "figures": figures,
         "verdict": text.verdict(findings, i),
         "tables": [*text.detail_tables(findings, i), *launch.sheets(findings, tables, i)],

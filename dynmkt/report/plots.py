@@ -201,8 +201,10 @@ def _by_channel(
     figure, axes = _panels(len(channels), 2.2 if len(channels) <= 4 else 1.6)
     for ax, (name, rows) in zip(axes, channels, strict=True):
         ax.set_title(_name(name))
-        if rows["effect"].isna().all():
-            ax.text(0.5, 0.5, "not estimable", ha="center", transform=ax.transAxes)
+        excluded = (rows[["lower", "upper"]] == 0).all(axis=None)
+        if excluded or rows["effect"].isna().all():
+            reason = "probably no effect" if excluded else "not estimable"
+            ax.text(0.5, 0.5, reason, ha="center", transform=ax.transAxes)
             ax.set_axis_off()
             continue
         _band(ax, x(rows), rows, "effect", BLUE)
@@ -363,6 +365,7 @@ def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:
             ax.set_title(_name(name))
             ax.xaxis.set_major_formatter(FuncFormatter(_short))
             ax.xaxis.set_major_locator(MaxNLocator(4))
+            ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         figure.supylabel("Series", size=11)
     return figure
 

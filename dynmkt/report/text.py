@@ -66,7 +66,7 @@ def heading(findings: Findings) -> str:
         text += f" {findings.ok.sum():,} of {len(findings.ok):,} series fitted."
     if findings.holdout:
         text += f" Held out for testing: the last {counted(findings.holdout, findings.period)}."
-    return text
+    return text + " It is trained on the periods before the event." * bool(findings.event)
 
 
 def verdict(findings: Findings, i: int) -> str:
@@ -231,6 +231,7 @@ def _digest(findings: Findings) -> Iterator[str]:
         )
     if ok.any():
         yield _spread(findings)
+        yield from _chances(findings)
         accuracy = findings.inner(findings.accuracy)
         levels = accuracy.groupby(level=list(range(accuracy.index.nlevels)), sort=False)
         typical = levels.median().assign(coverage=levels["coverage"].mean())
@@ -266,6 +267,14 @@ def _spread(findings: Findings) -> str:
     return columns(["Across series", "10%", "Median", "90%", "Interval > 0", "Interval < 0"], rows)
 
 
+def _chances(findings: Findings) -> Iterator[str]:
+    if findings.sampling and len(
+        (found := findings.wide(findings.params, "inclusion").dropna(axis=1, how="all")).columns
+    ):
+        rows = [[str(n), percent(p.median()), f"{(p > 0.5).sum():,}"] for n, p in found.items()]
+        yield columns(["Inclusion", "Median", "Series above 50%"], rows)
+
+
 def _listing(findings: Findings) -> str:
     estimates = findings.wide(findings.params, "estimate")
     bounded = pd.DataFrame() if findings.sampling else findings.wide(findings.params, "at_bound")
@@ -276,7 +285,7 @@ def _listing(findings: Findings) -> str:
     shown = [
         name
         for name in estimates
-        if not re.search("_var$|^intercept$|^season_", str(name))
+        if not re.search("_var$|^intercept$|^start$|^season_", str(name))
         or name in findings.effects.values()
     ][:5]
     rows = []

@@ -16,6 +16,7 @@ ASSOCIATION = (
     "as in an experiment, and not in step with expected demand."
 )
 _POOR_MAPE, _POOR_COVERAGE = 20, 0.8
+_RARE = 0.05  # a probability of inclusion
 _TECHNICAL = ("conservative", "non_normal")
 
 
@@ -28,6 +29,12 @@ def _half_lives(names: pd.Index) -> Iterator[tuple[str, str]]:
     for name in names:
         if match := re.fullmatch(r"half_life(?:\[(.*)\])?", name):
             yield name, "How long it lasts" + (f" ({match[1]})" if match[1] else "")
+
+
+def _length(findings: Findings, time: float) -> str:
+    return (
+        findings.time_unit if (size := number(time, 2)) == "1" else f"{size} {findings.time_unit}s"
+    )
 
 
 def results(
@@ -49,6 +56,13 @@ def results(
         low, high = row.average_lower, row.average_upper
         if np.isnan(row.average):
             yield str(channel), "Its effect cannot be estimated from these data."
+            continue
+        if chances.get(channel, 1) < _RARE:
+            chance = "under 1%" if chances[channel] < 0.01 else percent(chances[channel])
+            yield (
+                str(channel),
+                f"It probably has no effect: the chance that it matters is {chance}.",
+            )
             continue
         sure = (
             "It clearly helps."
@@ -73,10 +87,11 @@ def results(
         named = ", ".join(f"{name} ({percent(others[name])})" for name in likely)
         yield "Other inputs", f"More likely than not to matter: {named or 'none'}."
     derived = findings.rows(findings.derived, i)
-    for name, subject in _half_lives(derived.index):
+    unlikely = findings.media and all(chances.get(c, 1) < 0.5 for c in findings.media)
+    for name, subject in () if unlikely else _half_lives(derived.index):
         life, low, high = derived.loc[name]
         interval = "" if np.isnan(low) else f" (95% interval {span(low, high, 2)})"
-        text = f"An effect halves every {number(life, 2)} {findings.time_unit}s{interval}."
+        text = f"An effect halves every {_length(findings, life)}{interval}."
         text = f"No effect is seen beyond its first {findings.period}." if life == 0 else text
         if not np.isnan(life):
             yield subject, "No fading is seen." if np.isinf(life) else text
@@ -101,6 +116,8 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
         if "returns" in tables
         else pd.DataFrame()
     )
+    if findings.event:
+        yield "The event", event.overview(findings, tables["impact_totals"])
     for channel, rows in returns.groupby(level=0, sort=False):
         known = rows.dropna(subset="average")
         if not len(known):
@@ -121,8 +138,8 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
     yield from launch.overview(findings)
     derived = findings.wide(findings.derived, "estimate")
     for name, subject in _half_lives(derived.columns):
-        life = number(derived[name].median(), 2)
-        yield subject, f"In the median series an effect halves every {life} {findings.time_unit}s."
+        life = _length(findings, derived[name].median())
+        yield subject, f"In the median series an effect halves every {life}."
     sample = "in the holdout" if findings.holdout else "on the data used to fit"
     mape = pd.Series(findings.score("mape")).median()
     yield (
@@ -136,9 +153,9 @@ def _poor(findings: Findings) -> np.ndarray:
     return (findings.score("mape") > _POOR_MAPE) | (findings.score("coverage") < _POOR_COVERAGE)
 
 
-def doubts(findings: Findings, i: int, has_event: bool) -> Iterator[str]:
+def doubts(findings: Findings, i: int) -> Iterator[str]:
     """Reasons to doubt one series' results."""
-    if findings.holdout and not has_event and _poor(findings)[i]:
+    if findings.holdout and _poor(findings)[i]:
         yield "Accuracy in the holdout is poor, so the model misses something that matters."
     yield from (
         text
@@ -148,9 +165,11 @@ def doubts(findings: Findings, i: int, has_event: bool) -> Iterator[str]:
 
 
 def general_doubts(findings: Findings, many: bool) -> Iterator[str]:
-    if findings.media or findings.controls:
+    if findings.media:
         yield ASSOCIATION
-    if not findings.holdout:
+    if findings.event:
+        yield findings.event
+    elif not findings.holdout:
         yield "No periods were held out, so accuracy on new data is untested."
     elif many and (poor := int(_poor(findings).sum())):
         yield (

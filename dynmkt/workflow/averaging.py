@@ -11,7 +11,7 @@ import numpy as np
 from dynmkt.bayes import chains, mixing, predictive
 from dynmkt.control import planning
 from dynmkt.data.panel import Note, Panel
-from dynmkt.errors import counted
+from dynmkt.errors import counted, listing
 from dynmkt.estimation import draws as drawing
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
@@ -20,6 +20,7 @@ from dynmkt.workflow import sampling
 from dynmkt.workflow.study import Study, View
 
 _ENDS = (0.025, 0.975)
+_FEW = 20
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,7 @@ class Average(View):
                 np.nansum(self.params["inclusion"], axis=1),
             ),
         }
+        found["kappa"] = np.nan
         return super().summary | {k: np.where(self.study.ok, v, np.nan) for k, v in found.items()}
 
     def cautions(self) -> Iterator[Note]:
@@ -111,6 +113,18 @@ class Average(View):
         for i in np.flatnonzero(divergences > 0.01 * self._draws.diverged[0].size).tolist():
             text = f"The sampler diverged in {counted(int(divergences[i]), 'draw')}"
             yield Note(i, "diverged", f"{text}, so it may have missed a part of the posterior.")
+
+    def remarks(self) -> Iterator[Note]:
+        kept = len(chains.thinned(*self._draws.params.shape[1:3])[0])
+        columns = np.array([p.column for p in self.study.model.parameters()], object)
+        rare = (self.params["inclusion"] * kept < _FEW) & np.isin(columns, self.study.model.media)
+        for i in np.flatnonzero(rare.any(axis=1)).tolist():
+            yield Note(
+                i,
+                "rare",
+                f"The returns and contributions of {listing(columns[rare[i]])} rest on under {_FEW} "
+                f"of the {kept} draws behind them. Read them as about zero, whatever their sign.",
+            )
 
     @cached_property
     def derived(self) -> dict[str, np.ndarray]:

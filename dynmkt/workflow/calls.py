@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, Literal
 
 from dynmkt.data.panel import build
@@ -175,11 +176,12 @@ def _study(model: Model, data: Any, spend: Any, options: Options, progress: bool
 
 
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
-    """Open a saved fit or posterior. Nothing is refitted, and nothing in the file is run.
+    """Open a saved fit or posterior, or its folder. Nothing is refitted, or run from the file.
 
     `model` is needed only for your own model, if its class is not yet defined or its fields are
     not plain values.
     """
+    path = Path(path, "fit.dynmkt") if Path(path).expanduser().is_dir() else path
     return _shown(storage.unpack(path, model))
 
 

@@ -1,10 +1,13 @@
 """`dm.impact`: the effect of a campaign or an event."""
 
 import html
+import math
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -97,8 +100,9 @@ def impact(
         if name not in model.drivers:
             hint = suggestion(name, model.drivers)
             raise InputError(f"'{name}' is no input.{hint} They are {listing(model.drivers)}.")
-        if not np.isfinite(level) or (level < 0 and name in model.media):
-            raise InputError(f"'{name}' cannot be held at {level}.")
+        least = 0 if name in model.media else -math.inf
+        if not (isinstance(level, Real) and math.isfinite(level) and least <= float(level)):
+            raise InputError(f"'{name}' cannot be held at {level!r}.")
     whole = build(records, model, settings.gaps)
     train = _count(whole, start, "start")
     stop = whole.length if end is None else _count(whole, end, "end")
@@ -121,9 +125,10 @@ def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:
         if panel.calendar.tick == "number":
             value: Any = float(moment)
         else:
-            value = np.datetime64(
-                moment.isoformat()[:10] if hasattr(moment, "isoformat") else str(moment)
-            )
+            text = moment.isoformat()[:10] if hasattr(moment, "isoformat") else str(moment)
+            if not re.match(r"\d{4}-\d\d-\d\d", text):  # NumPy would take a month, or any year
+                raise ValueError
+            value = np.datetime64(text)
     except (TypeError, ValueError):
         kind = "a period number" if panel.calendar.tick == "number" else "a date such as 2024-03-31"
         raise InputError(f"{name} is {moment!r}; give {kind}.") from None
@@ -151,4 +156,6 @@ def _gaps(study: Study, stop: np.ndarray, without: Mapping[str, float]) -> tuple
     table = tables.grid(panel.keys, {"outcome": study.model.outcomes}, totals)
     if len(study.model.outcomes) == 1:
         table = tables.grid(panel.keys, {}, {name: values[:, 0] for name, values in totals.items()})
-    return tables.over_time(study, during, {"actual": actual} | by_date), table
+    effects = tables.over_time(study, during, {"actual": actual} | by_date)
+    effects.attrs["basis"] = event.basis(without)
+    return effects, table

@@ -17,7 +17,7 @@ _ENTWINED = 0.95  # the correlation between two estimates beyond which neither s
 
 def collect(study: Study) -> list[Note]:
     """Every note, by series."""
-    found = [*study.panel.notes, *_warnings(study), *_remarks(study)]
+    found = [*study.panel.notes, *_warnings(study), *_remarks(study), *study.chosen.remarks()]
     return sorted(found, key=lambda note: note.series)
 
 
@@ -186,6 +186,7 @@ def _remarks(study: Study) -> Iterator[Note]:
         if (
             study.model.engine.linear
             and not study.options.minimax
+            and not (study.options.sampling and study.options.sampling.errors == "student")
             and estimates.jarque_bera.rejects[i]
         ):
             yield Note(
@@ -195,7 +196,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                 + (
                     "the road map advises the minimax filter (robust)."
                     if study.options.sampling is None
-                    else "try a log outcome or Student-t errors, if these are not in use."
+                    else f"try {'a log outcome or ' * (not study.model.log)}Student-t errors."
                 ),
             )
         if solution.inverse_gamma[i] > 0:

@@ -76,7 +76,12 @@ class Sampling:
                     f"{suggestion(name, ranges)} The model has {listing(ranges)}."
                 )
             support = getattr(prior, "support", None)
-            if support is None or support.is_discrete or prior.shape() != ():
+            if (
+                support is None
+                or isinstance(prior, type)
+                or support.is_discrete
+                or prior.shape() != ()
+            ):
                 raise InputError(
                     f"The prior of '{name}' must be a NumPyro distribution of one real number."
                 )
@@ -158,7 +163,10 @@ class Options:
             if not isinstance(given.get(name), Mapping | None):
                 raise InputError(f"{name} is {given[name]!r}; give a dictionary by name.")
             given[name] = dict(given.get(name) or {})
-        given["inclusion"] |= dict.fromkeys(names(given.pop("forced", None)), 1.0)
+        forced = names(given.pop("forced", None))
+        if both := [name for name in forced if given["inclusion"].get(name, 1) != 1]:
+            raise InputError(f"{listing(both)} is forced, and so can have no other inclusion.")
+        given["inclusion"] |= dict.fromkeys(forced, 1.0)
         own = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
         return cls.of(**given, sampling=Sampling(**own))
 

@@ -27,6 +27,8 @@ def rank(
             "Give candidates as a list, or a dictionary by name, of inputs by channel."
         )
     plans = {str(name): _spend(study, brief, str(name), each) for name, each in candidates.items()}
+    if len(plans) < len(candidates):
+        raise InputError("Two candidates have one name, once it is written as text.")
     (price, lower, upper, _), rows = brief.market, {}
     for name, spend in plans.items():
         found, paid = solving.appraise(study.model, brief, spend), (price * spend).sum(axis=(0, 2))

@@ -308,7 +308,10 @@ class Fit:
         exhibits = {name: self._exhibit(name, shown) for name in names if shown} | (more or {})
         if shown and len(inclusion := getattr(self, "inclusion", ())):
             exhibits |= {"inclusion": inclusion, "model_sizes": self._exhibit("model_sizes", shown)}
-        return page.render(self._findings(), exhibits, shown, plan).encode(), exhibits
+        findings = self._findings()
+        if "impact" in exhibits:
+            findings = findings.of_event(exhibits["impact"].attrs["basis"])
+        return page.render(findings, exhibits, shown, plan).encode(), exhibits
 
     def _positions(self, key: Any) -> np.ndarray:
         return self._study.fitted() if key is None else np.array([self._position(key)])

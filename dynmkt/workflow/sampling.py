@@ -62,7 +62,8 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
     owners = [p.column if p.name in linear else None for p in model.parameters()]
     columns, given = tuple(dict.fromkeys(filter(None, owners))), {}
     for pattern, value in settings.inclusion.items():
-        if not (named := matching(pattern, columns)):
+        named = matching(pattern, columns)
+        if not named and not (value == 1 and matching(pattern, model.drivers)):
             raise InputError(
                 f"'{pattern}' is not among the columns that are selected."
                 f"{suggestion(pattern, columns)} They are {listing(columns) or 'none'}. "

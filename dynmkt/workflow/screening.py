@@ -36,6 +36,7 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
         needed, unknowns = _LEAST_SAMPLED, "priors scaled to the data"
     if model.least_rows is not None:
         needed = model.least_rows
+    sparing = options.sampling is None and model.least_rows is None
     flat = np.where(seen, y, -np.inf).max(axis=1) <= np.where(seen, y, np.inf).min(axis=1)
 
     status, reason = np.full(len(panel), "ok", object), np.full(len(panel), "", object)
@@ -45,7 +46,7 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
             status[i] = "too_short" if panel.length[i] else "no_data"
             reason[i] = (
                 f"It has {counted(rows[i], 'usable row')}{held}, and {unknowns} "
-                f"need at least {needed}. Add data or use fewer columns."
+                f"need at least {needed}. Add data{' or use fewer columns' * sparing}."
             )
         else:
             status[i] = "constant"

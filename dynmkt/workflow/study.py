@@ -325,6 +325,10 @@ class View:
                 doubts = self.study.model.doubts({name: own[i] for name, own in found.items()})
                 yield from (Note(i, kind, text) for kind, text in doubts.items())
 
+    def remarks(self) -> Iterator[Note]:
+        """Notes on the method that need no warning."""
+        yield from ()
+
     def basis(self, parameter_uncertainty: bool) -> str:
         """What a forecast's intervals cover."""
         link = " and" if parameter_uncertainty else ", but not for"

@@ -139,6 +139,8 @@ def test_the_command_repeats_itself_and_warns_of_short_chains(tmp_path, capsys):
     [
         ({"priors": {"carry": dist.Beta(1, 1)}}, "Did you mean 'carryover'"),
         ({"priors": {"carryover": 0.5}}, "NumPyro distribution"),
+        ({"priors": {"carryover": dist.Beta}}, "NumPyro distribution"),
+        ({"forced": "tv", "inclusion": {"tv": 0}}, "no other inclusion"),
         ({"priors": {"carryover": dist.Uniform(2, 3)}}, "no mass"),
         ({"forced": "telly"}, "not among the columns"),
         ({"inclusion": {"tv": 2}}, "give a probability"),
@@ -177,3 +179,18 @@ def test_every_model_has_a_posterior(name, tmp_path):
     assert np.isfinite(found.forecast(periods=3)).all(axis=None)
     if model.media:
         assert dm.plan(found, budget=300, periods=2).totals["gain"] > 0
+
+
+@pytest.mark.slow
+def test_an_event_over_many_series_leads_the_report_and_tests_no_holdout(tmp_path):
+    data = markets(6)  # the fewest that get an overview
+    data.loc[(data["region"] == "R5") & (data["week"] >= "2023-11-06"), "sales"] += 150
+    data.loc[data["week"] == "2023-11-13", "sales"] = np.nan
+    found = dm.impact(BSTS, data, start="2023-11-06", without={"radio": 80}, **SHORT | {"expected_size": 2})
+    assert "the 11 observed of 12 weeks" in found.summary()
+    found.write(tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "clearly higher than expected" in page and "holds radio at 80" in page
+    assert "held out" not in page.casefold() and "holdout" not in page
+    with pytest.raises(dm.InputError, match="a date such as"):
+        dm.impact(BSTS, data, start="2023-11", **SHORT | {"expected_size": 2})
