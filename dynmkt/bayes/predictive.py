@@ -212,14 +212,13 @@ def paths(model: Model, of: Ensemble) -> dict[str, tuple[Array, ...]]:
     return OrderedDict(found | {name: (v.mean(0), blank, blank) for name, (v, _) in own.items()})
 
 
-def milestones(model: Model, of: Ensemble, last: Array) -> dict[str, Float[Array, " 3"]]:
-    """The median and 95% interval of each of the model's."""
+def milestones(model: Model, of: Ensemble, last: Array) -> dict[str, Float[Array, " draw"]]:
+    """The model's own, along a path for each draw."""
 
     def one(member: _Member) -> dict[str, Array]:
         return OrderedDict(model.milestones(of.inputs, member.history(member.key).states, last))
 
-    shares = jnp.array([0.5, 0.025, 0.975])
-    return jax.tree.map(lambda values: jnp.quantile(values, shares), _each(model, of, one))
+    return _each(model, of, one)
 
 
 def prospects(model: Model, of: Ensemble, counted: Float[Array, " time"], last: Array) -> Any:

@@ -12,7 +12,6 @@ from dynmkt.filters.approximations import Approximate, Approximation, Extended, 
 from dynmkt.filters.driver import Moment, Run, align, last_seen, run
 from dynmkt.filters.engine import Engine, KalmanEngine, Prediction, Score, scored
 from dynmkt.filters.smoothing import Path
-from dynmkt.systems.linalg import colour
 from dynmkt.systems.nonlinear import Nonlinear
 from dynmkt.systems.simulation import Simulation, simulate, wander
 
@@ -61,10 +60,15 @@ class NonlinearEngine(Engine):
         return Path(states, jnp.pad(states[1:] - moved, ((1, 0), (0, 0))), status)
 
     def continuation(self, system: Any, y: Array, key: PRNGKeyArray) -> Array:
-        last, keys = last_seen(~jnp.isnan(y)), jax.random.split(key)
+        last = last_seen(~jnp.isnan(y))
+        mean, cov = self.belief(system, y, last)
+        return jnp.roll(wander(system, mean, cov, last, len(y), key)[1], last, axis=0)
+
+    def belief(self, system: Nonlinear, y: Array, t: Array) -> tuple[Array, Array]:
+        """The filtered mean and covariance, with what rounding took from a singular one put back."""
         beliefs = self.run(system, y, lambda at: at.filtered).kept
-        state = beliefs.mean[last] + colour(beliefs.cov[last], keys[0])
-        return jnp.roll(wander(system, state, last, len(y), keys[1])[1], last, axis=0)
+        slack = float(jnp.finfo(y.dtype).eps) ** 0.5 * jnp.diag(jnp.diagonal(beliefs.cov[t]))
+        return beliefs.mean[t], beliefs.cov[t] + slack
 
     def simulate(
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None

@@ -94,19 +94,15 @@ def paths(model: Model, params: Array, inputs: Inputs, y: Array) -> dict[str, tu
     return OrderedDict(model.paths(model.named(params), inputs, y))  # JAX sorts a plain dictionary
 
 
-def milestones(model: Model, params: Array, past: Past) -> dict[str, Float[Array, " 3"]]:
-    """Each of the model's on the mean path, and its 95% interval over draws of the path."""
+def milestones(model: Model, params: Array, past: Past) -> dict[str, Float[Array, " draw"]]:
+    """The model's own, for each of many draws of the path."""
 
     def one(key: Any) -> dict[str, Array]:
         states = history(model, params, past.inputs, past.y, key).states
         return OrderedDict(model.milestones(past.inputs, states, past.last))
 
-    def summary(middle: Array, values: Array) -> Array:
-        return jnp.append(middle, jnp.quantile(values, jnp.array([0.025, 0.975], values.dtype)))
-
     keys = jax.random.split(jax.random.wrap_key_data(past.seed, impl="threefry2x32"), _PATHS)
-    drawn = sweep(one, keys, footprint=len(past.y) * len(model.states()))
-    return jax.tree.map(summary, one(None), drawn)
+    return sweep(one, keys, footprint=len(past.y) * len(model.states()))
 
 
 def unresolved(model: Model, params: Array, inputs: Inputs, y: Array) -> Bool[Array, " m"]:

@@ -36,6 +36,7 @@ class Rivals:
         degrees: Those that "chebyshev" chooses among.
         learning: Leave out the start of each path, which mostly shows the filter learning: six
             periods, or a quarter of a short path.
+        horizon: How far validation looks ahead, up to 24 periods.
     """
 
     def __init__(
@@ -44,11 +45,13 @@ class Rivals:
         seed: Sequence[int],
         degrees: Iterable[int] = (0, 1, 2),
         learning: bool = True,
+        horizon: int = HORIZON,
     ) -> None:
         self.source, self._seed, self._learning = source, list(seed), learning
         self.degrees = [f"degree {degree}" for degree in degrees]
         self.places, self.actual = tracks.extended(source.model), self.natural(source.y)
         self.track = take(map_lanes(tracks.track, source.model, *take(source[1:], None), size=1), 0)
+        self._horizon = min(horizon, HORIZON)
         self._tried: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def forecast(self, method: str, origin: int, periods: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,12 +78,14 @@ class Rivals:
     def score(self, method: str, origin: int) -> float:
         """The mean absolute percentage error of forecasts from up to 36 earlier origins.
 
-        They look up to 24 periods ahead. An outcome counts as at least a tenth of the mean.
+        An outcome counts as at least a tenth of the mean.
         """
         inner = np.arange(max(min(_SHORTEST, origin // 2), origin - _ORIGINS, 1), origin)
         times, blend = inner[:, None] + np.arange(HORIZON), self.blend(method, origin)
         actual = self.actual[np.minimum(times, origin - 1)]
-        scored = (times < origin)[..., None] & ~np.isnan(actual)
+        scored = (times < np.minimum(origin, inner[:, None] + self._horizon))[
+            ..., None
+        ] & ~np.isnan(actual)
         if not scored.any():
             return np.inf
         size = np.maximum(np.abs(actual), 0.1 * np.nanmean(np.abs(self.actual[:origin]), axis=0))

@@ -15,10 +15,9 @@ from dynmkt.filters.driver import Run
 from dynmkt.models import Inputs, Model
 from dynmkt.systems import Nonlinear
 from dynmkt.systems.batching import sweep
-from dynmkt.systems.linalg import colour
 from dynmkt.systems.simulation import wander
 
-_PATHS = 4096
+_PATHS = 2048
 _KINSHIP = 0.96  # the correlation of a reverting state's first value with its mean
 
 
@@ -131,21 +130,14 @@ def futures(
     (model, periods), key = shared, jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     def given(params: Array, keys: Array) -> Array:
-        source = Source(model, params, inputs, y)
-        system = source.system
-        beliefs = source.run(system, lambda at: at.filtered).kept
-        mean, cov = beliefs.mean[origin - 1], _semidefinite(beliefs.cov[origin - 1])
+        system = Source(model, params, inputs, y).system
+        mean, cov = model.engine.belief(system, y, origin - 1)  # pyright: ignore
 
-        def one(keys: Array) -> Array:
-            return wander(system, mean + colour(cov, keys[0]), origin - 1, periods + 1, keys[1])[1]
+        def one(key: Array) -> Array:
+            return wander(system, mean, cov, origin - 1, periods + 1, key)[1][1:]
 
-        return sweep(one, keys, footprint=periods * system.states)[:, 1:]
+        return sweep(one, keys, footprint=periods * system.states * system.kicks)
 
-    keys = jax.random.split(key, (len(points), _PATHS // len(points), 2))
+    keys = jax.random.split(key, (len(points), _PATHS // len(points)))
     paths = lax.map(lambda pair: given(*pair), (points, keys))
     return paths.reshape(-1, *paths.shape[2:])
-
-
-def _semidefinite(cov: Array) -> Array:
-    """With a little more variance, to cover what rounding has taken from a singular one."""
-    return cov + float(jnp.finfo(cov.dtype).eps) ** 0.5 * jnp.diag(jnp.diagonal(cov))

@@ -67,7 +67,7 @@ class Bass(NonlinearModel):
     )
     season: float | None = eqx.field(default=None, kw_only=True)
     harmonics: int | None = eqx.field(default=None, kw_only=True)
-    substeps: int = eqx.field(default=4, kw_only=True)
+    substeps: int = eqx.field(default=2, kw_only=True)
 
     def __post_init__(self) -> None:
         added = self._read
@@ -196,7 +196,9 @@ class Bass(NonlinearModel):
     def states(self) -> list[State]:
         terms = self._terms()
         moving = [t for t in terms if self._drifts(t) and not t.season]
-        extended = [t for t in moving if t.column] or moving
+        # An extended market size can fall below the adopters so far, and end all sales at once.
+        rates = [t for t in moving if t.name != "market_size"]
+        extended = [t for t in moving if t.column] or rates or moving
         return [
             *[State(component="baseline")] * len(self._flows),
             State("adopters", component="baseline"),

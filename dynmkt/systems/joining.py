@@ -66,8 +66,7 @@ def drift(system: Nonlinear, drifts: Mapping[str, Drift]) -> Nonlinear:
     """
     if not drifts:
         return system
-    for name in drifts:
-        _check(system, name)
+    _check(system, list(drifts))
     dtype, specs = system.initial_mean.dtype, drifts.values()
 
     def column(values: Any) -> Array:
@@ -100,26 +99,28 @@ def drift(system: Nonlinear, drifts: Mapping[str, Drift]) -> Nonlinear:
     )
 
 
-def _check(system: Nonlinear, name: str) -> None:
-    if name not in system.params:
-        raise InputError(
-            f"There is no parameter '{name}' to drift.{suggestion(name, system.params)} The "
-            f"system's are {listing(system.params) or 'none'}."
-        )
-    if jnp.ndim(system.params[name]):
-        raise InputError(f"'{name}' is an array. Give each number that drifts its own name.")
+def _check(system: Nonlinear, names: list[str]) -> None:
+    for name in names:
+        if name not in system.params:
+            raise InputError(
+                f"There is no parameter '{name}' to drift.{suggestion(name, system.params)} The "
+                f"system's are {listing(system.params) or 'none'}."
+            )
+        if jnp.ndim(system.params[name]):
+            raise InputError(f"'{name}' is an array. Give each number that drifts its own name.")
 
-    def means(value: Array) -> Any:
-        x, values = system.initial_mean, system.at(0).values | {name: value}
+    def means(*own: Array) -> Any:
+        x, values = system.initial_mean, system.at(0).values | dict(zip(names, own, strict=True))
         return system.transition(x, values), system.observation(x, values)
 
-    traced = jax.make_jaxpr(means)(jax.ShapeDtypeStruct((), system.initial_mean.dtype)).jaxpr
-    reached = set(traced.invars)
-    for step in traced.eqns:
-        if any(isinstance(v, Var) and v in reached for v in step.invars):
-            reached.update(step.outvars)
-    if not any(isinstance(v, Var) and v in reached for v in traced.outvars):
+    number = jax.ShapeDtypeStruct((), system.initial_mean.dtype)
+    traced = jax.make_jaxpr(means)(*[number] * len(names)).jaxpr
+    needed = {v for v in traced.outvars if isinstance(v, Var)}
+    for step in reversed(traced.eqns):
+        if needed.intersection(step.outvars):
+            needed.update(v for v in step.invars if isinstance(v, Var))
+    if idle := [name for name, v in zip(names, traced.invars, strict=True) if v not in needed]:
         raise InputError(
-            f"'{name}' cannot drift: it enters neither the transition nor the observation's mean. "
-            "A filter of means and covariances learns nothing of a variance in its state."
+            f"{listing(idle)} cannot drift: it enters neither the transition nor the observation's "
+            "mean, and a filter of means and covariances learns nothing of a variance in its state."
         )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 # Up to this size a product fuses with its neighbours, which beats a call to a matrix kernel.
 _SMALL = 8
@@ -119,8 +119,3 @@ def root_times(cov: Float[Array, "m m"], shock: Float[Array, " m"]) -> Float[Arr
     absent = factor.pivots == 0
     deviation = jnp.where(absent, 0, jnp.sqrt(jnp.where(absent, 1, factor.pivots)))
     return matvec(factor.lower, deviation * shock)
-
-
-def colour(cov: Float[Array, "m m"], key: PRNGKeyArray) -> Float[Array, " m"]:
-    """A draw from N(0, cov)."""
-    return root_times(cov, jax.random.normal(key, (len(cov),), cov.dtype))

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from dynmkt.errors import InputError, listing, whole
-from dynmkt.systems.linalg import colour, congruence, matmul, symmetric
+from dynmkt.systems.linalg import congruence, root_times, symmetric
 from dynmkt.systems.linear import common_dtype, plausible
 
 Function = Callable[[Array, Mapping[str, Any]], Any]
@@ -168,22 +168,29 @@ class Nonlinear(eqx.Module):
             raise InputError(f"obs_cov has shape {cov.shape}; it must be {(n, n)}.")
         return cov
 
+    @property
+    def kicks(self) -> int:
+        """How many times a move takes in noise: in continuous time, around each substep."""
+        return 1 if self.gaps is None else self.substeps + 1
+
     def move(
-        self, x: Float[Array, " m"], now: Stage, key: PRNGKeyArray | None = None
+        self, x: Float[Array, " m"], now: Stage, shocks: Float[Array, "kicks m"] | None = None
     ) -> Float[Array, " m"]:
-        """The next state: with no noise, or with noise drawn from a key."""
+        """The next state: with no noise, or with that made from standard normal shocks."""
         x, gap = self._kept * x if self.reset else x, now.gap
+        noise = None if shocks is None else jax.vmap(root_times, (None, 0))(now.state_cov, shocks)
         if gap is None:
-            return self._apply(x, now) + (0 if key is None else colour(now.state_cov, key))
+            return self._apply(x, now) + (0 if noise is None else noise[0])
 
-        def substep(x: Array, keys: Any) -> tuple[Array, None]:
-            h = gap / self.substeps
-            before, after = (0, 0) if key is None else shocks(keys) * jnp.sqrt(h / 2)
-            return _runge_kutta(lambda x: self._apply(x, now), x + before, h) + after, None
+        def substep(x: Array, kick: Array | None) -> tuple[Array, None]:
+            x = _runge_kutta(lambda x: self._apply(x, now), x, gap / self.substeps)
+            return x if kick is None else x + kick, None
 
-        shocks = jax.vmap(lambda key: colour(now.state_cov, key))
-        keys = None if key is None else jax.random.split(key, (self.substeps, 2))
-        return lax.scan(substep, x, keys, length=self.substeps)[0]
+        if noise is not None:
+            shares = jnp.asarray([[0.5], *[[1.0]] * (self.substeps - 1), [0.5]], x.dtype)
+            noise *= jnp.sqrt(shares * gap / self.substeps)
+            x, noise = x + noise[0], noise[1:]
+        return lax.scan(substep, x, noise, length=self.substeps)[0]
 
     def tangent(
         self, x: Float[Array, " m"], now: Stage, cov: Float[Array, "m m"] | None = None
@@ -199,8 +206,10 @@ class Nonlinear(eqx.Module):
             return moved, slope, now.state_cov
 
         def rate(held: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            F, f = jax.jacfwd(lambda x: (self._apply(x, now),) * 2, has_aux=True)(held[0])
-            return f, matmul(F, held[1]), 2 * symmetric(matmul(F, held[2])) + now.state_cov
+            """The Jacobian is held transposed. F is mostly zeros, so it is never formed."""
+            f, times_F = jax.linearize(lambda x: self._apply(x, now), held[0])
+            slope, spread = jax.vmap(times_F)(held[1]), jax.vmap(times_F)(held[2])
+            return f, slope, 2 * symmetric(spread) + now.state_cov
 
         kept = self._kept.astype(x.dtype)
         start = jnp.zeros_like(now.state_cov) if cov is None else congruence(jnp.diag(kept), cov)
@@ -210,7 +219,7 @@ class Nonlinear(eqx.Module):
             lambda _, held: _runge_kutta(rate, held, gap / self.substeps),
             (kept * x, jnp.diag(kept), start),
         )
-        return moved, slope, end if cov is None else end - congruence(slope, cov)
+        return moved, slope.T, end if cov is None else end - congruence(slope.T, cov)
 
     @property
     def _kept(self) -> Float[Array, " m"]:

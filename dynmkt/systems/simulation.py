@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dynmkt.errors import InputError
-from dynmkt.systems.linalg import colour, matvec, root_times
+from dynmkt.systems.linalg import matvec, root_times
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.nonlinear import Nonlinear
 
@@ -40,12 +40,15 @@ def simulate(
         raise InputError("Nothing in the system varies in time, so give the number of periods.")
     valid = system.valid()
     if isinstance(system, Nonlinear):
-        keys = jax.random.split(key, 3)
-        first = system.initial_mean + colour(system.initial_cov, keys[0])
-        first = system.move(first, system.at(0), keys[1]) if system.lead else first
+        mean, cov, skipped = system.initial_mean, system.initial_cov, int(system.lead)
         if initial_state is not None:
-            first = jnp.asarray(initial_state, first.dtype).reshape(system.states)
-        states, observations = wander(system, first, 0, periods, keys[2])
+            mean, cov, skipped = (
+                jnp.asarray(initial_state, mean.dtype).reshape(len(mean)),
+                0 * cov,
+                0,
+            )
+        path = wander(system, mean, cov, -skipped, periods + skipped, key)
+        states, observations = (part[skipped:] for part in path)
         return Simulation(states, observations, valid & jnp.all(jnp.isfinite(observations)))
     shift, state_noise, obs_noise = noise(system, key, periods)
     first = system.initial_mean + shift
@@ -92,15 +95,19 @@ def propagate(
 
 
 def wander(
-    system: Nonlinear, state: Float[Array, " m"], start: Any, periods: int, key: PRNGKeyArray
+    system: Nonlinear, mean: Array, cov: Array, start: Any, periods: int, key: PRNGKeyArray
 ) -> tuple[Float[Array, "time m"], Float[Array, "time n"]]:
-    """A draw of the states and observations from period `start`, whose state is given."""
+    """A draw of the states and observations from period `start`, whose state is N(mean, cov).
+
+    A start of -1 is the period before a system's `lead`.
+    """
+    m, n = system.states, system.observed
 
     def step(x: Array, xs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        (t, keys), now = xs, system.at(xs[0])
-        y = system.observe(x, now)
-        y += colour(system.obs_noise(x, now, len(y)), keys[0])
-        return system.move(x, system.at(t + 1), keys[1]), (x, y)
+        (t, shocks), now = xs, system.at(xs[0])
+        y = system.observe(x, now) + root_times(system.obs_noise(x, now, n), shocks[:n])
+        return system.move(x, system.at(t + 1), shocks[n:].reshape(-1, m)), (x, y)
 
-    xs = start + jnp.arange(periods), jax.random.split(key, (periods, 2))
-    return lax.scan(step, state, xs)[1]
+    shocks = jax.random.normal(key, (periods + 1, n + system.kicks * m), mean.dtype)
+    first = mean + root_times(cov, shocks[0, :m])
+    return lax.scan(step, first, (start + jnp.arange(periods), shocks[1:]))[1]

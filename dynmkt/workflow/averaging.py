@@ -177,7 +177,7 @@ class Average(View):
 
     def _milestones(self) -> dict[str, np.ndarray]:
         study, last = self.study, self.study.panel.train[self.study.fitted()] - 1
-        return study.widened(self.over(predictive.milestones, last, panel=study.training))
+        return self.over(predictive.milestones, last, panel=study.training)
 
     def outlook(self, outlook: planning.Outlook, panel: Panel, current: np.ndarray) -> Any:
         lanes, model = self.study.fitted(), self.study.model

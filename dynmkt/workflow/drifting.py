@@ -45,7 +45,7 @@ class DriftingFit(Fit):
         """
         whole("periods", periods, 0)
         study, states = self._study, [self.model.states()[i] for i in self._places]
-        panel = scenarios.build(study, None, max(periods, 1), None)[0][None].panel
+        panel = self._continued(max(periods, 1))
         found = np.full((5, len(panel), len(states), panel.y.shape[1]), np.nan)
         with study.options.arithmetic():
             for i in study.fitted().tolist():
@@ -73,12 +73,12 @@ class DriftingFit(Fit):
     @cached_property
     def validation(self) -> pd.DataFrame:
         """Each method's mean absolute percentage error from rolling origins within the data."""
-        study, _ = self._study, self._places
+        study, _, panel = self._study, self._places, self._continued(self._usual_periods)
         errors, degrees = np.full((2, len(study.ok), len(METHODS)), np.nan)
         chosen = np.zeros(errors.shape, bool)
         with study.options.arithmetic():
             for i in study.fitted().tolist():
-                rivals, origin = self._rivals(i, study.panel), int(study.panel.length[i])
+                rivals, origin = self._rivals(i, panel), int(panel.length[i])
                 errors[i] = [rivals.score(method, origin) for method in METHODS]
                 degrees[i, METHODS.index("chebyshev")] = rivals.degree(origin)
                 chosen[i, METHODS.index(rivals.choose(study.options.paths, origin))] = True
@@ -92,15 +92,17 @@ class DriftingFit(Fit):
         Each is relative to its own level. Under 0.1, the last value is accepted as the forecast.
         """
         study, states = self._study, [self.model.states()[i] for i in self._places]
-        means = study.chosen.run(tracks.track).mean[..., self._places]
+        panel = self._continued(self._usual_periods)
         actual, expected = study.outcomes[..., 0], study.chosen.band("one_step")[0][..., 0]
-        ratios = np.full((len(means), len(states)), np.nan)
-        for i in study.fitted():
+        ratios = np.full((len(panel), len(states)), np.nan)
+        for i in study.fitted().tolist():
+            with study.options.arithmetic():
+                means = self._rivals(i, panel).track.mean[:, self._places]
             used = np.s_[min(6, study.panel.train[i] // 4) : study.panel.train[i]]
-            level = np.where([s.log for s in states], 1, np.mean(means[i, used] ** 2, axis=0))
+            level = np.where([s.log for s in states], 1, np.mean(means[used] ** 2, axis=0))
             misses = np.nanvar((actual - expected)[i, used]) / np.nanmean(actual[i, used] ** 2)
             with np.errstate(all="ignore"):
-                steps = np.diff(means[i, used], axis=0).var(axis=0)
+                steps = np.diff(means[used], axis=0).var(axis=0)
                 ratios[i] = np.where(steps > 0, steps / level / misses, 0)
         axes = {"parameter": [str(s.name) for s in states]}
         return tables.grid(study.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET})
@@ -130,6 +132,10 @@ class DriftingFit(Fit):
         if not len(places := tracks.extended(self.model)):
             raise InputError("No parameter of this model drifts, so there is no path to extend.")
         return places
+
+    def _continued(self, periods: int) -> Any:
+        """The panel as a forecast has it, so that they share their compiled programs."""
+        return scenarios.build(self._study, None, periods, None)[0][None].panel
 
     def _rivals(self, i: int, panel: Any) -> Rivals:
         return self._study.chosen.rivals(i, panel)  # pyright: ignore[reportAttributeAccessIssue]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dynmkt.data.panel import Panel, padded
 from dynmkt.forecasting import tracks
-from dynmkt.forecasting.rivals import Rivals
+from dynmkt.forecasting.rivals import HORIZON, Rivals
 from dynmkt.models import Model
 from dynmkt.systems.lanes import map_lanes, take
 from dynmkt.workflow.study import Study, View
@@ -46,7 +46,9 @@ class Extending(View):
         study, degree = self.study, self.study.options.degree
         data = study.options.cast(take((self.estimates.solution.params, panel.inputs, panel.y), i))
         source = tracks.Source(study.model, *data)
-        return Rivals(source, study.seeds[i], (0, 1, 2) if degree is None else (degree,))
+        degrees, years = (0, 1, 2) if degree is None else (degree,), panel.calendar.per_year
+        horizon = max(round(2 * years), 4) if years else HORIZON
+        return Rivals(source, study.seeds[i], degrees, horizon=horizon)
 
     def basis(self, parameter_uncertainty: bool) -> str:
         moving = f"The parameters that drift {_DESCRIBED[self.study.options.paths]}. "

@@ -186,17 +186,18 @@ class View:
         return self._of_states() | found
 
     def _of_states(self) -> dict[str, np.ndarray]:
-        return self._latest_effects() | (self._milestones() if self.reported else {})
+        drawn = self._milestones() if self.reported else {}
+        ends = {n: np.quantile(v, (0.5, 0.025, 0.975), axis=1).T for n, v in drawn.items()}
+        return self._latest_effects() | {n: self.study.widened(v) for n, v in ends.items()}
 
     def _milestones(self) -> dict[str, np.ndarray]:
         study = self.study
         past = study.past(study.training)._replace(last=study.panel.train - 1)
         arrays = study.options.cast(self.estimates.solution.params), past
         with study.options.arithmetic():
-            found = map_lanes(
+            return map_lanes(
                 histories.milestones, study.model, *take(arrays, study.fitted()), size=1
             )
-        return study.widened(found)
 
     @cached_property
     def reported(self) -> dict[str, np.ndarray]:

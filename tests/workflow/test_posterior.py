@@ -186,7 +186,9 @@ def test_an_event_over_many_series_leads_the_report_and_tests_no_holdout(tmp_pat
     data = markets(6)  # the fewest that get an overview
     data.loc[(data["region"] == "R5") & (data["week"] >= "2023-11-06"), "sales"] += 150
     data.loc[data["week"] == "2023-11-13", "sales"] = np.nan
-    found = dm.impact(BSTS, data, start="2023-11-06", without={"radio": 80}, **SHORT | {"expected_size": 2})
+    found = dm.impact(
+        BSTS, data, start="2023-11-06", without={"radio": 80}, **SHORT | {"expected_size": 2}
+    )
     assert "the 11 observed of 12 weeks" in found.summary()
     found.write(tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")

@@ -1,0 +1,197 @@
+"""Studies of diffusion: python -m benchmarks.diffusion_study designs|coverage|public [options]
+
+`designs [K|U] [first seed] [seeds]` reruns the simulations of Kolsarici and Vakratsas (2015). All
+but `public` use simulated data.
+"""
+
+import itertools
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy
+
+import dynmkt as dm
+from benchmarks.catalogue_study import DATA
+from dynmkt.forecasting import prediction, rivals, tracks
+from dynmkt.models import Bass, Inputs
+from dynmkt.systems.lanes import map_lanes
+from tests.launches import DESIGNS, INTERACTIONS, MONTHS, P, Q, adoptions, launch
+
+ORIGINS, TYPICAL = np.arange(25, 97), 0.02
+METHODS = (*rivals.METHODS, "auto")
+
+
+def protocol(setting, z, x):
+    """The model, its inputs and the grid of variances. K knows p, q and M, and U does not."""
+    media = [f"x{i}" for i in range(x.shape[1])]
+    facts = {"p": P, "q": Q, "market_size": 1.0}
+    if setting == "U":
+        facts = {"p": z[0] / 1.5, "q": 0.04, "market_size": 1.5}
+    spread = dict.fromkeys(facts, 0.7 * (setting == "U"))
+    terms = {"guess": dict.fromkeys(facts, 1.0), "spread": spread}  # the facts replace the guesses
+    model = Bass("z", media=media, response="linear", log=True, substeps=1, **terms)
+    columns, scales = dict(zip(media, x.T, strict=True)), dict.fromkeys(media, np.array(TYPICAL))
+    facts = jax.tree.map(np.array, facts)
+    inputs = Inputs(np.arange(float(len(z))), columns, scales, {"z": np.log(z[0])}, facts)
+    steps = [[0, 0.003, 0.01, 0.03]] * (setting == "U")
+    axes = 0.005 * 2.0 ** np.arange(6), *steps, TYPICAL * 2.0 ** np.arange(-4, 3)
+    return model, inputs, np.array(list(itertools.product(*axes))) ** 2
+
+
+def terms(source, params):
+    return prediction.log_densities(source.model, params, source.inputs, source.y)
+
+
+def errors(setting, design, seed):
+    """By method, the MAPD at 12 and 24 months. Variances are chosen anew at each origin."""
+    z, x = launch(design, seed)
+    model, inputs, grid = protocol(setting, z, x)
+    source = tracks.Source(model, grid[0], inputs, np.log(z)[:, None])
+    scores = np.cumsum(map_lanes(terms, source, grid, size=42), axis=1)
+    best = np.where(np.isfinite(scores), scores, -np.inf).argmax(axis=0)[ORIGINS - 1]
+    found = {method: [] for method in METHODS}
+    for point in np.unique(best):
+        own = rivals.Rivals(source._replace(params=grid[point]), [seed], range(1, 16), False)
+        origins = ORIGINS[best == point]
+        needed = np.arange(max(origins[0] - 36, 12), origins[-1] + 1)
+        for name in (*rivals.POOL, *own.degrees, "reverting"):
+            own.tried(name, needed)
+        for name in ("draws", "spline", "var", "koyck"):
+            own.tried(name, origins)
+        for origin, method in itertools.product(origins, METHODS):
+            blend = own.blend(method, origin).items()
+            forecast = sum(w * own.tried(name, np.array([origin]))[0, :, 0] for name, w in blend)
+            found[method].append(100 * np.abs(forecast / z[origin : origin + 24] - 1))
+    return {(m, k): np.mean(np.array(e)[:, :k]) for m, e in found.items() for k in (12, 24)}
+
+
+def designs(setting="K", first=100, count=50):
+    jax.config.update("jax_enable_x64", True)
+    for design in DESIGNS + INTERACTIONS:
+        seeds = range(int(first), int(first) + int(count))
+        table = pd.DataFrame([errors(setting, design, seed) for seed in seeds])
+        table.columns = pd.MultiIndex.from_tuples(table.columns)
+        mean, error = table.mean(skipna=False).unstack(), table.sem().unstack()
+        cells = (f"{m} {mean[12][m]:.2f}/{mean[24][m]:.2f} ({error[24][m]:.2f})" for m in METHODS)
+        excess = mean.loc["auto"] / mean.drop("auto").min() - 1
+        print(
+            setting,
+            design,
+            *cells,
+            f"auto over the best {excess[12]:.1%}/{excess[24]:.1%}",
+            sep="; ",
+            flush=True,
+        )
+
+
+def frame(design, seeds):
+    parts = []
+    for seed in seeds:
+        z, x = launch(design, seed)
+        month = pd.date_range("2010-01-01", periods=MONTHS, freq="MS")
+        columns = {"sales": 1e9 * z, "tv": 1e6 * x[:, 0] ** 2, "print": 1e6 * x[:, 1] ** 2}
+        parts.append(pd.DataFrame({"seed": seed, "month": month} | columns))
+    return pd.concat(parts)
+
+
+def coverage(first=100, count=50):
+    """`dm.fit` with its defaults, on the random-walk design and then on constant curves."""
+    data = frame("random_walk", range(int(first), int(first) + int(count)))
+    for origin, log in itertools.product((48, 72, 96), (False, True)):
+        model = Bass("sales", media=["tv", "print"], log=log)
+        fit = dm.fit(model, data.groupby("seed").head(origin + 24), by="seed", holdout=24)
+        held = fit.accuracy.groupby("sample")[["coverage", "mape"]].mean().round(3)
+        size = fit.params.xs("market_size", level="parameter")
+        inside = ((size["lower"] <= 1e9) & (size["upper"] >= 1e9)).mean()
+        print(
+            f"origin {origin}, log {log}: {fit!r}, size covered {inside:.0%}",
+            held.drop("in_sample").to_dict("index"),
+            flush=True,
+        )
+
+    rng, truth = np.random.default_rng(int(first)), {"p": 0.01, "q": 0.2, "market_size": 1e5}
+    truth["peak_time"] = np.log(20) / 0.21
+    sales = 1e5 * adoptions(0.01, 0.2, np.ones(30)) * np.exp(rng.normal(0, 0.1, (200, 30)) - 0.005)
+    for periods in (8, 12, 18, 30):
+        product, quarter = np.divmod(np.arange(200 * periods), periods)
+        data = pd.DataFrame({"product": product, "t": quarter, "sales": sales[:, :periods].ravel()})
+        fit = dm.fit(Bass("sales"), data, by="product", date="t")
+        found = pd.concat([fit.params, fit.derived]).unstack()
+        covered = {
+            n: ((found["lower"][n] <= v) & (v <= found["upper"][n])).mean()
+            for n, v in truth.items()
+        }
+        warned = fit.notes.index.get_level_values("kind").tolist().count("market_size")
+        print(
+            f"{periods} periods: {fit!r}, warned {warned}, covered",
+            {n: float(v) for n, v in covered.items()},
+            flush=True,
+        )
+
+
+def least_squares(z, periods):
+    """The next periods of a constant Bass curve, fitted to each period's sales."""
+
+    def curve(logs, length):
+        p, q, size = np.exp(logs)
+        return size * adoptions(p, q, np.ones(length))
+
+    starts = itertools.product((0.003, 0.05), (0.05, 0.3), (1.2 * z.sum(), 5 * z.sum()))
+    bounds = np.log([1e-7, 1e-4, z.sum() / 10]), np.log([2, 3, 1e3 * z.sum()])
+    fits = [
+        scipy.optimize.least_squares(lambda v: curve(v, len(z)) - z, np.log(s), bounds=bounds)
+        for s in starts
+    ]
+    return curve(min(fits, key=lambda found: found.cost).x, len(z) + periods)[len(z) :]
+
+
+def public():
+    phones, drug = (
+        pd.read_csv(DATA / f"{n}.csv") for n in ("iphone_quarterly", "tetracycline_adoption")
+    )
+    phones = phones.rename(columns={"units_millions": "z"}).assign(city=0, t=range(len(phones)))
+    drug = drug.rename(columns={"new_adopters": "z", "month_index": "t"})
+    phones["t"] = pd.date_range("2007-04-01", periods=len(phones), freq="QS")
+    plain = {"": Bass("z"), "constant": Bass("z", drift=())}
+    for name, data, horizons, origins, models in (
+        (
+            "iPhone",
+            phones,
+            [1, 4, 8],
+            24,
+            plain | {"season": Bass("z", season=4), "season, log": Bass("z", season=4, log=True)},
+        ),
+        ("Tetracycline", drug, [1, 3], 8, plain | {"guess": Bass("z", market_size="physicians")}),
+    ):
+        jobs = [(label, model, "last") for label, model in models.items()]
+        jobs += [
+            (label, model, "auto") for label, model in models.items() if label in ("", "season")
+        ]
+        for label, model, paths in jobs:
+            options = {"by": "city", "date": "t", "horizons": horizons, "origins": origins}
+            test = dm.backtest(model, data, paths=paths, **options)
+            scores = test.summary().loc["model"]
+            print(
+                name,
+                label,
+                paths,
+                scores[["mad", "coverage", "periods"]].round(2).to_dict("list"),
+                flush=True,
+            )
+        print(
+            name, "naive", test.summary()["mad"].unstack().drop("model").round(2).T.to_dict("list")
+        )
+        misses = []
+        for z, k in itertools.product(data.groupby("city")["z"].apply(np.array), range(origins)):
+            origin = len(z) - horizons[-1] - k
+            gaps = least_squares(z[:origin], horizons[-1]) - z[origin : origin + horizons[-1]]
+            misses.append(np.abs(gaps)[np.array(horizons) - 1])
+        print(name, "least squares", np.mean(misses, axis=0).round(2))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    {f.__name__: f for f in (designs, coverage, public)}[sys.argv[1]](*sys.argv[2:])
