@@ -24,6 +24,7 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.plan_speed
 	$(BIN)/python -m benchmarks.structural_speed
 	$(BIN)/python -m benchmarks.bayes_speed
+	$(BIN)/python -m benchmarks.extended_speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dynmkt needs Python 3.11 or later: run make PYTHON=python3.11")'

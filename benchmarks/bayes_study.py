@@ -1,4 +1,4 @@
-"""Studies of the sampler: python -m benchmarks.bayes_study calibration|placebo|outliers|public
+"""Studies of the sampler: python -m benchmarks.bayes_study calibration [seed]|placebo|outliers|public
 
 All but the last use simulated data.
 """
@@ -24,7 +24,7 @@ ROLES = {"y": "sales", "media": ["tv", "radio"], "controls": ["price", "rain"]}
 EFFECTS = pd.Series({"tv": 1.0, "radio": 0.5, "price": -1.0, "rain": 0.0})
 
 
-def calibration(count=200, periods=60):
+def calibration(seed=0, count=200, periods=60):
     """Ranks of parameters drawn from fixed priors, among the draws from each one's posterior."""
     jax.config.update("jax_enable_x64", True)
     for form, student, method in (
@@ -33,7 +33,7 @@ def calibration(count=200, periods=60):
         ("lagged", True, "metropolis"),
         ("latent", True, "gibbs"),
     ):
-        model, rng = BSTS(**ROLES, form=form, lag=0), np.random.default_rng(0)
+        model, rng = BSTS(**ROLES, form=form, lag=0), np.random.default_rng(int(seed))
         rates = {"obs_var": 2.0, "level_var": 0.1, "goodwill_var": 0.4}
         priors = {
             p.name: CappedInverseGamma(3.0, rates[p.name], 20.0)
@@ -46,7 +46,7 @@ def calibration(count=200, periods=60):
         inputs = Inputs(np.tile(np.arange(float(periods)), (count, 1)), columns)
         basis = np.zeros((count, periods, 1))
         chance = np.tile(np.where(target.in_slab, 0.5, 1), (count, 1))
-        keys = jax.random.split(jax.random.key(0), count)
+        keys = jax.random.split(jax.random.key(int(seed)), count)
         truth, y = jax.vmap(lambda *one, t=target: from_prior(t, *one))(keys, inputs, basis, chance)
 
         seeds, series = [[i] for i in range(count)], Series(np.asarray(y), inputs, {})
@@ -157,4 +157,4 @@ def public():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {f.__name__: f for f in (calibration, placebo, outliers, public)}[sys.argv[1]]()
+    {f.__name__: f for f in (calibration, placebo, outliers, public)}[sys.argv[1]](*sys.argv[2:])

@@ -13,8 +13,11 @@ from dynmkt.forecasting.koyck import Koyck
 from dynmkt.systems.lanes import map_lanes, take
 
 METHODS = ("last", "mean", "chebyshev", "pool", "reverting", "draws", "spline", "var", "koyck")
-CONTENDERS = METHODS[:5]  # what "auto" chooses among
+# What "auto" chooses among, with a factor on the error of those that fail worst when they fail.
+CONTENDERS = {"last": 1, "pool": 1, "reverting": 1, "mean": 1.25, "chebyshev": 1.25}
 POOL = ("last", "mean", "fade", "damped 1", "damped 2", "sinusoid")
+# Methods are ranked this many periods ahead. Longer forecasts overlap so much that luck decides.
+NEAR = 8
 HORIZON, _ORIGINS, _SHORTEST, _LEARNING = 24, 36, 12, 6
 _RATES, _STEPS, _NOISES = (0, 0.03, 0.1, 0.3, 1), (1 / 4, 1, 4, 16, 64), (1 / 16, 1 / 4, 1)
 
@@ -62,7 +65,10 @@ class Rivals:
         return outcomes, paths
 
     def choose(self, method: str, origin: int) -> str:
-        return min(CONTENDERS, key=lambda m: self.score(m, origin)) if method == "auto" else method
+        """The method itself, or for "auto" the contender that validates best."""
+        if method != "auto":
+            return method
+        return min(CONTENDERS, key=lambda name: CONTENDERS[name] * self.score(name, origin, NEAR))
 
     def blend(self, method: str, origin: int) -> dict[str, float]:
         """A method as weights on candidates."""
@@ -75,7 +81,7 @@ class Rivals:
         usable = {name: w / weights.sum() for name, w in zip(POOL, weights, strict=True) if w > 0}
         return usable or {"last": 1.0}
 
-    def score(self, method: str, origin: int) -> float:
+    def score(self, method: str, origin: int, ahead: int = HORIZON) -> float:
         """The mean absolute percentage error of forecasts from up to 36 earlier origins.
 
         An outcome counts as at least a tenth of the mean.
@@ -83,7 +89,7 @@ class Rivals:
         inner = np.arange(max(min(_SHORTEST, origin // 2), origin - _ORIGINS, 1), origin)
         times, blend = inner[:, None] + np.arange(HORIZON), self.blend(method, origin)
         actual = self.actual[np.minimum(times, origin - 1)]
-        scored = (times < np.minimum(origin, inner[:, None] + self._horizon))[
+        scored = (times < np.minimum(origin, inner[:, None] + min(ahead, self._horizon)))[
             ..., None
         ] & ~np.isnan(actual)
         if not scored.any():

@@ -11,7 +11,7 @@ from dynmkt.data.panel import padded
 from dynmkt.errors import InputError, whole
 from dynmkt.forecasting import tracks
 from dynmkt.forecasting.accuracy import Z95
-from dynmkt.forecasting.rivals import METHODS, Rivals
+from dynmkt.forecasting.rivals import METHODS, NEAR, Rivals
 from dynmkt.report import text
 from dynmkt.workflow import export, scenarios, tables
 from dynmkt.workflow.result import Fit
@@ -72,14 +72,14 @@ class DriftingFit(Fit):
 
     @cached_property
     def validation(self) -> pd.DataFrame:
-        """Each method's mean absolute percentage error from rolling origins within the data."""
+        """Each method's mean absolute percentage error up to eight periods from rolling origins."""
         study, _, panel = self._study, self._places, self._continued(self._usual_periods)
         errors, degrees = np.full((2, len(study.ok), len(METHODS)), np.nan)
         chosen = np.zeros(errors.shape, bool)
         with study.options.arithmetic():
             for i in study.fitted().tolist():
                 rivals, origin = self._rivals(i, panel), int(panel.length[i])
-                errors[i] = [rivals.score(method, origin) for method in METHODS]
+                errors[i] = [rivals.score(method, origin, NEAR) for method in METHODS]
                 degrees[i, METHODS.index("chebyshev")] = rivals.degree(origin)
                 chosen[i, METHODS.index(rivals.choose(study.options.paths, origin))] = True
         columns = {"error": errors, "degree": degrees, "chosen": chosen}
