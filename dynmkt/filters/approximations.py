@@ -39,10 +39,21 @@ class Map(NamedTuple):
         """Where it takes a belief whose mean is its centre."""
         return Belief(self.value, congruence(self.slope, belief.cov) + symmetric(self.cov))
 
-    def condition(self, belief: Belief, y: Array, seen: Array) -> tuple[Belief, Evidence]:
+    def condition(
+        self, belief: Belief, y: Array, seen: Array, steps: Kalman | None = None
+    ) -> tuple[Belief, Evidence]:
         unread: Any = None
         now = Period(unread, unread, unread, self.slope, self.intercept, self.cov)
-        return Kalman().update(belief, now, y, seen)
+        return (steps or Kalman()).update(belief, now, y, seen)
+
+
+class _Sighted(Kalman):
+    """The update for one series, whose row z is applied as the linear function `times_z`."""
+
+    times_z: Callable[[Array], Array]
+
+    def _times(self, P: Array, z: Array) -> Array:
+        return jax.vmap(self.times_z)(P)[:, 0]
 
 
 class Approximation(eqx.Module):
@@ -53,6 +64,14 @@ class Approximation(eqx.Module):
 
     @abc.abstractmethod
     def move(self, system: Nonlinear, now: Stage, belief: Belief) -> Map: ...
+
+    def predict(self, system: Nonlinear, now: Stage, belief: Belief) -> Belief:
+        return self.move(system, now, belief).image(belief)
+
+    def update(
+        self, system: Nonlinear, now: Stage, belief: Belief, y: Array, seen: Array
+    ) -> tuple[Belief, Evidence]:
+        return self.observe(system, now, belief, y, seen).condition(belief, y, seen)
 
     def expect(self, system: Nonlinear, now: Stage, belief: Belief) -> Map:
         """The observation's map, before it is seen."""
@@ -89,6 +108,22 @@ class Extended(Approximation):
         return Map(
             belief.mean, *system.tangent(belief.mean, now, belief.cov if self.direct else None)
         )
+
+    def predict(self, system: Nonlinear, now: Stage, belief: Belief) -> Belief:
+        if now.gap is not None:
+            return super().predict(system, now, belief)
+        # Most of a Jacobian is usually known to be zero, so applying it beats forming it.
+        mean, times_F = jax.linearize(lambda x: system.move(x, now), belief.mean)
+        return Belief(mean, jax.vmap(times_F)(jax.vmap(times_F, 0, 1)(belief.cov)) + now.state_cov)
+
+    def update(
+        self, system: Nonlinear, now: Stage, belief: Belief, y: Array, seen: Array
+    ) -> tuple[Belief, Evidence]:
+        if len(y) > 1 or self.iterations > 1:
+            return super().update(system, now, belief, y, seen)
+        times_z = jax.linearize(lambda x: system.observe(x, now), belief.mean)[1]
+        steps = _Sighted(lambda v: jnp.where(seen, times_z(v), 0))
+        return self.expect(system, now, belief).condition(belief, y, seen, steps)
 
     def observe(self, system: Nonlinear, now: Stage, belief: Belief, y: Array, seen: Array) -> Map:
         def again(_: Array, last: Map) -> Map:
@@ -142,15 +177,15 @@ class Approximate(NamedTuple):
         return self.predict(prior, (None, system.at(0))) if system.lead else prior
 
     def belief(self, state: Belief) -> Belief:
-        return state
+        return Belief(state.mean, symmetric(state.cov))
 
     def update(
         self, belief: Belief, now: Any, y: Float[Array, " n"], seen: Bool[Array, " n"]
     ) -> tuple[Belief, Evidence]:
-        return self.rule.observe(self.system, now[0], belief, y, seen).condition(belief, y, seen)
+        return self.rule.update(self.system, now[0], belief, y, seen)
 
     def predict(self, belief: Belief, now: Any) -> Belief:
-        return self.rule.move(self.system, now[1], belief).image(belief)
+        return self.rule.predict(self.system, now[1], belief)
 
 
 def linearise(system: Nonlinear, y: Any, rule: Approximation) -> LinearGaussian:

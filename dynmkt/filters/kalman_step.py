@@ -91,19 +91,22 @@ class Kalman(eqx.Module):
         filtered = Belief(a + gain.k0 * gain.v, self._shrink(P, gain.k0, M, row), A)
         return filtered, (term, status, gain)
 
+    def _times(self, P: Array, z: Array) -> Array:
+        return matvec(P, z)
+
     # The three uses of the covariance, which a filter that stores it otherwise replaces.
 
     def _variances(self, P: Any) -> Float[Array, " m"]:
         return jnp.diagonal(P)
 
     def _project(self, P: Any, z: Array) -> tuple[Array, Array]:
-        M = matvec(P, z)
+        M = self._times(P, z)
         return M, inner(z, M)
 
     def _shrink(self, P: Any, k: Array, M: Array, row: Row) -> Any:
         """Joseph's form keeps P semidefinite when h is tiny, and covers the diffuse update too."""
         P = P - jnp.outer(k, M)
-        return symmetric(P - jnp.outer(matvec(P, row.z) - row.h * k, k))
+        return symmetric(P - jnp.outer(self._times(P, row.z) - row.h * k, k))
 
 
 def weigh(
