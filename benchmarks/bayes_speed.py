@@ -22,7 +22,7 @@ def report(name, seconds, ess):
     print(f"peak so far {memory:.1f} GB", flush=True)
 
 
-def main(count=500):
+def main(count=400):
     data = pd.read_csv(DATA / "iclaims.csv")
     model = dm.models.BSTS("iclaimsNSA", controls="*", trend="slope", season=52)
     for name, options in (("forced, with compiling", {"forced": "*"}), ("selecting, compiled", {})):
@@ -37,7 +37,7 @@ def main(count=500):
     def peer(draws):
         y, x = data.iloc[:, 1].to_numpy(), data.iloc[:, 2:].to_numpy()
         parts = {"level": True, "trend": True, "dummy_seasonal": (52,)}
-        return BayesianUnobservedComponents(y, x, seed=0, **parts).sample(draws)
+        return BayesianUnobservedComponents(y, x, seed=1, **parts).sample(draws)
 
     peer(2)  # its compiling is not counted
     start = time.perf_counter()

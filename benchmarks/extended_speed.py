@@ -45,9 +45,7 @@ def ours(x, y):
 
 def dynamax(x, y):
     params = ParamsNLGSSM(START, P, move, Q, lambda s, x: s[:1], R)
-    return extended_kalman_filter(
-        params, y, x, output_fields=[]
-    ).marginal_loglik
+    return extended_kalman_filter(params, y, x, output_fields=[]).marginal_loglik
 
 
 def filterpy(x, y):

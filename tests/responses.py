@@ -25,7 +25,7 @@ def bass(N, row, multiplier=1.0):
 
 
 def brands(S, r):
-    push = np.array([0.002, 0.003, 0.001]) * np.sqrt([r.tv, r.radio, r.web] * (1 - S))
+    push = np.array([0.02, 0.022, 0.018]) * np.sqrt([r.tv, r.radio, r.web] * (1 - S))
     return push - (push.sum() - push) / 2
 
 
@@ -59,11 +59,15 @@ SHARES = {
         m.Sethi("y0", media=["tv", "radio"], filter="cubature"),
         {"tv": 0.01, "radio": 0.005, "synergy": 0.008, "decay": 0.25},
         (0.3,),
-        lambda S, r: (0.01 * r.tv**0.5 + 0.005 * r.radio**0.5 + 0.008 * (r.tv * r.radio) ** 0.25) * np.sqrt(1 - S) - 0.25 * S,
+        lambda S, r: (
+            (0.01 * r.tv**0.5 + 0.005 * r.radio**0.5 + 0.008 * (r.tv * r.radio) ** 0.25)
+            * np.sqrt(1 - S)
+            - 0.25 * S
+        ),
     ),
     "brands": Case(
         m.Brands(["y0", "y1", "y2"], media="tv", rivals=["radio", "web"]),
-        {"tv": 0.002, "radio": 0.003, "web": 0.001},
+        {"tv": 0.02, "radio": 0.022, "web": 0.018},
         (0.3, 0.4, 0.3),
         brands,
     ),
@@ -85,7 +89,10 @@ LAUNCHES = {
         m.Segments(["y0", "y1"], media="tv"),
         CURVE | {"tv": 0.04, "renewal": 0.01, "refill": 0.05},
         (0, 0, 0),
-        lambda S, r: bass(S[2], r, np.exp(0.04 * r.tv**0.5)) * np.array([1, 0, 1]) + S[2] * np.array([0.01, 0.05, 0]),
+        lambda S, r: (
+            bass(S[2], r, np.exp(0.04 * r.tv**0.5)) * np.array([1, 0, 1])
+            + S[2] * np.array([0.01, 0.05, 0])
+        ),
     ),
 }
 CASES = SHARES | LAUNCHES
@@ -94,7 +101,11 @@ CASES = SHARES | LAUNCHES
 def simulated(name, seed=0, noise=0.01):
     """Each outcome's noise is a share of its level."""
     case, rng = CASES[name], np.random.default_rng(seed)
-    spend = {c: rng.gamma(3, 20, PERIODS) * (rng.random(PERIODS) < 0.7) for c in ("tv", "radio", "web")}
+    spend = {
+        c: rng.gamma(3, 20, PERIODS) * (rng.random(PERIODS) < 0.7) for c in ("tv", "radio", "web")
+    }
+    if name == "brands":  # a brand that stops for long would fall below zero
+        spend = {c: rng.gamma(8, 8, PERIODS) for c in spend}
     data = pd.DataFrame(spend | {"gap": rng.uniform(0.5, 2, PERIODS)})
     for column, level in (("price", 5), ("steady", 100)):
         data[column] = level * np.exp(rng.normal(0, 0.1, PERIODS))
