@@ -1,4 +1,6 @@
-"""Studies of the sampler: python -m benchmarks.bayes_study calibration [seed]|placebo|outliers|public
+"""Studies of the sampler.
+
+python -m benchmarks.bayes_study calibration [seed]|placebo|outliers|public
 
 All but the last use simulated data.
 """

@@ -46,8 +46,8 @@ def vidale_wolfe_duopoly(
 ) -> Standoff:
     """The steady open-loop equilibrium of dS₁/dt = effect₁ u₁ S₂ - effect₂ u₂ S₁: equation 2.16.
 
-    S₁ + S₂ is `size`, and profit is margin · S - cost · u². `effect`, `margin` and `cost` are each a
-    number or a pair.
+    S₁ + S₂ is `size`, and profit is margin · S - cost · u². `effect`, `margin` and `cost` are each
+    a number or a pair.
     """
     *pairs, rate, size = floats(effect, margin, cost, rate, size)
     beta, margin, cost = (jnp.broadcast_to(pair, 2) for pair in pairs)

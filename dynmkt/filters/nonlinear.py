@@ -65,7 +65,7 @@ class NonlinearEngine(Engine):
         return jnp.roll(wander(system, mean, cov, last, len(y), key)[1], last, axis=0)
 
     def belief(self, system: Nonlinear, y: Array, t: Array) -> tuple[Array, Array]:
-        """The filtered mean and covariance, with what rounding took from a singular one put back."""
+        """The filtered mean and covariance, with slack for the rounding of a singular one."""
         beliefs = self.run(system, y, lambda at: at.filtered).kept
         slack = float(jnp.finfo(y.dtype).eps) ** 0.5 * jnp.diag(jnp.diagonal(beliefs.cov[t]))
         return beliefs.mean[t], beliefs.cov[t] + slack

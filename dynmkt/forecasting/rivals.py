@@ -194,7 +194,7 @@ class Rivals:
 
     @cached_property
     def _variants(self) -> tuple[np.ndarray, np.ndarray]:
-        """By rate and by scaling of the variances: the filtered means, and the likelihood so far."""
+        """By rate and scaling of the variances: the filtered means, and the likelihood so far."""
         grid = np.array(list(itertools.product(_RATES, _STEPS, _NOISES)), self.source.y.dtype).T
         means, terms = map_lanes(
             tracks.reverting, self.source, *grid, size=len(_RATES) * len(_NOISES)

@@ -234,7 +234,7 @@ class Model(eqx.Module):
         return {}
 
     def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
-        """The function of `dm.control` that solves this model, and its arguments from this state."""
+        """The function of `dm.control` that solves this model, and its arguments at this state."""
         raise InputError(f"No closed form is tied to {type(self).__name__}. Use dm.plan.")
 
     def goodwill(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any] | None:

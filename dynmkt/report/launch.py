@@ -66,7 +66,8 @@ def overview(findings: Findings) -> Iterator[tuple[str, str]]:
         yield (
             "Peak",
             f"The peak has passed in {past:,} series, lies ahead in {before:,} and is unclear in "
-            f"{findings.ok.sum() - past - before:,}. Before it, a market's size is poorly determined.",
+            f"{findings.ok.sum() - past - before:,}. Before it, a market's size is poorly "
+            "determined.",
         )
 
 

@@ -128,8 +128,8 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         ),
         "parameter_paths": (
             "Drifting parameters",
-            "Each value uses only the outcomes up to it, and the forecast extends them. The 95% band "
-            "ahead is that of a random walk.",
+            "Each value uses only the outcomes up to it, and the forecast extends them. The 95% "
+            "band ahead is that of a random walk.",
         ),
         "inclusion": (
             "Which inputs matter",

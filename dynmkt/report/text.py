@@ -89,8 +89,8 @@ def verdict(findings: Findings, i: int) -> str:
     sentence = (
         f"{'As asked, this is' if findings.overruled else 'Use'} panel {row.panel}: the "
         f"{findings.method(row.panel)}. "
-        f"The {'Kalman ' * findings.has_robust}residuals {normal} (Jarque-Bera {p_value(row.jarque_bera_p)}), and "
-        f"{whose} spread {even} (White {p_value(row.white_p)})."
+        f"The {'Kalman ' * findings.has_robust}residuals {normal} (Jarque-Bera "
+        f"{p_value(row.jarque_bera_p)}), and {whose} spread {even} (White {p_value(row.white_p)})."
     )
     if np.isfinite(row.gamma):
         kappa = "" if np.isnan(row.kappa) else f" (kappa {row.kappa:.2g})"

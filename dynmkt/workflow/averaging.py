@@ -122,8 +122,8 @@ class Average(View):
             yield Note(
                 i,
                 "rare",
-                f"The returns and contributions of {listing(columns[rare[i]])} rest on under {_FEW} "
-                f"of the {kept} draws behind them. Read them as about zero, whatever their sign.",
+                f"The returns and contributions of {listing(columns[rare[i]])} rest on under "
+                f"{_FEW} of {kept} draws. Read them as about zero, whatever their sign.",
             )
 
     @cached_property
