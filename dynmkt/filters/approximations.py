@@ -201,7 +201,7 @@ def linearise(system: Nonlinear, y: Any, rule: Approximation) -> LinearGaussian:
 
     moves, (Z, c, H) = jax.vmap(maps)(jnp.arange(len(y)), before, after, jnp.nan_to_num(y), seen)
     T, d, Q = (jnp.roll(part, 1, axis=0) for part in moves)
-    return _Linearised(
+    return _Linearised(  # pyright: ignore[reportCallIssue]
         transition=T,
         state_intercept=d,
         state_cov=Q,

@@ -142,6 +142,7 @@ class Drifting(NonlinearModel):
         """Each step builds the base's system over its period and the one before."""
         own = {p.name: params[p.name] for p in self.base.parameters()}
         whole = self.base.system(own, inputs)
+        rest: dict[str, Any]
         if isinstance(whole, LinearGaussian):
             rest = {"initial_cov": _proper(self, whole, inputs), "obs_cov": whole.obs_cov}
         elif isinstance(whole, Nonlinear) and not callable(whole.obs_cov):

@@ -54,7 +54,7 @@ class DriftingFit(Fit):
         with np.errstate(over="ignore"):
             found = np.where(np.array([s.log for s in states])[:, None], np.exp(found), found)
         names = ("estimate", "lower", "upper", "band_lower", "band_upper")
-        columns = dict(zip(names, found, strict=True))
+        columns: dict[str, Any] = dict(zip(names, found, strict=True))
         columns["forecast"] = ~panel.before(panel.length)[:, None]
         wanted = panel.before(panel.length + periods) & study.ok[:, None]
         return tables.by_state(study, "parameter", [str(s.name) for s in states], wanted, columns)

@@ -227,7 +227,7 @@ class View:
         for j, state in enumerate(states):
             if state.column is not None:
                 reason[:, j] = np.where(self.idle(state.column), Standing.IDLE, reason[:, j])
-        found = {"se": width / (2 * Z95), "lower": lower, "upper": upper}
+        found: dict[str, Any] = {"se": width / (2 * Z95), "lower": lower, "upper": upper}
         found = {name: np.where(reason == 0, values, np.nan) for name, values in found.items()}
         found["estimate"] = np.where(reason == Standing.IDLE, np.nan, estimate)
         found |= {"reason": _REASONS[reason], "at_bound": np.zeros(reason.shape, bool)}

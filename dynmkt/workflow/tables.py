@@ -181,7 +181,7 @@ def states(study: Study) -> pd.DataFrame:
     if not found:
         raise InputError(f"This {type(study.model).__name__} model names no states.")
     values = np.array(list(found.values())).transpose(1, 2, 0, 3)
-    columns = dict(zip(("estimate", "lower", "upper"), values, strict=True))
+    columns: dict[str, Any] = dict(zip(("estimate", "lower", "upper"), values, strict=True))
     return by_state(
         study, "state", list(found), panel.before(panel.length) & study.ok[:, None], columns
     )

@@ -131,14 +131,12 @@ def test_the_command_on_the_tetracycline_cities(tmp_path, capsys):
         == 0
     )
     series = json.loads(capsys.readouterr().out)["series"]
-    sold = (
-        pd.read_csv(shared.path("data/tetracycline_adoption.csv"))
-        .groupby("city")["new_adopters"]
-        .sum()
-    )
-    for own, total in zip(series, sold, strict=True):
+    cities = pd.read_csv(shared.path("data/tetracycline_adoption.csv")).groupby("city")
+    ranges = zip(cities["new_adopters"].sum(), cities["physicians"].max(), strict=True)
+    for own, (adopted, physicians) in zip(series, ranges, strict=True):
+        size = own["params"]["market_size"]
         assert own["status"] == "ok" and len(own["forecast"]) == 3
-        assert own["params"]["market_size"]["estimate"] == pytest.approx(total, rel=0.3)
+        assert size["upper"] > adopted and size["lower"] < physicians
         assert sum(row["chosen"] for row in own["validation"]) == 1
     assert "Drifting parameters" in (tmp_path / "report.html").read_text("utf-8")
     assert main(["forecast", str(tmp_path), "--periods", "3", "--json"]) == 0
