@@ -8,14 +8,15 @@ import pytest
 from tests.markets import markets
 
 ROOT = Path(__file__).resolve().parents[1]
+SLOW = ("catalogue", "kernels", "diffusion", "bayes")
 PAGES = [
-    page
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text("utf-8")
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sales = markets(3).replace("R0", "North")

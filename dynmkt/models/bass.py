@@ -26,7 +26,7 @@ EXPOSURES, _USUAL = "\0x", "\0usual"  # no term's names
 _TAKEN = ("p", "q", "market_size", "renewal", "refill", "adopters", "season", "sales_rate")
 _YEARLY_Q, _SOLD_TIMES, _GUESSED, _EFFECT, _WAVE = 0.48, 3.0, 0.7, 0.2, 0.3
 _WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
-_FEW = 12
+_FEW, _GROWING = 12, 0.1
 
 
 class Term(NamedTuple):
@@ -356,6 +356,8 @@ class Bass(NonlinearModel):
         t = jnp.argmax((wait <= 0) | (times >= last))
         peak = jnp.maximum(t + 1 + wait[t], 0)
         found = {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[last]}
+        if self._drifts(terms[2]):
+            found["size_growth"] = v["market_size"][last] / v["market_size"][2 * last // 3] - 1
         for c in self.media:
             slope = eqx.filter_grad(lambda s, c=c: self.curve(c, s * inputs.mean(c), inputs))
             found[f"elasticity[{c}]"] = v[self.effect(c)][last] * slope(jnp.ones((), p.dtype))
@@ -374,6 +376,11 @@ class Bass(NonlinearModel):
             said["market_size"] = (
                 f"{cause} market size is poorly determined, and so are p, the time of the peak and "
                 f"distant forecasts. {basis}"
+            )
+        if (growth := found.get("size_growth", (0, 0, 0)))[1] > _GROWING:
+            said["growing"] = (
+                f"The market size rose by {growth[0]:.0%} over the last third of the data, as it "
+                "does with repeat purchases. The forecast takes it to stop, and so may be too low."
             )
         if round(age) < _FEW:
             said["short"] = (

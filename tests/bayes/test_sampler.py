@@ -121,10 +121,8 @@ def simulated(outliers):
     return data.assign(y=20 + 0.2 * rng.normal(size=80).cumsum() + stock - data["price"] + noise)
 
 
-@pytest.mark.parametrize(
-    ("form", "errors"),
-    [("latent", "student"), pytest.param("lagged", "student", marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("form", "errors"), [("latent", "student"), ("lagged", "student")])
 def test_the_conditional_sampler_agrees_with_the_collapsed_one(form, errors):
     model = m.BSTS("y", media=["tv", "radio"], controls="price", form=form)
     first, second = (
@@ -137,6 +135,7 @@ def test_the_conditional_sampler_agrees_with_the_collapsed_one(form, errors):
     assert first.params.loc["tv", "estimate"] == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_more_regressors_than_periods():
     rng = np.random.default_rng(3)
     data = pd.DataFrame(rng.normal(size=(40, 60))).add_prefix("x")

@@ -54,6 +54,7 @@ def test_em_rises_at_every_step_to_newtons_optimum_and_bhhh_finds_it_too():
         np.testing.assert_allclose(other.value, best.value, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_em_takes_diffuse_states_singular_noise_and_partly_missing_rows():
     def build(p):
         return dm.LinearGaussian(

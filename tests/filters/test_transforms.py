@@ -39,7 +39,15 @@ def objective(kernel, m, n, dtype):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
-    ("kernel", "m", "n"), [("kalman", 1, 1), ("robust", 1, 1), *[(k, 2, 2) for k in KERNELS]]
+    ("kernel", "m", "n"),
+    [
+        ("kalman", 1, 1),
+        ("robust", 1, 1),
+        *[
+            pytest.param(k, 2, 2, marks=[pytest.mark.slow] * (k in ("smooth", "worst_case")))
+            for k in KERNELS
+        ],
+    ],
 )
 def test_derivatives_equal_finite_differences_and_single_precision_follows(kernel, m, n):
     def derivatives(dtype):

@@ -82,6 +82,7 @@ def test_sharing_is_tested_on_the_total(alone):
     assert test["df"] == 4 and test["statistic"] > 0
 
 
+@pytest.mark.slow
 def test_neither_units_nor_diffuse_starts_nor_a_log_tilt_a_ranking():
     models = {
         "stock": MODEL,

@@ -118,6 +118,7 @@ def test_a_budget_across_regions_equalises_returns_and_beats_the_current_plan():
     )
 
 
+@pytest.mark.slow
 def test_risk_is_the_totals_deviation_and_a_risk_averse_plan_equals_slsqp(result, p):
     system, y = result.system()
     with jax.enable_x64(True):
@@ -184,6 +185,7 @@ def test_the_current_plan_is_valued_as_the_forecast_and_idle_channels_obey_pins(
     assert not opened.spend.iloc[-1].any()  # it would act after the horizon
 
 
+@pytest.mark.slow
 def test_no_decay_and_no_diminishing_returns_get_finite_answers():
     lasting = dm.plan(fit(market(), fixed={"carryover": 1}), margin=0.1, periods=4)
     assert np.isfinite(lasting.spend).all(axis=None)

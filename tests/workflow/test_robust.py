@@ -101,6 +101,7 @@ def test_the_user_can_overrule_the_road_map(result):
     assert_allclose(effect["upper"] - effect["estimate"], 1.96 * effect["se_sandwich"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_kappa_and_gamma_name_the_same_fits(result):
     half = provinces(kappa=0.5)
     assert_allclose(half.series["gamma"], result.series["gamma_min"] * (1 + np.log(2)))
@@ -123,6 +124,7 @@ def test_robust_results_do_not_depend_on_units_or_neighbours(result):
     assert_allclose(other.panels["t"], result.panels["t"].drop("Atlantic"), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_main_job_on_the_cheese_panel():
     data = dm.read(shared.path("data/cheese_panel.csv"))
     model = dm.models.NerloveArrow(y="volume", media="disp", controls="price")
