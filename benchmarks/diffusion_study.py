@@ -1,4 +1,4 @@
-"""Studies of diffusion: python -m benchmarks.diffusion_study designs|coverage|public [options]
+"""Studies of diffusion: python -m benchmarks.diffusion_study designs|coverage|constant|public
 
 `designs [K|U] [first seed] [seeds]` reruns the simulations of Kolsarici and Vakratsas (2015). All
 but `public` use simulated data.
@@ -98,7 +98,7 @@ def frame(design, seeds):
 
 
 def coverage(first=100, count=50):
-    """`dm.fit` with its defaults, on the random-walk design and then on constant curves."""
+    """`dm.fit` with its defaults, on the random-walk design."""
     data = frame("random_walk", range(int(first), int(first) + int(count)))
     for origin, log in itertools.product((48, 72, 96), (False, True)):
         model = Bass("sales", media=["tv", "print"], log=log)
@@ -112,7 +112,10 @@ def coverage(first=100, count=50):
             flush=True,
         )
 
-    rng, truth = np.random.default_rng(int(first)), {"p": 0.01, "q": 0.2, "market_size": 1e5}
+
+def constant(seed=100):
+    """200 constant curves with 10% noise, which peak after 14.3 periods."""
+    rng, truth = np.random.default_rng(int(seed)), {"p": 0.01, "q": 0.2, "market_size": 1e5}
     truth["peak_time"] = np.log(20) / 0.21
     sales = 1e5 * adoptions(0.01, 0.2, np.ones(30)) * np.exp(rng.normal(0, 0.1, (200, 30)) - 0.005)
     for periods in (8, 12, 18, 30):
@@ -194,4 +197,4 @@ def public():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {f.__name__: f for f in (designs, coverage, public)}[sys.argv[1]](*sys.argv[2:])
+    {f.__name__: f for f in (designs, coverage, constant, public)}[sys.argv[1]](*sys.argv[2:])

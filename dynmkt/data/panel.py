@@ -73,12 +73,12 @@ class Panel:
         y = np.pad(self.y, ((0, 0), (0, more), (0, 0)), constant_values=np.nan)
         return replace(self, y=y, inputs=inputs)
 
-    def training(self, i: int) -> tuple[np.ndarray, Inputs]:
-        """One series' training periods. If it has none, it gets one that is blank."""
-        inputs, end = jax.tree.map(lambda leaf: leaf[i], self.inputs), max(self.train[i], 1)
+    def opening(self, i: int, periods: int) -> tuple[np.ndarray, Inputs]:
+        """One series' first periods. Asked for none, it gives one that is blank."""
+        inputs, end = jax.tree.map(lambda leaf: leaf[i], self.inputs), max(periods, 1)
         cut = end - self.y.shape[1] or None
         columns = {name: values[:cut] for name, values in inputs.columns.items()}
-        y = self.y[i, :end] if self.train[i] else self.y[i, :end] + np.nan
+        y = self.y[i, :end] if periods else self.y[i, :end] + np.nan
         return y, replace(inputs, time=inputs.time[:end], columns=columns)
 
     @property
@@ -110,11 +110,13 @@ def build(
     outcomes = np.log(outcomes) if model.log else outcomes
     has_outcome = np.asarray(~np.isnan(outcomes).all(axis=1))
     usable: np.ndarray = has_outcome.copy()
-    for name in model.controls:
+    needed = [name for name in model.controls if name not in model.constants]
+    for name in needed:
         usable &= ~np.isnan(records.values[name])
 
     start = np.full(count, records.ticks.max())
     opens = usable & (outcomes != 0).any(axis=1) if model.launches and not model.log else usable
+    usable &= np.isin(records.series, records.series[opens])
     np.minimum.at(start, records.series[opens], records.ticks[opens])
     period = (records.ticks - start[records.series]) // step
     length = np.zeros(count, int)
@@ -185,7 +187,7 @@ def build(
         notes += finder.notes(
             "blank_spend", blank, "is blank in {}" + f" and taken as {stand_in}.", name
         )
-    for name in model.controls:
+    for name in needed:
         lost = has_outcome & np.isnan(records.values[name])
         text = "is blank in {}, where the outcome is therefore left out."
         notes += finder.row_notes(
@@ -207,7 +209,7 @@ def build(
 
 def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     def of(i: int) -> dict[str, float]:
-        y, inputs = panel.training(i)
+        y, inputs = panel.opening(i, panel.train[i])
         return model.facts(y, inputs.knowing({"per_year": panel.calendar.per_year}))
 
     with jax.enable_x64(True):

@@ -12,6 +12,7 @@ from dynmkt.filters.approximations import Approximate, Approximation, Extended, 
 from dynmkt.filters.driver import Moment, Run, align, last_seen, run
 from dynmkt.filters.engine import Engine, KalmanEngine, Prediction, Score, scored
 from dynmkt.filters.smoothing import Path
+from dynmkt.systems.linalg import congruence, ldl, tolerance
 from dynmkt.systems.nonlinear import Nonlinear
 from dynmkt.systems.simulation import Simulation, simulate, wander
 
@@ -66,9 +67,12 @@ class NonlinearEngine(Engine):
 
     def belief(self, system: Nonlinear, y: Array, t: Array) -> tuple[Array, Array]:
         """The filtered mean and covariance, with slack for the rounding of a singular one."""
-        beliefs = self.run(system, y, lambda at: at.filtered).kept
-        slack = float(jnp.finfo(y.dtype).eps) ** 0.5 * jnp.diag(jnp.diagonal(beliefs.cov[t]))
-        return beliefs.mean[t], beliefs.cov[t] + slack
+        before, after = self.run(system, y, lambda at: (at.predicted, at.filtered)).kept
+        slack = tolerance(y.dtype) * jnp.diag(jnp.abs(jnp.diagonal(before.cov[t])))
+        factor = ldl(after.cov[t] + slack)
+        return after.mean[t], congruence(
+            factor.lower, jnp.diag(jnp.maximum(factor.pivots, 0))
+        ) + slack
 
     def simulate(
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None

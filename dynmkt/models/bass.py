@@ -105,7 +105,7 @@ class Bass(NonlinearModel):
     @property
     def _read(self) -> tuple[str, ...]:
         """The columns that it reads otherwise than through the multiplier's exponent."""
-        return (self.market_size,) if isinstance(self.market_size, str) else ()
+        return self.constants
 
     def _further(self) -> list[Term]:
         return []
@@ -121,7 +121,7 @@ class Bass(NonlinearModel):
         """Rough values of the terms that are positive."""
         sold = float(np.nanmean(y[:, 0]) * len(y))
         given = self._guesses
-        if isinstance(self.market_size, str):
+        if isinstance(self.market_size, str) and inputs.mean(self.market_size):
             given["market_size"] = float(inputs.mean(self.market_size))
         size = given.get("market_size", _SOLD_TIMES * sold)
         per_year = inputs.facts.get("per_year")
@@ -143,8 +143,8 @@ class Bass(NonlinearModel):
         return 3
 
     @property
-    def drivers(self) -> tuple[str, ...]:
-        return tuple(c for c in super().drivers if c != self.market_size)
+    def constants(self) -> tuple[str, ...]:
+        return (self.market_size,) if isinstance(self.market_size, str) else ()
 
     @property
     def _guesses(self) -> dict[str, Any]:
@@ -241,7 +241,8 @@ class Bass(NonlinearModel):
         if term.log or term.column is None:
             return 1.0
         if term.column in self.media:
-            return 1 / self.curve(term.column, inputs.scale(term.column), inputs, xp)
+            runs = xp.where(inputs.means.get(term.column, 1) > 0, 1.0, 0)  # or its effect is zero
+            return runs / self.curve(term.column, inputs.scale(term.column), inputs, xp)
         return 1 / inputs.facts.get(f"spread[{term.column}]", 1.0)
 
     def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
@@ -274,8 +275,12 @@ class Bass(NonlinearModel):
             )
             for t in terms
         }
-        mode = bass_curve.fit(curve, y, priors)
-        mode["p"] += self._guessed("market_size") * (mode["market_size"] - priors["market_size"][0])
+        mode, blank = bass_curve.fit(curve, y, priors), not all(map(inputs.mean, self.constants))
+        if blank:  # this series has no guess of its size
+            centres["market_size"] = math.exp(mode["market_size"])
+        mode["p"] += self._guessed("market_size") * (
+            mode["market_size"] - math.log(centres["market_size"])
+        )
         return found | {
             t.name: centres[t.name] if self._guessed(t.name) else math.exp(mode[t.name])
             for t in terms
@@ -286,6 +291,8 @@ class Bass(NonlinearModel):
         y = np.exp(y) if self.log else y
         if (y < 0).any() or not (np.nansum(y, axis=0) > 0).all():
             return "Adoptions cannot be negative, or all zero. Correct them, or leave them blank."
+        if self.spread.get("market_size") == 0 and not all(map(inputs.mean, self.constants)):
+            return f"Its market size is said to be known, but '{self.market_size}' is blank."
         if self._guessed("market_size"):
             size, sold = self._centres(y, inputs)["market_size"], np.nansum(y[:, 0])
             room = 1.1 * math.exp(2 * self.spread.get("market_size", _GUESSED))
@@ -343,7 +350,9 @@ class Bass(NonlinearModel):
     # What a reader is told.
 
     def milestones(self, inputs: Inputs, states: Array, last: Array) -> dict[str, Any]:
-        """The peak is where adopters reach (q - p) / 2q of the market, at mean inputs."""
+        """A peak lies ahead while adopters are under (q - p) / 2q of the market, and otherwise
+        where adoption was fastest. Inputs are at their means.
+        """
         n, terms = len(self._flows), self._terms()
         v = {
             t.name: jnp.exp(x) if t.log else x
@@ -353,8 +362,10 @@ class Bass(NonlinearModel):
         p, q, share = v["p"], v["q"], jnp.clip(states[:, n] / v["market_size"], 0, 1 - 1e-9)
         pace = (p + q) * jnp.exp(sum(v[self.effect(c)] * typical[c] for c in self.media))
         wait, times = jnp.log(q * (1 - share) / (p + q * share)) / pace, jnp.arange(len(p))
-        t = jnp.argmax((wait <= 0) | (times >= last))
-        peak = jnp.maximum(t + 1 + wait[t], 0)
+        rate = (p + q * share) * (1 - share) * v["market_size"]
+        t = jnp.where(wait[last] > 0, last, jnp.argmax(jnp.where(times <= last, rate, 0)))
+        near = jnp.clip(wait[t], jnp.where(t > 0, -1, -jnp.inf), jnp.where(t < last, 1, jnp.inf))
+        peak = jnp.maximum(t + 1 + near, 0)
         found = {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[last]}
         if self._drifts(terms[2]):
             found["size_growth"] = v["market_size"][last] / v["market_size"][2 * last // 3] - 1
@@ -366,13 +377,14 @@ class Bass(NonlinearModel):
     def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
         (_, low, high), (_, _, latest) = found["market_size"], found["time_to_peak"]
         said, age = {}, found["peak_time"][0] - found["time_to_peak"][0]
-        if high > low and (latest > 0 or high > _WIDE * low):
+        early = latest > -1
+        if high > low and (early or high > _WIDE * low):
             basis = (
-                "It rests largely on your guess."
+                "It rests largely on any guess that you gave."
                 if self._guessed("market_size")
                 else "Give a guess of it as a prior, with market_size or --market-size."
             )
-            cause = "Sales have not clearly passed their peak, so the" if latest > 0 else "The"
+            cause = "Sales have not clearly passed their peak, so the" if early else "The"
             said["market_size"] = (
                 f"{cause} market size is poorly determined, and so are p, the time of the peak and "
                 f"distant forecasts. {basis}"

@@ -138,6 +138,11 @@ class Drifting(NonlinearModel):
     def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
         return self.base.objection(y, inputs)
 
+    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+        m = len(self.base.states())
+        latest = dict(zip(self._names, state[m:], strict=True))
+        return self.base.control({**params, **latest}, inputs, state[:m])
+
     def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
         """Each step builds the base's system over its period and the one before."""
         own = {p.name: params[p.name] for p in self.base.parameters()}

@@ -104,9 +104,15 @@ class Model(eqx.Module):
         return None
 
     @property
+    def constants(self) -> tuple[str, ...]:
+        """The controls that only give each series a number, their mean, and may be blank."""
+        return ()
+
+    @property
     def drivers(self) -> tuple[str, ...]:
-        """The inputs that have an effect: the media, and the controls but for the clock."""
-        return tuple(column for column in self.media + self.controls if column != self.clock)
+        """The inputs that have an effect: all but the clock and the constants."""
+        others = (self.clock, *self.constants)
+        return tuple(column for column in self.media + self.controls if column not in others)
 
     @property
     def warm_up(self) -> int:
@@ -142,7 +148,7 @@ class Model(eqx.Module):
         return {}
 
     def objection(self, y: Float[np.ndarray, "time n"], inputs: Inputs) -> str | None:
-        """Why a series with these training periods cannot be fitted, if it cannot."""
+        """Why a series with these periods cannot be used, if it cannot."""
         return None
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import abc
 import itertools
 from collections.abc import Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -51,8 +52,8 @@ class Share(NonlinearModel):
 
     def __check_init__(self) -> None:
         whole("substeps", self.substeps, 1)
-        if self.size is not None and not 0 < self.size < np.inf:
-            raise InputError(f"size is {self.size!r}; it must be positive, or None.")
+        if self.size is not None and not (isinstance(self.size, Real) and 0 < self.size < np.inf):
+            raise InputError(f"size is {self.size!r}; give a positive number, or None.")
         if self.log or not self.media:
             raise InputError(f"{type(self).__name__} needs some media, and takes no log.")
         if self.gap is not None and self.lag:
@@ -130,9 +131,9 @@ class Share(NonlinearModel):
         return {"highest": float(np.max(y, initial=0, where=~np.isnan(y)))}
 
     def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
-        if self.size is not None and np.nanmedian(y, axis=0).max() > self.size:
+        if self.size is not None and max(np.nanmedian(y), np.nanmax(y) / 1.5) > self.size:
             return (
-                f"The outcome is mostly above the size, {self.size:g}. Give size=100 for a "
+                f"The outcome goes well above the size, {self.size:g}. Give size=100 for a "
                 "percentage, the market's size for sales, or size=None to estimate it."
             )
         if negative := [c for c in self._rivals if (inputs.columns[c] < 0).any()]:

@@ -74,13 +74,13 @@ class Findings:
     def headline(self) -> list[str]:
         """The parameters that are compared across series."""
         names = list(self.inner(self.params).index.unique())
-        chief = ("p", "q", "market_size") if "peak_time" in self.quantities else ("carryover",)
-        everything = not self.media and "peak_time" not in self.quantities
-        return [name for name in names if name in chief or everything]
+        chief = ("p", "q", "market_size") if self.launches else ("carryover",)
+        return [name for name in names if name in chief or not (self.media or self.launches)]
 
     @property
-    def quantities(self) -> pd.Index:
-        return self.inner(self.derived).index.unique()
+    def launches(self) -> bool:
+        """Whether the model is one of a new product's diffusion."""
+        return "peak_time" in self.derived.index.get_level_values(-1)
 
     def method(self, panel: str) -> str:
         return PANELS[panel].replace("Kalman filter", self.filter)

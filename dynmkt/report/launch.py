@@ -7,7 +7,7 @@ import pandas as pd
 
 from dynmkt.errors import counted
 from dynmkt.report.findings import Findings
-from dynmkt.report.formats import Sheet, number, percent, span
+from dynmkt.report.formats import MISSING, Sheet, number, percent, span
 
 _FAR = 2000  # periods, beyond which a peak gets no date
 
@@ -17,9 +17,42 @@ def _within(row: pd.Series) -> str:
     return f"{number(row.estimate, 3)} ({interval})"
 
 
+def _stage(earliest: float, latest: float) -> str:
+    return "has passed" if latest <= -1 else "lies ahead" if earliest > 0 else "is unclear"
+
+
+def listing(findings: Findings) -> dict[str, list[tuple[str, float]]]:
+    """By heading, each series' cell and the number to sort it by."""
+
+    def ends(table: pd.DataFrame, name: str) -> list[np.ndarray]:
+        return [
+            findings.wide(table, end)[name].to_numpy() for end in ("estimate", "lower", "upper")
+        ]
+
+    def cells(table: pd.DataFrame, name: str) -> list[tuple[str, float]]:
+        return [
+            (number(v, 3) + f" ({span(low, high)})" * bool(low < high), v)
+            for v, low, high in zip(*ends(table, name), strict=True)
+        ]
+
+    found = {name: cells(findings.params, name) for name in ("p", "q", "market_size")}
+    found["peak_time"] = cells(findings.derived, "peak_time")
+    waits = zip(*ends(findings.derived, "time_to_peak"), strict=True)
+    found["The peak"] = [(MISSING if np.isnan(v) else _stage(a, b), v) for v, a, b in waits]
+    return found
+
+
+def totals(findings: Findings, table: pd.DataFrame) -> dict[str, list[tuple[str, float]]]:
+    """One more column of the listing: the forecast's sum."""
+    means = findings.first_outcome(table)["mean"].to_numpy().reshape(findings.ok.sum(), -1)
+    sums = np.full(len(findings.ok), np.nan)
+    sums[findings.ok] = means.sum(axis=1)
+    return {f"Next {counted(means.shape[1], findings.period)}": [(number(v, 3), v) for v in sums]}
+
+
 def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
     """Subjects and statements, for a model of diffusion."""
-    if "peak_time" not in findings.quantities:
+    if not findings.launches:
         return
     params, derived = (findings.rows(table, i) for table in (findings.params, findings.derived))
     peak, wait, period = derived.loc["peak_time"], derived.loc["time_to_peak"], findings.period
@@ -35,20 +68,18 @@ def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
     )
     when = f", in the {period} of {findings.date_of(i, int(min(peak.estimate, _FAR)))}"
     when *= bool(0 < peak.estimate < _FAR and period != "period")
-    stage = (
-        "has passed" if wait.upper <= 0 else "lies ahead" if wait.lower > 0 else "may have passed"
-    )
+    lead = "Season apart, adoption" if findings.seasonal else "Adoption"
     yield (
         "Peak",
-        f"Season apart, adoption peaks {number(peak.estimate, 3)} {period}s after launch{when} "
-        f"(95% interval {span(peak.lower, peak.upper)}). The peak {stage}.",
+        f"{lead} peaks {number(peak.estimate, 3)} {period}s after launch{when} "
+        f"(95% interval {span(peak.lower, peak.upper)}). The peak {_stage(wait.lower, wait.upper)}.",
     )
 
 
 def forecast(
     findings: Findings, tables: Mapping[str, pd.DataFrame], i: int
 ) -> Iterator[tuple[str, str]]:
-    if "peak_time" in findings.quantities:
+    if findings.launches:
         rows = findings.rows(findings.first_outcome(tables["forecast"]), i)
         last, ahead = rows.iloc[-1], counted(len(rows), findings.period)
         yield (
@@ -60,9 +91,9 @@ def forecast(
 
 
 def overview(findings: Findings) -> Iterator[tuple[str, str]]:
-    if "peak_time" in findings.quantities:
-        ends = (findings.wide(findings.derived, end)["time_to_peak"] for end in ("upper", "lower"))
-        past, before = (next(ends) <= 0).sum(), (next(ends) > 0).sum()
+    if findings.launches:
+        stages = [stage for stage, _ in listing(findings)["The peak"]]
+        past, before = stages.count("has passed"), stages.count("lies ahead")
         yield (
             "Peak",
             f"The peak has passed in {past:,} series, lies ahead in {before:,} and is unclear in "
@@ -76,7 +107,7 @@ def sheets(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> It
     if "random_walk" in tables:
         rows = [
             [str(name), number(row.ratio, 2), "accepted" if row.accepted else "doubtful"]
-            for name, row in findings.rows(tables["random_walk"], i).iterrows()
+            for name, row in findings.rows(tables["random_walk"], i).dropna().iterrows()
         ]
         yield Sheet(["Random walk", "Steps' variance over errors'", ""], rows, (0, 2))
     if "validation" in tables:

@@ -88,6 +88,11 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
         numbers |= {f"Included: {c}": values for c, values in own.items() if values.notna().any()}
         numbers["R-hat"] = findings.series["r_hat"]
     columns |= {name: [(number(v, 3), v) for v in values] for name, values in numbers.items()}
+    if findings.launches:
+        columns = launch.listing(findings) | {
+            k: v for k, v in columns.items() if k not in findings.headline
+        }
+        columns |= launch.totals(findings, tables["forecast"])
     methods = findings.methods.tolist()
     count = min(len(methods), _MOST_CELLS // (len(columns) + 2))
     rows = [
@@ -158,10 +163,11 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
             "Errors should fall mostly in the grey bands, along the line, and with no pattern.",
         ),
     }
+    in_parts = not findings.launches or findings.media or findings.controls or findings.seasonal
     figures = [
         {"title": title, "caption": caption, "image": _image(plots.draw(kind, findings, tables, i))}
         for kind, (title, caption) in captions.items()
-        if set(plots.KINDS[kind][1]) <= tables.keys()
+        if set(plots.KINDS[kind][1]) <= tables.keys() and (kind != "contributions" or in_parts)
     ]
     return {
         "name": findings.label(i),

@@ -238,7 +238,7 @@ def _digest(findings: Findings) -> Iterator[str]:
         yield columns(*_accuracy(typical, "Median accuracy (mean coverage)"))
         if findings.has_robust and findings.holdout:
             yield _wrap(contest(findings))
-    yield _listing(findings)
+    yield _launches(findings) if findings.launches else _listing(findings)
     if len(findings.notes):
         yield "\n".join(
             [
@@ -296,17 +296,29 @@ def _listing(findings: Findings) -> str:
         last = number(row.r_hat, 3) if findings.sampling else at_bound
         rows.append([findings.label(i), methods.iloc[i], *cells, last])
     header = ["Series", heads[0], *map(str, shown), heads[1]]
-    table = columns(header, rows, left=(0, 1, len(shown) + 2))
-    rest = len(estimates) - len(rows)
-    return table + (
-        f"\n  ... and {rest:,} more. The tables and the JSON have them all." if rest else ""
-    )
+    return columns(header, rows, left=(0, 1, len(shown) + 2)) + _rest(findings)
+
+
+def _launches(findings: Findings) -> str:
+    cells, status = launch.listing(findings), findings.series["status"]
+    rows = [
+        [findings.label(i), status.iloc[i], *(own[i][0] for own in cells.values())]
+        for i in range(min(len(status), _LISTED))
+    ]
+    return columns(["Series", "Status", *cells], rows, (0, 1, 6)) + _rest(findings)
+
+
+def _rest(findings: Findings) -> str:
+    rest = len(findings.keys) - _LISTED
+    return f"\n  ... and {rest:,} more. The tables and the JSON have them all." * (rest > 0)
 
 
 def note_digest(findings: Findings) -> Iterator[str]:
     """For each kind of note, how many series have one, and the first."""
     notes = findings.notes
     for _, group in notes.groupby(level=notes.index.nlevels - 1, sort=False):
+        if findings.launches and group.index.get_level_values(-1)[0] == "boundary":
+            continue  # one of its several variances nearly always is
         keys = group.index.droplevel(-1).unique()
         first = keys[0] if isinstance(keys[0], tuple) else (keys[0],)
         example = findings.key_label(first)

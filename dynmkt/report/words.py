@@ -160,7 +160,7 @@ def doubts(findings: Findings, i: int) -> Iterator[str]:
     yield from (
         text
         for kind, text in findings.rows(findings.notes, i)["text"].items()
-        if kind not in _TECHNICAL
+        if kind not in _TECHNICAL and not (findings.launches and kind == "boundary")
     )
 
 

@@ -104,6 +104,8 @@ class DriftingFit(Fit):
             with np.errstate(all="ignore"):
                 steps = np.diff(means[used], axis=0).var(axis=0)
                 ratios[i] = np.where(steps > 0, steps / level / misses, 0)
+        for j, column in ((j, state.column) for j, state in enumerate(states) if state.column):
+            ratios[study.chosen.idle(column), j] = np.nan
         axes = {"parameter": [str(s.name) for s in states]}
         return tables.grid(study.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET})
 

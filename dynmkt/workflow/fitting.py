@@ -19,7 +19,7 @@ from dynmkt.systems.lanes import join
 from dynmkt.workflow import extending, procedure
 from dynmkt.workflow.estimates import spread
 from dynmkt.workflow.options import Options
-from dynmkt.workflow.screening import FAILURES, screen
+from dynmkt.workflow.screening import FAILURES, objections, screen
 from dynmkt.workflow.study import Study
 
 # Series fitted between two ticks of the progress bar. It also bounds the working memory.
@@ -73,6 +73,8 @@ def append(study: Study, data: Any, refit: bool, progress: bool | None) -> Study
         )
     kalman, robust, path, draws = study.results
     panel = build(records, model, options.gaps, train=old.train, facts=old.inputs.facts)
+    for i, objection in objections(model, panel, study.ok):
+        raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {objection}")
     known = draws or (kalman.solution, robust and robust.solution, path)
     return restore(model, records, panel, options, study.status, study.reason, known)
 

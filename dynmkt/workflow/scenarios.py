@@ -112,7 +112,8 @@ def _from_tables(
 ) -> dict[Any, Scenario]:
     """Every scenario must cover each fitted series from its next period to one common end."""
     model, panel = study.model, study.panel
-    columns, step = model.media + model.controls, panel.calendar.step
+    columns = [name for name in model.media + model.controls if name not in model.constants]
+    step = panel.calendar.step
     rows = {
         name: intake.following(table, study.records, model, study.options.layout, columns)
         for name, table in given.items()

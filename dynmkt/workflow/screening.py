@@ -1,5 +1,7 @@
 """Series that cannot be fitted are set aside first, so that they neither slow nor spoil a batch."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dynmkt.data.panel import Panel
@@ -21,6 +23,13 @@ FAILURES = {
     "input repeats the outcome; in float32, use float64 or subtract a constant from the outcome.",
     Verdict.TOO_SHORT: "Once the starting state is fixed, too few observations are left.",
 }
+
+
+def objections(model: Model, panel: Panel, among: np.ndarray) -> Iterator[tuple[int, str]]:
+    """The series that the model rules out, holdout included, and why."""
+    for i in np.flatnonzero(among).tolist() if type(model).objection is not Model.objection else ():
+        if objection := model.objection(*panel.opening(i, panel.length[i])):
+            yield i, objection
 
 
 def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np.ndarray]:
@@ -54,10 +63,9 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
                 f"'{model.outcomes[flat[i].argmax()]}' never varies, so there is nothing to "
                 "explain."
             )
-    if type(model).objection is not Model.objection:
-        for i in np.flatnonzero(status == "ok").tolist():
-            if objection := model.objection(*panel.training(i)):
-                status[i], reason[i] = "unsuitable", objection
+    reason[model.launches & (panel.length == 0)] = "It has no sale yet."
+    for i, objection in objections(model, panel, status == "ok"):
+        status[i], reason[i] = "unsuitable", objection
     if options.precision == "float32":  # covariances hold the units' fourth power
         scales = np.stack([panel.inputs.scales[name] for name in model.outcomes], axis=1)
         extreme = (status == "ok") & (np.abs(np.log10(scales)) > 7).any(axis=1)

@@ -12,6 +12,7 @@ from dynmkt.data.records import Records
 from dynmkt.errors import InputError, whole
 from dynmkt.estimation import conservatism, diagnostics, draws
 from dynmkt.estimation.solution import Solution, Standing
+from dynmkt.filters import NonlinearEngine
 from dynmkt.forecasting import effects, histories, prediction
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.forecasting.prediction import band
@@ -188,7 +189,11 @@ class View:
     def _of_states(self) -> dict[str, np.ndarray]:
         drawn = self._milestones() if self.reported else {}
         ends = {n: np.quantile(v, (0.5, 0.025, 0.975), axis=1).T for n, v in drawn.items()}
-        return self._latest_effects() | {n: self.study.widened(v) for n, v in ends.items()}
+        ends = {name: self.study.widened(values) for name, values in ends.items()}
+        for column in self.study.model.drivers:
+            for name in (name for name in ends if name.endswith(f"[{column}]")):
+                ends[name][self.idle(column)] = np.nan
+        return self._latest_effects() | ends
 
     def _milestones(self) -> dict[str, np.ndarray]:
         study = self.study
@@ -408,7 +413,8 @@ class View:
         There are fewer than for derived quantities, as each is run through the whole series.
         """
         study, params = self.study, self.estimates.solution.params[lanes]
-        seeds, count = [study.seeds[i] for i in lanes], max(study.options.draws // 10, 100)
+        fewer = 50 if isinstance(study.model.engine, NonlinearEngine) else 10
+        seeds, count = [study.seeds[i] for i in lanes], max(study.options.draws // fewer, 100)
         found, inside = draws.draw(study.model, params, self.cov[lanes], seeds, count)
         points = np.concatenate([params[:, None], found], axis=1)
         inside = np.pad(inside, ((0, 0), (1, 0)), constant_values=True)

@@ -33,6 +33,7 @@ def batch():
     counts = np.random.default_rng(0).poisson(60 * CURVE).astype(float)
     series = {"small": 1e3 * CURVE, "large": 1e9 * CURVE, "young": 1e3 * CURVE[:4]}
     series |= {"late": np.append([0, 0, 0], 1e3 * CURVE), "counts": counts}
+    series["rising"] = np.array([1290, 7500, 15000, 22000, 26000, 28415, 31405, 31424, 32518.0])
     return fit(products(**series, returned=np.append(CURVE, -1), unsold=np.zeros(9)))
 
 
@@ -53,6 +54,7 @@ def test_a_constant_curve_comes_back_at_any_scale_and_from_its_launch(batch):
 
 def test_before_the_peak_the_size_is_called_poorly_determined(batch):
     assert "poorly determined" in batch.notes.loc[("young", "market_size"), "text"]
+    assert "poorly determined" in batch.notes.loc[("rising", "market_size"), "text"]
     assert "market_size" not in batch.notes.loc["small"].index
 
 
@@ -62,6 +64,9 @@ def test_zeros_are_taken_and_bad_series_are_set_aside(batch):
     assert size["lower"] < batch.predictions.loc["counts", "actual"].sum() < size["upper"]
     assert batch.series.loc[["returned", "unsold"], "status"].tolist() == ["unsuitable", "no_data"]
     assert (batch.forecast(periods=8)["lower"] >= 0).all()
+    assert "no sale yet" in batch.series.loc["unsold", "reason"] and "lies ahead" in batch.summary()
+    with pytest.raises(dm.InputError, match="cannot be negative"):
+        batch.append(pd.DataFrame({"name": ["small"], "t": 20, "sales": -5.0}))
 
 
 def test_a_saved_fit_keeps_its_priors_and_method(batch, tmp_path):
@@ -89,16 +94,17 @@ def test_the_model_is_the_reference_filter():
 @pytest.mark.slow
 def test_a_guess_is_a_prior_and_nothing_learns_from_the_holdout():
     z = 1e3 * CURVE[:10] * np.random.default_rng(1).lognormal(0, 0.1, 10)
-    data = products(a=z, b=z, c=np.append(z[:6], 9 * z[6:]))
+    data = products(a=z, b=z, c=np.append(z[:6], z[6:] / 9), blank=z)
     data["guess"] = data["name"].map({"a": 1e3, "b": 4e3, "c": 1e3})
     model = Bass("sales", market_size="guess", spread={"market_size": 0.1})
     found = fit(data, model, holdout=4, paths="auto")
+    assert (found.series["status"] == "ok").all()
     sizes = found.params["estimate"].unstack()["market_size"]
     assert sizes["a"] == pytest.approx(1e3, rel=0.2) and sizes["b"] > 2 * sizes["a"]
     for table in (found.params, found.derived.loc[:, ["estimate"]].round(0)):
         pd.testing.assert_frame_equal(table.loc["a"], table.loc["c"])
     ahead = found._study.chosen.band("from_origin")[0]
-    assert_allclose(ahead[0, :10], ahead[2, :10])
+    assert_allclose(ahead[0, :10], ahead[3, :10])
 
 
 @pytest.mark.slow
