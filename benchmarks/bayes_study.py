@@ -1,6 +1,6 @@
 """Studies of the sampler.
 
-python -m benchmarks.bayes_study calibration [seed]|placebo|outliers|public
+python -m benchmarks.bayes_study calibration [seed] [form]|placebo|outliers|public
 
 All but the last use simulated data.
 """
@@ -26,7 +26,7 @@ ROLES = {"y": "sales", "media": ["tv", "radio"], "controls": ["price", "rain"]}
 EFFECTS = pd.Series({"tv": 1.0, "radio": 0.5, "price": -1.0, "rain": 0.0})
 
 
-def calibration(seed=0, count=200, periods=60):
+def calibration(seed=0, only=None, count=200, periods=60):
     """Ranks of parameters drawn from fixed priors, among the draws from each one's posterior."""
     jax.config.update("jax_enable_x64", True)
     for form, student, method in (
@@ -35,6 +35,8 @@ def calibration(seed=0, count=200, periods=60):
         ("lagged", True, "metropolis"),
         ("latent", True, "gibbs"),
     ):
+        if only not in (None, form):
+            continue
         model, rng = BSTS(**ROLES, form=form, lag=0), np.random.default_rng(int(seed))
         rates = {"obs_var": 2.0, "level_var": 0.1, "goodwill_var": 0.4}
         priors = {

@@ -72,7 +72,8 @@ def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
     yield (
         "Peak",
         f"{lead} peaks {number(peak.estimate, 3)} {period}s after launch{when} "
-        f"(95% interval {span(peak.lower, peak.upper)}). The peak {_stage(wait.lower, wait.upper)}.",
+        f"(95% interval {span(peak.lower, peak.upper)}). "
+        f"The peak {_stage(wait.lower, wait.upper)}.",
     )
 
 
