@@ -23,6 +23,7 @@ from dynmkt.models.state import State
 from dynmkt.systems import Drift, Nonlinear, drift
 
 EXPOSURES, _USUAL = "\0x", "\0usual"  # no term's names
+_RISING = "highest sale is among the last two"
 _TAKEN = ("p", "q", "market_size", "renewal", "refill", "adopters", "season", "sales_rate")
 _YEARLY_Q, _SOLD_TIMES, _GUESSED, _EFFECT, _WAVE = 0.48, 3.0, 0.7, 0.2, 0.3
 _WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
@@ -251,6 +252,7 @@ class Bass(NonlinearModel):
         The filter linearises about them, and the priors are wide beside what that fit has learnt.
         """
         found = {f"spread[{c}]": inputs.deviation(c) for c in self.controls}
+        found[_RISING] = float(np.nan_to_num(y[:, 0], nan=-np.inf).argmax() >= len(y) - 2)
         inputs, terms = inputs.knowing(found), self._terms()
         if np.isnan(y).all(axis=0).any() or self.objection(y, inputs):
             return found | {term.name: 1.0 for term in terms if term.log}
@@ -377,7 +379,7 @@ class Bass(NonlinearModel):
     def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
         (_, low, high), (_, _, latest) = found["market_size"], found["time_to_peak"]
         said, age = {}, found["peak_time"][0] - found["time_to_peak"][0]
-        early = latest > -1
+        early = latest > -1 or found[_RISING]
         if high > low and (early or high > _WIDE * low):
             basis = (
                 "It rests largely on any guess that you gave."

@@ -236,7 +236,7 @@ class Model(eqx.Module):
         return {}
 
     def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
-        """Warnings by kind, given each reported or derived quantity's estimate and interval."""
+        """Warnings by kind, given the facts and each reported or derived estimate and interval."""
         return {}
 
     def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:

@@ -17,8 +17,16 @@ def _within(row: pd.Series) -> str:
     return f"{number(row.estimate, 3)} ({interval})"
 
 
-def _stage(earliest: float, latest: float) -> str:
-    return "has passed" if latest <= -1 else "lies ahead" if earliest > 0 else "is unclear"
+def _stages(findings: Findings) -> list[str]:
+    """By series. While the market's size is in doubt, so is a peak that the curve puts behind."""
+    notes = findings.notes.loc[findings.notes.index.get_level_values(-1) == "market_size"]
+    doubted = np.full(len(findings.keys), len(notes) > 0)
+    if len(findings.keys.columns):
+        keys = findings.series.index
+        doubted = keys.isin(notes.index.droplevel(-1)) if len(notes) else doubted
+    lower, upper = (findings.wide(findings.derived, e)["time_to_peak"] for e in ("lower", "upper"))
+    cases = [~findings.ok, lower > 0, (upper <= -1) & ~doubted]
+    return np.select(cases, [MISSING, "lies ahead", "has passed"], "is unclear").tolist()
 
 
 def listing(findings: Findings) -> dict[str, list[tuple[str, float]]]:
@@ -37,8 +45,8 @@ def listing(findings: Findings) -> dict[str, list[tuple[str, float]]]:
 
     found = {name: cells(findings.params, name) for name in ("p", "q", "market_size")}
     found["peak_time"] = cells(findings.derived, "peak_time")
-    waits = zip(*ends(findings.derived, "time_to_peak"), strict=True)
-    found["The peak"] = [(MISSING if np.isnan(v) else _stage(a, b), v) for v, a, b in waits]
+    waits = ends(findings.derived, "time_to_peak")[0]
+    found["The peak"] = list(zip(_stages(findings), waits, strict=True))
     return found
 
 
@@ -55,7 +63,7 @@ def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
     if not findings.launches:
         return
     params, derived = (findings.rows(table, i) for table in (findings.params, findings.derived))
-    peak, wait, period = derived.loc["peak_time"], derived.loc["time_to_peak"], findings.period
+    peak, period = derived.loc["peak_time"], findings.period
     yield (
         "Market size",
         f"The market's size is {_within(params.loc['market_size'])}, of which "
@@ -73,7 +81,7 @@ def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
         "Peak",
         f"{lead} peaks {number(peak.estimate, 3)} {period}s after launch{when} "
         f"(95% interval {span(peak.lower, peak.upper)}). "
-        f"The peak {_stage(wait.lower, wait.upper)}.",
+        f"The peak {_stages(findings)[i]}.",
     )
 
 
@@ -93,7 +101,7 @@ def forecast(
 
 def overview(findings: Findings) -> Iterator[tuple[str, str]]:
     if findings.launches:
-        stages = [stage for stage, _ in listing(findings)["The peak"]]
+        stages = _stages(findings)
         past, before = stages.count("has passed"), stages.count("lies ahead")
         yield (
             "Peak",

@@ -326,7 +326,7 @@ class View:
     def cautions(self) -> Iterator[Note]:
         """Doubts about the method itself."""
         if self.reported and self.study.ok.any():
-            found = self.reported | self.derived
+            found = {**self.study.panel.inputs.facts, **self.reported, **self.derived}
             for i in self.study.fitted().tolist():
                 doubts = self.study.model.doubts({name: own[i] for name, own in found.items()})
                 yield from (Note(i, kind, text) for kind, text in doubts.items())
