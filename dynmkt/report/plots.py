@@ -102,6 +102,9 @@ def _predictions(findings: Findings, past: pd.DataFrame, future: pd.DataFrame) -
     entries["Forecast"] = _band(ax, future.index, future, "mean", ORANGE)
     if len(held := past.index[past["holdout"]]):
         entries["Holdout"] = ax.axvspan(held[0], held[-1], color=GREY, alpha=0.18, lw=0)
+    if findings.launches:  # the first intervals are the prior's, and would flatten the rest
+        top = pd.concat([past["actual"], past["upper"].iloc[3:], future["upper"]]).max()
+        ax.set_ylim(-0.03 * top, 1.05 * top)
     ax.set_ylabel(_name(findings.outcomes[0]))
     _legend(figure, entries)
     return figure
