@@ -102,9 +102,10 @@ class Rivals:
 
     def tried(self, name: str, origins: np.ndarray) -> np.ndarray:
         """A candidate's forecasts from these origins, as (origin, HORIZON, outcome)."""
-        count, n = self.actual.shape
-        blank = np.zeros((count + 1, HORIZON, n)), np.zeros(count + 1, bool)
-        table, done = self._tried.setdefault(name, blank)
+        if name not in self._tried:
+            count, n = self.actual.shape
+            self._tried[name] = np.zeros((count + 1, HORIZON, n)), np.zeros(count + 1, bool)
+        table, done = self._tried[name]
         if len(new := origins[~done[origins]]):
             table[new], done[new] = self._run([(name, t) for t in new.tolist()], HORIZON)[0], True
         return table[origins]
@@ -116,8 +117,9 @@ class Rivals:
     def reach(self, origin: int, periods: int) -> np.ndarray:
         """Half the width of the paper's band about the Chebyshev forecast of each state."""
         variances = np.diagonal(self.track.cov[:origin], axis1=1, axis2=2).T
+        degree = self.degree(origin)
         found = (
-            extension.chebyshev_reach(own[first:], periods, self.degree(origin))
+            extension.chebyshev_reach(own[first:], periods, degree)
             for own, first in zip(variances, self._firsts(origin), strict=True)
         )
         return np.stack(list(found), axis=1)

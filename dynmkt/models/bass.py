@@ -178,9 +178,6 @@ class Bass(NonlinearModel):
         usual = term.column in self.media or (term.log and term.column is None)
         return usual and term.spread > 0
 
-    def _each(self, name: str, y: str) -> str:
-        return name if len(self.outcomes) == 1 else f"{name}[{y}]"
-
     def parameters(self) -> list[Parameter]:
         variance, found = partial(Parameter, lower=0.0, is_variance=True, dynamic=False), []
         for y in self.outcomes:

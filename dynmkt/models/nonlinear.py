@@ -30,3 +30,6 @@ class NonlinearModel(Model):
     @property
     def engine(self) -> NonlinearEngine:
         return NonlinearEngine(FILTERS[self.filter])
+
+    def _each(self, name: str, y: str) -> str:
+        return name if len(self.outcomes) == 1 else f"{name}[{y}]"

@@ -96,9 +96,6 @@ class Share(NonlinearModel):
     def _per_time(self, power: float = -1.0) -> dict[str, float]:
         return {} if self.gap is None else {self.gap: power}
 
-    def _each(self, name: str, y: str) -> str:
-        return name if len(self.outcomes) == 1 else f"{name}[{y}]"
-
     def effect(self, column: str, y: str | None = None) -> str:
         if y is not None and len(self.outcomes) > 1:
             return f"effect[{y},{column}]"

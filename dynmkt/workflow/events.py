@@ -144,7 +144,7 @@ def _gaps(study: Study, stop: np.ndarray, without: Mapping[str, float]) -> tuple
     during = panel.before(stop) & ~panel.before(panel.train) & study.ok[:, None]
     since = np.arange(-study.model.lag, panel.y.shape[1]) >= panel.train[:, None]
     columns = {c: np.where(since, without.get(c, v), v) for c, v in panel.inputs.columns.items()}
-    quiet = replace(panel, y=panel.training_y, inputs=replace(panel.inputs, columns=columns))
+    quiet = replace(study.training, inputs=replace(panel.inputs, columns=columns))
     counted = during[..., None] & ~np.isnan(study.outcomes)
     actual = np.where(counted, study.outcomes, np.nan)
     numbers = np.tile(np.arange(_PATHS), (len(lanes), 1))
