@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dynmkt.systems import LinearGaussian, Nonlinear, simulate
     from dynmkt.workflow import (
         Backtest,
+        BayesFactors,
         Comparison,
         DriftingFit,
         Fit,
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Backtest",
+    "BayesFactors",
     "Comparison",
     "DataWarning",
     "DriftingFit",
@@ -59,6 +61,7 @@ __all__ = [
 # Names load on first use, so that `--help` loads no JAX and a kernel loads no pandas.
 _HOMES = {
     "Backtest": "workflow",
+    "BayesFactors": "workflow",
     "Comparison": "workflow",
     "DataWarning": "errors",
     "DriftingFit": "workflow",

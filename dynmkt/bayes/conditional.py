@@ -22,7 +22,10 @@ def redraw(
 ) -> tuple[Array, Array, Array]:
     """New z, inclusion and b, given the noise along a path of the states."""
     z, b, model, y = chain.z, chain.b, target.model, data.series.y
-    names, coordinates = [p.name for p in target.problem.searched], target.coordinates(data)
+    names, coordinates = (
+        [p.name for p in target.problem.searched],
+        target.coordinates(data.series.inputs),
+    )
     variances = [i for i, p in enumerate(target.problem.searched) if p.is_variance]
     conjugate = all(isinstance(coordinates[i].prior, CappedInverseGamma) for i in variances)
     own_priors = any(p.column and p.name in target.priors for p in target.problem.linear)

@@ -1,5 +1,6 @@
 """One sweep of the sampler as a pure function, and as a kernel for NumPyro's MCMC."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,13 +15,17 @@ from numpyro.infer.mcmc import MCMCKernel
 from dynmkt.bayes import conditional, moves, selection, tails
 from dynmkt.bayes.moves import Guide
 from dynmkt.bayes.target import Data, Target
+from dynmkt.systems.compiling import fused
 
 SEGMENT = 50  # sweeps in one compiled call
 _PROPOSALS = 2
 
 
 class Chain(NamedTuple):
-    """`regression` is that of z, or has a base of -∞ until a sound z is found."""
+    """`regression` is that of z, or has a base of -∞ until a sound z is found.
+
+    Particle Gibbs keeps a `path` of the states.
+    """
 
     z: Any
     included: Any
@@ -31,6 +36,10 @@ class Chain(NamedTuple):
     diverged: Any
     regression: selection.Regression
     rng_key: Any
+    path: Any = None
+
+    def scoring(self, base: Any) -> "Chain":
+        return self._replace(regression=self.regression._replace(base=base))
 
     @classmethod
     def start(cls, target: Target, z: np.ndarray, data: Data, keys: np.ndarray) -> "Chain":
@@ -54,13 +63,13 @@ class Sampler(eqx.Module):
         target, gibbs = self.target, self.method == "gibbs"
         key, *keys = jax.random.split(chain.rng_key, 8)
         if self.method == "nuts" and len(chain.z):
-
-            def density(z: Array) -> Array:
-                regression = target.regression(z, data, chain.weights)
-                return selection.score(regression, selection.sweep(regression, chain.included))
-
-            z, step, diverged = moves.nuts(keys[0], density, chain.z, chain.step, guide)
-            chain = chain._replace(z=z, step=step, diverged=diverged)
+            density = partial(
+                target.log_density, data=data, included=chain.included, weights=chain.weights
+            )
+            leap = moves.nuts(keys[0], density, chain.z, chain.step, guide)
+            chain = chain._replace(z=leap.z, step=leap.step, diverged=leap.diverged)
+            if not (len(chain.b) or target.student):
+                return chain.scoring(leap.after)._replace(rng_key=key)
 
         z, regression, swept = self._metropolis(keys[1], chain, data, guide)
         if target.information is not None and not gibbs:
@@ -137,11 +146,12 @@ class Kernel(MCMCKernel):
         return self._sampler.sweep(state, *self._given)
 
 
+@fused
 def advance(sampler: Sampler, chain: Chain, data: Data, guide: Guide) -> tuple[Chain, Any]:
     """Run one chain for a segment. Returns it, and its draws in the model's order and units."""
     target = sampler.target
     mcmc = MCMC(Kernel(sampler, data, guide), num_warmup=0, num_samples=SEGMENT, progress_bar=False)
-    fields = ("included", "b", "diverged", *("nu", "weights") * target.student)
+    fields = ("included", "b", "diverged", "regression.base", *("nu", "weights") * target.student)
     mcmc.run(
         jax.random.wrap_key_data(chain.rng_key, impl="threefry2x32"),
         init_params=chain,
@@ -154,6 +164,7 @@ def advance(sampler: Sampler, chain: Chain, data: Data, guide: Guide) -> tuple[C
         return jnp.array([params[name] for name in target.problem.names], z.dtype)
 
     found["params"] = jax.vmap(named)(found["z"], found.pop("b"))
+    found["base"] = found.pop("regression.base")
     if target.student:
         found["nu"] = target.tails(data).value(found["nu"])
     return last._replace(rng_key=jax.random.key_data(last.rng_key)), found

@@ -1,11 +1,12 @@
 """Moves of the few parameters that are not integrated out."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.infer import hmc_util
 
@@ -15,6 +16,7 @@ POOL = 192
 _TAILS = 5
 _DEPTH = 7
 _TRADE = 3.0
+_REMOTE = 1e30  # an energy above that of any sound point
 
 
 class Guide(NamedTuple):
@@ -82,25 +84,44 @@ def trade(key: PRNGKeyArray, z: Float[Array, " d"], variances: np.ndarray) -> Fl
     return z.at[pair].set(jax.nn.logsumexp(z[pair]) + jax.nn.log_sigmoid(jnp.stack([gap, -gap])))
 
 
+class Leap(NamedTuple):
+    """Where a move ends, the next step size, and the log density before and after it."""
+
+    z: Float[Array, " d"]
+    step: Float[Array, ""]
+    diverged: Bool[Array, ""]
+    before: Float[Array, ""]
+    after: Float[Array, ""]
+
+
 def nuts(
     key: PRNGKeyArray,
     log_density: Callable[[Array], Array],
     z: Float[Array, " d"],
     step: Float[Array, ""],
     guide: Guide,
-) -> tuple[Float[Array, " d"], Float[Array, ""], Bool[Array, ""]]:
-    """One No-U-Turn move in the guide's metric: the new point and step size, and if it diverged."""
+) -> Leap:
+    """One No-U-Turn move in the guide's metric. From a point of no density, it goes to the pool."""
 
     def potential(u: Array) -> Array:
         return -log_density(z + matvec(guide.root, u))
 
-    keys, kinetic = jax.random.split(key), hmc_util.euclidean_kinetic_energy
-    begin, leap = hmc_util.velocity_verlet(potential, kinetic)
-    state = begin(jnp.zeros_like(z), jax.random.normal(keys[0], z.shape, z.dtype))
-    tree = hmc_util.build_tree(
-        leap, kinetic, state, jnp.ones_like(z), step, keys[1], max_tree_depth=_DEPTH
-    )
-    sound = jnp.isfinite(state.potential_energy)
-    rate = tree.sum_accept_probs / tree.num_proposals
-    step = jnp.where(guide.tuning & sound, step * jnp.exp(0.25 * (rate - 0.85)), step)
-    return jnp.where(sound, z + matvec(guide.root, tree.z_proposal), z), step, tree.diverging
+    keys, kinetic = jax.random.split(key, 3), hmc_util.euclidean_kinetic_energy
+    leap, zero = hmc_util.velocity_verlet(potential, kinetic)[1], jnp.zeros_like(z)
+    momentum = jax.random.normal(keys[0], z.shape, z.dtype)
+
+    def grow(held: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
+        state = hmc_util.IntegratorState(zero, momentum, *held)
+        depth, size = (jnp.where(real, _DEPTH, 1), _DEPTH), jnp.where(real, step, 0)
+        tree = hmc_util.build_tree(leap, kinetic, state, zero + 1, size, keys[1], 1000.0, depth)
+        rate = tree.sum_accept_probs / tree.num_proposals
+        found = tree.z_proposal, tree.z_proposal_pe, rate, tree.diverging
+        return (tree.z_proposal_pe, tree.z_proposal_grad), found
+
+    # A first tree of one null step finds the gradient at z, so that the density compiles once.
+    start = jnp.asarray(_REMOTE, z.dtype), zero
+    u, energy, rate, diverged = lax.scan(grow, start, jnp.array([False, True]))[1]
+    sound, energy = energy[0] < _REMOTE, jnp.where(energy < _REMOTE, energy, jnp.inf)
+    step = jnp.where(guide.tuning & sound, step * jnp.exp(0.25 * (rate[1] - 0.85)), step)
+    z = jnp.where(sound, z + matvec(guide.root, u[1]), jax.random.choice(keys[2], guide.pool))
+    return Leap(z, step, diverged[1], -energy[0], jnp.where(sound, -energy[1], -jnp.inf))

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from dynmkt.bayes import systems
-from dynmkt.filters import Prediction
+from dynmkt.filters import Engine, Particles, Prediction
+from dynmkt.filters.particle_engine import ParticleEngine
 from dynmkt.forecasting import effects, histories
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
@@ -23,7 +25,8 @@ _PASSES = 4
 class Ensemble(NamedTuple):
     """Draws of the parameters, with the data that they are run through.
 
-    Student-t errors have `weights` given the data, and `fresh` ones from their prior.
+    Student-t errors have `weights` given the data, and `fresh` ones from their prior. With
+    `particles`, those filter each draw in place of the model's own approximation.
     """
 
     params: Any
@@ -34,6 +37,7 @@ class Ensemble(NamedTuple):
     nu: Any = None
     weights: Any = None
     fresh: Any = None
+    particles: Particles | None = None
 
 
 class Mixture(NamedTuple):
@@ -70,19 +74,26 @@ class _Member(NamedTuple):
             return None
         return jnp.where(jnp.isnan(self.of.y), self.of.fresh[self.i], self.of.weights[self.i])
 
+    @property
+    def engine(self) -> Engine:
+        if self.of.particles is None:
+            return self.model.engine
+        return ParticleEngine(particles=self.of.particles, key=self.key)
+
     def system(self, weights: Array | None = None) -> Any:
         weights = self.weights if weights is None else weights
         return systems.build(self.model, self.params, self.of.inputs, self.of.basis, weights)
 
     def predict(self, weights: Array | None = None) -> Prediction:
-        return self.model.engine.predict(self.system(weights), self.of.y)
+        return self.engine.predict(self.system(weights), self.of.y)
 
     def history(self, key: Any = None) -> Any:
-        return self.model.engine.history(self.system(), self.of.y, key)
+        return self.engine.history(self.system(), self.of.y, key)
 
 
 def _each(model: Model, of: Ensemble, function: Callable[[_Member], Any]) -> Any:
     index, footprint = jnp.arange(len(of.params)), model.footprint(len(of.y))
+    footprint *= 1 if of.particles is None else of.particles.count
     return sweep(lambda i: function(_Member(model, of, i)), index, footprint=footprint)
 
 
@@ -216,17 +227,22 @@ def milestones(model: Model, of: Ensemble, last: Array) -> dict[str, Float[Array
     """The model's own, along a path for each draw."""
 
     def one(member: _Member) -> dict[str, Array]:
-        return OrderedDict(model.milestones(of.inputs, member.history(member.key).states, last))
+        return OrderedDict(
+            model.milestones(member.params, of.inputs, member.history(member.key).states, last)
+        )
 
     return _each(model, of, one)
 
 
-def prospects(model: Model, of: Ensemble, counted: Float[Array, " time"], last: Array) -> Any:
+def prospects(
+    model: Model, of: Ensemble, counted: Float[Array, " time"], last: Array, drawn: bool = False
+) -> Any:
     """For each draw: the first outcome's expected path, as a logarithm if the model takes one; the
-    mean state in period `last`; and the variance of the outcomes' sum under the weights `counted`.
+    state in period `last`; the variance of the outcomes' sum under the weights `counted`; and the
+    states' noise. The states are `drawn`, or else they are the mean and have no noise.
     """
 
-    def one(member: _Member) -> tuple[Array, Array, Array]:
+    def one(member: _Member) -> tuple[Any, ...]:
         weights = member.weights
         if weights is not None:  # the weight that gives a Student-t error its variance
             weights = jnp.where(
@@ -234,9 +250,15 @@ def prospects(model: Model, of: Ensemble, counted: Float[Array, " time"], last: 
             )
         mean, variance = (part[:, 0] for part in member.predict(weights)[:2])
         level = mean + variance / 2 if model.log else mean
-        slope = jnp.where(counted > 0, counted * (jnp.exp(level) if model.log else 1), 0)
+        level = jnp.where(ahead, level, of.y[:, 0])
+        slope = jnp.where((counted > 0) & ahead, counted * (jnp.exp(level) if model.log else 1), 0)
         slope = jnp.zeros_like(of.y).at[:, 0].set(slope)
         noise = model.engine.total_variance(member.system(weights), of.y, slope)
-        return level, member.history().states[last], noise
+        path = member.history(member.key if drawn else None)
+        return level, path.states[last], noise, path.state_noise if drawn else None
 
+    ahead = jnp.isnan(of.y[:, 0])
     return _each(model, of, one)
+
+
+simulations = partial(prospects, drawn=True)

@@ -1,10 +1,14 @@
 """Default priors, and the unbounded coordinates in which parameters are sampled."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from numpyro import distributions as dist
 
@@ -56,7 +60,7 @@ class Coordinate(NamedTuple):
             return self.lower + self.unit * jnp.exp(z)
         return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(z)
 
-    def place(self, value: Array, inset: float = 1e-14) -> Array:
+    def place(self, value: Array, inset: Any = 1e-14) -> Array:
         """The z of a value, which is first brought inside the range."""
         if self.lower is None and self.upper is None:
             return value / self.unit
@@ -70,3 +74,37 @@ class Coordinate(NamedTuple):
     def log_density(self, z: Array) -> Array:
         value, slope = jax.jvp(self.value, (z,), (jnp.ones_like(z),))
         return self.prior.log_prob(value) + jnp.log(slope)
+
+
+class Coordinates(eqx.Module):
+    """Many of them, stacked by kind, so that each kind compiles once."""
+
+    kinds: list[Coordinate]
+    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, each: Sequence[Coordinate], dtype: Any) -> "Coordinates":
+        def stack(*leaves: Any) -> Array:
+            return jnp.array(leaves, dtype)
+
+        places = defaultdict(list)
+        for i, coordinate in enumerate(each):
+            leaves, structure = jax.tree.flatten(coordinate)
+            places[structure, *map(jnp.shape, leaves)].append(i)
+        kinds = [jax.tree.map(stack, *(each[i] for i in own)) for own in places.values()]
+        return cls(kinds, tuple(map(tuple, places.values())))
+
+    def map(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        """`function(coordinate, *entries)` for each, from and to arrays that lead with them."""
+        if not self.kinds:
+            return arrays[0]
+        found = [
+            jax.vmap(function)(kind, *(_entries(array, own) for array in arrays))
+            for kind, own in zip(self.kinds, self.places, strict=True)
+        ]
+        order = np.argsort(np.concatenate(self.places))
+        return jax.tree.map(lambda *parts: _entries(jnp.concatenate(parts), order), *found)
+
+
+def _entries(array: Array, places: Any) -> Array:
+    return array.at[np.array(places)].get(unique_indices=True, mode="promise_in_bounds")

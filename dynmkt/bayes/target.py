@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro import distributions as dist
 
-from dynmkt.bayes import systems
-from dynmkt.bayes.priors import NU, Coordinate
+from dynmkt.bayes import selection, systems
+from dynmkt.bayes.priors import NU, Coordinate, Coordinates
 from dynmkt.bayes.selection import Regression
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.filters import Score
-from dynmkt.models import Model, Parameter
+from dynmkt.models import Inputs, Model, Parameter
 from dynmkt.systems.linalg import matmul, tolerance, vecmat
 
 _SHRINKAGE = 0.5  # of the slab's precision towards its diagonal
@@ -36,6 +36,7 @@ class Data(NamedTuple):
     chance: Float[Array, " k"]
     slab: Float[Array, "k k"]
     precision: Float[Array, " k"]
+    coordinates: Coordinates
 
 
 class Target(eqx.Module):
@@ -75,8 +76,7 @@ class Target(eqx.Module):
             bool,
         )
 
-    def coordinates(self, data: Data) -> list[Coordinate]:
-        inputs = data.series.inputs
+    def coordinates(self, inputs: Inputs) -> list[Coordinate]:
         priors = {**self.model.priors(inputs), **self.priors}
         return [Coordinate.of(p, priors.get(p.name), inputs) for p in self.problem.searched]
 
@@ -84,20 +84,31 @@ class Target(eqx.Module):
         return Coordinate.of(NU, self.priors.get(NU.name), data.series.inputs)
 
     def params(self, z: Float[Array, " d"], b: Float[Array, " k"], data: Data) -> dict[str, Any]:
-        values = jnp.array([c.value(z[i]) for i, c in enumerate(self.coordinates(data))], z.dtype)
-        return self.problem.params(values / self.problem.units(data.series), b, data.series)
+        return self.problem.completed(data.coordinates.map(Coordinate.value, z), b, data.series)
+
+    def log_prior(self, z: Float[Array, " d"], data: Data) -> Float[Array, ""]:
+        return data.coordinates.map(Coordinate.log_density, z).sum()
+
+    def log_density(self, z: Array, data: Data, included: Array, weights: Array | None) -> Array:
+        """Of z and the outcomes, with the included linear parameters integrated out."""
+        regression = self.regression(z, data, weights)
+        return selection.score(regression, selection.sweep(regression, included))
 
     def system(self, params: Mapping[str, Any], data: Data, weights: Array | None) -> Any:
         return systems.build(self.model, params, data.series.inputs, data.basis, weights)
 
     def regression(self, z: Float[Array, " d"], data: Data, weights: Array | None) -> Regression:
         """Its `base` includes the prior density of z."""
-        inputs, zero = data.series.inputs, jnp.zeros_like(data.chance)
+        zero = jnp.zeros_like(data.chance)
         gram, pull, score = whiten(
             self.model, lambda b: self.system(self.params(z, b, data), data, weights), zero, data
         )
-        prior = sum(c.log_density(z[i]) for i, c in enumerate(self.coordinates(data)))
-        centres = self.params(z, zero, data)
+        base = score.total + self.log_prior(z, data)
+        return Regression(base, gram, pull, *self.linear_prior(z, data))
+
+    def linear_prior(self, z: Array, data: Data) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+        """The precision and mean of b."""
+        inputs, centres = data.series.inputs, self.params(z, jnp.zeros_like(data.chance), data)
         noise = centres.get("obs_var", inputs.scale(self.model.outcomes[0]) ** 2)
         mean = [
             (self.priors[p.name].loc - centres[p.name]) / p.unit(inputs)
@@ -105,8 +116,7 @@ class Target(eqx.Module):
             else 0
             for p in self.problem.linear
         ]
-        precision = data.slab / noise + jnp.diag(data.precision)
-        return Regression(score.total + prior, gram, pull, precision, jnp.array(mean, z.dtype))
+        return data.slab / noise + jnp.diag(data.precision), jnp.array(mean, z.dtype)
 
     def data(self, series: Series, basis: Array, chance: Float[Array, " k"]) -> Data:
         """Scale the linear parameters' priors to their regressors, at a middling z."""
@@ -119,8 +129,9 @@ class Target(eqx.Module):
             system = model.system(self.problem.params(x, b, series), inputs)
             return model.engine.project(system, system.initial_mean, len(basis)) / scales[None]
 
+        coordinates = Coordinates.of(self.coordinates(inputs), chance.dtype)
         if not len(chance):
-            return Data(series, basis, chance, jnp.diag(zero), zero)
+            return Data(series, basis, chance, jnp.diag(zero), zero, coordinates)
         D = jnp.where(seen, jax.jacfwd(path)(zero), 0)
         count = jnp.maximum(seen.astype(D.dtype).sum(axis=0, keepdims=True), 1)
         D = (jnp.where(seen, D - D.sum(axis=0, keepdims=True) / count, 0) / count**0.5).reshape(
@@ -141,7 +152,8 @@ class Target(eqx.Module):
             for i, p in enumerate(self.problem.linear)
         ]
         slab = jnp.where(np.outer(within, within), slab, 0)
-        return Data(series, basis, chance, slab, jnp.where(within, 0, jnp.array(precision)))
+        precision = jnp.where(within, 0, jnp.array(precision))
+        return Data(series, basis, chance, slab, precision, coordinates)
 
 
 def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Array, Score]:

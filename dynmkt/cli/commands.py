@@ -13,7 +13,7 @@ from dynmkt import workflow
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
 from dynmkt.errors import InputError, suggestion, whole
-from dynmkt.models import BSTS, Bass, NerloveArrow
+from dynmkt.models import BSTS, Bass, NerloveArrow, Wearout
 from dynmkt.report import sheets, text
 from dynmkt.workflow import export, output
 from dynmkt.workflow.plans import TABLES
@@ -83,6 +83,14 @@ def diffusion(args: Namespace) -> int:
     return _finish(result.showing(args.periods), args)
 
 
+def wearout(args: Namespace) -> int:
+    data, terms, options = _job(args)
+    terms |= _flags(args, "competitor price variant forgetting pooling interaction repetition")
+    terms |= {n: _columns(getattr(args, n), data.columns) for n in ("emotional", "instruments")}
+    options |= _flags(args, "method particles chains warmup draws")
+    return _finish(workflow.sample(Wearout(**terms), data, **options), args)
+
+
 def _flags(args: Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names.split()}
 
@@ -128,7 +136,7 @@ def forecast(args: Namespace) -> int:
 def plan(args: Namespace) -> int:
     _check_out(args, args.future, written=["plan.csv", *(f"plan_{name}.csv" for name in TABLES)])
     passed = ("margin", "target", "budget", "reach", "periods", "cost", "bounds", "pin", "risk")
-    passed += ("max_risk", "frontier", "discount", "asymmetry", "horizon")
+    passed += ("max_risk", "frontier", "discount", "asymmetry", "horizon", "reallocate")
     future = None if args.future is None else _read(args.future, args)
     found = workflow.plan(
         workflow.load(args.saved), future=future, **{name: getattr(args, name) for name in passed}

@@ -1,6 +1,8 @@
 """The commands' flags. docs/cli.md describes them."""
 
 import argparse
+from collections.abc import Callable
+from typing import Any
 
 from dynmkt import __version__
 
@@ -44,6 +46,13 @@ def parser() -> argparse.ArgumentParser:
     _diffusion(diffusion)
     _output(diffusion)
 
+    wearout = command("wearout", "Sample a model of advertising themes that wear out.")
+    _data(wearout)
+    _file(wearout)
+    _model(wearout, "log1p", 0)
+    _wearout(wearout)
+    _output(wearout)
+
     forecast = command("forecast", "Forecast from a saved fit.")
     forecast.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
     add = forecast.add_argument
@@ -68,6 +77,7 @@ def _plan(command: argparse.ArgumentParser) -> None:
     add("--target", type=float, metavar="T", help="hold the outcome at this level")
     add("--budget", type=float, metavar="B", help="best use of this much money in all")
     add("--reach", type=float, metavar="TOTAL", help="least money for this total outcome")
+    add("--reallocate", action="store_true", help="share each period's money anew among channels")
     add = command.add_argument
     add("--periods", type=int, metavar="N", help="the plan's length (default: 13 if weekly)")
     add("--cost", type=assignments, metavar="A=16,...", help="money per unit (default: 1)")
@@ -139,7 +149,7 @@ def _model(command: argparse.ArgumentParser, response: str, lag: int) -> None:
         "--response-scale",
         type=float,
         metavar="S",
-        help="the s of ln(1 + u/s) (default: mean spend when active)",
+        help="the s of ln(1 + u/s) (default: mean spend when active, or 1%% of it in wearout)",
     )
     add(
         "--lag",
@@ -166,13 +176,34 @@ def _posterior(command: argparse.ArgumentParser) -> None:
         "--errors", choices=["gaussian", "student"], default="gaussian", help="student for outliers"
     )
     add("--method", choices=["auto", "metropolis", "nuts", "gibbs"], default="auto")
+    _chains(add)
+    add("--event", metavar="DATE", help="train before this, and measure the gap after it")
+    add("--event-end", metavar="DATE", help="the last period to count in that gap")
+    add("--without", type=assignments, metavar="A=0,...", help="inputs' levels but for the event")
+
+
+def _chains(add: Callable[..., Any]) -> None:
     add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
     add("--warmup", type=int, default=500, metavar="N", help="sweeps dropped (default: 500)")
     add("--draws", type=int, default=1000, metavar="N", help="sweeps kept (default: 1000)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
-    add("--event", metavar="DATE", help="train before this, and measure the gap after it")
-    add("--event-end", metavar="DATE", help="the last period to count in that gap")
-    add("--without", type=assignments, metavar="A=0,...", help="inputs' levels but for the event")
+
+
+def _wearout(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("wear-out", "Each of --media is a theme.").add_argument
+    add("--competitor", metavar="COL", help="rivals' advertising, which bears on forgetting")
+    add("--emotional", default="", metavar="A,B", help="the themes with an emotional appeal")
+    add("--instruments", default="", metavar="C,D", help="columns that move price and not demand")
+    add("--price", metavar="COL", help="what they move (default: price, or the first control)")
+    add("--variant", type=int, default=7, choices=range(1, 8), help="the paper's (default: 7)")
+    add("--forgetting", choices=["constant", "dynamic"], help="in place of the variant's")
+    add("--pooling", choices=["none", "common", "pairwise"], help="in place of the variant's")
+    add("--interaction", action=argparse.BooleanOptionalAction, help="in place of the variant's")
+    add("--repetition", choices=["linear", "log"], default="linear", help="how spend wears out")
+    add = command.add_argument_group("posterior").add_argument
+    add("--method", choices=["auto", "pmmh", "particle_gibbs"], default="auto")
+    add("--particles", type=int, metavar="N", help="0 for none (default: as many as are needed)")
+    _chains(add)
 
 
 def _diffusion(command: argparse.ArgumentParser) -> None:

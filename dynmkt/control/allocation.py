@@ -7,6 +7,7 @@ response has no curve to equalise, so there a spectral projected-gradient step c
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -35,6 +36,14 @@ class Allocation(NamedTuple):
     converged: Bool[Array, ""]
 
 
+def outlay(market: Market, spend: Array, budget: Array) -> Array:
+    """The money that counts against a budget. One with axes is a budget for each of its entries."""
+    if not budget.ndim:
+        return jnp.sum(market.cost * spend)
+    pooled = tuple(axis for axis, size in enumerate(budget.shape) if size == 1)
+    return jnp.sum(market.cost * spend, axis=pooled, keepdims=True)
+
+
 def slopes(value: Callable[[Array], Array], spend: Array, market: Market) -> Array:
     """The objective's gradient, just above any spend of zero."""
     return jax.grad(value)(jnp.maximum(spend, 1e-20 * market.scale))
@@ -61,18 +70,16 @@ def _clear(wanted: Callable[[Array], Array], market: Market, budget: Array | Non
     def demand(log_price: Array) -> Array:
         return jnp.clip(wanted(jnp.exp(log_price)), market.lower, market.upper)
 
-    def paid(spend: Array) -> Array:
-        return jnp.sum(market.cost * spend)
-
     if budget is None:
         return demand(jnp.zeros((), dtype))
+    paid = partial(outlay, market, budget=jnp.asarray(budget))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         over = paid(demand(middle)) > budget
         return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
 
-    reach = jnp.log(jnp.finfo(dtype).max) / 4
+    reach = jnp.full(jnp.shape(budget), jnp.log(jnp.finfo(dtype).max) / 4, dtype)
     more, less = map(demand, lax.fori_loop(0, 64, halve, (-reach, reach)))
     # Between the two the total is met exactly, even where demand jumps.
     room = paid(more) - paid(less)
@@ -114,8 +121,9 @@ def allocate(
         trials = trials(lengths).reshape(-1, *spend.shape)
         values = jnp.nan_to_num(jax.vmap(net)(trials), nan=-jnp.inf, posinf=jnp.inf)
         if budget is not None:
-            paid = jax.vmap(lambda trial: jnp.sum(market.cost * trial))(trials)
-            values = jnp.where(paid <= budget * (1 + resolution**0.5), values, -jnp.inf)
+            most = jnp.asarray(budget) * (1 + resolution**0.5)
+            within = jax.vmap(lambda trial: jnp.all(outlay(market, trial, most) <= most))(trials)
+            values = jnp.where(within, values, -jnp.inf)
         noise = resolution * jnp.abs(best)
         chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
         keep, moving = values[chosen] >= best - noise, values[chosen] > best + noise

@@ -10,24 +10,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dynmkt.control.allocation import Allocation, Market, allocate, fill, slopes
+from dynmkt.control.allocation import Allocation, Market, allocate, fill, outlay, slopes
 from dynmkt.filters import Path
 from dynmkt.forecasting.histories import Course, Past, holds_effects, over_draws, project
 from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
+
+_SIMULATED = 100  # draws that a search runs the states for. A plan is then valued on them all.
 
 
 class Prospects(NamedTuple):
     """A posterior's draws over the plan and its horizon, from the period before.
 
     Each draw's projection from its `state`, plus its `offset`, is its expected path. `noise` is
-    what the draws' mean variance of the total adds to that at the estimates.
+    what the draws' mean variance of the total adds to that at the estimates. Any `shocks` are
+    added to the states, the same under every plan.
     """
 
     params: Any
     state: Any
     offset: Any
     noise: Any
+    shocks: Any = None
 
 
 class Outlook(NamedTuple):
@@ -63,7 +67,8 @@ def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects)
 
     columns = {name: window(values, model.lag) for name, values in inputs.columns.items()}
     inputs = replace(inputs, time=window(inputs.time, 0), columns=columns)
-    paths = jax.vmap(lambda p, x: project(model, p, inputs, Course(x)))(draws.params, draws.state)
+    along = Course(draws.state, draws.shocks)
+    paths = jax.vmap(lambda params, own: project(model, params, inputs, own))(draws.params, along)
     return paths[..., 0] + draws.offset
 
 
@@ -79,10 +84,16 @@ def _paths(model: Model, outlook: Outlook, spend: Array) -> Float[Array, "draw t
 def prospects(
     shared: tuple[Model, int], outlook: Outlook, current: Array, params: Array, known: Any
 ) -> Prospects:
-    """From each draw's expected path, state and noise under the current plan."""
-    (model, length), (level, state, noise) = shared, known
-    level = lax.dynamic_slice(level, (0, outlook.first - 1), (len(level), length))
-    draws = Prospects(params, state, 0 * level, noise.mean() - _noise(model, outlook, current))
+    """From each draw's expected path, state, noise and any shocks under the current plan."""
+    (model, length), (level, state, noise, shocks) = shared, known
+
+    def window(values: Array) -> Array:
+        return lax.dynamic_slice_in_dim(values, outlook.first - 1, length, axis=1)
+
+    level, shocks = window(level), None if shocks is None else window(shocks).at[:, 0].set(0)
+    draws = Prospects(
+        params, state, 0 * level, noise.mean() - _noise(model, outlook, current), shocks
+    )
     return draws._replace(offset=level - _projections(model, outlook, current, draws))
 
 
@@ -115,7 +126,7 @@ def effect(model: Model, outlook: Outlook, spend: Array) -> Array:
 
 
 def _noise(model: Model, one: Outlook, spend: Array) -> Array:
-    weights = jnp.where(_within(one, spend), one.weights, 0)
+    weights = jnp.where(_within(one, spend) & jnp.isnan(one.y[:, 0]), one.weights, 0)
     weights = weights * path(model, one._replace(prospects=None), spend) if model.log else weights
     system = model.system(model.named(one.kalman), _inputs(model, one, spend))
     return model.engine.total_variance(system, one.y, jnp.zeros_like(one.y).at[:, 0].set(weights))
@@ -155,6 +166,11 @@ def optimise(
     costly to evaluate, so it is added last, from the best of those and the current plan.
     """
 
+    if (draws := outlook.prospects) is not None and draws.shocks is not None:
+        few = slice(None, None, max(draws.params.shape[1] // _SIMULATED, 1))
+        fewer = jax.tree.map(lambda leaf: leaf[:, few] if leaf.ndim > 1 else leaf, draws)
+        outlook = outlook._replace(prospects=fewer)
+
     def value(risk: Array | None, spend: Array) -> Array:
         penalty = 0 if risk is None else risk * deviation(model, outlook, spend)
         return worth * (effect(model, outlook, spend) - penalty)
@@ -174,7 +190,7 @@ def optimise(
             [jnp.where(picks > 0, market.upper[None], starts), market.upper[None]]
         )
     else:
-        least, paid = (jnp.sum(market.cost * spend) for spend in (market.lower, starts[0]))
+        least, paid = (outlay(market, spend, budget) for spend in (market.lower, starts[0]))
         share = jnp.maximum(jnp.where(paid > budget, (budget - least) / (paid - least), 1), 0)
         starts = (market.lower + share * (starts[0] - market.lower))[None]
         others = jax.vmap(lambda w: fill(w, market, model.response, budget))(
@@ -203,7 +219,7 @@ def gains(
     drawn = None
     if outlook.prospects is not None:
         drawn = (_paths(model, outlook, spend) - _paths(model, outlook, current)) @ outlook.weights
-        if not holds_effects(model):
+        if outlook.prospects.shocks is not None or not holds_effects(model):
             return jnp.append(drawn.mean(), drawn)
         outlook = outlook._replace(prospects=None)
 

@@ -149,7 +149,7 @@ def build(
         means[name] = fills[name] = _mean(values, training)
         scales[name] = _positive(_mean(np.abs(values), training & (values != 0)))
         if name in model.media:
-            scale = np.full(count, model.response_scale) if model.response_scale else scales[name]
+            scale = np.zeros(count) + model.knee(scales[name])
             typical = _mean(model.response.apply(values, scale[:, None], np), training)
             fills[name] = model.response.invert(typical, scale, np) * (gaps != "zero")
         columns[name] = np.where(np.isnan(values), fills[name][:, None], values)

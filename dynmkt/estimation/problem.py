@@ -107,8 +107,17 @@ class Problem(eqx.Module):
         self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series
     ) -> dict[str, Any]:
         """Coordinates as named parameters in the user's units."""
-        inputs = series.inputs
-        known = {p.name: x[i] * p.unit(inputs) for i, p in enumerate(self.searched)}
+        values = [x[i] * p.unit(series.inputs) for i, p in enumerate(self.searched)]
+        return self.completed(values, b, series)
+
+    def completed(self, values: Any, b: Float[Array, " k"], series: Series) -> dict[str, Any]:
+        """The same, from the searched parameters' own values."""
+        # The gradient of an index is a whole padded vector for each entry.
+        values = jnp.unstack(values) if isinstance(values, Array) and len(values) else values
+        inputs, known = (
+            series.inputs,
+            dict(zip((p.name for p in self.searched), values, strict=True)),
+        )
         known |= series.fixed
         return known | {
             p.name: b[i] * p.unit(inputs) + (p.centre(known, inputs) if p.centre else 0)

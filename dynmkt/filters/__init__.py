@@ -8,6 +8,7 @@ from dynmkt.filters.kalman_step import Kalman
 from dynmkt.filters.markov import Regimes, regimes
 from dynmkt.filters.minimax_step import Minimax
 from dynmkt.filters.nonlinear import NonlinearEngine
+from dynmkt.filters.particles import Particles, Swarmed, Trajectory
 from dynmkt.filters.passes import Filtered, extended, kalman, loglik, robust, unscented
 from dynmkt.filters.smoothing import (
     Disturbances,
@@ -32,12 +33,15 @@ __all__ = [
     "KalmanEngine",
     "Minimax",
     "NonlinearEngine",
+    "Particles",
     "Path",
     "Prediction",
     "Regimes",
     "Score",
     "Smoothed",
     "Status",
+    "Swarmed",
+    "Trajectory",
     "Unscented",
     "WorstCase",
     "disturbances",

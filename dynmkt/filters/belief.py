@@ -36,7 +36,8 @@ _ADVICE = {
     Status.INADMISSIBLE: "The minimax filter does not exist at this gamma. Use a larger one.",
     Status.NOT_FINITE: "The system or the data hold NaN or infinity, or the states overflowed.",
     Status.INVALID: "A covariance or weight is not semidefinite, or gamma is not positive.",
-    Status.NOISELESS: "An observation is exact given the last state. Use the standard method.",
+    Status.NOISELESS: "A state or an observation has no noise, which this method needs. Use "
+    "the standard method in place of the parallel one, or particle Metropolis in place of Gibbs.",
 }
 
 

@@ -12,6 +12,7 @@ from dynmkt.filters.belief import Belief, Evidence, Status
 from dynmkt.systems.linalg import select
 from dynmkt.systems.linear import LinearGaussian, Period, common_dtype
 from dynmkt.systems.nonlinear import Nonlinear
+from dynmkt.systems.observed import Observed
 
 System = TypeVar("System", LinearGaussian, Nonlinear, LinearGaussian | Nonlinear)
 
@@ -72,6 +73,8 @@ def prepare(system: System, y: Any, length: Any = None) -> tuple[System, Float[A
 
 def align(system: System, y: Any) -> tuple[System, Float[Array, "time n"]]:
     """Check that a system and its data fit together, and give them one float type."""
+    if isinstance(system, Observed):
+        raise InputError(f"{type(system).__name__} observations need a filter of `Particles`.")
     dtype = common_dtype((system, y))
     y, system = jnp.asarray(y, dtype), system.astype(dtype)
     if y.ndim == 1 and system.observed == 1:

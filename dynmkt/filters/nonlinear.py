@@ -54,9 +54,12 @@ class NonlinearEngine(Engine):
         return KalmanEngine().signals(linearise(system, y, self.rule), y, weights)
 
     def history(self, system: Any, y: Array, key: PRNGKeyArray | None) -> Path:
-        """The noise is what the system's own moves need to follow the path."""
         states, _, status = KalmanEngine().history(linearise(system, y, self.rule), y, key)
-        times = jnp.arange(1, len(y))
+        return self.following(system, states, status)
+
+    def following(self, system: Nonlinear, states: Array, status: Array) -> Path:
+        """A path, with the noise that the system's own moves need to follow it."""
+        times = jnp.arange(1, len(states))
         moved = jax.vmap(lambda x, t: system.move(x, system.at(t)))(states[:-1], times)
         return Path(states, jnp.pad(states[1:] - moved, ((1, 0), (0, 0))), status)
 

@@ -99,7 +99,7 @@ def milestones(model: Model, params: Array, past: Past) -> dict[str, Float[Array
 
     def one(key: Any) -> dict[str, Array]:
         states = history(model, params, past.inputs, past.y, key).states
-        return OrderedDict(model.milestones(past.inputs, states, past.last))
+        return OrderedDict(model.milestones(model.named(params), past.inputs, states, past.last))
 
     keys = jax.random.split(jax.random.wrap_key_data(past.seed, impl="threefry2x32"), _PATHS)
     return sweep(one, keys, footprint=len(past.y) * len(model.states()))

@@ -4,12 +4,14 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from dynmkt.filters import Prediction
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
 from dynmkt.systems.batching import sweep
+from dynmkt.systems.compiling import fused
 
 
 def predict(
@@ -22,6 +24,27 @@ def predict(
     """Each period's prediction from those before it. Where y ends in blanks, that is a forecast."""
     system = model.system(model.named(params), inputs)
     return model.engine.predict(system, y, model.caution(inverse_gamma, inputs))
+
+
+@fused
+def ahead(
+    model: Model,
+    draws: Float[Array, "draw p"],
+    inputs: Inputs,
+    y: Float[Array, "time n"],
+    inverse_gamma: Float[Array, ""] | None,
+    times: Int[Array, "origin steps"],
+) -> Float[Array, "origin steps n"]:
+    """For each row of periods, the mean over the draws of its forecast from those before it."""
+
+    def one(params: Array, times: Array) -> Array:
+        known = jnp.where(jnp.arange(len(y))[:, None] < times[0], y, jnp.nan)
+        mean, variance, _, status = predict(model, params, inputs, known, inverse_gamma)
+        mean = jnp.exp(mean + variance / 2) if model.log else mean
+        mean = jnp.maximum(mean, 0) if model.launches else mean
+        return jnp.where((status == 0) & jnp.isfinite(variance), mean, jnp.nan)[times]
+
+    return lax.map(lambda params: lax.map(partial(one, params), times), draws).mean(axis=0)
 
 
 def log_densities(

@@ -20,6 +20,7 @@ from dynmkt.models.state import State
 from dynmkt.models.stocks import Awareness, ContinuousGoodwill, DelayedForgetting, Synergy
 from dynmkt.models.structural import Structural
 from dynmkt.models.varmax import VARMAX
+from dynmkt.models.wearout import Wearout
 
 __all__ = [
     "ARIMA",
@@ -55,5 +56,6 @@ __all__ = [
     "Synergy",
     "Trend",
     "VidaleWolfe",
+    "Wearout",
     "drifting",
 ]

@@ -348,7 +348,9 @@ class Bass(NonlinearModel):
 
     # What a reader is told.
 
-    def milestones(self, inputs: Inputs, states: Array, last: Array) -> dict[str, Any]:
+    def milestones(
+        self, params: Mapping[str, Any], inputs: Inputs, states: Array, last: Array
+    ) -> dict[str, Any]:
         """A peak lies ahead while adopters are under (q - p) / 2q of the market, and otherwise
         where adoption was fastest. Inputs are at their means.
         """

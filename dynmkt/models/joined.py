@@ -90,6 +90,13 @@ class Drifting(NonlinearModel):
         return self.base.clock
 
     @property
+    def flighted(self) -> bool:
+        return self.base.flighted
+
+    def knee(self, usual: Any) -> Any:
+        return self.base.knee(usual)
+
+    @property
     def warm_up(self) -> int:
         return max(self.base.warm_up, sum(state.diffuse for state in self.base.states()))
 

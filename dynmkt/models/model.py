@@ -135,6 +135,25 @@ class Model(eqx.Module):
         return False
 
     @property
+    def flighted(self) -> bool:
+        """Whether being on air matters in itself, so that a plan keeps channels on or off."""
+        return False
+
+    @property
+    def corrected(self) -> bool:
+        """Whether a posterior corrects the model's approximate filter by particles, by default."""
+        return False
+
+    @property
+    def exhibits(self) -> tuple[str, ...]:
+        """The further tables of a fit or posterior that its summary and report should show."""
+        return ()
+
+    def supplies(self, hook: str) -> bool:
+        """Whether it has its own version of an optional method."""
+        return getattr(type(self), hook) is not getattr(Model, hook)
+
+    @property
     def least_rows(self) -> int | None:
         """The fewest outcomes that it can be fitted to, if its priors let it do with few."""
         return None
@@ -218,7 +237,11 @@ class Model(eqx.Module):
 
     def curve(self, column: str, spend: Any, inputs: Inputs, xp: ModuleType = jnp) -> Any:
         """g(u) for one channel."""
-        return self.response.apply(spend, self.response_scale or inputs.scale(column), xp)
+        return self.response.apply(spend, self.knee(inputs.scale(column)), xp)
+
+    def knee(self, usual: Any) -> Any:
+        """The s of a channel's response, given its mean spend in its active training periods."""
+        return self.response_scale or usual
 
     def regressors(self, inputs: Inputs) -> dict[str, Any]:
         """Each input as it enters the model: g of lagged spend, and the controls unchanged."""
@@ -230,13 +253,15 @@ class Model(eqx.Module):
         return {}
 
     def milestones(
-        self, inputs: Inputs, states: Float[Array, "time m"], last: Array
+        self, params: Mapping[str, Any], inputs: Inputs, states: Float[Array, "time m"], last: Array
     ) -> dict[str, Any]:
-        """With `reported` states: like `derived`, for a path whose training ends at `last`."""
+        """Like `derived`, for a path of the states whose training ends at `last`."""
         return {}
 
     def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
-        """Warnings by kind, given the facts and each reported or derived estimate and interval."""
+        """Warnings by kind, given the facts. With `reported` states, also given those and the
+        derived quantities, each as an estimate and its interval.
+        """
         return {}
 
     def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:

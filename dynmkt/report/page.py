@@ -140,6 +140,11 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
             "Which inputs matter",
             "The probability that each has an effect, and of how many do. A tick marks the prior.",
         ),
+        "identification": (
+            "What the data added",
+            "Each posterior on the scale of its prior, whose 95% interval is the grey band. A bar "
+            "that fills the band has learnt nothing from the data.",
+        ),
         "returns": (
             "Returns",
             f"With 95% intervals. Effects are counted until {horizon} {period}s after the data "
@@ -175,5 +180,5 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         "doubts": list(words.doubts(findings, i)),
         "figures": figures,
         "verdict": text.verdict(findings, i),
-        "tables": [*text.detail_tables(findings, i), *launch.sheets(findings, tables, i)],
+        "tables": [*text.detail_tables(findings, i), *text.further_tables(findings, tables, i)],
     }

@@ -299,6 +299,22 @@ def _inclusion(findings: Findings, table: pd.DataFrame, sizes: pd.DataFrame) -> 
     return figure
 
 
+def _identification(findings: Findings, table: pd.DataFrame) -> Figure:
+    table = table.dropna().head(60)
+    figure, (ax,) = _panels(1, 1.0 + 0.17 * len(table))
+    rows, middle = np.arange(len(table)), table["shift"].clip(-4, 4).to_numpy()
+    reach, entries = 1.96 * table["narrowing"].to_numpy(), {}
+    ax.axvspan(-1.96, 1.96, color=GREY, alpha=0.18, lw=0)
+    for name, colour in {"good": BLUE, "fair": _COLOURS[2], "weak": ORANGE}.items():
+        if (own := (table["identified"] == name).to_numpy()).any():
+            ax.hlines(rows[own], (middle - reach)[own], (middle + reach)[own], color=colour, lw=2)
+            entries[name.title()] = ax.plot(middle[own], rows[own], "o", color=colour, ms=4)[0]
+    ax.set_yticks(rows, [str(name)[:40] for name in table.index], size=8)
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Prior standard deviations, cut at 4")
+    _legend(figure, entries)
+    return figure
+
+
 def _impact(findings: Findings, table: pd.DataFrame, past: pd.DataFrame) -> Figure:
     figure, axes = _panels(3, 1.9, across=1)
     titles = {
@@ -332,6 +348,7 @@ KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "impulse_responses": (_impulse_responses, ("impulse_responses",)),
     "path": (_path, ("path",)),
     "inclusion": (_inclusion, ("inclusion", "model_sizes")),
+    "identification": (_identification, ("identification",)),
     "impact": (_impact, ("impact", "predictions")),
     "residuals": (_residuals, ("predictions",)),
 }

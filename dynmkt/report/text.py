@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import launch
+from dynmkt.report import launch, learning
 from dynmkt.report.findings import LIMITS, PANELS, Findings
 from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, percent, span
 
@@ -77,6 +77,10 @@ def verdict(findings: Findings, i: int) -> str:
         size = (
             "" if np.isnan(row.model_size) else f" On average {row.model_size:.1f} columns are in."
         )
+        if row.get("particles", 0) > 0:
+            weighted = f"Filters of {row.particles:,.0f} particles correct the {findings.filter}"
+            kept = f", with weights that are {percent(row.efficiency)} effective."
+            size += f" {weighted}{'.' if np.isnan(row.efficiency) else kept}"
         return (
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
             f"{'Student-t' if errors == 'student' else 'normal'} errors. R-hat is at most "
@@ -170,7 +174,9 @@ def _posterior(params: pd.DataFrame) -> Sheet:
         for name, p in params.iterrows()
     ]
     header = ["Parameter", "Mean", "SD", "95% interval", "Included", "MC error", "ESS", "R-hat", ""]
-    return Sheet(header, rows, (0, 8))
+    if params["inclusion"].isna().all():
+        header, *rows = ([*row[:4], *row[5:]] for row in (header, *rows))
+    return Sheet(header, rows, (0, len(header) - 1))
 
 
 def _panels(table: pd.DataFrame) -> Sheet:
@@ -325,16 +331,23 @@ def note_digest(findings: Findings) -> Iterator[str]:
         yield f"{len(keys):,} series, such as {example}: {group['text'].iloc[0]}"
 
 
-def ahead(
+def further(
     findings: Findings, tables: Mapping[str, pd.DataFrame], shown: list[int]
 ) -> Iterator[str]:
-    """Some series' forecasts, with the checks of their drifting parameters."""
-    yield _wrap(tables["forecast"].attrs["basis"])
+    """Some series' forecasts and checks, as far as the tables hold them."""
+    if "forecast" in tables:
+        yield _wrap(tables["forecast"].attrs["basis"])
     for i in shown:
         if len(findings.keys.columns):
-            yield f"== {findings.label(i)}: forecast =="
-        yield columns(*_forecast(findings.rows(tables["forecast"], i)))
-        yield from (columns(*sheet) for sheet in launch.sheets(findings, tables, i))
+            yield f"== {findings.label(i)}: {'forecast' if 'forecast' in tables else 'checks'} =="
+        if "forecast" in tables:
+            yield columns(*_forecast(findings.rows(tables["forecast"], i)))
+        yield from (columns(*sheet) for sheet in further_tables(findings, tables, i))
+        yield from (_wrap(f"{a}. {b}") for a, b in learning.statements(findings, tables, i))
+
+
+def further_tables(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> list[Sheet]:
+    return [*launch.sheets(findings, tables, i), *learning.sheets(findings, tables, i)]
 
 
 def _forecast(table: pd.DataFrame) -> Sheet:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import event, launch
+from dynmkt.report import event, launch, learning
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, percent, span
 
@@ -95,6 +95,7 @@ def results(
         text = f"No effect is seen beyond its first {findings.period}." if life == 0 else text
         if not np.isnan(life):
             yield subject, "No fading is seen." if np.isinf(life) else text
+    yield from learning.statements(findings, tables, i)
     if not np.isnan(mape := findings.score("mape")[i]):
         sample = (
             f"In the {counted(findings.holdout, findings.period)} held out"

@@ -4,15 +4,20 @@ from dynmkt.systems.dynamics import combine, discretise, stationary
 from dynmkt.systems.joining import Drift, drift
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.nonlinear import Nonlinear
+from dynmkt.systems.observed import NegativeBinomial, Observed, Poisson, StudentT
 from dynmkt.systems.simulation import Simulation, simulate
 from dynmkt.systems.sparse import Sparse
 
 __all__ = [
     "Drift",
     "LinearGaussian",
+    "NegativeBinomial",
     "Nonlinear",
+    "Observed",
+    "Poisson",
     "Simulation",
     "Sparse",
+    "StudentT",
     "combine",
     "discretise",
     "drift",

@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dynmkt.systems.compiling import lower
+
 Tree = TypeVar("Tree")
 
 
@@ -108,15 +110,14 @@ def _compile(
     collecting = gc.isenabled()
     gc.disable()
     try:
-        lowered, options = jax.jit(batched).lower(*shapes), _compiler_options()
+        lowered, options, concurrent = lower(batched, shapes, getattr(function, "fused", False))
     finally:
         if collecting:
             gc.enable()
 
     def build() -> tuple[Any, bool]:
         with jax.enable_x64(x64):
-            # A LAPACK call waits for XLA's own threads, and deadlocks if other chunks hold them.
-            return lowered.compile(options), "custom_call" not in lowered.as_text()
+            return lowered.compile(options), concurrent
 
     pool = ThreadPoolExecutor(1)
     future = pool.submit(build)
@@ -126,17 +127,6 @@ def _compile(
 
 def _x64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
-
-
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles these programs in half the time, where it exists."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 def _cores() -> int:

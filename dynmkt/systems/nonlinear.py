@@ -137,6 +137,11 @@ class Nonlinear(eqx.Module):
         varying = jax.tree.map(clean, self._varying())
         return eqx.tree_at(lambda s: [getattr(s, n) for n in varying], self, list(varying.values()))
 
+    def unled(self) -> "Nonlinear":
+        """With the state before a `lead` as period 0, which repeats the next period's values."""
+        longer = jax.tree.map(lambda a: jnp.concatenate([a[:1], a]), self._varying())
+        return Nonlinear(**vars(self) | longer | {"lead": False})
+
     def at(self, t: int | Array) -> Stage:
         """Period t's values. Those of the last period stand in for any after it."""
         return self._stage(jax.tree.map(lambda a: jnp.take(a, t, 0, mode="clip"), self._varying()))

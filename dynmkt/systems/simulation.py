@@ -13,6 +13,7 @@ from dynmkt.errors import InputError
 from dynmkt.systems.linalg import matvec, root_times
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.nonlinear import Nonlinear
+from dynmkt.systems.observed import Observed
 
 
 class Simulation(NamedTuple):
@@ -24,7 +25,7 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    system: LinearGaussian | Nonlinear,
+    system: LinearGaussian | Nonlinear | Observed,
     key: PRNGKeyArray,
     periods: int | None = None,
     *,
@@ -35,6 +36,12 @@ def simulate(
     `periods` is needed when nothing in the system varies in time. `initial_state` fixes the first
     state; a diffuse start has no distribution to draw from, and so needs one.
     """
+    if isinstance(system, Observed):
+        keys = jax.random.split(key)
+        path = simulate(system.system, keys[0], periods, initial_state=initial_state)
+        law = system.distribution(*jax.vmap(system.signal)(jnp.arange(len(path[0])), path.states))
+        y = law.sample(keys[1]).astype(path.states.dtype)
+        return Simulation(path.states, y, path.valid & jnp.all(jnp.isfinite(law.log_prob(y))))
     periods = system.check(periods)
     if periods is None:
         raise InputError("Nothing in the system varies in time, so give the number of periods.")

@@ -5,6 +5,7 @@ from dynmkt.workflow.calls import fit, load, sample
 from dynmkt.workflow.comparison import Comparison, compare
 from dynmkt.workflow.drifting import DriftingFit
 from dynmkt.workflow.events import Impact, impact
+from dynmkt.workflow.factors import BayesFactors
 from dynmkt.workflow.planner import plan
 from dynmkt.workflow.plans import Plan
 from dynmkt.workflow.posterior import Posterior
@@ -12,6 +13,7 @@ from dynmkt.workflow.result import Fit
 
 __all__ = [
     "Backtest",
+    "BayesFactors",
     "Comparison",
     "DriftingFit",
     "Fit",

@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from dynmkt.bayes import chains, mixing, predictive
+from dynmkt.bayes import chains, correction, mixing, predictive
 from dynmkt.control import planning
 from dynmkt.data.panel import Note, Panel
 from dynmkt.errors import counted, listing
 from dynmkt.estimation import draws as drawing
 from dynmkt.estimation.solution import Standing
+from dynmkt.filters import NonlinearEngine
 from dynmkt.forecasting import histories
 from dynmkt.systems.lanes import map_lanes, take
 from dynmkt.workflow import sampling
@@ -21,6 +22,7 @@ from dynmkt.workflow.study import Study, View
 
 _ENDS = (0.025, 0.975)
 _FEW = 20
+_OF_PARTICLES = ("particles", "noise", "collapsed", "efficiency")
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ class Average(View):
             ),
         }
         found["kappa"] = np.nan
+        if self._draws.particles is not None:
+            found |= {name: getattr(self._draws, name) for name in _OF_PARTICLES}
         return super().summary | {k: np.where(self.study.ok, v, np.nan) for k, v in found.items()}
 
     def cautions(self) -> Iterator[Note]:
@@ -113,6 +117,9 @@ class Average(View):
         for i in np.flatnonzero(divergences > 0.01 * self._draws.diverged[0].size).tolist():
             text = f"The sampler diverged in {counted(int(divergences[i]), 'draw')}"
             yield Note(i, "diverged", f"{text}, so it may have missed a part of the posterior.")
+        if self._draws.particles is not None:
+            for i in np.flatnonzero(self.study.ok).tolist():
+                yield from (Note(i, *note) for note in correction.cautions(take(self._draws, i)))
 
     def remarks(self) -> Iterator[Note]:
         kept = len(chains.thinned(*self._draws.params.shape[1:3])[0])
@@ -182,9 +189,12 @@ class Average(View):
     def outlook(self, outlook: planning.Outlook, panel: Panel, current: np.ndarray) -> Any:
         lanes, model = self.study.fitted(), self.study.model
         within = np.arange(panel.y.shape[1]) < outlook.first[:, None] + current.shape[1]
-        found = self.over(
-            predictive.prospects, outlook.weights * within, outlook.first - 1, panel=panel
+        # Where the states bear on what spend does, or have been seen, their mean will not serve.
+        drawn = (
+            isinstance(model.engine, NonlinearEngine) or (outlook.first < panel.length[lanes]).any()
         )
+        function = predictive.simulations if drawn else predictive.prospects
+        found = self.over(function, outlook.weights * within, outlook.first - 1, panel=panel)
         length = int((outlook.weights > 0).sum(axis=1).max()) + 1
         arrays = outlook, current, self.draws(lanes)[0][:, 1:], found
         with jax.enable_x64(True):

@@ -63,14 +63,17 @@ def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict
 
 
 def prepare(
-    study: Study, periods: int | None, horizon: int | None, discount: float, future: Any
+    study: Study, periods: int | None, horizon: int | None, discount: float, future: Any, past: bool
 ) -> Brief:
-    """A brief with unit costs of 1 and no bounds."""
+    """A brief with unit costs of 1 and no bounds. The `past` is all periods but the first."""
     model, lanes = study.model, study.fitted()
     horizon = effects.checked_horizon(study, horizon)
     if future is None and periods is None:
         periods = study.panel.calendar.horizon // 4
     (panel, dated), *others = scenarios.build(study, future, periods, None)[0].values()
+    if past:
+        panel, dated = study.panel, study.panel.before(study.panel.length)
+        dated[:, 0] = False
     lengths = set(dated[lanes].sum(axis=1).tolist())
     if others or len(lengths) > 1:
         raise InputError("A plan takes one scenario, with as many periods for each series.")
@@ -93,7 +96,7 @@ def prepare(
     past = np.where(training, spend, np.nan)
     seen = np.nanmin(past, axis=1, keepdims=True), np.nanmax(past, axis=1, keepdims=True)
     scales = np.stack([panel.inputs.scales[name][lanes] for name in model.media], axis=-1)
-    terms = 1.0, 0.0, np.inf, model.response_scale or scales[:, None]
+    terms = 1.0, 0.0, np.inf, model.knee(scales[:, None])
     market = Market._make(np.zeros(current.shape) + term for term in terms)
     notes = (
         [f"{failed:,} series had no fit and are left out."] if (failed := (~study.ok).sum()) else []
@@ -135,6 +138,9 @@ def constrain(
         )
         upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], lower), upper)
 
+    if searches and study.model.flighted:
+        lower, upper = _flights(study, brief, lower, upper)
+
     unknown = effects.standings(study, media)[study.fitted()] >= Standing.IDLE
     if not searches:
         brief.note_channels(
@@ -154,3 +160,25 @@ def constrain(
         brief.note_channels(media, mask, text)
     lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
     return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))
+
+
+def _flights(study: Study, brief: Brief, lower: np.ndarray, upper: np.ndarray) -> Any:
+    """A token spend would buy all that being on air brings, so the pattern of flights is kept."""
+    panel, lanes, on = study.panel, study.fitted(), brief.current > 0
+    spend = np.stack([panel.inputs.columns[c][lanes] for c in study.model.media], axis=-1)
+    aired = (spend > 0) & (np.arange(spend.shape[1]) < panel.train[lanes, None])[..., None]
+    least = np.minimum(np.where(aired, spend, np.inf).min(axis=1, keepdims=True), brief.current)
+    upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], brief.current), upper)
+    brief.note(
+        True,
+        "Each channel stays on air or off as in the current plan. On air it keeps at least its "
+        "least in the data, and with no upper bound at most its most.",
+    )
+    together = aired.all(axis=2).sum(axis=1) >= panel.train[lanes] / 10
+    brief.note(
+        on.all(axis=(1, 2)) & ~together,
+        "The plan airs every channel at once WHERE, which the data seldom show. Give a future "
+        "with flights like theirs.",
+    )
+    upper = np.maximum(np.where(on | (lower > 0), upper, 0), lower)
+    return np.clip(least, lower, upper), upper

@@ -124,7 +124,8 @@ def sample(
     inclusion: Mapping[str, float] | None = None,
     information: float = 0.01,
     errors: Literal["gaussian", "student"] = "gaussian",
-    method: Literal["auto", "metropolis", "nuts", "gibbs"] = "auto",
+    method: Literal["auto", "metropolis", "nuts", "gibbs", "pmmh", "particle_gibbs"] = "auto",
+    particles: int | None = None,
     chains: int = 4,
     warmup: int = 500,
     draws: int = 1000,
@@ -145,6 +146,9 @@ def sample(
         errors: "student" gives the observation noise a t distribution, which resists outliers.
         method: How the nonlinear parameters move, with the states and effects integrated out: by
             default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the paper's sampler.
+            For a nonlinear model, "pmmh" and "particle_gibbs" are exact.
+        particles: For a nonlinear model, how many correct its filter, or 0 for none. By default
+            `Wearout` and the exact samplers take as many as they need, and other models none.
         warmup, draws: The sweeps of each chain that are dropped, and that are kept.
         seed: With each series' key, it determines every draw.
         options: Those of `fit` that describe the data, and `holdout`, `gaps` and `fixed`.
@@ -157,6 +161,7 @@ def sample(
         information=information,
         errors=errors,
         method=method,
+        particles=particles,
         chains=chains,
         warmup=warmup,
         draws=draws,

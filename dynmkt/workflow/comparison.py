@@ -15,6 +15,8 @@ from dynmkt.estimation import selection
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import prediction
 from dynmkt.workflow import tables
+from dynmkt.workflow.factors import BayesFactors
+from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.result import Fit
 from dynmkt.workflow.study import Study
 
@@ -130,10 +132,12 @@ class Comparison:
 
 def compare(
     *fits: Fit | Iterable[Fit] | Mapping[str, Fit], aicc: Literal["usual", "regression"] = "usual"
-) -> Comparison:
-    """Rank fits to the same observations by AIC, AICc and BIC. A dictionary names them.
+) -> Comparison | BayesFactors:
+    """Rank fits to the same observations by AIC, AICc and BIC, or posteriors by Bayes factors.
 
-    Each log-likelihood is that of the outcome in its own units, over the periods in which every
+    A dictionary names them.
+
+    A fit's log-likelihood is that of the outcome in its own units, over the periods in which every
     model makes a proper prediction. Neither a diffuse start nor a logarithm can so tilt a ranking.
 
     Args:
@@ -144,10 +148,9 @@ def compare(
     found = list(given.values() if isinstance(given, Mapping) else given)
     if len(found) < 2 or not all(isinstance(fit, Fit) for fit in found):
         raise InputError("Give two or more fits, as arguments, a list or a dictionary by name.")
-    if any(fit._study.options.sampling for fit in found):
-        raise InputError(
-            "The criteria need maximum-likelihood fits. Compare posteriors by backtests."
-        )
+    sampled = [fit for fit in found if isinstance(fit, Posterior)]
+    if 0 < len(sampled) < len(found):
+        raise InputError("Give only fits, for the criteria, or only posteriors, for Bayes factors.")
     names = list(map(str, given)) if isinstance(given, Mapping) else _names(found)
     studies = {name: fit._study for name, fit in zip(names, found, strict=True)}
     for name, study in list(studies.items())[1:]:
@@ -156,7 +159,11 @@ def compare(
                 f"'{names[0]}' and '{name}' were fitted to different observations, so their "
                 f"likelihoods cannot be compared: {difference}."
             )
-    return Comparison(studies, aicc)
+    return (
+        BayesFactors(dict(zip(names, sampled, strict=True)))
+        if sampled
+        else Comparison(studies, aicc)
+    )
 
 
 def _names(fits: list[Fit]) -> list[str]:

@@ -12,8 +12,7 @@ from dynmkt.errors import InputError, whole
 from dynmkt.forecasting import tracks
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.forecasting.rivals import METHODS, NEAR, Rivals
-from dynmkt.report import text
-from dynmkt.workflow import export, scenarios, tables
+from dynmkt.workflow import scenarios, tables
 from dynmkt.workflow.result import Fit
 
 _QUIET = 0.1  # the ratio of variances below which the paper's check accepts the random walk
@@ -109,25 +108,8 @@ class DriftingFit(Fit):
         axes = {"parameter": [str(s.name) for s in states]}
         return tables.grid(study.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET})
 
-    def summary(self, key: Any = None) -> str:
-        """With the forecast and the checks of the paths, for one series or a few."""
-        found, ok = super().summary(key), self._study.ok
-        shown = np.flatnonzero(ok).tolist() if key is None else [self._position(key, False)]
-        if not ok[shown].any() or (key is None and len(ok) > text.IN_FULL):
-            return found
-        shown_tables = {name: self._exhibit(name, shown) for name in ("forecast", *self._further())}
-        return text.Text("\n\n".join([found, *text.ahead(self._findings(), shown_tables, shown)]))
-
-    def to_dict(self) -> dict[str, Any]:
-        """With the default forecast, and any parameter paths and choice among methods."""
-        found, findings = super().to_dict(), self._findings()
-        names = ["forecast", *self._further()] if self._study.ok.any() else []
-        for name in names:
-            table = self._exhibit(name, [])
-            for i, series in enumerate(found["series"]):
-                own = findings.rows(table, i).reset_index() if self._study.ok[i] else None
-                series[name] = None if own is None else export.rows(dict(own.items()))
-        return found
+    def _told(self) -> list[str]:
+        return ["forecast", *self._further()]
 
     @property
     def _places(self) -> np.ndarray:
@@ -144,9 +126,9 @@ class DriftingFit(Fit):
 
     def _further(self) -> list[str]:
         if not len(tracks.extended(self.model)):
-            return []
+            return super()._further()
         validated = self._study.options.paths in ("auto", "chebyshev")
-        return ["parameter_paths", "random_walk", *["validation"] * validated]
+        return ["parameter_paths", "random_walk", *["validation"] * validated, *super()._further()]
 
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
         if name == "parameter_paths":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dynmkt.report.findings import Findings
 from dynmkt.workflow import notes, tables
 from dynmkt.workflow.study import Study, View
 
@@ -41,6 +42,13 @@ def rows(columns: Mapping[str, Any]) -> list[Any]:
         return dict(zip(columns, parts, strict=True))
 
     return gather(*(plain(np.asarray(values)) for values in columns.values()))
+
+
+def part(findings: Findings, table: pd.DataFrame, i: int) -> Any:
+    """One series' rows of a table, or its one row if the table has no level beyond the key."""
+    if table.index.names[-1] in (None, *findings.keys):
+        return rows(dict(table.items()))[i]
+    return rows(dict(findings.rows(table, i).reset_index().items()))
 
 
 def keys(study: Study) -> list[dict[str, Any]]:

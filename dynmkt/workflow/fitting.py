@@ -67,7 +67,7 @@ def append(study: Study, data: Any, refit: bool, progress: bool | None) -> Study
     records = extend(study.records, more)
     if refit:
         if options.sampling and str in map(type, options.sampling.priors.values()):
-            raise InputError("A saved posterior does not keep your priors. Call dm.sample again.")
+            raise InputError("One of your priors could not be saved. Call dm.sample again.")
         return estimate(
             model, records, build(records, model, options.gaps, options.holdout), options, progress
         )
@@ -125,7 +125,7 @@ def estimate(
         from dynmkt.workflow import averaging, sampling
 
         kind, parts = averaging.Sampled, np.array_split(lanes, -(-len(lanes) // _SAMPLED_BLOCK))
-        total = len(parts) * sampling.steps(options)
+        total = sum(sampling.steps(model, options, len(part)) for part in parts)
         shown = bar(total=total, desc="Sampling", unit=" rounds", progress=progress)
         with options.arithmetic(), shown:
             blocks = [sampling.run(model, panel, options, part, shown.update) for part in parts]

@@ -65,7 +65,9 @@ def _warnings(study: Study) -> Iterator[Note]:
         [p.column if own else p.name for p, own in zip(parameters, effects, strict=True)]
     )
     for column in dict.fromkeys(
-        s.column for s in study.model.states() if s.column and (s.diffuse or s.reported)
+        s.column
+        for s in study.model.states()
+        if s.column and (s.diffuse or s.reported or study.model.flighted)
     ):
         text = f"The data never pin down the effect of '{column}', which may be idle or constant."
         lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)

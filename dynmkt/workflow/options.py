@@ -15,10 +15,12 @@ import pandas as pd
 from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, one_of, suggestion, whole
 from dynmkt.estimation.approaches import METHODS
+from dynmkt.filters import NonlinearEngine
 from dynmkt.forecasting import rivals
 from dynmkt.models import Model
 from dynmkt.models.model import names
 
+EXACT = ("pmmh", "particle_gibbs")
 _OF_FITS = (
     "shared",
     "robust",
@@ -35,7 +37,7 @@ _OF_FITS = (
 
 @dataclass(frozen=True)
 class Sampling:
-    """See `sample` for the meaning of each. A saved prior is only its description."""
+    """See `sample` for the meaning of each. A prior that could not be saved is only its name."""
 
     priors: Mapping[str, Any] = field(default_factory=dict)
     expected_size: float | None = None
@@ -46,12 +48,15 @@ class Sampling:
     chains: int = 4
     warmup: int = 500
     draws: int = 1000
+    particles: int | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 50), ("draws", 10)):
             whole(name, getattr(self, name), least)
         one_of("errors", self.errors, ("gaussian", "student"))
-        one_of("method", self.method, ("auto", "metropolis", "nuts", "gibbs"))
+        one_of("method", self.method, ("auto", "metropolis", "nuts", "gibbs", *EXACT))
+        if self.particles is not None and (self.particles != 0 or self.method in EXACT):
+            whole("particles", self.particles, 2)
         for name in ("information", *["expected_size"] * (self.expected_size is not None)):
             if not (isinstance(value := getattr(self, name), Real) and 0 < float(value) < math.inf):
                 raise InputError(f"{name} is {value!r}; it must be a positive number.")
@@ -59,7 +64,16 @@ class Sampling:
             if not (isinstance(value, Real) and 0 <= float(value) <= 1):
                 raise InputError(f"The inclusion of '{name}' is {value!r}; give a probability.")
 
+    def uses_particles(self, model: Model) -> bool:
+        usual = model.corrected if self.particles is None else self.particles > 0
+        return usual or self.method in EXACT
+
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
+        if self.uses_particles(model) and not isinstance(model.engine, NonlinearEngine):
+            raise InputError(
+                f"Particles correct a nonlinear model's filter, and {type(model).__name__} needs "
+                "none. To run them on its system, use dm.filters.Particles."
+            )
         ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}
         if self.errors == "student":
             if "obs_var" not in ranges or len(model.outcomes) > 1 or not model.engine.linear:

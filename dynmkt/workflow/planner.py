@@ -31,6 +31,7 @@ def plan(
     target: float | None = None,
     budget: float | None = None,
     reach: float | None = None,
+    reallocate: bool = False,
     candidates: Any = None,
     periods: int | None = None,
     cost: Mapping[str, float] | None = None,
@@ -46,13 +47,15 @@ def plan(
 ) -> Plan:
     """Say what to spend, from a fit, a posterior or the path of a saved one.
 
-    Give one of the first four, or candidates.
+    Give one of the first five, or candidates.
 
     Args:
         margin: The profit from one unit of the outcome. The plan is the most profitable.
         target: A level for each series' outcome to hold, under the LINEX loss.
         budget: Money to use as well as possible over all channels, periods and series.
         reach: A total outcome to reach with the least money.
+        reallocate: Share each period's money anew among the channels. With neither `future` nor
+            `periods`, those are the data's own periods, which needs a posterior.
         candidates: Plans to choose among, in a list or by name. Each gives some channels a level,
             or one for each period. They are ranked by profit given a margin, and otherwise by the
             outcome, less the risk. A budget then only rules some out.
@@ -71,10 +74,12 @@ def plan(
     """
     aims = {"margin": margin, "target": target, "budget": budget, "reach": reach}
     if candidates is not None:
-        if target is not None or reach is not None or frontier:
-            raise InputError("Candidates are ranked with no target, reach or frontier.")
-    elif sum(value is not None for value in aims.values()) != 1:
-        raise InputError("Give exactly one of margin, target, budget and reach, or candidates.")
+        if target is not None or reach is not None or frontier or reallocate:
+            raise InputError("Candidates are ranked with no target, reach, frontier or reallocate.")
+    elif sum(value is not None for value in aims.values()) + bool(reallocate) != 1:
+        raise InputError(
+            "Give exactly one of margin, target, budget, reach and reallocate, or candidates."
+        )
     numbers = aims | {
         "risk": risk,
         "max_risk": max_risk,
@@ -94,11 +99,17 @@ def plan(
     fit = fit if isinstance(fit, Fit) else load(fit)
     study, model, extras = fit._study, fit.model, {}
     rate = 0.0 if target is not None else discount or 0.0
+    past = bool(reallocate) and future is None and periods is None
+    if past and (study.options.sampling is None or risk or max_risk is not None or frontier):
+        raise InputError(
+            "Reallocating the data's own periods needs a posterior, and takes no risk. Give "
+            "future or periods to reallocate those ahead."
+        )
     if horizon is None and reach is not None:
         horizon = 0
     if horizon is not None and target is not None:
         horizon = max(horizon, model.lag)  # the rule must see the outcome that spend acts on
-    brief = briefs.prepare(study, periods, horizon, rate, future)
+    brief = briefs.prepare(study, periods, horizon, rate, future, past)
     brief = briefs.constrain(
         study, brief, cost, bounds, pin, margin is not None, candidates is None
     )
@@ -129,6 +140,7 @@ def plan(
         totals, channels = appraisal.compare(study, brief, spend, margin, rate)
         doubts = appraisal.doubts(study, brief, spend)
 
+    budget = totals["current_cost"] if reallocate else budget
     if (
         budget is not None
         and candidates is None
@@ -137,7 +149,7 @@ def plan(
         brief.note(
             True, f"{left:,.6g} of the budget is left over: no channel with room gains from it."
         )
-    goal = _statement(study, brief, goal, future is not None)
+    goal = _statement(study, brief, goal, future is not None, past)
     if rate:
         goal += f" Outcome and profit, but not costs, are discounted at {rate:g} a period."
     return Plan(
@@ -162,6 +174,8 @@ def _question(
     if reach is not None:
         solve = partial(solving.for_total, model, brief, reach, cautious)
         return f"is the cheapest that brings a total of {reach:,.10g}", solve
+    if margin is None:
+        return "shares each period's money anew", partial(solving.for_each_period, model, brief)
     solve = partial(solving.for_profit, model, brief, margin, rate)
     return f"is the most profitable at a margin of {margin:g}", solve
 
@@ -191,10 +205,11 @@ def _frontier(model: Model, brief: Brief, solve: Callable[[float], np.ndarray]) 
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("risk_aversion")
 
 
-def _statement(study: Study, brief: Brief, goal: str, given: bool) -> str:
+def _statement(study: Study, brief: Brief, goal: str, given: bool, past: bool) -> str:
     period = study.panel.calendar.period
     after = f"carry-over for {counted(brief.horizon, period)} after it"
     current = "the one given" if given else f"each channel's training mean in every {period}"
+    current = "what was spent, and both plans meet the same shocks" if past else current
     return (
         f"This plan for {counted(brief.current.shape[1], period)} {goal}. It starts "
         "from the fitted "

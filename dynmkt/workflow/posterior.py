@@ -1,5 +1,6 @@
 """What `dm.sample` returns."""
 
+import contextlib
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import InputError
-from dynmkt.workflow import tables
+from dynmkt.workflow import learning, tables
 from dynmkt.workflow.result import Fit
 
 _PARAMS = ("estimate", "se", "lower", "upper", "inclusion", "mcse", "ess", "r_hat", "reason")
@@ -65,6 +66,31 @@ class Posterior(Fit):
         view: Any = self._study.chosen
         axes = {"size": range(view.sizes.shape[1])}
         return tables.grid(self._study.panel.keys, axes, {"probability": view.sizes})
+
+    @cached_property
+    def identification(self) -> pd.DataFrame:
+        """How far the data moved each prior.
+
+        `shift` and `narrowing` are the posterior's mean and deviation on the scale where the prior
+        is standard normal. `identified` is "good" below a third, and "weak" above 0.55.
+        """
+        return learning.identification(self._study)
+
+    @cached_property
+    def marginal_likelihood(self) -> pd.DataFrame:
+        """Each series' log marginal likelihood by bridge sampling, with its Monte Carlo error."""
+        found = learning.evidence(self._study)
+        columns = {"log_marginal_likelihood": found[:, 0], "error": found[:, 1]}
+        return tables.grid(self._study.panel.keys, {}, columns)
+
+    def _further(self) -> list[str]:
+        """A table that this posterior cannot have is left out."""
+        found = []
+        for name in super()._further():
+            with contextlib.suppress(InputError):
+                self._exhibit(name, [])
+                found.append(name)
+        return found
 
     def draws(self, key: Any = None) -> pd.DataFrame:
         """One series' draws by chain, with a column for each parameter. An excluded one is zero."""

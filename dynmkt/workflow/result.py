@@ -25,6 +25,7 @@ from dynmkt.workflow import (
     effects,
     export,
     fitting,
+    learning,
     notes,
     output,
     scenarios,
@@ -41,7 +42,10 @@ _SAMPLED = ("inclusion", "model_sizes", "impact", "impact_totals")
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
 _OF_DRIFT = ("parameter_paths", "random_walk", "validation")
-WRITTEN = [f"{name}.csv" for name in (*_FITTED, *_SAMPLED, *_OF_DRIFT, *_EXHIBITS, "cumulative")]
+_LEARNT = ("errors_ahead", "identification", "marginal_likelihood")
+WRITTEN = [
+    f"{name}.csv" for name in (*_FITTED, *_SAMPLED, *_OF_DRIFT, *_LEARNT, *_EXHIBITS, "cumulative")
+]
 
 
 class Fit:
@@ -125,6 +129,13 @@ class Fit:
         """
         return tables.diagnostics(self._study, lags)
 
+    def errors_ahead(self, steps: int = 10) -> pd.DataFrame:
+        """MAD and RMSE of forecasts up to `steps` periods ahead, from up to 100 origins.
+
+        The estimates are held, and the inputs taken as known. `dm.backtest` refits at each origin.
+        """
+        return learning.errors_ahead(self._study, steps)
+
     def returns(self, horizon: int | None = None) -> pd.DataFrame:
         """Each channel's average and marginal return per unit of input, with 95% intervals.
 
@@ -186,13 +197,14 @@ class Fit:
         """One of the report's plots, as a matplotlib figure.
 
         `kind` is "predictions", "contributions", "states", "returns", "response_curves",
-        "impulse_responses", "residuals", "path", "inclusion" or "parameter_paths" for one series,
-        or "distribution" across all.
+        "impulse_responses", "residuals", "path", "inclusion", "identification" or "parameter_paths"
+        for one series, or "distribution" across all.
         """
         from dynmkt.report import plots
 
         drawn = (k for k in plots.KINDS if k not in _SAMPLED or len(getattr(self, k, ())))
         drawn = (k for k in drawn if k not in _OF_DRIFT or k in self._further())
+        drawn = (k for k in drawn if k not in _LEARNT or hasattr(type(self), k))
         one_of("kind", kind, (*drawn, "distribution"))
         if kind == "distribution":
             return plots.distribution(
@@ -256,11 +268,23 @@ class Fit:
 
     def summary(self, key: Any = None) -> str:
         """The results in words and tables: a digest for many series, unless given one's key."""
-        return text.summary(self._findings(), None if key is None else self._position(key, False))
+        findings, ok = self._findings(), self._study.ok
+        series = None if key is None else self._position(key, False)
+        found = text.summary(findings, series)
+        shown = [i for i in (range(len(ok)) if series is None else [series]) if ok[i]]
+        if not (shown and self._told()) or (key is None and len(ok) > text.IN_FULL):
+            return found
+        told = {name: self._exhibit(name, shown) for name in self._told()}
+        return text.Text("\n\n".join([found, *text.further(findings, told, shown)]))
 
     def to_dict(self) -> dict[str, Any]:
         """The results as strict JSON values, which is what `--json` prints."""
-        return export.to_dict(self._study)
+        found, ok = export.to_dict(self._study), self._study.ok
+        for name in self._told() if ok.any() else ():
+            table, findings = self._exhibit(name, []), self._findings()
+            for i, series in enumerate(found["series"]):
+                series[name] = export.part(findings, table, i) if ok[i] else None
+        return found
 
     def __repr__(self) -> str:
         ok = self._study.ok
@@ -281,7 +305,13 @@ class Fit:
                     periods=self._usual_periods,
                     parameter_uncertainty=len(shown) == len(self._study.ok),
                 )
+        if name == "errors_ahead":
+            return self._usual_errors
         return self.returns() if name == "returns" else getattr(self, name)
+
+    @cached_property
+    def _usual_errors(self) -> pd.DataFrame:
+        return self.errors_ahead()
 
     @property
     def _usual_periods(self) -> int:
@@ -291,7 +321,11 @@ class Fit:
 
     def _further(self) -> list[str]:
         """The report's other tables."""
-        return []
+        return [name for name in self.model.exhibits if hasattr(type(self), name)]
+
+    def _told(self) -> list[str]:
+        """The tables that the summary and the JSON add."""
+        return self._further()
 
     def _page(
         self, plan: Proposal | None = None, more: dict[str, pd.DataFrame] | None = None

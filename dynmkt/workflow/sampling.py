@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynmkt.bayes import chains, predictive
+from dynmkt.bayes import chains, correction, predictive
 from dynmkt.bayes.chains import Draws
 from dynmkt.bayes.predictive import Ensemble
 from dynmkt.bayes.target import Target
@@ -13,14 +13,16 @@ from dynmkt.data.panel import Panel
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.estimation.problem import Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict
+from dynmkt.filters import Particles
 from dynmkt.models import Model
 from dynmkt.models.blocks.regression import matching
 from dynmkt.systems.lanes import join, map_lanes, take
 from dynmkt.workflow import estimates
-from dynmkt.workflow.options import Options
+from dynmkt.workflow.options import EXACT, Options
 from dynmkt.workflow.procedure import Results
 
 _BLOCK = 32
+_PARTICLES = Particles(128)  # for each of the draws that a prediction averages over
 
 
 def target(model: Model, options: Options) -> Target:
@@ -79,31 +81,37 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
     return np.where(usable, np.where(rest, usual, own), np.nan)
 
 
-def steps(options: Options) -> int:
-    return chains.segments(options.settings.warmup) + chains.segments(options.settings.draws)
+def steps(model: Model, options: Options, series: int) -> int:
+    """The ticks that a block of series takes."""
+    settings = options.settings
+    count = chains.segments(settings.warmup) + chains.segments(settings.draws)
+    count += correction.SETTLING * (settings.method in EXACT)
+    return count * (series if settings.uses_particles(model) else 1)
 
 
-def run(
-    model: Model, panel: Panel, options: Options, lanes: np.ndarray, tick: Callable[[], Any]
-) -> Results:
-    found, settings = target(model, options), options.settings
+def given(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> tuple[Any, ...]:
+    """The arguments that `chains.run` and `chains.prepare` start with."""
+    found = target(model, options)
     linear = [found.problem.names.index(p.name) for p in found.problem.linear]
     usable = standings(model, panel, options) == Standing.FREE
     chance = np.where(usable, np.nan_to_num(chances(model, panel, options), nan=1), 0)
     fixed = {name: np.full(len(lanes), value) for name, value in options.fixed.items()}
     series = Series(panel.training_y[lanes], take(panel.inputs, lanes), fixed)
-    draws = chains.run(
-        found,
-        series,
-        series.y,
-        chance[lanes][:, linear],
-        options.seeds(panel.keys.iloc[lanes]),
-        method=settings.method,
-        chains=settings.chains,
-        warmup=settings.warmup,
-        draws=settings.draws,
-        tick=tick,
-    )
+    return found, series, series.y, chance[lanes][:, linear], options.seeds(panel.keys.iloc[lanes])
+
+
+def run(
+    model: Model, panel: Panel, options: Options, lanes: np.ndarray, tick: Callable[[], Any]
+) -> Results:
+    settings, arguments = options.settings, given(model, panel, options, lanes)
+    terms = {name: getattr(settings, name) for name in ("method", "chains", "warmup", "draws")}
+    if settings.uses_particles(model):
+        found, series, _, _, seeds = arguments
+        draws = correction.run(
+            found, series, seeds, particles=settings.particles, tick=tick, **terms
+        )
+    else:
+        draws = chains.run(*arguments, tick=tick, **terms)
     return assess(model, panel, options, lanes, draws)
 
 
@@ -174,6 +182,8 @@ def over(
         keys = np.stack([rng.integers(2**32, size=2, dtype=np.uint32) for rng in generators])
         data = take((panel.inputs, y, panel.training_y), block)
         ensemble = Ensemble(own.params[at], *data, keys)
+        if options.settings.uses_particles(model):
+            ensemble = ensemble._replace(particles=_PARTICLES)
         if own.nu is not None:
             nu, (periods, n) = np.nan_to_num(own.nu[at], nan=3), y.shape[1:]
             fresh = [

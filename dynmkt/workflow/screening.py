@@ -27,7 +27,7 @@ FAILURES = {
 
 def objections(model: Model, panel: Panel, among: np.ndarray) -> Iterator[tuple[int, str]]:
     """The series that the model rules out, holdout included, and why."""
-    for i in np.flatnonzero(among).tolist() if type(model).objection is not Model.objection else ():
+    for i in np.flatnonzero(among).tolist() if model.supplies("objection") else ():
         if objection := model.objection(*panel.opening(i, panel.length[i])):
             yield i, objection
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from dynmkt.control import planning
-from dynmkt.errors import InputError
+from dynmkt.errors import InputError, counted
 from dynmkt.models import Model
 from dynmkt.workflow.brief import Brief
 
@@ -29,7 +29,7 @@ def _solve(
     model: Model, brief: Brief, market: Any, worth: float, budget: Any, risk: float
 ) -> np.ndarray:
     numbers: Any = (
-        None if v is None else np.asarray(float(v)) for v in (worth, budget, risk or None)
+        None if v is None else np.asarray(v, float) for v in (worth, budget, risk or None)
     )
     found = planning.optimise(model, brief.outlook, market, jnp.asarray(brief.current), *numbers)
     if not np.isfinite(found.value):
@@ -68,6 +68,19 @@ def for_budget(model: Model, brief: Brief, budget: float, risk: float) -> np.nda
             f"{most:,.10g}. Bounds and pins hold in each period and series. {' '.join(brief.notes)}"
         )
     cost, lower, upper, _ = brief.market
+    market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))
+    return _solve(model, brief, market, 1.0, budget, risk)
+
+
+def for_each_period(model: Model, brief: Brief, risk: float) -> np.ndarray:
+    """The best use of what each series spends in each period."""
+    cost, lower, upper, _ = brief.market
+    budget, least = ((cost * spend).sum(axis=2, keepdims=True) for spend in (brief.current, lower))
+    if (short := least > budget * (1 + 1e-12)).any():
+        raise InputError(
+            f"The bounds and pins cost more than is spent in {counted(int(short.sum()), 'period')}."
+            " Lower them, or give a budget for the whole plan."
+        )
     market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))
     return _solve(model, brief, market, 1.0, budget, risk)
 

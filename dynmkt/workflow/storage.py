@@ -23,7 +23,7 @@ from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
 from dynmkt.models.blocks import Block
-from dynmkt.workflow import fitting
+from dynmkt.workflow import fitting, recipes
 from dynmkt.workflow.export import plain
 from dynmkt.workflow.options import Options, Sampling
 from dynmkt.workflow.study import Study
@@ -81,9 +81,7 @@ def pack(study: Study) -> bytes:
 def _described(options: Options) -> Options:
     if options.sampling is None:
         return options
-    priors = {
-        n: p if isinstance(p, str) else type(p).__name__ for n, p in options.sampling.priors.items()
-    }
+    priors = {name: recipes.describe(prior) for name, prior in options.sampling.priors.items()}
     return dataclasses.replace(
         options, sampling=dataclasses.replace(options.sampling, priors=priors)
     )
@@ -143,7 +141,9 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
     )
     settings = manifest["options"]
     settings["gamma"] = settings["gamma"] and float(settings["gamma"])
-    settings["sampling"] = settings.get("sampling") and Sampling(**settings["sampling"])
+    if given := settings.get("sampling"):
+        priors = {name: recipes.revive(saved) for name, saved in given["priors"].items()}
+        settings["sampling"] = Sampling(**given | {"priors": priors})
     options = Options.of(**settings.pop("layout"), **settings)
     if options.layout.sum_to is not None:
         records, _ = coarsen(records, model, options.layout.sum_to)

@@ -187,7 +187,7 @@ class View:
         return self._of_states() | found
 
     def _of_states(self) -> dict[str, np.ndarray]:
-        drawn = self._milestones() if self.reported else {}
+        drawn = self._milestones() if self.study.model.supplies("milestones") else {}
         ends = {n: np.quantile(v, (0.5, 0.025, 0.975), axis=1).T for n, v in drawn.items()}
         ends = {name: self.study.widened(values) for name, values in ends.items()}
         for column in self.study.model.drivers:
@@ -325,8 +325,9 @@ class View:
 
     def cautions(self) -> Iterator[Note]:
         """Doubts about the method itself."""
-        if self.reported and self.study.ok.any():
-            found = {**self.study.panel.inputs.facts, **self.reported, **self.derived}
+        if self.study.model.supplies("doubts") and self.study.ok.any():
+            found = {**self.study.panel.inputs.facts, **self.reported}
+            found |= self.derived if self.reported else {}
             for i in self.study.fitted().tolist():
                 doubts = self.study.model.doubts({name: own[i] for name, own in found.items()})
                 yield from (Note(i, kind, text) for kind, text in doubts.items())
@@ -373,7 +374,8 @@ class View:
             column: standing[:, np.array(owners, object) == column].max(axis=1, initial=0)
             for column in model.drivers
         }
-        for column in {state.column for state in model.states() if state.column and state.reported}:
+        guessed = (s for s in model.states() if s.reported or not model.engine.linear)
+        for column in {state.column for state in guessed if state.column}:
             found[column] = np.where(self.idle(column), Standing.IDLE, found[column])
         return found
 

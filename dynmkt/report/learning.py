@@ -1,0 +1,83 @@
+"""What the data did and did not show, in words and tables."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import counted
+from dynmkt.report.findings import Findings
+from dynmkt.report.formats import MISSING, Sheet, number, span
+
+
+def _grouped(names: pd.Index, among: pd.Index) -> str:
+    """Names in a list. Those of one kind, such as each theme's, are counted if they are many."""
+    kinds, found = among.str.replace(r"\[.*", "", regex=True), []
+    for kind in kinds.unique():
+        own = [name for name in among[kinds == kind] if name in names]
+        total = int((kinds == kind).sum())
+        many = f"all {total}" if len(own) == total else f"{len(own)} of the {total}"
+        found += own if len(own) < 3 else [f"{many} {kind} terms"]
+    return ", ".join(found)
+
+
+def statements(
+    findings: Findings, tables: Mapping[str, pd.DataFrame], i: int
+) -> Iterator[tuple[str, str]]:
+    derived, params = (findings.rows(table, i) for table in (findings.derived, findings.params))
+    for kind, subject, lead in (
+        (
+            "copy_wearout",
+            "Wear-out",
+            f"The share of its quality that each loses a {findings.period}",
+        ),
+        (
+            "carried",
+            "Carry-over",
+            f"The {findings.outcomes[0]} that a unit brings in later {findings.period}s",
+        ),
+    ):
+        table = derived if kind == "carried" else params
+        if own := [
+            f"{match[1]} {number(row.estimate, 2)} ({span(row.lower, row.upper, 2)})"
+            for name, row in table.iterrows()
+            if (match := re.fullmatch(rf"{kind}\[(.*)\]", str(name))) and not np.isnan(row.lower)
+        ]:
+            yield subject, f"{lead}, with 95% intervals: {'; '.join(own)}."
+    if "identification" in tables:
+        table = findings.rows(tables["identification"], i)
+        weak = _grouped(table.index[table["identified"] == "weak"], table.index)
+        text = f"These intervals are mostly the priors', and no finding: {weak}."
+        yield "Not identified", text if weak else "Nothing: the data narrow every prior."
+    if "marginal_likelihood" in tables:
+        value, error = tables["marginal_likelihood"].iloc[i]
+        if not np.isnan(value):
+            yield (
+                "Evidence",
+                f"The log marginal likelihood is {value:,.2f} (Monte Carlo error {error:.2f}). "
+                "Between two models of these data, a gap above 2 is strong evidence.",
+            )
+
+
+def sheets(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> Iterator[Sheet]:
+    if "errors_ahead" in tables:
+        table = findings.rows(findings.first_outcome(tables["errors_ahead"]), i).dropna()
+        rows = [
+            [
+                f"{sample.replace('_', ' ')}, {counted(steps, findings.period)}",
+                *map(number, row[:2]),
+            ]
+            for (sample, steps), row in zip(table.index, table.to_numpy(), strict=True)
+        ]
+        yield Sheet(["Errors ahead", "MAD", "RMSE"], rows)
+    if "identification" in tables:
+        rows = [
+            [
+                *(str(name), span(row.prior_lower, row.prior_upper), span(row.lower, row.upper)),
+                *(f"{row['shift']:+.1f}", f"{row.narrowing:.2f}", row.identified or MISSING),
+            ]
+            for name, row in findings.rows(tables["identification"], i).dropna().iterrows()
+        ]
+        header = ["Identification", "Prior 95%", "Posterior 95%", "Shift", "Spread left", ""]
+        yield Sheet(header, rows, (0, 5))

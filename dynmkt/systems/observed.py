@@ -1,0 +1,88 @@
+"""Systems whose observations are not normal. Importing NumPyro is slow, so it waits until use."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.errors import InputError
+from dynmkt.systems.linalg import matvec
+from dynmkt.systems.linear import LinearGaussian
+from dynmkt.systems.nonlinear import Nonlinear
+
+
+class Observed(eqx.Module):
+    """A system whose noiseless observations are a signal, which sets each series' distribution.
+
+    The series are independent given the state. A subclass supplies `distribution`.
+    """
+
+    system: LinearGaussian | Nonlinear
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.system, LinearGaussian | Nonlinear):
+            raise InputError(f"{type(self).__name__} takes a LinearGaussian or Nonlinear system.")
+
+    @abc.abstractmethod
+    def distribution(self, signal: Float[Array, " n"], variance: Float[Array, " n"]) -> Any:
+        """A NumPyro distribution for each series. `variance` is the diagonal of `obs_cov`."""
+
+    def signal(self, t: Array, x: Float[Array, " m"]) -> tuple[Array, Array]:
+        """The arguments of `distribution` in period t."""
+        if isinstance(system := self.system, LinearGaussian):
+            now = system.at(t)
+            return matvec(now.design, x) + now.obs_intercept, jnp.diagonal(now.obs_cov)
+        signal = system.observe(x, stage := system.at(t))
+        return signal, jnp.diagonal(system.obs_noise(x, stage, len(signal)))
+
+    def log_densities(
+        self, signal: Array, variance: Array, y: Array, seen: Bool[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """Zero for a series that is not seen, and -∞ for a value that cannot occur."""
+        law = self.distribution(jnp.where(seen, signal, 0), jnp.where(seen, variance, 1))
+        possible = law.support(y)
+        found = law.log_prob(jnp.where(seen & possible, y, law.support.feasible_like(y)))
+        return jnp.where(seen, jnp.where(possible, found.astype(y.dtype), -jnp.inf), 0)
+
+
+class Poisson(Observed):
+    """Counts whose mean is exp(signal). `obs_cov` is not read."""
+
+    def distribution(self, signal: Array, variance: Array) -> Any:
+        from numpyro import distributions
+
+        return distributions.Poisson(jnp.exp(signal), validate_args=False)
+
+
+class NegativeBinomial(Observed):
+    """Counts with mean μ = exp(signal) and variance μ + μ²/concentration. `obs_cov` is not read."""
+
+    concentration: Any
+
+    def distribution(self, signal: Array, variance: Array) -> Any:
+        from numpyro import distributions
+
+        size = _positive(self.concentration, signal)
+        return distributions.NegativeBinomialLogits(
+            size, signal - jnp.log(size), validate_args=False
+        )
+
+
+class StudentT(Observed):
+    """The signal plus t errors with `df` degrees of freedom. `obs_cov` has their squared scales."""
+
+    df: Any
+
+    def distribution(self, signal: Array, variance: Array) -> Any:
+        from numpyro import distributions
+
+        df = _positive(self.df, signal)
+        return distributions.StudentT(df, signal, jnp.sqrt(variance), validate_args=False)
+
+
+def _positive(value: Any, like: Array) -> Array:
+    """A value out of range becomes NaN, which a filter's status reports."""
+    value = jnp.broadcast_to(jnp.asarray(value, like.dtype), like.shape)
+    return jnp.where(value > 0, value, jnp.nan)

@@ -1,0 +1,105 @@
+"""Tables of what the data taught a posterior, and of a fit's errors some periods ahead."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import InputError, listing, whole
+from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting import prediction
+from dynmkt.systems.lanes import map_lanes, take
+from dynmkt.workflow import tables
+from dynmkt.workflow.study import Study
+
+_GOOD, _FAIR = 1 / 3, 0.55  # a posterior's spread over its prior's
+_ORIGINS, _DRAWS, _MOST_STEPS = 100, 16, 500
+
+
+def errors_ahead(study: Study, steps: int) -> pd.DataFrame:
+    whole("steps", steps, 1)
+    if steps > _MOST_STEPS:
+        raise InputError(f"steps is {steps:,}; the limit is {_MOST_STEPS}.")
+    lanes, panel, solution = study.fitted(), study.panel, study.chosen.estimates.solution
+    points = solution.params[lanes, None]
+    if study.options.sampling is not None:
+        points = study.chosen.draws(lanes)[0][:, 1:]
+        points = points[:, np.linspace(0, points.shape[1] - 1, _DRAWS).astype(int)]
+    spans = {"in_sample": (np.ones_like(panel.train), panel.train)}
+    spans |= {"holdout": (panel.train, panel.length)} if study.held_out else {}
+    rate, found = solution.inverse_gamma if study.options.minimax else None, []
+    for first, end in ((a[lanes, None], b[lanes, None]) for a, b in spans.values()):
+        seen = first + np.arange(_ORIGINS) * np.maximum((end - first) / _ORIGINS, 1) // 1
+        times = (seen[..., None] + np.arange(steps)).astype(int)
+        arrays = study.options.cast((points, *take((panel.inputs, panel.y, rate), lanes)))
+        with study.options.arithmetic():
+            means = map_lanes(prediction.ahead, study.model, *arrays, times, size=1)
+        actual = study.outcomes[lanes[:, None, None], np.minimum(times, panel.y.shape[1] - 1)]
+        found.append(np.where((times < end[..., None])[..., None], actual - means, np.nan))
+    errors = np.stack(found, axis=1)  # series, sample, origin, steps, outcome
+    count = np.isfinite(errors).sum(axis=2)
+    with np.errstate(invalid="ignore"):
+        mad, square = (np.nansum(np.abs(errors) ** k, axis=2) / count for k in (1, 2))
+    axes = {"sample": list(spans), "steps": range(1, steps + 1), "outcome": study.model.outcomes}
+    columns = study.widened({"mad": mad, "rmse": square**0.5, "periods": count})
+    columns = {name: columns[name] for name in ("mad", "rmse", "periods")}
+    return tables.by_outcome(study, tables.grid(panel.keys, axes, columns))
+
+
+def _priors(study: Study) -> tuple[Any, Any]:
+    """The target, and the data of the fitted series."""
+    from dynmkt.bayes import chains  # these load NumPyro
+    from dynmkt.workflow import sampling
+
+    if lost := [n for n, prior in study.options.settings.priors.items() if isinstance(prior, str)]:
+        raise InputError(f"The prior of {listing(lost)} could not be saved. Call dm.sample again.")
+    given = sampling.given(study.model, study.panel, study.options, study.fitted())
+    return given[0], chains.prepare(*given)[0]
+
+
+def _flat(draws: np.ndarray) -> np.ndarray:
+    return draws.reshape(len(draws), -1, draws.shape[-1])
+
+
+def identification(study: Study) -> pd.DataFrame:
+    from dynmkt.bayes import learning
+
+    draws, own = take(study.results.draws, study.fitted()), study.chosen.params
+    with study.options.arithmetic():
+        arrays = _flat(draws.params), _flat(draws.included)
+        target, data = _priors(study)
+        found = study.widened(map_lanes(learning.movement, target, data, *arrays, size=1))
+    found[study.chosen.estimates.solution.standing != Standing.FREE] = np.nan
+    prior, lower, upper, shift, narrowing = np.moveaxis(found, -1, 0)
+    verdict = np.select(
+        [narrowing < _GOOD, narrowing < _FAIR, narrowing > 0], ["good", "fair", "weak"], ""
+    )
+    columns = {"prior": prior, "prior_lower": lower, "prior_upper": upper}
+    columns |= {name: own[name] for name in ("estimate", "lower", "upper")}
+    columns |= {"shift": shift, "narrowing": narrowing, "identified": verdict}
+    return tables.grid(study.panel.keys, {"parameter": tables.parameter_names(study)}, columns)
+
+
+def evidence(study: Study) -> np.ndarray:
+    """By series, the log marginal likelihood of the outcomes in their own units, and its error."""
+    draws, lanes = study.results.draws, study.fitted()
+    if draws.evidence is not None:
+        found = np.column_stack([draws.evidence, draws.evidence_error])
+    elif draws.nu is not None or not np.isnan(study.chosen.params["inclusion"]).all():
+        raise InputError(
+            "A marginal likelihood needs normal errors and no selection of inputs. Use the "
+            "probabilities of inclusion, or a backtest."
+        )
+    else:
+        from dynmkt.bayes import learning
+
+        with study.options.arithmetic():
+            target, data = _priors(study)
+            z = map_lanes(learning.places, target, data, _flat(draws.params[lanes]), size=1)
+            z = z.reshape(len(z), *draws.params.shape[1:3], z.shape[-1])
+            found = np.full((len(study.ok), 2), np.nan)
+            for j, i in enumerate(lanes):
+                found[i] = learning.marginal(target, take(data, j), z[j], [*study.seeds[i], 3])
+                found[i, 0] -= learning.log_mass(target, take(data, j), z[j])
+    found[:, 0] -= np.nansum(study.panel.training_y, axis=(1, 2)) * study.model.log
+    return np.where(study.ok[:, None], found, np.nan)
