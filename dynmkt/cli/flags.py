@@ -58,7 +58,11 @@ def parser() -> argparse.ArgumentParser:
     add = forecast.add_argument
     add("--future", metavar="FILE", help="media and controls by period, and any scenario column")
     add("--periods", type=int, metavar="N", help="how far to forecast")
-    add("--spend", choices=["zero", "mean", "last"], help="with no --future (default: mean)")
+    add(
+        "--spend",
+        choices=["zero", "mean", "last", "repeat"],
+        help="with no --future (default: mean, or repeat for wearout)",
+    )
     add("--parameter-uncertainty", action="store_true", help="allow for error in the estimates")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--out", metavar="DIR", help="write forecast.csv there")
@@ -199,6 +203,7 @@ def _wearout(command: argparse.ArgumentParser) -> None:
     add("--forgetting", choices=["constant", "dynamic"], help="in place of the variant's")
     add("--pooling", choices=["none", "common", "pairwise"], help="in place of the variant's")
     add("--interaction", action=argparse.BooleanOptionalAction, help="in place of the variant's")
+    add("--baseline", action="store_true", help="allow for sales that need no advertising")
     add("--repetition", choices=["linear", "log"], default="linear", help="how spend wears out")
     add = command.add_argument_group("posterior").add_argument
     add("--method", choices=["auto", "pmmh", "particle_gibbs"], default="auto")

@@ -3,7 +3,7 @@
 Each round treats the objective as a weighted sum of response curves, with weights from its
 gradient. That problem is solved exactly by equalising marginal returns, and a line search on the
 true objective says how far to move. Where the objective is such a sum, one round is exact. A linear
-response has no curve to equalise, so there a spectral projected-gradient step competes too.
+response has no curve to equalise, and entangled amounts are no such sum, so there a spectral projected-gradient step competes too.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from dynmkt.control.common import Scalar
 from dynmkt.models import Response
 
 _ROUNDS = 1000
+_ENOUGH = 1e-6
 
 
 class Market(NamedTuple):
@@ -93,10 +94,12 @@ def allocate(
     market: Market,
     response: Response,
     budget: Array | None,
+    entangled: bool = False,
 ) -> Allocation:
     """Climb from a feasible `start` to a local maximum of `value`, within a budget or net of cost.
 
-    Money is left over only if every amount that could take it would lower the value.
+    Money is left over only if every amount that could take it would lower the value. If amounts
+    are `entangled`, the search is long, and ends once a round gains under a millionth.
     """
     lengths = 0.5 ** jnp.arange(16, dtype=start.dtype)
     resolution = 8 * jnp.finfo(start.dtype).eps
@@ -109,11 +112,12 @@ def allocate(
         slope = slopes(value, spend, market)
         curve = slopes(lambda u: response.apply(u, market.scale).sum(), spend, market)
         goals = [fill(slope / curve, market, response, budget)]
-        if response is Response.LINEAR:
+        if response is Response.LINEAR or entangled:
+            unit = market.scale + spend * entangled
             bend = jnp.sum((spend - last) * (last_slope - slope))
-            size = jnp.sum(((spend - last) / market.scale) ** 2)
-            first = 1 / jnp.abs(slope * market.scale).max()
-            stride = market.scale**2 * jnp.where(bend > 0, size / bend, first)
+            size = jnp.sum(((spend - last) / unit) ** 2)
+            first = 1 / jnp.abs(jnp.where(market.lower < market.upper, slope, 0) * unit).max()
+            stride = unit**2 * jnp.where(bend > 0, size / bend, first)
             goals += [
                 _clear(lambda price: spend + stride * (slope - price * market.cost), market, budget)
             ]
@@ -126,7 +130,8 @@ def allocate(
             values = jnp.where(within, values, -jnp.inf)
         noise = resolution * jnp.abs(best)
         chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
-        keep, moving = values[chosen] >= best - noise, values[chosen] > best + noise
+        keep = values[chosen] >= best - noise
+        moving = values[chosen] > best + (_ENOUGH * jnp.abs(best) if entangled else noise)
         ended = jnp.where(keep, trials[chosen], spend), jnp.where(keep, values[chosen], best)
         return *ended, moving, count + 1, spend, slope
 

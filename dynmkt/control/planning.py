@@ -16,7 +16,7 @@ from dynmkt.forecasting.histories import Course, Past, holds_effects, over_draws
 from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
 
-_SIMULATED = 100  # draws that a search runs the states for. A plan is then valued on them all.
+_SIMULATED = 50  # draws that a search runs the states for. A plan is then valued on them all.
 
 
 class Prospects(NamedTuple):
@@ -177,7 +177,12 @@ def optimise(
 
     def best(starts: Array, risk: Array | None) -> Allocation:
         climb = partial(
-            allocate, partial(value, risk), market=market, response=model.response, budget=budget
+            allocate,
+            partial(value, risk),
+            market=market,
+            response=model.response,
+            budget=budget,
+            entangled=model.flighted,
         )
         found = lax.map(climb, starts)
         chosen = jnp.argmax(found.value >= found.value.max() - 1e-12 * jnp.abs(found.value.max()))

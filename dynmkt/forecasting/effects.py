@@ -135,10 +135,9 @@ def pulses(
 ) -> tuple[Float[Array, "media sizes n draw"], Float[Array, "media after n draw"]]:
     """The total effect of one period's spend of each size, and the last size's effect by period.
 
-    The spend falls in period 1, with none on that channel before or after it. Other inputs are at
-    their means, a log outcome is at its mean level, and an effect that varies is at its latest.
+    The spend falls in period 1, with none on that channel before or after it unless the model is
+    one of flights. A log outcome is at its mean level, and an effect that varies is at its latest.
     """
-    typical = _with(inputs, {name: inputs.mean(name) for name in inputs.columns})
     level = (
         jnp.exp(jnp.stack([inputs.mean(name) for name in model.outcomes])) if model.log else None
     )
@@ -149,10 +148,11 @@ def pulses(
         def path(channel: Array, size: Array) -> Array:
             pulse = size * (jnp.arange(len(inputs.time) + model.lag) == model.lag + 1)
             spend = {
-                c: jnp.where(channel == i, pulse, typical.columns[c])
+                c: jnp.where(channel == i, pulse + model.flighted * own, own)
                 for i, c in enumerate(model.media)
+                for own in [inputs.columns[c]]
             }
-            return project(model, params, _with(typical, spend), start)[1:]
+            return project(model, params, _with(inputs, spend), start)[1:]
 
         def curve(channel: Array, sizes: Array) -> tuple[Array, Array]:
             effect = jax.vmap(path, (None, 0))(channel, sizes) - path(channel, 0 * sizes[0])

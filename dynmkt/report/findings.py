@@ -33,6 +33,7 @@ class Findings:
     dates: str  # how they were read
     log: bool
     seasonal: bool
+    flighted: bool
     outcomes: tuple[str, ...]
     media: tuple[str, ...]
     controls: tuple[str, ...]

@@ -116,6 +116,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     period = findings.period
     horizon = tables["returns"]["horizon"].iloc[0] if "returns" in tables else 0
     known = "" if findings.sampling else " Any 95% intervals take the estimates as known."
+    alone = " Each airs alone, and the latest schedule then repeats." * findings.flighted
     captions = {
         "impact": ("The event", f"With 95% intervals. {findings.event}"),
         "predictions": (
@@ -153,11 +154,11 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         "response_curves": (
             "Response curves",
             f"The total effect of one {period}'s input over the next {horizon}, up to the largest "
-            "input seen. The curve's shape is assumed.",
+            f"input seen. The curve's shape is assumed.{alone}",
         ),
         "impulse_responses": (
             "How long an effect lasts",
-            f"The effect of one {period}'s usual input.",
+            f"The effect of one {period}'s usual input.{alone}",
         ),
         "path": (
             "The γ path",

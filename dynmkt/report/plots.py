@@ -151,7 +151,7 @@ def _states(findings: Findings, table: pd.DataFrame) -> Figure:
         ax.set_title(_name(name) + " (not estimable)" * bool(rows["estimate"].isna().all()))
         ax.yaxis.set_major_locator(MaxNLocator(3))
         if len(states) > 6:
-            ax.tick_params(axis="x", labelsize=8)
+            ax.tick_params(axis="x", labelsize=7)
     return figure
 
 

@@ -12,7 +12,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.models import Inputs
 from dynmkt.systems.lanes import join, map_lanes, take
-from dynmkt.workflow import tables
+from dynmkt.workflow import scenarios, tables
 from dynmkt.workflow.estimates import spread
 from dynmkt.workflow.study import Study
 
@@ -140,11 +140,12 @@ def pulses(
     most = np.stack([(panel.inputs.columns[c] * seen).max(axis=1) for c in model.media], axis=1)
     usual = np.stack([panel.inputs.scales[c] for c in model.media], axis=1)
     sizes = np.dstack([most[..., None] * np.linspace(0, 1, _CURVE_POINTS + 1), usual])
-    blank = np.zeros((len(panel), model.lag + horizon + 2))
+    width = model.lag + horizon + 2
+    columns = {c: np.tile(panel.inputs.means[c][:, None], width) for c in panel.inputs.columns}
+    for c in model.media if model.flighted else ():
+        columns[c] = scenarios.latest(study, c, width) * (np.arange(width) != model.lag + 1)
     time = panel.inputs.time[:, :1] + panel.extent[:, None] + np.arange(-1, horizon + 1)
-    inputs: Inputs = replace(
-        panel.inputs, time=time, columns=dict.fromkeys(panel.inputs.columns, blank)
-    )
+    inputs: Inputs = replace(panel.inputs, time=time, columns=columns)
     past, given = study.past(panel), study.options.cast((inputs, study.chosen.course.first, sizes))
     found = []
     with study.options.arithmetic():

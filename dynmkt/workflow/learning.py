@@ -29,7 +29,7 @@ def errors_ahead(study: Study, steps: int) -> pd.DataFrame:
     spans |= {"holdout": (panel.train, panel.length)} if study.held_out else {}
     rate, found = solution.inverse_gamma if study.options.minimax else None, []
     for first, end in ((a[lanes, None], b[lanes, None]) for a, b in spans.values()):
-        seen = first + np.arange(_ORIGINS) * np.maximum((end - first) / _ORIGINS, 1) // 1
+        seen = np.maximum(first, end - _ORIGINS) + np.arange(_ORIGINS)
         times = (seen[..., None] + np.arange(steps)).astype(int)
         arrays = study.options.cast((points, *take((panel.inputs, panel.y, rate), lanes)))
         with study.options.arithmetic():

@@ -208,7 +208,9 @@ def _frontier(model: Model, brief: Brief, solve: Callable[[float], np.ndarray]) 
 def _statement(study: Study, brief: Brief, goal: str, given: bool, past: bool) -> str:
     period = study.panel.calendar.period
     after = f"carry-over for {counted(brief.horizon, period)} after it"
-    current = "the one given" if given else f"each channel's training mean in every {period}"
+    usual = f"each channel's training mean in every {period}"
+    usual = "a repeat of the latest schedule" if study.model.flighted else usual
+    current = "the one given" if given else usual
     current = "what was spent, and both plans meet the same shocks" if past else current
     return (
         f"This plan for {counted(brief.current.shape[1], period)} {goal}. It starts "

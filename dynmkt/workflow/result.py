@@ -130,7 +130,7 @@ class Fit:
         return tables.diagnostics(self._study, lags)
 
     def errors_ahead(self, steps: int = 10) -> pd.DataFrame:
-        """MAD and RMSE of forecasts up to `steps` periods ahead, from up to 100 origins.
+        """MAD and RMSE of forecasts up to `steps` periods ahead, from the last 100 origins.
 
         The estimates are held, and the inputs taken as known. `dm.backtest` refits at each origin.
         """
@@ -157,7 +157,7 @@ class Fit:
         future: Any = None,
         *,
         periods: int | None = None,
-        spend: Literal["mean", "last", "zero"] | None = None,
+        spend: Literal["mean", "last", "zero", "repeat"] | None = None,
         parameter_uncertainty: bool = False,
     ) -> pd.DataFrame:
         """The outcome's mean and 95% interval after the data end. `attrs["basis"]` describes them.
@@ -166,7 +166,8 @@ class Fit:
             future: A table of every medium and control for each coming period. For several
                 scenarios, give it a `scenario` column, or give a dictionary of tables by name.
             periods: How far to forecast. With no `future`, controls stay at their training means.
-            spend: With no `future`, each channel's spend. The default is its training mean.
+            spend: With no `future`, each channel's spend. "repeat" airs the last so many periods
+                again. It is the default for a model of flights, and otherwise "mean" is.
             parameter_uncertainty: Widen the intervals for the uncertainty of the estimates.
         """
         return scenarios.forecast(self._study, future, periods, spend, parameter_uncertainty)
@@ -363,6 +364,7 @@ class Fit:
             dates=Dates(study.panel.start, study.panel.calendar.order).format,
             log=self.model.log,
             seasonal="season" in components(self.model),
+            flighted=self.model.flighted,
             outcomes=self.model.outcomes,
             media=self.model.media,
             controls=self.model.drivers[len(self.model.media) :],

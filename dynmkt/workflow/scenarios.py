@@ -17,7 +17,12 @@ from dynmkt.workflow import tables
 from dynmkt.workflow.study import Study
 
 _MOST_PERIODS = 5000
-RULES = {"mean": "at its training mean", "last": "at its last value", "zero": "at zero"}
+RULES = {
+    "mean": "at its training mean",
+    "last": "at its last value",
+    "zero": "at zero",
+    "repeat": "to a repeat of its latest schedule",
+}
 
 
 class Scenario(NamedTuple):
@@ -39,7 +44,9 @@ def build(
     if future is None:
         if periods is None:
             raise InputError("A forecast needs a table of future inputs, or a number of periods.")
-        one_of("spend", spend := spend or "mean", tuple(RULES))
+        one_of(
+            "spend", spend := spend or ("repeat" if study.model.flighted else "mean"), tuple(RULES)
+        )
         scenarios = {None: _by_rule(study, periods, spend)}
         controls = ", and each control at its training mean" * bool(study.model.controls)
         basis = f"The forecast holds each channel {RULES[spend]}{controls}."
@@ -76,6 +83,14 @@ def forecast(
 
 def _by_rule(study: Study, periods: int, spend: str) -> Scenario:
     panel, model = study.panel, study.model
+    if spend == "repeat":
+        longer = panel.continued(panel.extent, periods, {})
+        wanted = longer.before(panel.extent + periods) & ~longer.before(panel.extent)
+        for name in model.media:
+            longer.inputs.columns[name][:, model.lag :][wanted] = latest(
+                study, name, periods
+            ).ravel()
+        return Scenario(longer, wanted)
     last = np.arange(len(panel)), panel.extent - 1 + model.lag
     levels = {
         name: {
@@ -87,6 +102,14 @@ def _by_rule(study: Study, periods: int, spend: str) -> Scenario:
     }
     longer = panel.continued(panel.extent, periods, levels)
     return Scenario(longer, longer.before(panel.extent + periods) & ~longer.before(panel.extent))
+
+
+def latest(study: Study, column: str, periods: int) -> np.ndarray:
+    """Each series' last so many values of an input, or all of them over again if it has fewer."""
+    end = study.panel.extent[:, None]
+    cycle = np.clip(end, 1, periods)
+    times = np.maximum(end - cycle, 0) + np.arange(periods) % cycle + study.model.lag
+    return np.take_along_axis(study.panel.inputs.columns[column], times, axis=1)
 
 
 def _tables(study: Study, future: Any) -> Mapping[Any, Table]:
