@@ -18,13 +18,19 @@ lint: .venv/.has-lint
 	$(BIN)/pyright
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/.has-bench
+bench: .venv/.has-bench .venv/peers/particles
 	$(BIN)/python -m benchmarks.fit_speed
 	$(BIN)/python -m benchmarks.likelihood_speed
 	$(BIN)/python -m benchmarks.plan_speed
 	$(BIN)/python -m benchmarks.structural_speed
 	$(BIN)/python -m benchmarks.bayes_speed
 	$(BIN)/python -m benchmarks.extended_speed
+	$(BIN)/python -m benchmarks.particle_speed .venv/peers/particles/bin/python
+
+# These peers need other versions of NumPy, and so environments of their own.
+.venv/peers/particles: PEER = particles==0.4
+.venv/peers/%: | $(BIN)/python
+	$(PYTHON) -m venv $@ && $@/bin/python -m pip install --quiet $(PEER)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dynmkt needs Python 3.11 or later: run make PYTHON=python3.11")'

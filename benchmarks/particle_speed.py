@@ -18,7 +18,7 @@ import numpy as np
 import dynmkt as dm
 from tests import themes
 
-REPEATS = 60
+REPEATS = 400
 
 
 def problem(periods):

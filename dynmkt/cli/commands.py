@@ -85,8 +85,7 @@ def diffusion(args: Namespace) -> int:
 
 def wearout(args: Namespace) -> int:
     data, terms, options = _job(args)
-    terms |= _flags(args, "competitor price variant forgetting pooling interaction")
-    terms |= _flags(args, "baseline repetition")
+    terms |= _flags(args, "competitor price variant forgetting pooling interaction repetition")
     terms |= {n: _columns(getattr(args, n), data.columns) for n in ("emotional", "instruments")}
     options |= _flags(args, "method particles chains warmup draws")
     return _finish(workflow.sample(Wearout(**terms), data, **options), args)

@@ -203,7 +203,6 @@ def _wearout(command: argparse.ArgumentParser) -> None:
     add("--forgetting", choices=["constant", "dynamic"], help="in place of the variant's")
     add("--pooling", choices=["none", "common", "pairwise"], help="in place of the variant's")
     add("--interaction", action=argparse.BooleanOptionalAction, help="in place of the variant's")
-    add("--baseline", action="store_true", help="allow for sales that need no advertising")
     add("--repetition", choices=["linear", "log"], default="linear", help="how spend wears out")
     add = command.add_argument_group("posterior").add_argument
     add("--method", choices=["auto", "pmmh", "particle_gibbs"], default="auto")

@@ -3,7 +3,8 @@
 Each round treats the objective as a weighted sum of response curves, with weights from its
 gradient. That problem is solved exactly by equalising marginal returns, and a line search on the
 true objective says how far to move. Where the objective is such a sum, one round is exact. A linear
-response has no curve to equalise, and entangled amounts are no such sum, so there a spectral projected-gradient step competes too.
+response has no curve to equalise, and entangled amounts are no such sum, so there a spectral
+projected-gradient step competes too.
 """
 
 from collections.abc import Callable

@@ -47,16 +47,7 @@ _NORMAL = {
     "forgetting_competitor": (0.0, 0.5),
     "forgetting_emotional": (0.0, 1.0),
 }
-_OWN = (
-    *_NORMAL,
-    "potency",
-    "baseline_share",
-    "shape",
-    "obs_var",
-    "goodwill_var",
-    "quality_var",
-    "goodwill",
-)
+_OWN = (*_NORMAL, "potency", "shape", "obs_var", "goodwill_var", "quality_var", "goodwill")
 _GRPS = 100  # what a theme's usual spend counts as, which is about the paper's
 _PAPER = 18 / 5  # its goodwill for each theme
 _TRACE = 1e-12  # of the usual spend: an optimiser's probe just above zero is not on air
@@ -77,7 +68,6 @@ class Wearout(NonlinearModel):
         forgetting: "constant" or "dynamic".
         pooling: "none", "common" for one φ for each theme, or "pairwise".
         interaction: Whether themes that air together change each other's effect.
-        baseline: Estimate a share of the outcome's mean that needs no advertising.
         repetition: Wear-out grows with spend as "linear" A/100, or "log" ln(1 + A).
         shape: The power m of the forgetting rate's sigmoid, or None to estimate it.
         start_quality: The mean and deviation of each quality before the first period.
@@ -94,7 +84,6 @@ class Wearout(NonlinearModel):
     forgetting: str | None = eqx.field(default=None, kw_only=True)
     pooling: str | None = eqx.field(default=None, kw_only=True)
     interaction: bool | None = eqx.field(default=None, kw_only=True)
-    baseline: bool = eqx.field(default=False, kw_only=True)
     repetition: str = eqx.field(default="linear", kw_only=True)
     shape: float | None = eqx.field(default=1.0, kw_only=True)
     start_quality: tuple[float, ...] = eqx.field(default=(0.3, 0.15), converter=tuple, kw_only=True)
@@ -194,7 +183,6 @@ class Wearout(NonlinearModel):
             return Parameter(name, dynamic=False, starts=(start,), **terms)
 
         found = [plain("potency", 1.0, lower=0.0, units={y: 1})]
-        found += [plain("baseline_share", 0.5, lower=0.0, upper=0.99)] * self.baseline
         found += [plain(f"copy_wearout[{c}]", 0.2, lower=0.0, upper=1.0) for c in self.media]
         found += [plain(f"repetition_wearout[{c}]") for c in self.media]
         found += [plain(f"interaction[{c}]") for c in self.media if self._form[2] and several]
@@ -243,7 +231,7 @@ class Wearout(NonlinearModel):
                 found[p.name] = dist.LogNormal(jnp.log(middle), width, validate_args=False)
             elif kind in _NORMAL:
                 found[p.name] = dist.Normal(*_NORMAL[kind], validate_args=False)
-            elif kind == "copy_wearout":
+            else:
                 found[p.name] = wearout
         return found
 
@@ -314,23 +302,19 @@ class Wearout(NonlinearModel):
         )
         dose = jnp.expm1(g) / _GRPS if self.repetition == "linear" else g
         kept = 1 - each("copy_wearout") - each("repetition_wearout") * dose
-        share = params["baseline_share"] if self.baseline else 0.0
-        usual, shift = (1 - share) * inputs.mean(y), jnp.full(len(g), share * inputs.mean(y))
+        shift = jnp.zeros_like(g[:, 0])
         for c in self._direct:
             shift += params[self.effect(c)] * (x[c] - inputs.mean(c))
         for name, wave in waves(self.season, self.harmonics).items():
             shift += params[name] * wave(inputs.time)
         week = themes.Week(
-            params["potency"]
-            * (1 - share)
-            * g
-            * (1 + each("interaction") * (g.sum(1, keepdims=True) - g)),
+            params["potency"] * g * (1 + each("interaction") * (g.sum(1, keepdims=True) - g)),
             pooling[None] * on[:, None, :] + jax.vmap(jnp.diag)(kept),
             1 - on,
             self._leaning(params, inputs),
             shift,
         )
-        values = {"usual": usual}
+        values = {"usual": inputs.mean(y)}
         if self._dynamic:
             values["slopes"] = params["forgetting_goodwill"], params["forgetting_curve"]
             values |= {} if self.shape == 1 else {"shape": params.get("shape", self.shape)}
@@ -340,7 +324,7 @@ class Wearout(NonlinearModel):
             observation=themes.observe,
             state_cov=jnp.diag(jnp.array([params["goodwill_var"], *[params["quality_var"]] * n])),
             obs_cov=params["obs_var"],
-            initial_mean=jnp.array([usual, *[mean] * n]),
+            initial_mean=jnp.array([inputs.mean(y), *[mean] * n]),
             initial_cov=jnp.diag(jnp.array([inputs.scale(y), *[deviation] * n]) ** 2),
             params=values,
             inputs={"week": week},
@@ -416,7 +400,7 @@ class Wearout(NonlinearModel):
         found = [
             "The model has no baseline: advertising sustains all goodwill. Returns on stopping a "
             "theme altogether rest on that, more than the returns on a little more do."
-        ] * (not self.baseline)
+        ]
         if self.instruments:
             found.append(
                 f"In training, '{self._price}' is replaced by its prediction from the other "

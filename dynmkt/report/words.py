@@ -46,6 +46,8 @@ def results(
         if "returns" in tables
         else pd.DataFrame()
     )
+    if "not_mixed" in findings.rows(findings.notes, i).index:
+        yield "Unreliable", "The sampler's chains disagree, so no finding below can be relied on."
     if "impact" in tables:
         yield "The event", event.statement(findings, tables["impact"], tables["impact_totals"], i)
     yield from launch.statements(findings, i)

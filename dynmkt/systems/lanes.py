@@ -110,14 +110,14 @@ def _compile(
     collecting = gc.isenabled()
     gc.disable()
     try:
-        lowered, options, concurrent = lower(batched, shapes, getattr(function, "fused", False))
+        program = lower(batched, shapes, getattr(function, "fused", False))
     finally:
         if collecting:
             gc.enable()
 
     def build() -> tuple[Any, bool]:
         with jax.enable_x64(x64):
-            return lowered.compile(options), concurrent
+            return program.compile(), program.concurrent
 
     pool = ThreadPoolExecutor(1)
     future = pool.submit(build)
