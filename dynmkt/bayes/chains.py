@@ -15,7 +15,7 @@ from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
 from dynmkt.estimation import batch, starts
 from dynmkt.estimation.problem import Series
-from dynmkt.systems.lanes import chunk_size, map_lanes, take
+from dynmkt.systems.lanes import anticipate, chunk_size, map_lanes, take
 
 _THINNED = 400
 _NUTS_ABOVE = 8  # parameters that are not integrated out
@@ -77,6 +77,7 @@ class Chains:
     guide: Guide
     chain: Chain
     tick: Callable[[], Any]
+    anchor: np.ndarray | None = None
 
     @classmethod
     def start(
@@ -96,15 +97,21 @@ class Chains:
         count = len(self.data.basis)
         return count, len(self.chain.z) // count
 
-    def segment(self) -> dict[str, np.ndarray]:
+    def _call(self, how: Callable[..., Any]) -> Any:
         (count, chains), sampler = self.shape, self.sampler
-        small = sampler.target.model.footprint(self.data.basis.shape[1]) < 2**14
+        small = sampler.target.model.footprint(self.data.basis.shape[-2]) < 2**14
         small &= sampler.method in ("metropolis", "gibbs")
         size = (2 if count * chains <= 16 else 16) if small else 1
         given = take((self.data, self.guide), np.repeat(np.arange(count), chains))
-        self.chain, found = map_lanes(advance, sampler, self.chain, *given, size=size)
+        return how(advance, sampler, self.chain, *given, size=size)
+
+    def anticipate(self) -> None:
+        self._call(anticipate)
+
+    def segment(self) -> dict[str, np.ndarray]:
+        self.chain, found = self._call(map_lanes)
         self.tick()
-        return jax.tree.map(lambda a: a.reshape(count, chains, *a.shape[1:]), found)
+        return jax.tree.map(lambda a: a.reshape(*self.shape, *a.shape[1:]), found)
 
     def warm(self, sweeps: int) -> None:
         (count, chains), history = self.shape, []
@@ -112,12 +119,12 @@ class Chains:
             history.append(self.segment()["z"])
             recent = np.concatenate(history, axis=2)[:, :, i * SEGMENT // 2 :]
             recent = recent.reshape(count, chains * recent.shape[2], recent.shape[3])
-            self.guide = Guide.of(recent, i < segments(sweeps))
+            self.guide = Guide.of(recent, i < segments(sweeps), self.anchor)
 
     def collect(self, draws: int) -> tuple[Draws, np.ndarray, np.ndarray]:
         """The draws, their z and their regressions' bases. With no finite density, they are NaN."""
         (count, chains), target, basis = self.shape, self.sampler.target, self.data.basis
-        sound = np.isfinite(self.chain.regression.base).reshape(count, chains).all(axis=1)
+        sound = np.isfinite(self.chain.regression.base).reshape(count, -1).all(axis=1)
         parts, (owners, places), problem = [], thinned(chains, draws), target.problem
         shape = count, len(places), *basis.shape[1:]
         weights = np.ones(shape, basis.dtype) if target.student else None
@@ -129,7 +136,7 @@ class Chains:
         kept = jax.tree.map(lambda *a: np.concatenate(a, axis=2)[:, :, :draws], *parts)
         included = np.ones(kept["params"].shape, bool)
         included[..., [problem.names.index(p.name) for p in problem.linear]] = kept["included"]
-        params = np.where(np.reshape(sound, (-1, 1, 1, 1)), kept["params"], np.nan)
+        params = np.where(sound, kept["params"].T, np.nan).T
         found = Draws(params, included, kept["diverged"], kept.get("nu"), weights)
         return found, kept["z"], kept["base"]
 

@@ -19,6 +19,7 @@ from dynmkt.systems.compiling import fused
 
 SEGMENT = 50  # sweeps in one compiled call
 _PROPOSALS = 2
+_FEW = 12  # parameters, beyond which a proposal is not worth trying after NUTS
 
 
 class Chain(NamedTuple):
@@ -45,17 +46,20 @@ class Chain(NamedTuple):
     def start(cls, target: Target, z: np.ndarray, data: Data, keys: np.ndarray) -> "Chain":
         """For a batch, as NumPy arrays."""
         zero, b = np.zeros(len(z), z.dtype), np.zeros_like(data.chance)
-        unit = np.zeros_like(data.slab) + np.eye(b.shape[1], dtype=z.dtype)
-        blank: Any = zero - np.inf, unit, b, unit, b
-        latent = (zero - 2, np.ones_like(data.basis)) if target.student else (None, None)
+        unit = np.zeros_like(data.slab) + np.eye(b.shape[-1], dtype=z.dtype)
+        blank: Any = b.sum(axis=-1) - np.inf, unit, b, unit, b
+        latent = (b.sum(axis=-1) - 2, np.ones_like(data.basis)) if target.student else (None, None)
         included, regression = data.chance > 0.5, selection.Regression(*blank)
         return cls(z, included, b, *latent, zero + 0.1, zero > 0, regression, keys)
 
 
 class Sampler(eqx.Module):
-    """`method` is "metropolis" or "nuts" for the collapsed sampler, or "gibbs" for the paper's."""
+    """`method` is "metropolis" or "nuts" for the collapsed sampler, or "gibbs" for the paper's.
 
-    target: Target
+    With "given", z stays as it is.
+    """
+
+    target: Any
     method: str
 
     def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
@@ -98,7 +102,9 @@ class Sampler(eqx.Module):
         """If another step has outdated the stored regression, the first trial renews it."""
         searched = self.target.problem.searched
         only = np.array([not p.is_variance for p in searched]) if self.method == "gibbs" else None
-        count = _PROPOSALS if self.method == "metropolis" else 1
+        count = {"metropolis": _PROPOSALS, "nuts": int(len(searched) <= _FEW), "gibbs": 1}.get(
+            self.method, 0
+        )
         count *= len(searched) > 0 and (only is None or bool(only.any()))
         variances = np.array([p.is_variance for p in searched], bool)
         trades = self.method == "metropolis" and variances.sum() > 1
@@ -158,13 +164,8 @@ def advance(sampler: Sampler, chain: Chain, data: Data, guide: Guide) -> tuple[C
         extra_fields=fields,
     )
     found, last = {"z": mcmc.get_samples(), **mcmc.get_extra_fields()}, mcmc.last_state
-
-    def named(z: Array, b: Array) -> Array:
-        params = target.model.identify(target.params(z, b, data))
-        return jnp.array([params[name] for name in target.problem.names], z.dtype)
-
-    found["params"] = jax.vmap(named)(found["z"], found.pop("b"))
+    found["params"] = jax.vmap(lambda z, b: target.report(z, b, data))(found["z"], found.pop("b"))
     found["base"] = found.pop("regression.base")
     if target.student:
-        found["nu"] = target.tails(data).value(found["nu"])
+        found["nu"] = jax.vmap(lambda place: target.nu(place, data))(found["nu"])
     return last._replace(rng_key=jax.random.key_data(last.rng_key)), found

@@ -52,7 +52,7 @@ def movement(
         found = {p.name: row for p, row in zip(problem.searched, rows, strict=True)}
     if problem.linear:
         middle = jnp.median(z, axis=0)
-        precision, mean = target.linear_prior(middle, data)
+        precision, mean = target.linear_prior(target.searched(middle, data), data)
         reach = jnp.outer(jnp.array([0, -Z95, Z95]), jnp.diagonal(jnp.linalg.inv(precision)) ** 0.5)
         ends = jax.vmap(lambda step: target.params(middle, mean + step, data))(reach)
         for p in problem.linear:
@@ -67,7 +67,7 @@ def movement(
 @fused
 def _density(shared: tuple[Target, Data], z: Array) -> Array:
     target, data = shared
-    return target.log_density(z, data, data.chance > 0.5, None)
+    return target.log_density(z, data)
 
 
 def _log_mass(target: Target, data: Data, z: Float[Array, "draw d"]) -> Array:

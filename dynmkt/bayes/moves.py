@@ -16,6 +16,7 @@ POOL = 192
 _TAILS = 5
 _DEPTH = 7
 _TRADE = 3.0
+_ANCHOR = 4  # the draws for each parameter that it is worth
 _REMOTE = 1e30  # an energy above that of any sound point
 
 
@@ -31,12 +32,16 @@ class Guide(NamedTuple):
     tuning: Bool[Array, ""]
 
     @classmethod
-    def of(cls, draws: np.ndarray, tuning: bool) -> "Guide":
-        """From (series, draw, d) draws."""
+    def of(cls, draws: np.ndarray, tuning: bool, anchor: np.ndarray | None = None) -> "Guide":
+        """From (series, draw, d) draws, and any covariance to lean on while they are few."""
         count, d = draws.shape[1:]
         gaps, own = draws - draws.mean(axis=1, keepdims=True), np.eye(d)
         cov = gaps.mT @ gaps / count
-        root = np.linalg.cholesky(cov + own * (cov * min(5 * d / count, 1) / 10 + 1e-8))
+        if anchor is None:
+            cov += own * cov * min(5 * d / count, 1) / 10
+        else:
+            cov += (anchor - cov) * _ANCHOR * d / (_ANCHOR * d + count)
+        root = np.linalg.cholesky(cov + own * 1e-8)
         pool = draws[:, np.linspace(0, count - 1, POOL).astype(int)]
         return cls(pool, root, np.linalg.inv(root), np.full(len(draws), tuning))  # pyright: ignore
 

@@ -71,6 +71,12 @@ class Coordinate(NamedTuple):
         share = (value - self.lower) / (self.upper - self.lower)
         return jax.scipy.special.logit(jnp.clip(share, inset, 1 - inset))
 
+    def times(self, z: Array, log: Array) -> Array:
+        """The z of exp(log) times z's value. One between two bounds has no scale, and stays."""
+        if self.lower is None:
+            return z * jnp.exp(log) if self.upper is None else z - log
+        return z + log if self.upper is None else z
+
     def log_density(self, z: Array) -> Array:
         value, slope = jax.jvp(self.value, (z,), (jnp.ones_like(z),))
         return self.prior.log_prob(value) + jnp.log(slope)

@@ -84,6 +84,40 @@ def score(regression: Regression, swept: Swept) -> Float[Array, ""]:
     return regression.base + bonus + (swept.log_ratio + swept.explained) / 2
 
 
+def marginal(regression: Regression, included: Bool[Array, " k"], diagonal: bool) -> Array:
+    """`score`, with a first derivative that needs no pass back through the sweeps.
+
+    `diagonal` says that the prior's precision is.
+    """
+    base, gram, pull, precision, mean = regression
+    if not len(included):
+        return base
+
+    def factored(matrix: Array) -> tuple[Array, Array, Array]:
+        """The included block, its inverse as a constant, and its log determinant."""
+        matrix = jnp.where(
+            jnp.outer(included, included), matrix, jnp.eye(len(pull), dtype=pull.dtype)
+        )
+        held = lax.stop_gradient(matrix)
+        negated, pivots = lax.scan(_pivot, held, jnp.arange(len(pull)))
+        return matrix, -negated, jnp.log(pivots).sum() - jnp.sum(negated * (matrix - held))
+
+    own = jnp.diagonal(precision)
+    prior = jnp.log(jnp.where(included, own, 1)).sum() if diagonal else factored(precision)[2]
+    matrix, inverse, posterior = factored(gram + precision)
+    pull = jnp.where(included, pull + own * mean, 0)
+    b = lax.stop_gradient(inverse @ pull)
+    bonus = jnp.where(included, regression.bonus, 0).sum()
+    return base + bonus + (prior - posterior + b @ (2 * pull - matrix @ b)) / 2
+
+
+def _pivot(A: Array, j: Array) -> tuple[Array, Array]:
+    """A sweep as one update of rank one. All of them leave minus the inverse."""
+    row, own = A[j], jnp.arange(len(A)) == j
+    edge = jnp.where(own, -1, row)
+    return jnp.where(own[None] | own[:, None], 0, A) - jnp.outer(edge, edge / row[j]), row[j]
+
+
 def select(
     key: PRNGKeyArray,
     regression: Regression,

@@ -22,6 +22,7 @@ def build(
     inputs: Inputs,
     basis: Float[Array, "time n"],
     weights: Float[Array, "time n"] | None = None,
+    core: bool = False,
 ) -> Any:
     """`basis` is the training outcomes, which place the start. Each error's variance is divided
     by its weight, which makes it Student-t if the weights are gamma variates.
@@ -36,7 +37,9 @@ def build(
         node = node if weights is None else _weighted(node, weights, model.noise_state)
         return node if node.diffuse is None else _proper(model, node, inputs, basis)
 
-    return jax.tree.map(adapt, model.system(params, inputs), is_leaf=is_linear)
+    return jax.tree.map(
+        adapt, (model.core if core else model.system)(params, inputs), is_leaf=is_linear
+    )
 
 
 def _weighted(system: LinearGaussian, weights: Array, state: int | None) -> LinearGaussian:

@@ -28,7 +28,8 @@ _EFFECT, _NUISANCE = 10, 100  # the widths of the priors on linear parameters ou
 class Data(NamedTuple):
     """One series and its fixed priors, in the linear coordinates of `Problem`.
 
-    Their precision is `slab` over the noise variance, plus `precision` on the diagonal.
+    Their precision is `slab` over the noise variance, plus `precision` on the diagonal. `likeness`
+    is each searched parameter's `alike` in its own units, and `design` the model's in these.
     """
 
     series: Series
@@ -37,6 +38,8 @@ class Data(NamedTuple):
     slab: Float[Array, "k k"]
     precision: Float[Array, " k"]
     coordinates: Coordinates
+    likeness: Float[Array, " d"]
+    design: Float[Array, "time k"] | None = None
 
 
 class Target(eqx.Module):
@@ -89,34 +92,76 @@ class Target(eqx.Module):
     def log_prior(self, z: Float[Array, " d"], data: Data) -> Float[Array, ""]:
         return data.coordinates.map(Coordinate.log_density, z).sum()
 
-    def log_density(self, z: Array, data: Data, included: Array, weights: Array | None) -> Array:
-        """Of z and the outcomes, with the included linear parameters integrated out."""
-        regression = self.regression(z, data, weights)
-        return selection.score(regression, selection.sweep(regression, included))
+    def searched(self, z: Float[Array, " d"], data: Data) -> dict[str, Any]:
+        return self.problem.given(data.coordinates.map(Coordinate.value, z), data.series)
+
+    def report(self, z: Array, b: Array, data: Data) -> Float[Array, " p"]:
+        """The parameters in the model's order and units."""
+        params = self.model.identify(self.params(z, b, data))
+        return jnp.array([params[name] for name in self.problem.names], z.dtype)
+
+    def nu(self, place: Array, data: Data) -> Array:
+        return self.tails(data).value(place)
+
+    def posterior(
+        self, z: Array, data: Data, included: Any = None, weights: Any = None, prior: bool = True
+    ) -> tuple[Array, Regression]:
+        """The log density of z and the outcomes, with the included linear parameters integrated
+        out, and their regression. By default all that can be are included.
+        """
+        regression = self.regression(z, data, weights, prior)
+        included = data.chance > 0.5 if included is None else included
+        return selection.marginal(regression, included, self.information is None), regression
+
+    def log_density(self, z: Array, data: Data, included: Any = None, weights: Any = None) -> Array:
+        return self.posterior(z, data, included, weights)[0]
 
     def system(self, params: Mapping[str, Any], data: Data, weights: Array | None) -> Any:
-        return systems.build(self.model, params, data.series.inputs, data.basis, weights)
+        return systems.build(self.model, params, data.series.inputs, data.basis, weights, core=True)
 
-    def regression(self, z: Float[Array, " d"], data: Data, weights: Array | None) -> Regression:
-        """Its `base` includes the prior density of z."""
-        zero = jnp.zeros_like(data.chance)
-        gram, pull, score = whiten(
-            self.model, lambda b: self.system(self.params(z, b, data), data, weights), zero, data
-        )
-        base = score.total + self.log_prior(z, data)
-        return Regression(base, gram, pull, *self.linear_prior(z, data))
+    def regression(
+        self, z: Float[Array, " d"], data: Data, weights: Array | None, prior: bool = True
+    ) -> Regression:
+        """Its `base` includes any lift tests, and the `prior` density of z."""
+        params, zero = self.searched(z, data), jnp.zeros_like(data.chance)
+        if data.design is None:
+            gram, pull, score = whiten(
+                self.model,
+                lambda b: self.system(self.params(z, b, data), data, weights),
+                zero,
+                data,
+            )
+        else:
+            system = self.system(params, data, weights)
+            gram, pull, score = _whiten_columns(self.model, system, data)
+        base = score.total + self.model.log_evidence(params, data.series.inputs)
+        base += self.log_prior(z, data) if prior else 0
+        return Regression(base, gram, pull, *self.linear_prior(params, data))
 
-    def linear_prior(self, z: Array, data: Data) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
-        """The precision and mean of b."""
-        inputs, centres = data.series.inputs, self.params(z, jnp.zeros_like(data.chance), data)
-        noise = centres.get("obs_var", inputs.scale(self.model.outcomes[0]) ** 2)
+    def linear_prior(
+        self, params: Mapping[str, Any], data: Data
+    ) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+        """The precision and mean of b, given the other parameters."""
+        inputs, linear, own = data.series.inputs, self.problem.linear, data.precision
+        noise = params.get("obs_var", inputs.scale(self.model.outcomes[0]) ** 2)
         mean = [
-            (self.priors[p.name].loc - centres[p.name]) / p.unit(inputs)
+            (self.priors[p.name].loc - (p.centre(params, inputs) if p.centre else 0))
+            / p.unit(inputs)
             if p.name in self.priors
             else 0
-            for p in self.problem.linear
+            for p in linear
         ]
-        return data.slab / noise + jnp.diag(data.precision), jnp.array(mean, z.dtype)
+        if (spreads := self.model.spreads(params)) is not None:
+            learnt = ~self.in_slab & np.array([p.name not in self.priors for p in linear], bool)
+            own = jnp.where(learnt, spreads[self._columns] ** -2, own)
+        precision = jnp.diag(own) + (0 if self.information is None else data.slab / noise)
+        return precision, jnp.array(mean, own.dtype)
+
+    @property
+    def _columns(self) -> np.ndarray:
+        """Where those that are integrated out stand among the model's linear parameters."""
+        names = [p.name for p in self.problem.parameters if p.linear]
+        return np.array([names.index(p.name) for p in self.problem.linear], int)
 
     def data(self, series: Series, basis: Array, chance: Float[Array, " k"]) -> Data:
         """Scale the linear parameters' priors to their regressors, at a middling z."""
@@ -130,9 +175,18 @@ class Target(eqx.Module):
             return model.engine.project(system, system.initial_mean, len(basis)) / scales[None]
 
         coordinates = Coordinates.of(self.coordinates(inputs), chance.dtype)
+        alike = [
+            (p.alike(inputs) if p.alike else 1) / p.unit(inputs) for p in self.problem.searched
+        ]
+        likeness = jnp.array(alike, chance.dtype)
         if not len(chance):
-            return Data(series, basis, chance, jnp.diag(zero), zero, coordinates)
-        D = jnp.where(seen, jax.jacfwd(path)(zero), 0)
+            return Data(series, basis, chance, jnp.diag(zero), zero, coordinates, likeness)
+        if (design := model.design(inputs)) is not None:
+            units = jnp.array([[p.unit(inputs) for p in self.problem.linear]])
+            design = design[:, self._columns] * units
+        D = jnp.where(
+            seen, jax.jacfwd(path)(zero) if design is None else design[:, None] / scales[0], 0
+        )
         count = jnp.maximum(seen.astype(D.dtype).sum(axis=0, keepdims=True), 1)
         D = (jnp.where(seen, D - D.sum(axis=0, keepdims=True) / count, 0) / count**0.5).reshape(
             -1, len(chance)
@@ -153,7 +207,7 @@ class Target(eqx.Module):
         ]
         slab = jnp.where(np.outer(within, within), slab, 0)
         precision = jnp.where(within, 0, jnp.array(precision))
-        return Data(series, basis, chance, slab, precision, coordinates)
+        return Data(series, basis, chance, slab, precision, coordinates, likeness, design)
 
 
 def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Array, Score]:
@@ -168,6 +222,32 @@ def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Arra
         return jnp.diag(b), b, model.engine.score(system(b), data.series.y)
     slopes, score = jax.jacfwd(residuals, has_aux=True)(b)
     return matmul(slopes.T, slopes), -vecmat(score.residuals.ravel(), slopes), score
+
+
+def _whiten_columns(model: Model, system: Any, data: Data) -> tuple[Array, Array, Score]:
+    """`whiten` for regressors that are known, and a system that leaves them out."""
+
+    def residuals(y: Array) -> tuple[Array, Score]:
+        score = model.engine.score(system, y)
+        return score.residuals.ravel(), score
+
+    def column(x: Array) -> tuple[Array, Score]:
+        return jax.jvp(residuals, (data.series.y,), (x[:, None],), has_aux=True)[1:]
+
+    slopes, score = jax.vmap(column, 1, (1, None))(data.design)
+    return _gram(slopes), vecmat(score.residuals.ravel(), slopes), score
+
+
+@jax.custom_jvp
+def _gram(E: Float[Array, "time k"]) -> Float[Array, "k k"]:
+    return matmul(E.T, E)
+
+
+@_gram.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """One product, where the stock rule takes two."""
+    half = matmul(primals[0].T, tangents[0])
+    return _gram(*primals), half + half.T
 
 
 def _middle(p: Parameter) -> float:

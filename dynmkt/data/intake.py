@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import dates, summing, tidy
+from dynmkt.data import dates, levels, summing, tidy
 from dynmkt.data.calendar import Calendar, recognise, spacing
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.table import Table, fold
@@ -34,6 +34,7 @@ def gather(
     taken = [*layout.by, *model.outcomes, layout.date or ""]
     media = table.expand(model.media, [*taken, *model.controls])
     controls = table.expand(model.controls, [*taken, *media])
+    controls = levels.spell_out(table, controls) if model.takes_text else controls
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
     values = cells(table, model, model.outcomes + media + controls)
@@ -150,6 +151,8 @@ def _suits(table: Table, date: str) -> bool:
 
 
 def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.ndarray]:
+    if model.takes_text:
+        levels.supply(table, columns)
     values = {
         name: table.spend(name) if name in model.media else table.numbers(name) for name in columns
     }

@@ -110,15 +110,15 @@ class Problem(eqx.Module):
         values = [x[i] * p.unit(series.inputs) for i, p in enumerate(self.searched)]
         return self.completed(values, b, series)
 
-    def completed(self, values: Any, b: Float[Array, " k"], series: Series) -> dict[str, Any]:
-        """The same, from the searched parameters' own values."""
+    def given(self, values: Any, series: Series) -> dict[str, Any]:
+        """By name, the searched parameters' own values and those that are fixed."""
         # The gradient of an index is a whole padded vector for each entry.
         values = jnp.unstack(values) if isinstance(values, Array) and len(values) else values
-        inputs, known = (
-            series.inputs,
-            dict(zip((p.name for p in self.searched), values, strict=True)),
-        )
-        known |= series.fixed
+        return dict(zip((p.name for p in self.searched), values, strict=True)) | dict(series.fixed)
+
+    def completed(self, values: Any, b: Float[Array, " k"], series: Series) -> dict[str, Any]:
+        """Those, and the linear ones."""
+        inputs, known = series.inputs, self.given(values, series)
         return known | {
             p.name: b[i] * p.unit(inputs) + (p.centre(known, inputs) if p.centre else 0)
             for i, p in enumerate(self.linear)

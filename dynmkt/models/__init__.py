@@ -9,6 +9,7 @@ from dynmkt.models.drifting_var import DriftingVAR
 from dynmkt.models.factors import DynamicFactor, Hierarchy
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.joined import drifting
+from dynmkt.models.mix import MarketingMix
 from dynmkt.models.model import Model
 from dynmkt.models.nerlove_arrow import NerloveArrow
 from dynmkt.models.nonlinear import NonlinearModel
@@ -41,6 +42,7 @@ __all__ = [
     "Hierarchy",
     "Inputs",
     "Level",
+    "MarketingMix",
     "MarkovSwitching",
     "Model",
     "NerloveArrow",

@@ -57,7 +57,7 @@ class Drifting(NonlinearModel):
     def __check_init__(self) -> None:
         if not self._names or len(set(self._names)) < len(self._names):
             raise InputError("Name the parameters that drift, each of them once.")
-        if not self.base.engine.gaussian or not self.base.states():
+        if not self.base.engine.gaussian or not self.base.states() or self.base.needs_priors:
             raise InputError(f"The parameters of {type(self.base).__name__} cannot drift.")
         if not any(set(column) & set("*?") for column in self.media + self.controls):
             self._drifters()

@@ -140,6 +140,49 @@ class Model(eqx.Module):
         return False
 
     @property
+    def curved(self) -> bool:
+        """Whether it fits its own response curves, which a plan must then search along."""
+        return False
+
+    @property
+    def needs_priors(self) -> bool:
+        """Whether a fit is its posterior's normal approximation, from which chains also start."""
+        return False
+
+    @property
+    def takes_text(self) -> bool:
+        """Whether a control of text becomes a column for each of its values."""
+        return False
+
+    @property
+    def costs(self) -> dict[str, str]:
+        """For each channel that is an exposure, the one of the `constants` that is its cost."""
+        return {}
+
+    def settled(self, per_year: float, money: tuple[str, ...]) -> "Model":
+        """The model once the data's periods in a year, and the media that are money, are known."""
+        return self
+
+    def design(self, inputs: Inputs) -> Float[Array, "time k"] | None:
+        """If each linear parameter multiplies a fixed regressor of the one outcome, those.
+
+        The model must then supply `core` and `spreads` too, and a posterior is much quicker.
+        """
+        return None
+
+    def core(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
+        """The smallest system with the same likelihood. A linear parameter left out is zero."""
+        return self.system(params, inputs)
+
+    def spreads(self, params: Mapping[str, Any]) -> Float[Array, " k"] | None:
+        """The deviation of each linear parameter's normal prior, in its units."""
+        return None
+
+    def log_evidence(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
+        """The log density of the lift tests in `inputs.facts["lifts"]`, if there are any."""
+        return 0.0
+
+    @property
     def corrected(self) -> bool:
         """Whether a posterior corrects the model's approximate filter by particles, by default."""
         return False
@@ -158,8 +201,8 @@ class Model(eqx.Module):
         """The fewest outcomes that it can be fitted to, if its priors let it do with few."""
         return None
 
-    def facts(self, y: Float[np.ndarray, "time n"], inputs: Inputs) -> dict[str, float]:
-        """Numbers from one series' training periods, for `inputs.facts`. They are saved with a fit.
+    def facts(self, y: Float[np.ndarray, "time n"], inputs: Inputs) -> dict[str, Any]:
+        """Numbers or arrays from a series' training periods, for `inputs.facts`. They are saved.
 
         Every series gets the same names, even one that is blank. Here `inputs.facts` has only
         `per_year`, the periods in a year, which is 0 if they are only numbered.
@@ -260,7 +303,7 @@ class Model(eqx.Module):
 
     def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
         """Warnings by kind, given the facts. With `reported` states, also given those and the
-        derived quantities, each as an estimate and its interval.
+        derived quantities, each as an estimate and its interval. A posterior adds its `draws`.
         """
         return {}
 

@@ -28,6 +28,10 @@ class Parameter:
         starts: Values to try first, in multiples of its units. The default spans the range.
         centre: For a linear parameter, a rough value given the nonlinear ones and the inputs.
             Solving about it saves digits when the outcome is large beside its noise.
+        size: Its unit, if no powers of the columns' units give it.
+        pooling: In a posterior of several series it is "shared" by them, or "partial"ly pooled.
+        alike: What a pooled value is proportional to, such as the series' size. By default that is
+            1. A series for which it is 0 says nothing of the parameter.
     """
 
     name: str
@@ -42,6 +46,9 @@ class Parameter:
     dynamic: bool = True
     starts: tuple[float, ...] = ()
     centre: Callable[[Mapping[str, Any], Inputs], Any] | None = None
+    size: Callable[[Inputs], Any] | None = None
+    pooling: str | None = None
+    alike: Callable[[Inputs], Any] | None = None
 
     def __post_init__(self) -> None:
         if not self.lower < self.upper:
@@ -54,4 +61,6 @@ class Parameter:
 
     def unit(self, inputs: Inputs) -> Any:
         """The size of one of its units in a series."""
+        if self.size is not None:
+            return self.size(inputs)
         return math.prod(inputs.scale(column) ** power for column, power in self.units.items())

@@ -51,6 +51,8 @@ def fit(
 ) -> Fit:
     """Estimate a model for each series in a table, by maximum likelihood or the minimax criterion.
 
+    A model that needs its priors, such as `MarketingMix`, gets `sample` with method="laplace".
+
     Args:
         data: A pandas or polars frame, or the path of a file.
         date: The column of dates or period numbers. By default it is the one column or index of
@@ -123,12 +125,15 @@ def sample(
     forced: str | Iterable[str] | None = None,
     inclusion: Mapping[str, float] | None = None,
     information: float = 0.01,
+    lifts: Any = None,
     errors: Literal["gaussian", "student"] = "gaussian",
-    method: Literal["auto", "metropolis", "nuts", "gibbs", "pmmh", "particle_gibbs"] = "auto",
+    method: Literal[
+        "auto", "metropolis", "nuts", "gibbs", "laplace", "pmmh", "particle_gibbs"
+    ] = "auto",
     particles: int | None = None,
     chains: int = 4,
-    warmup: int = 500,
-    draws: int = 1000,
+    warmup: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
     spend: Any = None,
     progress: bool | None = None,
@@ -143,13 +148,16 @@ def sample(
         forced: Columns that are always in the model, and do not count towards that size.
         inclusion: The prior probability of some columns, which do not count towards it either.
         information: The weight of the slab, in observations. More shrinks the effects more.
+        lifts: For `MarketingMix`, a table of lift tests, which count as evidence.
         errors: "student" gives the observation noise a t distribution, which resists outliers.
         method: How the nonlinear parameters move, with the states and effects integrated out: by
             default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the paper's sampler.
+            "laplace" is the quick normal approximation at the mode, with one chain's draws.
             For a nonlinear model, "pmmh" and "particle_gibbs" are exact.
         particles: For a nonlinear model, how many correct its filter, or 0 for none. By default
             `Wearout` and the exact samplers take as many as they need, and other models none.
-        warmup, draws: The sweeps of each chain that are dropped, and that are kept.
+        warmup, draws: The sweeps of each chain that are dropped, and that are kept. The defaults
+            are 500 and 1,000, but 200 for `MarketingMix`, and 500 if series are pooled.
         seed: With each series' key, it determines every draw.
         options: Those of `fit` that describe the data, and `holdout`, `gaps` and `fixed`.
     """
@@ -159,6 +167,7 @@ def sample(
         forced=forced,
         inclusion=inclusion,
         information=information,
+        lifts=lifts,
         errors=errors,
         method=method,
         particles=particles,

@@ -16,7 +16,7 @@ from dynmkt.errors import InputError
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
 from dynmkt.systems.lanes import join
-from dynmkt.workflow import extending, procedure
+from dynmkt.workflow import extending, lifts, procedure
 from dynmkt.workflow.estimates import spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.screening import FAILURES, objections, screen
@@ -46,8 +46,15 @@ def take_in(
         pd.DataFrame([range(len(model.media))], columns=pd.Index(model.media)), "the media"
     )
     declared = tuple(str(money.column(name).name) for name in money.expand(options.money))
+    paid = (*records.money, *declared, *model.costs)
+    records = replace(records, money=tuple(c for c in model.media if c in paid))
+    model = model.settled(records.calendar.per_year, records.money)
+    options = options.quick() if model.needs_priors and options.sampling is None else options
     options.check(model)
-    records = replace(records, money=tuple(c for c in model.media if c in records.money + declared))
+    if (settings := options.sampling) is not None:
+        tests = None if settings.lifts is None else lifts.read(settings.lifts, model, records)
+        settings = replace(settings.settled(model, len(records.keys)), lifts=tests)
+        options = replace(options, sampling=settings)
     return records, model, replace(options, layout=layout)
 
 
@@ -124,7 +131,8 @@ def estimate(
     else:
         from dynmkt.workflow import averaging, sampling
 
-        kind, parts = averaging.Sampled, np.array_split(lanes, -(-len(lanes) // _SAMPLED_BLOCK))
+        step = len(lanes) if sampling.pools(model, options, len(lanes)) else _SAMPLED_BLOCK
+        kind, parts = averaging.Sampled, np.array_split(lanes, -(-len(lanes) // step))
         total = sum(sampling.steps(model, options, len(part)) for part in parts)
         shown = bar(total=total, desc="Sampling", unit=" rounds", progress=progress)
         with options.arithmetic(), shown:

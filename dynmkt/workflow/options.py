@@ -4,7 +4,7 @@ import math
 import zlib
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -46,15 +46,16 @@ class Sampling:
     errors: str = "gaussian"
     method: str = "auto"
     chains: int = 4
-    warmup: int = 500
-    draws: int = 1000
+    warmup: Any = None
+    draws: Any = None
     particles: int | None = None
+    lifts: Any = None
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 50), ("draws", 10)):
-            whole(name, getattr(self, name), least)
+            whole(name, least if (own := getattr(self, name)) is None else own, least)
         one_of("errors", self.errors, ("gaussian", "student"))
-        one_of("method", self.method, ("auto", "metropolis", "nuts", "gibbs", *EXACT))
+        one_of("method", self.method, ("auto", "metropolis", "nuts", "gibbs", "laplace", *EXACT))
         if self.particles is not None and (self.particles != 0 or self.method in EXACT):
             whole("particles", self.particles, 2)
         for name in ("information", *["expected_size"] * (self.expected_size is not None)):
@@ -64,9 +65,20 @@ class Sampling:
             if not (isinstance(value, Real) and 0 <= float(value) <= 1):
                 raise InputError(f"The inclusion of '{name}' is {value!r}; give a probability.")
 
+    def settled(self, model: Model, series: int) -> "Sampling":
+        """With the lengths that were left open. Chains that start at the mode need less warm-up."""
+        pooled = series > 1 and any(p.pooling for p in model.parameters())
+        quick = self.method == "laplace"
+        return replace(
+            self,
+            chains=1 if quick else self.chains,
+            warmup=self.warmup or (200 if model.needs_priors else 500),
+            draws=self.draws or (500 if pooled else 1000),
+        )
+
     def uses_particles(self, model: Model) -> bool:
         usual = model.corrected if self.particles is None else self.particles > 0
-        return usual or self.method in EXACT
+        return (usual and self.method != "laplace") or self.method in EXACT
 
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
         if self.uses_particles(model) and not isinstance(model.engine, NonlinearEngine):
@@ -74,6 +86,9 @@ class Sampling:
                 f"Particles correct a nonlinear model's filter, and {type(model).__name__} needs "
                 "none. To run them on its system, use dm.filters.Particles."
             )
+        selects = self.expected_size or model.expected_size or self.inclusion
+        if self.method == "laplace" and (selects or self.errors == "student"):
+            raise InputError("The quick mode takes normal errors, and selects no inputs.")
         ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}
         if self.errors == "student":
             if "obs_var" not in ranges or len(model.outcomes) > 1 or not model.engine.linear:
@@ -183,6 +198,14 @@ class Options:
         given["inclusion"] |= dict.fromkeys(forced, 1.0)
         own = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
         return cls.of(**given, sampling=Sampling(**own))
+
+    def quick(self) -> "Options":
+        """A fit's options as those of a posterior's normal approximation."""
+        if others := [n for n in (*_OF_FITS, "method") if getattr(self, n) != getattr(Options, n)]:
+            raise InputError(
+                f"This model is fitted under its priors, and takes no {listing(others)}."
+            )
+        return replace(self, sampling=Sampling(method="laplace"))
 
     @property
     def settings(self) -> Sampling:

@@ -3,6 +3,7 @@
 import html
 import os
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
@@ -252,9 +253,8 @@ class Fit:
         params, inputs = take((study.chosen.estimates.solution.params, study.panel.inputs), i)
         periods = study.panel.extent[i]
         padding = len(inputs.time) - periods
-        inputs = jax.tree.map(
-            lambda leaf: leaf[: len(leaf) - padding] if leaf.ndim else leaf, inputs
-        )
+        time, columns = jax.tree.map(lambda a: a[: len(a) - padding], (inputs.time, inputs.columns))
+        inputs = replace(inputs, time=time, columns=columns)
         params, inputs, y = study.options.cast((params, inputs, study.panel.y[i, :periods]))
         with study.options.arithmetic():
             return jax.tree.map(np.asarray, self.model.system(self.model.named(params), inputs)), y

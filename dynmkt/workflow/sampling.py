@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynmkt.bayes import chains, correction, predictive
+from dynmkt.bayes import chains, correction, from_mode, predictive
 from dynmkt.bayes.chains import Draws
 from dynmkt.bayes.predictive import Ensemble
 from dynmkt.bayes.target import Target
@@ -17,7 +17,7 @@ from dynmkt.filters import Particles
 from dynmkt.models import Model
 from dynmkt.models.blocks.regression import matching
 from dynmkt.systems.lanes import join, map_lanes, take
-from dynmkt.workflow import estimates
+from dynmkt.workflow import estimates, lifts
 from dynmkt.workflow.options import EXACT, Options
 from dynmkt.workflow.procedure import Results
 
@@ -38,11 +38,14 @@ def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
     """By series and parameter. An input that never varies in training is left out of the model."""
     parameters = model.parameters()
     constant = any(s.level for s in model.states()) or any(p.centre for p in parameters)
+    constant |= model.needs_priors
     found = np.zeros((len(panel), len(parameters)), int)
     for j, p in enumerate(parameters):
         if p.name in options.fixed:
             found[:, j] = Standing.FIXED
-        elif p.column and p.linear and p.name not in options.settings.priors:
+        elif p.column and (
+            model.needs_priors or (p.linear and p.name not in options.settings.priors)
+        ):
             values = panel.inputs.columns[p.column]
             values = (
                 values[:, : panel.y.shape[1]] if p.column in model.media else values[:, model.lag :]
@@ -81,9 +84,14 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
     return np.where(usable, np.where(rest, usual, own), np.nan)
 
 
+def pools(model: Model, options: Options, series: int) -> bool:
+    return from_mode.pools(target(model, options), series)
+
+
 def steps(model: Model, options: Options, series: int) -> int:
     """The ticks that a block of series takes."""
-    settings = options.settings
+    if (settings := options.settings).method == "laplace":
+        return 1
     count = chains.segments(settings.warmup) + chains.segments(settings.draws)
     count += correction.SETTLING * (settings.method in EXACT)
     return count * (series if settings.uses_particles(model) else 1)
@@ -96,7 +104,9 @@ def given(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> tu
     usable = standings(model, panel, options) == Standing.FREE
     chance = np.where(usable, np.nan_to_num(chances(model, panel, options), nan=1), 0)
     fixed = {name: np.full(len(lanes), value) for name, value in options.fixed.items()}
-    series = Series(panel.training_y[lanes], take(panel.inputs, lanes), fixed)
+    inputs, tests = panel.inputs, options.settings.lifts
+    inputs = inputs.knowing({"lifts": lifts.by_series(tests, len(panel))}) if tests else inputs
+    series = Series(panel.training_y[lanes], take(inputs, lanes), fixed)
     return found, series, series.y, chance[lanes][:, linear], options.seeds(panel.keys.iloc[lanes])
 
 
@@ -110,6 +120,8 @@ def run(
         draws = correction.run(
             found, series, seeds, particles=settings.particles, tick=tick, **terms
         )
+    elif model.needs_priors or settings.method == "laplace" or pools(model, options, len(lanes)):
+        draws = from_mode.run(*arguments, tick=tick, **terms)
     else:
         draws = chains.run(*arguments, tick=tick, **terms)
     return assess(model, panel, options, lanes, draws)

@@ -329,7 +329,10 @@ class View:
             found = {**self.study.panel.inputs.facts, **self.reported}
             found |= self.derived if self.reported else {}
             for i in self.study.fitted().tolist():
-                doubts = self.study.model.doubts({name: own[i] for name, own in found.items()})
+                own = {name: values[i] for name, values in found.items()}
+                if (draws := self.study.results.draws) is not None:
+                    own["draws"] = self.study.model.named(np.concatenate(draws.params[i]))
+                doubts = self.study.model.doubts(own)
                 yield from (Note(i, kind, text) for kind, text in doubts.items())
 
     def remarks(self) -> Iterator[Note]:

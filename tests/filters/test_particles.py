@@ -195,10 +195,12 @@ def test_a_likelihood_keeps_no_history_and_ignores_padding_and_batches():
         return program.memory_analysis().temp_size_in_bytes
 
     assert memory(2000) < memory(20) + 2000 * 100
-    y, method = np.array([1.0, 2, 0], np.float32), Particles(20)
-    alone = jax.jit(method.loglik)(walk().astype(np.float32), y, jax.random.split(KEY, 3)[2])
-    padded = many(partial(method.loglik, walk(), np.append(y, [np.nan] * 2).astype(float)), 3)
-    assert alone.dtype == np.float32 and float(alone) == pytest.approx(float(padded[2]), rel=1e-5)
+    y, method = np.array([1.0, 2, 0]), Particles(20)
+    alone = jax.jit(method.loglik)(walk(), y, jax.random.split(KEY, 3)[2])
+    padded = many(partial(method.loglik, walk(), np.append(y, [np.nan] * 2)), 3)
+    assert float(alone) == pytest.approx(float(padded[2]), rel=1e-12)
+    single = jax.eval_shape(method.loglik, walk().astype(np.float32), y.astype(np.float32), KEY)
+    assert single.dtype == np.float32
 
 
 @given(st.lists(st.floats(-30, 0) | st.just(-np.inf), min_size=8, max_size=8), st.integers(0, 99))

@@ -1,0 +1,53 @@
+"""A control that is text, as one column of ones and zeros for each of its values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dynmkt.data.numbers import Column
+from dynmkt.data.table import Table, fold
+from dynmkt.errors import InputError, listing
+
+_MOST = 60
+
+
+def _labels(table: Table, name: str) -> np.ndarray:
+    """Each row's text, without case or stray spaces. A blank is empty."""
+    column = table.column(name)
+    cells = Column(column)
+    return np.where(cells.blank[cells.codes], "", [fold(str(cell)) for cell in column])
+
+
+def spell_out(table: Table, controls: Sequence[str]) -> tuple[str, ...]:
+    """The controls, with `name=value` for each value of one that holds text and no number."""
+    found = []
+    for name in controls:
+        cells = Column(column) if (column := table.column(name)).dtype.kind == "O" else None
+        if cells is None or cells.blank.all() or np.isfinite(list(cells.values.values())).any():
+            found.append(name)
+            continue
+        values = [value for value in np.unique(_labels(table, name)).tolist() if value]
+        if len(values) > _MOST:
+            raise InputError(
+                f"In {table.source}, the control '{name}' holds {len(values):,} different texts, "
+                f"and the limit is {_MOST}. Group them, or leave it out."
+            )
+        found += [f"{name}={value}" for value in values]
+    return tuple(found)
+
+
+def supply(table: Table, columns: Sequence[str]) -> None:
+    """Add to a table each `name=value` that it lacks and can work out."""
+    wanted: dict[str, list[str]] = {}
+    for column in (column for column in columns if not table.has(column)):
+        cuts = (i for i, letter in enumerate(column) if letter == "=" and table.has(column[:i]))
+        if (cut := max(cuts, default=None)) is not None:
+            wanted.setdefault(column[:cut], []).append(column[cut + 1 :])
+    for name, values in wanted.items():
+        labels = _labels(table, name)
+        added = {f"{name}={value}": (labels == value) * 1.0 for value in values}
+        table.frame = table.frame.assign(**added)
+        if new := sorted(set(labels.tolist()) - {"", *values}):
+            table.warn(
+                f"'{name}' holds {listing(new)}, which the fit never saw and takes as blank."
+            )
