@@ -102,7 +102,7 @@ class Chains:
         small = sampler.target.model.footprint(self.data.basis.shape[-2]) < 2**14
         small &= sampler.method in ("metropolis", "gibbs")
         size = (2 if count * chains <= 16 else 16) if small else 1
-        given = take((self.data, self.guide), np.repeat(np.arange(count), chains))
+        given = take((self.data, sampler.guided(self.guide)), np.repeat(np.arange(count), chains))
         return how(advance, sampler, self.chain, *given, size=size)
 
     def anticipate(self) -> None:

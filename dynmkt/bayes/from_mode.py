@@ -1,4 +1,4 @@
-"""Posteriors that start from the mode: its normal approximation, or chains that it guides."""
+"""Posteriors that start from their modes: a normal approximation, or chains that it guides."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,14 +9,15 @@ from jaxtyping import Array
 
 from dynmkt.bayes import laplace
 from dynmkt.bayes.chains import Chains, Draws, prepare, random_keys
-from dynmkt.bayes.kernel import Chain, Sampler
+from dynmkt.bayes.kernel import Chain
 from dynmkt.bayes.moves import POOL, Guide
-from dynmkt.bayes.pooling import Pooled, Together
+from dynmkt.bayes.pooling import Group, Together
 from dynmkt.bayes.target import Data, Target
 from dynmkt.estimation.problem import Series
 from dynmkt.systems.lanes import anticipate, join, map_lanes, take
 
 _BATCH = 100
+_CLIMBS = 8  # for one series. A pooled group has many times the data, and takes one.
 
 
 def pools(target: Target, series: int) -> bool:
@@ -37,84 +38,67 @@ def run(
     tick: Callable[[], Any],
 ) -> Draws:
     data, pool, generators = prepare(target, series, basis, chance, seeds)
-    starts, joint = np.median(pool, axis=1), target
-    if pooled := pools(target, len(seeds)):  # from here on the series are one
-        joint = Pooled(target)
-        data, starts = take(data, None), joint.start(starts)[None]
-        generators = [np.random.default_rng([word for seed in seeds for word in seed])]
+    group = Group(target, len(seeds) if pools(target, len(seeds)) else 1)
+    count = len(seeds) // group.size
+    data, pool = jax.tree.map(lambda a: a.reshape(count, group.size, *a.shape[1:]), (data, pool))
+    starts, generators = (
+        np.stack([group.start(z) for z in np.median(pool, axis=2)]),
+        generators[:count],
+    )
+    anticipate(laplace.evaluate, (group, take(data, 0)), starts, size=1)
+
+    def modes(i: int) -> laplace.Modes:
+        jitter = generators[i].normal(size=(_CLIMBS if group.size == 1 else 1, starts.shape[1]))
+        return laplace.Modes.of(group, take(data, i), starts[i] + np.r_[0 * jitter[:1], jitter[1:]])
 
     if method == "laplace":
-        anticipate(laplace.evaluate, (joint, take(data, 0)), starts, size=1)
-        found = join(
-            [
-                _quick(joint, take(data, i), starts[i], rng, draws)
-                for i, rng in enumerate(generators)
-            ]
-        )
+        anticipate(_report, (group, take(data, 0)), starts, data.chance, size=_BATCH)
+        found = join([_quick(modes(i), rng, draws) for i, rng in enumerate(generators)])
         tick()
     else:
-        running = _chains(joint, data, starts, generators, method, chains, tick)
+        keys = np.concatenate([random_keys(rng, chains) for rng in generators])
+        owners = np.repeat(np.arange(count), chains)
+        chain = Chain.start(group, starts[owners], take(data, owners), keys)
+        guide = Guide.of(np.repeat(starts[:, None], POOL, axis=1), True)
+        running = Chains(Together(group, "nuts"), data, guide, chain, tick)
+        running.anticipate()
+        _begin(running, list(map(modes, range(count))), generators)
         running.warm(warmup)
         found = running.collect(draws)[0]
-    return _by_series(found) if pooled else found
+
+    def by_series(array: np.ndarray, axis: int = 3) -> np.ndarray:
+        return np.concatenate(list(np.moveaxis(array, axis, 1)))
+
+    params, included, nu = jax.tree.map(by_series, (found.params, found.included, found.nu))
+    weights = None if found.weights is None else by_series(found.weights, 2)
+    return Draws(params, included, np.repeat(found.diverged, group.size, axis=0), nu, weights)
 
 
-def _chains(
-    target: Any,
-    data: Data,
-    starts: np.ndarray,
-    generators: Any,
-    method: str,
-    chains: int,
-    tick: Any,
-) -> Chains:
-    (count, d), pooled = starts.shape, isinstance(target, Pooled)
-    keys = np.concatenate([random_keys(rng, chains) for rng in generators])
-    owners = np.repeat(np.arange(count), chains)
-    chain = Chain.start(target, starts[owners], take(data, owners), keys)
-    sampler = (Together if pooled else Sampler)(target, "nuts" if method == "auto" else method)
-    running = Chains(
-        sampler, data, Guide.of(np.repeat(starts[:, None], POOL, 1), True), chain, tick
-    )
-    anticipate(laplace.evaluate, (target, take(data, 0)), starts, size=1)
-    running.anticipate()
-
-    normals = [laplace.approximate(target, take(data, i), start) for i, start in enumerate(starts)]
-    pool = np.stack([n.draw(rng, POOL) for n, rng in zip(normals, generators, strict=True)])
-    running.anchor = np.stack([normal.root @ normal.root.T for normal in normals])
-    running.guide = Guide.of(pool, True, running.anchor)
-    z = pool[:, np.arange(chains) % POOL].reshape(-1, d)
-    running.chain = chain._replace(z=z, step=chain.step * 0 + 0.7 / d**0.25)
-    return running
+def _begin(chains: Chains, modes: list[laplace.Modes], generators: Any) -> None:
+    """Start the chains at draws from the approximation, and in its metric."""
+    pool = np.stack([own.draw(rng, POOL) for own, rng in zip(modes, generators, strict=True)])
+    chains.anchor = np.stack([own.cov for own in modes])
+    chains.guide = Guide.of(pool, True, chains.anchor)
+    z = np.concatenate(list(pool[:, np.arange(chains.shape[1]) % POOL]))
+    chains.chain = chains.chain._replace(z=z, step=np.full(len(z), 0.7 / z.shape[1] ** 0.25))
 
 
-def _quick(
-    target: Any, data: Data, start: np.ndarray, rng: np.random.Generator, count: int
-) -> Draws:
-    """Draws with a leading axis of one series and one chain."""
-    included, shared = data.chance > 0.5, (target, data)
-    z, b = start[None], data.chance[None]
-    anticipate(_report, shared, z, b, size=_BATCH)
-    normal = laplace.approximate(target, data, start)
-    z = normal.draw(rng, count)
+def _quick(modes: laplace.Modes, rng: np.random.Generator, count: int) -> Draws:
+    """Draws with leading axes of one group and one chain. With no maximum, they are NaN."""
+    group, data = modes.shared
+    z, included = modes.draw(rng, count), data.chance > 0.5
     b = [
-        laplace.coefficients(map_lanes(laplace.evaluate, shared, part, size=1)[2], included, rng)
+        laplace.coefficients(
+            map_lanes(laplace.evaluate, modes.shared, part, size=1)[2], included, rng
+        )
         for part in np.array_split(z, -(-count // _BATCH))
     ]
-    params = map_lanes(_report, shared, z, np.concatenate(b), size=_BATCH)
+    params = map_lanes(_report, modes.shared, z, np.concatenate(b), size=_BATCH)
     kept = np.ones(params.shape, bool)
-    kept[..., [target.problem.names.index(p.name) for p in target.problem.linear]] = included
-    params = params if normal.found else params + np.nan
+    kept[..., [group.problem.names.index(p.name) for p in group.problem.linear]] = included
+    params = params if modes.found else params + np.nan
     return Draws(params[None, None], kept[None, None], np.zeros((1, 1, count), bool))
 
 
-def _report(shared: tuple[Any, Data], z: Array, b: Array) -> Array:
+def _report(shared: tuple[Group, Data], z: Array, b: Array) -> Array:
     return shared[0].report(z, b, shared[1])
-
-
-def _by_series(draws: Draws) -> Draws:
-    weights = None if draws.weights is None else draws.weights[0].swapaxes(0, 1)
-    params, included, nu = jax.tree.map(
-        lambda array: np.moveaxis(array[0], 2, 0), (draws.params, draws.included, draws.nu)
-    )
-    return Draws(params, included, np.repeat(draws.diverged, len(params), axis=0), nu, weights)

@@ -81,22 +81,28 @@ class Sampler(eqx.Module):
         b = selection.coefficients(keys[3], swept)
         chain = chain._replace(z=z, included=swept.included, b=b, regression=regression)
 
-        if target.student or gibbs:
-            params, y = target.params(z, b, data), data.series.y
-            system, later = target.system(params, data, chain.weights), chain
-            path = target.model.engine.history(system, y, keys[4])
-            if target.student:
-                errors = (
-                    tails.errors(target.model, system, y, path.states) / params["obs_var"] ** 0.5
-                )
-                nu, weights = tails.redraw(keys[5], errors, chain.nu, target.tails(data))
-                later = later._replace(nu=nu, weights=weights)
-            if gibbs:
-                z, included, b = conditional.redraw(keys[6], target, data, later, path)
-                later = later._replace(z=z, included=included, b=b)
-            sound = jnp.isfinite(regression.base) & jnp.isfinite(later.z).all()
-            chain = jax.tree.map(lambda new, old: jnp.where(sound, new, old), later, chain)
+        chain = self.latent(keys[4], chain, data) if target.student or gibbs else chain
         return chain._replace(rng_key=key)
+
+    def guided(self, guide: Guide) -> Guide:
+        """The guide as `sweep` takes it, for a batch of series."""
+        return guide
+
+    def latent(self, key: PRNGKeyArray, chain: Chain, data: Data) -> Chain:
+        """The steps that are conditional on a path of the states."""
+        target, keys, y = self.target, jax.random.split(key, 3), data.series.y
+        params, later = target.params(chain.z, chain.b, data), chain
+        system = target.system(params, data, chain.weights)
+        path = target.model.engine.history(system, y, keys[0])
+        if target.student:
+            errors = tails.errors(target.model, system, y, path.states) / params["obs_var"] ** 0.5
+            nu, weights = tails.redraw(keys[1], errors, chain.nu, target.tails(data))
+            later = later._replace(nu=nu, weights=weights)
+        if self.method == "gibbs":
+            z, included, b = conditional.redraw(keys[2], target, data, later, path)
+            later = later._replace(z=z, included=included, b=b)
+        sound = jnp.isfinite(chain.regression.base) & jnp.isfinite(later.z).all()
+        return jax.tree.map(lambda new, old: jnp.where(sound, new, old), later, chain)
 
     def _metropolis(self, key: PRNGKeyArray, chain: Chain, data: Data, guide: Guide) -> Any:
         """If another step has outdated the stored regression, the first trial renews it."""

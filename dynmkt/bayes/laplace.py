@@ -1,4 +1,4 @@
-"""The normal approximation at a posterior's mode."""
+"""The normal approximation at a posterior's modes."""
 
 from typing import Any, NamedTuple
 
@@ -9,25 +9,13 @@ from jaxtyping import Array
 
 from dynmkt.bayes.selection import Regression
 from dynmkt.systems.compiling import fused
-from dynmkt.systems.lanes import map_lanes
+from dynmkt.systems.lanes import bind
 
 _NUDGE = 1e-5
 _STEPS = 2000
+_REMOTE = 1e300
 _SHORT = 0.05  # in log density: how far below the mode a search may stop
 _WIDEST = 3.0  # the deviation in a direction with little or no curvature
-
-
-class Normal(NamedTuple):
-    """`root` is that of the covariance. `found` says that `mode` is a maximum."""
-
-    mode: np.ndarray
-    root: np.ndarray
-    found: bool
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """In opposite pairs, so that their mean is the mode."""
-        shocks = rng.standard_normal((-(-count // 2), len(self.mode)))
-        return self.mode + rng.permutation(np.vstack([shocks, -shocks]))[:count] @ self.root.T
 
 
 @fused
@@ -38,22 +26,63 @@ def evaluate(shared: tuple[Any, Any], z: Array) -> tuple[Array, Array, Regressio
     return value, slope, regression
 
 
-def approximate(target: Any, data: Any, start: np.ndarray) -> Normal:
-    """Climb by L-BFGS. The Hessian is from differences of exact gradients, so one program serves."""
+class Modes(NamedTuple):
+    """A normal at each mode, with the root of its covariance and its share of the mass.
 
-    def descent(z: np.ndarray) -> tuple[float, np.ndarray]:
-        (value,), (slope,), _ = map_lanes(evaluate, (target, data), z[None], size=1)
-        sound = np.isfinite(value) and np.isfinite(slope).all()
-        return (-value, -slope) if sound else (1e300, 0 * z)
+    If no climb `found` a maximum, they stand where the climbs ended.
+    """
 
-    options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-5}
-    best = scipy.optimize.minimize(descent, start, jac=True, method="L-BFGS-B", options=options)
-    near = np.stack([descent(z)[1] for z in best.x + _NUDGE * np.eye(len(start))])
-    hessian = (near - best.jac) / _NUDGE
-    values, vectors = np.linalg.eigh(hessian + hessian.T)
-    root = vectors / np.maximum(np.abs(values) / 2, _WIDEST**-2) ** 0.5 @ vectors.T
-    short = np.sum((best.jac @ root) ** 2) / 2
-    return Normal(best.x, root, bool(best.fun < 1e300 and values.min() > 0 and short < _SHORT))
+    shared: tuple[Any, Any]
+    means: np.ndarray
+    roots: np.ndarray
+    shares: np.ndarray
+    found: bool
+
+    @classmethod
+    def of(cls, target: Any, data: Any, starts: np.ndarray) -> "Modes":
+        """Climb by L-BFGS. A Hessian is from differences of gradients, so one program serves."""
+        program, peaks = bind(evaluate, (target, data), starts[0]), []
+
+        def descent(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = program(z, lambda found: found[:2])
+            sound = np.isfinite(value) and np.isfinite(slope).all()
+            return (-float(value), -slope) if sound else (_REMOTE, 0 * z)
+
+        options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-4}
+        for start in starts:
+            end = scipy.optimize.minimize(
+                descent, start, jac=True, method="L-BFGS-B", options=options
+            )
+            if any(
+                np.linalg.norm(np.linalg.solve(p[1], end.x - p[0])) < 0.5 for p in peaks if p[3]
+            ):
+                continue
+            near = np.stack([descent(z)[1] for z in end.x + _NUDGE * np.eye(len(start))])
+            hessian = (near - end.jac) / _NUDGE
+            values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+            curvatures = np.maximum(np.abs(values), _WIDEST**-2)
+            root = vectors / curvatures**0.5 @ vectors.T
+            short = np.sum((end.jac @ root) ** 2) / 2
+            found = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
+            peaks.append((end.x, root, -end.fun - np.log(curvatures).sum() / 2, found))
+        means, roots, masses, found = map(
+            np.array, zip(*([p for p in peaks if p[3]] or peaks), strict=True)
+        )
+        return cls((target, data), means, roots, scipy.special.softmax(masses), bool(found.all()))
+
+    @property
+    def cov(self) -> np.ndarray:
+        gaps = self.means - self.shares @ self.means
+        return np.tensordot(self.shares, self.roots @ self.roots, 1) + gaps.T * self.shares @ gaps
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """In opposite pairs, so that each mode is the mean of its own."""
+        half = -(-count // 2)
+        owners = np.searchsorted(self.shares.cumsum()[:-1], (np.arange(half) + 0.5) / half)
+        steps = rng.standard_normal((half, self.means.shape[1]))
+        for i, root in enumerate(self.roots):
+            steps[owners == i] @= root
+        return rng.permutation(np.vstack([self.means[owners] + s for s in (steps, -steps)]))[:count]
 
 
 def coefficients(

@@ -30,6 +30,20 @@ class Guide(NamedTuple):
     root: Float[Array, "d d"]
     inverse: Float[Array, "d d"]
     tuning: Bool[Array, ""]
+    rest: "Guide | None" = None
+
+    def split(self, others: np.ndarray) -> "Guide":
+        """For a batch: a root that holds some places still, and in `rest` a guide for each row of
+        those. That root is of the covariance given them, and has fewer columns than rows.
+        """
+        root, pool = np.asarray(self.root), np.asarray(self.pool)[..., others]
+        order = np.r_[others.ravel(), np.setdiff1d(np.arange(root.shape[1]), others)]
+        factor = np.linalg.cholesky(root[:, order] @ root[:, order].mT)
+        given, rest = factor[:, np.argsort(order), others.size :], None
+        if others.size:
+            rest = Guide.of(np.concatenate(list(pool.swapaxes(1, 2))), False)
+            rest = jax.tree.map(lambda a: a.reshape(len(root), len(others), *a.shape[1:]), rest)
+        return self._replace(root=given, inverse=None, rest=rest)  # pyright: ignore
 
     @classmethod
     def of(cls, draws: np.ndarray, tuning: bool, anchor: np.ndarray | None = None) -> "Guide":
@@ -105,15 +119,19 @@ def nuts(
     z: Float[Array, " d"],
     step: Float[Array, ""],
     guide: Guide,
+    aim: float = 0.85,
 ) -> Leap:
-    """One No-U-Turn move in the guide's metric. From a point of no density, it goes to the pool."""
+    """One No-U-Turn move in the guide's metric. From a point of no density, it goes to the pool.
+
+    While the guide is tuning, the step size moves towards an acceptance rate of `aim`.
+    """
 
     def potential(u: Array) -> Array:
         return -log_density(z + matvec(guide.root, u))
 
     keys, kinetic = jax.random.split(key, 3), hmc_util.euclidean_kinetic_energy
-    leap, zero = hmc_util.velocity_verlet(potential, kinetic)[1], jnp.zeros_like(z)
-    momentum = jax.random.normal(keys[0], z.shape, z.dtype)
+    leap, zero = hmc_util.velocity_verlet(potential, kinetic)[1], jnp.zeros_like(guide.root[0])
+    momentum = jax.random.normal(keys[0], zero.shape, z.dtype)
 
     def grow(held: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
         state = hmc_util.IntegratorState(zero, momentum, *held)
@@ -127,6 +145,6 @@ def nuts(
     start = jnp.asarray(_REMOTE, z.dtype), zero
     u, energy, rate, diverged = lax.scan(grow, start, jnp.array([False, True]))[1]
     sound, energy = energy[0] < _REMOTE, jnp.where(energy < _REMOTE, energy, jnp.inf)
-    step = jnp.where(guide.tuning & sound, step * jnp.exp(0.25 * (rate[1] - 0.85)), step)
+    step = jnp.where(guide.tuning & sound, step * jnp.exp(0.25 * (rate[1] - aim)), step)
     z = jnp.where(sound, z + matvec(guide.root, u[1]), jax.random.choice(keys[2], guide.pool))
     return Leap(z, step, diverged[1], -energy[0], jnp.where(sound, -energy[1], -jnp.inf))

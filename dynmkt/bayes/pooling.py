@@ -1,7 +1,7 @@
-"""One posterior for several series, some of whose parameters are shared or drawn together.
+"""One posterior for a group of series, some of whose parameters are shared or drawn together.
 
 A pooled parameter has a centre under its own prior. Partly pooled, each series departs from that
-by a normal amount in the sampled coordinate, whose deviation is learnt.
+by a normal amount in the sampled coordinate, whose deviation is learnt. A group of one pools none.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dynmkt.bayes import moves
+from dynmkt.bayes import held, moves, selection
 from dynmkt.bayes.kernel import Chain, Sampler
 from dynmkt.bayes.moves import Guide
 from dynmkt.bayes.priors import Coordinate
@@ -21,17 +21,26 @@ from dynmkt.bayes.selection import Regression
 from dynmkt.bayes.target import Data, Target
 from dynmkt.models import Model
 
-SPREAD, _DOUBT = 0.25, 0.7  # the median of that deviation's log-normal prior, and its own
+_AIM = 0.95  # a saturation curve and its return lie along a bent ridge, which needs short steps
+_SPREAD, _DOUBT = 0.25, 0.7  # the median of that deviation's log-normal prior, and its own
 
 
-class Pooled(eqx.Module):
-    """A target whose data lead with the series.
+def _each(function: Any, *arrays: Any) -> Any:
+    """`jax.vmap`, which a group of one is quicker without."""
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arrays)))
+
+
+class Group(eqx.Module):
+    """A target whose data lead with its `size` series.
 
     Its z is the centres, the deviations' logarithms, and then by series the standard departures
     and the parameters that are not pooled.
     """
 
     each: Target
+    size: int
 
     @property
     def model(self) -> Model:
@@ -45,29 +54,43 @@ class Pooled(eqx.Module):
     def problem(self) -> Any:
         return self.each.problem
 
-    def _marked(self, *kinds: str | None) -> np.ndarray:
-        return np.flatnonzero([p.pooling in kinds for p in self.problem.searched])
+    @property
+    def _kinds(self) -> list[np.ndarray]:
+        """The places in a series' z of what is pooled, what is partly so, and the rest."""
+        kinds = np.array([p.pooling if self.size > 1 else None for p in self.problem.searched])
+        return [np.flatnonzero(m) for m in (kinds != None, kinds == "partial", kinds == None)]  # noqa: E711
+
+    @property
+    def others(self) -> np.ndarray | None:
+        """By series, the places in z of `held.others`, if they can move apart from the rest."""
+        (together, partly, apart), own = self._kinds, held.others(self.each)
+        applies = (
+            self.each.information is None and self.problem.linear and np.isin(own, apart).all()
+        )
+        if not applies or len(own) == len(self.problem.searched):
+            return None
+        starts = len(together) + 2 * len(partly) + np.arange(self.size) * len([*partly, *apart])
+        return starts[:, None] + np.searchsorted(apart, own)
 
     def start(self, z: Float[np.ndarray, "series d"]) -> np.ndarray:
-        together, partly, apart = (
-            self._marked(*k) for k in (("shared", "partial"), ["partial"], [None])
-        )
+        together, partly, apart = self._kinds
         own = np.hstack([0 * z[:, partly], z[:, apart]])
         return np.r_[np.median(z[:, together], axis=0), np.zeros(len(partly)), own.ravel()]
 
     def split(self, z: Array, data: Data) -> tuple[Float[Array, "series d"], Float[Array, ""]]:
         """Each series' own z, and the log prior."""
-        together, partly, apart = (
-            self._marked(*k) for k in (("shared", "partial"), ["partial"], [None])
-        )
+        if self.size == 1:
+            return z[None], _each(self.each.log_prior, z[None], data)[0]
+        together, partly, apart = self._kinds
         centres, spreads, own = jnp.split(z, np.cumsum([len(together), len(partly)]))
-        departures, free = jnp.split(own.reshape(len(data.basis), -1), [len(partly)], axis=1)
-        places = np.eye(len(self.problem.searched), dtype=z.dtype)
-        middle = (centres @ places[together])[None] + free @ places[apart]
-        steps = (SPREAD * jnp.exp(_DOUBT * spreads)[None] * departures) @ places[partly]
+        departures, free = jnp.split(own.reshape(self.size, -1), [len(partly)], axis=1)
+        middle = jnp.hstack([jnp.tile(centres, (self.size, 1)), free])
+        middle = middle[:, np.argsort([*together, *apart])]
+        steps = _SPREAD * jnp.exp(_DOUBT * spreads)[None] * departures
+        steps = jnp.zeros_like(middle).at[:, partly].set(steps, unique_indices=True)
 
         # Series are alike in the parameter's own terms, and their coordinates' units differ.
-        pooled, told = places[together].sum(axis=0)[None] > 0, data.likeness > 0
+        pooled, told = np.isin(np.arange(middle.shape[1]), together)[None], data.likeness > 0
         counts = jnp.maximum(told.astype(z.dtype).sum(axis=0, keepdims=True), 1)
         logs = jnp.log(jnp.where(told & pooled, data.likeness, 1))
         logs = jnp.where(told, logs - logs.sum(axis=0, keepdims=True) / counts, 0)
@@ -76,7 +99,7 @@ class Pooled(eqx.Module):
             return data.coordinates.map(_placed, *arrays)
 
         found, priors = jax.vmap(one)(data, middle, steps, logs)
-        weights = jnp.where(told.any(axis=0, keepdims=True), told / counts, 1 / len(found))
+        weights = jnp.where(told.any(axis=0, keepdims=True), told / counts, 1 / self.size)
         prior = jnp.sum(jnp.where(pooled, weights, 1) * priors)
         return found, prior - (jnp.sum(spreads**2) + jnp.sum(departures**2)) / 2
 
@@ -84,16 +107,16 @@ class Pooled(eqx.Module):
         self, z: Array, data: Data, included: Any = None, weights: Any = None
     ) -> tuple[Array, Regression]:
         own, prior = self.split(z, data)
-        values, found = jax.vmap(partial(self.each.posterior, prior=False))(
-            own, data, included, weights
+        values, found = _each(
+            partial(self.each.posterior, prior=False), own, data, included, weights
         )
         return prior + values.sum(), found
 
     def report(self, z: Array, b: Array, data: Data) -> Float[Array, "series p"]:
-        return jax.vmap(self.each.report)(self.split(z, data)[0], b, data)
+        return _each(self.each.report, self.split(z, data)[0], b, data)
 
     def nu(self, place: Array, data: Data) -> Array:
-        return jax.vmap(self.each.nu)(place, data)
+        return _each(self.each.nu, place, data)
 
 
 def _placed(coordinate: Coordinate, middle: Array, step: Array, log: Array) -> tuple[Array, Array]:
@@ -103,21 +126,41 @@ def _placed(coordinate: Coordinate, middle: Array, step: Array, log: Array) -> t
 
 
 class Together(Sampler):
-    """NUTS on the whole z, and then each series' other steps. Those fields lead with the series."""
+    """A group's sweep, around a NUTS move of z. A chain's other arrays lead with the series."""
+
+    def guided(self, guide: Guide) -> Guide:
+        others = self.target.others
+        return guide if others is None else guide.split(others)
 
     def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
-        target: Any = self.target
-        key, *keys = jax.random.split(chain.rng_key, 3)
-        leap = moves.nuts(
-            keys[0],
-            lambda z: target.posterior(z, data, chain.included, chain.weights)[0],
-            chain.z,
-            chain.step,
-            guide,
-        )
-        own = target.split(leap.z, data)[0]
-        each = chain._replace(
-            z=own, step=None, diverged=None, rng_key=jax.random.split(keys[1], len(own))
-        )
-        each = jax.vmap(Sampler(target.each, "given").sweep, (0, 0, None))(each, data, guide)
-        return each._replace(z=leap.z, step=leap.step, diverged=leap.diverged, rng_key=key)
+        group: Group = self.target
+        (key, *keys), one = jax.random.split(chain.rng_key, 5), Sampler(group.each, "given")
+        first, second, third = (jax.random.split(own, group.size) for own in keys[1:])
+        lanes = chain._replace(z=None, step=None, diverged=None, rng_key=first)
+        if (others := group.others) is None:
+
+            def density(z: Array) -> Array:
+                return group.posterior(z, data, chain.included, chain.weights)[0]
+
+            leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, _AIM)
+            lanes = lanes._replace(z=group.split(leap.z, data)[0])
+            lanes = _each(partial(one.sweep, guide=guide), lanes, data)
+        else:
+            arrays = second, group.split(chain.z, data)[0], data, chain.weights, guide.rest
+            own, kept = _each(partial(held.move_others, group.each), *arrays)
+
+            def given(own: Array) -> tuple[Array, Array]:
+                return _each(lambda k, *a: k.given(group.each, *a), kept, own, data, chain.weights)
+
+            def density(z: Array) -> Array:
+                own, prior = group.split(z, data)
+                return prior + given(own)[0].sum()
+
+            z = chain.z.at[others].set(own[:, held.others(group.each)])
+            leap = moves.nuts(keys[0], density, z, chain.step, guide, _AIM)
+            values, b = given(own := group.split(leap.z, data)[0])
+            b = _each(selection.normal, third, b, kept.cov, chain.included)
+            lanes = lanes.scoring(values)._replace(z=own, b=b)
+            if group.student:
+                lanes = _each(lambda lane, data: one.latent(lane.rng_key, lane, data), lanes, data)
+        return lanes._replace(z=leap.z, step=leap.step, diverged=leap.diverged, rng_key=key)

@@ -93,22 +93,25 @@ def marginal(regression: Regression, included: Bool[Array, " k"], diagonal: bool
     if not len(included):
         return base
 
-    def factored(matrix: Array) -> tuple[Array, Array, Array]:
-        """The included block, its inverse as a constant, and its log determinant."""
-        matrix = jnp.where(
-            jnp.outer(included, included), matrix, jnp.eye(len(pull), dtype=pull.dtype)
-        )
+    def factored(matrix: Array) -> tuple[Array, Array]:
         held = lax.stop_gradient(matrix)
-        negated, pivots = lax.scan(_pivot, held, jnp.arange(len(pull)))
-        return matrix, -negated, jnp.log(pivots).sum() - jnp.sum(negated * (matrix - held))
+        inverse, logdet = invert(held, included)
+        return inverse, logdet + jnp.sum(inverse * (matrix - held))
 
-    own = jnp.diagonal(precision)
-    prior = jnp.log(jnp.where(included, own, 1)).sum() if diagonal else factored(precision)[2]
-    matrix, inverse, posterior = factored(gram + precision)
+    own, matrix = jnp.diagonal(precision), gram + precision
+    prior = jnp.log(jnp.where(included, own, 1)).sum() if diagonal else factored(precision)[1]
+    inverse, posterior = factored(matrix)
     pull = jnp.where(included, pull + own * mean, 0)
     b = lax.stop_gradient(inverse @ pull)
     bonus = jnp.where(included, regression.bonus, 0).sum()
     return base + bonus + (prior - posterior + b @ (2 * pull - matrix @ b)) / 2
+
+
+def invert(matrix: Array, included: Bool[Array, " k"]) -> tuple[Array, Float[Array, ""]]:
+    """The inverse of the included block, among zeros, and that block's log determinant."""
+    both, identity = jnp.outer(included, included), jnp.eye(len(matrix), dtype=matrix.dtype)
+    negated, pivots = lax.scan(_pivot, jnp.where(both, matrix, identity), jnp.arange(len(matrix)))
+    return jnp.where(both, -negated, 0), jnp.log(pivots).sum()
 
 
 def _pivot(A: Array, j: Array) -> tuple[Array, Array]:
@@ -163,9 +166,14 @@ def _pick(pool: Bool[Array, " k"], share: Array) -> Array:
 
 
 def coefficients(key: PRNGKeyArray, swept: Swept, scale: Any = 1.0) -> Float[Array, " k"]:
-    """A draw of b, one entry at a time. `scale` multiplies its standard deviations."""
-    included, A = swept.included, swept.matrices[0]
-    shocks = scale * jax.random.normal(key, included.shape, A.dtype)
+    """A draw of b. `scale` multiplies its standard deviations."""
+    A = swept.matrices[0]
+    return normal(key, A[:-1, -1], -A[:-1, :-1], swept.included, scale)
+
+
+def normal(key: PRNGKeyArray, mean: Array, cov: Array, included: Array, scale: Any = 1.0) -> Array:
+    """A draw of the included entries, one at a time."""
+    shocks = scale * jax.random.normal(key, included.shape, mean.dtype)
 
     def step(moments: tuple[Array, Array], j: Array) -> tuple[Any, None]:
         def condition(moments: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -177,5 +185,5 @@ def coefficients(key: PRNGKeyArray, swept: Swept, scale: Any = 1.0) -> Float[Arr
 
     if not len(included):
         return shocks
-    (b, _), _ = lax.scan(step, (A[:-1, -1], -A[:-1, :-1]), jnp.arange(len(included)))
+    (b, _), _ = lax.scan(step, (mean, cov), jnp.arange(len(included)))
     return jnp.where(included, b, 0)

@@ -19,7 +19,7 @@ from dynmkt.bayes.selection import Regression
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.filters import Score
 from dynmkt.models import Inputs, Model, Parameter
-from dynmkt.systems.linalg import matmul, tolerance, vecmat
+from dynmkt.systems.linalg import crossed, matmul, tolerance, vecmat
 
 _SHRINKAGE = 0.5  # of the slab's precision towards its diagonal
 _EFFECT, _NUISANCE = 10, 100  # the widths of the priors on linear parameters outside the slab
@@ -132,8 +132,8 @@ class Target(eqx.Module):
                 data,
             )
         else:
-            system = self.system(params, data, weights)
-            gram, pull, score = _whiten_columns(self.model, system, data)
+            slopes, score = whitened(self.model, self.system(params, data, weights), data)
+            gram, pull = _gram(slopes), vecmat(score.residuals.ravel(), slopes)
         base = score.total + self.model.log_evidence(params, data.series.inputs)
         base += self.log_prior(z, data) if prior else 0
         return Regression(base, gram, pull, *self.linear_prior(params, data))
@@ -224,8 +224,8 @@ def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Arra
     return matmul(slopes.T, slopes), -vecmat(score.residuals.ravel(), slopes), score
 
 
-def _whiten_columns(model: Model, system: Any, data: Data) -> tuple[Array, Array, Score]:
-    """`whiten` for regressors that are known, and a system that leaves them out."""
+def whitened(model: Model, system: Any, data: Data) -> tuple[Float[Array, "time k"], Score]:
+    """The known regressors as the filter standardises them, and the score of a system without."""
 
     def residuals(y: Array) -> tuple[Array, Score]:
         score = model.engine.score(system, y)
@@ -234,20 +234,16 @@ def _whiten_columns(model: Model, system: Any, data: Data) -> tuple[Array, Array
     def column(x: Array) -> tuple[Array, Score]:
         return jax.jvp(residuals, (data.series.y,), (x[:, None],), has_aux=True)[1:]
 
-    slopes, score = jax.vmap(column, 1, (1, None))(data.design)
-    return _gram(slopes), vecmat(score.residuals.ravel(), slopes), score
+    return jax.vmap(column, 1, (1, None))(data.design)
 
 
-@jax.custom_jvp
+@jax.custom_vjp
 def _gram(E: Float[Array, "time k"]) -> Float[Array, "k k"]:
-    return matmul(E.T, E)
+    """Its gradient takes one product, where the stock rule takes two."""
+    return crossed(E, E)
 
 
-@_gram.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """One product, where the stock rule takes two."""
-    half = matmul(primals[0].T, tangents[0])
-    return _gram(*primals), half + half.T
+_gram.defvjp(lambda E: (crossed(E, E), E), lambda E, bar: (crossed(E.T, bar + bar.T),))
 
 
 def _middle(p: Parameter) -> float:

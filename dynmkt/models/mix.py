@@ -100,9 +100,8 @@ class MarketingMix(Model):
         for name, ends in self.roi:
             least = 0 if self.positive else -np.inf
             if np.shape(ends) != (2,) or not least < ends[0] < ends[1] < np.inf:
-                raise InputError(
-                    f"The roi of '{name}' is {ends!r}; give (low, high){' above 0' * self.positive}."
-                )
+                above = " above 0" * self.positive
+                raise InputError(f"The roi of '{name}' is {ends!r}; give (low, high){above}.")
         if not any(set(c) & set("*?") for c in self.media + self.controls if "=" not in c):
             self.parameters()
             options.by_channel("roi", self.roi, self.media)
@@ -216,8 +215,8 @@ class MarketingMix(Model):
         drifting = itertools.compress(self.media, self._marked("drifting"))
         found += [own(f"drift_var[{c}]", is_variance=True) for c in drifting]
         found += self._linear()
-        found += [own("control_spread")] * bool(self._controls)
-        found += [own("season_spread")] * bool(self._waves)
+        found += [own("control_spread", None)] * bool(self._controls)
+        found += [own("season_spread", None)] * bool(self._waves)
         variances = (own(n, None, units={y: 2}, is_variance=True) for n in ("level_var", "obs_var"))
         return [*found, *variances]
 
@@ -360,6 +359,11 @@ class MarketingMix(Model):
     def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         stocks = self._stocks(params, inputs)
         return combine(self._baseline(params, inputs, stocks), stocks.system())
+
+    @property
+    def shifts(self) -> tuple[str, ...]:
+        own = (p.name for p in self.parameters() if not p.linear and p.name.endswith("]"))
+        return () if self.drifting else tuple(own)
 
     def core(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         """A stock whose gain does not drift is known, and so needs no state."""

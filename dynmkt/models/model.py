@@ -170,6 +170,11 @@ class Model(eqx.Module):
         """
         return None
 
+    @property
+    def shifts(self) -> tuple[str, ...]:
+        """With a `design`: the other parameters that change no spread, and no covariance."""
+        return ()
+
     def core(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
         """The smallest system with the same likelihood. A linear parameter left out is zero."""
         return self.system(params, inputs)

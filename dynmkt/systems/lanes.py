@@ -58,6 +58,7 @@ def map_lanes(function: Callable[..., Any], shared: Any, *lanes: Any, size: int)
     compiling, arrays = _lookup(function, shared, lanes, size)
     program, concurrent = compiling.result()
     count, x64 = len(jax.tree.leaves(lanes)[0]), _x64()
+    arrays = jax.device_put(arrays) if count > size else arrays
 
     def chunk(start: int) -> Any:
         whole = start + size <= count
@@ -74,6 +75,16 @@ def map_lanes(function: Callable[..., Any], shared: Any, *lanes: Any, size: int)
         return take(join(list(run(chunk, starts))), slice(count))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def bind(function: Callable[..., Any], shared: Any, lane: np.ndarray) -> Callable[..., Any]:
+    """The program of `map_lanes` for a loop that calls it on one such lane at a time.
+
+    The result takes a lane, and a function that picks the parts of the output that are wanted.
+    """
+    compiling, arrays = _lookup(function, shared, (lane[None],), 1)
+    program, arrays = compiling.result()[0], jax.device_put(arrays)
+    return lambda lane, pick: [np.asarray(part)[0] for part in pick(program(arrays, (lane[None],)))]
 
 
 def anticipate(function: Callable[..., Any], shared: Any, *lanes: Any, size: int) -> None:

@@ -49,6 +49,16 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"
     return jnp.matmul(a, b, precision="highest")
 
 
+def crossed(a: Float[Array, "t i"], b: Float[Array, "t j"]) -> Float[Array, "i j"]:
+    """A'B, four rows at a time. Within one kernel, XLA's matrix product is six times slower."""
+
+    def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        return sum((jnp.outer(rows[0][i], rows[1][i]) for i in range(4)), total), None
+
+    fours = [jnp.pad(x, ((0, -len(x) % 4), (0, 0))).reshape(-1, 4, x.shape[1]) for x in (a, b)]
+    return lax.scan(add, jnp.zeros((a.shape[1], b.shape[1]), a.dtype), (fours[0], fours[1]))[0]
+
+
 def symmetric(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
     return (a + a.T) / 2
 

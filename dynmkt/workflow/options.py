@@ -86,6 +86,8 @@ class Sampling:
                 f"Particles correct a nonlinear model's filter, and {type(model).__name__} needs "
                 "none. To run them on its system, use dm.filters.Particles."
             )
+        if self.method in ("metropolis", "gibbs") and model.needs_priors:
+            raise InputError(f"{type(model).__name__} takes the methods 'nuts' and 'laplace'.")
         selects = self.expected_size or model.expected_size or self.inclusion
         if self.method == "laplace" and (selects or self.errors == "student"):
             raise InputError("The quick mode takes normal errors, and selects no inputs.")
