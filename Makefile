@@ -18,7 +18,7 @@ lint: .venv/.has-lint
 	$(BIN)/pyright
 	$(BIN)/lint-imports --no-cache
 
-bench: .venv/.has-bench .venv/peers/particles
+bench: .venv/.has-bench .venv/peers/particles .venv/peers/pymc
 	$(BIN)/python -m benchmarks.fit_speed
 	$(BIN)/python -m benchmarks.likelihood_speed
 	$(BIN)/python -m benchmarks.plan_speed
@@ -26,11 +26,14 @@ bench: .venv/.has-bench .venv/peers/particles
 	$(BIN)/python -m benchmarks.bayes_speed
 	$(BIN)/python -m benchmarks.extended_speed
 	$(BIN)/python -m benchmarks.particle_speed .venv/peers/particles/bin/python
+	$(BIN)/python -m benchmarks.mix_study retailer .venv/peers/pymc/bin/python
 
-# These peers need other versions of NumPy, and so environments of their own.
+# These peers need environments of their own: particles for NumPy 1, and pymc-marketing for Python 3.12.
+PEER_PYTHON ?= python3.12
 .venv/peers/particles: PEER = particles==0.4
+.venv/peers/pymc: PEER = pymc-marketing==1.3.0 nutpie
 .venv/peers/%: | $(BIN)/python
-	$(PYTHON) -m venv $@ && $@/bin/python -m pip install --quiet $(PEER)
+	$(PEER_PYTHON) -m venv $@ && $@/bin/python -m pip install --quiet $(PEER)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dynmkt needs Python 3.11 or later: run make PYTHON=python3.11")'

@@ -9,7 +9,7 @@ from tests import themes
 from tests.markets import markets
 
 ROOT = Path(__file__).resolve().parents[1]
-SLOW = ("catalogue", "kernels", "diffusion", "bayes", "particles", "wearout")
+SLOW = ("catalogue", "kernels", "diffusion", "bayes", "particles", "wearout", "mix")
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

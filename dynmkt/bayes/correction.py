@@ -77,15 +77,15 @@ class _Filters:
         found = noise(count or _PILOT)
         if count is not None or found <= wanted:
             return count or _PILOT, found
-        count = 2 ** math.ceil(math.log2(min(_PILOT * (found / wanted) ** 2, _MOST)))
-        return count, noise(count)
+        more = 1 << math.ceil(math.log2(min(_PILOT * (found / wanted) ** 2, _MOST)))
+        return more, noise(more)
 
     def finish(self, draws: Draws, count: int, noise: float, share: float, total: Any) -> Draws:
         try:
             marginal = total() if np.isfinite(draws.params).all() else _UNKNOWN
         except InputError:  # too few draws, which a note then says
             marginal = _UNKNOWN
-        mass = learning.log_mass(self.target, self.data, self.chains.guide.pool)
+        mass = learning.log_mass(self.target, self.data, np.asarray(self.chains.guide.pool))
         numbers = count, noise, self.collapsed, share, marginal.value - mass, marginal.error
         return Draws(*draws[:5], *(np.array([number], float) for number in numbers))
 

@@ -14,7 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from dynmkt.bayes import conditional, moves, selection, tails
 from dynmkt.bayes.moves import Guide
-from dynmkt.bayes.target import Data, Target
+from dynmkt.bayes.target import Data
 from dynmkt.systems.compiling import fused
 
 SEGMENT = 50  # sweeps in one compiled call
@@ -43,7 +43,7 @@ class Chain(NamedTuple):
         return self._replace(regression=self.regression._replace(base=base))
 
     @classmethod
-    def start(cls, target: Target, z: np.ndarray, data: Data, keys: np.ndarray) -> "Chain":
+    def start(cls, target: Any, z: np.ndarray, data: Data, keys: np.ndarray) -> "Chain":
         """For a batch, as NumPy arrays."""
         zero, b = np.zeros(len(z), z.dtype), np.zeros_like(data.chance)
         unit = np.zeros_like(data.slab) + np.eye(b.shape[-1], dtype=z.dtype)

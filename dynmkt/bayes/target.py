@@ -234,6 +234,7 @@ def whitened(model: Model, system: Any, data: Data) -> tuple[Float[Array, "time 
     def column(x: Array) -> tuple[Array, Score]:
         return jax.jvp(residuals, (data.series.y,), (x[:, None],), has_aux=True)[1:]
 
+    assert data.design is not None
     return jax.vmap(column, 1, (1, None))(data.design)
 
 

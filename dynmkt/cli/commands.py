@@ -13,7 +13,7 @@ from dynmkt import workflow
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
 from dynmkt.errors import InputError, suggestion, whole
-from dynmkt.models import BSTS, Bass, NerloveArrow, Wearout
+from dynmkt.models import BSTS, Bass, MarketingMix, NerloveArrow, Wearout
 from dynmkt.report import sheets, text
 from dynmkt.workflow import export, output
 from dynmkt.workflow.plans import TABLES
@@ -83,6 +83,20 @@ def diffusion(args: Namespace) -> int:
     return _finish(result.showing(args.periods), args)
 
 
+def mix(args: Namespace) -> int:
+    _check_out(args, args.lifts)
+    data, terms, options = _job(args)
+    if args.no_season and args.season is not None:
+        raise InputError("Give only one of --season and --no-season.")
+    terms["season"] = "auto" if args.season is None and not args.no_season else args.season
+    terms |= _flags(args, "saturation cost synergy roi size")
+    terms |= {name: _columns(getattr(args, name), data.columns) for name in ("delayed", "drifting")}
+    model = MarketingMix(**terms, positive=not args.allow_negative, pooled=not args.separate)
+    options |= _flags(args, "errors expected_size chains warmup draws lifts")
+    method = "laplace" if args.quick else "auto"
+    return _finish(workflow.sample(model, data, method=method, **options), args)
+
+
 def wearout(args: Namespace) -> int:
     data, terms, options = _job(args)
     terms |= _flags(args, "competitor price variant forgetting pooling interaction repetition")
@@ -99,7 +113,9 @@ def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]
     """What the commands that fit share: the data, the model's terms and the call's options."""
     _check_out(args, args.file, args.spend_file)
     data = _read(args.file, args)
-    terms = _flags(args, "y response response_scale lag season harmonics log")
+    terms = _flags(
+        args, "y lag season harmonics log" + " response response_scale" * ("response" in args)
+    )
     terms |= {name: _columns(getattr(args, name), data.columns) for name in ("media", "controls")}
     options = _flags(args, "date date_format sum_to channel amount holdout gaps")
     options |= _flags(args, "seed progress") | {"fixed": args.fix}

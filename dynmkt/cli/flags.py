@@ -46,6 +46,13 @@ def parser() -> argparse.ArgumentParser:
     _diffusion(diffusion)
     _output(diffusion)
 
+    mix = command("mix", "Sample a marketing-mix model, with a curve and a carry-over by channel.")
+    _data(mix)
+    _file(mix)
+    _model(mix, None, 0)
+    _mix(mix)
+    _output(mix)
+
     wearout = command("wearout", "Sample a model of advertising themes that wear out.")
     _data(wearout)
     _file(wearout)
@@ -84,7 +91,12 @@ def _plan(command: argparse.ArgumentParser) -> None:
     add("--reallocate", action="store_true", help="share each period's money anew among channels")
     add = command.add_argument
     add("--periods", type=int, metavar="N", help="the plan's length (default: 13 if weekly)")
-    add("--cost", type=assignments, metavar="A=16,...", help="money per unit (default: 1)")
+    add(
+        "--cost",
+        type=assignments,
+        metavar="A=16,...",
+        help="money per unit (default: 1, or the fit's)",
+    )
     add("--bounds", type=ranges, metavar="A=0:500,...", help="input in each period and series")
     add("--pin", type=assignments, metavar="B=100,...", help="a fixed input in each")
     add("--risk", type=float, default=0.0, metavar="R", help="standard deviations to allow for")
@@ -141,20 +153,22 @@ def _data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
     )
 
 
-def _model(command: argparse.ArgumentParser, response: str, lag: int) -> None:
+def _model(command: argparse.ArgumentParser, response: str | None, lag: int) -> None:
+    """With no `response`, the model fits its own curves."""
     add = command.add_argument_group("model").add_argument
-    add(
-        "--response",
-        choices=["sqrt", "log1p", "linear"],
-        default=response,
-        help=f"the curve that spend passes through (default: {response})",
-    )
-    add(
-        "--response-scale",
-        type=float,
-        metavar="S",
-        help="the s of ln(1 + u/s) (default: mean spend when active, or 1%% of it in wearout)",
-    )
+    if response is not None:
+        add(
+            "--response",
+            choices=["sqrt", "log1p", "linear"],
+            default=response,
+            help=f"the curve that spend passes through (default: {response})",
+        )
+        add(
+            "--response-scale",
+            type=float,
+            metavar="S",
+            help="the s of ln(1 + u/s) (default: mean spend when active, or 1%% of it in wearout)",
+        )
     add(
         "--lag",
         type=int,
@@ -188,9 +202,51 @@ def _posterior(command: argparse.ArgumentParser) -> None:
 
 def _chains(add: Callable[..., Any]) -> None:
     add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
-    add("--warmup", type=int, default=500, metavar="N", help="sweeps dropped (default: 500)")
-    add("--draws", type=int, default=1000, metavar="N", help="sweeps kept (default: 1000)")
+    add("--warmup", type=int, metavar="N", help="sweeps dropped (default: 500, or 200 in mix)")
+    add("--draws", type=int, metavar="N", help="sweeps kept (default: 1000, or 500 if pooled)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+
+
+def _mix(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "mix", "The season is the calendar's unless given."
+    ).add_argument
+    add(
+        "--saturation",
+        type=texts,
+        default="hill",
+        metavar="CURVE|A=CURVE,...",
+        help="hill, power or log (default: hill)",
+    )
+    add(
+        "--cost",
+        type=texts,
+        default={},
+        metavar="A=COL,...",
+        help="cost columns: '*_views=*_spend'",
+    )
+    add("--delayed", default="", metavar="A,B", help="channels whose effect may peak later")
+    add("--drifting", default="", metavar="A,B", help="channels whose effect drifts over time")
+    add(
+        "--synergy",
+        type=couples,
+        default=(),
+        metavar="A:B,...",
+        help="pairs that bring more together",
+    )
+    add("--roi", type=ranges, default={}, metavar="A=1:4,...", help="prior 90%% ranges of returns")
+    add("--allow-negative", action="store_true", help="let effects be negative")
+    add("--no-season", action="store_true", help="leave the season out")
+    add("--size", metavar="COL", help="each region's size (default: its mean outcome)")
+    add("--separate", action="store_true", help="do not pool the series")
+    add("--lifts", metavar="FILE", help="lift tests: channel, change, lift, error and more")
+    add = command.add_argument_group("posterior").add_argument
+    add("--quick", action="store_true", help="a normal approximation at the mode")
+    add(
+        "--errors", choices=["gaussian", "student"], default="gaussian", help="student for outliers"
+    )
+    add("--expected-size", type=float, metavar="N", help="select controls, expecting this many")
+    _chains(add)
 
 
 def _wearout(command: argparse.ArgumentParser) -> None:
@@ -275,6 +331,20 @@ def assignments(text: str) -> dict[str, float]:
         return {name.strip(): float(value) for name, _, value in pairs}
     except ValueError:
         raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=1,OTHER=2") from None
+
+
+def texts(text: str) -> dict[str, str]:
+    """Parse A=x,B=y. A bare value is for all."""
+    pairs = (item.rpartition("=") for item in text.split(","))
+    return {name.strip() or "*": value.strip() for name, _, value in pairs}
+
+
+def couples(text: str) -> list[list[str]]:
+    """Parse A:B,C:D."""
+    found = [[name.strip() for name in item.split(":")] for item in text.split(",")]
+    if any(len(pair) != 2 for pair in found):
+        raise argparse.ArgumentTypeError(f"'{text}' is not of the form A:B,C:D")
+    return found
 
 
 def ranges(text: str) -> dict[str, tuple[float | None, float | None]]:

@@ -21,6 +21,7 @@ from dynmkt.models import Response
 
 _ROUNDS = 1000
 _ENOUGH = 1e-6
+_LEVELS = 32
 
 
 class Market(NamedTuple):
@@ -87,6 +88,40 @@ def _clear(wanted: Callable[[Array], Array], market: Market, budget: Array | Non
     room = paid(more) - paid(less)
     share = jnp.clip((budget - paid(less)) / jnp.where(room > 0, room, 1), 0, 1)
     return jnp.clip(less + share * (more - less), market.lower, market.upper)
+
+
+def survey(
+    value: Callable[[Array], Array], start: Array, market: Market, budget: Array | None
+) -> Array:
+    """The best spend on a grid if the objective is a sum of curves, whatever their shapes.
+
+    A gradient with one channel at one level gives that level's slope in every period and series.
+    The curves follow from those, and each amount is then the best on its own at the price of money.
+    """
+    steps = jnp.linspace(0, 1, _LEVELS + 1, dtype=start.dtype)[:, None, None, None] ** 2
+    levels = market.lower[None] + steps * (market.upper - market.lower)[None]
+    middles, channels = (levels[1:] + levels[:-1]) / 2, jnp.arange(start.shape[-1])
+
+    def curves(channel: Array) -> Array:
+        def slope(level: Array) -> Array:
+            return slopes(value, jnp.where(channels[None, None] == channel, level, start), market)
+
+        return lax.map(slope, middles)[..., channel]
+
+    rises = jnp.moveaxis(lax.map(curves, channels), 0, -1) * jnp.diff(levels, axis=0)
+    heights = jnp.pad(jnp.cumsum(rises, axis=0), ((1, 0), (0, 0), (0, 0), (0, 0)))
+    if budget is not None:
+        heights /= jnp.abs(heights).max() / (market.cost * market.upper).max()
+    # Tied amounts would share what is left between them, and each stay below its take-off.
+    tilt = 1 + 1e-9 * jnp.arange(start.size, dtype=start.dtype).reshape(start.shape)
+
+    def wanted(price: Array) -> Array:
+        best = jnp.argmax(
+            heights - (price * tilt * market.cost)[None] * (levels - levels[:1]), axis=0
+        )
+        return jnp.take_along_axis(levels, best[None], axis=0)[0]
+
+    return _clear(wanted, market, budget)
 
 
 def allocate(

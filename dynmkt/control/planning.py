@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dynmkt.control.allocation import Allocation, Market, allocate, fill, outlay, slopes
+from dynmkt.control.allocation import Allocation, Market, allocate, fill, outlay, slopes, survey
 from dynmkt.filters import Path
 from dynmkt.forecasting.histories import Course, Past, holds_effects, over_draws, project
 from dynmkt.forecasting.prediction import predict
@@ -162,11 +162,12 @@ def optimise(
     """Maximise worth · (effect - risk · deviation), within a budget or net of cost.
 
     The climbs start from the current plan, so the result is never worse if that is feasible. They
-    also start from each channel at its most, in case a response is S-shaped or convex. Risk is
-    costly to evaluate, so it is added last, from the best of those and the current plan.
+    also start from each channel at its most, in case a response is S-shaped or convex, or
+    from a `survey` of fitted curves. Risk is costly to evaluate, so it is added last, from the best
+    of those and the current plan.
     """
 
-    if (draws := outlook.prospects) is not None and draws.shocks is not None:
+    if (draws := outlook.prospects) is not None and (draws.shocks is not None or model.curved):
         few = slice(None, None, max(draws.params.shape[1] // _SIMULATED, 1))
         fewer = jax.tree.map(lambda leaf: leaf[:, few] if leaf.ndim > 1 else leaf, draws)
         outlook = outlook._replace(prospects=fewer)
@@ -182,7 +183,7 @@ def optimise(
             market=market,
             response=model.response,
             budget=budget,
-            entangled=model.flighted,
+            entangled=model.flighted or model.curved,
         )
         found = lax.map(climb, starts)
         chosen = jnp.argmax(found.value >= found.value.max() - 1e-12 * jnp.abs(found.value.max()))
@@ -201,6 +202,8 @@ def optimise(
         others = jax.vmap(lambda w: fill(w, market, model.response, budget))(
             picks * market.cost[None]
         )
+    if model.curved:
+        others = survey(partial(value, None), starts[0], market, budget)[None]
     starts = jnp.concatenate([starts, others])
     found = best(starts, None)
     return found if risk is None else best(jnp.stack([starts[0], found.spend]), risk)

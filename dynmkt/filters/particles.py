@@ -138,7 +138,8 @@ class Particles(eqx.Module):
                 ahead = jax.tree.map(lambda a: a[t + 1], before)
                 links = jax.vmap(ahead.noise.log_density, (None, 0))(later, ahead.points)
                 links = jnp.where(jnp.isnan(links), -jnp.inf, links)
-                return (pick(key, t, ahead.log_weights + links),) * 2
+                state = pick(key, t, ahead.log_weights + links)
+                return state, state
 
             last = pick(key, after.t[-1], after.log_weights[-1])
             earlier = lax.scan(back, last, after.t[:-1], reverse=True)[1]

@@ -17,7 +17,7 @@ def draw(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any, paired: bool = F
     If `paired`, neighbours are opposite. Each is still standard normal, so means are unbiased.
     """
     count, rest = shape[0], shape[1:]
-    words = jnp.resize(jax.random.key_data(key), 4)
+    words = jnp.resize(jax.random.key_data(key), (4,))
     # XLA's own rule for a batch would ignore all keys but the first.
     bits = sequential_vmap(partial(_bits, (-(-count // 2) if paired else count, *rest)))(words)
     uniform = ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1

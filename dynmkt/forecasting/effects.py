@@ -60,20 +60,22 @@ def decompose(
     def settled(start: Course) -> Course:
         return start._replace(first=jnp.where(kept, start.first, rest))
 
-    cases = [
-        (params, along, inputs),
-        (bare, settled(plain), quiet),
-        (params, settled(along), inputs),
-    ]
-    cases += [(*without([name]), inputs) for name in components(model)]
-    cases += [(params, along, _with(inputs, {c: references[c]})) for c in model.drivers]
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases)
+    cases = [(params, along), (bare, settled(plain)), (params, settled(along))]
+    cases += [without([name]) for name in components(model)]
+    stacked, drivers = jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases), model.drivers
 
     def path(i: Array) -> Array:
-        values, start, given = jax.tree.map(lambda leaf: leaf[i], stacked)
-        return project(model, values, given, start)
+        """After those cases comes one without each driver."""
+        values, start = jax.tree.map(lambda leaf: leaf[jnp.where(i < len(cases), i, 0)], stacked)
+        given = {
+            c: jnp.where((i == 1) | (i == j), references[c], inputs.columns[c])
+            for j, c in enumerate(drivers, len(cases))
+        }
+        return project(model, values, _with(inputs, given), start)
 
-    paths = sweep(path, jnp.arange(len(cases)), footprint=model.footprint(len(inputs.time)))
+    paths = sweep(
+        path, jnp.arange(len(cases) + len(drivers)), footprint=model.footprint(len(inputs.time))
+    )
 
     full, base, effects = paths[0], paths[1], paths[0] - paths[2:]
     gap, size = full - base, jnp.abs(effects).sum(axis=0)

@@ -29,7 +29,7 @@ class Stocks(NamedTuple):
 
     def only(self, mask: np.ndarray) -> "Stocks":
         places = np.flatnonzero(mask)
-        return self if mask.all() else Stocks(*(array[..., places] for array in self))
+        return self if mask.all() else Stocks._make(array[..., places] for array in self)
 
     def _flows(self) -> tuple[Array, Array, Array, Array]:
         """What enters the seen and the waiting stocks, and what they hold in the first period."""

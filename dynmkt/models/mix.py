@@ -47,6 +47,11 @@ def _fact(name: str, *place: int) -> Callable[[Inputs], Any]:
     return lambda inputs: inputs.facts[name][place]
 
 
+def _effect(column: str) -> str:
+    taken = column.startswith("season_") or column.endswith("]") or column in _LOGNORMAL
+    return f"effect[{column}]" if taken else column
+
+
 class MarketingMix(Model):
     """A moving baseline, a season, controls, and channels that saturate and carry over.
 
@@ -175,14 +180,10 @@ class MarketingMix(Model):
     def exhibits(self) -> tuple[str, ...]:
         return "returns", "total_returns", "identification"
 
-    def _effect(self, column: str) -> str:
-        taken = column.startswith("season_") or column.endswith("]") or column in _LOGNORMAL
-        return f"effect[{column}]" if taken else column
-
     def _linear(self) -> list[Parameter]:
         y = self.outcomes[0]
         found = [
-            Parameter(self._effect(c), linear=True, column=c, size=_fact("control_units", i))
+            Parameter(_effect(c), linear=True, column=c, size=_fact("control_units", i))
             for i, c in enumerate(self._controls)
         ]
         return found + [
@@ -315,16 +316,12 @@ class MarketingMix(Model):
             for g in self._gains(params, inputs, spend)
         )
         carry, (i, j) = self._each(params, "carryover"), np.array(self._pairs, int).reshape(-1, 2).T
-        return Stocks(
-            gain,
-            usual,
-            jnp.append(carry, (carry[i] + carry[j]) / 2),
-            *(
-                jnp.pad(self._each(params, kind, 0.0), (0, len(i)))
-                for kind in ("delay", "drift_var")
-            ),
-            *(np.pad(self._marked(option), (0, len(i))) for option in ("delayed", "drifting")),
+        carry = jnp.append(carry, (carry[i] + carry[j]) / 2)
+        delay, drift = (
+            jnp.pad(self._each(params, k, 0.0), (0, len(i))) for k in ("delay", "drift_var")
         )
+        delayed, drifting = (np.pad(self._marked(k), (0, len(i))) for k in ("delayed", "drifting"))
+        return Stocks(gain, usual, carry, delay, drift, delayed, drifting)
 
     def design(self, inputs: Inputs) -> Array:
         columns = [inputs[c] - inputs.mean(c) for c in self._controls]
@@ -379,6 +376,9 @@ class MarketingMix(Model):
         drifting = itertools.compress(self.media, self._marked("drifting"))
         drifts = [State(f"drift[{c}]", column=c) for c in drifting]
         return [State("level", component="baseline"), *[State()] * hidden, *drifts]
+
+    def footprint(self, periods: int) -> int:
+        return super().footprint(periods) + 4 * periods * len(self.drivers)
 
     def log_evidence(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
         if "lifts" not in inputs.facts:

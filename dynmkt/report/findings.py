@@ -37,6 +37,10 @@ class Findings:
     outcomes: tuple[str, ...]
     media: tuple[str, ...]
     controls: tuple[str, ...]
+    helpful: tuple[str, ...]  # the media whose effect cannot be negative
+    fitted_curves: bool
+    quick: bool  # the posterior is a normal approximation
+    pooled: bool
     effects: dict[str, str]  # each input column's parameter
     period: str
     time_unit: str  # the period, unless rows are unevenly spaced

@@ -11,12 +11,11 @@ from dynmkt.report.findings import Findings
 from dynmkt.report.formats import MISSING, Sheet, number, span
 
 
-def _grouped(names: pd.Index, among: pd.Index) -> str:
-    """Names in a list. Those of one kind, such as each theme's, are counted if they are many."""
-    kinds, found = among.str.replace(r"\[.*", "", regex=True), []
+def _grouped(names: pd.Index, kinds: pd.Index, marked: np.ndarray) -> str:
+    """The marked names. Those of one kind, such as each theme's, are counted if they are many."""
+    found = []
     for kind in kinds.unique():
-        own = [name for name in among[kinds == kind] if name in names]
-        total = int((kinds == kind).sum())
+        own, total = list(names[marked & (kinds == kind)]), int((kinds == kind).sum())
         many = f"all {total}" if len(own) == total else f"{len(own)} of the {total}"
         found += own if len(own) < 3 else [f"{many} {kind} terms"]
     return ", ".join(found)
@@ -47,9 +46,14 @@ def statements(
             yield subject, f"{lead}, with 95% intervals: {'; '.join(own)}."
     if "identification" in tables:
         table = findings.rows(tables["identification"], i)
-        weak = _grouped(table.index[table["identified"] == "weak"], table.index)
+        unmoved = (table["identified"] == "weak") & (table["shift"].abs() <= 1)
+        kinds = table.index.str.replace(r"^season_(cos|sin).*", "season[]", regex=True)
+        kinds = kinds.where(
+            ~table.index.isin(list(map(findings.effects.get, findings.controls))), "control[]"
+        )
+        weak = _grouped(table.index, kinds.str.replace(r"\[.*", "", regex=True), unmoved.to_numpy())
         text = f"These intervals are mostly the priors', and no finding: {weak}."
-        yield "Not identified", text if weak else "Nothing: the data narrow every prior."
+        yield "Not identified", text if weak else "Nothing: the data narrow or move every prior."
     if "marginal_likelihood" in tables:
         value, error = tables["marginal_likelihood"].iloc[i]
         if not np.isnan(value):

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dynmkt import __version__
-from dynmkt.report import launch, plots, text, words
+from dynmkt.report import launch, plots, returns, text, words
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
 from dynmkt.report.proposal import Proposal
@@ -48,6 +48,7 @@ def render(
         plan_image=plan and _image(plots.plan(plan)),
         version=__version__,
         heading=text.heading(findings),
+        totals=list(returns.totals(findings, tables)),
         doubts=[
             *words.general_doubts(findings, many),
             *(text.note_digest(findings) if many else failed),
@@ -70,9 +71,9 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
             for v, low, high in gaps[["effect", "effect_lower", "effect_upper"]].to_numpy()
         ]
     if "returns" in tables:
-        returns = findings.first_outcome(tables["returns"])
+        table = findings.first_outcome(tables["returns"])
         average, lower, upper = (
-            findings.wide(returns, f"average{end}") for end in ("", "_lower", "_upper")
+            findings.wide(table, f"average{end}") for end in ("", "_lower", "_upper")
         )
         for name in average:
             columns[f"Return: {name}"] = [
@@ -154,7 +155,8 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         "response_curves": (
             "Response curves",
             f"The total effect of one {period}'s input over the next {horizon}, up to the largest "
-            f"input seen. The curve's shape is assumed.{alone}",
+            f"input seen. The curve's shape is {'fitted' if findings.fitted_curves else 'assumed'}."
+            + alone,
         ),
         "impulse_responses": (
             "How long an effect lasts",

@@ -192,7 +192,8 @@ def _returns(findings: Findings, table: pd.DataFrame) -> Figure:
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.axvline(0, color=GREY, lw=1)
     ax.xaxis.set_major_formatter(FuncFormatter(_short))
-    ax.set_xlabel(_name(f"{findings.outcomes[0]} per unit of input", 50))
+    unit = "1 spent" if (table["measure"] == "return on spend").all() else "unit of input"
+    ax.set_xlabel(_name(f"{findings.outcomes[0]} per {unit}", 50))
     _legend(figure, entries)
     return figure
 
@@ -300,7 +301,8 @@ def _inclusion(findings: Findings, table: pd.DataFrame, sizes: pd.DataFrame) -> 
 
 
 def _identification(findings: Findings, table: pd.DataFrame) -> Figure:
-    table = table.dropna().head(60)
+    table = table.dropna()
+    table = table.loc[table.index.str.endswith("]")].head(60) if len(table) > 60 else table
     figure, (ax,) = _panels(1, 1.0 + 0.17 * len(table))
     rows, middle = np.arange(len(table)), table["shift"].clip(-4, 4).to_numpy()
     reach, entries = 1.96 * table["narrowing"].to_numpy(), {}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import launch, learning
+from dynmkt.report import launch, learning, returns
 from dynmkt.report.findings import LIMITS, PANELS, Findings
 from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, percent, span
 
@@ -77,6 +77,12 @@ def verdict(findings: Findings, i: int) -> str:
         size = (
             "" if np.isnan(row.model_size) else f" On average {row.model_size:.1f} columns are in."
         )
+        size += " The series are pooled." * findings.pooled
+        if findings.quick:
+            return (
+                f"Means of {draws:,} draws from a normal approximation at the posterior's modes. "
+                f"It is quick, and less exact than the full posterior.{size}"
+            )
         if row.get("particles", 0) > 0:
             weighted = f"Filters of {row.particles:,.0f} particles correct the {findings.filter}"
             kept = f", with weights that are {percent(row.efficiency)} effective."
@@ -174,8 +180,10 @@ def _posterior(params: pd.DataFrame) -> Sheet:
         for name, p in params.iterrows()
     ]
     header = ["Parameter", "Mean", "SD", "95% interval", "Included", "MC error", "ESS", "R-hat", ""]
-    if params["inclusion"].isna().all():
-        header, *rows = ([*row[:4], *row[5:]] for row in (header, *rows))
+    blank = [4] * bool(params["inclusion"].isna().all()) + [5, 6, 7] * bool(
+        params["ess"].isna().all()
+    )
+    header, *rows = ([c for j, c in enumerate(row) if j not in blank] for row in (header, *rows))
     return Sheet(header, rows, (0, len(header) - 1))
 
 
@@ -269,6 +277,9 @@ def _spread(findings: Findings) -> str:
             )
             signs = [f"{count:,}" for count in ((lower[name] > 0).sum(), (upper[name] < 0).sum())]
             signed = str(name) in findings.effects.values() or str(name).endswith("]")
+            signed &= not findings.helpful or str(name) in map(
+                findings.effects.get, findings.controls
+            )
             rows.append([str(name), *map(number, quantiles), *(signs if signed else ["", ""])])
     return columns(["Across series", "10%", "Median", "90%", "Interval > 0", "Interval < 0"], rows)
 
@@ -337,6 +348,8 @@ def further(
     """Some series' forecasts and checks, as far as the tables hold them."""
     if "forecast" in tables:
         yield _wrap(tables["forecast"].attrs["basis"])
+    if "total_returns" in tables and len(findings.keys) > 1:
+        yield columns(*returns.sheet(tables["total_returns"], "Returns over all series"))
     for i in shown:
         if len(findings.keys.columns):
             yield f"== {findings.label(i)}: {'forecast' if 'forecast' in tables else 'checks'} =="
@@ -347,7 +360,9 @@ def further(
 
 
 def further_tables(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> list[Sheet]:
-    return [*launch.sheets(findings, tables, i), *learning.sheets(findings, tables, i)]
+    own = findings.rows(findings.first_outcome(tables["returns"]), i) if "returns" in tables else ()
+    found = [returns.sheet(own, "Returns")] if len(own) else []
+    return [*found, *launch.sheets(findings, tables, i), *learning.sheets(findings, tables, i)]
 
 
 def _forecast(table: pd.DataFrame) -> Sheet:

@@ -52,6 +52,8 @@ class Average(View):
             return sampling.over(function, *given, *extras)
 
     def _mixing(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        if self.study.options.settings.method == "laplace":  # its draws are independent
+            return dict.fromkeys(("mcse", "ess", "r_hat"), values[:, 0, 0] + np.nan)
         found = [mixing.measure(np.nan_to_num(series)) for series in values]
         return {name: np.stack([one[name] for one in found]) for name in found[0]}
 

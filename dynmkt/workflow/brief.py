@@ -65,7 +65,7 @@ def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict
 def prepare(
     study: Study, periods: int | None, horizon: int | None, discount: float, future: Any, past: bool
 ) -> Brief:
-    """A brief with unit costs of 1 and no bounds. The `past` is all periods but the first."""
+    """A brief with the data's costs and no bounds. The `past` is all periods but the first."""
     model, lanes = study.model, study.fitted()
     horizon = effects.checked_horizon(study, horizon)
     if future is None and periods is None:
@@ -93,10 +93,10 @@ def prepare(
     current = np.take_along_axis(spend, planned, axis=1)
     outlook = study.chosen.outlook(outlook, panel, current)
     training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[lanes, None, None]
-    past = np.where(training, spend, np.nan)
-    seen = np.nanmin(past, axis=1, keepdims=True), np.nanmax(past, axis=1, keepdims=True)
+    known = np.where(training, spend, np.nan)
+    seen = np.nanmin(known, axis=1, keepdims=True), np.nanmax(known, axis=1, keepdims=True)
     scales = np.stack([panel.inputs.scales[name][lanes] for name in model.media], axis=-1)
-    terms = 1.0, 0.0, np.inf, model.knee(scales[:, None])
+    terms = study.prices[lanes, None], 0.0, np.inf, model.knee(scales[:, None])
     market = Market._make(np.zeros(current.shape) + term for term in terms)
     notes = (
         [f"{failed:,} series had no fit and are left out."] if (failed := (~study.ok).sum()) else []
@@ -129,12 +129,14 @@ def constrain(
             )
         lower[..., i], upper[..., i] = least, most
 
-    if searches and (study.model.log or (for_profit and study.model.response is Response.LINEAR)):
+    straight = for_profit and study.model.response is Response.LINEAR
+    if searches and (study.model.log or study.model.curved or straight):
         brief.note_channels(
             media,
             np.isinf(upper).any(axis=1),
-            "Returns need not diminish in this model, so a channel with no upper bound is kept "
-            "within the most seen in the data",
+            ("The curves are fitted" if study.model.curved else "Returns need not diminish")
+            + " in this model, so a channel with no upper bound is kept within the most seen in "
+            "the data",
         )
         upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], lower), upper)
 

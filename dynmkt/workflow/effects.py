@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,8 @@ def _known(study: Study, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(unknown.reshape(*unknown.shape, *[1] * (values.ndim - 2)), np.nan, values)
 
 
-def returns(study: Study, horizon: int | None) -> pd.DataFrame:
+def returns(study: Study, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By series, and for a posterior over all of them."""
     model, horizon, lanes = study.model, checked_horizon(study, horizon), study.fitted()
     extent = study.panel.length  # spend that is only planned has no return yet
     panel = study.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
@@ -105,30 +107,39 @@ def returns(study: Study, horizon: int | None) -> pd.DataFrame:
     if noise is not None:
         noise = np.pad(noise, ((0, 0), (0, panel.y.shape[1] - noise.shape[1]), (0, 0)))
     usual = study.options.cast(study.chosen.course._replace(noise=noise))
-    found = []
+    spent = np.stack([(panel.inputs.columns[c] * window).sum(axis=1) for c in model.media], axis=1)
+    paid, found, gains, outlay = spent * study.prices, [], 0, 0
     with study.options.arithmetic():
         for block, points, inside in _blocks(study, lanes):
             arrays = study.options.cast(points), *take((past, usual), block)
             masks = take((window, panel.before(extent + horizon)), block)
-            found.append(
-                _summarise(
-                    study, map_lanes(effects.returns, model, *arrays, *masks, size=1), inside
-                )
-            )
-    values = spread(_known(study, lanes, join(found).swapaxes(1, 2)), lanes, len(panel))
+            drawn = map_lanes(effects.returns, model, *arrays, *masks, size=1).swapaxes(1, 2)
+            drawn = _known(study, block, drawn) / study.prices[block, :, None, None, None]
+            found.append(_summarise(study, drawn, inside))
+            own = paid[block] * _known(study, block, np.ones(paid[block].shape))
+            gains += np.nansum(drawn * own[..., None, None, None], axis=0, keepdims=True)
+            outlay += np.nansum(own, axis=0, keepdims=True)
 
-    spent = np.stack([(panel.inputs.columns[c] * window).sum(axis=1) for c in model.media], axis=1)
-    columns = {"input": spent[..., None]}
-    for i, kind in enumerate(("average", "marginal")):
-        columns |= {
-            kind + end: values[:, :, i, :, j] for j, end in enumerate(("", "_lower", "_upper"))
-        }
-    measures = [
-        "return on spend" if c in study.records.money else "return per unit" for c in model.media
-    ]
-    columns |= {"measure": np.array(measures)[:, None], "horizon": np.array(horizon)}
-    axes = {"channel": model.media, "outcome": model.outcomes}
-    return tables.by_outcome(study, tables.grid(panel.keys, axes, columns))
+    def table(keys: pd.DataFrame, values: np.ndarray, amounts: dict[str, np.ndarray]) -> Any:
+        columns = {name: amount[..., None] for name, amount in amounts.items()}
+        for i, kind in enumerate(("average", "marginal")):
+            ends = enumerate(("", "_lower", "_upper"))
+            columns |= {kind + end: values[:, :, i, :, j] for j, end in ends}
+        money = np.isin(model.media, study.records.money)[:, None]
+        columns["measure"] = np.where(money, "return on spend", "return per unit")
+        axes = {"channel": model.media, "outcome": model.outcomes}
+        return tables.by_outcome(
+            study, tables.grid(keys, axes, columns | {"horizon": np.array(horizon)})
+        )
+
+    amounts = {"input": spent} | ({"cost": paid} if model.costs else {})
+    gains = gains / np.where(outlay > 0, outlay, np.nan)[..., None, None, None]
+    sums = {name: amount[lanes].sum(axis=0, keepdims=True) for name, amount in amounts.items()}
+    total = _summarise(study, gains, np.ones((1, gains.shape[-1]), bool))
+    return (
+        table(panel.keys, spread(join(found), lanes, len(panel)), amounts),
+        table(pd.DataFrame(index=range(1)), total, sums),
+    )
 
 
 def pulses(

@@ -44,11 +44,27 @@ def rows(columns: Mapping[str, Any]) -> list[Any]:
     return gather(*(plain(np.asarray(values)) for values in columns.values()))
 
 
-def part(findings: Findings, table: pd.DataFrame, i: int) -> Any:
-    """One series' rows of a table, or its one row if the table has no level beyond the key."""
-    if table.index.names[-1] in (None, *findings.keys):
-        return rows(dict(table.items()))[i]
-    return rows(dict(findings.rows(table, i).reset_index().items()))
+def extend(found: dict[str, Any], findings: Findings, more: dict[str, pd.DataFrame]) -> None:
+    """Add tables to a study's dictionary: as lists of rows, or as one row if a series has one."""
+
+    def add(entry: dict[str, Any], name: str, table: pd.DataFrame) -> None:
+        entry[name] = rows(dict(table.reset_index().items()))
+        if name == "returns":
+            ends = {"estimate": "average", "lower": "average_lower", "upper": "average_upper"}
+            entry["roi"] = dict(
+                zip(table.index, rows({a: table[b] for a, b in ends.items()}), strict=True)
+            )
+
+    if "total_returns" in more:
+        add(found, "returns", more.pop("total_returns"))
+    for name, table in more.items():
+        for i, series in enumerate(found["series"]):
+            if not findings.ok[i]:
+                series |= dict.fromkeys([name, *["roi"] * (name == "returns")])
+            elif table.index.names[-1] in (None, *findings.keys):
+                series[name] = rows(dict(table.iloc[[i]].items()))[0]
+            else:
+                add(series, name, findings.rows(table, i))
 
 
 def keys(study: Study) -> list[dict[str, Any]]:

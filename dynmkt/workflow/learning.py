@@ -85,6 +85,10 @@ def evidence(study: Study) -> np.ndarray:
     draws, lanes = study.results.draws, study.fitted()
     if draws.evidence is not None:
         found = np.column_stack([draws.evidence, draws.evidence_error])
+    elif study.pooled or study.options.settings.method == "laplace":
+        raise InputError(
+            "A marginal likelihood needs the full posterior of series that are not pooled."
+        )
     elif draws.nu is not None or not np.isnan(study.chosen.params["inclusion"]).all():
         raise InputError(
             "A marginal likelihood needs normal errors and no selection of inputs. Use the "

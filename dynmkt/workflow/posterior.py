@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import InputError
-from dynmkt.workflow import learning, tables
+from dynmkt.workflow import effects, learning, tables
 from dynmkt.workflow.result import Fit
 
 _PARAMS = ("estimate", "se", "lower", "upper", "inclusion", "mcse", "ess", "r_hat", "reason")
@@ -82,6 +82,10 @@ class Posterior(Fit):
         found = learning.evidence(self._study)
         columns = {"log_marginal_likelihood": found[:, 0], "error": found[:, 1]}
         return tables.grid(self._study.panel.keys, {}, columns)
+
+    def total_returns(self, horizon: int | None = None) -> pd.DataFrame:
+        """`returns` over all the series in which each is known, with any pooling allowed for."""
+        return effects.returns(self._study, horizon)[1]
 
     def _further(self) -> list[str]:
         """A table that this posterior cannot have is left out."""

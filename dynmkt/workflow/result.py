@@ -43,7 +43,7 @@ _SAMPLED = ("inclusion", "model_sizes", "impact", "impact_totals")
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
 _OF_DRIFT = ("parameter_paths", "random_walk", "validation")
-_LEARNT = ("errors_ahead", "identification", "marginal_likelihood")
+_LEARNT = ("errors_ahead", "identification", "marginal_likelihood", "total_returns")
 WRITTEN = [
     f"{name}.csv" for name in (*_FITTED, *_SAMPLED, *_OF_DRIFT, *_LEARNT, *_EXHIBITS, "cumulative")
 ]
@@ -143,7 +143,7 @@ class Fit:
         They count the effects of all its spend in the data, until `horizon` periods after the data
         end. The default suits the calendar, such as 52 weeks.
         """
-        return effects.returns(self._study, horizon)
+        return effects.returns(self._study, horizon)[0]
 
     def response_curves(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
         """The effect of one period's spend, summed until `horizon` periods later, by its size."""
@@ -273,18 +273,19 @@ class Fit:
         series = None if key is None else self._position(key, False)
         found = text.summary(findings, series)
         shown = [i for i in (range(len(ok)) if series is None else [series]) if ok[i]]
-        if not (shown and self._told()) or (key is None and len(ok) > text.IN_FULL):
-            return found
-        told = {name: self._exhibit(name, shown) for name in self._told()}
+        names = self._told() if shown else []
+        if key is None and len(ok) > text.IN_FULL:
+            names, shown = [name for name in names if name == "total_returns"], []
+        told = {name: self._exhibit(name, shown) for name in names}
         return text.Text("\n\n".join([found, *text.further(findings, told, shown)]))
 
     def to_dict(self) -> dict[str, Any]:
         """The results as strict JSON values, which is what `--json` prints."""
-        found, ok = export.to_dict(self._study), self._study.ok
-        for name in self._told() if ok.any() else ():
-            table, findings = self._exhibit(name, []), self._findings()
-            for i, series in enumerate(found["series"]):
-                series[name] = export.part(findings, table, i) if ok[i] else None
+        found = export.to_dict(self._study)
+        if self._study.ok.any() and (names := self._told()):
+            export.extend(
+                found, self._findings(), {name: self._exhibit(name, []) for name in names}
+            )
         return found
 
     def __repr__(self) -> str:
@@ -308,7 +309,13 @@ class Fit:
                 )
         if name == "errors_ahead":
             return self._usual_errors
-        return self.returns() if name == "returns" else getattr(self, name)
+        if name in ("returns", "total_returns"):
+            return self._usual_returns[name == "total_returns"]
+        return getattr(self, name)
+
+    @cached_property
+    def _usual_returns(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return effects.returns(self._study, None)
 
     @cached_property
     def _usual_errors(self) -> pd.DataFrame:
@@ -369,6 +376,14 @@ class Fit:
             media=self.model.media,
             controls=self.model.drivers[len(self.model.media) :],
             effects={p.column: p.name for p in self.model.parameters() if p.column},
+            helpful=tuple(
+                str(p.column)
+                for p in self.model.parameters()
+                if p.column in self.model.media and p.lower >= 0 and study.options.sampling
+            ),
+            fitted_curves=self.model.curved,
+            quick=study.options.sampling is not None and study.options.sampling.method == "laplace",
+            pooled=study.pooled,
             period=study.panel.calendar.period,
             time_unit=f"'{self.model.clock}' unit"
             if self.model.clock

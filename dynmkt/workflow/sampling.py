@@ -158,6 +158,8 @@ def assess(
         rival=mean + np.nan,
         rival_gap=zero + np.inf,
     )
+    if options.settings.method == "laplace":
+        solution.verdict[solution.verdict != Verdict.OK] = Verdict.NOT_CONVERGED
     counted = draws.included.mean(axis=(1, 2)).sum(axis=1).round() - len(options.fixed)
     counted = np.minimum(counted, solution.observations // 2)
     tested = estimates.tested(

@@ -42,6 +42,22 @@ class Study:
     def ok(self) -> np.ndarray:
         return self.status == "ok"
 
+    @property
+    def pooled(self) -> bool:
+        """Whether the series have one joint posterior."""
+        fixed, sampled = self.options.fixed, self.options.sampling is not None
+        shared = any(p.pooling and p.name not in fixed for p in self.model.parameters())
+        return sampled and shared and bool(self.ok.sum() > 1)
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """By series and channel, the training periods' cost of a unit, or 1 if it has no cost."""
+        means, costs = self.panel.inputs.means, self.model.costs
+        paid, bought = (
+            np.array([means[own.get(c, c)] for c in self.model.media]).T for own in (costs, {})
+        )
+        return np.divide(paid, bought, np.ones(paid.shape), where=(paid > 0) & (bought > 0))
+
     def fitted(self) -> np.ndarray:
         """The positions of the series that were fitted. There must be some."""
         if not self.ok.any():

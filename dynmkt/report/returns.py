@@ -1,0 +1,104 @@
+"""What each channel returns, in words and a table."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.report.findings import Findings
+from dynmkt.report.formats import Sheet, number, percent, span
+
+_RARE = 0.05  # a probability of inclusion
+_LEARNT = {
+    "good": "The data pin its return down.",
+    "fair": "The data narrow its return, but the prior still counts.",
+    "weak": "This figure is mostly the prior's, and no finding.",
+}
+
+
+def _per_unit(findings: Findings, measure: str) -> str:
+    return f"in {findings.outcomes[0]} per {'1 spent' if measure == 'return on spend' else 'unit'}"
+
+
+def _averages(findings: Findings, row: pd.Series) -> str:
+    return (
+        f"{row.measure.replace('per unit', '').strip()} averages {number(row.average, 3)} "
+        f"{_per_unit(findings, row.measure)} (95% interval "
+        f"{span(row.average_lower, row.average_upper)}), and a little more would return "
+        f"{number(row.marginal, 3)}."
+    )
+
+
+def _sign(row: pd.Series) -> str:
+    if row.average_lower > 0:
+        return "It clearly helps."
+    if row.average_upper < 0:
+        return "It goes with a lower outcome."
+    return "The data cannot tell whether it has any effect."
+
+
+def statements(
+    findings: Findings, tables: Mapping[str, pd.DataFrame], chances: Mapping[str, float], i: int
+) -> Iterator[tuple[str, str]]:
+    """For one series. Where a prior rules out a negative effect, its sign is no finding."""
+    if "returns" not in tables:
+        return
+    for channel, row in findings.rows(findings.first_outcome(tables["returns"]), i).iterrows():
+        chance = chances.get(channel := str(channel), 1)
+        if np.isnan(row.average):
+            yield channel, "Its effect cannot be estimated from these data."
+        elif chance < _RARE:
+            odds = "under 1%" if chance < 0.01 else percent(chance)
+            yield channel, f"It probably has no effect: the chance that it matters is {odds}."
+        else:
+            sure = "It is assumed to help." if channel in findings.helpful else _sign(row)
+            if channel in chances:
+                sure += f" The probability that it matters is {percent(chance)}."
+            text = f"{sure} Its {_averages(findings, row)}"
+            if "identification" in tables and channel in findings.effects:
+                own = findings.rows(tables["identification"], i).loc[findings.effects[channel]]
+                moved = own["identified"] == "weak" and abs(own["shift"]) > 1
+                learnt = "The data move its return far from the prior, but leave it uncertain."
+                text += f" {learnt if moved else _LEARNT.get(own['identified'], '')}"
+            yield channel, text
+
+
+def totals(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
+    """Over all series together."""
+    if "total_returns" in tables and len(findings.keys) > 1:
+        for channel, row in findings.first_outcome(tables["total_returns"]).dropna().iterrows():
+            yield f"{channel}, in all", f"Its {_averages(findings, row)}"
+
+
+def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
+    """Across many series."""
+    if "returns" not in tables:
+        return
+    returns = findings.inner(findings.first_outcome(tables["returns"]))
+    for channel, rows in returns.groupby(level=0, sort=False):
+        if not len(known := rows.dropna(subset="average")):
+            yield str(channel), "Its effect cannot be estimated in any series."
+            continue
+        low, middle, high = np.quantile(known["average"], [0.25, 0.5, 0.75])
+        up, down = (known["average_lower"] > 0).sum(), (known["average_upper"] < 0).sum()
+        signs = (
+            f"It clearly helps in {up:,} series, goes with a lower outcome in {down:,} and is "
+            f"unclear in {len(known) - up - down:,}."
+        )
+        yield (
+            str(channel),
+            f"{'It is assumed to help.' if channel in findings.helpful else signs} The median "
+            f"series returns {number(middle, 3)} {_per_unit(findings, known['measure'].iloc[0])}, "
+            f"and the middle half {span(low, high)}.",
+        )
+
+
+def sheet(table: pd.DataFrame, title: str) -> Sheet:
+    rows = [
+        [
+            *(str(channel), number(row.average, 3), span(row.average_lower, row.average_upper)),
+            *(number(row.marginal, 3), span(row.marginal_lower, row.marginal_upper), row.measure),
+        ]
+        for channel, row in table.iterrows()
+    ]
+    return Sheet([title, "Average", "95% interval", "Marginal", "95% interval", ""], rows, (0, 5))

@@ -1,0 +1,165 @@
+"""The marketing-mix model's equations and density, against NumPy and dense normals."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import dynmkt as dm
+from dynmkt.bayes import chains, held
+from dynmkt.bayes.pooling import Group
+from dynmkt.data.panel import build
+from dynmkt.models import MarketingMix
+from dynmkt.systems.lanes import take
+from dynmkt.workflow import fitting, sampling
+from dynmkt.workflow.options import Options
+from tests import mixes
+
+TABLE = mixes.market(weeks=48)
+TERMS = {"media": mixes.MEDIA, "controls": "price", "harmonics": 1}
+
+
+@pytest.fixture(autouse=True)
+def _double():
+    with jax.enable_x64(True):
+        yield
+
+
+def prepared(table=TABLE, options=None, **terms):
+    model = MarketingMix("sales", **TERMS | terms)
+    records, model, options = fitting.take_in(model, table, None, Options.sampled(**options or {}))
+    panel = build(records, model, "mean")
+    given = sampling.given(model, panel, options, np.arange(len(panel)))
+    return given[0], *chains.prepare(*given)[:2]
+
+
+def test_the_density_is_that_of_a_dense_normal_with_everything_on():
+    table = TABLE.assign(sales=TABLE["sales"].mask(TABLE.index == 7), paid=3 * TABLE["search"])
+    test = {"channel": "Search", "spend": 20, "change": 30, "periods": 4, "lift": 500, "error": 90}
+    terms = {"saturation": {"search": "power", "social": "log"}, "cost": {"search": "paid"}}
+    terms |= {"delayed": ["tv", "social"], "drifting": "tv", "synergy": [("search", "social")]}
+    target, data, pool = prepared(table, {"lifts": [test]}, **terms)
+    data, z = take(data, 0), pool[0, 0]
+
+    @jax.jit
+    def run():
+        params, inputs = target.params(z, 0 * data.chance + 0.3, data), data.series.inputs
+        systems = (build(params, inputs) for build in (target.model.system, target.model.core))
+        logliks = [dm.filters.loglik(system, data.series.y) for system in systems]
+        return params, target.posterior(z, data, prior=False)[0], logliks
+
+    p, found, logliks = jax.tree.map(float, run())
+    assert logliks[0] == pytest.approx(logliks[1], rel=1e-10)
+
+    curves = {
+        "tv": lambda u: mixes.hill(u, p["half_point[tv]"], p["steepness[tv]"]),
+        "search": lambda u: u ** p["exponent[search]"],
+        "social": lambda u: np.log1p(u / p["knee[social]"]),
+    }
+    usual, mean = {}, table["sales"].mean()
+    for i, (c, g) in enumerate(curves.items()):
+        usual[c] = (table[c] > 0).mean() * g(data.series.inputs.facts["nodes"][:, i]).mean()
+        assert usual[c] == pytest.approx(g(table[c]).mean(), rel=0.005)
+
+    def gains(spend):
+        share = {c: g(spend[c]) / usual[c] for c, g in curves.items()}
+        sizes = {c: p[f"roi[{c}]"] * table["paid" if c == "search" else c].mean() for c in curves}
+        share["both"], sizes["both"] = (
+            share["search"] * share["social"],
+            p["synergy[search,social]"] * mean,
+        )
+        return {c: (sizes[c] * share[c], sizes[c]) for c in share}
+
+    p["carryover[both]"], centre = (p["carryover[search]"] + p["carryover[social]"]) / 2, mean
+    for c, (gain, size) in gains(table).items():
+        centre += mixes.carried(gain, p[f"carryover[{c}]"], p.get(f"delay[{c}]", 0), size) - size
+    t, s = np.arange(48), table["sales"].std(ddof=0)
+    pulses = np.diag(gains(table)["tv"][0])
+    reach = np.array([mixes.carried(g, p["carryover[tv]"], p["delay[tv]"]) for g in pulses]).T
+    before, price = np.maximum(t - 1, 0), stats.zscore(table["price"].to_numpy())
+    cov = 4 * s**2 + p["level_var"] * np.minimum.outer(t, t) + p["obs_var"] * np.eye(48)
+    cov += p["drift_var[tv]"] * reach @ np.minimum.outer(before, before) @ reach.T
+    cov += (p["control_spread"] * s) ** 2 * np.outer(price, price)
+    cov += (p["season_spread"] * s) ** 2 * np.cos(2 * np.pi * 7 / 365.25 * (t[:, None] - t))
+    errors = (table["sales"] - centre)[t != 7]
+    expected = stats.multivariate_normal.logpdf(errors, cov=cov[np.ix_(t != 7, t != 7)])
+    levels = ({**table[mixes.MEDIA].mean(), "search": u} for u in (20, 50))
+    low, high = (sum(gain for gain, _ in gains(level).values()) for level in levels)
+    assert found == pytest.approx(expected + stats.norm.logpdf(500, 4 * (high - low), 90), rel=1e-9)
+
+
+def test_gradients_are_exact_at_zero_spend_and_with_the_regression_held():
+    table = TABLE.assign(tv=TABLE["tv"] * (TABLE.index >= 10), social=0.0)
+    fixed = {"steepness[tv]": 0.7, "exponent[search]": 0.1}
+    target, data, pool = prepared(table, {"fixed": fixed}, saturation={"search": "power"})
+    data, (z, other), others = take(data, 0), pool[0, :2].copy(), held.others(target)
+    other[others] = z[others]
+
+    def quick(z):
+        kept = held.Held.at(target, other, data, None)
+        return kept.given(target, z, data, None)[0] + target.log_prior(z, data)
+
+    density = jax.jit(jax.value_and_grad(lambda z: target.log_density(z, data)))
+    (value, slope), (again, part) = density(z), jax.jit(jax.value_and_grad(quick))(z)
+    differences = [(density(z + h)[0] - density(z - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(z))]
+    np.testing.assert_allclose(slope, differences, atol=1e-5)
+    np.testing.assert_allclose(np.delete(part, others), np.delete(slope, others), atol=1e-8)
+    assert float(again) == pytest.approx(float(value), rel=1e-12)
+
+
+def test_regions_share_curves_in_proportion_to_their_sizes():
+    data = mixes.regions(0, [1, 30, 4])[0].assign(
+        people=lambda d: d["region"].str[2].astype(int) + 1
+    )
+    data.loc[data["region"] == "R02", "social"] = 0
+    target, data, pool = prepared(data, {"by": "region"}, size="people")
+    group = Group(target, 3)
+    z = group.start(pool[:, 0]) + np.random.default_rng(0).normal(size=len(group.start(pool[:, 0])))
+    z[len(z) - 21 :].reshape(3, 7)[:, 0] = 0  # no region departs in its return on tv
+    found = pd.DataFrame(jax.jit(group.report)(z, data.chance, data), columns=target.problem.names)
+    for name in ("roi[tv]", "carryover[tv]", "steepness[search]"):
+        np.testing.assert_allclose(found[name], found[name][0])
+    np.testing.assert_allclose(found["half_point[tv]"] / found["half_point[tv]"][0], [1, 2, 3])
+    assert found["roi[search]"].nunique() == 3
+    np.testing.assert_array_equal(
+        z[group.others], jax.jit(group.split)(z, data)[0][:, held.others(target)]
+    )
+
+
+def test_the_peak_lag_is_that_of_the_weights():
+    model = MarketingMix("sales", media="tv", delayed=True)
+    inputs = dm.models.Inputs(np.arange(1), facts={"aired": np.ones(1)})
+    for a, delay in np.random.default_rng(0).uniform(0.05, 0.95, (50, 2)):
+        found = model.derived({"carryover[tv]": a, "delay[tv]": delay}, inputs)["peak_lag[tv]"]
+        assert found == mixes.carried(np.eye(1, 99)[0], a, delay).argmax()
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ({"delayed": "serch"}, "Did you mean 'search'"),
+        ({"saturation": "sigmoid"}, "choose from"),
+        ({"roi": {"tv": (3, 1)}}, "give .low, high."),
+        ({"synergy": ["tv", "search"]}, "list of pairs"),
+        ({"cost": {"radio": "price"}}, "no channel"),
+        ({"season": 1}, "at least 2"),
+    ],
+)
+def test_bad_options_are_refused(terms, message):
+    with pytest.raises(dm.InputError, match=message):
+        MarketingMix("sales", **TERMS | terms)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"channel": "tele"}, "none of the channels"),
+        ({"error": 0}, "positive"),
+        ({"change": -1}, "below 0"),
+    ],
+)
+def test_bad_lift_tests_are_refused(change, message):
+    test = {"channel": "tv", "change": 30, "lift": 50, "error": 9} | change
+    with pytest.raises(dm.InputError, match=message):
+        prepared(options={"lifts": [test]})
