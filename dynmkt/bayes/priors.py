@@ -113,4 +113,6 @@ class Coordinates(eqx.Module):
 
 
 def _entries(array: Array, places: Any) -> Array:
-    return array.at[np.array(places)].get(unique_indices=True, mode="promise_in_bounds")
+    return (
+        jnp.asarray(array).at[np.array(places)].get(unique_indices=True, mode="promise_in_bounds")
+    )

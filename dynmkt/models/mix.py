@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -43,8 +43,8 @@ _LOGNORMAL = {
 }
 
 
-def _fact(name: str, *place: int) -> Callable[[Inputs], Any]:
-    return lambda inputs: inputs.facts[name][place]
+def _fact(name: str, place: int) -> Callable[[Inputs], Any]:
+    return lambda inputs: inputs.facts[name][..., place]
 
 
 def _effect(column: str) -> str:
@@ -110,6 +110,7 @@ class MarketingMix(Model):
         if not any(set(c) & set("*?") for c in self.media + self.controls if "=" not in c):
             self.parameters()
             options.by_channel("roi", self.roi, self.media)
+            options.by_channel("cost", self.cost, self.media)
             self._marked("money")
 
     def settled(self, per_year: float, money: tuple[str, ...]) -> "MarketingMix":
@@ -199,22 +200,20 @@ class MarketingMix(Model):
             pooling = pooling if self.pooled else None
             return Parameter(name, starts=(start,), dynamic=False, pooling=pooling, **terms)
 
-        for i, c in enumerate(self.media):
-            least, aired = 0.0 if self.positive else -math.inf, _fact("aired", i)
-            terms = {"lower": least, "column": c, "size": _fact("roi", i), "alike": aired}
-            found.append(own(f"roi[{c}]", "partial", **terms))
-        found += [own(f"carryover[{c}]") for c in self.media]
-        found += [
-            own(f"delay[{c}]") for c in itertools.compress(self.media, self._marked("delayed"))
-        ]
-        for kind in itertools.chain(*CURVES.values()):
-            for i, (c, curve) in enumerate(zip(self.media, self._curves, strict=True)):
-                sized = {"units": {c: 1}, "alike": _fact("sizes", i)}
-                terms = sized if kind in ("half_point", "knee") else {}
-                found += [own(f"{kind}[{c}]", **terms)] * (kind in CURVES[curve])
+        def each(kind: str, marked: Any = True, **terms: Any) -> Iterator[Parameter]:
+            for i in np.flatnonzero(np.broadcast_to(marked, len(self.media))).tolist():
+                c, sized = self.media[i], kind in ("half_point", "knee")
+                terms |= {"alike": _fact("sizes" if sized else "aired", i)}
+                terms |= {"units": {c: 1}} if sized else {}
+                terms |= {"column": c, "size": _fact("roi", i)} if kind == "roi" else {}
+                yield own(f"{kind}[{c}]", **terms)
+
+        found += each("roi", pooling="partial", lower=0.0 if self.positive else -math.inf)
+        found += [*each("carryover"), *each("delay", self._marked("delayed"))]
+        for curve, kinds in CURVES.items():
+            found += (p for kind in kinds for p in each(kind, np.array(self._curves) == curve))
         found += [own(self._synergy(*pair)) for pair in self._pairs]
-        drifting = itertools.compress(self.media, self._marked("drifting"))
-        found += [own(f"drift_var[{c}]", is_variance=True) for c in drifting]
+        found += each("drift_var", self._marked("drifting"), is_variance=True)
         found += self._linear()
         found += [own("control_spread", None)] * bool(self._controls)
         found += [own("season_spread", None)] * bool(self._waves)
@@ -394,7 +393,7 @@ class MarketingMix(Model):
     def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
         found, delayed = {}, self._marked("delayed")
         for i, c in enumerate(self.media):
-            a = jnp.where(inputs.facts["aired"][i] > 0, params[f"carryover[{c}]"], jnp.nan)
+            a = params[f"carryover[{c}]"]
             found[f"half_life[{c}]"] = half_life(a)
             if delayed[i]:  # the weights rise for as long as the lag is below this
                 rising = a * (2 - 1 / params[f"delay[{c}]"]) / (1 - a)

@@ -84,6 +84,8 @@ def _warnings(study: Study) -> Iterator[Note]:
             "state or an effect that only the holdout pins down.",
         )
     for i, j in np.argwhere(study.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
+        if parameters[j].alike and not parameters[j].column:
+            continue  # its channel's note covers it
         if solution.standing[i, j] == Standing.IDLE:
             cause = (
                 "never varies in a way that reaches the outcome"

@@ -57,6 +57,8 @@ def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
             )
             flat = np.where(most == 0, Standing.IDLE, Standing.CONSTANT * constant)
             found[:, j] = np.where(least == most, flat, Standing.FREE)
+        elif p.alike is not None:
+            found[:, j] = Standing.IDLE * (p.alike(panel.inputs) == 0)
     return found
 
 

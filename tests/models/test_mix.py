@@ -117,19 +117,18 @@ def test_regions_share_curves_in_proportion_to_their_sizes():
     group = Group(target, 3)
     z = group.start(pool[:, 0]) + np.random.default_rng(0).normal(size=len(group.start(pool[:, 0])))
     z[len(z) - 21 :].reshape(3, 7)[:, 0] = 0  # no region departs in its return on tv
-    found = pd.DataFrame(jax.jit(group.report)(z, data.chance, data), columns=target.problem.names)
+    params, own = jax.jit(lambda: (group.report(z, data.chance, data), group.split(z, data)[0]))()
+    found = pd.DataFrame(params, columns=target.problem.names)
     for name in ("roi[tv]", "carryover[tv]", "steepness[search]"):
         np.testing.assert_allclose(found[name], found[name][0])
     np.testing.assert_allclose(found["half_point[tv]"] / found["half_point[tv]"][0], [1, 2, 3])
     assert found["roi[search]"].nunique() == 3
-    np.testing.assert_array_equal(
-        z[group.others], jax.jit(group.split)(z, data)[0][:, held.others(target)]
-    )
+    np.testing.assert_array_equal(z[group.others], own[:, held.others(target)])
 
 
 def test_the_peak_lag_is_that_of_the_weights():
     model = MarketingMix("sales", media="tv", delayed=True)
-    inputs = dm.models.Inputs(np.arange(1), facts={"aired": np.ones(1)})
+    inputs = dm.models.Inputs(np.arange(1))
     for a, delay in np.random.default_rng(0).uniform(0.05, 0.95, (50, 2)):
         found = model.derived({"carryover[tv]": a, "delay[tv]": delay}, inputs)["peak_lag[tv]"]
         assert found == mixes.carried(np.eye(1, 99)[0], a, delay).argmax()

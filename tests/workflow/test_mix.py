@@ -98,8 +98,13 @@ def test_both_samplers_agree_and_a_lift_test_and_a_stated_return_count():
 @slow
 @pytest.mark.parametrize(
     "flags",
-    ["--errors student", "--log --delayed tv --synergy tv:search --quick", "--drifting tv --quick"]
-    + ["--allow-negative --saturation power --separate", "--expected-size 1 --draws 300"],
+    [
+        "--errors student",
+        "--log --delayed tv --synergy tv:search --quick",
+        "--drifting tv --quick",
+        "--allow-negative --saturation power --separate",
+        "--expected-size 1 --draws 300",
+    ],
 )
 def test_the_command_pools_regions_and_spares_a_bad_one(flags, tmp_path, capsys):
     data, truth = mixes.regions(0, [5, 1, 0.2])
