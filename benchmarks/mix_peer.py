@@ -30,7 +30,9 @@ def run(path, date, y, media, controls, holdout, harmonics):
     posterior = model.fit(X[:rows], table[y][:rows], random_seed=0, **options).posterior
     found = {"seconds": time.perf_counter() - start}
     names = ["adstock_alpha", "saturation_lam", "saturation_beta"]
-    sizes = [v for name in names for v in arviz_stats.ess(posterior[name]).values.tolist()]
+    sizes = [
+        min(v, 4000) for name in names for v in arviz_stats.ess(posterior[name]).values.tolist()
+    ]
     scale = table[y][:rows].abs().max()
     brought = posterior["channel_contribution"].mean(["chain", "draw"]).sum("date") * scale
     found |= {

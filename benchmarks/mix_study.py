@@ -1,11 +1,12 @@
 """The marketing-mix model on simulated markets, and beside pymc-marketing.
 
 python -m benchmarks.mix_study calibration | lift | pooling
-python -m benchmarks.mix_study retailer | others  PYTHON
+python -m benchmarks.mix_study retailer | forecasts | others  PYTHON
 
 PYTHON has pymc-marketing and nutpie.
 """
 
+import itertools
 import json
 import subprocess
 import sys
@@ -136,35 +137,44 @@ def others(python):
     print(pd.DataFrame(errors).groupby(kinds).mean().round(3), pd.DataFrame(errors).mean())
 
 
-def ours(method):
+def ours(method, seed):
     """One run on the retailer's data, for a new process."""
     model = dm.models.MarketingMix(
         "sales", media="mdsp_*", controls=["hldy_*", "seas_*"], money=True
     )
     sample, start = dm.sample, time.perf_counter()
-    found = sample(model, RETAILER, method=method)
+    found = sample(model, RETAILER, method=method, seed=int(seed))
     sizes = found.params["ess"].filter(like="[mdsp")
     print(json.dumps({"seconds": time.perf_counter() - start, "ess": sizes.tolist()}))
 
 
-def retailer(python):
-    """Neither side's time counts its imports. ESS is rank-normalised, and capped at the draws."""
+def retailer_job():
     table = pd.read_csv(RETAILER)
     media, controls = (list(table.filter(regex=r)) for r in ("^mdsp_", "^(hldy|seas)_"))
     job = {"path": str(RETAILER), "date": "wk_strt_dt", "y": "sales", "media": media}
-    job |= {"controls": controls, "harmonics": None}
+    return table, job | {"controls": controls, "harmonics": None}
+
+
+def retailer(python):
+    """Neither side's time counts its imports. ESS is rank-normalised, and capped at the draws."""
+    job = retailer_job()[1]
     runs = {"pymc-marketing": peer(python, [job | {"holdout": 0}])[0]}
-    for method in ("auto", "laplace"):
-        command = [sys.executable, "-m", "benchmarks.mix_study", "ours", method]
-        runs[method] = json.loads(subprocess.run(command, stdout=-1, check=True).stdout)
+    for method, seed in itertools.product(("auto", "laplace"), "012"):
+        command = [sys.executable, "-m", "benchmarks.mix_study", "ours", method, seed]
+        runs[f"{method} {seed}"] = json.loads(subprocess.run(command, stdout=-1, check=True).stdout)
     for name, run in runs.items():
-        least, middle = np.quantile(np.minimum(run["ess"], 4000), [0, 0.5]) / run["seconds"]
+        least, middle = np.quantile(run["ess"], [0, 0.5]) / run["seconds"]
         print(
             f"{name}: {run['seconds']:.1f} s, ESS/s least {least:.1f} median {middle:.1f}",
             flush=True,
         )
 
-    model = dm.models.MarketingMix("sales", media=media, controls=controls, money=True)
+
+def forecasts(python):
+    table, job = retailer_job()
+    model = dm.models.MarketingMix(
+        "sales", media=job["media"], controls=job["controls"], money=True
+    )
     answers = peer(python, [job | {"holdout": weeks} for weeks in (26, 52)])
     for weeks, answer in zip((26, 52), answers, strict=True):
         actual = table["sales"].to_numpy()[-weeks:]

@@ -21,7 +21,8 @@ SETTLING = 2  # segments in which an exact sampler leaves the approximate poster
 _PILOT, _MOST, _GIBBS = 256, 2048, 64  # particles
 _POINTS, _REPEATS = 16, 8  # of the warm-up, and the filters at each
 _OFTEN = 0.25  # of the filters
-_POOR, _USELESS = 0.3, 0.02  # effective shares. Below the second, the draws are left unweighted.
+# Effective shares, below which the weights are found anew, draw a warning, and are not applied.
+_AMPLE, _POOR, _USELESS = 0.5, 0.3, 0.02
 _UNKNOWN = Marginal(np.nan, np.nan)
 
 
@@ -80,6 +81,17 @@ class _Filters:
         more = 1 << math.ceil(math.log2(min(_PILOT * (found / wanted) ** 2, _MOST)))
         return more, noise(more)
 
+    def weigh(self, count: int, z: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, float]:
+        """Log weights for (chain, draw) draws of density `base`, and their effective share."""
+        values, collapsed = self.each(exact.estimate, count, z.reshape(-1, z.shape[-1]))
+        self.collapsed = float(collapsed.mean())
+        with np.errstate(invalid="ignore"):
+            logs = np.nan_to_num(values.reshape(base.shape) - base, nan=-np.inf, neginf=-np.inf)
+        if not np.isfinite(logs.max(axis=1)).all():
+            return logs, 0.0
+        weights = np.exp(logs - logs.max())
+        return logs, float(weights.mean() ** 2 / np.mean(weights**2))
+
     def finish(self, draws: Draws, count: int, noise: float, share: float, total: Any) -> Draws:
         try:
             marginal = total() if np.isfinite(draws.params).all() else _UNKNOWN
@@ -95,16 +107,15 @@ def _weighted(filters: _Filters, count: int | None, draws: int) -> Draws:
 
     Each chain is then resampled in its own order, so that R-hat and ESS show what that costs.
     """
-    (count, noise), (found, (z,), (base,)) = filters.tune(count, 0.6), filters.chains.collect(draws)
-    values, collapsed = filters.each(exact.estimate, count, z.reshape(-1, z.shape[-1]))
-    filters.collapsed = float(collapsed.mean())
-    with np.errstate(invalid="ignore"):
-        log_weights = np.nan_to_num(values.reshape(base.shape) - base, nan=-np.inf, neginf=-np.inf)
-    if not np.isfinite(log_weights.max(axis=1)).all():
-        return filters.finish(found, count, noise, 0.0, lambda: _UNKNOWN)
+    given, (found, (z,), (base,)) = count, filters.chains.collect(draws)
+    count, noise = filters.tune(given, 0.6)
+    log_weights, share = filters.weigh(count, z, base)
+    if share < _AMPLE and given is None and count < _MOST:  # a few noisy estimates can be to blame
+        count, noise = filters.tune(min(4 * count, _MOST), 0.6)
+        log_weights, share = filters.weigh(count, z, base)
+    if not share:
+        return filters.finish(found, count, noise, share, lambda: _UNKNOWN)
 
-    weights = np.exp(log_weights - log_weights.max())
-    share = weights.mean() ** 2 / np.mean(weights**2)
     for chain, own in enumerate(log_weights if share >= _USELESS else ()):
         sums = np.cumsum(np.exp(own - own.max()))
         picks = np.searchsorted(sums, (np.arange(draws) + filters.rng.random()) * sums[-1] / draws)

@@ -203,7 +203,7 @@ def _posterior(command: argparse.ArgumentParser) -> None:
 def _chains(add: Callable[..., Any]) -> None:
     add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
     add("--warmup", type=int, metavar="N", help="sweeps dropped (default: 500, or 200 in mix)")
-    add("--draws", type=int, metavar="N", help="sweeps kept (default: 1000, or 500 if pooled)")
+    add("--draws", type=int, metavar="N", help="sweeps kept (default: 1000; in mix, 500 to 3000)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
 
 

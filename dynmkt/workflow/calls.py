@@ -157,7 +157,7 @@ def sample(
         particles: For a nonlinear model, how many correct its filter, or 0 for none. By default
             `Wearout` and the exact samplers take as many as they need, and other models none.
         warmup, draws: The sweeps of each chain that are dropped, and that are kept. The defaults
-            are 500 and 1,000, but 200 for `MarketingMix`, and 500 if series are pooled.
+            are 500 and 1,000, but see docs/mix.md for those of `MarketingMix`.
         seed: With each series' key, it determines every draw.
         options: Those of `fit` that describe the data, and `holdout`, `gaps` and `fixed`.
     """

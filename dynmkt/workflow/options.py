@@ -66,14 +66,17 @@ class Sampling:
                 raise InputError(f"The inclusion of '{name}' is {value!r}; give a probability.")
 
     def settled(self, model: Model, series: int) -> "Sampling":
-        """With the lengths that were left open. Chains that start at the mode need less warm-up."""
+        """With the lengths that were left open. Chains that start at the mode need less warm-up,
+        and for one series their draws cost little beside compiling.
+        """
         pooled = series > 1 and any(p.pooling for p in model.parameters())
         quick = self.method == "laplace"
+        cheap = series == 1 and bool(model.shifts) and not (quick or self.expected_size)
         return replace(
             self,
             chains=1 if quick else self.chains,
             warmup=self.warmup or (200 if model.needs_priors else 500),
-            draws=self.draws or (500 if pooled else 1000),
+            draws=self.draws or (3000 if cheap else 500 if pooled and not quick else 1000),
         )
 
     def uses_particles(self, model: Model) -> bool:
