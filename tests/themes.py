@@ -90,6 +90,7 @@ def inputs(table):
         "deviation[price]": 0.035,
         "deviation[lines]": 0.23,
     }
+    facts |= {f"on_air[{c}]": 1.0 for c in THEMES}
     time = np.arange(float(len(table)))
     return m.Inputs(time, columns, {"calls": 2.0}, {"calls": 18.0, "rival": 506.0}, facts)
 

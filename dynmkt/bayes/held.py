@@ -45,7 +45,7 @@ class Held(NamedTuple):
         pull = score.residuals.ravel() @ self.slopes + self.offset
         b = lax.stop_gradient(self.cov @ pull)
         explained = b @ (2 * pull - lax.stop_gradient(pull))  # its gradient needs no pass through b
-        tests = target.model.log_evidence(params, data.series.inputs)
+        tests = target.log_evidence(params, data)
         return score.total + tests + self.constant + explained / 2, b
 
 

@@ -12,7 +12,7 @@ from dynmkt.systems.compiling import fused
 from dynmkt.systems.lanes import bind
 
 _NUDGE = 1e-5
-_STEPS = 2000
+_STEPS, _PASSES = 2000, 2
 _REMOTE = 1e300
 _SHORT = 0.05  # in log density: how far below the mode a search may stop
 _WIDEST = 3.0  # the deviation in a direction with little or no curvature
@@ -43,23 +43,34 @@ class Modes(NamedTuple):
         """Climb by L-BFGS. A Hessian is from differences of gradients, so one program serves."""
         program, peaks = bind(evaluate, (target, data), starts[0]), []
 
-        def descent(z: np.ndarray) -> tuple[float, np.ndarray]:
+        def descent(z: np.ndarray, volume: Any = None) -> tuple[float, np.ndarray]:
             value, slope = program(z, lambda found: found[:2])
-            sound = np.isfinite(value) and np.isfinite(slope).all()
-            return (-float(value), -slope) if sound else (_REMOTE, 0 * z)
+            if not (np.isfinite(value) and np.isfinite(slope).all()):
+                return _REMOTE, 0 * z
+            taken = (0, 0) if volume is None else volume(z)
+            return taken[0] - float(value), taken[1] - slope
 
-        options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-4}
-        for start in starts:
-            end = scipy.optimize.minimize(
-                descent, start, jac=True, method="L-BFGS-B", options=options
+        def climb(start: np.ndarray, volume: Any = None) -> Any:
+            options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-4}
+            return scipy.optimize.minimize(
+                descent, start, (volume,), "L-BFGS-B", True, options=options
             )
+
+        def curvature(z: np.ndarray, volume: Any = None) -> np.ndarray:
+            near = np.stack([descent(point, volume)[1] for point in z + _NUDGE * np.eye(len(z))])
+            hessian = (near - descent(z, volume)[1]) / _NUDGE
+            return (hessian + hessian.T) / 2
+
+        for start in starts:
+            end, volume = climb(start), None
+            for _ in range(_PASSES if target.size > 1 else 0):
+                volume = target.volume(end.x, np.diagonal(curvature(end.x)))
+                end = climb(end.x, volume)
             if any(
                 np.linalg.norm(np.linalg.solve(p[1], end.x - p[0])) < 0.5 for p in peaks if p[3]
             ):
                 continue
-            near = np.stack([descent(z)[1] for z in end.x + _NUDGE * np.eye(len(start))])
-            hessian = (near - end.jac) / _NUDGE
-            values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+            values, vectors = np.linalg.eigh(curvature(end.x, volume))
             curvatures = np.maximum(np.abs(values), _WIDEST**-2)
             root = vectors / curvatures**0.5 @ vectors.T
             short = np.sum((end.jac @ root) ** 2) / 2

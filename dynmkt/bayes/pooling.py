@@ -4,6 +4,7 @@ A pooled parameter has a centre under its own prior. Partly pooled, each series 
 by a normal amount in the sampled coordinate, whose deviation is learnt. A group of one pools none.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -71,6 +72,22 @@ class Group(eqx.Module):
             return None
         starts = len(together) + 2 * len(partly) + np.arange(self.size) * len([*partly, *apart])
         return starts[:, None] + np.searchsorted(apart, own)
+
+    def volume(self, z: np.ndarray, curvature: np.ndarray) -> Callable[[np.ndarray], Any]:
+        """From the Hessian's diagonal at z: what integrating out the departures takes from the log
+        density, with its gradient. The joint mode alone puts their deviations far too high.
+        """
+        together, partly, apart = map(len, self._kinds)
+        spreads = np.s_[together : together + partly]
+        own = curvature[spreads.stop :].reshape(self.size, partly + apart)[:, :partly]
+        information = np.maximum(own - 1, 0) * np.exp(-2 * _DOUBT * z[spreads])
+
+        def taken(z: np.ndarray) -> tuple[float, np.ndarray]:
+            ratio, slope = information * np.exp(2 * _DOUBT * np.minimum(z[spreads], 50)), 0 * z
+            slope[spreads] = _DOUBT * np.sum(ratio / (1 + ratio), axis=0)
+            return np.log1p(ratio).sum() / 2, slope
+
+        return taken
 
     def start(self, z: Float[np.ndarray, "series d"]) -> np.ndarray:
         together, partly, apart = self._kinds

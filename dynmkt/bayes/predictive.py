@@ -12,6 +12,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from dynmkt.bayes import systems
+from dynmkt.bayes.target import expected_lifts
 from dynmkt.filters import Engine, Particles, Prediction
 from dynmkt.filters.particle_engine import ParticleEngine
 from dynmkt.forecasting import effects, histories
@@ -262,3 +263,7 @@ def prospects(
 
 
 simulations = partial(prospects, drawn=True)
+
+
+def lifts(model: Model, draws: Float[Array, "draw p"], inputs: Inputs) -> Float[Array, "draw test"]:
+    return jax.vmap(lambda params: expected_lifts(model, model.named(params), inputs))(draws)

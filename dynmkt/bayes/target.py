@@ -134,9 +134,17 @@ class Target(eqx.Module):
         else:
             slopes, score = whitened(self.model, self.system(params, data, weights), data)
             gram, pull = _gram(slopes), vecmat(score.residuals.ravel(), slopes)
-        base = score.total + self.model.log_evidence(params, data.series.inputs)
+        base = score.total + self.log_evidence(params, data)
         base += self.log_prior(z, data) if prior else 0
         return Regression(base, gram, pull, *self.linear_prior(params, data))
+
+    def log_evidence(self, params: Mapping[str, Any], data: Data) -> Any:
+        """The log density of any lift tests."""
+        if (tests := data.series.inputs.facts.get("lifts")) is None:
+            return 0.0
+        lift, error, used = tests.T[4:]
+        expected = expected_lifts(self.model, params, data.series.inputs)
+        return jnp.sum(used * jax.scipy.stats.norm.logpdf(lift, expected, error))
 
     def linear_prior(
         self, params: Mapping[str, Any], data: Data
@@ -208,6 +216,14 @@ class Target(eqx.Module):
         slab = jnp.where(np.outer(within, within), slab, 0)
         precision = jnp.where(within, 0, jnp.array(precision))
         return Data(series, basis, chance, slab, precision, coordinates, likeness, design)
+
+
+def expected_lifts(model: Model, params: Mapping[str, Any], inputs: Inputs) -> Array:
+    """For `inputs.facts["lifts"]`, whose columns are the channel, its spend without and with the
+    test, the periods, the lift, its error, and 1 for a row that counts.
+    """
+    tests = inputs.facts["lifts"].T
+    return tests[3] * model.lift(params, inputs, tests[0], tests[1:3])
 
 
 def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Array, Score]:

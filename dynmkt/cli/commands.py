@@ -90,7 +90,10 @@ def mix(args: Namespace) -> int:
         raise InputError("Give only one of --season and --no-season.")
     terms["season"] = "auto" if args.season is None and not args.no_season else args.season
     terms |= _flags(args, "saturation cost synergy roi size")
-    terms |= {name: _columns(getattr(args, name), data.columns) for name in ("delayed", "drifting")}
+    terms |= {
+        name: _columns(getattr(args, name), data.columns)
+        for name in ("delayed", "drifting", "rates")
+    }
     model = MarketingMix(**terms, positive=not args.allow_negative, pooled=not args.separate)
     options |= _flags(args, "errors expected_size chains warmup draws lifts")
     method = "laplace" if args.quick else "auto"

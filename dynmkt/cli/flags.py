@@ -238,6 +238,7 @@ def _mix(command: argparse.ArgumentParser) -> None:
     add("--allow-negative", action="store_true", help="let effects be negative")
     add("--no-season", action="store_true", help="leave the season out")
     add("--size", metavar="COL", help="each region's size (default: its mean outcome)")
+    add("--rates", default="", metavar="A,B", help="channels measured per head, such as GRPs")
     add("--separate", action="store_true", help="do not pool the series")
     add("--lifts", metavar="FILE", help="lift tests: channel, change, lift, error and more")
     add = command.add_argument_group("posterior").add_argument

@@ -37,7 +37,7 @@ def gather(
     controls = levels.spell_out(table, controls) if model.takes_text else controls
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
-    values = cells(table, model, model.outcomes + media + controls)
+    values = cells(table, model, model.outcomes + model.media + model.controls)
     roles = [str(table.column(name).name) for name in (*values, *layout.by)]
     if both := [name for name in roles if roles.count(name) > 1]:
         raise InputError(f"'{both[0]}' is used twice, and can have no other role.")

@@ -145,6 +145,12 @@ def build(
             _mean((y[..., i] - means[name][:, None]) ** 2, training[:, lag:]) ** 0.5
         )
     raw = {name: laid_out(records.values[name]) for name in model.media + model.controls}
+    unpriced = {}
+    for name, cost in model.costs.items():  # a blank cost is what its exposure usually costs
+        both = training & ~np.isnan(raw[name] + raw[cost])
+        price = _mean(raw[cost], both) / _positive(_mean(raw[name], both))
+        unpriced[cost] = np.isnan(raw[cost]) & (raw[name] > 0) & training
+        raw[cost] = np.where(np.isnan(raw[cost]), price[:, None] * raw[name], raw[cost])
     for name, values in raw.items():
         means[name] = fills[name] = _mean(values, training)
         scales[name] = _positive(_mean(np.abs(values), training & (values != 0)))
@@ -152,6 +158,10 @@ def build(
             scale = np.zeros(count) + model.knee(scales[name])
             typical = _mean(model.response.apply(values, scale[:, None], np), training)
             fills[name] = model.response.invert(typical, scale, np) * (gaps != "zero")
+            if model.flighted and gaps != "zero":  # a mean would put an idle channel on air
+                known = np.sort(np.where(training, values, np.nan), axis=1)
+                middle = (~np.isnan(known)).sum(axis=1) // 2
+                fills[name] = np.nan_to_num(known[np.arange(count), middle])
         columns[name] = np.where(np.isnan(values), fills[name][:, None], values)
 
     # The first observation fixes the state, so spend that would act on it is never read.
@@ -160,7 +170,9 @@ def build(
         (times >= 0) & (times < extent[:, None]),
         (times >= min(1 - lag, 0)) & (times < extent[:, None] - lag),
     )
-    stand_in = "zero" if gaps == "zero" else "its training mean"
+    stand_in = (
+        "zero" if gaps == "zero" else f"its training {'median' if model.flighted else 'mean'}"
+    )
     finder = _Finder(records, start - lag * step)
     absent = inside & ~present
     if model.clock is not None and absent.any():
@@ -186,6 +198,10 @@ def build(
         blank = np.isnan(raw[name]) & read & ~absent
         notes += finder.notes(
             "blank_spend", blank, "is blank in {}" + f" and taken as {stand_in}.", name
+        )
+    for name, blank in unpriced.items():
+        notes += finder.notes(
+            "blank_cost", blank, "is blank in {} and taken at its usual price.", name
         )
     for name in needed:
         lost = has_outcome & np.isnan(records.values[name])

@@ -39,7 +39,7 @@ def coarsen(days: Records, model: Model, period: str) -> tuple[Records, list[str
     for name, cells in days.values.items():
         seen = ~np.isnan(cells)
         total = np.bincount(group, np.where(seen, cells, 0))
-        if name in model.controls:
+        if name in model.controls and name not in model.costs.values():
             count = np.bincount(group, seen)
             values[name] = total / np.where(count > 0, count, np.nan)
             continue

@@ -94,15 +94,17 @@ def paths(model: Model, params: Array, inputs: Inputs, y: Array) -> dict[str, tu
     return OrderedDict(model.paths(model.named(params), inputs, y))  # JAX sorts a plain dictionary
 
 
-def milestones(model: Model, params: Array, past: Past) -> dict[str, Float[Array, " draw"]]:
-    """The model's own, for each of many draws of the path."""
+def milestones(model: Model, draws: Array, past: Past) -> dict[str, Float[Array, " draw"]]:
+    """The model's own, for each of many draws of the path, which take the parameters in turn."""
 
-    def one(key: Any) -> dict[str, Array]:
+    def one(key: Any, i: Array) -> dict[str, Array]:
+        params = draws[i % len(draws) if len(draws) > 1 else 0]
         states = history(model, params, past.inputs, past.y, key).states
         return OrderedDict(model.milestones(model.named(params), past.inputs, states, past.last))
 
     keys = jax.random.split(jax.random.wrap_key_data(past.seed, impl="threefry2x32"), _PATHS)
-    return sweep(one, keys, footprint=len(past.y) * len(model.states()))
+    footprint = len(past.y) * len(model.states()) ** (1 + (len(draws) > 1))
+    return sweep(one, keys, jnp.arange(_PATHS), footprint=footprint)
 
 
 def unresolved(model: Model, params: Array, inputs: Inputs, y: Array) -> Bool[Array, " m"]:

@@ -74,3 +74,14 @@ class Stocks(NamedTuple):
             initial_mean=jnp.concatenate([seen, waiting[slow], zeros]),
             initial_cov=0 * noise,
         )
+
+
+def timing(a: Array, delay: Array) -> tuple[Array, Array]:
+    """The periods after which half of a gain is still to come, and the lag of its peak."""
+
+    def improve(_: Array, k: Array) -> Array:
+        """What is still to come after k periods is aᵏ (1 + delay k (1 - a) / a)."""
+        return -jnp.log(2 + 2 * delay * k * (1 - a) / a) / jnp.log(a)
+
+    rising = a * (2 - 1 / delay) / (1 - a)  # the weights rise while the lag is below this
+    return lax.fori_loop(0, 40, improve, 0 * a + 1), jnp.maximum(jnp.ceil(rising), 0)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, listing, one_of
 from dynmkt.models import mix_options as options
 from dynmkt.models.blocks.regression import matching
-from dynmkt.models.channels import Stocks
+from dynmkt.models.channels import Stocks, timing
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model, names
 from dynmkt.models.parameter import Parameter
@@ -72,6 +72,7 @@ class MarketingMix(Model):
             its week for daily data.
         size: The column of each region's size, such as its population. By default it is the
             outcome's mean.
+        rates: The channels that are measured per head, such as GRPs, and so do not grow with it.
         pooled: Several series share their curves and carry-overs, and their returns are drawn
             together.
     """
@@ -87,11 +88,15 @@ class MarketingMix(Model):
     season: Any = eqx.field(default="auto", converter=options.periods, kw_only=True)
     harmonics: int | None = eqx.field(default=None, kw_only=True)
     size: str | None = eqx.field(default=None, kw_only=True)
+    rates: Any = eqx.field(default=(), converter=options.chosen, kw_only=True)
     pooled: bool = eqx.field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.controls = names(self.controls)
-        for column in (*(str(cost) for _, cost in options.pairs(self.cost)), *names(self.size)):
+        self.controls, media = names(self.controls), names(self.media)
+        costs = (
+            options.cost_columns(options.pairs(self.cost), media) if options.resolved(media) else {}
+        )
+        for column in (*costs.values(), *names(self.size)):
             self.controls += () if matching(column, self.controls) else (column,)
 
     def __check_init__(self) -> None:
@@ -107,11 +112,13 @@ class MarketingMix(Model):
             if np.shape(ends) != (2,) or not least < ends[0] < ends[1] < np.inf:
                 above = " above 0" * self.positive
                 raise InputError(f"The roi of '{name}' is {ends!r}; give (low, high){above}.")
-        if not any(set(c) & set("*?") for c in self.media + self.controls if "=" not in c):
+        if options.resolved(self.media + self.controls):
             self.parameters()
             options.by_channel("roi", self.roi, self.media)
-            options.by_channel("cost", self.cost, self.media)
-            self._marked("money")
+            for option in ("money", "rates"):
+                self._marked(option)
+            if self.synergy and not self._pairs:
+                raise InputError("A synergy needs two different channels.")
 
     def settled(self, per_year: float, money: tuple[str, ...]) -> "MarketingMix":
         season = self.season
@@ -154,12 +161,18 @@ class MarketingMix(Model):
 
     @property
     def costs(self) -> dict[str, str]:
-        return options.cost_columns(self.cost, self.media, self.controls)
+        found = options.cost_columns(self.cost, self.media)
+        return {c: matching(cost, self.controls)[0] for c, cost in found.items()}
+
+    @property
+    def priced(self) -> tuple[str, ...]:
+        own = zip(self.media, self._marked("money"), strict=True)
+        return tuple(c for c, money in own if money or c in self.costs)
 
     @property
     def constants(self) -> tuple[str, ...]:
-        named = (*(cost for _, cost in self.cost), *names(self.size))
-        return tuple(c for name in named for c in matching(name, self.controls))
+        sizes = (c for name in names(self.size) for c in matching(name, self.controls))
+        return *self.costs.values(), *sizes
 
     @property
     def _controls(self) -> tuple[str, ...]:
@@ -250,7 +263,7 @@ class MarketingMix(Model):
         level = np.nanmean(np.exp(y) if self.log else np.abs(y)) if np.isfinite(y).any() else 1.0
         costs, aired = self.costs, spend.any(axis=1)
         cost = np.array([inputs.mean(costs.get(c, c)) for c in self.media]) * aired
-        priced = (self._marked("money") | np.isin(self.media, list(costs))) & (cost > 0)
+        priced = np.isin(self.media, self.priced) & (cost > 0)
         expected = np.where(priced, cost[priced].sum() / max(priced.sum(), 1), cost)
 
         def nodes(values: np.ndarray) -> np.ndarray:
@@ -267,7 +280,7 @@ class MarketingMix(Model):
             "level": level,
             "per_week": inputs.facts["per_year"] * 7 / 365.25 or 1.0,
             "aired": aired * 1.0,
-            "sizes": aired * size,
+            "sizes": aired * np.where(self._marked("rates"), 1, size),
             "cost": cost,
             "roi": roi,
             "active": (spend > 0).mean(axis=1),
@@ -379,25 +392,22 @@ class MarketingMix(Model):
     def footprint(self, periods: int) -> int:
         return super().footprint(periods) + 4 * periods * len(self.drivers)
 
-    def log_evidence(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
-        if "lifts" not in inputs.facts:
-            return 0.0
-        channel, before, after, periods, lift, error, used = inputs.facts["lifts"].T
+    def lift(
+        self, params: Mapping[str, Any], inputs: Inputs, channel: Array, levels: Array
+    ) -> Array:
         own = channel[:, None] == jnp.arange(len(self.media), dtype=channel.dtype)[None]
         usual = jnp.array([[inputs.mean(c) for c in self.media]])
-        rows = jnp.vstack([jnp.where(own, level[:, None], usual) for level in (before, after)])
-        gains = self._gains(params, inputs, rows)[0].sum(axis=1).reshape(2, -1)
-        misses = (lift - periods * (gains[1] - gains[0])) / error
-        return -jnp.sum(used * (misses**2 / 2 + jnp.log(math.sqrt(2 * math.pi) * error)))
+        rows = jnp.vstack([jnp.where(own, level[:, None], usual) for level in levels])
+        before, after = self._gains(params, inputs, rows)[0].sum(axis=1).reshape(2, -1)
+        return after - before
 
     def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
-        found, delayed = {}, self._marked("delayed")
-        for i, c in enumerate(self.media):
+        found = {}
+        for c, delayed in zip(self.media, self._marked("delayed"), strict=True):
             a = params[f"carryover[{c}]"]
             found[f"half_life[{c}]"] = half_life(a)
-            if delayed[i]:  # the weights rise for as long as the lag is below this
-                rising = a * (2 - 1 / params[f"delay[{c}]"]) / (1 - a)
-                found[f"peak_lag[{c}]"] = jnp.maximum(jnp.ceil(rising), 0)
+            if delayed:
+                found[f"half_life[{c}]"], found[f"peak_lag[{c}]"] = timing(a, params[f"delay[{c}]"])
         return found
 
     def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
@@ -414,10 +424,16 @@ class MarketingMix(Model):
         return {"collinear": " ".join(texts)} if texts else {}
 
     def remarks(self, estimated: Mapping[str, float]) -> list[str]:
-        known = self._marked("money") | np.isin(self.media, list(self.costs))
-        known |= np.isin(self.media, list(options.by_channel("roi", self.roi, self.media)))
-        text = (
-            "Before the data, each channel is expected to contribute equally, which flatters the "
-            "returns of small ones. If they are spend in one currency, say so: --money '*'."
-        )
-        return [text] * (len(self.media) > 1 and not known.any())
+        found = []
+        if len(self.media) > 1 and not (self.priced or self.roi):
+            found.append(
+                "Before the data, each channel is expected to contribute equally, which flatters "
+                "the returns of small ones. If they are spend in one currency, say so: --money '*'."
+            )
+        if self.synergy:
+            found.append(
+                "A return is all that is lost without the channel, so each of a pair counts their "
+                "whole synergy, and their returns do not add up. The parameter roi leaves synergy "
+                "out, and contributions share it."
+            )
+        return found

@@ -32,7 +32,7 @@ def chosen(given: Any) -> tuple[str, ...]:
 def periods(given: Any) -> Any:
     if isinstance(given, str):
         return given
-    return () if given is None else tuple(np.atleast_1d(given).tolist())
+    return () if given is None or given is False else tuple(np.atleast_1d(given).tolist())
 
 
 def channels(option: str, pattern: str, media: tuple[str, ...]) -> list[str]:
@@ -49,14 +49,23 @@ def by_channel(option: str, given: Sequence[tuple[str, Any]], media: Any) -> dic
     return {c: value for pattern, value in given for c in channels(option, pattern, media)}
 
 
-def cost_columns(given: Sequence[tuple[str, str]], media: Any, controls: Any) -> dict[str, str]:
+def resolved(columns: Sequence[str]) -> bool:
+    """Whether no wildcard is left. The value of a control that is text may hold one."""
+    return not any(set(c.partition("=")[0]) & set("*?") for c in columns)
+
+
+def cost_columns(given: Sequence[tuple[str, Any]], media: tuple[str, ...]) -> dict[str, str]:
     """Each exposure's cost. A * in the cost's name is what the exposure's * matched."""
     found = {}
     for pattern, cost in given:
+        if not isinstance(cost, str):
+            raise InputError(f"The cost of '{pattern}' is {cost!r}; name the column that holds it.")
         for c in channels("cost", pattern, media):
             stem = re.fullmatch(re.escape(pattern).replace(r"\*", "(.*)", 1), c, re.IGNORECASE)
-            name = cost.replace("*", stem[1], 1) if stem and stem.groups() else cost
-            if len(own := matching(name, controls)) != 1:
-                raise InputError(f"The cost of '{c}' must be one column, and '{name}' is not.")
-            found[c] = own[0]
+            found[c] = cost.replace("*", stem[1], 1) if stem and stem.groups() else cost
+    if not resolved(costs := list(found.values())) or len(set(costs)) < len(costs):
+        raise InputError(
+            f"Each exposure needs one cost column of its own, but they are {listing(costs)}. With "
+            "wildcards, put one * on each side."
+        )
     return found

@@ -159,6 +159,11 @@ class Model(eqx.Module):
         """For each channel that is an exposure, the one of the `constants` that is its cost."""
         return {}
 
+    @property
+    def priced(self) -> tuple[str, ...]:
+        """The channels that it knows to be money, or to have a cost."""
+        return ()
+
     def settled(self, per_year: float, money: tuple[str, ...]) -> "Model":
         """The model once the data's periods in a year, and the media that are money, are known."""
         return self
@@ -183,9 +188,13 @@ class Model(eqx.Module):
         """The deviation of each linear parameter's normal prior, in its units."""
         return None
 
-    def log_evidence(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
-        """The log density of the lift tests in `inputs.facts["lifts"]`, if there are any."""
-        return 0.0
+    def lift(
+        self, params: Mapping[str, Any], inputs: Inputs, channel: Array, levels: Array
+    ) -> Float[Array, " test"]:
+        """What one period of each lift test adds in all, given its channel's place among the
+        media, and its spend without and with the test as (2, test).
+        """
+        raise InputError(f"{type(self).__name__} takes no lift tests. Use MarketingMix.")
 
     @property
     def corrected(self) -> bool:

@@ -62,7 +62,7 @@ class Wearout(NonlinearModel):
     Attributes:
         competitor: The column of rivals' advertising, which bears on forgetting.
         emotional: The themes with an emotional appeal, whose share of all so far bears on it too.
-        instruments: Columns that move `price` and not demand. Its prediction then replaces it.
+        instruments: Columns that move `price` and not demand. Its prediction then has its effect.
         price: The control that they move. By default it is the one so named, or else the first.
         variant: The paper's model, from 1 to 7. It sets any of the next three that is None.
         forgetting: "constant" or "dynamic".
@@ -182,12 +182,22 @@ class Wearout(NonlinearModel):
             start = _NORMAL[name.partition("[")[0]][0] if start is None else start
             return Parameter(name, dynamic=False, starts=(start,), **terms)
 
+        def of(*owners: str) -> dict[str, Any]:
+            counts = [f"on_air[{c}]" for c in owners]
+            return {"alike": lambda inputs: math.prod(inputs.facts[n] > 0 for n in counts) * 1.0}
+
         found = [plain("potency", 1.0, lower=0.0, units={y: 1})]
-        found += [plain(f"copy_wearout[{c}]", 0.2, lower=0.0, upper=1.0) for c in self.media]
-        found += [plain(f"repetition_wearout[{c}]") for c in self.media]
-        found += [plain(f"interaction[{c}]") for c in self.media if self._form[2] and several]
+        found += [
+            plain(f"copy_wearout[{c}]", 0.2, lower=0.0, upper=1.0, **of(c)) for c in self.media
+        ]
+        found += [plain(f"repetition_wearout[{c}]", **of(c)) for c in self.media]
+        found += [
+            plain(f"interaction[{c}]", **of(c)) for c in self.media if self._form[2] and several
+        ]
         pairs = itertools.permutations(self.media, 2) if self._form[1] != "none" else ()
-        found += map(plain, dict.fromkeys(self._pooling(*pair) for pair in pairs))
+        common = self._form[1] == "common"
+        owners = {self._pooling(*pair): pair[: 2 - common] for pair in pairs}
+        found += [plain(name, **of(*own)) for name, own in owners.items()]
         found += [Parameter("forgetting", starts=(-2.5,))]
         if self._dynamic:
             found += map(plain, ("forgetting_goodwill", "forgetting_curve"))
@@ -197,6 +207,7 @@ class Wearout(NonlinearModel):
             found += [plain("forgetting_emotional")] * bool(self.emotional)
             found += [plain("shape", 1.0, lower=0.0)] * (self.shape is None)
         found += [plain(self.effect(c), 0.0, units={y: 1, c: -1}, column=c) for c in self._direct]
+        found += [plain(f"residual[{c}]", 0.0, units={y: 1, c: -1}) for c in names(self._price)]
         for name in waves(self.season, self.harmonics):
             found.append(plain(name, 0.0, units={y: 1}, component="season"))
         for name, start in {"obs_var": 0.1, "goodwill_var": 0.1, "quality_var": 2e-4}.items():
@@ -223,8 +234,9 @@ class Wearout(NonlinearModel):
         }
         found = {}
         for p in self.parameters():
-            if p.column in self._direct or p.component:
-                size = inputs.facts[f"deviation[{p.column}]"] if p.column else 1
+            column = self._price if p.name.startswith("residual[") else p.column
+            if column in self._direct or p.component:
+                size = inputs.facts[f"deviation[{column}]"] if column else 1
                 found[p.name] = dist.Normal(0.0, spread / size, validate_args=False)
             elif (kind := p.name.partition("[")[0]) in logs:
                 middle, width = logs[kind]
@@ -238,7 +250,7 @@ class Wearout(NonlinearModel):
     def states(self) -> list[State]:
         return [State("goodwill"), *(State(f"quality[{c}]", column=c) for c in self.media)]
 
-    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
         on = {c: np.asarray(inputs.lagged(c, self.lag)) > 0 for c in self.media}
         found = {"first_time": float(inputs.time[0]), "periods": float(len(y))}
         found |= {f"on_air[{c}]": float(own.sum()) for c, own in on.items()}
@@ -246,9 +258,8 @@ class Wearout(NonlinearModel):
         total = sum(inputs.mean(c) for c in self.media)
         found["emotional"] = sum(map(inputs.mean, self._among(self.emotional))) / (total or 1)
         if self._price is not None:
-            excluded, rows = self._among(self.instruments), ~np.isnan(y[:, 0])
-            included = [c for c in self.controls if c not in (self._price, *excluded)]
-            found |= instruments.first_stage(self._price, excluded, included, inputs, rows)
+            price, X = (np.asarray(a)[~np.isnan(y[:, 0])] for a in self._first_stage(inputs))
+            found |= instruments.first_stage(price, X, len(self._among(self.instruments)))
         return found
 
     def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
@@ -258,13 +269,32 @@ class Wearout(NonlinearModel):
             return f"'{self.competitor}' is a rival's advertising, and cannot be negative."
         return None
 
-    def regressors(self, inputs: Inputs) -> dict[str, Any]:
-        found = super().regressors(inputs)
-        if (price := self._price) is not None:
-            training = inputs.time < inputs.facts["first_time"] + inputs.facts["periods"]
-            others = [c for c in self.controls if c != price]
-            found[price] = instruments.predicted(price, others, inputs, training)
-        return found
+    def _first_stage(self, inputs: Inputs) -> tuple[Array, Array]:
+        """Price, and the instruments followed by all else that the outcome depends on directly."""
+        price, excluded = str(self._price), self._among(self.instruments)
+        others = excluded + [c for c in self.controls if c not in (price, *excluded)]
+        columns = [inputs[c] - inputs.mean(c) for c in others]
+        columns += [wave(inputs.time) for wave in waves(self.season, self.harmonics).values()]
+        return inputs[price] - inputs.mean(price), jnp.stack(columns, axis=1)
+
+    def _confounding(self, params: Mapping[str, Any], inputs: Inputs) -> tuple[Array, Array]:
+        """What the instrument step adds to each period's mean and variance.
+
+        In training, the price effect is that of the prediction, and the rest of price has its own
+        coefficient. A later price is taken as set, so the demand behind that rest is then noise.
+        """
+        (price, X), b = self._first_stage(inputs), inputs.facts["first_stage"]
+        gap = params[f"residual[{self._price}]"] - params[self.effect(str(self._price))]
+        training = inputs.time < inputs.facts["first_time"] + inputs.facts["periods"]
+        shift, variance = (
+            gap * (price - X @ b[:-1] - b[-1]),
+            gap**2 * inputs.facts["first_stage_var"],
+        )
+        return jnp.where(training, shift, 0), jnp.where(training, 0, variance)
+
+    def _spend(self, column: str, inputs: Inputs) -> Array:
+        """A theme that never aired in training has no scale and no estimates, and so no effect."""
+        return inputs.lagged(column, self.lag) * (inputs.facts[f"on_air[{column}]"] > 0)
 
     def _leaning(self, params: Mapping[str, Any], inputs: Inputs) -> Array:
         found = jnp.full(len(inputs.time), params["forgetting"])
@@ -277,7 +307,7 @@ class Wearout(NonlinearModel):
             # Inputs that start later, as for a plan, follow periods of mean spend.
             before = jnp.maximum(inputs.time[0] - inputs.facts["first_time"], 0)
             part, total = (
-                jnp.cumsum(sum(inputs.lagged(c, self.lag) for c in columns))
+                jnp.cumsum(sum(self._spend(c, inputs) for c in columns))
                 + before * sum(map(inputs.mean, columns))
                 for columns in (self._among(self.emotional), self.media)
             )
@@ -287,12 +317,12 @@ class Wearout(NonlinearModel):
         return found
 
     def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
-        y, n, x = self.outcomes[0], len(self.media), self.regressors(inputs)
+        y, n = self.outcomes[0], len(self.media)
 
         def each(kind: str) -> Array:
             return jnp.array([[params.get(f"{kind}[{c}]", 0.0) for c in self.media]])
 
-        g = jnp.stack([x[c] for c in self.media], axis=1)
+        g = jnp.stack([self.curve(c, self._spend(c, inputs), inputs) for c in self.media], axis=1)
         on = (g > _TRACE).astype(g.dtype)
         pooling = jnp.array(
             [
@@ -302,9 +332,12 @@ class Wearout(NonlinearModel):
         )
         dose = jnp.expm1(g) / _GRPS if self.repetition == "linear" else g
         kept = 1 - each("copy_wearout") - each("repetition_wearout") * dose
-        shift = jnp.zeros_like(g[:, 0])
+        shift, noise = jnp.zeros_like(g[:, 0]), params["obs_var"]
+        if self.instruments:
+            shift, more = self._confounding(params, inputs)
+            noise += more[:, None, None]
         for c in self._direct:
-            shift += params[self.effect(c)] * (x[c] - inputs.mean(c))
+            shift += params[self.effect(c)] * (inputs[c] - inputs.mean(c))
         for name, wave in waves(self.season, self.harmonics).items():
             shift += params[name] * wave(inputs.time)
         week = themes.Week(
@@ -323,7 +356,7 @@ class Wearout(NonlinearModel):
             transition=themes.move,
             observation=themes.observe,
             state_cov=jnp.diag(jnp.array([params["goodwill_var"], *[params["quality_var"]] * n])),
-            obs_cov=params["obs_var"],
+            obs_cov=noise,
             initial_mean=jnp.array([inputs.mean(y), *[mean] * n]),
             initial_cov=jnp.diag(jnp.array([inputs.scale(y), *[deviation] * n]) ** 2),
             params=values,
@@ -403,8 +436,8 @@ class Wearout(NonlinearModel):
         ]
         if self.instruments:
             found.append(
-                f"In training, '{self._price}' is replaced by its prediction from the other "
-                "controls, under which its contribution appears. The intervals take that "
-                "prediction as known."
+                f"The effect of '{self._price}' is that of its prediction from the other controls, "
+                "which the intervals take as known. In training, the contribution of what they "
+                "predict appears under them."
             )
         return found

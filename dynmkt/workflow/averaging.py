@@ -17,7 +17,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.filters import NonlinearEngine
 from dynmkt.forecasting import histories
 from dynmkt.systems.lanes import map_lanes, take
-from dynmkt.workflow import sampling
+from dynmkt.workflow import lifts, sampling
 from dynmkt.workflow.study import Study, View
 
 _ENDS = (0.025, 0.975)
@@ -122,8 +122,21 @@ class Average(View):
         if self._draws.particles is not None:
             for i in np.flatnonzero(self.study.ok).tolist():
                 yield from (Note(i, *note) for note in correction.cautions(take(self._draws, i)))
+        yield from (note for note in self._lifts if note.kind != "lift")
+
+    @cached_property
+    def _lifts(self) -> list[Note]:
+        study, tests = self.study, self.study.options.settings.lifts
+        if not (tests and study.ok.any()):
+            return []
+        inputs = study.panel.inputs.knowing({"lifts": lifts.by_series(tests, len(study.ok))})
+        with study.options.arithmetic():
+            arrays = self.draws(np.arange(len(study.ok)))[0], inputs
+            found = map_lanes(predictive.lifts, study.model, *arrays, size=1)
+        return list(lifts.notes(study.model, tests, found))
 
     def remarks(self) -> Iterator[Note]:
+        yield from (note for note in self._lifts if note.kind == "lift")
         kept = len(chains.thinned(*self._draws.params.shape[1:3])[0])
         columns = np.array([p.column for p in self.study.model.parameters()], object)
         rare = (self.params["inclusion"] * kept < _FEW) & np.isin(columns, self.study.model.media)

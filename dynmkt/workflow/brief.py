@@ -170,17 +170,20 @@ def _flights(study: Study, brief: Brief, lower: np.ndarray, upper: np.ndarray) -
     spend = np.stack([panel.inputs.columns[c][lanes] for c in study.model.media], axis=-1)
     aired = (spend > 0) & (np.arange(spend.shape[1]) < panel.train[lanes, None])[..., None]
     least = np.minimum(np.where(aired, spend, np.inf).min(axis=1, keepdims=True), brief.current)
-    upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], brief.current), upper)
+    pinned = lower == upper
+    upper = np.where(
+        np.isinf(upper), np.maximum(np.maximum(brief.seen[1], brief.current), lower), upper
+    )
+    lower, upper = (np.where(on | pinned, end, 0) for end in (np.clip(least, lower, upper), upper))
     brief.note(
         True,
-        "Each channel stays on air or off as in the current plan. On air it keeps at least its "
-        "least in the data, and with no upper bound at most its most.",
+        "Unless it is pinned, each channel stays on air or off as in the current plan, and its "
+        "bounds hold while it is on. By default they are its least and most on air in the data.",
     )
     together = aired.all(axis=2).sum(axis=1) >= panel.train[lanes] / 10
     brief.note(
-        on.all(axis=(1, 2)) & ~together,
+        (lower > 0).all(axis=(1, 2)) & ~together,
         "The plan airs every channel at once WHERE, which the data seldom show. Give a future "
         "with flights like theirs.",
     )
-    upper = np.maximum(np.where(on | (lower > 0), upper, 0), lower)
-    return np.clip(least, lower, upper), upper
+    return lower, upper

@@ -44,6 +44,7 @@ def fit(
     path_points: int = 20,
     paths: str = "last",
     degree: int | None = None,
+    lifts: Any = None,
     draws: int = 10_000,
     seed: int = 0,
     precision: Literal["float64", "float32"] = "float64",
@@ -81,6 +82,7 @@ def fit(
         paths: How a forecast extends parameters that drift: "last", "mean", "chebyshev", "pool",
             "reverting", "draws", "spline", "var", "koyck", or "auto" to choose by validation.
         degree: The Chebyshev polynomial's. By default validation chooses from 0 to 2.
+        lifts: For `MarketingMix`, a table of lift tests.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
         seed: With each series' key, it determines those draws.
         progress: Whether long work shows a progress bar. By default it does at a terminal.
@@ -113,6 +115,7 @@ def fit(
         seed=seed,
         precision=precision,
     )
+    options = options if lifts is None else options.quick(lifts)
     return _shown(_study(model, data, spend, options, progress))
 
 

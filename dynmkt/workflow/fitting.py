@@ -46,7 +46,7 @@ def take_in(
         pd.DataFrame([range(len(model.media))], columns=pd.Index(model.media)), "the media"
     )
     declared = tuple(str(money.column(name).name) for name in money.expand(options.money))
-    paid = (*records.money, *declared, *model.costs)
+    paid = (*records.money, *declared, *model.priced)
     records = replace(records, money=tuple(c for c in model.media if c in paid))
     model = model.settled(records.calendar.per_year, records.money)
     options = options.quick() if model.needs_priors and options.sampling is None else options

@@ -1,29 +1,47 @@
 """The results of lift tests, from a table to each series' arrays. docs/mix.md has the columns."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynmkt.data import intake
+from dynmkt.data.panel import Note
 from dynmkt.data.records import Records, describe
-from dynmkt.data.table import Table, fold
+from dynmkt.data.table import INDEX, Table, fold
 from dynmkt.errors import InputError, listing
 from dynmkt.models import Model
 
+_NUMBERS = ("spend", "change", "periods", "lift", "error")
+_CONFLICT = 3  # standard errors
 _USUAL = {"spend": 0.0, "periods": 1.0}
 
 
 def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...], ...]:
     """A row for each test: series, channel, spend before and after, periods, lift and error."""
-    if not model.supplies("log_evidence"):
+    if not model.supplies("lift"):
         raise InputError(f"{type(model).__name__} takes no lift tests. Use MarketingMix.")
-    given = pd.DataFrame(given) if isinstance(given, list | tuple) else given
-    table = Table(given, "the lift tests")
+    given = [given] if isinstance(given, Mapping) else given
+    table = Table(
+        pd.DataFrame(given) if isinstance(given, list | tuple) else given, "the lift tests"
+    )
+    known = set(map(fold, ("channel", *_NUMBERS, *records.keys, INDEX)))
+    absent, others = (
+        [n for n in _USUAL if not table.has(n)],
+        [n for n in table.names if fold(n) not in known],
+    )
+    if absent and others:
+        raise InputError(
+            f"In {table.source}, {listing(others)} is not read, and {listing(absent)} is missing. "
+            "Rename the first, remove it, or add the second."
+        )
     values = {}
-    for name in ("spend", "change", "periods", "lift", "error"):
-        absent = name in _USUAL and not table.has(name)
-        values[name] = np.full(len(table), _USUAL[name]) if absent else table.numbers(name)
+    for name in _NUMBERS:
+        if name in absent:
+            values[name] = np.full(len(table), _USUAL[name])
+            continue
+        values[name] = table.numbers(name)
         table.check(name, np.isnan(values[name]), "is not a number. Fill it in")
     spend, change, periods, lift, error = values.values()
     table.check("spend", spend < 0, "is negative")
@@ -35,23 +53,41 @@ def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...],
     channel = np.array([places.get(fold(str(name)), -1) for name in table.column("channel")])
     table.check("channel", channel < 0, f"is none of the channels, {listing(model.media)}")
     series = np.zeros(len(table), int)
-    if len(records.keys) > 1:
+    if len(records.keys) > 1 or any(map(table.has, records.keys)):
         keys, own = intake.identify(table, list(records.keys))
-        known = {describe(records.keys, i): i for i in range(len(records.keys))}
-        series = np.array([known.get(describe(keys, i), -1) for i in own])
+        places = {describe(records.keys, i): i for i in range(len(records.keys))}
+        series = np.array([places.get(describe(keys, i), -1) for i in own])
         table.check(records.keys.columns[-1], series < 0, "is not a series of the data")
     rows = np.column_stack([series, channel, spend, spend + change, periods, lift, error])
     return tuple(map(tuple, rows.tolist()))
 
 
 def by_series(tests: Any, count: int) -> np.ndarray:
-    """(series, test, 7): the rows without their series, and with a last column of ones.
-
-    A series with fewer tests has rows whose last column is zero.
-    """
+    """(series, test, 7), as `target.expected_lifts` reads them."""
     rows = np.array(tests, float)
     owners = rows[:, 0].astype(int)
     found = np.zeros((count, np.bincount(owners).max(), 7))
     found[..., 5] = 1
     found[owners, intake.positions(owners)] = np.column_stack([rows[:, 1:], np.ones(len(rows))])
     return found
+
+
+def notes(model: Model, tests: Any, expected: np.ndarray) -> Iterator[Note]:
+    """Each test beside the model's (series, draw, test) figures for it."""
+    owners = np.array(tests)[:, 0].astype(int)
+    for i, j, (_, channel, _, _, _, lift, error) in zip(
+        owners, intake.positions(owners), tests, strict=True
+    ):
+        low, middle, high = np.quantile(expected[i, :, j], [0.025, 0.5, 0.975])
+        if np.isnan(middle):
+            continue
+        text = (
+            f"A lift test of '{model.media[int(channel)]}' found {lift:,.4g} (standard error "
+            f"{error:,.3g}). The model gives {middle:,.4g} (95% interval {low:,.4g} to "
+            f"{high:,.4g})."
+        )
+        if abs(middle - lift) > _CONFLICT * error:
+            text += " They conflict: check its units and periods, and that the channel ran."
+            yield Note(int(i), "lift_conflict", text)
+        else:
+            yield Note(int(i), "lift", text)

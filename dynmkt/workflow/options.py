@@ -204,13 +204,13 @@ class Options:
         own = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
         return cls.of(**given, sampling=Sampling(**own))
 
-    def quick(self) -> "Options":
+    def quick(self, lifts: Any = None) -> "Options":
         """A fit's options as those of a posterior's normal approximation."""
         if others := [n for n in (*_OF_FITS, "method") if getattr(self, n) != getattr(Options, n)]:
             raise InputError(
                 f"This model is fitted under its priors, and takes no {listing(others)}."
             )
-        return replace(self, sampling=Sampling(method="laplace"))
+        return replace(self, sampling=Sampling(method="laplace", lifts=lifts))
 
     @property
     def settings(self) -> Sampling:

@@ -59,6 +59,15 @@ def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
             found[:, j] = np.where(least == most, flat, Standing.FREE)
         elif p.alike is not None:
             found[:, j] = Standing.IDLE * (p.alike(panel.inputs) == 0)
+    owners = [p.column for p in parameters]
+    for i, channel, *_ in options.settings.lifts or ():  # a test varies a constant channel
+        j = owners.index(model.media[int(channel)])
+        found[int(i), j] *= found[int(i), j] != Standing.CONSTANT
+    for j, column in ((j, c) for j, c in enumerate(owners) if c in model.media):
+        shapes = [
+            bool(p.alike) and not p.column and p.name.endswith(f"[{column}]") for p in parameters
+        ]
+        found[np.outer(found[:, j] == Standing.CONSTANT, shapes) & (found == 0)] = Standing.IDLE
     return found
 
 

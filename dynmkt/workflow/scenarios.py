@@ -221,7 +221,5 @@ def _caution(study: Study, scenario: Scenario, failed: np.ndarray) -> None:
     for column, standing in study.chosen.standings.items():
         values, usual = panel.inputs.columns[column][:, model.lag :], panel.inputs.means[column]
         moves = (wanted & ~np.isclose(values, usual[:, None], atol=0)).any(axis=1)
-        text = (
-            f"the effect of '{column}' is not known, so the forecast cannot reflect a change in it."
-        )
+        text = f"the effect of '{column}' is not known, so a change in it is not to be trusted."
         warn(moves & (standing >= Standing.IDLE), text)

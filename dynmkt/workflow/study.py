@@ -206,19 +206,24 @@ class View:
         drawn = self._milestones() if self.study.model.supplies("milestones") else {}
         ends = {n: np.quantile(v, (0.5, 0.025, 0.975), axis=1).T for n, v in drawn.items()}
         ends = {name: self.study.widened(values) for name, values in ends.items()}
+        latest = self._latest_effects()
+        ends = latest | ends if self.study.model.flighted else ends
         for column in self.study.model.drivers:
             for name in (name for name in ends if name.endswith(f"[{column}]")):
                 ends[name][self.idle(column)] = np.nan
-        return self._latest_effects() | ends
+        return latest | ends
 
     def _milestones(self) -> dict[str, np.ndarray]:
         study = self.study
         past = study.past(study.training)._replace(last=study.panel.train - 1)
-        arrays = study.options.cast(self.estimates.solution.params), past
+        lanes = study.fitted()
+        # Reported states stand in for parameters, and carry the uncertainty that matters.
+        points = (
+            self.estimates.solution.params[lanes, None] if self.reported else self.draws(lanes)[0]
+        )
         with study.options.arithmetic():
-            return map_lanes(
-                histories.milestones, study.model, *take(arrays, study.fitted()), size=1
-            )
+            arrays = study.options.cast(points), take(past, lanes)
+            return map_lanes(histories.milestones, study.model, *arrays, size=1)
 
     @cached_property
     def reported(self) -> dict[str, np.ndarray]:

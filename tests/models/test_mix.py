@@ -126,12 +126,14 @@ def test_regions_share_curves_in_proportion_to_their_sizes():
     np.testing.assert_array_equal(z[group.others], own[:, held.others(target)])
 
 
-def test_the_peak_lag_is_that_of_the_weights():
+def test_the_peak_and_half_life_are_those_of_the_weights():
     model = MarketingMix("sales", media="tv", delayed=True)
     inputs = dm.models.Inputs(np.arange(1))
+    derived = jax.jit(lambda a, d: model.derived({"carryover[tv]": a, "delay[tv]": d}, inputs))
     for a, delay in np.random.default_rng(0).uniform(0.05, 0.95, (50, 2)):
-        found = model.derived({"carryover[tv]": a, "delay[tv]": delay}, inputs)["peak_lag[tv]"]
-        assert found == mixes.carried(np.eye(1, 99)[0], a, delay).argmax()
+        found, weights = derived(a, delay), mixes.carried(np.eye(1, 99)[0], a, delay)
+        assert found["peak_lag[tv]"] == weights.argmax()
+        assert int(found["half_life[tv]"]) == np.searchsorted(weights.cumsum(), 0.5)
 
 
 @pytest.mark.parametrize(
@@ -142,6 +144,9 @@ def test_the_peak_lag_is_that_of_the_weights():
         ({"roi": {"tv": (3, 1)}}, "give .low, high."),
         ({"synergy": ["tv", "search"]}, "list of pairs"),
         ({"cost": {"radio": "price"}}, "no channel"),
+        ({"cost": {"tv": 3.5}}, "name the column"),
+        ({"cost": {"*": "paid"}}, "of its own"),
+        ({"synergy": [("tv", "tv")]}, "two different"),
         ({"season": 1}, "at least 2"),
     ],
 )
@@ -156,9 +161,28 @@ def test_bad_options_are_refused(terms, message):
         ({"channel": "tele"}, "none of the channels"),
         ({"error": 0}, "positive"),
         ({"change": -1}, "below 0"),
+        ({"weeks": 4}, "'weeks' is not read"),
+        ({"region": "South"}, "not a series"),
     ],
 )
 def test_bad_lift_tests_are_refused(change, message):
     test = {"channel": "tv", "change": 30, "lift": 50, "error": 9} | change
     with pytest.raises(dm.InputError, match=message):
-        prepared(options={"lifts": [test]})
+        prepared(TABLE.assign(region="North"), {"lifts": test, "by": "region"})
+
+
+def test_a_cost_is_summed_like_its_exposure_and_a_blank_one_is_at_the_usual_price():
+    days = mixes.market(weeks=140).assign(week=pd.date_range("2022-01-03", periods=140))
+    days = days.rename(columns={"tv": "tv_views", "price": "rival_spend"})
+    days["tv_spend"] = (3 * days["tv_views"]).where((days["tv_views"] > 0) & (days.index > 9))
+    model = MarketingMix(
+        "sales", media="*_views", cost={"*_views": "*_spend"}, controls="rival_spend"
+    )
+    for table, options in (
+        (days, Options()),
+        (days.assign(tv_spend=3 * days["tv_views"]), Options.of(sum_to="week")),
+    ):
+        records, found, _ = fitting.take_in(model, table, None, options)
+        means = build(records, found, "mean").inputs.means
+        assert means["tv_spend"] == pytest.approx(3 * means["tv_views"])
+        assert found.drivers == ("tv_views", "rival_spend") and records.money == ("tv_views",)

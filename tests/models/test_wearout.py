@@ -130,12 +130,17 @@ def test_the_first_stage_is_a_shrunk_regression_on_the_training_periods():
         iv_a=rng.normal(size=114), iv_b=rng.normal(100, 9, 114), junk=rng.random(114)
     )
     table["price"] += 2 + 0.05 * table["iv_a"]
-    model, _, inputs = laid_out(themes.model(instruments="iv_*"), table, holdout=14)
-    train = table[:100]
-    ols = sm.OLS(train["price"], sm.add_constant(train[["lines", "rival", "iv_a", "iv_b"]])).fit()
-    price, mean = model.regressors(inputs)["price"], train["price"].mean()
-    np.testing.assert_allclose(price[:100], mean + (ols.fittedvalues - mean) * 100 / 101)
-    np.testing.assert_array_equal(price[100:], table["price"][100:])
+    model, _, inputs = laid_out(themes.model(instruments="iv_*", season=7, harmonics=1), table, 14)
+    angle = 2 * np.pi * np.arange(100) / 7
+    train = table[:100].assign(cos=np.cos(angle), sin=np.sin(angle))
+    X = sm.add_constant(train[["lines", "rival", "iv_a", "iv_b", "cos", "sin"]])
+    ols, price = sm.OLS(train["price"], X).fit(), table["price"] - train["price"].mean()
+    params = dict.fromkeys((p.name for p in model.parameters()), 0.0) | {"price": 1.0}
+    system = jax.jit(lambda: model.system(params, inputs))()
+    shift, noise = system.inputs["week"].shift, system.obs_cov.ravel()
+    np.testing.assert_allclose(shift[:100], (ols.fittedvalues - train["price"].mean()) * 100 / 101)
+    np.testing.assert_allclose(shift[100:], price[100:])
+    np.testing.assert_allclose(noise, ols.scale * (np.arange(114) >= 100))
     assert inputs.facts["first_stage_f"] == pytest.approx(ols.f_test("iv_a = 0, iv_b = 0").fvalue)
     assert not model.doubts(inputs.facts) and "iv_a" not in [p.name for p in model.parameters()]
 
@@ -163,3 +168,12 @@ def test_the_first_stage_is_a_shrunk_regression_on_the_training_periods():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(dm.InputError, match=message):
         m.Wearout("calls", media=["offer", "brand"], **options)
+
+
+def test_a_theme_that_never_aired_has_no_effect_and_a_blank_keeps_one_off_air():
+    table = themes.market()
+    table.loc[:99, "offer"], table.loc[7, "call"] = 0, np.nan
+    model, y, inputs = laid_out(themes.model(response_scale=None), table, 14)
+    quiet = laid_out(model, table.assign(offer=0.0), 14)[2]
+    loglik = jax.jit(lambda given: dm.filters.loglik(model.system(themes.TRUTH, given), y))
+    assert loglik(inputs) == loglik(quiet) and inputs["call"][7] == 0

@@ -120,3 +120,18 @@ def test_the_command_pools_regions_and_spares_a_bad_one(flags, tmp_path, capsys)
     assert abs(roi["estimate"] - truth[0, 0]) < roi["upper"] - roi["lower"]
     assert found["roi"]["tv"]["lower"] < found["roi"]["tv"]["estimate"]
     assert dm.plan(tmp_path, budget=2000, periods=2).totals["cost"] == pytest.approx(2000)
+
+
+@slow
+def test_quick_pooling_invents_no_differences_and_a_test_prices_a_constant_channel():
+    model = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", money=True)
+    data = pd.concat([mixes.market(seed).assign(region=seed) for seed in range(20)])
+    found = dm.fit(model, data, by="region")
+    assert (found.returns()["measure"] == "return on spend").all()
+    roi = found.params["estimate"].unstack()[NAMES]
+    assert (roi.max() / roi.min() < 1.5).all()
+
+    test = {"channel": "social", "spend": 50, "change": -50, "lift": -150, "error": 5}
+    found = dm.fit(model, mixes.market().assign(social=50.0), lifts=test)
+    assert found.returns()["average"]["social"] == pytest.approx(3, rel=0.05)
+    assert "A lift test of 'social' found -150" in notes(found)

@@ -152,3 +152,24 @@ def test_channels_that_never_rest_are_called_out(tmp_path):
     found.report(tmp_path / "report.html")
     for text in (notes(found), (tmp_path / "report.html").read_text("utf-8")):
         assert "recovery and pooling are not identified" in text
+
+
+@slow
+def test_instruments_find_the_effect_of_a_price_that_follows_demand_and_bounds_keep_flights():
+    table, (cost, demand) = themes.market(3), np.random.default_rng(0).normal(size=(2, 114))
+    moved = 0.1 * cost + 0.1 * demand
+    table = table.assign(price=table["price"] + moved, calls=table["calls"] - 9 * moved + demand)
+    model = themes.model(variant=5, instruments="cost")
+    found = dm.sample(model, table.assign(cost=cost), chains=2, warmup=300, draws=300)
+    price = found.params.loc["price"]
+    assert abs(price["estimate"] + 9) < 2 and found.params["estimate"]["residual[price]"] > -4
+    plan = dm.plan(found, reallocate=True, periods=8, bounds={"call": (0.01, 400)})
+    assert ((plan.spend.to_numpy() > 0) == (table[themes.THEMES].tail(8) > 0)).all(axis=None)
+
+
+@slow
+def test_a_fit_allows_for_its_estimates_in_the_carry_over():
+    fit = dm.fit(themes.model(media=themes.THEMES[:2], emotional=(), variant=1), themes.market())
+    rate, forgetting = fit.derived.loc["carryover"], fit.params.loc["forgetting"]
+    ends = 1 / (1 + np.exp(forgetting[["upper", "lower"]].to_numpy(float)))
+    assert rate["upper"] - rate["lower"] == pytest.approx(ends[1] - ends[0], rel=0.4)
