@@ -129,7 +129,7 @@ def test_the_first_stage_is_a_shrunk_regression_on_the_training_periods():
     table = table.assign(
         iv_a=rng.normal(size=114), iv_b=rng.normal(100, 9, 114), junk=rng.random(114)
     )
-    table["price"] += 2 + 0.05 * table["iv_a"]
+    table["price"] += 2 + 0.05 * table["iv_a"] + rng.normal(0, 0.02, 114)
     model, _, inputs = laid_out(themes.model(instruments="iv_*", season=7, harmonics=1), table, 14)
     angle = 2 * np.pi * np.arange(100) / 7
     train = table[:100].assign(cos=np.cos(angle), sin=np.sin(angle))

@@ -121,6 +121,7 @@ def test_validation_finds_a_smooth_trend_in_an_effect():
     assert np.isfinite(list(error.values())).all()
 
 
+@pytest.mark.slow
 def test_the_command_on_the_tetracycline_cities(tmp_path, capsys):
     flags = ["--y", "new_adopters", "--date", "month_index", "--by", "city", "--periods", "3"]
     flags += ["--market-size", "physicians", "--paths", "auto", "--json"]
