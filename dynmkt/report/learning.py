@@ -11,6 +11,12 @@ from dynmkt.report.findings import Findings
 from dynmkt.report.formats import MISSING, Sheet, number, span
 
 
+def unmoved(identification: pd.DataFrame) -> np.ndarray:
+    """By row, whether the data neither narrow nor move the prior."""
+    weak = identification["identified"] == "weak"
+    return (weak & (identification["shift"].abs() <= 1)).to_numpy()
+
+
 def _grouped(names: pd.Index, kinds: pd.Index, marked: np.ndarray) -> str:
     """The marked names. Those of one kind, such as each theme's, are counted if they are many."""
     found = []
@@ -46,12 +52,11 @@ def statements(
             yield subject, f"{lead}, with 95% intervals: {'; '.join(own)}."
     if "identification" in tables:
         table = findings.rows(tables["identification"], i)
-        unmoved = (table["identified"] == "weak") & (table["shift"].abs() <= 1)
         kinds = table.index.str.replace(r"^season_(cos|sin).*", "season[]", regex=True)
         kinds = kinds.where(
             ~table.index.isin(list(map(findings.effects.get, findings.controls))), "control[]"
         )
-        weak = _grouped(table.index, kinds.str.replace(r"\[.*", "", regex=True), unmoved.to_numpy())
+        weak = _grouped(table.index, kinds.str.replace(r"\[.*", "", regex=True), unmoved(table))
         text = f"These intervals are mostly the priors', and no finding: {weak}."
         yield "Not identified", text if weak else "Nothing: the data narrow or move every prior."
     if "marginal_likelihood" in tables:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from dynmkt.report import learning
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import Sheet, number, percent, span
 
@@ -63,11 +64,21 @@ def statements(
             yield channel, text
 
 
+def _unlearnt(findings: Findings, tables: Mapping[str, pd.DataFrame], channel: str) -> str:
+    """A sentence on the series whose data leave a channel's return at its prior, if any do."""
+    if "identification" not in tables or channel not in findings.effects:
+        return ""
+    table = findings.inner(tables["identification"])
+    count = learning.unmoved(table[table.index == findings.effects[channel]]).sum()
+    return f" In {count:,} series the figure is mostly the prior's." if count else ""
+
+
 def totals(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
     """Over all series together."""
     if "total_returns" in tables and len(findings.keys) > 1:
         for channel, row in findings.first_outcome(tables["total_returns"]).dropna().iterrows():
-            yield f"{channel}, in all", f"Its {_averages(findings, row)}"
+            doubt = _unlearnt(findings, tables, str(channel))
+            yield f"{channel}, in all", f"Its {_averages(findings, row)}{doubt}"
 
 
 def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
@@ -89,7 +100,7 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
             str(channel),
             f"{'It is assumed to help.' if channel in findings.helpful else signs} The median "
             f"series returns {number(middle, 3)} {_per_unit(findings, known['measure'].iloc[0])}, "
-            f"and the middle half {span(low, high)}.",
+            f"and the middle half {span(low, high)}.{_unlearnt(findings, tables, str(channel))}",
         )
 
 

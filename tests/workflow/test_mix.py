@@ -135,3 +135,14 @@ def test_quick_pooling_invents_no_differences_and_a_test_prices_a_constant_chann
     found = dm.fit(model, mixes.market().assign(social=50.0), lifts=test)
     assert found.returns()["average"]["social"] == pytest.approx(3, rel=0.05)
     assert "A lift test of 'social' found -150" in notes(found)
+
+
+@slow
+def test_a_report_on_many_series_counts_those_left_at_the_prior(tmp_path):
+    tables = [mixes.market(1, noise=noise).assign(region=str(noise)) for noise in (5, 1500)]
+    model = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls=["price"], pooled=False)
+    found = dm.fit(model, pd.concat(tables), by="region")
+    verdicts = found.identification.xs("roi[tv]", level=1)["identified"]
+    assert verdicts["1500"] == "weak" and verdicts["5"] != "weak"
+    found.report(tmp_path / "page.html")
+    assert "In 1 series the figure is mostly the prior" in (tmp_path / "page.html").read_text()
