@@ -9,7 +9,17 @@ from tests import themes
 from tests.markets import markets
 
 ROOT = Path(__file__).resolve().parents[1]
-SLOW = ("catalogue", "kernels", "diffusion", "bayes", "particles", "wearout", "mix")
+SLOW = [
+    "catalogue",
+    "kernels",
+    "diffusion",
+    "bayes",
+    "particles",
+    "wearout",
+    "mix",
+    "nonlinear",
+    "comparing",
+]
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -36,6 +36,7 @@ def test_one_step_is_the_primers():
     assert found.status == Convergence.MAX_STEPS
 
 
+@pytest.mark.slow
 def test_em_rises_at_every_step_to_newtons_optimum_and_bhhh_finds_it_too():
     y = np.stack([data(seed) for seed in range(4)])
     y[:, 20:25] = np.nan

@@ -10,7 +10,7 @@ import dynmkt as dm
 from tests.catalogue import CASES, panel
 from tests.markets import fit
 
-_QUICK = ("regimes", "varx")
+_QUICK = ("varx",)
 EACH = [pytest.param(name, marks=[pytest.mark.slow] * (name not in _QUICK)) for name in CASES]
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 
