@@ -178,6 +178,7 @@ def seasonal(obs_var, slope_var):
 
 
 @pytest.mark.parametrize("method", ["standard", "square_root"])
+@pytest.mark.slow
 def test_covariances_stay_semidefinite_over_5000_nearly_noiseless_steps(x64, method):
     system = seasonal(1e-10, 0)
     y = simulate(system, jax.random.key(0), 5000, initial_state=np.ones(13)).observations

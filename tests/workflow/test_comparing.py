@@ -27,6 +27,7 @@ def together():
     return fit(pd.concat([DATA, flat]), shared=["carryover", "tv"])
 
 
+@pytest.mark.slow
 def test_shared_parameters_are_the_joint_optimum_with_its_errors(together):
     assert list(together.series["status"]) == ["ok", "ok", "ok", "constant"]
     assert "All 3 series share 'carryover', 'tv'" in notes(together)

@@ -57,6 +57,7 @@ class Factor(Model):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_two_outcomes_with_blanks_equal_statsmodels():
     model = Factor(["a", "b"])
     with jax.enable_x64(True):

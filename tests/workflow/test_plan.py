@@ -239,6 +239,7 @@ def test_s_shaped_curves_get_all_the_money_on_one_channel():
         dm.plan(fitted, target=300)
 
 
+@pytest.mark.slow
 def test_a_target_is_held_at_the_rules_steady_state():
     fitted = fit(market(), robust=True, panel="A")
     p, cost = fitted.params["estimate"]["North"], {"tv": 16, "radio": 2.2}

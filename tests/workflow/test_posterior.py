@@ -56,6 +56,7 @@ def test_results_depend_on_the_seed_and_on_no_unit_neighbour_or_holdout(posterio
     assert (again != posterior.draws("R1")["tv"]).all()
 
 
+@pytest.mark.slow
 def test_a_forecast_and_a_plan_match_the_draws_dense_moments(posterior):
     """Given its parameters, each draw's outcomes are jointly normal."""
     past, spend = DATA.query("region == 'R0'"), {"tv": [300.0, 0, 100], "radio": [50.0] * 3}

@@ -21,6 +21,7 @@ def test_the_nile():
     assert result.series["jarque_bera"].item() == pytest.approx(0.05, abs=0.005)
 
 
+@pytest.mark.slow
 def test_insurance_quotes_with_arma_errors():
     data = pd.read_csv(path("data/insurance_tv.csv"))
     data = data.assign(earlier=data["tv_advert"].shift())[1:]
@@ -33,6 +34,7 @@ def test_insurance_quotes_with_arma_errors():
 
 
 @pytest.mark.parametrize("unit", [1, 1e6])
+@pytest.mark.slow
 def test_the_seat_belt_law_in_any_units(unit):
     data = pd.read_csv(path("data/seatbelts.csv"))
     data["petrol"] = np.log(data["PetrolPrice"]) * unit

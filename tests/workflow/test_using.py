@@ -270,6 +270,7 @@ def test_a_backtest_equals_separate_fits_and_sees_nothing_after_an_origin():
     pd.testing.assert_frame_equal(again.drop(columns="actual"), first.drop(columns="actual"))
 
 
+@pytest.mark.slow
 def test_a_backtest_does_not_compile_for_each_origin(compilations):
     found = backtest(markets(3), origins=40)
     assert len(compilations) <= 6
