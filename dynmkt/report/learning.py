@@ -31,19 +31,20 @@ def statements(
     findings: Findings, tables: Mapping[str, pd.DataFrame], i: int
 ) -> Iterator[tuple[str, str]]:
     derived, params = (findings.rows(table, i) for table in (findings.derived, findings.params))
-    for kind, subject, lead in (
+    for table, kind, subject, lead in (
         (
+            params,
             "copy_wearout",
             "Wear-out",
             f"The share of its quality that each loses a {findings.period}",
         ),
         (
+            derived,
             "carried",
             "Carry-over",
             f"The {findings.outcomes[0]} that a unit brings in later {findings.period}s",
         ),
     ):
-        table = derived if kind == "carried" else params
         if own := [
             f"{match[1]} {number(row.estimate, 2)} ({span(row.lower, row.upper, 2)})"
             for name, row in table.iterrows()

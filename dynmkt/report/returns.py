@@ -57,10 +57,12 @@ def statements(
                 sure += f" The probability that it matters is {percent(chance)}."
             text = f"{sure} Its {_averages(findings, row)}"
             if "identification" in tables and channel in findings.effects:
-                own = findings.rows(tables["identification"], i).loc[findings.effects[channel]]
-                moved = own["identified"] == "weak" and abs(own["shift"]) > 1
+                own = findings.rows(tables["identification"], i)
+                own = own.loc[[findings.effects[channel]]]
+                verdict = own["identified"].item()
+                moved = verdict == "weak" and not learning.unmoved(own).item()
                 learnt = "The data move its return far from the prior, but leave it uncertain."
-                text += f" {learnt if moved else _LEARNT.get(own['identified'], '')}"
+                text += f" {learnt if moved else _LEARNT.get(verdict, '')}"
             yield channel, text
 
 
