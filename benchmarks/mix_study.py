@@ -24,6 +24,7 @@ import dynmkt as dm
 from dynmkt.data.panel import build
 from dynmkt.workflow import fitting
 from dynmkt.workflow.options import Options
+from dynmkt.workflow.running import Runner
 from tests import mixes, shared
 
 MODEL = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", money=True)
@@ -65,7 +66,7 @@ def calibration():
         with jax.enable_x64(True):
             y, truth = jax.vmap(one)(panel.inputs, jax.random.split(jax.random.key(0), 100))
         panel = replace(panel, y=np.where(np.isnan(panel.y), np.nan, y))
-        found = dm.Posterior(fitting.estimate(model, records, panel, options, False))
+        found = dm.Posterior(fitting.estimate(model, records, panel, options, Runner(False)))
         ok, truth = (found.series["status"] == "ok").to_numpy(), np.array(truth).T
         ends = np.array([found.draws(i)[NAMES].quantile([0.05, 0.95]) for i in np.flatnonzero(ok)])
         covered = (ends[:, 0] < truth[ok]) & (truth[ok] < ends[:, 1])

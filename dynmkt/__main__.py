@@ -1,5 +1,3 @@
-import sys
+from dynmkt.cli import run
 
-from dynmkt.cli import main
-
-sys.exit(main())
+run()

@@ -4,7 +4,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dynmkt.systems import lanes
+from dynmkt.systems import programs
 
 # The tests' time goes on compiling, which these flags cut by three quarters. Tests that start a
 # process of their own drop them.
@@ -47,5 +47,11 @@ def forget_programs(request):
     """A process can map only so many compiled programs, and the slow tests share none."""
     yield
     if request.node.get_closest_marker("slow"):
-        lanes._compile.cache_clear()
+        programs.forget()
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def no_cache(monkeypatch):
+    """Commands leave the user's cache of programs alone."""
+    monkeypatch.setenv("DYNMKT_CACHE_MB", "0")

@@ -15,7 +15,8 @@ from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
 from dynmkt.estimation import batch, starts
 from dynmkt.estimation.problem import Series
-from dynmkt.systems.lanes import anticipate, chunk_size, map_lanes, take
+from dynmkt.systems.devices import chunk_size, on_cpu
+from dynmkt.systems.lanes import anticipate, map_lanes, take
 
 _THINNED = 400
 _NUTS_ABOVE = 8  # parameters that are not integrated out
@@ -99,9 +100,10 @@ class Chains:
 
     def _call(self, how: Callable[..., Any]) -> Any:
         (count, chains), sampler = self.shape, self.sampler
-        small = sampler.target.model.footprint(self.data.basis.shape[-2]) < 2**14
-        small &= sampler.method in ("metropolis", "gibbs")
+        footprint = sampler.target.model.footprint(self.data.basis.shape[-2])
+        small = footprint < 2**14 and sampler.method in ("metropolis", "gibbs")
         size = (2 if count * chains <= 16 else 16) if small else 1
+        size = size if on_cpu() else min(count * chains, chunk_size(count * chains, 64 * footprint))
         given = take((self.data, sampler.guided(self.guide)), np.repeat(np.arange(count), chains))
         return how(advance, sampler, self.chain, *given, size=size)
 

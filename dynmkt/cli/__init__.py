@@ -1,5 +1,6 @@
 """The command line: flags in, one library call, text or JSON out."""
 
+import gc
 import os
 import sys
 import warnings
@@ -17,19 +18,33 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = _show_warning
-            from dynmkt.cli import commands  # loads JAX, which a mistake in the flags is spared
+            from dynmkt.cli import (  # JAX, which a mistake in the flags is spared
+                commands,
+                resources,
+            )
 
-            code = getattr(commands, args.command)(args)
+            with resources.compilation_cache(), resources.cluster(args) as args.executor:
+                code = getattr(commands, args.command)(args)
             sys.stdout.flush()
             return code
     except InputError as error:
         print(f"dynmkt: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        if getattr(args, "checkpoint", None):
+            print("dynmkt: stopped. Run the same command to resume.", file=sys.stderr)
         return 130
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def run() -> None:
+    """`main` as a process of its own, which can spare itself Python's slowest housekeeping."""
+    gc.set_threshold(100_000, 50, 100)  # importing and tracing make many objects, and little waste
+    code = main()
+    gc.freeze()  # and none of them needs sweeping at the exit
+    sys.exit(code)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

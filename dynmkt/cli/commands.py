@@ -121,7 +121,7 @@ def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]
     )
     terms |= {name: _columns(getattr(args, name), data.columns) for name in ("media", "controls")}
     options = _flags(args, "date date_format sum_to channel amount holdout gaps")
-    options |= _flags(args, "seed progress") | {"fixed": args.fix}
+    options |= _flags(args, "seed progress executor chunk_size checkpoint") | {"fixed": args.fix}
     options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
     if args.spend_file is not None or args.spend_sheet is not None:
         given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}

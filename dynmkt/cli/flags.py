@@ -30,6 +30,7 @@ def parser() -> argparse.ArgumentParser:
     add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
     add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
     _method(fit)
+    _scale(fit)
     _output(fit)
 
     bsts = command("bsts", "Sample a structural time series that selects among its inputs.")
@@ -37,6 +38,7 @@ def parser() -> argparse.ArgumentParser:
     _file(bsts)
     _model(bsts, "linear", 1)
     _posterior(bsts)
+    _scale(bsts)
     _output(bsts)
 
     diffusion = command("diffusion", "Forecast new products by a Bass curve whose terms drift.")
@@ -44,6 +46,7 @@ def parser() -> argparse.ArgumentParser:
     _file(diffusion)
     _model(diffusion, "sqrt", 0)
     _diffusion(diffusion)
+    _scale(diffusion)
     _output(diffusion)
 
     mix = command("mix", "Sample a marketing-mix model, with a curve and a carry-over by channel.")
@@ -51,6 +54,7 @@ def parser() -> argparse.ArgumentParser:
     _file(mix)
     _model(mix, None, 0)
     _mix(mix)
+    _scale(mix)
     _output(mix)
 
     wearout = command("wearout", "Sample a model of advertising themes that wear out.")
@@ -58,6 +62,7 @@ def parser() -> argparse.ArgumentParser:
     _file(wearout)
     _model(wearout, "log1p", 0)
     _wearout(wearout)
+    _scale(wearout)
     _output(wearout)
 
     forecast = command("forecast", "Forecast from a saved fit.")
@@ -312,6 +317,13 @@ def _method(command: argparse.ArgumentParser) -> None:
     add("--draws", type=int, default=10_000, metavar="N", help="draws behind derived intervals")
     add("--seed", type=int, default=0, metavar="N", help="seed of those draws (default: 0)")
     add("--precision", choices=["float64", "float32"], default="float64")
+
+
+def _scale(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("large batches").add_argument
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
+    add("--checkpoint", metavar="DIR", help="keep finished chunks there, and resume from them")
+    add("--chunk-size", type=int, metavar="N", help="the most series in a chunk")
 
 
 def _output(command: argparse.ArgumentParser, folder: str | None = None) -> None:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -149,7 +148,6 @@ def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
     return jnp.sqrt(jax.vmap(variance)(outlook, spend).sum())
 
 
-@eqx.filter_jit
 def optimise(
     model: Model,
     outlook: Outlook,
@@ -209,7 +207,6 @@ def optimise(
     return found if risk is None else best(jnp.stack([starts[0], found.spend]), risk)
 
 
-@eqx.filter_jit
 def appraise(model: Model, outlook: Outlook, market: Market, spend: Array) -> dict[str, Array]:
     """A plan's expected path and total, that total's deviation, and its marginal returns."""
     return {

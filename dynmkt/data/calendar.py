@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from dynmkt.data.dates import Dates
 from dynmkt.data.table import Table
@@ -100,11 +101,13 @@ def spacing(
     table: Table, date: str, ticks: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gaps between a series' successive dates, and the row that ends each."""
-    order = np.lexsort((ticks, series))
-    same = np.diff(series[order]) == 0
-    gaps, rows, before = np.diff(ticks[order])[same], order[1:][same], order[:-1][same]
+    same, order = series[1:] == series[:-1], np.arange(len(ticks), dtype=np.uint32)
+    if not np.where(same, ticks[1:] >= ticks[:-1], series[1:] > series[:-1]).all():
+        order = np.lexsort((ticks, series)).astype(np.uint32)
+        ticks, same = ticks[order], np.diff(series[order]) == 0
+    gaps, rows = np.diff(ticks)[same], order[1:][same]
     if not gaps.all():
-        twin = np.argmin(gaps)
+        twin, before = np.argmin(gaps), order[:-1][same]
         table.refuse(
             date,
             rows[twin],
@@ -115,5 +118,5 @@ def spacing(
 
 
 def _commonest(values: np.ndarray) -> int:
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()]) if len(values) else 1
+    counts = pd.Series(values, copy=False).value_counts().sort_index()
+    return int(counts.idxmax()) if len(values) else 1

@@ -49,7 +49,8 @@ def gather(
         found = dates.parse(table, layout.date, layout.date_format)
         calendar, ticks = recognise(table, layout.date, found, series)
     money = tuple(name for name in media if table.is_money(name))
-    result = Records(keys, calendar, series, ticks, values, table.source, money)
+    owners = [table.column(name) for name in values]
+    result = Records(keys, calendar, series, ticks, values, table.source, money, owners=owners)
     if layout.date is not None:
         check_span(table, layout.date, result)
     if layout.sum_to is not None:
@@ -175,10 +176,11 @@ def positions(series: np.ndarray) -> np.ndarray:
 
 def identify(table: Table, by: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """The series' keys in sorted order, and each row's series."""
-    combined, parts = np.zeros(len(table), np.int64), {}
+    combined, parts = None, {}
     for name in by:
         codes, distinct = pd.factorize(table.column(name))
         table.check(name, codes < 0, "names no series. Fill it in or remove the row")
+        codes = codes.astype(np.int32)
         distinct = pd.Series([_key(value) for value in distinct])
         distinct = distinct.map(str) if distinct.dtype == object else distinct
         if totals := [value for value in distinct if tidy.is_total(value)]:
@@ -189,12 +191,14 @@ def identify(table: Table, by: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]
             table.warn(
                 f"some names in '{name}' differ only in case or spacing. They are separate series."
             )
-        ranks = pd.factorize(distinct, sort=True)[0][codes]
-        combined = pd.factorize(combined * len(distinct) + ranks, sort=True)[0]
-        parts[name] = distinct.to_numpy()[codes]
-    first = np.zeros(combined.max() + 1, int)
-    first[combined] = np.arange(len(table))
-    keys = {name: values[first] for name, values in parts.items()}
+        ranks = pd.factorize(distinct, sort=True)[0].astype(np.int32)[codes]
+        if combined is not None:
+            ranks = pd.factorize(combined * np.int64(len(distinct)) + ranks, sort=True)[0]
+        combined, parts[name] = ranks.astype(np.int32, copy=False), (distinct.to_numpy(), codes)
+    combined = np.zeros(len(table), np.int32) if combined is None else combined
+    first = np.zeros(combined.max() + 1, np.int32)
+    first[combined] = np.arange(len(table), dtype=np.int32)
+    keys = {name: values[codes[first]] for name, (values, codes) in parts.items()}
     return pd.DataFrame(keys, index=pd.RangeIndex(len(first))), combined
 
 
@@ -213,8 +217,10 @@ def _labels(keys: pd.DataFrame) -> list[tuple[str, ...]]:
 
 def check_span(table: Table, date: str, found: Records) -> None:
     """Refuse a calendar so long that a date must be mistyped, before anything is allocated."""
-    grouped, period = pd.Series(found.ticks).groupby(found.series), found.calendar.period
-    spans = (np.asarray(grouped.max()) - np.asarray(grouped.min())) // found.calendar.step + 1
+    first, last = np.full((len(found.keys), 2), [found.ticks.max(), found.ticks.min()]).T.copy()
+    np.minimum.at(first, found.series, found.ticks)
+    np.maximum.at(last, found.series, found.ticks)
+    spans, period = (last - first) // found.calendar.step + 1, found.calendar.period
     most = min(MOST_PERIODS, MOST_CELLS // (len(found.keys) * len(found.values)))
     too_long = spans > np.minimum(most, 1000 + 10 * np.bincount(found.series))
     if too_long.any():

@@ -1,5 +1,6 @@
 """Every series on one padded time axis, with its gaps filled from its training periods."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,8 +11,13 @@ import pandas as pd
 
 from dynmkt.data.calendar import Calendar
 from dynmkt.data.records import Records, describe
+from dynmkt.data.spill import Gathered
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Inputs, Model
+from dynmkt.systems.lanes import take
+
+_ARRAYS = ("start", "extent", "length", "train", "y", "inputs")
+_ROWS = 2**19  # laid out at once, which bounds the working memory
 
 
 class Note(NamedTuple):
@@ -52,6 +58,12 @@ class Panel:
     def before(self, end: np.ndarray) -> np.ndarray:
         """A (series, time) mask of each series' first `end` periods."""
         return np.arange(self.y.shape[1]) < end[:, None]
+
+    def subset(self, lanes: np.ndarray) -> "Panel":
+        """Some series, without their notes."""
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        keys = self.keys.iloc[lanes].reset_index(drop=True)
+        return replace(self, keys=keys, notes=[], **take(arrays, lanes))
 
     def continued(self, end: np.ndarray, periods: int, levels: Mapping[str, Any]) -> "Panel":
         """A copy with room for more periods after `end`, in which inputs hold steady.
@@ -105,35 +117,74 @@ def build(
     Only the training periods inform a fill or a scale. They are all but each series' last
     `holdout`, unless `train` gives their number. The model's `facts` are found, unless given.
     """
+    blocks = records.blocks(_ROWS)
+    spans = functools.lru_cache(1)(lambda i: _Span.of(blocks[i][1](), model))
+    extent, longest = np.max(
+        [(spans(i).extent.max(), spans(i).length.max()) for i in range(len(blocks))], axis=0
+    )
+    if model.lag >= (width := padded(extent)):
+        raise InputError(f"The lag of {model.lag} is longer than the data's {longest} periods.")
+
+    gathered, notes = Gathered(len(records.keys)), []
+    for i, (lanes, own) in enumerate(blocks):
+        known = np.maximum(spans(i).length - holdout, 0) if train is None else train[lanes]
+        part = _laid_out(own(), model, gaps, spans(i), known, width)
+        gathered.add(lanes, {name: getattr(part, name) for name in _ARRAYS})
+        notes += [note._replace(series=note.series + lanes.start) for note in part.notes]
+    panel = Panel(records.keys, records.calendar, notes=notes, **gathered.whole())
+    known = _facts(model, panel) if facts is None else facts
+    return replace(panel, inputs=panel.inputs.knowing(known))
+
+
+class _Span(NamedTuple):
+    """Where each series lies in time. The first four have an entry for each row."""
+
+    outcomes: np.ndarray
+    has_outcome: np.ndarray
+    usable: np.ndarray
+    period: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    extent: np.ndarray
+
+    @classmethod
+    def of(cls, records: Records, model: Model) -> "_Span":
+        count, series = len(records.keys), records.series
+        outcomes = np.stack([records.values[name] for name in model.outcomes], axis=1)
+        outcomes = np.log(outcomes) if model.log else outcomes
+        has_outcome = np.asarray(~np.isnan(outcomes).all(axis=1))
+        usable: np.ndarray = has_outcome.copy()
+        for name in _needed(model):
+            usable &= ~np.isnan(records.values[name])
+
+        start = np.full(count, records.ticks.max())
+        opens = usable & (outcomes != 0).any(axis=1) if model.launches and not model.log else usable
+        usable &= np.bincount(series[opens], minlength=count).astype(bool)[series]
+        np.minimum.at(start, series[opens], records.ticks[opens])
+        period = (records.ticks - start[series]) // records.calendar.step
+        length, extent = np.zeros((2, count), int)
+        np.maximum.at(length, series[usable], period[usable] + 1)
+        np.maximum.at(extent, series, (period + 1) * (length > 0)[series])
+        return cls(outcomes, has_outcome, usable, period, start, length, extent)
+
+
+def _needed(model: Model) -> list[str]:
+    """The controls without which an outcome cannot be used."""
+    return [name for name in model.controls if name not in model.constants]
+
+
+def _laid_out(
+    records: Records, model: Model, gaps: str, span: _Span, train: np.ndarray, width: int
+) -> Panel:
     count, lag, step = len(records.keys), model.lag, records.calendar.step
-    outcomes = np.stack([records.values[name] for name in model.outcomes], axis=1)
-    outcomes = np.log(outcomes) if model.log else outcomes
-    has_outcome = np.asarray(~np.isnan(outcomes).all(axis=1))
-    usable: np.ndarray = has_outcome.copy()
-    needed = [name for name in model.controls if name not in model.constants]
-    for name in needed:
-        usable &= ~np.isnan(records.values[name])
-
-    start = np.full(count, records.ticks.max())
-    opens = usable & (outcomes != 0).any(axis=1) if model.launches and not model.log else usable
-    usable &= np.isin(records.series, records.series[opens])
-    np.minimum.at(start, records.series[opens], records.ticks[opens])
-    period = (records.ticks - start[records.series]) // step
-    length = np.zeros(count, int)
-    np.maximum.at(length, records.series[usable], period[usable] + 1)
-    extent = np.zeros(count, int)
-    np.maximum.at(extent, records.series, (period + 1) * (length > 0)[records.series])
-    train, width = np.maximum(length - holdout, 0) if train is None else train, padded(extent.max())
-    if lag >= width:
-        raise InputError(f"The lag of {lag} is longer than the data's {length.max()} periods.")
-
+    outcomes, has_outcome, usable, period, start, length, extent = span
     kept = (period >= -lag) & (period < extent[records.series])
-    cells = records.series[kept], period[kept] + lag
+    cells = (records.series.astype(int) * (lag + width) + period + lag)[kept]
 
     def laid_out(values: np.ndarray) -> np.ndarray:
-        array = np.full((count, lag + width, *values.shape[1:]), np.nan)
+        array = np.full((count * (lag + width), *values.shape[1:]), np.nan)
         array[cells] = values[kept]
-        return array
+        return array.reshape(count, lag + width, *values.shape[1:])
 
     times: np.ndarray = np.arange(-lag, width)
     training = np.asarray(times < train[:, None])
@@ -203,7 +254,7 @@ def build(
         notes += finder.notes(
             "blank_cost", blank, "is blank in {} and taken at its usual price.", name
         )
-    for name in needed:
+    for name in _needed(model):
         lost = has_outcome & np.isnan(records.values[name])
         text = "is blank in {}, where the outcome is therefore left out."
         notes += finder.row_notes(
@@ -219,8 +270,7 @@ def build(
 
     time = (start[:, None] // step + np.arange(width)).astype(float)
     inputs = Inputs(time, columns, scales, means)
-    panel = Panel(records.keys, records.calendar, start, extent, length, train, y, inputs, notes)
-    return replace(panel, inputs=inputs.knowing(_facts(model, panel) if facts is None else facts))
+    return Panel(records.keys, records.calendar, start, extent, length, train, y, inputs, notes)
 
 
 def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:

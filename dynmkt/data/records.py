@@ -1,6 +1,10 @@
 """Checked numbers, each placed in a series and a period."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +28,30 @@ class Records:
     money: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
     days: "Records | None" = None  # the daily rows, if these are their sums
+    owners: Any = None  # pandas columns that `values` are views of: held, they copy on a write
+
+    def blocks(self, rows: int) -> list[tuple[slice, Callable[[], "Records"]]]:
+        """Runs of series with about so many rows, each with a function that gives its records."""
+        count = len(self.keys)
+        if len(self.series) <= rows:
+            return [(slice(0, count), lambda: self)]
+        ordered = bool((self.series[1:] >= self.series[:-1]).all())
+        order = None if ordered else np.argsort(self.series, kind="stable").astype(np.uint32)
+        ends = np.append(0, np.bincount(self.series, minlength=count).cumsum())
+        cuts = np.unique(np.append(np.searchsorted(ends, range(0, ends[-1], rows)), count))
+
+        def part(first: int, last: int) -> "Records":
+            at = slice(ends[first], ends[last])
+            at = at if order is None else order[at]
+            return replace(
+                self,
+                keys=self.keys.iloc[first:last],
+                series=self.series[at] - first,
+                ticks=self.ticks[at],
+                values={name: values[at] for name, values in self.values.items()},
+            )
+
+        return [(slice(a, b), partial(part, a, b)) for a, b in pairwise(cuts.tolist())]
 
 
 def describe(keys: pd.DataFrame, series: int) -> str:

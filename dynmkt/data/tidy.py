@@ -65,12 +65,12 @@ def drop_totals(table: Table, date: str | None, outcome: str | None = None) -> N
 
     With no dates, an empty row between others is a period, unless `read` has already removed it.
     """
-    filled = table.frame.notna().any(axis=1).to_numpy()
+    filled = np.any([column.notna().to_numpy() for _, column in table.frame.items()], axis=0)
     if date is None:
         filled = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
         if table.attrs.get("empty_rows"):
             table.warn("empty rows are skipped, and with no dates they are not counted as periods.")
-    table.frame = table.frame.loc[filled]
+    table.frame = table.frame if filled.all() else table.frame.loc[filled]
 
     def labelled(column: pd.Series) -> np.ndarray:
         if column.dtype not in (object, "str"):

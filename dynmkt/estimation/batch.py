@@ -1,6 +1,6 @@
 """Maximum likelihood for many series: survey a grid, climb from its peaks, and keep the best."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,13 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynmkt.estimation import approaches, newton, starts
-from dynmkt.estimation.newton import Convergence, State
+from dynmkt.estimation.newton import Convergence, Local, State
 from dynmkt.estimation.problem import MANY, Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Verdict, conclude
+from dynmkt.models import Model
+from dynmkt.systems.compiling import Style
+from dynmkt.systems.devices import on_cpu
 from dynmkt.systems.lanes import anticipate, map_lanes, put, take
 
 _MAX_STEPS = 200
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
+_SCORING_STEPS, _SCORING_GAIN = 20, 1e-8  # where Newton's method takes over
+_COSTLY = 10  # states, from which scoring repays its compiling
 
 
 class Solver:
@@ -26,14 +31,20 @@ class Solver:
 
     def __init__(self, problem: Problem, series: Series, size: int, method: str = "newton") -> None:
         self.problem, self.series, self.size, self.method = problem, series, size, method
-        self.grid = starts.grid(problem)
+        self.grid, self._searched = starts.grid(problem), problem.searched
+        names, self._blank = problem.names, problem.blank(series)
+        self._places = [names.index(p.name) for p in self._searched]
+        usual = style(problem.model, series.y.shape[1], size)
+        self._wide: Any = {"size": size, "style": usual._replace(sideways=size >= 8)}
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
         points = self._points(series, False)
-        state = newton.begin(points[:, 0], problem.blank(series), np)
-        anticipate(_step, problem, state, series, size=size)
-        anticipate(starts.survey, problem, points, series, size=max(size // 4, 1))
-        anticipate(conclude, problem, state, series, size=size)
+        state = newton.begin(points[:, 0], self._blank, np)
+        self._step = anticipate(_step, problem, state, series, **self._wide)
+        few = max(size // 4, 1) if usual.fused or not on_cpu() else 1
+        self._survey = anticipate(starts.survey, problem, points, series, size=few, style=usual)
+        plain = Style(hasty=True)  # it runs once, and over no periods
+        self._conclude = anticipate(conclude, problem, state, series, size=size, style=plain)
 
     def subset(self, index: np.ndarray) -> "Solver":
         return Solver(self.problem, take(self.series, index), self.size, self.method)
@@ -48,6 +59,8 @@ class Solver:
     def kalman(self) -> Solution:
         """The maximum-likelihood fit of every series."""
         x, owner = self._peaks(self.series, starts.scale_is_free(self.problem))
+        if self.method == "newton" and _worth_scoring(self.problem):
+            x, owner = self._scored(x, owner)
         usual = approaches.first_order if x.shape[1] > MANY else None
         return self._solve(self.series, x, owner, approach=approaches.METHODS[self.method] or usual)
 
@@ -76,20 +89,16 @@ class Solver:
         load = np.maximum(1 - near.margin, 0.5) * near.inverse_gamma
         growth = (1 - near.margin) * inverse_gamma
         shrink = np.divide(load, growth, np.ones(len(index)), where=(growth > load) & (load > 0))
-        x[:, [p.is_variance for p in self.problem.searched]] *= shrink[owner, None]
+        x[:, [p.is_variance for p in self._searched]] *= shrink[owner, None]
         solution = self._solve(series, x.astype(series.y.dtype), owner, margin)
         if len(lost := np.flatnonzero(solution.verdict == Verdict.NOT_FINITE)):
             series = take(series, lost)
             put(solution, lost, self._solve(series, *self._peaks(series, False)))
         return solution
 
-    @property
-    def _places(self) -> list[int]:
-        return [self.problem.names.index(p.name) for p in self.problem.searched]
-
     def _units(self, series: Series) -> np.ndarray:
-        units = np.ones((len(series.y), len(self.problem.searched)), series.y.dtype)
-        for i, parameter in enumerate(self.problem.searched):
+        units = np.ones((len(series.y), len(self._searched)), series.y.dtype)
+        for i, parameter in enumerate(self._searched):
             units[:, i] = parameter.unit(series.inputs)
         return units
 
@@ -101,12 +110,8 @@ class Solver:
         return np.where(np.isnan(points), seeds(self.problem, series, self.size)[:, None], points)
 
     def _peaks(self, series: Series, rescaling_is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
-        def survey(points: np.ndarray) -> tuple[np.ndarray, ...]:
-            size = max(self.size // 4, 1)
-            return map_lanes(starts.survey, self.problem, points, series, size=size)
-
-        _, points, values = survey(self._points(series))
-        values = values if rescaling_is_exact else survey(points)[0]
+        _, points, values = self._survey(self._points(series), series)
+        values = values if rescaling_is_exact else self._survey(points, series)[0]
         owner, peak = starts.peaks(values, self.grid.adjacent, self.problem.model.climbs)
         return points[owner, peak], owner
 
@@ -127,12 +132,12 @@ class Solver:
         converged = ends.status == Convergence.OK
         merit = ends.local.value - np.where(converged, 0, 1e-3)
         best = _best_of(owner, merit)
-        solution = map_lanes(conclude, self.problem, take(ends, best), series, size=self.size)
+        solution = self._conclude(take(ends, best), series)
 
         # Another climb found a rival if it ended more than a standard error or so away.
-        apart = ends.x - ends.x[best][owner]
-        distance = np.abs(np.einsum("li,lij,lj->l", apart, ends.local.hessian[best][owner], apart))
-        heights = np.where(converged & (distance > 1), ends.local.value, -np.inf)
+        heights = np.where(
+            converged & (_distance(ends, best[owner]) > 1), ends.local.value, -np.inf
+        )
         rival = _best_of(owner, heights)
         found, gap = np.isfinite(heights[rival]), np.full(len(rival), np.inf)
         gap[found] = solution.value[found] - heights[rival[found]]
@@ -141,14 +146,58 @@ class Solver:
         return solution._replace(rival=params, rival_gap=gap)
 
     def _climb(self, x: np.ndarray, series: Series, owner: np.ndarray, margin: float) -> State:
-        """Run Newton's method a step at a time, packing the unfinished lanes together for each."""
-        state = jax.tree.map(np.array, newton.begin(x, self.problem.blank(series), np))
-        while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
-            lanes = take(state, active), take(series, owner[active])
-            put(state, active, map_lanes(_step, self.problem, *lanes, size=self.size))
-            slow = (state.steps >= _PATIENCE) & (Details.unpack(state.local.aux).margin < margin)
-            state.status[slow & (state.status == Convergence.RUNNING)] = Convergence.MAX_STEPS
-        return state
+        def hopeless(state: State) -> np.ndarray:
+            return (state.steps >= _PATIENCE) & (Details.unpack(state.local.aux).margin < margin)
+
+        return _rounds(self._step, x, self._blank, series, owner, hopeless)
+
+    def _scored(self, x: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Starts and their owners after Fisher scoring. Those that meet their best are dropped."""
+        blank, series = self._blank._replace(aux=None), self.series
+        step = anticipate(
+            _score_step, self.problem, newton.begin(x, blank, np), series, **self._wide
+        )
+        ends = _rounds(step, x, blank, series, owner, lambda state: state.gain < _SCORING_GAIN)
+        best = _best_of(owner, ends.local.value)[owner]
+        kept = (best == np.arange(len(x))) | (_distance(ends, best) > 1e-3)
+        return ends.x[kept], owner[kept]
+
+
+def _rounds(
+    step: Callable[..., State],
+    x: np.ndarray,
+    blank: Local,
+    series: Series,
+    owner: np.ndarray,
+    stop: Callable[[State], np.ndarray],
+) -> State:
+    """Climb a step at a time, packing the unfinished lanes together for each."""
+    state = jax.tree.map(np.array, newton.begin(x, blank, np))
+    while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
+        put(state, active, step(take(state, active), take(series, owner[active])))
+        state.status[stop(state) & (state.status == Convergence.RUNNING)] = Convergence.MAX_STEPS
+    return state
+
+
+def style(model: Model, periods: int, size: int) -> Style:
+    """How to compile a model's passes over chunks of `size` series.
+
+    One kernel is quicker for a single state. For a short series or two, compiling is all the wait.
+    """
+    single = len(model.states()) == 1 and model.engine.linear
+    return Style(fused=single, hasty=single and size * periods <= 4 * 320)
+
+
+def _worth_scoring(problem: Problem) -> bool:
+    model, variances = problem.model, [p.is_variance for p in problem.searched]
+    simple = len(model.outcomes) == 1 and model.engine.linear and 1 < len(variances) <= MANY
+    return simple and all(variances) and len(model.states()) >= _COSTLY
+
+
+def _distance(ends: State, best: np.ndarray) -> np.ndarray:
+    """From each end to the `best` of its series, in squared standard errors."""
+    apart = ends.x - ends.x[best]
+    return np.abs(np.einsum("li,lij,lj->l", apart, ends.local.hessian[best], apart))
 
 
 def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
@@ -167,6 +216,11 @@ def _best_of(owner: np.ndarray, merit: Any) -> np.ndarray:
     """For each owner in turn, the position of its entry of highest merit."""
     order = np.lexsort((-merit, owner))
     return order[np.unique(owner[order], return_index=True)[1]]
+
+
+def _score_step(problem: Problem, state: State, series: Series) -> State:
+    found = problem.expect(state.trial, series)
+    return newton.advance(state, found, problem.box(series), _SCORING_STEPS)
 
 
 def _step(problem: Problem, state: State, series: Series) -> State:

@@ -27,7 +27,7 @@ def jarque_bera(residuals: np.ndarray, parameters: np.ndarray) -> Test:
     """Normality, by equation 23 with the usual skewness and kurtosis."""
     seen = ~np.isnan(residuals)
     count = seen.sum(axis=1)
-    z = _standardised(residuals[..., None], seen)[..., 0]
+    z = _standardised(residuals[:, None], seen)[:, 0]
     skewness, kurtosis = ((z * z * power).sum(axis=1) / count for power in (z, z * z))
     value = (count - parameters) * (skewness**2 + (kurtosis - 3) ** 2 / 4) / 6
     return Test(value, np.full(len(value), 2), scipy.special.chdtrc(2, value))
@@ -44,9 +44,9 @@ def white(residuals: np.ndarray, inputs: np.ndarray, predictions: np.ndarray) ->
     value, df = np.zeros(len(residuals)), np.zeros(len(residuals), int)
     for chosen, regressors in ((full, inputs), (~full, predictions[..., None])):
         lanes = np.flatnonzero(chosen)
-        for start in range(0, len(lanes), 128):  # bounds the memory that the products take
-            block = lanes[start : start + 128]
-            value[block], df[block] = _auxiliary(residuals[block], regressors[block])
+        for start in range(0, len(lanes), 64):  # bounds the memory that the products take
+            block = lanes[start : start + 64]
+            value[block], df[block] = _auxiliary(residuals[block], regressors[block].mT)
     return Test(value, df, np.where(df > 0, scipy.special.chdtrc(np.maximum(df, 1), value), 1.0))
 
 
@@ -82,12 +82,13 @@ def heteroskedasticity(residuals: np.ndarray) -> Test:
 
 
 def _auxiliary(residuals: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """White's regression, for inputs as (series, column, observation)."""
     seen = ~np.isnan(residuals)
     x = _standardised(inputs, seen)
-    i, j = np.triu_indices(x.shape[-1])
-    terms = np.concatenate([x, x[..., i] * x[..., j], residuals[..., None] ** 2], axis=-1)
+    i, j = np.triu_indices(x.shape[1])
+    terms = np.concatenate([x, x[:, i] * x[:, j], residuals[:, None] ** 2], axis=1)
     terms = _standardised(terms, seen)
-    moments = terms.mT @ terms / seen.sum(axis=1)[:, None, None]
+    moments = terms @ terms.mT / seen.sum(axis=1)[:, None, None]
     values, vectors = np.linalg.eigh(moments[:, :-1, :-1])
     real = values > 1e-11  # of a correlation matrix; the square of a 0/1 input repeats the input
     loadings = np.einsum("sij,si->sj", vectors, moments[:, :-1, -1])
@@ -96,10 +97,12 @@ def _auxiliary(residuals: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _standardised(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Columns at mean 0 and variance 1 over the rows seen; zero elsewhere, and if constant."""
-    seen, count = seen[..., None], seen.sum(axis=1)[:, None, None]
-    x = np.where(seen, x, 0).astype(float)
-    mean = x.sum(axis=1, keepdims=True) / count
-    x = np.where(seen, x - mean, 0)
-    spread = np.sqrt((x * x).sum(axis=1, keepdims=True) / count)
-    return x / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf)
+    """Rows at mean 0 and variance 1 over the observations seen; zero elsewhere, and if constant."""
+    seen, count = seen[:, None], seen.sum(axis=1)[:, None, None]
+    x = np.where(seen, x, 0).astype(float, order="C", copy=False)
+    mean = x.sum(axis=2, keepdims=True) / count
+    x -= mean
+    x *= seen
+    spread = np.sqrt(np.vecdot(x, x)[..., None] / count)
+    x *= 1 / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf)
+    return x

@@ -2,37 +2,50 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.lanes import map_lanes, take
+from dynmkt.systems.devices import chunk_size
+from dynmkt.systems.lanes import anticipate, in_parallel, join, take
 
-_BLOCK = 64  # series whose draws are held at once
+_BLOCK = 16  # series whose draws a thread holds at once
 
 
 def draw(
     model: Model, params: np.ndarray, cov: np.ndarray, seeds: Sequence[Any], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Normal draws about each series' estimates, (series, count, p), and which are in range."""
-    parameters = model.parameters()
+    shocks = np.stack([_shocks(seed, count, params.shape[1]) for seed in seeds])
+    draws = params[:, None] + shocks @ _root(model, cov)
+    return draws, _inside(model, draws, np)
+
+
+def _shocks(seed: Any, count: int, size: int) -> np.ndarray:
+    half = np.random.default_rng(seed).standard_normal(((count + 1) // 2, size))
+    return np.concatenate([half, -half])[:count]
+
+
+def _root(model: Model, cov: np.ndarray) -> np.ndarray:
+    """The symmetric root, with shocks dealt by name, so that column order changes no draw."""
     deviation = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0))
     safe = np.where(deviation > 0, deviation, 1)
     values, vectors = np.linalg.eigh(cov / safe[:, :, None] / safe[:, None, :])
-    # The symmetric root and shocks dealt by name make the draws independent of column order.
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT * deviation[:, None]
-    root = root[:, np.argsort([p.name for p in parameters])]
-    shape = ((count + 1) // 2, len(parameters))
-    moves = np.stack([np.random.default_rng(seed).standard_normal(shape) for seed in seeds]) @ root
-    draws = params[:, None] + np.concatenate([moves, -moves], axis=1)[:, :count]
-    inside = np.ones(draws.shape[:2], bool)
-    for i, p in enumerate(parameters):
+    return root[:, np.argsort([p.name for p in model.parameters()])]
+
+
+def _inside(model: Model, draws: Any, xp: ModuleType) -> Any:
+    inside = xp.ones(draws.shape[:-1], bool)
+    for i, p in enumerate(model.parameters()):
         if np.isfinite([p.lower, p.upper]).any():
             inside &= (draws[..., i] >= p.lower) & (draws[..., i] <= p.upper)
-    return draws, inside
+    return inside
 
 
 def interval(draws: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,31 +60,34 @@ def interval(draws: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def derived(
-    model: Model,
-    params: np.ndarray,
-    cov: np.ndarray,
-    inputs: Inputs,
-    seeds: Sequence[Any],
-    count: int,
+    model: Model, params: np.ndarray, cov: np.ndarray, inputs: Inputs, seed: int, count: int
 ) -> dict[str, np.ndarray]:
     """Each of a model's derived quantities as (series, 3): the estimate and its 95% interval.
 
     A NaN among the parameters marks one that is not identified, and spreads to what depends on it.
+    Nothing here is summed over series, so one set of shocks serves them all.
     """
-    blocks = []
-    for start in range(0, len(params), _BLOCK):
-        block = np.s_[start : start + _BLOCK]
-        known = np.nan_to_num(params[block])
-        draws, inside = draw(model, known, cov[block], seeds[block], count)
-        points = np.concatenate([known[:, None], draws], axis=1) + 0 * params[block, None]
-        found = map_lanes(derive, model, points, take(inputs, block), size=4)
-        blocks.append(
-            {
-                name: np.stack([values[:, 0], *interval(values[:, 1:], inside)], axis=1)
-                for name, values in found.items()
-            }
+    shocks = np.pad(_shocks(seed, count, params.shape[1]), ((1, 0), (0, 0))).astype(params.dtype)
+    lanes = params, _root(model, cov), inputs
+    run = anticipate(_drawn, (model, shocks), *lanes, size=min(chunk_size(len(params)), _BLOCK))
+
+    def block(start: int) -> OrderedDict[str, np.ndarray]:
+        found, inside = run(*take(lanes, np.s_[start : start + _BLOCK]))
+        return OrderedDict(
+            (name, np.stack([values[:, 0], *interval(values[:, 1:], inside[:, 1:])], axis=1))
+            for name, values in found.items()
         )
-    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    return dict(join(in_parallel(block, range(0, len(params), _BLOCK))))
+
+
+def _drawn(
+    shared: tuple[Model, Float[Array, "draw p"]], params: Array, root: Array, inputs: Inputs
+) -> tuple[dict[str, Array], Array]:
+    model, shocks = shared
+    moves = jnp.matmul(shocks, root, precision="highest")
+    inside = _inside(model, jnp.nan_to_num(params)[None] + moves, jnp)
+    return derive(model, params[None] + moves, inputs), inside
 
 
 def derive(model: Model, points: Float[Array, "draw p"], inputs: Inputs) -> dict[str, Array]:

@@ -4,6 +4,7 @@ A filter's gains do not depend on the data, so its innovations are linear in tho
 their best values are a weighted regression. The optimiser sees only the rest.
 """
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Mapping
@@ -65,6 +66,24 @@ class Details(NamedTuple):
         return cls(b, matrices[..., 0, :, :], matrices[..., 1, :, :], *numbers.T)
 
 
+class _Same(NamedTuple):
+    """A model as a key, equal only to itself: its fields need not be hashable."""
+
+    model: Model
+
+    def __hash__(self) -> int:
+        return id(self.model)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.model is other.model
+
+
+@functools.lru_cache(maxsize=16)
+def _declared(key: _Same) -> tuple[Parameter, ...]:
+    """A model takes milliseconds to list its parameters, and a fit asks hundreds of times."""
+    return tuple(key.model.parameters())
+
+
 class Problem(eqx.Module):
     """A model with some parameters fixed, and some `shared` that are searched even if linear.
 
@@ -82,7 +101,7 @@ class Problem(eqx.Module):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return list(self.model.parameters())
+        return list(_declared(_Same(self.model)))
 
     @property
     def names(self) -> list[str]:
@@ -196,6 +215,23 @@ class Problem(eqx.Module):
         return Local(
             score.total, profile_grad, symmetric(own + matmul(shift, cross)), details.pack()
         )
+
+    def expect(self, x: Float[Array, " d"], series: Series) -> Local:
+        """`evaluate` for one outcome, with the expected Hessian, as in Fisher scoring.
+
+        It needs first derivatives alone, and is a surer guide to a variance that is far out.
+        """
+        b = self.regress(x, series).b
+
+        def parts(x: Array) -> tuple[tuple[Array, ...], Score]:
+            score = self.score(x, b, series)
+            return (score.total, score.terms, score.residuals[:, 0]), score
+
+        (grad, terms, errors), score = jax.jacfwd(parts, has_aux=True)(x)
+        half_log_variance = -terms - score.residuals * errors
+        means = errors + score.residuals * half_log_variance
+        information = 2 * matmul(half_log_variance.T, half_log_variance) + matmul(means.T, means)
+        return Local(score.total, grad, -information)
 
     def blank(self, series: Series) -> Local:
         """The shapes that `evaluate` returns, without the cost of tracing it."""

@@ -84,7 +84,8 @@ def survey(
         gain = (fit.squares * (1 - 1 / scale) - fit.observations * jnp.log(scale)) / 2
         return fit.value, jnp.clip(jnp.where(variances, x * scale, x), *box), fit.value + gain
 
-    return sweep(visit, points, footprint=problem.model.footprint(len(series.y)))
+    footprint, wide = problem.model.footprint(len(series.y)), len(problem.model.states()) > 1
+    return sweep(visit, points, footprint=footprint, wide=wide)
 
 
 def peaks(

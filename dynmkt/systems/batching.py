@@ -7,19 +7,30 @@ import jax
 import numpy as np
 from jax import lax
 
-_NUMBERS = 2**21
-_FEW = 8  # a batch smaller than this is slower than a loop
+from dynmkt.systems import devices
+from dynmkt.systems.sideways import across
+
+_FEW = 8  # a batch smaller than this is slower on a CPU than a loop
 
 
-def sweep(function: Callable[..., Any], *arrays: Any, footprint: int) -> Any:
-    """`jax.vmap(function)(*arrays)`, in batches if a call has a large `footprint` of numbers."""
+def sweep(function: Callable[..., Any], *arrays: Any, footprint: int, wide: bool = False) -> Any:
+    """`jax.vmap(function)(*arrays)`, in batches if a call has a large `footprint` of numbers.
+
+    On a CPU, `wide` puts each batch on the last axis.
+    """
+
+    def each(batch: Any) -> Any:
+        if wide and devices.on_cpu():
+            return across(lambda _, one: function(*one), None, batch)
+        return jax.vmap(function)(*batch)
+
     count = len(arrays[0])
-    rounds = min(-(-count * footprint // _NUMBERS), count)
+    rounds = min(-(-count * footprint // (devices.budget() // 8)), count)
     if rounds <= 1:
-        return jax.vmap(function)(*arrays)
+        return each(arrays)
     size = -(-count // rounds)
-    if size < _FEW:
+    if size < _FEW and devices.on_cpu():
         return lax.map(lambda one: function(*one), arrays)
     index = np.arange(-(-count // size) * size).reshape(-1, size) % count
-    found = lax.map(lambda batch: jax.vmap(function)(*batch), [array[index] for array in arrays])
+    found = lax.map(each, [array[index] for array in arrays])
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], found)

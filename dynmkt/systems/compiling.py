@@ -1,4 +1,4 @@
-"""How a program is handed to XLA's CPU compiler."""
+"""How a program is handed to XLA. Every choice here is for the CPU, and left out elsewhere."""
 
 import functools
 import re
@@ -15,38 +15,54 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _APART = re.compile(r"custom_call|hlo\.(sort|fft|cholesky|triangular_solve|convolution|top_k)")
 
 
-def fused(function: Function) -> Function:
-    """Mark a function for `map_lanes` to compile as one kernel, where that can be done.
+class Style(NamedTuple):
+    """Choices that change a program's speed and not its meaning.
 
-    XLA otherwise dispatches each operation in a loop by itself. On the small arrays of one series
-    that takes nine tenths of the time.
+    Attributes:
+        fused: Compile it as one kernel, where that can be done. XLA otherwise dispatches each
+            operation in a loop by itself, which on small arrays takes most of the time.
+        sideways: Put the lanes on the last axis: see `sideways.across`.
+        hasty: Do not optimise it. It compiles in a third of the time and runs at a tenth the speed.
     """
-    setattr(function, "fused", True)  # noqa: B010
+
+    fused: bool = False
+    sideways: bool = False
+    hasty: bool = False
+
+
+def fused(function: Function) -> Function:
+    """Mark a function that `map_lanes` should compile as one kernel."""
+    setattr(function, "style", Style(fused=True))  # noqa: B010
     return function
 
 
 class Program(NamedTuple):
-    """A traced program. `concurrent` says that several runs of it may overlap."""
+    """A traced program, whose result is the first of a tuple.
+
+    `concurrent` says that several runs of it may overlap.
+    """
 
     lowered: Any
     options: dict[str, Any]
     concurrent: bool
 
-    def compile(self) -> Callable[..., Any]:
-        compiled = self.lowered.compile(self.options)
-        return lambda *arguments: compiled(*arguments)[0]
 
-
-def lower(function: Callable[..., Any], shapes: Any, fuse: bool) -> Program:
+def lower(
+    function: Callable[..., Any], shapes: Any, style: Style | None, spread: Callable[..., Any]
+) -> Program:
+    """Trace a function, for the CPU if it has a `style`. `spread` jits it for the devices."""
+    traced = jax.jit(function)
     # The older code generator compiles these programs in half the time.
-    traced, options = jax.jit(function), _accepted(xla_cpu_use_fusion_emitters=False)
-    plain = _accepted(xla_cpu_experimental_ynn_fusion_type="") if fuse and options else {}
-    if plain and jax.default_backend() == "cpu":
-        lowered = jax.jit(functools.partial(_whole, traced)).lower(*shapes)
+    options = {} if style is None else _accepted(xla_cpu_use_fusion_emitters=False)
+    if style and style.hasty:
+        options = options | _accepted(xla_backend_optimization_level=0)
+    plain = _accepted(xla_cpu_experimental_ynn_fusion_type="") if style and style.fused else {}
+    if options and plain:
+        lowered = spread(functools.partial(_whole, traced)).lower(*shapes)
         if not _APART.search(lowered.as_text()):
             return Program(lowered, options | plain, True)
     # A LAPACK call waits for XLA's own threads, and deadlocks if other chunks hold them.
-    lowered = jax.jit(lambda *arguments: (traced(*arguments),)).lower(*shapes)
+    lowered = spread(lambda *arguments: (traced(*arguments),)).lower(*shapes)
     return Program(lowered, options, "custom_call" not in lowered.as_text())
 
 
@@ -62,7 +78,8 @@ def _whole(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
         return function(*jax.tree.unflatten(structure, every)), read
 
     found, read = kernel(*(leaf for leaf in leaves if leaf.size))
-    return found, set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
+    marked: Any = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
+    return found, marked[None]
 
 
 @functools.cache

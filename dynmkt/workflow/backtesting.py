@@ -1,21 +1,24 @@
 """`dm.backtest`."""
 
+import os
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.panel import build
+from dynmkt.data.panel import Panel, build
 from dynmkt.errors import DataWarning, InputError, counted, whole
 from dynmkt.forecasting.accuracy import accuracy
 from dynmkt.forecasting.baselines import naive
 from dynmkt.models import Model
 from dynmkt.workflow import notes, tables
-from dynmkt.workflow.fitting import bar, estimate, take_in
+from dynmkt.workflow.fitting import estimate_each, take_in
 from dynmkt.workflow.options import Options
+from dynmkt.workflow.running import Runner
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +58,9 @@ def backtest(
     posterior: bool = False,
     spend: Any = None,
     progress: bool | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Backtest:
     """Refit at several origins, and score the forecasts beside naive and seasonal-naive ones.
@@ -68,6 +74,7 @@ def backtest(
         step: The periods between origins.
         season: The seasonal-naive forecast's cycle. The default is the calendar's, if it has one.
         posterior: Use `sample` and not `fit`.
+        progress, executor, chunk_size, checkpoint: As for `fit`. All origins share the executor.
         options: Any of that call's, except `holdout`.
     """
     ahead = sorted(set(horizons)) if isinstance(horizons, Iterable) else [horizons]
@@ -86,11 +93,18 @@ def backtest(
     whole("season", 1 if season is None else season, 1)
     baselines = {"naive": 1} | ({} if season is None else {"seasonal_naive": season})
 
-    found, failures, unmixed = [], 0, 0
-    for k in bar(range(origins), desc="Backtesting", unit=" origins", progress=progress):
-        holdout = ahead[-1] + (origins - 1 - k) * step
-        panel = build(records, model, settings.gaps, holdout)
-        study = estimate(model, records, panel, replace(settings, holdout=holdout), False)
+    def laid_out(origin: int) -> tuple[Panel, Options]:
+        holdout = ahead[-1] + (origins - 1 - origin) * step
+        return build(records, model, settings.gaps, holdout), replace(settings, holdout=holdout)
+
+    jobs = [partial(laid_out, origin) for origin in range(origins)]
+    runner = Runner(progress, executor, chunk_size, checkpoint)
+    terms = {"origins": int(origins), "step": int(step), "longest horizon": int(ahead[-1])}
+    found: list[Any] = [None] * origins
+    messages, failures, unmixed = [], 0, 0
+    for k, study in estimate_each(model, records, jobs, settings, runner, terms):
+        panel = study.panel
+        messages = notes.data_warnings(study) if k == origins - 1 else messages
         if posterior:
             kinds = ("not_mixed", "diverged")
             unmixed += len({note.series for note in study.chosen.cautions() if note.kind in kinds})
@@ -106,9 +120,7 @@ def backtest(
         values[:, 1:] = np.where(
             np.isnan(values[0, 1]), np.nan, values[:, 1:]
         )  # the same cells for all
-        found.append(
-            (values, panel.calendar.dates(panel.start[:, None] + times * panel.calendar.step))
-        )
+        found[k] = values, panel.calendar.dates(panel.start[:, None] + times * panel.calendar.step)
 
     # To (column, series, method, origin, horizon, outcome).
     values = np.stack([part for part, _ in found]).transpose(2, 3, 1, 0, 4, 5)
@@ -125,7 +137,6 @@ def backtest(
     )
     del axes["origin"]
     scores = tables.grid(records.keys, axes, accuracy(*values.swapaxes(2, 3)))
-    messages = notes.data_warnings(study)  # pyright: ignore[reportPossiblyUnboundVariable]
     if failures:
         messages.append(f"{counted(failures, 'fit')} failed. No method is scored at those origins.")
     if unmixed:

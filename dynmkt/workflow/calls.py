@@ -16,6 +16,7 @@ from dynmkt.workflow.fitting import estimate, take_in
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.result import Fit
+from dynmkt.workflow.running import Runner
 from dynmkt.workflow.study import Study
 
 
@@ -49,6 +50,9 @@ def fit(
     seed: int = 0,
     precision: Literal["float64", "float32"] = "float64",
     progress: bool | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Estimate a model for each series in a table, by maximum likelihood or the minimax criterion.
 
@@ -86,6 +90,10 @@ def fit(
         draws: The number of draws of the estimates behind the intervals of derived quantities.
         seed: With each series' key, it determines those draws.
         progress: Whether long work shows a progress bar. By default it does at a terminal.
+        executor: A Dask `Client`, or any `concurrent.futures` executor, to run the chunks on.
+        chunk_size: The most series in a chunk, which is what a worker gets and a checkpoint keeps.
+        checkpoint: A folder for finished chunks. The same call resumes from it, and another call
+            is refused.
 
     Raises:
         InputError: If the data or options are faulty, or no series is fit to be estimated.
@@ -116,7 +124,9 @@ def fit(
         precision=precision,
     )
     options = options if lifts is None else options.quick(lifts)
-    return _shown(_study(model, data, spend, options, progress))
+    return _shown(
+        _study(model, data, spend, options, Runner(progress, executor, chunk_size, checkpoint))
+    )
 
 
 def sample(
@@ -140,6 +150,9 @@ def sample(
     seed: int = 0,
     spend: Any = None,
     progress: bool | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw from a model's posterior for each series in a table.
@@ -162,6 +175,7 @@ def sample(
         warmup, draws: The sweeps of each chain that are dropped, and that are kept. The defaults
             are 500 and 1,000, but see docs/mix.md for those of `MarketingMix`.
         seed: With each series' key, it determines every draw.
+        progress, executor, chunk_size, checkpoint: As for `fit`.
         options: Those of `fit` that describe the data, and `holdout`, `gaps` and `fixed`.
     """
     settings = Options.sampled(
@@ -180,13 +194,15 @@ def sample(
         seed=seed,
         **options,
     )
-    return Posterior(_study(model, data, spend, settings, progress))
+    return Posterior(
+        _study(model, data, spend, settings, Runner(progress, executor, chunk_size, checkpoint))
+    )
 
 
-def _study(model: Model, data: Any, spend: Any, options: Options, progress: bool | None) -> Study:
+def _study(model: Model, data: Any, spend: Any, options: Options, runner: Runner) -> Study:
     records, model, options = take_in(model, data, spend, options)
     panel = build(records, model, options.gaps, options.holdout)
-    study = estimate(model, records, panel, options, progress)
+    study = estimate(model, records, panel, options, runner)
     for text in notes.warnings(study):
         warnings.warn(text, DataWarning, stacklevel=3)
     return study

@@ -7,12 +7,14 @@ import numpy as np
 
 from dynmkt.data.panel import Panel
 from dynmkt.estimation import diagnostics
+from dynmkt.estimation.batch import style
 from dynmkt.estimation.diagnostics import Test
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.filters import Prediction
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
-from dynmkt.systems.lanes import anticipate, chunk_size, map_lanes, take
+from dynmkt.systems.devices import chunk_size
+from dynmkt.systems.lanes import anticipate, map_lanes, take
 from dynmkt.workflow.options import Options
 
 
@@ -34,18 +36,19 @@ def predict(
     model: Model,
     panel: Panel,
     options: Options,
-    lanes: np.ndarray,
+    lanes: np.ndarray | slice,
     solution: Solution,
     y: np.ndarray,
 ) -> Prediction:
     """Predictions of series `lanes`, given outcomes `y`, under their parameters."""
     rate = solution.inverse_gamma if options.minimax else None
     arguments = options.cast((solution.params, take(panel.inputs, lanes), y[lanes], rate))
-    return map_lanes(prediction.predict, model, *arguments, size=_size(model, panel))
+    return map_lanes(prediction.predict, model, *arguments, **_how(model, panel))
 
 
-def _size(model: Model, panel: Panel) -> int:
-    return chunk_size(len(panel), model.footprint(panel.y.shape[1]))
+def _how(model: Model, panel: Panel) -> dict[str, Any]:
+    size = chunk_size(len(panel), model.footprint(panel.y.shape[1]))
+    return {"size": size, "style": style(model, panel.y.shape[1], size)}
 
 
 def prepare(model: Model, panel: Panel, options: Options) -> None:
@@ -54,7 +57,7 @@ def prepare(model: Model, panel: Panel, options: Options) -> None:
     params, inputs, y, rate = options.cast(
         (params, *take((panel.inputs, panel.y), np.s_[:1]), rate)
     )
-    anticipate(prediction.predict, model, params, inputs, y, rate, size=_size(model, panel))
+    anticipate(prediction.predict, model, params, inputs, y, rate, **_how(model, panel))
     anticipate(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
 
 
@@ -62,35 +65,33 @@ def assess(
     model: Model,
     panel: Panel,
     options: Options,
-    lanes: np.ndarray,
     solution: Solution,
 ) -> Estimates:
-    """Run the fitted filter over series `lanes`, and test its training residuals."""
-    context = model, panel, options, lanes, solution
+    """Run the fitted filter over a panel, and test its training residuals."""
+    context = model, panel, options, np.s_[:], solution
     from_origin = one_step = predict(*context, panel.training_y)
     if np.any(panel.train < panel.length):
         one_step = predict(*context, panel.y)
     estimated = np.isin(solution.standing, (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED))
-    return tested(*context, (from_origin, one_step), estimated.sum(axis=1))
+    return tested(model, panel, options, solution, (from_origin, one_step), estimated.sum(axis=1))
 
 
 def tested(
     model: Model,
     panel: Panel,
     options: Options,
-    lanes: np.ndarray,
     solution: Solution,
     predictions: tuple[Any, Any],
     estimated: np.ndarray,
 ) -> Estimates:
     from_origin, one_step = predictions
-    inputs = options.cast(take(panel.inputs, lanes))
+    inputs = options.cast(panel.inputs)
     x = map_lanes(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
-    training = panel.before(panel.train)[lanes]
+    training = panel.before(panel.train)
     means = (x * training[..., None]).sum(axis=1) / training.sum(axis=1, keepdims=True)
 
     residuals, fitted = (
-        np.reshape(array, (len(lanes), -1)) for array in (from_origin.residual, from_origin.mean)
+        np.reshape(array, (len(panel), -1)) for array in (from_origin.residual, from_origin.mean)
     )
     with np.errstate(all="ignore"):  # a failed fit has no residuals, and its tests are not read
         jarque_bera = diagnostics.jarque_bera(residuals, estimated)

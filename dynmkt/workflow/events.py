@@ -21,6 +21,7 @@ from dynmkt.workflow import export, notes, tables
 from dynmkt.workflow.fitting import estimate, take_in
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.posterior import Posterior
+from dynmkt.workflow.running import Runner
 from dynmkt.workflow.study import Study
 
 if TYPE_CHECKING:
@@ -82,6 +83,9 @@ def impact(
     without: Mapping[str, float] | None = None,
     spend: Any = None,
     progress: bool | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Impact:
     """Train on the periods before an event, and compare the later outcomes with the forecast.
@@ -108,9 +112,9 @@ def impact(
     stop = whole.length if end is None else _count(whole, end, "end")
     if not (stop > train).any():
         raise InputError(f"There is no outcome from {start}{'' if end is None else f' to {end}'}.")
-    study = estimate(
-        model, records, build(records, model, settings.gaps, train=train), settings, progress
-    )
+    panel = build(records, model, settings.gaps, train=train)
+    runner = Runner(progress, executor, chunk_size, checkpoint)
+    study = estimate(model, records, panel, settings, runner, start=str(start))
     for text in notes.warnings(study):
         warnings.warn(text, DataWarning, stacklevel=2)
     return Impact(*_gaps(study, stop, without or {}), Posterior(study))

@@ -1,35 +1,30 @@
 """From a user's table to a study, and from a study to one with more data."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from dynmkt.data import intake
 from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records, describe, extend
+from dynmkt.data.spill import Gathered
 from dynmkt.data.table import Table
 from dynmkt.errors import InputError
-from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
-from dynmkt.systems.lanes import join
-from dynmkt.workflow import extending, lifts, procedure
-from dynmkt.workflow.estimates import spread
+from dynmkt.systems import devices
+from dynmkt.systems.lanes import join, take
+from dynmkt.workflow import checkpoint, extending, lifts, procedure
 from dynmkt.workflow.options import Options
-from dynmkt.workflow.screening import FAILURES, objections, screen
+from dynmkt.workflow.procedure import Known, Results
+from dynmkt.workflow.running import Runner, Task, bar, steps
+from dynmkt.workflow.screening import failures, objections, screen
 from dynmkt.workflow.study import Study
 
-# Series fitted between two ticks of the progress bar. It also bounds the working memory.
-_BLOCK, _PATH_BLOCK, _SAMPLED_BLOCK = 1024, 128, 64
-
-
-def bar(items: Iterable[Any] | None = None, *, progress: bool | None, **options: Any) -> Any:
-    """A progress bar that appears only if the work is long, and by default only at a terminal."""
-    hidden = None if progress is None else not progress
-    return tqdm(items, delay=1, leave=False, disable=hidden, **options)
+# Series to a chunk. A posterior's draws may depend on it, so its size follows no machine.
+_SAMPLED, _REMOTE = 64, 256
 
 
 def take_in(
@@ -58,7 +53,7 @@ def take_in(
     return records, model, replace(options, layout=layout)
 
 
-def append(study: Study, data: Any, refit: bool, progress: bool | None) -> Study:
+def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
     """Add periods that follow each series' last outcome."""
     model, options, old = study.model, study.options, study.panel
     table = Table(data, "the new data")
@@ -76,14 +71,12 @@ def append(study: Study, data: Any, refit: bool, progress: bool | None) -> Study
         if options.sampling and str in map(type, options.sampling.priors.values()):
             raise InputError("One of your priors could not be saved. Call dm.sample again.")
         return estimate(
-            model, records, build(records, model, options.gaps, options.holdout), options, progress
+            model, records, build(records, model, options.gaps, options.holdout), options, runner
         )
-    kalman, robust, path, draws = study.results
     panel = build(records, model, options.gaps, train=old.train, facts=old.inputs.facts)
     for i, objection in objections(model, panel, study.ok):
         raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {objection}")
-    known = draws or (kalman.solution, robust and robust.solution, path)
-    return restore(model, records, panel, options, study.status, study.reason, known)
+    return restore(model, records, panel, options, study.status, study.reason, study.results.known)
 
 
 def restore(
@@ -93,62 +86,116 @@ def restore(
     options: Options,
     status: np.ndarray,
     reason: np.ndarray,
-    known: Any,
+    known: Known,
 ) -> Study:
-    """A study from a posterior's draws, or from the Kalman and minimax solutions and the path."""
-    if options.sampling is None:
-        results = procedure.replay(model, panel, options, status == "ok", *known)
-        return _kind(model)(model, records, panel, options, status, reason, results)
-    from dynmkt.workflow import averaging, sampling  # these load NumPyro
-
-    results = sampling.replay(model, panel, options, status == "ok", known)
-    return averaging.Sampled(model, records, panel, options, status, reason, results)
-
-
-def _kind(model: Model) -> type[Study]:
-    return extending.Drifted if extending.applies(model) else Study
+    """A study from estimates or draws that are already known."""
+    ok, gathered = status == "ok", Gathered(len(panel))
+    for lanes in _split(np.flatnonzero(ok | ~ok.any()), _usual_size(options, records, Runner())):
+        own = panel.subset(lanes), options.among(lanes), take(known, lanes)
+        gathered.add(lanes, procedure.replay(model, *own))
+    results: Results = gathered.whole()
+    if known.kalman is not None:  # a failed series keeps its last estimates
+        robust = results.robust and results.robust._replace(solution=known.robust)
+        results = Results(results.kalman._replace(solution=known.kalman), robust, known.path)
+    return _kind(model, options)(model, records, panel, options, status, reason, results)
 
 
 def estimate(
-    model: Model, records: Records, panel: Panel, options: Options, progress: bool | None
+    model: Model, records: Records, panel: Panel, options: Options, runner: Runner, **more: Any
 ) -> Study:
-    """Fit every series of a panel that can be fitted."""
-    status, reason = screen(model, panel, options)
-    lanes, source = np.flatnonzero(status == "ok"), records.source
-    if not len(lanes):
-        which = f"No series in {source} can be fitted. Take {describe(panel.keys, 0)}"
-        raise InputError(f"{which if options.layout.by else f'Cannot fit {source}'}. {reason[0]}")
+    """Fit every series of a panel that can be fitted. `more` also tells a checkpoint's job."""
+    ((_, study),) = estimate_each(model, records, [lambda: (panel, options)], options, runner, more)
+    return study
 
-    kind, blocks = _kind(model), []
-    if options.sampling is None:
-        step = _PATH_BLOCK if options.minimax and options.gamma is None else _BLOCK
-        step = len(lanes) if options.shared else step
-        shown = bar(total=len(lanes), desc="Fitting", unit=" series", progress=progress)
-        with options.arithmetic(), shown:
-            for block in np.array_split(lanes, -(-len(lanes) // step)):
-                blocks.append(procedure.run(model, panel, options, block))
-                shown.update(len(block))
-    else:
-        from dynmkt.workflow import averaging, sampling
 
-        step = len(lanes) if sampling.pools(model, options, len(lanes)) else _SAMPLED_BLOCK
-        kind, parts = averaging.Sampled, np.array_split(lanes, -(-len(lanes) // step))
-        total = sum(sampling.steps(model, options, len(part)) for part in parts)
-        shown = bar(total=total, desc="Sampling", unit=" rounds", progress=progress)
-        with options.arithmetic(), shown:
-            blocks = [sampling.run(model, panel, options, part, shown.update) for part in parts]
-    results: procedure.Results = spread(join(blocks), lanes, len(panel))
+def estimate_each(
+    model: Model,
+    records: Records,
+    jobs: Sequence[Callable[[], tuple[Panel, Options]]],
+    options: Options,
+    runner: Runner,
+    more: Mapping[str, Any],
+) -> Iterator[tuple[int, Study]]:
+    """The studies of several layouts of the same records, each by its place as it is finished.
 
-    for estimates in filter(None, (results.kalman, results.robust)):
-        for i in np.flatnonzero((status == "ok") & (estimates.solution.verdict != Verdict.OK)):
-            verdict = Verdict(estimates.solution.verdict[i])
-            status[i], reason[i] = verdict.name.lower(), FAILURES[verdict]
-            if estimates is results.robust:
-                status[i] = "gamma_too_small"
-                reason[i] = (
-                    "The Kalman fit succeeds, but no minimax fit is found at this gamma. Gamma is "
-                    "in the outcome's squared units and is seldom useful below the prediction "
-                    f"variance, here {procedure.median_variance(results.kalman)[i]:.3g}. Raise "
-                    "it, or use kappa."
+    A job is laid out only when its turn comes, and all their chunks share the executor.
+    """
+    size, kept = runner.chunk_size or _usual_size(options, records, runner), None
+    if runner.checkpoint is not None:
+        job = checkpoint.describe(model, records, options, **more)
+        kept = checkpoint.Checkpoint(runner.checkpoint, job, size, runner.chunk_size is not None)
+        size = kept.chunk_size
+    words = ("Fitting", " series") if options.sampling is None else ("Sampling", " rounds")
+    shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
+    owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}
+
+    def tasks() -> Iterator[Task]:
+        for k, job in enumerate(jobs):
+            batch = _Batch(model, records, *job(), size)
+            for i, lanes in enumerate(batch.chunks):
+                task = Task(
+                    f"{k}-{i}", model, batch.panel.subset(lanes), batch.options.among(lanes)
                 )
-    return kind(model, records, panel, options, status, reason, results)
+                owners[task.name] = k, batch, lanes
+                shown.total = shown.total or len(jobs) * sum(map(batch.steps, batch.chunks))
+                yield task
+
+    with shown:
+        for task, found in runner.results(tasks(), kept, shown.update):
+            k, batch, lanes = owners.pop(task.name)
+            if (study := batch.add(lanes, found)) is not None:
+                yield k, study
+
+
+class _Batch:
+    """The series of one panel that are worth fitting, in chunks, and their results so far."""
+
+    def __init__(
+        self, model: Model, records: Records, panel: Panel, options: Options, size: int
+    ) -> None:
+        self.model, self.records, self.panel, self.options = model, records, panel, options
+        blocks = _split(np.arange(len(panel)), devices.width())
+        self.status, self.reason = join([screen(model, panel.subset(b), options) for b in blocks])
+        if not len(lanes := np.flatnonzero(self.status == "ok")):
+            which = f"No series in {records.source} can be fitted. Take {describe(panel.keys, 0)}"
+            which = which if options.layout.by else f"Cannot fit {records.source}"
+            raise InputError(f"{which}. {self.reason[0]}")
+        together = options.shared or options.pools(model, len(lanes))
+        self.chunks = _split(lanes, len(lanes) if together else size)
+        self._gathered, self._left = Gathered(len(panel)), len(self.chunks)
+
+    def steps(self, lanes: np.ndarray) -> int:
+        return steps(self.model, self.options, len(lanes))
+
+    def add(self, lanes: np.ndarray, found: Results) -> Study | None:
+        """Take in a chunk's results. With the last, the study is whole."""
+        self._gathered.add(lanes, found)
+        for i, status, reason in failures(found):
+            self.status[lanes[i]], self.reason[lanes[i]] = status, reason
+        self._left -= 1
+        if self._left:
+            return None
+        given = self.model, self.records, self.panel, self.options, self.status, self.reason
+        return _kind(self.model, self.options)(*given, self._gathered.whole())
+
+
+def _usual_size(options: Options, records: Records, runner: Runner) -> int:
+    """Series to a chunk: enough to keep the machine busy, within its budget of memory."""
+    if options.sampling is not None:
+        return _SAMPLED
+    size = devices.width() if runner.executor is None else _REMOTE
+    size //= 8 if options.minimax and options.gamma is None else 1  # a path has many fits
+    cells = len(records.ticks) // len(records.keys) * (len(records.values) + 4)
+    return max(min(size, devices.budget() // max(cells, 1)), 1)
+
+
+def _split(lanes: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.array_split(lanes, -(-len(lanes) // size))
+
+
+def _kind(model: Model, options: Options) -> type[Study]:
+    if options.sampling is None:
+        return extending.Drifted if extending.applies(model) else Study
+    from dynmkt.workflow.averaging import Sampled  # loads NumPyro
+
+    return Sampled

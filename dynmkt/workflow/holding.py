@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from dynmkt.control.target import Policy, hold_target
 from dynmkt.errors import InputError
 from dynmkt.estimation import draws
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.lanes import take
+from dynmkt.systems.lanes import call, take
 from dynmkt.workflow import solving, tables
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.study import Study
@@ -39,7 +38,6 @@ def aim(brief: Brief, target: float, asymmetry: float, discount: float | None) -
     )
 
 
-@eqx.filter_jit
 def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Policy, Any, Any]:
     """For (series, case, p) parameters: the policy, its budget at the target, and the stock."""
 
@@ -65,7 +63,7 @@ def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Poli
 
 def policies(study: Study, params: np.ndarray, aim: Aim) -> Any:
     inputs = take(study.panel.inputs, study.fitted())
-    return jax.tree.map(np.asarray, _policies(study.model, np.float64(params), inputs, aim))
+    return call(_policies, study.model, np.float64(params), inputs, aim)
 
 
 def schedule(study: Study, brief: Brief, aim: Aim) -> np.ndarray:

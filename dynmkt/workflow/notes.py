@@ -72,10 +72,17 @@ def _warnings(study: Study) -> Iterator[Note]:
         text = f"The data never pin down the effect of '{column}', which may be idle or constant."
         lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)
         yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
-    held = ~study.panel.before(study.panel.train)[..., None] & ~np.isnan(study.panel.y)
-    unscored = (
-        (held & np.isinf(study.chosen.estimates.from_origin.variance)).any(axis=2).sum(axis=1)
-    )
+    unscored = np.zeros(len(study.ok), int)
+    if study.held_out:
+        series, time = np.nonzero(
+            study.panel.before(study.panel.length) & ~study.panel.before(study.panel.train)
+        )
+        variance = study.chosen.estimates.from_origin.variance[series, time]
+        np.add.at(
+            unscored,
+            series,
+            (~np.isnan(study.panel.y[series, time]) & np.isinf(variance)).any(axis=1),
+        )
     for i in np.flatnonzero(unscored).tolist():
         yield Note(
             i,

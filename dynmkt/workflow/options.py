@@ -212,6 +212,19 @@ class Options:
             )
         return replace(self, sampling=Sampling(method="laplace", lifts=lifts))
 
+    def pools(self, model: Model, series: int) -> bool:
+        """Whether so many series have one joint posterior."""
+        shared = any(p.pooling and p.name not in self.fixed for p in model.parameters())
+        return self.sampling is not None and shared and series > 1
+
+    def among(self, lanes: np.ndarray) -> "Options":
+        """For a panel of these series alone. Lift tests name their series by position."""
+        if self.sampling is None or not self.sampling.lifts:
+            return self
+        places = {int(lane): i for i, lane in enumerate(lanes)}
+        own = [[places[int(i)], *rest] for i, *rest in self.sampling.lifts if int(i) in places]
+        return replace(self, sampling=replace(self.sampling, lifts=own or None))
+
     @property
     def settings(self) -> Sampling:
         assert self.sampling is not None

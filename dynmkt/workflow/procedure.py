@@ -11,9 +11,19 @@ from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
-from dynmkt.systems.lanes import chunk_size, take
-from dynmkt.workflow.estimates import Estimates, assess, prepare, spread
+from dynmkt.systems.devices import chunk_size
+from dynmkt.systems.lanes import take
+from dynmkt.workflow.estimates import Estimates, assess, prepare
 from dynmkt.workflow.options import Options
+
+
+class Known(NamedTuple):
+    """What is kept of `Results`: a posterior's draws, or the solutions and the path."""
+
+    kalman: Solution | None = None
+    robust: Solution | None = None
+    path: Path | None = None
+    draws: Any = None
 
 
 class Results(NamedTuple):
@@ -24,12 +34,18 @@ class Results(NamedTuple):
     path: Path | None = None
     draws: Any = None
 
+    @property
+    def known(self) -> Known:
+        if self.draws is not None:
+            return Known(draws=self.draws)
+        return Known(self.kalman.solution, self.robust and self.robust.solution, self.path)
 
-def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Results:
-    """Fit series `lanes` of a panel."""
-    zeros = np.zeros(len(lanes))
+
+def run(model: Model, panel: Panel, options: Options) -> Results:
+    """Fit every series of a panel."""
+    zeros = np.zeros(len(panel))
     fixed = {name: zeros + value for name, value in options.fixed.items()}
-    series = Series(panel.training_y[lanes], take(panel.inputs, lanes), fixed)
+    series = Series(panel.training_y, panel.inputs, fixed)
     # With 1/γ as data, the Kalman fit and the minimax fits share their compiled programs.
     series = options.cast(series._replace(inverse_gamma=zeros if options.minimax else None))
     problem = Problem(model, tuple(sorted(fixed)))
@@ -40,7 +56,7 @@ def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Resu
     solution = solver.kalman()
     if options.shared:
         solution = sharing.share(solver, solution, options.shared)
-    kalman = assess(model, panel, options, lanes, solution)
+    kalman = assess(model, panel, options, solution)
     if not options.minimax:
         return Results(kalman)
 
@@ -57,28 +73,19 @@ def run(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> Resu
         if options.kappa is not None and options.kappa < 1:
             share = 1 / (1 - np.log(options.kappa)) if options.kappa else 0.0
             near = take(path.fits, np.s_[:, int(share * options.path_points)])
-            robust = solver.robust(np.arange(len(lanes)), share * robust.inverse_gamma, near)
-    return Results(kalman, assess(model, panel, options, lanes, robust), path)
+            robust = solver.robust(np.arange(len(panel)), share * robust.inverse_gamma, near)
+    return Results(kalman, assess(model, panel, options, robust), path)
 
 
-def replay(
-    model: Model,
-    panel: Panel,
-    options: Options,
-    ok: np.ndarray,
-    kalman: Solution,
-    robust: Solution | None,
-    path: Path | None,
-) -> Results:
-    """Results for a whole panel from estimates that are already known."""
-    lanes = np.flatnonzero(ok) if ok.any() else np.arange(len(ok))
+def replay(model: Model, panel: Panel, options: Options, known: Known) -> Results:
+    """Results for every series of a panel, from estimates or draws that are already known."""
+    with options.arithmetic():
+        if known.kalman is None:
+            from dynmkt.workflow import sampling  # loads NumPyro
 
-    def one(solution: Solution) -> Estimates:
-        with options.arithmetic():
-            found = assess(model, panel, options, lanes, take(solution, lanes))
-        return spread(found, lanes, len(ok))._replace(solution=solution)
-
-    return Results(one(kalman), robust and one(robust), path)
+            return sampling.assess(model, panel, options, known.draws)
+        robust = known.robust and assess(model, panel, options, known.robust)
+        return Results(assess(model, panel, options, known.kalman), robust, known.path)
 
 
 def median_variance(estimates: Estimates) -> np.ndarray:

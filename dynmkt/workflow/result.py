@@ -33,6 +33,7 @@ from dynmkt.workflow import (
     storage,
     tables,
 )
+from dynmkt.workflow.running import Runner
 from dynmkt.workflow.study import Study
 
 if TYPE_CHECKING:
@@ -178,7 +179,7 @@ class Fit:
 
         It keeps the estimates, and scores the new periods as holdout, unless told to `refit`.
         """
-        study = fitting.append(self._study, data, refit, progress)
+        study = fitting.append(self._study, data, refit, Runner(progress))
         for message in notes.warnings(study):
             if message not in notes.warnings(self._study):
                 warnings.warn(message, DataWarning, stacklevel=2)

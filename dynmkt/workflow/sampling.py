@@ -95,10 +95,6 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
     return np.where(usable, np.where(rest, usual, own), np.nan)
 
 
-def pools(model: Model, options: Options, series: int) -> bool:
-    return from_mode.pools(target(model, options), series)
-
-
 def steps(model: Model, options: Options, series: int) -> int:
     """The ticks that a block of series takes."""
     if (settings := options.settings).method == "laplace":
@@ -121,30 +117,26 @@ def given(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> tu
     return found, series, series.y, chance[lanes][:, linear], options.seeds(panel.keys.iloc[lanes])
 
 
-def run(
-    model: Model, panel: Panel, options: Options, lanes: np.ndarray, tick: Callable[[], Any]
-) -> Results:
-    settings, arguments = options.settings, given(model, panel, options, lanes)
+def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -> Results:
+    settings, arguments = options.settings, given(model, panel, options, np.arange(len(panel)))
     terms = {name: getattr(settings, name) for name in ("method", "chains", "warmup", "draws")}
     if settings.uses_particles(model):
         found, series, _, _, seeds = arguments
         draws = correction.run(
             found, series, seeds, particles=settings.particles, tick=tick, **terms
         )
-    elif model.needs_priors or settings.method == "laplace" or pools(model, options, len(lanes)):
+    elif model.needs_priors or settings.method == "laplace" or options.pools(model, len(panel)):
         draws = from_mode.run(*arguments, tick=tick, **terms)
     else:
         draws = chains.run(*arguments, tick=tick, **terms)
-    return assess(model, panel, options, lanes, draws)
+    return assess(model, panel, options, draws)
 
 
-def assess(
-    model: Model, panel: Panel, options: Options, lanes: np.ndarray, draws: Draws
-) -> Results:
-    """Results for series `lanes`, from their draws."""
+def assess(model: Model, panel: Panel, options: Options, draws: Draws) -> Results:
+    """Results for a panel, from its draws."""
 
     def each(function: Callable[..., Any], y: np.ndarray) -> Any:
-        return over(function, model, panel, options, lanes, draws, y)
+        return over(function, model, panel, options, np.arange(len(panel)), draws, y)
 
     later = bool(np.any(panel.train < panel.length))
     if later and draws.weights is not None:
@@ -152,19 +144,19 @@ def assess(
     from_origin = each(predictive.predict, panel.training_y)
     one_step = each(predictive.predict, panel.y) if later else from_origin
 
-    flat = draws.params.reshape(len(lanes), -1, draws.params.shape[-1])
-    mean, zero = flat.mean(axis=1), np.zeros(len(lanes))
+    flat = draws.params.reshape(len(panel), -1, draws.params.shape[-1])
+    mean, zero = flat.mean(axis=1), np.zeros(len(panel))
     cov = (flat - mean[:, None]).mT @ (flat - mean[:, None]) / flat.shape[1]
     solution = Solution(
         params=mean,
         hessian_cov=cov,
         sandwich_cov=cov,
-        standing=standings(model, panel, options)[lanes],
+        standing=standings(model, panel, options),
         tangled=np.zeros(cov.shape, bool),
         value=zero + np.nan,
         inverse_gamma=zero,
         margin=zero + 1,
-        observations=(~np.isnan(panel.training_y[lanes])).sum(axis=(1, 2)),
+        observations=(~np.isnan(panel.training_y)).sum(axis=(1, 2)),
         verdict=np.where(np.isfinite(cov).all(axis=(1, 2)), Verdict.OK, Verdict.NOT_FINITE),
         rival=mean + np.nan,
         rival_gap=zero + np.inf,
@@ -173,19 +165,8 @@ def assess(
         solution.verdict[solution.verdict != Verdict.OK] = Verdict.NOT_CONVERGED
     counted = draws.included.mean(axis=(1, 2)).sum(axis=1).round() - len(options.fixed)
     counted = np.minimum(counted, solution.observations // 2)
-    tested = estimates.tested(
-        model, panel, options, lanes, solution, (from_origin, one_step), counted
-    )
+    tested = estimates.tested(model, panel, options, solution, (from_origin, one_step), counted)
     return Results(tested, draws=draws)
-
-
-def replay(model: Model, panel: Panel, options: Options, ok: np.ndarray, draws: Draws) -> Results:
-    """Results for a whole panel from draws that are already known."""
-    lanes = np.flatnonzero(ok) if ok.any() else np.arange(len(ok))
-    with options.arithmetic():
-        return estimates.spread(
-            assess(model, panel, options, lanes, take(draws, lanes)), lanes, len(ok)
-        )
 
 
 def over(

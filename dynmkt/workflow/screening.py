@@ -1,4 +1,4 @@
-"""Series that cannot be fitted are set aside first, so that they neither slow nor spoil a batch."""
+"""Each series' status. Those that cannot be fitted are set aside first, and so spoil no batch."""
 
 from collections.abc import Iterator
 
@@ -9,11 +9,12 @@ from dynmkt.errors import counted
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
 from dynmkt.workflow.options import Options
+from dynmkt.workflow.procedure import Results, median_variance
 
 _SPARE_ROWS = 3  # beyond one for each parameter: one for the start, and two to judge the noise by
 _LEAST_SAMPLED = 8
 
-FAILURES = {
+_FAILURES = {
     Verdict.NOT_CONVERGED: "The optimiser found no maximum. The model may not suit this series.",
     Verdict.NOT_FINITE: "The criterion is not finite at any starting value. Check the model's "
     "system and any fixed values.",
@@ -72,3 +73,21 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
         status[extreme] = "out_of_range"
         reason[extreme] = "The outcome's spread is outside 1e-7 to 1e7. Rescale it, or use float64."
     return status, reason
+
+
+def failures(results: Results) -> Iterator[tuple[int, str, str]]:
+    """The series whose fit failed, each with its status and the reason."""
+    kalman = results.kalman.solution.verdict
+    for i in np.flatnonzero(kalman != Verdict.OK).tolist():
+        yield i, Verdict(kalman[i]).name.lower(), _FAILURES[Verdict(kalman[i])]
+    if results.robust is None:
+        return
+    if (lost := (kalman == Verdict.OK) & (results.robust.solution.verdict != Verdict.OK)).any():
+        variance = median_variance(results.kalman)
+        for i in np.flatnonzero(lost).tolist():
+            reason = (
+                "The Kalman fit succeeds, but no minimax fit is found at this gamma. Gamma is in "
+                "the outcome's squared units and is seldom useful below the prediction variance, "
+                f"here {variance[i]:.3g}. Raise it, or use kappa."
+            )
+            yield i, "gamma_too_small", reason

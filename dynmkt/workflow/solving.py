@@ -4,14 +4,13 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
 from dynmkt.control import planning
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Model
+from dynmkt.systems.lanes import call
 from dynmkt.workflow.brief import Brief
 
 _CEILING = 1e4  # times a channel's usual spend, beyond which nothing is searched
@@ -19,7 +18,7 @@ _ENDLESS = "The model's forecast is not finite for this plan. Give tighter bound
 
 
 def appraise(model: Model, brief: Brief, spend: Any) -> dict[str, Any]:
-    found = jax.tree.map(np.asarray, planning.appraise(model, brief.outlook, brief.market, spend))
+    found = call(planning.appraise, model, brief.outlook, brief.market, spend)
     if not np.isfinite([found["outcome"], found["risk"]]).all():
         raise InputError(_ENDLESS)
     return found
@@ -31,7 +30,7 @@ def _solve(
     numbers: Any = (
         None if v is None else np.asarray(v, float) for v in (worth, budget, risk or None)
     )
-    found = planning.optimise(model, brief.outlook, market, jnp.asarray(brief.current), *numbers)
+    found = call(planning.optimise, model, brief.outlook, market, brief.current, *numbers)
     if not np.isfinite(found.value):
         raise InputError(_ENDLESS)
     brief.note(not found.converged, "The search did not converge, so a better plan may exist.")

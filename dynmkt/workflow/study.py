@@ -17,7 +17,8 @@ from dynmkt.forecasting import effects, histories, prediction
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.forecasting.prediction import band
 from dynmkt.models import Model
-from dynmkt.systems.lanes import chunk_size, either, join, map_lanes, take
+from dynmkt.systems.devices import chunk_size
+from dynmkt.systems.lanes import either, join, map_lanes, take
 from dynmkt.workflow.estimates import Estimates, predict, spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
@@ -45,9 +46,7 @@ class Study:
     @property
     def pooled(self) -> bool:
         """Whether the series have one joint posterior."""
-        fixed, sampled = self.options.fixed, self.options.sampling is not None
-        shared = any(p.pooling and p.name not in fixed for p in self.model.parameters())
-        return sampled and shared and bool(self.ok.sum() > 1)
+        return self.options.pools(self.model, int(self.ok.sum()))
 
     @cached_property
     def prices(self) -> np.ndarray:
@@ -194,9 +193,9 @@ class View:
         if not len(lanes):
             return {}
         arrays = take((self.params["estimate"], self.cov, study.panel.inputs), lanes)
-        (params, cov, inputs), seeds = options.cast(arrays), [study.seeds[i] for i in lanes]
+        params, cov, inputs = options.cast(arrays)
         with options.arithmetic():
-            found = draws.derived(study.model, params, cov, inputs, seeds, options.draws)
+            found = draws.derived(study.model, params, cov, inputs, options.seed, options.draws)
         for values in found.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
         found = {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}

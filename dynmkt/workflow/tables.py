@@ -65,7 +65,9 @@ def series(study: Study) -> pd.DataFrame:
         "status": study.status,
         "reason": study.reason,
         "panel": study.letters,
-        "observations": (~np.isnan(study.panel.training_y)).sum(axis=(1, 2)),
+        "observations": (
+            ~np.isnan(study.panel.y) & study.panel.before(study.panel.train)[..., None]
+        ).sum(axis=(1, 2)),
         **view.summary,
     }
     # The road map tests the Kalman residuals for normality, whichever filter it then chooses.
