@@ -19,14 +19,8 @@ lint: .venv/.has-lint
 	$(BIN)/lint-imports --no-cache
 
 bench: .venv/.has-bench .venv/peers/particles .venv/peers/pymc
-	$(BIN)/python -m benchmarks.fit_speed
-	$(BIN)/python -m benchmarks.likelihood_speed
-	$(BIN)/python -m benchmarks.plan_speed
-	$(BIN)/python -m benchmarks.structural_speed
-	$(BIN)/python -m benchmarks.bayes_speed
-	$(BIN)/python -m benchmarks.extended_speed
-	$(BIN)/python -m benchmarks.particle_speed .venv/peers/particles/bin/python
-	$(BIN)/python -m benchmarks.mix_study retailer .venv/peers/pymc/bin/python
+	$(BIN)/python -m benchmarks.suite --into docs/benchmarks.md \
+		--particles .venv/peers/particles/bin/python --pymc .venv/peers/pymc/bin/python
 
 # These peers need environments of their own: particles for NumPy 1, and pymc-marketing for Python 3.12.
 PEER_PYTHON ?= python3.12

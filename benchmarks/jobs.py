@@ -52,3 +52,24 @@ def simulate(count, seed, weeks=156):
     series, week = np.indices((count, weeks)).reshape(2, -1)
     recent = {name: values[-weeks:].T.ravel() for name, values in columns.items()}
     return pd.DataFrame({"series": series, "week": week + 1, **recent}), truth
+
+
+def seasonal(count, periods, season):
+    """A local linear trend, a drifting season and noise."""
+    rng, shape = np.random.default_rng(0), (count, periods)
+    slope = rng.normal(0, 0.05, shape).cumsum(axis=1)
+    level = (slope + rng.normal(0, 0.5, shape)).cumsum(axis=1)
+    effects = 3 * np.sin(2 * np.pi * np.arange(periods) / season) + rng.normal(0, 0.2, shape)
+    for t in range(season - 1, periods):
+        effects[:, t] = rng.normal(0, 0.2, count) - effects[:, t - season + 1 : t].sum(axis=1)
+    series, period = np.indices(shape).reshape(2, -1)
+    y = level + effects + rng.normal(size=shape)
+    return pd.DataFrame({"series": series, "period": period + 1, "y": y.ravel()})
+
+
+def retailer():
+    """The retailer's file and columns, as `mix_peer.run` takes them."""
+    table = pd.read_csv(path := SHARED / "data" / "retailer_mmm_weekly.csv")
+    media, controls = (list(table.filter(regex=r)) for r in ("^mdsp_", "^(hldy|seas)_"))
+    job = {"path": str(path), "date": "wk_strt_dt", "y": "sales", "media": media}
+    return job | {"controls": controls, "harmonics": None}

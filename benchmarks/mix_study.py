@@ -1,17 +1,15 @@
 """The marketing-mix model on simulated markets, and beside pymc-marketing.
 
 python -m benchmarks.mix_study calibration | lift | pooling
-python -m benchmarks.mix_study retailer | forecasts | others  PYTHON
+python -m benchmarks.mix_study forecasts | others  PYTHON
 
 PYTHON has pymc-marketing and nutpie.
 """
 
-import itertools
 import json
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -21,15 +19,15 @@ import numpy as np
 import pandas as pd
 
 import dynmkt as dm
+from benchmarks.jobs import retailer
 from dynmkt.data.panel import build
 from dynmkt.workflow import fitting
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.running import Runner
-from tests import mixes, shared
+from tests import mixes
 
 MODEL = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", money=True)
 APART, NAMES = replace(MODEL, pooled=False), [f"roi[{c}]" for c in mixes.MEDIA]
-RETAILER = shared.ROOT / "data/retailer_mmm_weekly.csv"
 
 
 def peer(python, jobs):
@@ -138,41 +136,9 @@ def others(python):
     print(pd.DataFrame(errors).groupby(kinds).mean().round(3), pd.DataFrame(errors).mean())
 
 
-def ours(method, seed):
-    """One run on the retailer's data, for a new process."""
-    model = dm.models.MarketingMix(
-        "sales", media="mdsp_*", controls=["hldy_*", "seas_*"], money=True
-    )
-    sample, start = dm.sample, time.perf_counter()
-    found = sample(model, RETAILER, method=method, seed=int(seed))
-    sizes = found.params["ess"].filter(like="[mdsp")
-    print(json.dumps({"seconds": time.perf_counter() - start, "ess": sizes.tolist()}))
-
-
-def retailer_job():
-    table = pd.read_csv(RETAILER)
-    media, controls = (list(table.filter(regex=r)) for r in ("^mdsp_", "^(hldy|seas)_"))
-    job = {"path": str(RETAILER), "date": "wk_strt_dt", "y": "sales", "media": media}
-    return table, job | {"controls": controls, "harmonics": None}
-
-
-def retailer(python):
-    """Neither side's time counts its imports. ESS is rank-normalised, and capped at the draws."""
-    job = retailer_job()[1]
-    runs = {"pymc-marketing": peer(python, [job | {"holdout": 0}])[0]}
-    for method, seed in itertools.product(("auto", "laplace"), "012"):
-        command = [sys.executable, "-m", "benchmarks.mix_study", "ours", method, seed]
-        runs[f"{method} {seed}"] = json.loads(subprocess.run(command, stdout=-1, check=True).stdout)
-    for name, run in runs.items():
-        least, middle = np.quantile(run["ess"], [0, 0.5]) / run["seconds"]
-        print(
-            f"{name}: {run['seconds']:.1f} s, ESS/s least {least:.1f} median {middle:.1f}",
-            flush=True,
-        )
-
-
 def forecasts(python):
-    table, job = retailer_job()
+    job = retailer()
+    table = pd.read_csv(job["path"])
     model = dm.models.MarketingMix(
         "sales", media=job["media"], controls=job["controls"], money=True
     )

@@ -1,4 +1,6 @@
-"""The carry-over model as other libraries express it."""
+"""The models as statsmodels expresses them."""
+
+import warnings
 
 import numpy as np
 import statsmodels.api as sm
@@ -40,3 +42,24 @@ class CarryOver(sm.tsa.statespace.MLEModel):
         if self.controls.size:
             self["obs_intercept"] = (self.controls @ params[k:-3])[None]
         self["transition", 0, 0], self["obs_cov", 0, 0], self["state_cov", 0, 0] = params[-3:]
+
+
+def fitted(model):
+    """A fit with statsmodels' default optimiser, and sandwich errors."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = model.fit(disp=0, cov_type="robust_approx")
+        assert len(result.bse)
+    return result
+
+
+def carry_over(job, rows):
+    """One series of a job, with its gaps treated as dynmkt treats them."""
+    rows = rows.set_index(job.date)
+    rows = rows.reindex(range(rows.index.min(), rows.index.max() + 1))
+    media, controls = rows[job.media] ** 0.5, rows[job.controls]
+    return fitted(CarryOver(rows[job.y], media.fillna(media.mean()), controls.fillna(0)))
+
+
+def components(y, season):
+    return sm.tsa.UnobservedComponents(y, "lltrend", seasonal=season, use_exact_diffuse=True)

@@ -40,8 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    """`main` as a process of its own, which can spare itself Python's slowest housekeeping."""
+    """`main` as a process of its own, which can spare itself the slowest housekeeping."""
     gc.set_threshold(100_000, 50, 100)  # importing and tracing make many objects, and little waste
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # no source line in programs
     code = main()
     gc.freeze()  # and none of them needs sweeping at the exit
     sys.exit(code)

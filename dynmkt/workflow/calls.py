@@ -88,7 +88,7 @@ def fit(
         degree: The Chebyshev polynomial's. By default validation chooses from 0 to 2.
         lifts: For `MarketingMix`, a table of lift tests.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
-        seed: With each series' key, it determines those draws.
+        seed: It determines those draws.
         progress: Whether long work shows a progress bar. By default it does at a terminal.
         executor: A Dask `Client`, or any `concurrent.futures` executor, to run the chunks on.
         chunk_size: The most series in a chunk, which is what a worker gets and a checkpoint keeps.

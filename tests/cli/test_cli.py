@@ -66,10 +66,23 @@ def test_bad_input_exits_with_2_and_names_the_place(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "absent.csv"), *FLAGS]) == 2
 
 
-def test_help_loads_no_jax():
-    done = process("-X", "importtime", "-m", "dynmkt", "fit", "--help")
-    assert "--robust" in done.stdout
+@pytest.mark.parametrize(("flag", "code"), [("--help", 0), ("--holdout=x", 2), ("--robustt", 2)])
+def test_help_and_a_mistake_in_the_flags_load_no_jax(flag, code):
+    done = process("-X", "importtime", "-m", "dynmkt", "fit", "absent.csv", *FLAGS, flag)
+    assert done.returncode == code
+    assert "usage: dynmkt" in done.stdout + done.stderr
     assert "jax" not in done.stderr
+
+
+def test_a_second_run_compiles_nothing_and_prints_the_same(tmp_path, monkeypatch):
+    monkeypatch.setenv("DYNMKT_CACHE_MB", "64")
+    monkeypatch.setenv("DYNMKT_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("JAX_LOG_COMPILES", "1")
+    market().to_csv(tmp_path / "sales.csv", index=False)
+    first, second = (process("-m", "dynmkt", "fit", tmp_path / "sales.csv", *FLAGS) for _ in "12")
+    assert (second.returncode, second.stdout) == (0, first.stdout)
+    assert "Finished XLA compilation" in first.stderr
+    assert "Finished XLA compilation" not in second.stderr
 
 
 def test_the_demo_in_a_new_process(tmp_path):

@@ -1,21 +1,16 @@
 """A batch of extended-filter likelihoods against dynamax and filterpy.
 
-python -m benchmarks.extended_speed
-
 The model is a Bass curve in discrete time with two drifting effects, on simulated launches. The
 state is log sales, adopters, the logarithms of p, q and M, and the effects. filterpy is given the
 Jacobian in closed form.
 """
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
-from filterpy.kalman import ExtendedKalmanFilter
 
 import dynmkt as dm
+from benchmarks.suite.side import jitted
 from tests.launches import launch
 
 SERIES, PERIODS = 250, 96
@@ -30,7 +25,7 @@ def move(s, x, xp=jnp):
     return xp.concatenate([xp.array([xp.log(sales), s[1] + sales]), s[2:]])
 
 
-def ours(x, y):
+def _ours(x, y):
     system = dm.Nonlinear(
         transition=lambda s, v: move(s, v["x"]),
         observation=lambda s, v: s[:1],
@@ -43,12 +38,16 @@ def ours(x, y):
     return dm.filters.loglik(system, y)
 
 
-def dynamax(x, y):
+def _dynamax(x, y):
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
     params = ParamsNLGSSM(START, P, move, Q, lambda s, x: s[:1], R)
     return extended_kalman_filter(params, y, x, output_fields=[]).marginal_loglik
 
 
-def filterpy(x, y):
+def _filterpy(x, y):
+    from filterpy.kalman import ExtendedKalmanFilter
+
     ekf, total = ExtendedKalmanFilter(7, 1), 0.0
     ekf.x, ekf.P, ekf.Q, ekf.R = START, P, Q, R
     for t in range(len(y)):
@@ -66,32 +65,20 @@ def filterpy(x, y):
     return total
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    z, x = (
-        np.array(part)[:, :PERIODS]
-        for part in zip(*(launch("ar1", s) for s in range(SERIES)), strict=True)
-    )
-    data = x, np.log(z)[..., None]
-    sides = {"filterpy": lambda: np.array([filterpy(*one) for one in zip(*data, strict=True)])}
-    for side in (ours, dynamax):
-        start = time.perf_counter()
-        program = jax.jit(jax.vmap(side)).lower(*data).compile()
-        print(f"{side.__name__} compiles in {time.perf_counter() - start:.2f} s")
-        sides[side.__name__] = lambda program=program: np.asarray(program(*data))
-    answers, times = {name: side() for name, side in sides.items()}, {name: [] for name in sides}
-    for _ in range(7):  # in turns, so that all meet the same load
-        for name, side in sides.items():
-            for _ in range(1 if name == "filterpy" else 10):
-                start = time.perf_counter()
-                side()
-                times[name].append(1e3 * (time.perf_counter() - start))
-    for name, taken in times.items():
-        gap = np.abs(answers[name] / answers["ours"] - 1).max()
-        assert gap < 1e-3  # dynamax adds 1e-9 to a variance
-        ratio = np.median(taken) / np.median(times["ours"])
-        print(f"{name}: {np.median(taken):.1f} ms, ratio {ratio:.1f}, answers within {gap:.0e}")
+def _data():
+    launches = zip(*(launch("ar1", seed) for seed in range(SERIES)), strict=True)
+    z, x = (np.array(part)[:, :PERIODS] for part in launches)
+    return x, np.log(z)[..., None]
 
 
-if __name__ == "__main__":
-    main()
+def ours(_):
+    return jitted(jax.vmap(_ours), *_data())
+
+
+def dynamax(_):
+    return jitted(jax.vmap(_dynamax), *_data())
+
+
+def filterpy(_):
+    series = list(zip(*_data(), strict=True))
+    return lambda _: [_filterpy(*one) for one in series]

@@ -1,10 +1,7 @@
 """The reference market under the `particles` package, which needs an environment of its own.
 
-It reads a file of inputs, and for each line of standard input prints one estimate and its time.
+Both sides run the fully adapted filter, and resample systematically below 80% of the particles.
 """
-
-import sys
-import time
 
 import numpy as np
 import particles
@@ -48,11 +45,13 @@ class Guided(particles.FeynmanKac):
         return self.logeta(t - 1, xp) if t else np.zeros(len(x))
 
 
-if __name__ == "__main__":
-    given = dict(np.load(sys.argv[1]))
-    np.random.seed(0)
-    for count in sys.stdin:
-        start = time.perf_counter()
-        run = particles.SMC(fk=Guided(given), N=int(count), ESSrmin=0.8, collect="off")
-        run.run()
-        print(run.logLt, time.perf_counter() - start, flush=True)
+def particles_side(folder):
+    given = dict(np.load(folder / "given.npz"))
+
+    def run(repeat):
+        np.random.seed(repeat)
+        found = particles.SMC(fk=Guided(given), N=1000, ESSrmin=0.8, collect="off")
+        found.run()
+        return found.logLt
+
+    return run

@@ -1,10 +1,8 @@
-/* The one-state likelihood of benchmarks/kernels.py, as fast as plain C will go.
+/* The one-state likelihood of kernels.py, as fast as plain C will go.
  *
  * It has no blanks, no diffuse start and no checks. Arrays are (period, series), so that the compiler
- * can vectorise the inner loop, and one logarithm serves the product of several periods' variances. */
+ * can vectorise the inner loop, and one logarithm serves the product of STRETCH periods' variances. */
 #include <math.h>
-
-enum { STRETCH = 12 };
 
 void logliks(int periods, int count, const double *restrict theta, const double *restrict u,
              const double *restrict y, double *restrict total) {

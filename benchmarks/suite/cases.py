@@ -1,0 +1,165 @@
+"""The comparisons. A side's name is a function in a module of this package."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Side(NamedTuple):
+    """`warm` runs it once beforehand. `python` names the flag that gives its environment."""
+
+    name: str
+    repeats: int
+    warm: bool = True
+    python: str = ""
+
+
+class Case(NamedTuple):
+    """`agreement` takes each side's answers by repeat, checks them, and says how near they are."""
+
+    work: str
+    rival: str
+    ours: Side
+    peer: Side
+    agreement: Callable[..., str]
+    aim: str = ""
+
+
+def equal(ours, theirs, within=1e-7):
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=within)
+    return f"Equal to {within:.0e}"
+
+
+def higher(ours, theirs):
+    """Log-likelihoods at each side's optimum. A peer in `thirds` gives them over its repeats."""
+    theirs = theirs[0] if len(theirs[0]) == len(ours[0]) else np.concatenate(theirs)
+    lead = ours[0] - theirs
+    return f"Of {len(lead)}: {(lead > 1e-3).sum()} higher, {(lead < -1e-3).sum()} lower"
+
+
+def better(ours, theirs):
+    return f"Effect {ours[0][0] / theirs[0][0] - 1:+.2%}"
+
+
+def unbiased(ours, theirs):
+    ours, theirs = np.concatenate(ours), np.concatenate(theirs)
+    gap = np.log(np.exp(ours).mean() / np.exp(theirs).mean())
+    return f"Means {abs(gap):.0%} apart; deviations {ours.std():.2f} / {theirs.std():.2f}"
+
+
+def near(ours, theirs):
+    means, deviations = ours[0].reshape(2, -1)
+    return f"Effects within {np.abs((means - theirs[0]) / deviations).max():.1f} deviations"
+
+
+def thirds(name):
+    return Side(name, 3, warm=False)
+
+
+def kernel(name, repeats=100):
+    return Side(name, repeats)
+
+
+def _scalar(rival, name, aim=""):
+    ours = kernel("kernels.scalar", 500)
+    return Case(
+        "One-state likelihood, in a batch of 500", rival, ours, kernel(name, 500), equal, aim
+    )
+
+
+def _structural(work, name):
+    sides = (kernel(f"kernels.{name}{side}", 30) for side in ("", "_statsmodels"))
+    return Case(work, "statsmodels", *sides, equal)
+
+
+def _extended(rival, repeats):
+    sides = kernel("extended.ours"), kernel(f"extended.{rival}", repeats)
+    return Case("250 extended filters, 7 states", rival, *sides, equal)
+
+
+CASES = {
+    "carry_over": Case(
+        "500 carry-over fits",
+        "statsmodels",
+        Side("fits.carry_over", 30),
+        thirds("fits.carry_over_statsmodels"),
+        higher,
+        "300",
+    ),
+    "paper": Case(
+        "5 provinces by 100 values of γ, per fit",
+        "statsmodels, Kalman",
+        Side("fits.paper", 15),
+        Side("fits.paper_statsmodels", 5),
+        higher,
+        "100",
+    ),
+    "structural": Case(
+        "200 structural fits, 13 states",
+        "statsmodels",
+        Side("fits.structural", 3),
+        thirds("fits.structural_statsmodels"),
+        higher,
+        "10",
+    ),
+    "orange_juice": Case(
+        "913 orange-juice series, file to JSON, empty cache",
+        "statsmodels script",
+        Side("commands.orange_juice", 3, warm=False),
+        Side("commands.orange_juice_statsmodels", 2, warm=False),
+        higher,
+        "15",
+    ),
+    "second_run": Case(
+        "One series, file to summary, second run",
+        "statsmodels script",
+        Side("commands.second_run", 9),
+        Side("commands.one_statsmodels", 9),
+        higher,
+        "0.5",
+    ),
+    "first_run": Case(
+        "The same, empty cache",
+        "statsmodels script",
+        Side("commands.first_run", 3, warm=False),
+        Side("commands.one_statsmodels", 3),
+        higher,
+    ),
+    "c": _scalar("C, vectorised", "kernels.scalar_c", "0.33"),
+    "c_products": _scalar("C, one logarithm in 12 periods", "kernels.scalar_c_products"),
+    "dynamax": _scalar("dynamax", "kernels.scalar_dynamax"),
+    "batch": _structural("256 likelihoods, 13 states", "batch"),
+    "large": _structural("One likelihood, 53 states", "large"),
+    "gradient": _structural("Its gradient", "gradient"),
+    "extended": _extended("dynamax", 100),
+    "filterpy": _extended("filterpy", 5),
+    "plan": Case(
+        "A plan for 52 weeks and 10 channels",
+        "SciPy's SLSQP",
+        Side("plans.ours", 15),
+        Side("plans.slsqp", 2, warm=False),
+        better,
+    ),
+    "particles": Case(
+        "A likelihood by 1,000 particles",
+        "particles",
+        Side("samplers.particles", 200),
+        Side("particle_peer.particles_side", 200, python="particles"),
+        unbiased,
+    ),
+    "bsts": Case(
+        "An effective draw, 53 states",
+        "pybuc",
+        Side("samplers.claims", 2),
+        Side("samplers.claims_pybuc", 1, warm=False),
+        near,
+    ),
+    "mix": Case(
+        "An effective draw of the worst channel parameter, marketing mix",
+        "pymc-marketing",
+        Side("samplers.mix", 3, warm=False),
+        Side("samplers.mix_pymc", 1, warm=False, python="pymc"),
+        lambda ours, theirs: "The models differ",
+    ),
+}

@@ -1,0 +1,158 @@
+"""Programs over lanes: their layout, their devices and their cache."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax import lax
+from numpy.testing import assert_allclose
+
+from dynmkt import LinearGaussian, filters
+from dynmkt.systems import cache, devices, linalg, programs, sideways
+from dynmkt.systems.lanes import map_lanes
+from tests.markets import fit, markets
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def looped(shared, x):
+    def step(carry, row):
+        count, total = carry
+        return (count + 1, total * 0.5 + row * shared[count % 3, 0]), (count, total[::-1])
+
+    return lax.scan(step, (0, jnp.zeros(3)), jnp.tile(x, (2, 1)), reverse=True)
+
+
+def reshaped(shared, x):
+    padded = jnp.pad(x.T, ((1, 0), (0, 2)))[::2, 1:].reshape(-1)
+    return jnp.cumsum(padded), x.argmax(axis=0), x[x[0].argmax()], jnp.stack([x, shared], axis=1)
+
+
+def multiplied(shared, x):
+    long = jnp.tile(x, (30, 1))
+    return shared @ x, x @ shared[0], long.T @ long, jnp.einsum("ab,ac->cab", x, x), jnp.vdot(x, x)
+
+
+def branched(shared, x):
+    found = lax.cond(shared[0, 0] > 0, jnp.sin, lambda _: shared, x)
+    found = lax.cond(x[0, 0] > 0, jnp.cos, jnp.abs, found)
+    return lax.while_loop(lambda x: x.max() < 9, lambda x: jnp.abs(x) * 2 + 1, found), jnp.sort(x)
+
+
+@pytest.mark.parametrize("function", [looped, reshaped, multiplied, branched])
+def test_lanes_on_the_last_axis_equal_a_loop(function, monkeypatch):
+    """Every axis has three entries, so that a mistaken one changes values and no shape."""
+    shared, *lanes = np.random.default_rng(0).normal(size=(4, 3, 3))
+    expected = jax.tree.map(lambda *x: np.stack(x), *(jax.jit(function)(shared, x) for x in lanes))
+    vmap = jax.vmap
+    monkeypatch.setattr(
+        jax, "vmap", lambda f, *axes: pytest.fail() if f is function else vmap(f, *axes)
+    )
+    found = jax.jit(lambda *given: sideways.across(function, *given))(shared, np.stack(lanes))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12), found, expected)
+
+
+LOG = jax.jit(lambda x: linalg.reciprocal_and_log(x)[1])
+
+
+@given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
+def test_the_filters_logarithm_is_exact_to_rounding(x):
+    with jax.enable_x64(True):
+        assert float(LOG(np.float64(x))) == pytest.approx(np.log(x), rel=1e-15, abs=0)
+
+
+def test_the_logarithm_of_an_overflow_is_not_finite():
+    assert not np.isfinite(LOG(np.array([np.inf, np.nan]))).any()
+    system = LinearGaussian(transition=1e200, design=1, state_cov=1, obs_cov=1, initial_cov=1)
+    assert filters.loglik(system, np.ones(4)) == -np.inf
+
+
+def test_chunks_follow_the_device(monkeypatch):
+    assert devices.chunk_size(100_000) == 64
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    assert devices.chunk_size(100_000) == 16_384
+    assert devices.chunk_size(100_000, footprint=2**20) * 2**20 == devices.budget()
+
+
+SHARDED = """
+import jax, pandas as pd
+from dynmkt.systems import programs
+from tests.markets import fit, markets
+
+used, spread = set(), programs._spread
+programs._spread = lambda among, function: used.add(len(among)) or spread(among, function)
+fit(markets(70)).params.to_pickle("sharded.pkl")
+assert used == {3}, used
+"""
+
+
+def test_three_devices_agree_with_one(tmp_path, request):
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
+    env = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(request.config.rootpath)}
+    subprocess.run([sys.executable, "-c", SHARDED], env=env, cwd=tmp_path, check=True, timeout=300)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        alone = fit(markets(70)).params
+    pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "sharded.pkl"), alone, rtol=1e-6)
+
+
+def scaled(factor, x):
+    return {"twice": factor * x}
+
+
+def run(factor=2):
+    programs.forget()
+    return map_lanes(scaled, factor, np.arange(5.0), size=2)["twice"]
+
+
+@pytest.fixture
+def own_programs(monkeypatch):
+    """These tests forget their programs, and spare those that other tests share."""
+    monkeypatch.setattr(programs, "_compile", functools.lru_cache(programs._compile.__wrapped__))
+
+
+@pytest.mark.usefixtures("own_programs")
+def test_a_stored_program_is_found_by_its_request_and_a_damaged_one_is_not(tmp_path, compilations):
+    with cache.using(tmp_path / "cache", 2**20):
+        run()
+        before, (entry,) = len(compilations), (tmp_path / "cache").iterdir()
+        assert_allclose(run(), [0, 2, 4, 6, 8])
+        assert len(compilations) == before
+        assert_allclose(run(3), [0, 3, 6, 9, 12])
+        entry.write_bytes(entry.read_bytes()[:-9])
+        assert_allclose(run(), [0, 2, 4, 6, 8])
+        assert len(compilations) == before + 2
+
+
+@pytest.mark.usefixtures("own_programs")
+def test_the_cache_is_bounded_and_spares_other_files(tmp_path):
+    (tmp_path / "mine.txt").write_text("x" * 10**6)
+    with cache.using(tmp_path, 2**20):
+        run()
+    size = next(tmp_path.glob("*.program")).stat().st_size
+    with cache.using(tmp_path, int(2.5 * size)):
+        for factor in range(3, 7):
+            run(factor)
+    assert len(list(tmp_path.glob("*.program"))) == 2
+    assert (tmp_path / "mine.txt").exists()
+
+
+@pytest.mark.usefixtures("own_programs")
+def test_a_cache_that_cannot_be_written_or_that_others_can_write_is_not_used(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / "open").mkdir()
+    (tmp_path / "open").chmod(0o777)
+    for folder in (tmp_path / "file" / "cache", tmp_path / "open"):
+        with cache.using(folder, 2**20):
+            assert_allclose(run(), [0, 2, 4, 6, 8])
+    with cache.using(tmp_path / "gone", 2**20):
+        (tmp_path / "gone").rmdir()
+        assert_allclose(run(), [0, 2, 4, 6, 8])
+    assert not list(tmp_path.rglob("*.program"))
