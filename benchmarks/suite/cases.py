@@ -1,6 +1,7 @@
 """The comparisons. A side's name is a function in a module of this package."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,18 @@ class Case(NamedTuple):
 
 def equal(ours, theirs, within=1e-7):
     np.testing.assert_allclose(ours[0], theirs[0], rtol=within)
-    return f"Equal to {within:.0e}"
+    return f"Equal to {max(np.abs(ours[0] / theirs[0] - 1).max(), 1e-15):.0e}"
 
 
-def higher(ours, theirs):
+def higher(ours, theirs, within=1e-3):
     """Log-likelihoods at each side's optimum. A peer in `thirds` gives them over its repeats."""
     theirs = theirs[0] if len(theirs[0]) == len(ours[0]) else np.concatenate(theirs)
     lead = ours[0] - theirs
-    return f"Of {len(lead)}: {(lead > 1e-3).sum()} higher, {(lead < -1e-3).sum()} lower"
+    return f"Of {len(lead)}: {(lead > within).sum()} higher, {(lead < -within).sum()} lower"
+
+
+def printed(ours, theirs):
+    return higher(ours, theirs, 0.006)  # a summary has two decimals
 
 
 def better(ours, theirs):
@@ -75,7 +80,8 @@ def _structural(work, name):
 
 def _extended(rival, repeats):
     sides = kernel("extended.ours"), kernel(f"extended.{rival}", repeats)
-    return Case("250 extended filters, 7 states", rival, *sides, equal)
+    within = 1e-3 if rival == "dynamax" else 1e-7  # it adds 1e-9 to a variance
+    return Case("250 extended filters, 7 states", rival, *sides, partial(equal, within=within))
 
 
 CASES = {
@@ -116,7 +122,7 @@ CASES = {
         "statsmodels script",
         Side("commands.second_run", 9),
         Side("commands.one_statsmodels", 9),
-        higher,
+        printed,
         "0.5",
     ),
     "first_run": Case(
@@ -124,7 +130,7 @@ CASES = {
         "statsmodels script",
         Side("commands.first_run", 3, warm=False),
         Side("commands.one_statsmodels", 3),
-        higher,
+        printed,
     ),
     "c": _scalar("C, vectorised", "kernels.scalar_c", "0.33"),
     "c_products": _scalar("C, one logarithm in 12 periods", "kernels.scalar_c_products"),
