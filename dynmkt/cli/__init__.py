@@ -18,10 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = _show_warning
-            from dynmkt.cli import (  # JAX, which a mistake in the flags is spared
-                commands,
-                resources,
-            )
+            # These load JAX, which a mistake in the flags is spared.
+            from dynmkt.cli import commands, resources
 
             with resources.compilation_cache(), resources.cluster(args) as args.executor:
                 code = getattr(commands, args.command)(args)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.devices import chunk_size
+from dynmkt.systems import devices
 from dynmkt.systems.lanes import anticipate, in_parallel, join, take
 
 _BLOCK = 16  # series whose draws a thread holds at once
@@ -69,16 +69,20 @@ def derived(
     """
     shocks = np.pad(_shocks(seed, count, params.shape[1]), ((1, 0), (0, 0))).astype(params.dtype)
     lanes = params, _root(model, cov), inputs
-    run = anticipate(_drawn, (model, shocks), *lanes, size=min(chunk_size(len(params)), _BLOCK))
+    run = anticipate(
+        _drawn, (model, shocks), *lanes, size=min(devices.chunk_size(len(params)), _BLOCK)
+    )
+
+    step = _BLOCK * len(devices.local())
 
     def block(start: int) -> OrderedDict[str, np.ndarray]:
-        found, inside = run(*take(lanes, np.s_[start : start + _BLOCK]))
+        found, inside = run(*take(lanes, np.s_[start : start + step]))
         return OrderedDict(
             (name, np.stack([values[:, 0], *interval(values[:, 1:], inside[:, 1:])], axis=1))
             for name, values in found.items()
         )
 
-    return dict(join(in_parallel(block, range(0, len(params), _BLOCK))))
+    return dict(join(in_parallel(block, range(0, len(params), step))))
 
 
 def _drawn(

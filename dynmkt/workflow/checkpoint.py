@@ -1,15 +1,18 @@
 """The finished chunks of a long batch, kept on disk. docs/scale.md describes the format."""
 
-import contextlib
+import dataclasses
 import hashlib
-import inspect
 import io
 import json
 import os
+import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -22,6 +25,7 @@ from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 
 FORMAT, VERSION = "dynmkt-checkpoint", 1
+_KNOWN = ("dynmkt.", "equinox.", "builtins", "abc", "collections.")
 
 
 class Checkpoint:
@@ -33,20 +37,20 @@ class Checkpoint:
         self.folder = Path(folder).expanduser()
         output.check_folder(self.folder)
         manifest = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size, "job": job}
-        if not (self.folder / "job.json").exists():
-            if any(self.folder.glob("chunk-*.npz")):
-                raise self._refusal("has chunks but no job.json")
-            output.write(self.folder, {"job.json": json.dumps(manifest, indent=1).encode()})
+        if not any(self.folder.glob("chunk-*.npz")):  # nothing is done, so nothing can be lost
+            self._manifest, self.chunk_size = json.dumps(manifest, indent=1).encode(), chunk_size
+            return
+        self._manifest = None
         try:
             begun = json.loads((self.folder / "job.json").read_bytes())
             if begun["format"] != FORMAT or begun["version"] > VERSION:
                 raise self._refusal("is from a newer dynmkt, or from another program")
             changes = _changes(begun["job"], json.loads(json.dumps(job)))
-            self.chunk_size: int = int(begun["chunk_size"])
+            self.chunk_size = int(begun["chunk_size"])
         except InputError:
             raise
         except (OSError, ValueError, LookupError, TypeError):
-            raise self._refusal("has a job.json that cannot be read") from None
+            raise self._refusal("has chunks, but no job.json that can be read") from None
         if chosen and chunk_size != self.chunk_size:
             changes.append(f"chunk_size was {self.chunk_size} and is now {chunk_size}")
         if changes:
@@ -58,7 +62,9 @@ class Checkpoint:
         )
 
     def write(self, name: str, results: Results) -> None:
-        buffer = io.BytesIO()
+        if self._manifest is not None:
+            output.write(self.folder, {"job.json": self._manifest})
+        buffer, self._manifest = io.BytesIO(), None
         np.savez(buffer, allow_pickle=False, **encoding.estimates(results))
         output.write(self.folder, {f"chunk-{name}.npz": buffer.getvalue()})
 
@@ -78,21 +84,42 @@ def describe(model: Model, records: Records, options: Options, **more: Any) -> d
     arrays = [records.series, records.ticks, *records.values.values()]
     return {
         "model": encoding.describe(model),
-        "code": _digest([*_sources(model), *jax.tree.leaves((model, priors))]),
+        "code": _digest([*_own(model), *_own(list((priors or {}).values()))]),
         "options": encoding.settings(options),
         "call": more,
         "data": _digest([records.keys.to_csv(), list(records.values), records.calendar, *arrays]),
     }
 
 
-def _sources(model: Model) -> list[str]:
-    """The text of the user's own classes, where Python can find it."""
-    found = []
-    for kind in type(model).__mro__:
-        if issubclass(kind, Model) and not kind.__module__.startswith("dynmkt."):
-            with contextlib.suppress(OSError, TypeError):
-                found.append(inspect.getsource(kind))
-    return found
+def _own(tree: Any) -> Iterator[Any]:
+    """What plain values cannot describe: the user's classes and functions, and priors' parts."""
+    if isinstance(tree, list | tuple):
+        for item in tree:
+            yield from _own(item)
+    elif isinstance(tree, eqx.Module):
+        own = (kind for kind in type(tree).__mro__ if not kind.__module__.startswith(_KNOWN))
+        for kind in own:
+            members = (m for name, m in sorted(vars(kind).items()) if not name.startswith("__"))
+            yield from (part for member in members for part in _code(member))
+            yield from _own([getattr(tree, field.name) for field in dataclasses.fields(tree)])
+        if isinstance(tree, Model):  # one of the catalogue may wrap the user's
+            yield from _own([v for v in vars(tree).values() if isinstance(v, Model)])
+    elif code := list(_code(tree)):
+        yield from code
+    else:
+        yield jax.tree.structure(tree)
+        yield from jax.tree.leaves(tree)
+
+
+def _code(member: Any) -> Iterator[Any]:
+    """A function's bytecode, names and constants. A notebook keeps no source text."""
+    for wrapped in ("method", "fget", "__func__", "__code__"):
+        member = getattr(member, wrapped, member)
+    if isinstance(member, CodeType):
+        yield member.co_code, member.co_names
+        for constant in member.co_consts:
+            stable = sorted(map(str, constant)) if isinstance(constant, frozenset) else constant
+            yield from _code(constant) if isinstance(constant, CodeType) else [stable]
 
 
 def _digest(parts: list[Any]) -> str:
@@ -103,7 +130,7 @@ def _digest(parts: list[Any]) -> str:
             for start in range(0, len(flat), 2**20):  # as floats, whatever type holds them
                 found.update(np.ascontiguousarray(flat[start : start + 2**20], float).data)
         else:
-            found.update(str(getattr(part, "__qualname__", part)).encode())
+            found.update(re.sub(r" at 0x\w+", "", str(part)).encode())
     return found.hexdigest()
 
 

@@ -48,7 +48,8 @@ def take_in(
     options.check(model)
     if (settings := options.sampling) is not None:
         tests = None if settings.lifts is None else lifts.read(settings.lifts, model, records)
-        settings = replace(settings.settled(model, len(records.keys)), lifts=tests)
+        count = len(records.keys)
+        settings = replace(settings.settled(model, count, options.pools(model, count)), lifts=tests)
         options = replace(options, sampling=settings)
     return records, model, replace(options, layout=layout)
 
@@ -120,7 +121,7 @@ def estimate_each(
 
     A job is laid out only when its turn comes, and all their chunks share the executor.
     """
-    size, kept = runner.chunk_size or _usual_size(options, records, runner), None
+    size, kept = int(runner.chunk_size or _usual_size(options, records, runner)), None
     if runner.checkpoint is not None:
         job = checkpoint.describe(model, records, options, **more)
         kept = checkpoint.Checkpoint(runner.checkpoint, job, size, runner.chunk_size is not None)

@@ -65,11 +65,10 @@ class Sampling:
             if not (isinstance(value, Real) and 0 <= float(value) <= 1):
                 raise InputError(f"The inclusion of '{name}' is {value!r}; give a probability.")
 
-    def settled(self, model: Model, series: int) -> "Sampling":
+    def settled(self, model: Model, series: int, pooled: bool) -> "Sampling":
         """With the lengths that were left open. Chains that start at the mode need less warm-up,
         and for one series their draws cost little beside compiling.
         """
-        pooled = series > 1 and any(p.pooling for p in model.parameters())
         quick = self.method == "laplace"
         cheap = series == 1 and bool(model.shifts) and not (quick or self.expected_size)
         return replace(

@@ -3,9 +3,11 @@
 import concurrent.futures as futures
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from tqdm.auto import tqdm
 
 from dynmkt.data.panel import Panel
@@ -29,6 +31,17 @@ class Task(NamedTuple):
     @property
     def steps(self) -> int:
         return steps(self.model, self.options, len(self.panel))
+
+    def portable(self) -> "Task":
+        """With NumPy's arrays for JAX's, which a worker in 32-bit mode would round on arrival."""
+
+        def plain(tree: Any) -> Any:
+            return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+        options, sampling = self.options, self.options.sampling
+        if sampling is not None:
+            options = replace(options, sampling=replace(sampling, priors=plain(sampling.priors)))
+        return self._replace(model=plain(self.model), options=options)
 
 
 def steps(model: Model, options: Options, series: int) -> int:
@@ -102,7 +115,7 @@ class Runner:
                     found = work(task, lambda ticks=ticks: ticks.append(advance(1)))
                     yield finished(task, found, len(ticks))
                 else:
-                    running[pool.submit(work, task)] = task
+                    running[pool.submit(work, task.portable())] = task
                     yield from drain(most() - 1)
             yield from drain(0)
         finally:

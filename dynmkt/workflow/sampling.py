@@ -141,6 +141,8 @@ def assess(model: Model, panel: Panel, options: Options, draws: Draws) -> Result
     later = bool(np.any(panel.train < panel.length))
     if later and draws.weights is not None:
         draws = draws._replace(weights=each(predictive.reweigh, panel.y))
+    elif draws.weights is not None:  # another chunk's new periods may have widened the panel
+        draws = draws._replace(weights=_widened(draws.weights, panel.y.shape[1]))
     from_origin = each(predictive.predict, panel.training_y)
     one_step = each(predictive.predict, panel.y) if later else from_origin
 
@@ -196,8 +198,12 @@ def over(
                 rng.gamma(half, 1 / half, (periods, n, len(half))).transpose(2, 0, 1)
                 for rng, half in zip(generators, nu / 2, strict=True)
             ]
-            more = [(0, 0), (0, 0), (0, max(periods - own.weights.shape[2], 0)), (0, 0)]
-            weights = np.pad(own.weights[:, :, :periods], more, constant_values=1)
+            weights = _widened(own.weights, periods)
             ensemble = ensemble._replace(nu=nu, weights=weights, fresh=np.stack(fresh))
         found.append(map_lanes(function, model, ensemble, *take(extras, part), size=1))
     return join(found)
+
+
+def _widened(weights: np.ndarray, periods: int) -> np.ndarray:
+    more = [(0, 0), (0, 0), (0, max(periods - weights.shape[2], 0)), (0, 0)]
+    return np.pad(weights[:, :, :periods], more, constant_values=1)

@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from numpyro import distributions as dist
 from pandas.testing import assert_frame_equal
 
 import dynmkt as dm
 from dynmkt.cli import main
 from dynmkt.data import panel, spill
-from dynmkt.workflow import running
+from dynmkt.workflow import checkpoint, fitting, running
+from dynmkt.workflow.options import Options, Sampling
 from tests.markets import MODEL, fit, market, markets
 
 DATA = pd.concat([markets(9).drop(index=[30, 400]), market(region="R4flat").assign(sales=1.0)])
@@ -200,12 +202,29 @@ def test_a_backtest_resumes_and_is_not_taken_for_a_fit(tmp_path, worked):
 
 
 def test_bad_options_are_refused_by_name(tmp_path):
+    with pytest.raises(dm.InputError, match="No series"):
+        fit(DATA, holdout=500, checkpoint=tmp_path)
+    fit(DATA, checkpoint=tmp_path, chunk_size=np.int64(20))  # a failed call claims no folder
     (tmp_path / "job.json").write_text("{")
     for options, message in [
         ({"executor": "tcp://127.0.0.1:1"}, "give a Dask Client"),
         ({"chunk_size": 0}, "chunk_size is 0"),
-        ({"checkpoint": tmp_path}, "cannot be read"),
+        ({"checkpoint": tmp_path}, "no job.json that can be read"),
         ({"checkpoint": Path(tmp_path, "job.json", "inner")}, "not a folder"),
     ]:
         with pytest.raises(dm.InputError, match=message):
             fit(DATA, **options)
+
+
+def test_a_job_is_known_by_the_code_of_your_model_and_the_family_of_your_prior():
+    records, _, options = fitting.take_in(MODEL, DATA, None, Options.of(**LAYOUT))
+
+    def code(power=2, prior=None):
+        scope = {"dm": dm, "__name__": "__main__"}  # as in a notebook, with no source on disk
+        exec(f"class Mine(dm.models.NerloveArrow):\n def knee(self, x): return x**{power}", scope)
+        sampled = replace(options, sampling=prior and Sampling({"tv": prior(0.0, 1.0, low=0.0)}))
+        return checkpoint.describe(scope["Mine"]("sales"), records, sampled)["code"]
+
+    assert code() == code() != code(3)
+    normal, cauchy = dist.TruncatedNormal, dist.TruncatedCauchy
+    assert code(prior=normal) == code(prior=normal) != code(prior=cauchy)
