@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow examples package lint bench
 
 demo: .venv/.has-core
 	$(BIN)/dynmkt demo
@@ -11,6 +11,12 @@ test: .venv/.has-test
 
 test-slow: .venv/.has-test
 	$(BIN)/pytest -n 2 -m slow
+
+examples: .venv/.has-release
+	$(BIN)/pytest -n 2 -m examples --maxschedchunk 1
+
+package: .venv/.has-release
+	$(BIN)/pytest -n 2 -m package
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

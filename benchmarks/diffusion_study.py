@@ -175,8 +175,8 @@ def public():
         ]
         for label, model, paths in jobs:
             options = {"by": "city", "date": "t", "horizons": horizons, "origins": origins}
-            test = dm.backtest(model, data, paths=paths, **options)
-            scores = test.summary().loc["model"]
+            test = dm.backtest(model, data, extension=paths, **options)
+            scores = test.totals.loc["model"]
             print(
                 name,
                 label,
@@ -184,9 +184,7 @@ def public():
                 scores[["mad", "coverage", "periods"]].round(2).to_dict("list"),
                 flush=True,
             )
-        print(
-            name, "naive", test.summary()["mad"].unstack().drop("model").round(2).T.to_dict("list")
-        )
+        print(name, "naive", test.totals["mad"].unstack().drop("model").round(2).T.to_dict("list"))
         misses = []
         for z, k in itertools.product(data.groupby("city")["z"].apply(np.array), range(origins)):
             origin = len(z) - horizons[-1] - k

@@ -6,7 +6,7 @@ import numpy as np
 import dynmkt as dm
 
 PROBLEM = {"effect": [1.0, 0.5], "cost": [1.0, 1.0], "carryover": 0.7, "target": 10.0}
-PROBLEM |= {"rate": 0.05, "variance": 1.0}
+PROBLEM |= {"discount": 0.05, "variance": 1.0}
 
 
 def main():
@@ -16,7 +16,7 @@ def main():
     print("asymmetry  a·sd  exact budget  quadratic budget  extra loss")
     for a in (0.03, 0.1, 0.3, 1.0, 2.0):
         rule = dm.control.hold_target(**PROBLEM, asymmetry=a)
-        found = dm.control.hold_target_exactly(outcomes, **PROBLEM, asymmetry=a, most=1e4)
+        found = dm.control.hold_target_exactly(outcomes, **PROBLEM, asymmetry=a, max_spend=1e4)
         extra = found.quadratic_value[at] / found.value[at] - 1
         print(
             f"{a:9}  {a * rule.outcome_variance**0.5:4.2f}  {found.budget[at]:12.4f}  "

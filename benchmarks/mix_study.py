@@ -82,7 +82,7 @@ def lift():
         u = table["search"].to_numpy()
         true = 8 * mixes.ROI[1] * u.mean() * mixes.hill(u.mean(), 60) / mixes.hill(u, 60).mean()
         test = {"region": seed, "channel": "search", "spend": u.mean(), "change": -u.mean()}
-        tests.append(test | {"periods": 8, "lift": -true * rng.normal(1, 0.1), "error": true / 10})
+        tests.append(test | {"periods": 8, "lift": -true * rng.normal(1, 0.1), "se": true / 10})
     for lifts in (None, tests):
         found = dm.sample(APART, stacked(tables), by="region", lifts=lifts, chains=2)
         rows = found.params.xs("roi[search]", level=1)

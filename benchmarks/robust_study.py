@@ -94,7 +94,8 @@ def main():
         result = dm.fit(model, data, date="week", by=["draw", "province"], holdout=52, **options)
         claims(f"simulated provinces, {label}", result)
         panel_coverage(result)
-        claims(f"cheese, {label}", JOBS["cheese"].fit(load("cheese"), holdout=12, **options))
+        for name in ("cheese", "orange_juice"):
+            claims(f"{name}, {label}", JOBS[name].fit(load(name), holdout=12, **options))
 
 
 if __name__ == "__main__":

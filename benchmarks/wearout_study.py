@@ -58,7 +58,7 @@ def study():
     print(table.groupby("well")["covered"].agg(["mean", "size"]))
     print("log Bayes factor for dynamic forgetting, by truth:", factors)
     print("true gain, claimed gain and share spent:", np.quantile(gains, [0, 0.5, 1], axis=0))
-    print(pd.concat(health)[["r_hat", "ess", "divergences", "efficiency"]].describe())
+    print(pd.concat(health)[["r_hat", "ess", "divergences", "particle_efficiency"]].describe())
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ def compilations():
 def forget_programs(request):
     """A process can map only so many compiled programs, and the slow tests share none."""
     yield
-    if request.node.get_closest_marker("slow"):
+    if any(map(request.node.get_closest_marker, ("slow", "examples"))):
         programs.forget()
         jax.clear_caches()
 

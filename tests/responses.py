@@ -32,13 +32,13 @@ def brands(S, r):
 CURVE = {"p": 0.004, "q": 0.07, "market_size": 5e4}
 SHARES = {
     "vidale_wolfe": Case(
-        m.VidaleWolfe("y0", media="tv", size=100),
+        m.VidaleWolfe("y0", media="tv", market_size=100),
         {"tv": 0.002, "decay": 0.2},
         (30,),
         lambda S, r: 0.002 * r.tv * (100 - S) - 0.2 * S,
     ),
     "unknown_size": Case(
-        m.VidaleWolfe("y0", media="tv", size=None, gap="gap"),
+        m.VidaleWolfe("y0", media="tv", market_size=None, gap="gap"),
         {"tv": 0.006, "decay": 0.2, "market_size": 700},
         (300,),
         lambda S, r: 0.006 * r.tv / r.gap * (700 - S) - 0.2 * S,
@@ -80,7 +80,7 @@ LAUNCHES = {
         lambda S, r: [bass(S[1], r, np.exp(0.04 * r.tv**0.5 - 0.3 * r.excess))] * 2,
     ),
     "generalised": Case(
-        m.GeneralisedBass("y0", price="price", advertising="steady"),
+        m.GeneralizedBass("y0", price="price", advertising="steady"),
         CURVE | {"price": 1.2, "steady": 0.4},
         (0, 0),
         lambda S, r: [bass(S[1], r, 1 - 1.2 * r.price_growth + 0.4 * r.steady_growth)] * 2,

@@ -92,7 +92,7 @@ KERNELS = {
     "maximize": optimum("newton"),
     "lbfgs": optimum("lbfgs"),
     "bhhh": optimum("bhhh"),
-    "em": lambda t, y: estimation.em(lambda x: linear(x, 1), t, y, lower=0.0),
+    "em": lambda t, y: estimation.em(lambda x: linear(x, 1), y, t, lower=0.0),
 }
 
 

@@ -79,7 +79,7 @@ def row(case, pythons, versions):
     except OSError as error:
         return [case.work, case.rival, f"Not run: {error}", *[""] * 6]
     for own in replies:
-        versions |= own[-1]["versions"]
+        versions |= own[-1]["versions"] | versions  # a peer may have an environment of its own
     (ours, own_time), (theirs, peer_time) = map(duration, replies)
     wait = first[0] and first[0]["wall"] - np.median([reply["wall"] for reply in replies[0]])
     return [

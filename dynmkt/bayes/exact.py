@@ -12,7 +12,7 @@ from dynmkt.bayes import moves
 from dynmkt.bayes.kernel import Chain, Sampler
 from dynmkt.bayes.moves import Guide
 from dynmkt.bayes.target import Data, Target
-from dynmkt.filters import Particles, Trajectory
+from dynmkt.filters import ParticlePath, Particles
 from dynmkt.filters.process import Process
 from dynmkt.systems.compiling import fused
 
@@ -40,7 +40,7 @@ def first_path(shared: tuple[Target, Particles, Data], z: Array, key: Array) -> 
     target, particles, data = shared
     system, y = _system(target, z, data), data.series.y
     path = particles.sample_states(system, y, jax.random.wrap_key_data(key))
-    return jax.tree.map(lambda leaf: leaf[0], path), Process.of(system, y).noisy
+    return path, Process.of(system, y).noisy
 
 
 class PseudoMarginal(Sampler):
@@ -81,7 +81,7 @@ class Conditional(Sampler):
     def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
         (key, *keys), target, y = jax.random.split(chain.rng_key, 3), self.target, data.series.y
         system = _system(target, chain.z, data)
-        path: Trajectory = self.particles.redraw_states(system, y, keys[0], chain.path)
+        path: ParticlePath = self.particles.redraw_states(system, y, keys[0], chain.path)
 
         def density(z: Array) -> Array:
             process = Process.of(_system(target, z, data), y)

@@ -140,7 +140,7 @@ def particle_gibbs(
         found = walk.z, walk.value, taken.mean(), path.status, path.states
         return (walk.learn(i, warmup), path), found
 
-    held = walk, jax.tree.map(lambda leaf: leaf[0], first)
+    held = walk, first
     found = lax.scan(sweep, held, jnp.arange(warmup + draws))[1]
     z, value, taken, status, states = (a[warmup:] for a in found)
     status = jnp.maximum(status.max(), Status.NOT_FINITE.where(~jnp.isfinite(value).all()))

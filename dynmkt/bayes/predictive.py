@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
 
     mean: Any
     variance: Any
-    residual: Any
+    residuals: Any
     status: Any
     band: tuple[Any, Any, Any]
 

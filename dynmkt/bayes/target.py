@@ -189,7 +189,7 @@ class Target(eqx.Module):
         likeness = jnp.array(alike, chance.dtype)
         if not len(chance):
             return Data(series, basis, chance, jnp.diag(zero), zero, coordinates, likeness)
-        if (design := model.design(inputs)) is not None:
+        if (design := model.fixed_regressors(inputs)) is not None:
             units = jnp.array([[p.unit(inputs) for p in self.problem.linear]])
             design = design[:, self._columns] * units
         D = jnp.where(

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from dynmkt import workflow
+from dynmkt.cli.about import describe
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
 from dynmkt.errors import InputError, suggestion, whole
@@ -78,7 +79,7 @@ def diffusion(args: Namespace) -> int:
     if drift is not None:
         drift = () if drift == "none" else _columns(drift, data.columns)
     model = Bass(**terms, market_size=size, drift=drift, **_flags(args, "guess spread filter"))
-    result = workflow.fit(model, data, **options, **_flags(args, "paths degree"))
+    result = workflow.fit(model, data, **options, **_flags(args, "extension degree"))
     assert isinstance(result, workflow.DriftingFit)
     return _finish(result.showing(args.periods), args)
 
@@ -89,10 +90,9 @@ def mix(args: Namespace) -> int:
     if args.no_season and args.season is not None:
         raise InputError("Give only one of --season and --no-season.")
     terms["season"] = "auto" if args.season is None and not args.no_season else args.season
-    terms |= _flags(args, "saturation cost synergy roi size")
+    terms |= _flags(args, "saturation cost_columns synergy roi region_size")
     terms |= {
-        name: _columns(getattr(args, name), data.columns)
-        for name in ("delayed", "drifting", "rates")
+        name: _columns(getattr(args, name), data.columns) for name in ("delayed", "drift", "rates")
     }
     model = MarketingMix(**terms, positive=not args.allow_negative, pooled=not args.separate)
     options |= _flags(args, "errors expected_size chains warmup draws lifts")
@@ -121,12 +121,12 @@ def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]
     )
     terms |= {name: _columns(getattr(args, name), data.columns) for name in ("media", "controls")}
     options = _flags(args, "date date_format sum_to channel amount holdout gaps")
-    options |= _flags(args, "seed progress executor chunk_size checkpoint") | {"fixed": args.fix}
+    options |= _flags(args, "seed progress executor chunk_size checkpoint fixed")
     options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
     if args.spend_file is not None or args.spend_sheet is not None:
         given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}
         try:
-            options["spend"] = read(args.spend_file or args.file, **given)
+            options["spend_table"] = read(args.spend_file or args.file, **given)
         except InputError as error:
             raise InputError(str(error).replace("--sheet", "--spend-sheet")) from None
     return data, terms, options
@@ -155,7 +155,7 @@ def forecast(args: Namespace) -> int:
 def plan(args: Namespace) -> int:
     _check_out(args, args.future, written=["plan.csv", *(f"plan_{name}.csv" for name in TABLES)])
     passed = ("margin", "target", "budget", "reach", "periods", "cost", "bounds", "pin", "risk")
-    passed += ("max_risk", "frontier", "discount", "asymmetry", "horizon", "reallocate")
+    passed += ("max_sd", "frontier", "discount", "asymmetry", "horizon", "reallocate")
     future = None if args.future is None else _read(args.future, args)
     found = workflow.plan(
         workflow.load(args.saved), future=future, **{name: getattr(args, name) for name in passed}
@@ -166,6 +166,12 @@ def plan(args: Namespace) -> int:
     if args.out is not None:
         found.write(args.out)
     return 0
+
+
+def about(args: Namespace) -> int:
+    found, passed = describe()
+    print(found)
+    return 0 if passed else 1
 
 
 def _read(path: str, args: Namespace) -> pd.DataFrame:

@@ -84,6 +84,8 @@ def parser() -> argparse.ArgumentParser:
     plan.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
     _plan(plan)
     _file(plan)
+
+    command("about", "Show versions and hardware, and check the arithmetic.")
     return top
 
 
@@ -105,7 +107,7 @@ def _plan(command: argparse.ArgumentParser) -> None:
     add("--bounds", type=ranges, metavar="A=0:500,...", help="input in each period and series")
     add("--pin", type=assignments, metavar="B=100,...", help="a fixed input in each")
     add("--risk", type=float, default=0.0, metavar="R", help="standard deviations to allow for")
-    add("--max-risk", type=float, metavar="SD", help="a cap on the total's standard deviation")
+    add("--max-sd", type=float, metavar="SD", help="a cap on the total's standard deviation")
     add("--frontier", action="store_true", help="also show the outcome against risk")
     add("--discount", type=float, metavar="R", help="the rate per period")
     add("--asymmetry", type=float, default=1.0, metavar="A", help="of the loss around a target")
@@ -184,7 +186,7 @@ def _model(command: argparse.ArgumentParser, response: str | None, lag: int) -> 
     add("--season", type=float, metavar="N", help="the periods in a seasonal cycle, such as 12")
     add("--harmonics", type=int, metavar="K", help="sine waves in the season (default: up to 6)")
     add("--log", action="store_true", help="model the outcome's logarithm, so effects multiply")
-    add("--fix", type=assignments, default={}, metavar="NAME=V,...", help="do not estimate these")
+    add("--fixed", type=assignments, default={}, metavar="NAME=V,...", help="do not estimate these")
 
 
 def _posterior(command: argparse.ArgumentParser) -> None:
@@ -224,14 +226,14 @@ def _mix(command: argparse.ArgumentParser) -> None:
         help="hill, power or log (default: hill)",
     )
     add(
-        "--cost",
+        "--cost-columns",
         type=texts,
         default={},
         metavar="A=COL,...",
-        help="cost columns: '*_views=*_spend'",
+        help="each exposure's cost: '*_views=*_spend'",
     )
     add("--delayed", default="", metavar="A,B", help="channels whose effect may peak later")
-    add("--drifting", default="", metavar="A,B", help="channels whose effect drifts over time")
+    add("--drift", default="", metavar="A,B", help="channels whose effect drifts over time")
     add(
         "--synergy",
         type=couples,
@@ -242,10 +244,10 @@ def _mix(command: argparse.ArgumentParser) -> None:
     add("--roi", type=ranges, default={}, metavar="A=1:4,...", help="prior 90%% ranges of returns")
     add("--allow-negative", action="store_true", help="let effects be negative")
     add("--no-season", action="store_true", help="leave the season out")
-    add("--size", metavar="COL", help="each region's size (default: its mean outcome)")
+    add("--region-size", metavar="COL", help="each region's size (default: its mean outcome)")
     add("--rates", default="", metavar="A,B", help="channels measured per head, such as GRPs")
     add("--separate", action="store_true", help="do not pool the series")
-    add("--lifts", metavar="FILE", help="lift tests: channel, change, lift, error and more")
+    add("--lifts", metavar="FILE", help="lift tests: channel, change, lift, se and more")
     add = command.add_argument_group("posterior").add_argument
     add("--quick", action="store_true", help="a normal approximation at the mode")
     add(
@@ -297,7 +299,7 @@ def _diffusion(command: argparse.ArgumentParser) -> None:
         "var",
         "koyck",
     ]
-    add("--paths", choices=methods, default="last", help="how to extend them (default: last)")
+    add("--extension", choices=methods, default="last", help="how to extend them (default: last)")
     add("--degree", type=int, metavar="N", help="Chebyshev's (default: validated, from 0 to 2)")
     add("--periods", type=int, metavar="N", help="how far to forecast (default: 12 if monthly)")
     add("--seed", type=int, default=0, metavar="N", help="seed of the intervals (default: 0)")

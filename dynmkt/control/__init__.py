@@ -1,6 +1,6 @@
 """Optimal spending: closed forms and general solvers, as pure JAX functions."""
 
-from dynmkt.control.competition import duopoly, nash, vidale_wolfe_duopoly
+from dynmkt.control.competition import nash, sethi_duopoly, vidale_wolfe_duopoly
 from dynmkt.control.goodwill import (
     by_regime,
     nerlove_arrow,
@@ -11,7 +11,7 @@ from dynmkt.control.goodwill import (
 )
 from dynmkt.control.hjb import feedback
 from dynmkt.control.open_loop import bass_advertising, open_loop
-from dynmkt.control.pulsing import delayed_forgetting, delayed_forgetting_steady, wear_out
+from dynmkt.control.pulsing import delayed_forgetting, delayed_forgetting_steady, wearout
 from dynmkt.control.share import crisis, sethi, sethi_finite, sethi_two_media, vidale_wolfe
 from dynmkt.control.target import hold_target, hold_target_exactly
 
@@ -21,7 +21,6 @@ __all__ = [
     "crisis",
     "delayed_forgetting",
     "delayed_forgetting_steady",
-    "duopoly",
     "feedback",
     "hold_target",
     "hold_target_exactly",
@@ -32,10 +31,11 @@ __all__ = [
     "open_loop",
     "quadratic",
     "sethi",
+    "sethi_duopoly",
     "sethi_finite",
     "sethi_two_media",
     "synergy",
     "vidale_wolfe",
     "vidale_wolfe_duopoly",
-    "wear_out",
+    "wearout",
 ]

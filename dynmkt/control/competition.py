@@ -42,14 +42,14 @@ class Standoff(NamedTuple):
 
 
 def vidale_wolfe_duopoly(
-    *, effect: Any, margin: Any, rate: Any, cost: Any = 1.0, size: Any = 1.0
+    *, effect: Any, margin: Any, discount: Any, cost: Any = 1.0, market_size: Any = 1.0
 ) -> Standoff:
     """The steady open-loop equilibrium of dS₁/dt = effect₁ u₁ S₂ - effect₂ u₂ S₁: equation 2.16.
 
-    S₁ + S₂ is `size`, and profit is margin · S - cost · u². `effect`, `margin` and `cost` are each
-    a number or a pair.
+    S₁ + S₂ is `market_size`, and profit is margin · S - cost · u². `effect`, `margin` and `cost`
+    are each a number or a pair.
     """
-    *pairs, rate, size = floats(effect, margin, cost, rate, size)
+    *pairs, rate, size = floats(effect, margin, cost, discount, market_size)
     beta, margin, cost = (jnp.broadcast_to(pair, 2) for pair in pairs)
     strength = beta * jnp.sqrt(size * margin / (2 * cost))
     churn, share = root(rate, strength.prod(), 2 * jnp.ones_like(rate)), strength / strength.sum()
@@ -57,9 +57,9 @@ def vidale_wolfe_duopoly(
     return checked(Standoff, conditions, effort=churn * share / beta, steady_state=size * share)
 
 
-def duopoly(*, effect: Any, margin: Any, rate: Any, start: Any = 0.5) -> Duopoly:
+def sethi_duopoly(*, effect: Any, margin: Any, discount: Any, start: Any = 0.5) -> Duopoly:
     """Two like brands. Profit is margin · x - u², and dx/dt = effect (u √(1 - x) - v √x)."""
-    beta, margin, rate, share = floats(effect, margin, rate, start)
+    beta, margin, rate, share = floats(effect, margin, discount, start)
     slope = root(rate, margin, beta * 3**0.5)
     gain = beta * slope / 2
     return checked(
@@ -74,7 +74,14 @@ def duopoly(*, effect: Any, margin: Any, rate: Any, start: Any = 0.5) -> Duopoly
 
 
 def nash(
-    *, effect: Any, rivalry: Any, margin: Any, cost: Any, rate: Any, start: Any, size: Any = 1.0
+    *,
+    effect: Any,
+    rivalry: Any,
+    margin: Any,
+    cost: Any,
+    discount: Any,
+    start: Any,
+    market_size: Any = 1.0,
 ) -> Equilibrium:
     """Any number of brands, each with profit margin · A - cost · u².
 
@@ -84,7 +91,7 @@ def nash(
     It is invalid if a brand's path from `start` leaves [0, size].
     """
     beta, alpha, margin, cost, rate, start, size = floats(
-        effect, rivalry, margin, cost, rate, start, size
+        effect, rivalry, margin, cost, discount, start, market_size
     )
     n = len(beta)
     own, margin, cost = (

@@ -1,7 +1,7 @@
 """The most profitable spend when goodwill moves linearly: Naik (2015), sections 5 to 7.
 
-Unless a function says otherwise, profit flows at margin · x - Σu and is discounted at `rate`, and
-dx/dt = Σ effect √u - decay · x from x = `start`.
+Unless a function says otherwise, profit flows at margin · x - Σu and is discounted at `discount`,
+and dx/dt = Σ effect √u - decay · x from x = `start`.
 """
 
 from typing import Any, NamedTuple
@@ -32,6 +32,8 @@ class Schedule(NamedTuple):
 
 
 class Spend(NamedTuple):
+    """Constant spend, and the worth of one more unit of the state."""
+
     spend: Float[Array, "*regime"]
     costate: Float[Array, "*regime"]
     valid: Bool[Array, ""]
@@ -48,16 +50,18 @@ class Quadratic(NamedTuple):
     valid: Bool[Array, ""]
 
 
-def nerlove_arrow(*, effect: Any, decay: Any, margin: Any, rate: Any, start: Any = 0.0) -> Steady:
+def nerlove_arrow(
+    *, effect: Any, decay: Any, margin: Any, discount: Any, start: Any = 0.0
+) -> Steady:
     """One medium, for ever."""
     found = synergy(
-        effect=[effect], synergy=0.0, decay=decay, margin=margin, rate=rate, start=start
+        effect=[effect], synergy=0.0, decay=decay, margin=margin, discount=discount, start=start
     )
     return found._replace(spend=found.spend[0])
 
 
 def synergy(
-    *, effect: Any, synergy: Any, decay: Any, margin: Any, rate: Any, start: Any = 0.0
+    *, effect: Any, synergy: Any, decay: Any, margin: Any, discount: Any, start: Any = 0.0
 ) -> Steady:
     """Several media, with κ_ij √(u_i u_j) added to dx/dt for each pair.
 
@@ -65,7 +69,9 @@ def synergy(
     once the costate times its largest eigenvalue reaches 2, where profit has no bound. The printed
     denominator 4 - 2 λ² κ² should read 4 - λ² κ².
     """
-    beta, kappa, decay, margin, rate, start = floats(effect, synergy, decay, margin, rate, start)
+    beta, kappa, decay, margin, rate, start = floats(
+        effect, synergy, decay, margin, discount, start
+    )
     identity = jnp.eye(len(beta), dtype=beta.dtype)
     kappa = kappa if kappa.ndim else kappa * (1 - identity)
     costate = margin / (rate + decay)
@@ -90,14 +96,14 @@ def nerlove_arrow_finite(
     effect: Any,
     decay: Any,
     margin: Any,
-    rate: Any,
+    discount: Any,
     horizon: Any,
     salvage: Any = 0.0,
     start: Any = 0.0,
 ) -> Schedule:
     """One medium until `horizon`, when each unit of x is worth `salvage`."""
     times, beta, decay, margin, rate, horizon, salvage, start = floats(
-        times, effect, decay, margin, rate, horizon, salvage, start
+        times, effect, decay, margin, discount, horizon, salvage, start
     )
     lasting = margin / (rate + decay)
 
@@ -114,28 +120,43 @@ def nerlove_arrow_finite(
     )
 
 
-def nerlove_arrow_discrete(*, effect: Any, carryover: Any, margin: Any, discount: Any) -> Spend:
+def nerlove_arrow_discrete(
+    *, effect: Any, carryover: Any, margin: Any, discount_factor: Any
+) -> Spend:
     """x_t = carryover · x_{t-1} + effect √u_t, with profit discounted by a factor each period."""
     found = by_regime(
-        effect=[effect], carryover=[carryover], switching=[[1.0]], margin=margin, discount=discount
+        effect=[effect],
+        carryover=[carryover],
+        transition=[[1.0]],
+        margin=margin,
+        discount_factor=discount_factor,
     )
     return Spend(found.spend[0], found.costate[0], found.valid)
 
 
-def by_regime(*, effect: Any, carryover: Any, switching: Any, margin: Any, discount: Any) -> Spend:
+def by_regime(
+    *, effect: Any, carryover: Any, transition: Any, margin: Any, discount_factor: Any
+) -> Spend:
     """The discrete problem under Markov regimes, each seen before spending.
 
-    `switching[i, j]` is the probability that regime j follows regime i.
+    `transition[i, j]` is the probability that regime j follows regime i.
     """
-    beta, carryover, switching, margin, discount = floats(
-        effect, carryover, switching, margin, discount
+    beta, carryover, transition, margin, discount_factor = floats(
+        effect, carryover, transition, margin, discount_factor
     )
-    kept = discount * switching * carryover[None, :]
+    kept = discount_factor * transition * carryover[None, :]
     costate = jnp.linalg.solve(
         jnp.eye(len(beta), dtype=beta.dtype) - kept, jnp.full_like(beta, margin)
     )
-    stochastic = [switching >= 0, jnp.abs(switching.sum(axis=1) - 1) < 1e-6]
-    ranges = [beta >= 0, carryover >= 0, carryover <= 1, margin > 0, discount > 0, discount < 1]
+    stochastic = [transition >= 0, jnp.abs(transition.sum(axis=1) - 1) < 1e-6]
+    ranges = [
+        beta >= 0,
+        carryover >= 0,
+        carryover <= 1,
+        margin > 0,
+        discount_factor > 0,
+        discount_factor < 1,
+    ]
     return checked(Spend, stochastic + ranges, spend=(beta * costate / 2) ** 2, costate=costate)
 
 
@@ -146,22 +167,22 @@ def quadratic(
     margin: Any,
     curvature: Any,
     cost: Any,
-    rate: Any,
-    noise: Any,
+    discount: Any,
+    variance: Any,
     start: Any = 0.0,
 ) -> Quadratic:
     """Profit margin · x - curvature · x² - cost · u², with noisy goodwill.
 
-    dx = (effect · u - decay · x) dt + noise · dW.
+    dx = (effect · u - decay · x) dt + √variance dW.
     The control u may have either sign. Noise lowers the value and leaves the rule alone.
     """
-    beta, decay, margin, h, cost, rate, noise, x = floats(
-        effect, decay, margin, curvature, cost, rate, noise, start
+    beta, decay, margin, h, cost, rate, variance, x = floats(
+        effect, decay, margin, curvature, cost, discount, variance, start
     )
     g, drain = beta**2 / cost, rate + 2 * decay
     v2 = 2 * h / (jnp.sqrt(drain**2 + 4 * g * h) + drain)
     v1 = margin / (rate + decay + g * v2)
-    v0 = (g * v1**2 / 4 - noise**2 * v2) / rate
+    v0 = (g * v1**2 / 4 - variance * v2) / rate
     return checked(
         Quadratic,
         [decay >= 0, h > 0, cost > 0, rate > 0],

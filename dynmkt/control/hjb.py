@@ -29,19 +29,19 @@ def feedback(
     profit: Flow,
     states: Any,
     *,
-    rate: Any,
+    discount: Any,
     lower: Any,
     upper: Any,
     variance: Flow | None = None,
     max_steps: int = 200,
 ) -> Rule:
-    """Solve rate · V = max over u of profit(x, u) + drift(x, u) V' + variance(x, u) V''/2.
+    """Solve discount · V = max over u of profit(x, u) + drift(x, u) V' + variance(x, u) V''/2.
 
     `states` is an even grid whose ends reflect, so make it wide. The bounds on u are numbers or
     have an entry for each state; equal bounds give the value of that rule. The error falls with
     the square of the spacing where noise outweighs drift, and otherwise in proportion to it.
     """
-    states, rate, lower, upper = floats(states, rate, lower, upper)
+    states, rate, lower, upper = floats(states, discount, lower, upper)
     lower, upper = (jnp.broadcast_to(bound, states.shape) for bound in (lower, upper))
     h, shares = states[1] - states[0], jnp.linspace(0, 1, _TRIALS, dtype=states.dtype)
 

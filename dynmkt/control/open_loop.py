@@ -12,7 +12,7 @@ from dynmkt.control.common import Scalar, checked, floats
 from dynmkt.estimation import Convergence, maximize
 
 
-class Trajectory(NamedTuple):
+class ParticlePath(NamedTuple):
     """A control for each piece of time, and the states and current-value costates at their ends."""
 
     controls: Float[Array, "piece *control"]
@@ -29,19 +29,19 @@ def open_loop(
     guess: Any,
     *,
     horizon: Any,
-    rate: Any = 0.0,
+    discount: Any = 0.0,
     salvage: Callable[[Array], Array] | None = None,
     lower: Any = None,
     upper: Any = None,
     substeps: int = 4,
-) -> Trajectory:
+) -> ParticlePath:
     """Maximise discounted profit(t, x, u) plus salvage(x) at the end, with dx/dt = drift(t, x, u).
 
     The control is constant on each of `len(guess)` equal pieces of the horizon, and the optimum is
     the local one uphill of `guess`. Derivatives pass through Runge-Kutta steps, `substeps` to a
     piece. They must be finite on the bounds, so control √u rather than u.
     """
-    start, guess, horizon, rate = floats(start, guess, horizon, rate)
+    start, guess, horizon, rate = floats(start, guess, horizon, discount)
     pieces = len(guess)
     times, h = (
         jnp.linspace(0, horizon, pieces + 1, dtype=start.dtype),
@@ -78,7 +78,7 @@ def open_loop(
     )
     (value, states), slopes = jax.value_and_grad(run, argnums=1, has_aux=True)(best.params, still)
     return checked(
-        Trajectory,
+        ParticlePath,
         [best.status == Convergence.OK.value, horizon > 0],
         controls=best.params,
         states=states,
@@ -93,21 +93,21 @@ def bass_advertising(
     q: Any,
     effect: Any,
     margin: Any,
-    rate: Any,
+    discount: Any,
     horizon: Any,
     advertising: Any,
-    most_growth: Any,
-    size: Any = 1.0,
+    max_growth: Any,
+    market_size: Any = 1.0,
     pieces: int = 40,
-) -> Trajectory:
+) -> ParticlePath:
     """Advertising under the generalised Bass model: Naik (2015), equations 2.17 and 2.18.
 
-    The control is advertising's growth rate g, within ±`most_growth`, and the states are adopters N
+    The control is advertising's growth rate g, within ±`max_growth`, and the states are adopters N
     and advertising a. Profit is margin · dN/dt - a, with
     dN/dt = (p + q N/size)(size - N)(1 + effect · g).
     """
     p, q, beta, margin, most, size, first = floats(
-        p, q, effect, margin, most_growth, size, advertising
+        p, q, effect, margin, max_growth, market_size, advertising
     )
 
     def drift(t: Array, x: Array, growth: Array) -> Array:
@@ -115,14 +115,14 @@ def bass_advertising(
             [(p + q * x[0] / size) * (size - x[0]) * (1 + beta * growth), growth * x[1]]
         )
 
-    def solve(growth: Array) -> Trajectory:
+    def solve(growth: Array) -> ParticlePath:
         return open_loop(
             drift,
             lambda t, x, growth: margin * drift(t, x, growth)[0] - x[1],
             jnp.stack([0 * first, first]),
             jnp.full(pieces, growth),
             horizon=horizon,
-            rate=rate,
+            discount=discount,
             lower=-most,
             upper=most,
         )
@@ -131,4 +131,4 @@ def bass_advertising(
     best = jnp.argmax(jnp.where(rivals.valid, rivals.value, -jnp.inf))
     fields = {name: values[best] for name, values in rivals._asdict().items()}
     conditions = [fields.pop("valid"), p > 0, q >= 0, beta >= 0, beta * most <= 1, first > 0]
-    return checked(Trajectory, conditions, **fields)
+    return checked(ParticlePath, conditions, **fields)

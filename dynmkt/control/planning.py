@@ -212,7 +212,7 @@ def appraise(model: Model, outlook: Outlook, market: Market, spend: Array) -> di
     return {
         "path": jax.vmap(lambda *one: path(model, *one))(outlook, spend),
         "outcome": jax.vmap(lambda *one: _total(model, *one))(outlook, spend).sum(),
-        "risk": deviation(model, outlook, spend),
+        "sd": deviation(model, outlook, spend),
         "marginal": slopes(lambda u: effect(model, outlook, u), spend, market) / market.cost,
     }
 

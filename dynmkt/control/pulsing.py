@@ -50,17 +50,17 @@ def delayed_forgetting(
     decay: Any,
     delay: Any,
     margin: Any,
-    rate: Any,
+    discount: Any,
     horizon: Any,
     start: Any = 0.0,
-    most_delays: int = 64,
+    max_delays: int = 64,
 ) -> Cycles:
     """Profit margin · A - u until `horizon`, with dA/dt = effect √u - decay · A(t - delay).
 
-    Spend cycles once decay · delay exceeds 1/e. The horizon may span `most_delays` delays.
+    Spend cycles once decay · delay exceeds 1/e. The horizon may span `max_delays` delays.
     """
     times, beta, decay, delay, margin, rate, horizon, start = floats(
-        times, effect, decay, delay, margin, rate, horizon, start
+        times, effect, decay, delay, margin, discount, horizon, start
     )
     nodes, to_series, integrate = (
         jnp.asarray(a, beta.dtype) for a in (_NODES, _TO_SERIES, _INTEGRATE)
@@ -73,11 +73,11 @@ def delayed_forgetting(
         values = (later[-1] + delay * integrate @ (growth * inflow)) / growth
         return values, to_series @ values
 
-    _, series = lax.scan(earlier, jnp.zeros_like(nodes), length=most_delays)
+    _, series = lax.scan(earlier, jnp.zeros_like(nodes), length=max_delays)
 
     def costate(t: Array) -> Array:
         left = jnp.maximum(horizon - t, 0) / delay
-        piece = jnp.minimum(jnp.floor(left), most_delays - 1)
+        piece = jnp.minimum(jnp.floor(left), max_delays - 1)
         x = 2 * (left - piece) - 1
         terms, _ = lax.scan(
             lambda b, c: ((c + 2 * x * b[0] - b[1], b[0]), None),
@@ -94,13 +94,13 @@ def delayed_forgetting(
         return values, jnp.where(t <= horizon, values, jnp.inf).min()
 
     _, lows = lax.scan(
-        onward, jnp.full_like(nodes, start), jnp.arange(most_delays, dtype=beta.dtype)
+        onward, jnp.full_like(nodes, start), jnp.arange(max_delays, dtype=beta.dtype)
     )
     worth = jnp.vectorize(costate)(times)
     ranges = [beta >= 0, decay >= 0, delay > 0, margin > 0, rate >= 0, rate * delay < 10]
     return checked(
         Cycles,
-        [*ranges, horizon <= most_delays * delay, times >= 0, times <= horizon],
+        [*ranges, horizon <= max_delays * delay, times >= 0, times <= horizon],
         spend=(beta * jnp.maximum(worth, 0) / 2) ** 2,
         costate=worth,
         least_awareness=lows.min(),
@@ -108,10 +108,10 @@ def delayed_forgetting(
 
 
 def delayed_forgetting_steady(
-    *, effect: Any, decay: Any, delay: Any, margin: Any, rate: Any
+    *, effect: Any, decay: Any, delay: Any, margin: Any, discount: Any
 ) -> Spend:
-    """The same for ever, when spend is constant. Invalid if swings grow faster than `rate`."""
-    beta, decay, delay, margin, rate = floats(effect, decay, delay, margin, rate)
+    """The same for ever, when spend is constant. Invalid if swings grow faster than `discount`."""
+    beta, decay, delay, margin, rate = floats(effect, decay, delay, margin, discount)
     drain = decay * jnp.exp(-rate * delay)
     # Hayes: every root of s + decay · exp(-s · delay) has a real part below the rate.
     settles = (drain <= rate) | (delay * jnp.sqrt(drain**2 - rate**2) < jnp.arccos(-rate / drain))
@@ -120,14 +120,14 @@ def delayed_forgetting_steady(
     return checked(Spend, conditions, spend=(beta * costate / 2) ** 2, costate=costate)
 
 
-def wear_out(
+def wearout(
     periods: int,
     *,
     effect: Any,
     carryover: Any,
     wear: Any,
     recovery: Any,
-    discount: Any,
+    discount_factor: Any,
     budget: Any,
     candidates: int = 512,
 ) -> Pulses:
@@ -137,11 +137,11 @@ def wear_out(
     after a period on air, and regains the share `recovery` of its loss after one off. The search
     keeps each partial schedule that no other beats on both quality and gain, up to `candidates`.
     """
-    beta, carryover, wear, recovery, discount, budget = floats(
-        effect, carryover, wear, recovery, discount, budget
+    beta, carryover, wear, recovery, discount_factor, budget = floats(
+        effect, carryover, wear, recovery, discount_factor, budget
     )
     times = jnp.arange(periods)
-    worth = beta * discount ** times.astype(beta.dtype) / (1 - discount * carryover)
+    worth = beta * discount_factor ** times.astype(beta.dtype) / (1 - discount_factor * carryover)
 
     def extend(kept: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], Array]:
         quality, gain, z = kept
@@ -160,7 +160,7 @@ def wear_out(
         extend, (ones, 0 * ones, jnp.zeros((candidates, periods), beta.dtype)), times
     )
     squares, always = z[0] ** 2, (worth * (1 - wear) ** times.astype(beta.dtype)) ** 2
-    shares = [(share >= 0) & (share <= 1) for share in (carryover, wear, recovery, discount)]
+    shares = [(share >= 0) & (share <= 1) for share in (carryover, wear, recovery, discount_factor)]
     return checked(
         Pulses,
         [*shares, beta > 0, budget >= 0],

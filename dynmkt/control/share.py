@@ -1,4 +1,4 @@
-"""The most profitable effort when sales S saturate at `size`: Naik (2015), 2.2 and 6.3."""
+"""The most profitable effort when sales S saturate at `market_size`: Naik (2015), 2.2 and 6.3."""
 
 from typing import Any, NamedTuple
 
@@ -52,14 +52,14 @@ def sethi(
     effect: Any,
     decay: Any,
     margin: Any,
-    rate: Any,
+    discount: Any,
     cost: Any = 1.0,
-    size: Any = 1.0,
+    market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Effort:
     """Profit margin · S - cost · u², with dS/dt = effect · u √(size - S) - decay · S, for ever."""
     beta, decay, margin, rate, cost, size, start = floats(
-        effect, decay, margin, rate, cost, size, start
+        effect, decay, margin, discount, cost, market_size, start
     )
     costate = root(rate + decay, margin, beta / jnp.sqrt(cost))
     gain = beta * costate / (2 * cost)
@@ -80,16 +80,18 @@ def sethi_finite(
     effect: Any,
     decay: Any,
     margin: Any,
-    rate: Any,
+    discount: Any,
     horizon: Any,
     salvage: Any = 0.0,
     cost: Any = 1.0,
-    size: Any = 1.0,
+    market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Gains:
     """`sethi` until `horizon`, when each unit of S is worth `salvage`."""
-    times, beta, decay, margin, rate, horizon = floats(times, effect, decay, margin, rate, horizon)
-    salvage, cost, size, start, _ = floats(salvage, cost, size, start, beta)
+    times, beta, decay, margin, rate, horizon = floats(
+        times, effect, decay, margin, discount, horizon
+    )
+    salvage, cost, size, start, _ = floats(salvage, cost, market_size, start, beta)
     lasting = root(rate + decay, margin, beta / jnp.sqrt(cost))
     speed = jnp.sqrt((rate + decay) ** 2 + margin * beta**2 / cost)
 
@@ -114,8 +116,8 @@ def sethi_two_media(
     synergy: Any,
     decay: Any,
     margin: Any,
-    rate: Any,
-    size: Any = 1.0,
+    discount: Any,
+    market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Effort:
     """`sethi` at unit costs, driven by β₁ u + β₂ v + synergy √(u v)."""
@@ -137,7 +139,12 @@ def sethi_two_media(
     direction = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
     force = beta @ direction + kappa * jnp.sqrt(direction.prod())
     *numbers, valid = sethi(
-        effect=force, decay=decay, margin=margin, rate=rate, size=size, start=start
+        effect=force,
+        decay=decay,
+        margin=margin,
+        discount=discount,
+        market_size=market_size,
+        start=start,
     )
     fields = dict(zip(Effort._fields, numbers, strict=False))
     fields |= {name: fields[name] * direction for name in ("gain", "effort")}
@@ -145,13 +152,16 @@ def sethi_two_media(
 
 
 def vidale_wolfe(
-    *, effect: Any, decay: Any, margin: Any, rate: Any, most: Any, size: Any = 1.0
+    *, effect: Any, decay: Any, margin: Any, discount: Any, max_spend: Any, market_size: Any = 1.0
 ) -> Holding:
-    """Profit margin · S - u, with dS/dt = effect · u (size - S) - decay · S and u up to `most`.
+    """Profit margin · S - u, with dS/dt = effect · u (size - S) - decay · S, for u ≤ `max_spend`.
 
-    It is invalid if `most` cannot hold the best level. A level of zero means never to advertise.
+    It is invalid if `max_spend` cannot hold the best level. A level of zero means never to
+    advertise.
     """
-    beta, decay, margin, rate, most, size = floats(effect, decay, margin, rate, most, size)
+    beta, decay, margin, rate, most, size = floats(
+        effect, decay, margin, discount, max_spend, market_size
+    )
     worth = beta * margin
     room = jnp.minimum((rate + jnp.sqrt(rate**2 + 4 * worth * decay * size)) / (2 * worth), size)
     spend = decay * (size - room) / (beta * room)
@@ -164,10 +174,10 @@ def crisis(
     effect: Any,
     decay: Any,
     margin: Any,
-    rate: Any,
+    discount: Any,
     hazard: Any,
     damage: Any,
-    size: Any = 1.0,
+    market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Crisis:
     """One product-harm crisis, which comes at the rate `hazard` and cuts S by the share `damage`.
@@ -176,7 +186,7 @@ def crisis(
     `margin` are each a number, or a pair for before and after.
     """
     *pairs, rate, hazard, damage, size, start = floats(
-        effect, decay, margin, rate, hazard, damage, size, start
+        effect, decay, margin, discount, hazard, damage, market_size, start
     )
     beta, decay, margin = (jnp.broadcast_to(pair, 2) for pair in pairs)
     after = root(rate + decay[1], margin[1], beta[1])

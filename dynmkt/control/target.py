@@ -56,7 +56,7 @@ def hold_target(
     cost: Any,
     carryover: Any,
     target: Any,
-    rate: Any,
+    discount: Any,
     variance: Any = 0.0,
     asymmetry: Any = 1.0,
     intercept: Any = 0.0,
@@ -67,7 +67,7 @@ def hold_target(
     is good while a·x is small. A channel whose effect is not positive gets nothing.
     """
     beta, cost, carryover, target, rate, q, a, intercept = floats(
-        effect, cost, carryover, target, rate, variance, asymmetry, intercept
+        effect, cost, carryover, target, discount, variance, asymmetry, intercept
     )
     beta, decay = jnp.maximum(beta, 0), 1 - carryover
     B, drain = jnp.sum(beta**2 / cost), decay * target - intercept
@@ -101,21 +101,21 @@ def hold_target_exactly(
     cost: Any,
     carryover: Any,
     target: Any,
-    rate: Any,
-    most: Any,
+    discount: Any,
+    max_spend: Any,
     variance: Any = 0.0,
     asymmetry: Any = 1.0,
     intercept: Any = 0.0,
 ) -> Exact:
-    """Solve the same problem numerically on an even grid of outcomes, with budgets up to `most`.
+    """Solve the same problem on an even grid of outcomes, with budgets up to `max_spend`.
 
     The best split is the closed form's, which leaves one control: the root of the budget.
     """
-    problem = {"carryover": carryover, "target": target, "rate": rate, "variance": variance}
+    problem = {"carryover": carryover, "target": target, "discount": discount, "variance": variance}
     policy = hold_target(
         effect=effect, cost=cost, asymmetry=asymmetry, intercept=intercept, **problem
     )
-    outcomes, beta, cost, most = floats(outcomes, effect, cost, most)
+    outcomes, beta, cost, most = floats(outcomes, effect, cost, max_spend)
     force = jnp.sqrt(jnp.sum(jnp.maximum(beta, 0) ** 2 / cost))
 
     def solve(lower: Any, upper: Any) -> Rule:
@@ -125,7 +125,7 @@ def hold_target_exactly(
                 -(jnp.expm1(-asymmetry * (b - target)) + asymmetry * (b - target) + root**2)
             ),
             outcomes,
-            rate=rate,
+            discount=discount,
             lower=lower,
             upper=upper,
             variance=lambda b, root: variance + 0 * b,

@@ -59,6 +59,13 @@ class Panel:
         """A (series, time) mask of each series' first `end` periods."""
         return np.arange(self.y.shape[1]) < end[:, None]
 
+    def ticks(self, series: Any, time: Any) -> Any:
+        """The calendar's ticks of some series' periods."""
+        return self.start[series] + time * self.calendar.step
+
+    def dates(self, series: Any, time: Any) -> np.ndarray:
+        return self.calendar.dates(self.ticks(series, time))
+
     def subset(self, lanes: np.ndarray) -> "Panel":
         """Some series, without their notes."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}

@@ -37,8 +37,8 @@ class Ascent(NamedTuple):
 
 def em(
     build: Callable[[PyTree], LinearGaussian],
-    start: PyTree,
     y: Any,
+    start: PyTree,
     *,
     lower: PyTree = None,
     upper: PyTree = None,

@@ -26,7 +26,7 @@ def rank(
     score = np.select([rule == name for name in found], list(found.values()))
     least = np.where(np.isnan(score), np.inf, score).min(axis=1, keepdims=True)
     gap = score - np.where(np.isfinite(least), least, np.nan)
-    return found | {"criterion": rule, "gap": gap, "best": gap == 0, "rejected": gap > _REJECTS}
+    return found | {"rule": rule, "gap": gap, "best": gap == 0, "rejected": gap > _REJECTS}
 
 
 def likelihood_ratio(statistic: np.ndarray, df: np.ndarray, boundary: bool) -> Test:

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.estimation.problem import Problem, Series
-from dynmkt.filters import NonlinearEngine
 from dynmkt.models import Parameter
 from dynmkt.systems.batching import sweep
 
@@ -63,7 +62,7 @@ def grid(problem: Problem) -> Grid:
 def scale_is_free(problem: Problem) -> bool:
     """Whether every variance is estimated, so that their common scale has a closed form."""
     held = any(p.is_variance and p.name in problem.fixed for p in problem.parameters)
-    return not held and not isinstance(problem.model.engine, NonlinearEngine)
+    return not held and not problem.model.engine.approximate
 
 
 def survey(

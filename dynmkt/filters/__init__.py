@@ -2,14 +2,15 @@
 
 from dynmkt.filters.approximations import Extended, Unscented
 from dynmkt.filters.belief import Belief, Evidence, Status
+from dynmkt.filters.driver import Steps
 from dynmkt.filters.engine import Engine, KalmanEngine, Prediction, Score
 from dynmkt.filters.hindsight import Hindsight, fixed_lag, fixed_point
 from dynmkt.filters.kalman_step import Kalman
 from dynmkt.filters.markov import Regimes, regimes
 from dynmkt.filters.minimax_step import Minimax
 from dynmkt.filters.nonlinear import NonlinearEngine
-from dynmkt.filters.particles import Particles, Swarmed, Trajectory
-from dynmkt.filters.passes import Filtered, extended, kalman, loglik, robust, unscented
+from dynmkt.filters.particles import ParticleFiltered, ParticlePath, Particles
+from dynmkt.filters.passes import Filtered, extended, kalman, loglik, robust, run, unscented
 from dynmkt.filters.smoothing import (
     Disturbances,
     Path,
@@ -33,6 +34,8 @@ __all__ = [
     "KalmanEngine",
     "Minimax",
     "NonlinearEngine",
+    "ParticleFiltered",
+    "ParticlePath",
     "Particles",
     "Path",
     "Prediction",
@@ -40,8 +43,7 @@ __all__ = [
     "Score",
     "Smoothed",
     "Status",
-    "Swarmed",
-    "Trajectory",
+    "Steps",
     "Unscented",
     "WorstCase",
     "disturbances",
@@ -52,6 +54,7 @@ __all__ = [
     "loglik",
     "regimes",
     "robust",
+    "run",
     "sample_states",
     "smooth",
     "unscented",

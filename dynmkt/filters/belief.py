@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
 
     @property
     def advice(self) -> str:
+        """What went wrong, and what to do."""
         return _ADVICE[self]
 
     def where(self, condition: Bool[Array, ""]) -> Int[Array, ""]:
@@ -50,12 +51,14 @@ class Belief(NamedTuple):
 
     @property
     def diffuse_cov(self) -> Float[Array, "m m"]:
+        """A A', or zero."""
         if self.diffuse is None:
             return jnp.zeros_like(self.cov)
         return matmul(self.diffuse, self.diffuse.T)
 
     @property
     def is_diffuse(self) -> Bool[Array, ""]:
+        """Whether some direction is still unknown."""
         return jnp.asarray(False) if self.diffuse is None else jnp.any(self.diffuse != 0)
 
 

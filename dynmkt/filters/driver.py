@@ -23,15 +23,21 @@ class Steps(Protocol):
     It may carry any state, which `belief` expresses as moments.
     """
 
-    def start(self, system: LinearGaussian) -> Any: ...
+    def start(self, system: LinearGaussian) -> Any:
+        """The state before any data."""
 
     def update(
         self, state: Any, now: Period, y: Float[Array, " n"], seen: Bool[Array, " n"], /
-    ) -> tuple[Any, Evidence]: ...
+    ) -> tuple[Any, Evidence]:
+        """Take in the entries of y that are `seen`. The others are zero."""
+        ...
 
-    def predict(self, state: Any, now: Period, /) -> Any: ...
+    def predict(self, state: Any, now: Period, /) -> Any:
+        """Move on to the next period, whose transition `now` holds."""
 
-    def belief(self, state: Any, /) -> Belief: ...
+    def belief(self, state: Any, /) -> Belief:
+        """The state as a mean and a covariance."""
+        ...
 
 
 class Moment(NamedTuple):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dynmkt.errors import InputError
-from dynmkt.filters.driver import Moment, align, run
+from dynmkt.filters.driver import Moment, Steps, align, run
 from dynmkt.filters.passes import choose
 from dynmkt.filters.smoothing import Path, sample_states, smooth
 from dynmkt.systems.linalg import flush, matmul, matvec, select
@@ -36,12 +36,12 @@ class Score(NamedTuple):
 class Prediction(NamedTuple):
     """Each observation's moments given the earlier periods. A diffuse one has infinite variance.
 
-    `residual` is the standardised innovation, and NaN where there is none.
+    `residuals` are the standardised innovations, and NaN where there is none.
     """
 
     mean: Float[Array, "time n"]
     variance: Float[Array, "time n"]
-    residual: Float[Array, "time n"]
+    residuals: Float[Array, "time n"]
     status: Int[Array, ""]
 
 
@@ -50,14 +50,16 @@ class Engine(eqx.Module):
 
     `inverse_gamma` is 1/γ for the minimax filter, or one for each observed series, and None for
     the likelihood. Normal residuals go with an engine that is `gaussian`. That filter, EM and
-    Student-t errors need one that is `linear`.
+    Student-t errors need one that is `linear`. Particles can correct one that is `approximate`.
     """
 
     gaussian: ClassVar[bool] = True
     linear: ClassVar[bool] = True
+    approximate: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
+        """What a summary calls the filter."""
         return "Kalman filter"
 
     @abc.abstractmethod
@@ -66,7 +68,8 @@ class Engine(eqx.Module):
         system: Any,
         y: Float[Array, "time n"],
         inverse_gamma: Float[Array, "..."] | None = None,
-    ) -> Score: ...
+    ) -> Score:
+        """The criterion that a fit maximises."""
 
     @abc.abstractmethod
     def predict(
@@ -74,7 +77,8 @@ class Engine(eqx.Module):
         system: Any,
         y: Float[Array, "time n"],
         inverse_gamma: Float[Array, "..."] | None = None,
-    ) -> Prediction: ...
+    ) -> Prediction:
+        """One-step predictions, which run on through missing periods."""
 
     @abc.abstractmethod
     def total_variance(
@@ -85,7 +89,8 @@ class Engine(eqx.Module):
     @abc.abstractmethod
     def simulate(
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None
-    ) -> Simulation: ...
+    ) -> Simulation:
+        """A draw of the states and the observations."""
 
     @abc.abstractmethod
     def history(self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray | None) -> Path:
@@ -121,6 +126,10 @@ class KalmanEngine(Engine):
     variance however the states are measured.
     """
 
+    def steps(self, system: Any, y: Float[Array, "time n"], inverse_gamma: Any = None) -> Steps:
+        """The filter behind scores and predictions. The smoother is always Kalman's."""
+        return choose(system, y, inverse_gamma)
+
     def score(
         self,
         system: Any,
@@ -128,7 +137,7 @@ class KalmanEngine(Engine):
         inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Score:
         system, y = align(system, y)
-        out = run(choose(system, y, inverse_gamma), system, y, scored)
+        out = run(self.steps(system, y, inverse_gamma), system, y, scored)
         spent = 0 if system.diffuse is None else jnp.sum(system.diffuse != 0)
         (terms, residuals), count = out.kept, jnp.sum(~jnp.isnan(y)) - spent
         return Score(out.loglik, terms, out.squares, count, out.margin, residuals)
@@ -140,7 +149,7 @@ class KalmanEngine(Engine):
         inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Prediction:
         system, y = align(system, y)
-        out = run(choose(system, y, inverse_gamma), system, y, _observation)
+        out = run(self.steps(system, y, inverse_gamma), system, y, _observation)
         mean, variance, residual = out.kept
         return Prediction(mean, variance, residual, out.status)
 
@@ -157,7 +166,7 @@ class KalmanEngine(Engine):
             return matvec(now.transition, shared + own), gain
 
         system, y = align(system, y)
-        covs = run(choose(system, y), system, y, lambda at: at.predicted.cov).kept
+        covs = run(self.steps(system, y), system, y, lambda at: at.predicted.cov).kept
         start, read = jnp.zeros_like(system.initial_mean), system.reader()
         return lax.scan(step, start, (system.schedule(), covs, weights))[1].sum()
 

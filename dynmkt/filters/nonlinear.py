@@ -22,6 +22,7 @@ class NonlinearEngine(Engine):
 
     rule: Approximation = Extended()
     linear: ClassVar[bool] = False
+    approximate: ClassVar[bool] = True
 
     @property
     def name(self) -> str:

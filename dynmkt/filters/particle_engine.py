@@ -44,4 +44,4 @@ class ParticleEngine(NonlinearEngine):
     def history(self, system: Any, y: Array, key: PRNGKeyArray | None) -> Path:
         """Always a draw."""
         found = self.particles.sample_states(system, y, self.key if key is None else key)
-        return self.following(system, found.states[0], found.status[0])
+        return self.following(system, found.states, found.status)

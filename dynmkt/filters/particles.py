@@ -20,7 +20,7 @@ from dynmkt.filters.process import Process
 _COLLAPSED, _FEWEST = 0.01, 2  # an effective share of the particles, and an effective number
 
 
-class Swarmed(NamedTuple):
+class ParticleFiltered(NamedTuple):
     """A particle filter's pass over a series.
 
     `loglik` is -∞ unless `status` is `Status.OK`. `ess` is the least effective sample size that
@@ -39,7 +39,7 @@ class Swarmed(NamedTuple):
     filtered_cov: Float[Array, "time m m"]
 
 
-class Trajectory(NamedTuple):
+class ParticlePath(NamedTuple):
     """A path. `start` is the state before period 0 if the system has a `lead`, and else in it."""
 
     states: Float[Array, "time m"]
@@ -103,13 +103,13 @@ class Particles(eqx.Module):
         out = self.run(Process.of(system, y), key)
         return jnp.where(out.status == 0, out.loglik, -jnp.inf)
 
-    def filter(self, system: Any, y: Any, key: PRNGKeyArray) -> Swarmed:
+    def filter(self, system: Any, y: Any, key: PRNGKeyArray) -> ParticleFiltered:
         """The states' moments and the health of the weights. In y, NaN is missing."""
         process = Process.of(system, y)
         out = self.run(process, key, lambda at: (at.evidence, at.predicted[:2], at.filtered[:2]))
         evidence, predicted, filtered = jax.tree.map(lambda a: a[process.lead :], out.kept)
         status = jnp.maximum(out.status, Status.NOT_FINITE.where(~jnp.isfinite(filtered[0]).all()))
-        return Swarmed(
+        return ParticleFiltered(
             jnp.where(status == 0, out.loglik, -jnp.inf),
             evidence.loglik,
             status,
@@ -119,13 +119,16 @@ class Particles(eqx.Module):
             *filtered,
         )
 
-    def sample_states(self, system: Any, y: Any, key: PRNGKeyArray, paths: int = 1) -> Trajectory:
-        """Draws of the path given all of y, by backward sampling, along a leading axis.
+    def sample_states(
+        self, system: Any, y: Any, key: PRNGKeyArray, paths: int | None = None
+    ) -> ParticlePath:
+        """A draw of the path given all of y, by backward sampling, or `paths` on a leading axis.
 
-        They share one pass of the filter, and so its error, which falls as `count` grows.
+        Those share one pass of the filter, and so its error, which falls as `count` grows.
         """
-        whole("paths", paths, 1)
-        process, keys = Process.of(system, y), jax.random.split(key, paths + 1)
+        count = 1 if paths is None else paths
+        whole("paths", count, 1)
+        process, keys = Process.of(system, y), jax.random.split(key, count + 1)
         out = self.run(process, keys[0], lambda at: (at.before, at.after))
         before, after = out.kept
 
@@ -133,7 +136,7 @@ class Particles(eqx.Module):
             own = jax.random.fold_in(key, t)
             return after.points[t, resampling.multinomial(own, log_weights, 1)[0]]
 
-        def path(key: PRNGKeyArray) -> Trajectory:
+        def path(key: PRNGKeyArray) -> ParticlePath:
             def back(later: Array, t: Array) -> tuple[Array, Array]:
                 ahead = jax.tree.map(lambda a: a[t + 1], before)
                 links = jax.vmap(ahead.noise.log_density, (None, 0))(later, ahead.points)
@@ -145,9 +148,11 @@ class Particles(eqx.Module):
             earlier = lax.scan(back, last, after.t[:-1], reverse=True)[1]
             return _trajectory(process, jnp.vstack([earlier, last]), out.status)
 
-        return jax.vmap(path)(keys[1:])
+        return path(keys[1]) if paths is None else jax.vmap(path)(keys[1:])
 
-    def redraw_states(self, system: Any, y: Any, key: PRNGKeyArray, path: Trajectory) -> Trajectory:
+    def redraw_states(
+        self, system: Any, y: Any, key: PRNGKeyArray, path: ParticlePath
+    ) -> ParticlePath:
         """One step of particle Gibbs with ancestor sampling: a new path, given the last.
 
         It leaves the exact posterior of the path unchanged, however few the particles.
@@ -164,6 +169,6 @@ class Particles(eqx.Module):
         return _trajectory(process, lax.scan(back, last, out.kept, reverse=True)[1], out.status)
 
 
-def _trajectory(process: Process, states: Array, status: Array) -> Trajectory:
+def _trajectory(process: Process, states: Array, status: Array) -> ParticlePath:
     status = jnp.maximum(status, Status.NOT_FINITE.where(~jnp.isfinite(states).all()))
-    return Trajectory(states[process.lead :], states[0], status)
+    return ParticlePath(states[process.lead :], states[0], status)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dynmkt.errors import InputError, listing
-from dynmkt.filters import parallel
+from dynmkt.filters import driver, parallel
 from dynmkt.filters.approximations import Approximate, Approximation, Extended, Unscented
 from dynmkt.filters.banded_step import BandedKalman
 from dynmkt.filters.belief import Belief, Status
-from dynmkt.filters.driver import Run, Steps, last_seen, prepare, run
+from dynmkt.filters.driver import Run, Steps, last_seen, prepare
 from dynmkt.filters.kalman_step import Kalman
 from dynmkt.filters.minimax_step import Minimax
 from dynmkt.filters.root_step import SquareRoot
@@ -94,8 +94,16 @@ def robust(
     """
     system, y = prepare(linear(system), y, length)
     return _filtered(
-        partial(run, choose(system, y, *caution(system, gamma, weight)), system, y), y, length
+        partial(driver.run, choose(system, y, *caution(system, gamma, weight)), system, y),
+        y,
+        length,
     )
+
+
+def run(steps: Steps, system: LinearGaussian, y: Any, *, length: Any = None) -> Filtered:
+    """A filter of your own over a series, given its steps. See `kalman`."""
+    system, y = prepare(linear(system), y, length)
+    return _filtered(partial(driver.run, steps, system, y), y, length)
 
 
 def loglik(
@@ -117,7 +125,7 @@ def loglik(
     if method != "standard":
         raise InputError("The minimax filter has the standard method alone.")
     system = linear(system)
-    return run(choose(system, y, *caution(system, gamma, weight)), system, y).loglik
+    return driver.run(choose(system, y, *caution(system, gamma, weight)), system, y).loglik
 
 
 def linear(system: LinearGaussian | Nonlinear) -> LinearGaussian:
@@ -141,13 +149,15 @@ def check_method(method: Any, system: LinearGaussian) -> None:
 
 def _pass(system: LinearGaussian | Nonlinear, y: Array, method: Any) -> Callable[..., Run]:
     if isinstance(system, Nonlinear):
-        return partial(run, Approximate(approximation(method), system), system, y)
+        return partial(driver.run, Approximate(approximation(method), system), system, y)
     if isinstance(method, Approximation):
         raise InputError("That filter is for a `Nonlinear` system. On this one, use `kalman`.")
     check_method(method, system)
     if method == "parallel":
         return partial(parallel.run, Kalman(), system, y)
-    return partial(run, SquareRoot() if method == "square_root" else choose(system, y), system, y)
+    return partial(
+        driver.run, SquareRoot() if method == "square_root" else choose(system, y), system, y
+    )
 
 
 def choose(

@@ -1,7 +1,7 @@
 """What a model is, and the catalogue."""
 
 from dynmkt.models.bass import Bass
-from dynmkt.models.bass_variants import GeneralisedBass, Segments
+from dynmkt.models.bass_variants import GeneralizedBass, Segments
 from dynmkt.models.blocks import ARIMA, Cycle, Goodwill, Level, Regression, Season, Trend
 from dynmkt.models.bsts import BSTS
 from dynmkt.models.covariate import ForecastCovariate
@@ -37,7 +37,7 @@ __all__ = [
     "Duopoly",
     "DynamicFactor",
     "ForecastCovariate",
-    "GeneralisedBass",
+    "GeneralizedBass",
     "Goodwill",
     "Hierarchy",
     "Inputs",

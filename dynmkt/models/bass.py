@@ -14,13 +14,13 @@ from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, suggestion, whole
 from dynmkt.models import bass_curve
+from dynmkt.models.columns import effect_name, including, names, resolved
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import names
 from dynmkt.models.nonlinear import NonlinearModel
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.season import waves
 from dynmkt.models.state import State
-from dynmkt.systems import Drift, Nonlinear, drift
+from dynmkt.systems import Drift, Nonlinear, drifting
 
 EXPOSURES, _USUAL = "\0x", "\0usual"  # no term's names
 _RISING = "highest sale is among the last two"
@@ -71,14 +71,13 @@ class Bass(NonlinearModel):
     substeps: int = eqx.field(default=2, kw_only=True)
 
     def __post_init__(self) -> None:
-        added = self._read
-        self.controls = (*(c for c in names(self.controls) if c not in added), *added)
+        self.controls = including(self.controls, self._read)
 
     def __check_init__(self) -> None:
         whole("substeps", self.substeps, 1)
         if len(self.outcomes) != len(self._flows):
             raise InputError(f"{type(self).__name__} takes y as {listing(self._flows)}.")
-        if any(set(column) & set("*?") for column in self.media + self.controls):
+        if not resolved(self.media + self.controls):
             return
         terms = {term.name: term for term in self._terms()}
         for name in (*self._guesses, *self.spread, *(self.drift or ())):
@@ -157,7 +156,7 @@ class Bass(NonlinearModel):
 
     def effect(self, column: str) -> str:
         taken = column in _TAKEN or column.endswith("_var") or column.startswith("season_")
-        return f"effect[{column}]" if taken and column in self.drivers else column
+        return effect_name(column, taken and column in self.drivers)
 
     def _terms(self) -> list[Term]:
         terms = [Term("p", 1.5), Term("q", 1.0), Term("market_size", 1.0), *self._further()]
@@ -344,7 +343,7 @@ class Bass(NonlinearModel):
             square = self._unit(t, inputs) ** 2
             return Drift(step * square, t.spread**2 * square, log=t.log)
 
-        return drift(curve, {t.name: motion(t) for t in terms})
+        return drifting(curve, {t.name: motion(t) for t in terms})
 
     # What a reader is told.
 

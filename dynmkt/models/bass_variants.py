@@ -10,13 +10,13 @@ import numpy as np
 
 from dynmkt.errors import InputError, listing
 from dynmkt.models.bass import EXPOSURES, Bass, Term
+from dynmkt.models.columns import names
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import names
 
 _SLOWEST = 1e-3
 
 
-class GeneralisedBass(Bass):
+class GeneralizedBass(Bass):
     """`Bass`, also multiplied by 1 - α Δln price + β Δln advertising: Naik (2015), equation 2.18.
 
     α and β are positive, and are named after their columns. Only changes matter, so the two are

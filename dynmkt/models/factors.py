@@ -9,8 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from dynmkt.errors import InputError, one_of, whole
+from dynmkt.models.columns import names
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import Model, names
+from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.state import State
 from dynmkt.models.vector import Vector, matrix, ratio

@@ -44,9 +44,11 @@ class Inputs(eqx.Module):
         return values[len(values) - periods - lag : len(values) - lag]
 
     def scale(self, column: str) -> Any:
+        """In training, an outcome's standard deviation or an input's typical size."""
         return self.scales.get(column, 1.0)
 
     def mean(self, column: str) -> Any:
+        """A column's mean in training."""
         return self.means.get(column, 0.0)
 
     def deviation(self, column: str) -> float:

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.models.columns import names, resolved
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import Model, names
+from dynmkt.models.model import Model
 from dynmkt.models.nonlinear import NonlinearModel
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.state import State
-from dynmkt.systems import Drift, LinearGaussian, Nonlinear, drift
+from dynmkt.systems import Drift, LinearGaussian, Nonlinear, joining
 from dynmkt.systems.linalg import matvec
 
 _INPUTS = "\0inputs"  # no parameter's name
@@ -59,7 +60,7 @@ class Drifting(NonlinearModel):
             raise InputError("Name the parameters that drift, each of them once.")
         if not self.base.engine.gaussian or not self.base.states() or self.base.needs_priors:
             raise InputError(f"The parameters of {type(self.base).__name__} cannot drift.")
-        if not any(set(column) & set("*?") for column in self.media + self.controls):
+        if resolved(self.media + self.controls):
             self._drifters()
 
     @property
@@ -145,10 +146,12 @@ class Drifting(NonlinearModel):
     def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
         return self.base.objection(y, inputs)
 
-    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+    def closed_form(
+        self, params: Mapping[str, Any], inputs: Inputs, state: Array
+    ) -> tuple[str, Any]:
         m = len(self.base.states())
         latest = dict(zip(self._names, state[m:], strict=True))
-        return self.base.control({**params, **latest}, inputs, state[:m])
+        return self.base.closed_form({**params, **latest}, inputs, state[:m])
 
     def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
         """Each step builds the base's system over its period and the one before."""
@@ -184,7 +187,7 @@ class Drifting(NonlinearModel):
             rate, variance = params[f"reversion[{name}]"] / per, drifts[name].variance
             fading = -jnp.expm1(-2 * rate) if system.gaps is None else 2 * rate
             drifts[name] = Drift(variance, variance / fading, rate)
-        return drift(system, drifts)
+        return joining.drifting(system, drifts)
 
 
 def _mean(base: Model, moves: bool, summaries: Inputs, x: Array, values: Mapping[str, Any]) -> Any:

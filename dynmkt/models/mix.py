@@ -13,11 +13,12 @@ from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, one_of
 from dynmkt.models import mix_options as options
-from dynmkt.models.blocks.regression import matching
 from dynmkt.models.channels import Stocks, timing
+from dynmkt.models.columns import effect_name, including, matching, names, resolved
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import Model, names
+from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
+from dynmkt.models.response import Response
 from dynmkt.models.saturation import CURVES, saturate
 from dynmkt.models.season import waves
 from dynmkt.models.state import State
@@ -49,7 +50,7 @@ def _fact(name: str, place: int) -> Callable[[Inputs], Any]:
 
 def _effect(column: str) -> str:
     taken = column.startswith("season_") or column.endswith("]") or column in _LOGNORMAL
-    return f"effect[{column}]" if taken else column
+    return effect_name(column, taken)
 
 
 class MarketingMix(Model):
@@ -60,9 +61,9 @@ class MarketingMix(Model):
     Attributes:
         saturation: "hill", "power" or "log": one for all, or a dictionary by channel.
         delayed: The channels whose effect may peak after its first period, or True for all.
-        drifting: Those whose effect follows a random walk.
+        drift: Those whose effect follows a random walk.
         synergy: Pairs of channels that bring more together.
-        cost: For a channel that is an exposure, the column of its cost, as in
+        cost_columns: For a channel that is an exposure, the column of its cost, as in
             {"*_impressions": "*_spend"}.
         money: The channels that are spend in the costs' currency. These and those with a cost
             expect one return before the data are seen. Any other expects an equal contribution.
@@ -70,8 +71,8 @@ class MarketingMix(Model):
         positive: Effects cannot be negative.
         season, harmonics: The periods of any cycles, or None. "auto" is the calendar's year, and
             its week for daily data.
-        size: The column of each region's size, such as its population. By default it is the
-            outcome's mean.
+        region_size: The column of each region's size, such as its population. By default it is
+            the outcome's mean.
         rates: The channels that are measured per head, such as GRPs, and so do not grow with it.
         pooled: Several series share their curves and carry-overs, and their returns are drawn
             together.
@@ -79,30 +80,30 @@ class MarketingMix(Model):
 
     saturation: Any = eqx.field(default="hill", converter=options.pairs, kw_only=True)
     delayed: Any = eqx.field(default=(), converter=options.chosen, kw_only=True)
-    drifting: Any = eqx.field(default=(), converter=options.chosen, kw_only=True)
+    drift: Any = eqx.field(default=(), converter=options.chosen, kw_only=True)
     synergy: Any = eqx.field(default=(), converter=options.pairs, kw_only=True)
-    cost: Any = eqx.field(default=(), converter=options.pairs, kw_only=True)
+    cost_columns: Any = eqx.field(default=(), converter=options.pairs, kw_only=True)
     money: Any = eqx.field(default=(), converter=options.chosen, kw_only=True)
     roi: Any = eqx.field(default=(), converter=options.pairs, kw_only=True)
     positive: bool = eqx.field(default=True, kw_only=True)
     season: Any = eqx.field(default="auto", converter=options.periods, kw_only=True)
     harmonics: int | None = eqx.field(default=None, kw_only=True)
-    size: str | None = eqx.field(default=None, kw_only=True)
+    region_size: str | None = eqx.field(default=None, kw_only=True)
     rates: Any = eqx.field(default=(), converter=options.chosen, kw_only=True)
     pooled: bool = eqx.field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.controls, media = names(self.controls), names(self.media)
-        costs = (
-            options.cost_columns(options.pairs(self.cost), media) if options.resolved(media) else {}
-        )
-        for column in (*costs.values(), *names(self.size)):
-            self.controls += () if matching(column, self.controls) else (column,)
+        media = names(self.media)
+        given = options.pairs(self.cost_columns)
+        costs = options.cost_columns(given, media) if resolved(media) else {}
+        self.controls = including(self.controls, (*costs.values(), *names(self.region_size)))
 
     def __check_init__(self) -> None:
         self.check_one_outcome()
         if not self.media:
             raise InputError("MarketingMix needs some media.")
+        if self.response is not Response.SQRT or self.response_scale is not None:
+            raise InputError("MarketingMix fits its curves. Give saturation in place of response.")
         for _, curve in self.saturation:
             one_of("saturation", curve, tuple(CURVES))
         if isinstance(self.season, str):
@@ -112,7 +113,7 @@ class MarketingMix(Model):
             if np.shape(ends) != (2,) or not least < ends[0] < ends[1] < np.inf:
                 above = " above 0" * self.positive
                 raise InputError(f"The roi of '{name}' is {ends!r}; give (low, high){above}.")
-        if options.resolved(self.media + self.controls):
+        if resolved(self.media + self.controls):
             self.parameters()
             options.by_channel("roi", self.roi, self.media)
             for option in ("money", "rates"):
@@ -161,7 +162,7 @@ class MarketingMix(Model):
 
     @property
     def costs(self) -> dict[str, str]:
-        found = options.cost_columns(self.cost, self.media)
+        found = options.cost_columns(self.cost_columns, self.media)
         return {c: matching(cost, self.controls)[0] for c, cost in found.items()}
 
     @property
@@ -171,7 +172,7 @@ class MarketingMix(Model):
 
     @property
     def constants(self) -> tuple[str, ...]:
-        sizes = (c for name in names(self.size) for c in matching(name, self.controls))
+        sizes = (c for name in names(self.region_size) for c in matching(name, self.controls))
         return *self.costs.values(), *sizes
 
     @property
@@ -226,7 +227,7 @@ class MarketingMix(Model):
         for curve, kinds in CURVES.items():
             found += (p for kind in kinds for p in each(kind, np.array(self._curves) == curve))
         found += [own(self._synergy(*pair)) for pair in self._pairs]
-        found += each("drift_var", self._marked("drifting"), is_variance=True)
+        found += each("drift_var", self._marked("drift"), is_variance=True)
         found += self._linear()
         found += [own("control_spread", None)] * bool(self._controls)
         found += [own("season_spread", None)] * bool(self._waves)
@@ -274,7 +275,11 @@ class MarketingMix(Model):
             gaps = spend - spend.mean(axis=1, keepdims=True)
             gaps = np.nan_to_num(gaps / np.linalg.norm(gaps, axis=1, keepdims=True))
             roi = np.where(cost > 0, _SHARE * level / max(aired.sum(), 1) / expected, 1)
-        size = level if self.size is None else inputs.mean(matching(self.size, self.controls)[0])
+        size = (
+            level
+            if self.region_size is None
+            else inputs.mean(matching(self.region_size, self.controls)[0])
+        )
         spread = inputs.scale(self.outcomes[0])
         return {
             "level": level,
@@ -293,8 +298,11 @@ class MarketingMix(Model):
         for c, cost in self.costs.items():
             if (inputs.columns[cost] < 0).any() or (inputs.mean(c) > 0 and not inputs.mean(cost)):
                 return f"'{cost}' is the cost of '{c}', and must be positive. Correct or drop it."
-        if self.size is not None and not inputs.mean(matching(self.size, self.controls)[0]) > 0:
-            return f"'{self.size}' is the region's size, and must be positive."
+        if (
+            self.region_size is not None
+            and not inputs.mean(matching(self.region_size, self.controls)[0]) > 0
+        ):
+            return f"'{self.region_size}' is the region's size, and must be positive."
         return None
 
     def _each(self, params: Mapping[str, Any], kind: str, absent: float = 1.0) -> Array:
@@ -332,10 +340,10 @@ class MarketingMix(Model):
         delay, drift = (
             jnp.pad(self._each(params, k, 0.0), (0, len(i))) for k in ("delay", "drift_var")
         )
-        delayed, drifting = (np.pad(self._marked(k), (0, len(i))) for k in ("delayed", "drifting"))
+        delayed, drifting = (np.pad(self._marked(k), (0, len(i))) for k in ("delayed", "drift"))
         return Stocks(gain, usual, carry, delay, drift, delayed, drifting)
 
-    def design(self, inputs: Inputs) -> Array:
+    def fixed_regressors(self, inputs: Inputs) -> Array:
         columns = [inputs[c] - inputs.mean(c) for c in self._controls]
         columns += [wave(inputs.time) for wave, _ in self._waves.values()]
         return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(inputs.time), 0))
@@ -354,7 +362,7 @@ class MarketingMix(Model):
         signal += jnp.zeros(len(inputs.time))
         if given := [i for i, p in enumerate(linear) if p.name in params]:
             values = jnp.array([params[linear[i].name] for i in given])
-            signal += self.design(inputs)[:, np.array(given)] @ values
+            signal += self.fixed_regressors(inputs)[:, np.array(given)] @ values
         return LinearGaussian(
             transition=1,
             design=1,
@@ -372,7 +380,7 @@ class MarketingMix(Model):
     @property
     def shifts(self) -> tuple[str, ...]:
         own = (p.name for p in self.parameters() if not p.linear and p.name.endswith("]"))
-        return () if self.drifting else tuple(own)
+        return () if self.drift else tuple(own)
 
     def core(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         """A stock whose gain does not drift is known, and so needs no state."""
@@ -385,7 +393,7 @@ class MarketingMix(Model):
 
     def states(self) -> list[State]:
         hidden = len(self.media) + len(self._pairs) + int(self._marked("delayed").sum())
-        drifting = itertools.compress(self.media, self._marked("drifting"))
+        drifting = itertools.compress(self.media, self._marked("drift"))
         drifts = [State(f"drift[{c}]", column=c) for c in drifting]
         return [State("level", component="baseline"), *[State()] * hidden, *drifts]
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynmkt.errors import InputError, listing, suggestion
-from dynmkt.models.blocks.regression import matching
-from dynmkt.models.model import names
+from dynmkt.models.columns import matching, names, resolved
 
 
 def pairs(given: Any) -> tuple[tuple[str, Any], ...]:
@@ -49,18 +48,13 @@ def by_channel(option: str, given: Sequence[tuple[str, Any]], media: Any) -> dic
     return {c: value for pattern, value in given for c in channels(option, pattern, media)}
 
 
-def resolved(columns: Sequence[str]) -> bool:
-    """Whether no wildcard is left. The value of a control that is text may hold one."""
-    return not any(set(c.partition("=")[0]) & set("*?") for c in columns)
-
-
 def cost_columns(given: Sequence[tuple[str, Any]], media: tuple[str, ...]) -> dict[str, str]:
     """Each exposure's cost. A * in the cost's name is what the exposure's * matched."""
     found = {}
     for pattern, cost in given:
         if not isinstance(cost, str):
             raise InputError(f"The cost of '{pattern}' is {cost!r}; name the column that holds it.")
-        for c in channels("cost", pattern, media):
+        for c in channels("cost_columns", pattern, media):
             stem = re.fullmatch(re.escape(pattern).replace(r"\*", "(.*)", 1), c, re.IGNORECASE)
             found[c] = cost.replace("*", stem[1], 1) if stem and stem.groups() else cost
     if not resolved(costs := list(found.values())) or len(set(costs)) < len(costs):

@@ -2,7 +2,7 @@
 
 import abc
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -14,25 +14,15 @@ from jaxtyping import Array, Float
 
 from dynmkt.errors import InputError, listing, whole
 from dynmkt.filters import Engine, KalmanEngine
+from dynmkt.models.columns import is_collection, names
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.response import Response
 from dynmkt.models.state import State
 
 
-def names(columns: str | Iterable[str] | None) -> tuple[str, ...]:
-    """One column or several, as a tuple."""
-    if columns is None:
-        return ()
-    return tuple(map(str, columns)) if _is_collection(columns) else (str(columns),)
-
-
-def _is_collection(value: object) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str)
-
-
 def _outcome(columns: Any) -> Any:
-    return names(columns) if _is_collection(columns) else str(columns)
+    return names(columns) if is_collection(columns) else str(columns)
 
 
 def summed(declared: Sequence[State], states: Float[Array, "time m"]) -> dict[str, Array]:
@@ -78,6 +68,7 @@ class Model(eqx.Module):
             )
 
     def check_one_outcome(self) -> None:
+        """Refuse several outcomes. A model of one calls it in `__check_init__`."""
         if len(self.outcomes) != 1:
             raise InputError(f"{type(self).__name__} takes one outcome, not {len(self.outcomes)}.")
 
@@ -96,6 +87,7 @@ class Model(eqx.Module):
 
     @property
     def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' columns."""
         return names(self.y)
 
     @property
@@ -168,7 +160,7 @@ class Model(eqx.Module):
         """The model once the data's periods in a year, and the media that are money, are known."""
         return self
 
-    def design(self, inputs: Inputs) -> Float[Array, "time k"] | None:
+    def fixed_regressors(self, inputs: Inputs) -> Float[Array, "time k"] | None:
         """If each linear parameter multiplies a fixed regressor of the one outcome, those.
 
         The model must then supply `core` and `spreads` too, and a posterior is much quicker.
@@ -177,7 +169,7 @@ class Model(eqx.Module):
 
     @property
     def shifts(self) -> tuple[str, ...]:
-        """With a `design`: the other parameters that change no spread, and no covariance."""
+        """With `fixed_regressors`: the other parameters that change no spread or covariance."""
         return ()
 
     def core(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
@@ -194,7 +186,7 @@ class Model(eqx.Module):
         """What one period of each lift test adds in all, given its channel's place among the
         media, and its spend without and with the test as (2, test).
         """
-        raise InputError(f"{type(self).__name__} takes no lift tests. Use MarketingMix.")
+        raise NotImplementedError
 
     @property
     def corrected(self) -> bool:
@@ -321,7 +313,9 @@ class Model(eqx.Module):
         """
         return {}
 
-    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+    def closed_form(
+        self, params: Mapping[str, Any], inputs: Inputs, state: Array
+    ) -> tuple[str, Any]:
         """The function of `dm.control` that solves this model, and its arguments at this state."""
         raise InputError(f"No closed form is tied to {type(self).__name__}. Use dm.plan.")
 

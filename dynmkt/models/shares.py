@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, one_of, whole
+from dynmkt.models.columns import effect_name, including, names
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import names
 from dynmkt.models.nonlinear import NonlinearModel
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.response import Response
@@ -37,23 +37,27 @@ class Share(NonlinearModel):
     from their means. S starts about the outcome's mean, with three times its standard deviation.
 
     Attributes:
-        size: The most that S can be: 1 for a share, 100 for a percentage, or None to estimate it.
+        market_size: The most that S can be, which the equations call size: 1 for a share, 100 for
+            a percentage, or None to estimate it.
         gap: For unevenly spaced rows, the column of the time since the row before.
         substeps: The Runge-Kutta steps in each period. Keep them above the rate at which S adjusts.
     """
 
-    size: float | None = eqx.field(default=1.0, kw_only=True)
+    market_size: float | None = eqx.field(default=1.0, kw_only=True)
     gap: str | None = eqx.field(default=None, kw_only=True)
     substeps: int = eqx.field(default=4, kw_only=True)
 
     def __post_init__(self) -> None:
-        added = (*self._rivals, *names(self.gap))
-        self.controls = (*(c for c in names(self.controls) if c not in added), *added)
+        self.controls = including(self.controls, (*self._rivals, *names(self.gap)))
 
     def __check_init__(self) -> None:
         whole("substeps", self.substeps, 1)
-        if self.size is not None and not (isinstance(self.size, Real) and 0 < self.size < np.inf):
-            raise InputError(f"size is {self.size!r}; give a positive number, or None.")
+        if self.market_size is not None and not (
+            isinstance(self.market_size, Real) and 0 < self.market_size < np.inf
+        ):
+            raise InputError(
+                f"market_size is {self.market_size!r}; give a positive number, or None."
+            )
         if self.log or not self.media:
             raise InputError(f"{type(self).__name__} needs some media, and takes no log.")
         if self.gap is not None and self.lag:
@@ -99,7 +103,7 @@ class Share(NonlinearModel):
     def effect(self, column: str, y: str | None = None) -> str:
         if y is not None and len(self.outcomes) > 1:
             return f"effect[{y},{column}]"
-        return f"effect[{column}]" if column in _OWN else column
+        return effect_name(column, column in _OWN)
 
     def _push(self, name: str, column: str) -> Parameter:
         power = self.response.power
@@ -112,7 +116,7 @@ class Share(NonlinearModel):
         for y, c in self._beside:
             name, units = self.effect(c, y), {y: 1, c: -1}
             found.append(Parameter(name, units=units, column=c, dynamic=False, starts=(0.0,)))
-        if self.size is None:
+        if self.market_size is None:
             units = {self.outcomes[0]: 1}
             found.append(Parameter("headroom", lower=0.0, units=units, starts=(2.0, 15.0)))
         variance = partial(Parameter, lower=0.0, is_variance=True, starts=(0.03, 0.3))
@@ -128,17 +132,25 @@ class Share(NonlinearModel):
         return {"highest": float(np.max(y, initial=0, where=~np.isnan(y)))}
 
     def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
-        if self.size is not None and max(np.nanmedian(y), np.nanmax(y) / 1.5) > self.size:
+        if (
+            self.market_size is not None
+            and max(np.nanmedian(y), np.nanmax(y) / 1.5) > self.market_size
+        ):
             return (
-                f"The outcome goes well above the size, {self.size:g}. Give size=100 for a "
-                "percentage, the market's size for sales, or size=None to estimate it."
+                f"The outcome goes well above the market's size, {self.market_size:g}. Give "
+                "market_size=100 for a percentage, the most that could be sold, or None to "
+                "estimate it."
             )
         if negative := [c for c in self._rivals if (inputs.columns[c] < 0).any()]:
             return f"{listing(negative)} is a rival's spend, and cannot be negative."
         return None
 
     def _size(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
-        return inputs.facts["highest"] + params["headroom"] if self.size is None else self.size
+        return (
+            inputs.facts["highest"] + params["headroom"]
+            if self.market_size is None
+            else self.market_size
+        )
 
     def regressors(self, inputs: Inputs) -> dict[str, Any]:
         found, (gap, usual) = super().regressors(inputs), (1.0, 1.0)
@@ -180,7 +192,7 @@ class Share(NonlinearModel):
         )
 
     def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
-        return {"market_size": self._size(params, inputs)} if self.size is None else {}
+        return {"market_size": self._size(params, inputs)} if self.market_size is None else {}
 
     def _terms(self, response: Response, params: Mapping[str, Any]) -> Array:
         """The effects, if spend passes through the curve that a closed form assumes."""
@@ -204,11 +216,13 @@ class VidaleWolfe(Share):
     def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
         return push.sum() * (size - S) - params["decay"] * S
 
-    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+    def closed_form(
+        self, params: Mapping[str, Any], inputs: Inputs, state: Array
+    ) -> tuple[str, Any]:
         if len(effects := self._terms(Response.LINEAR, params)) > 1:
             raise InputError("The Vidale-Wolfe control is for one medium. Use dm.plan.")
         size = self._size(params, inputs)
-        return "vidale_wolfe", {"effect": effects[0], "decay": params["decay"], "size": size}
+        return "vidale_wolfe", {"effect": effects[0], "decay": params["decay"], "market_size": size}
 
 
 class Duopoly(Share):
@@ -233,10 +247,15 @@ class Duopoly(Share):
     def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
         return push[:-1].sum() * (size - S) - push[-1] * S
 
-    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+    def closed_form(
+        self, params: Mapping[str, Any], inputs: Inputs, state: Array
+    ) -> tuple[str, Any]:
         if len(effects := self._terms(Response.SQRT, params)) > 2:
             raise InputError("The duopoly's equilibrium is for one medium. Use dm.plan.")
-        return "vidale_wolfe_duopoly", {"effect": effects, "size": self._size(params, inputs)}
+        return "vidale_wolfe_duopoly", {
+            "effect": effects,
+            "market_size": self._size(params, inputs),
+        }
 
 
 class Sethi(Share):
@@ -266,9 +285,15 @@ class Sethi(Share):
             force += params["synergy"] * Response.SQRT.apply(params[_DRIVE].prod(), None)
         return force * _root(size - S, size) - params["decay"] * S
 
-    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+    def closed_form(
+        self, params: Mapping[str, Any], inputs: Inputs, state: Array
+    ) -> tuple[str, Any]:
         effects, size = self._terms(Response.SQRT, params), self._size(params, inputs)
-        terms = {"decay": params["decay"], "size": size, "start": jnp.clip(state[0], 0, size)}
+        terms = {
+            "decay": params["decay"],
+            "market_size": size,
+            "start": jnp.clip(state[0], 0, size),
+        }
         if len(effects) > 2:
             raise InputError("The Sethi control is for one medium or two. Use dm.plan.")
         if len(effects) == 1:
@@ -330,7 +355,9 @@ class Brands(Share):
         reach = _root(size - S, size)
         return push * reach - jnp.sum(self._losses(params) * (params[_DRIVE] * reach)[None], axis=1)
 
-    def control(self, params: Mapping[str, Any], inputs: Inputs, state: Array) -> tuple[str, Any]:
+    def closed_form(
+        self, params: Mapping[str, Any], inputs: Inputs, state: Array
+    ) -> tuple[str, Any]:
         terms = {"effect": self._terms(Response.SQRT, params), "rivalry": self._losses(params)}
         size = self._size(params, inputs)
-        return "nash", terms | {"size": size, "start": jnp.clip(state, 0, size), "cost": 1.0}
+        return "nash", terms | {"market_size": size, "start": jnp.clip(state, 0, size), "cost": 1.0}

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from dynmkt.models.columns import effect_name
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
@@ -47,7 +48,7 @@ class Stock(Model):
     def effect(self, column: str) -> str:
         taken = column in ("intercept", self.fading().name, "obs_var", "state_var")
         taken |= column in waves(self.season, self.harmonics)
-        return f"effect[{column}]" if taken else column
+        return effect_name(column, taken)
 
     def parameters(self) -> list[Parameter]:
         y, per_time = self.outcomes[0], {} if self.clock is None else {self.clock: -1}

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynmkt.errors import InputError, whole
+from dynmkt.models.columns import including
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import names
 from dynmkt.models.nerlove_arrow import NerloveArrow
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.response import Response
 from dynmkt.models.state import State
 from dynmkt.models.stock import Stock
-from dynmkt.systems import Sparse, discretise
+from dynmkt.systems import Sparse, discretize
 
 
 class Awareness(NerloveArrow):
@@ -109,7 +109,7 @@ class ContinuousGoodwill(Stock):
     gap: str = eqx.field(default="gap", kw_only=True)
 
     def __post_init__(self) -> None:
-        self.controls = (*(c for c in names(self.controls) if c != self.gap), self.gap)
+        self.controls = including(self.controls, [self.gap])
 
     def __check_init__(self) -> None:
         if self.season is not None or self.lag:
@@ -143,7 +143,7 @@ class ContinuousGoodwill(Stock):
 
     def dynamics(self, params: Mapping[str, Any], inputs: Inputs, added: Any) -> dict[str, Any]:
         drift, diffusion = (jnp.reshape(v, (1, 1)) for v in (-params["decay"], params["state_var"]))
-        unit = discretise(drift, jnp.ones(1), diffusion, inputs[self.gap])
+        unit = discretize(drift, jnp.ones(1), diffusion, inputs[self.gap])
         move = unit._replace(state_intercept=unit.state_intercept * added[..., None])
         return move._asdict() | {"design": 1.0}
 

@@ -12,9 +12,9 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, listing
 from dynmkt.models.blocks import ARIMA, Block, Goodwill, Regression, Scope
 from dynmkt.models.blocks.block import known, part
-from dynmkt.models.blocks.regression import matching
+from dynmkt.models.columns import matching, names
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import Model, names
+from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.state import State
 from dynmkt.systems import LinearGaussian, combine

@@ -14,9 +14,8 @@ from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, one_of, suggestion
 from dynmkt.models import instruments, themes
-from dynmkt.models.blocks.regression import matching
+from dynmkt.models.columns import effect_name, including, matching, names, resolved
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import names
 from dynmkt.models.nonlinear import NonlinearModel
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.response import Response
@@ -91,9 +90,8 @@ class Wearout(NonlinearModel):
     harmonics: int | None = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.controls = names(self.controls)
-        for column in (*names(self.price), *names(self.competitor), *names(self.instruments)):
-            self.controls += () if matching(column, self.controls) else (column,)
+        roles = (*names(self.price), *names(self.competitor), *names(self.instruments))
+        self.controls = including(self.controls, roles)
 
     def __check_init__(self) -> None:
         self.check_one_outcome()
@@ -111,7 +109,7 @@ class Wearout(NonlinearModel):
             raise InputError(f"start_quality is {start}; give a mean and a positive deviation.")
         if self.price is not None and not self.instruments:
             raise InputError("price names the control that instruments move. Give instruments too.")
-        if not any(set(column) & set("*?") for column in self.media + self.controls):
+        if resolved(self.media + self.controls):
             self._check_roles()
 
     def _check_roles(self) -> None:
@@ -168,7 +166,7 @@ class Wearout(NonlinearModel):
         return self.response_scale or usual / _GRPS
 
     def effect(self, column: str) -> str:
-        return f"effect[{column}]" if column in _OWN or column.startswith("season_") else column
+        return effect_name(column, column in _OWN or column.startswith("season_"))
 
     def _pooling(self, receiver: str, giver: str) -> str:
         return (

@@ -123,7 +123,7 @@ def sheets(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> It
         rows = [
             [
                 str(name) + ("" if np.isnan(row.degree) else f", degree {row.degree:.0f}"),
-                number(row.error, 3),
+                number(row.mape, 3),
                 "used" if row.chosen else "",
             ]
             for name, row in findings.rows(tables["validation"], i).iterrows()

@@ -75,10 +75,10 @@ def sheets(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> It
         table = findings.rows(findings.first_outcome(tables["errors_ahead"]), i).dropna()
         rows = [
             [
-                f"{sample.replace('_', ' ')}, {counted(steps, findings.period)}",
+                f"{sample.replace('_', ' ')}, {counted(horizon, findings.period)}",
                 *map(number, row[:2]),
             ]
-            for (sample, steps), row in zip(table.index, table.to_numpy(), strict=True)
+            for (sample, horizon), row in zip(table.index, table.to_numpy(), strict=True)
         ]
         yield Sheet(["Errors ahead", "MAD", "RMSE"], rows)
     if "identification" in tables:

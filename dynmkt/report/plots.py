@@ -409,7 +409,7 @@ def plan(proposal: Proposal) -> Figure:
         axes[0].legend()
         axes[0].set_title("Money by channel")
 
-        money = spend.to_numpy() * (channels["cost"] / channels["planned"]).fillna(0).to_numpy()
+        money = spend.to_numpy() * (channels["cost"] / channels["spend"]).fillna(0).to_numpy()
         largest = np.argsort(-money.sum(axis=0), kind="stable")[: len(_COLOURS)]
         lines = {
             str(spend.columns[i]): axes[1].plot(spend.index, money[:, i], ".-", color=colour)[0]
@@ -420,7 +420,7 @@ def plan(proposal: Proposal) -> Figure:
         labels = [_name(name, 16) for name in lines]
         axes[1].legend(list(lines.values()), labels, loc="upper left", bbox_to_anchor=(1, 1))
         if frontier is not None:
-            axes[2].plot(frontier["risk"], frontier["outcome"], "o-", color=BLUE)
+            axes[2].plot(frontier["sd"], frontier["outcome"], "o-", color=BLUE)
             axes[2].xaxis.set_major_formatter(FuncFormatter(_short))
             axes[2].xaxis.set_major_locator(MaxNLocator(4))
             axes[2].set_title(_name(f"Total {proposal.outcome} against its standard deviation", 60))

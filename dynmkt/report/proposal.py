@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -10,7 +10,6 @@ from dynmkt.report import sheets
 from dynmkt.report.formats import Sheet, columns, number, span
 from dynmkt.report.text import Text
 
-_MOST_ROWS = 60
 _TITLES = {
     "ranking": "The candidates",
     "channels": "By channel",
@@ -37,7 +36,7 @@ class Proposal(NamedTuple):
             f"It costs {t['cost']} against {t['current_cost']} for the current plan. It changes "
             f"{self.outcome} by {t['gain']} (95% interval "
             f"{span(totals['gain_lower'], totals['gain_upper'])}), to a total of {t['outcome']} "
-            f"with a standard deviation of {t['risk']}."
+            f"with a standard deviation of {t['sd']}."
         )
         if "profit_gain" in totals:
             interval = span(totals["profit_gain_lower"], totals["profit_gain_upper"])
@@ -49,7 +48,7 @@ class Proposal(NamedTuple):
         table = self.tables[name]
         groups = table.groupby(level=table.index.nlevels - 1, sort=name == "spend")
         if name == "channels" and len(groups) < len(table):
-            return pd.DataFrame(groups.sum()).drop(columns="marginal_return")
+            return pd.DataFrame(groups.sum()).drop(columns="marginal")
         return pd.DataFrame(groups.sum(min_count=1))
 
     @property
@@ -57,18 +56,9 @@ class Proposal(NamedTuple):
         shown = {**self.tables, **{name: self.summed(name) for name in ("channels", "spend")}}
         if (table := shown.get("tradeoff")) is not None:
             shown["tradeoff"] = table.loc[table["best"]].drop(columns="best")
-        return {title: _sheet(shown[name]) for name, title in _TITLES.items() if name in shown}
-
-
-def _sheet(table: pd.DataFrame) -> Sheet:
-    def cell(value: Any) -> str:
-        return number(value) if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
-
-    flat = sheets.flatten(table)
-    rows = [[cell(value) for value in row] for row in flat.head(_MOST_ROWS).itertuples(index=False)]
-    if len(flat) > _MOST_ROWS:
-        rows.append([f"{len(flat) - _MOST_ROWS:,} more", *[""] * (flat.shape[1] - 1)])
-    return Sheet([str(name) for name in flat.columns], rows, range(table.index.nlevels))
+        return {
+            title: sheets.shown(shown[name]) for name, title in _TITLES.items() if name in shown
+        }
 
 
 def summary(plan: Proposal) -> Text:

@@ -1,8 +1,12 @@
-"""Tables as CSV that a spreadsheet opens safely."""
+"""Tables laid flat: as CSV that a spreadsheet opens safely, and as text."""
 
 from typing import Any
 
 import pandas as pd
+
+from dynmkt.report.formats import Sheet, number
+
+_MOST_ROWS = 60
 
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r")
 
@@ -26,3 +30,16 @@ def to_csv(table: pd.DataFrame) -> bytes:
             flat.isetitem(i, cells.map({cell: inert(cell) for cell in cells.unique()}))
     header = [inert(str(name)) for name in flat.columns]
     return flat.to_csv(index=False, header=header, float_format="%.12g").encode("utf-8-sig")
+
+
+def shown(table: pd.DataFrame) -> Sheet:
+    """A table's first rows as text."""
+
+    def cell(value: Any) -> str:
+        return number(value) if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+
+    flat = flatten(table)
+    rows = [[cell(value) for value in row] for row in flat.head(_MOST_ROWS).itertuples(index=False)]
+    if len(flat) > _MOST_ROWS:
+        rows.append([f"{len(flat) - _MOST_ROWS:,} more", *[""] * (flat.shape[1] - 1)])
+    return Sheet([str(name) for name in flat.columns], rows, range(table.index.nlevels))

@@ -85,8 +85,8 @@ def verdict(findings: Findings, i: int) -> str:
             )
         if row.get("particles", 0) > 0:
             weighted = f"Filters of {row.particles:,.0f} particles correct the {findings.filter}"
-            kept = f", with weights that are {percent(row.efficiency)} effective."
-            size += f" {weighted}{'.' if np.isnan(row.efficiency) else kept}"
+            kept = f", with weights that are {percent(row.particle_efficiency)} effective."
+            size += f" {weighted}{'.' if np.isnan(row.particle_efficiency) else kept}"
         return (
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
             f"{'Student-t' if errors == 'student' else 'normal'} errors. R-hat is at most "

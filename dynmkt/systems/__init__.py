@@ -1,8 +1,8 @@
 """State-space types, and simulation from them."""
 
-from dynmkt.systems.dynamics import combine, discretise, stationary
-from dynmkt.systems.joining import Drift, drift
-from dynmkt.systems.linear import LinearGaussian
+from dynmkt.systems.dynamics import combine, discretize, stationary
+from dynmkt.systems.joining import Drift, drifting
+from dynmkt.systems.linear import LinearGaussian, Period
 from dynmkt.systems.nonlinear import Nonlinear
 from dynmkt.systems.observed import NegativeBinomial, Observed, Poisson, StudentT
 from dynmkt.systems.simulation import Simulation, simulate
@@ -14,13 +14,14 @@ __all__ = [
     "NegativeBinomial",
     "Nonlinear",
     "Observed",
+    "Period",
     "Poisson",
     "Simulation",
     "Sparse",
     "StudentT",
     "combine",
-    "discretise",
-    "drift",
+    "discretize",
+    "drifting",
     "simulate",
     "stationary",
 ]

@@ -65,7 +65,7 @@ def stationary(transition: Any, state_intercept: Any, state_cov: Any) -> tuple[A
     return jnp.where(settles, mean, jnp.nan), jnp.where(settles, cov, jnp.nan)
 
 
-def discretise(drift: Any, forcing: Any, diffusion: Any, gap: Any) -> Move:
+def discretize(drift: Any, forcing: Any, diffusion: Any, gap: Any) -> Move:
     """The exact move of dx = (drift · x + forcing) dt + dW, with Var dW = diffusion · dt.
 
     The forcing is held through each gap. Any argument may have a leading time axis.
@@ -75,10 +75,10 @@ def discretise(drift: Any, forcing: Any, diffusion: Any, gap: Any) -> Move:
     axes = [
         0 if array.ndim > rank else None for array, rank in zip(arrays, (2, 1, 2, 0), strict=True)
     ]
-    return (jax.vmap(_discretise, axes) if 0 in axes else _discretise)(*arrays)
+    return (jax.vmap(_discretize, axes) if 0 in axes else _discretize)(*arrays)
 
 
-def _discretise(A: Array, b: Array, diffusion: Array, gap: Array) -> Move:
+def _discretize(A: Array, b: Array, diffusion: Array, gap: Array) -> Move:
     """A series over a sliver of the gap, doubled up to it.
 
     Van Loan's matrix exponential overflows for a long gap and a fast decay. E is T - I, which keeps

@@ -59,7 +59,7 @@ class _Moving(eqx.Module):
         return jnp.append(jnp.asarray(self.reading(x, values), x.dtype), moved)
 
 
-def drift(system: Nonlinear, drifts: Mapping[str, Drift]) -> Nonlinear:
+def drifting(system: Nonlinear, drifts: Mapping[str, Drift]) -> Nonlinear:
     """A system in which these parameters are further states, in this order.
 
     In discrete time a move reads their values in the period before.

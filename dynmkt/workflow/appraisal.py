@@ -30,19 +30,19 @@ def compare(
 
     found, before = (solving.appraise(model, brief, plan) for plan in (spend, brief.current))
     totals = {"cost": paid.sum(), "current_cost": current.sum()}
-    for name in ("outcome", "risk"):
+    for name in ("outcome", "sd"):
         totals |= {name: found[name], f"current_{name}": before[name]}
     totals |= {f"gain{end}": value for end, value in gain.items()}
     if margin is not None:
         extra = (paid - current).sum(axis=(0, 2)) @ np.exp(-rate * np.arange(spend.shape[1]))
         totals |= {f"profit_gain{end}": margin * value - extra for end, value in gain.items()}
     columns = {
-        "current": brief.current.sum(axis=1),
-        "planned": spend.sum(axis=1),
+        "current_spend": brief.current.sum(axis=1),
+        "spend": spend.sum(axis=1),
         "current_cost": current.sum(axis=1),
         "cost": paid.sum(axis=1),
         # A square root is infinitely steep at zero.
-        "marginal_return": np.where(spend[:, 0] > 0, found["marginal"][:, 0], np.nan),
+        "marginal": np.where(spend[:, 0] > 0, found["marginal"][:, 0], np.nan),
     }
     channels = tables.grid(study.panel.keys.iloc[lanes], {"channel": model.media}, columns)
     return {name: float(value) for name, value in totals.items()}, channels
@@ -51,7 +51,7 @@ def compare(
 def schedule(study: Study, brief: Brief, spend: np.ndarray) -> pd.DataFrame:
     """Each channel's input by series and date."""
     panel, (series, time) = study.panel, np.nonzero(brief.dated)
-    dates = panel.calendar.dates(panel.start[series] + time * panel.calendar.step)
+    dates = panel.dates(series, time)
     columns = dict(zip(study.model.media, spend.reshape(len(series), -1).T, strict=True))
     return tables.labelled(panel.keys, series, {"date": dates}, columns)
 

@@ -14,15 +14,14 @@ from dynmkt.data.panel import Note, Panel
 from dynmkt.errors import counted, listing
 from dynmkt.estimation import draws as drawing
 from dynmkt.estimation.solution import Standing
-from dynmkt.filters import NonlinearEngine
 from dynmkt.forecasting import histories
 from dynmkt.systems.lanes import map_lanes, take
 from dynmkt.workflow import lifts, sampling
-from dynmkt.workflow.study import Study, View
+from dynmkt.workflow.study import Study
+from dynmkt.workflow.view import View
 
 _ENDS = (0.025, 0.975)
 _FEW = 20
-_OF_PARTICLES = ("particles", "noise", "collapsed", "efficiency")
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,9 @@ class Average(View):
         }
         found["kappa"] = np.nan
         if self._draws.particles is not None:
-            found |= {name: getattr(self._draws, name) for name in _OF_PARTICLES}
+            found["particles"] = self._draws.particles
+            for name in ("noise", "collapsed", "efficiency"):
+                found[f"particle_{name}"] = getattr(self._draws, name)
         return super().summary | {k: np.where(self.study.ok, v, np.nan) for k, v in found.items()}
 
     def cautions(self) -> Iterator[Note]:
@@ -205,9 +206,7 @@ class Average(View):
         lanes, model = self.study.fitted(), self.study.model
         within = np.arange(panel.y.shape[1]) < outlook.first[:, None] + current.shape[1]
         # Where the states bear on what spend does, or have been seen, their mean will not serve.
-        drawn = (
-            isinstance(model.engine, NonlinearEngine) or (outlook.first < panel.length[lanes]).any()
-        )
+        drawn = model.engine.approximate or (outlook.first < panel.length[lanes]).any()
         function = predictive.simulations if drawn else predictive.prospects
         found = self.over(function, outlook.weights * within, outlook.first - 1, panel=panel)
         length = int((outlook.weights > 0).sum(axis=1).max()) + 1

@@ -19,10 +19,11 @@ from dynmkt.workflow import notes, tables
 from dynmkt.workflow.fitting import estimate_each, take_in
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.running import Runner
+from dynmkt.workflow.shown import Shown, titled
 
 
 @dataclass(frozen=True, repr=False)
-class Backtest:
+class Backtest(Shown):
     """Forecasts from rolling origins, and their accuracy.
 
     Attributes:
@@ -34,17 +35,16 @@ class Backtest:
     accuracy: pd.DataFrame
     _depth: int
 
-    def summary(self) -> pd.DataFrame:
+    @property
+    def totals(self) -> pd.DataFrame:
         """Accuracy by method and horizon, as the mean over series."""
         levels = list(range(self._depth, self.accuracy.index.nlevels))
         grouped = self.accuracy.groupby(level=levels, sort=False)
         return pd.DataFrame(grouped.mean()).assign(periods=grouped["periods"].sum())
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
+    def summary(self) -> str:
+        """`totals` as text."""
+        return titled("Accuracy from rolling origins, with MAPE in percent", self.totals)
 
 
 def backtest(
@@ -56,7 +56,7 @@ def backtest(
     step: int = 1,
     season: int | None = None,
     posterior: bool = False,
-    spend: Any = None,
+    spend_table: Any = None,
     progress: bool | None = None,
     executor: Any = None,
     chunk_size: int | None = None,
@@ -87,7 +87,7 @@ def backtest(
     if "holdout" in options:
         raise InputError("A backtest sets its own holdouts, from origins, step and horizons.")
     records, model, settings = take_in(
-        model, data, spend, (Options.sampled if posterior else Options.of)(**options)
+        model, data, spend_table, (Options.sampled if posterior else Options.of)(**options)
     )
     season = records.calendar.season if season is None else season
     whole("season", 1 if season is None else season, 1)
@@ -120,7 +120,7 @@ def backtest(
         values[:, 1:] = np.where(
             np.isnan(values[0, 1]), np.nan, values[:, 1:]
         )  # the same cells for all
-        found[k] = values, panel.calendar.dates(panel.start[:, None] + times * panel.calendar.step)
+        found[k] = values, panel.dates(*at)
 
     # To (column, series, method, origin, horizon, outcome).
     values = np.stack([part for part, _ in found]).transpose(2, 3, 1, 0, 4, 5)

@@ -11,6 +11,7 @@ from dynmkt.data.table import fold
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
+from dynmkt.models.columns import matching
 from dynmkt.systems.lanes import take
 from dynmkt.workflow import effects, scenarios
 from dynmkt.workflow.study import Study
@@ -44,21 +45,21 @@ class Brief(NamedTuple):
 
 
 def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict[int, Any]:
-    """Values by channel name, keyed by the channel's position."""
+    """Values by a channel's name or a wildcard, keyed by the channel's position."""
     media = study.model.media
-    places = {fold(name): i for i, name in enumerate(media)} | {
-        name: i for i, name in enumerate(media)
-    }
+    folded = tuple(map(fold, media))
     if not isinstance(given, Mapping | None):
         raise InputError(f"{what} is {given!r}; give a dictionary by channel.")
     found = {}
     for name, value in (given or {}).items():
-        if (place := places.get(name, places.get(fold(name)))) is None:
+        places = [media.index(name)] if name in media else []
+        places = places or list(map(folded.index, matching(fold(name), folded)))
+        if not places:
             raise InputError(
                 f"{what} names '{name}', which is no channel.{suggestion(name, media)} The "
                 f"channels are {listing(media)}."
             )
-        found[place] = value
+        found |= dict.fromkeys(places, value)
     return found
 
 

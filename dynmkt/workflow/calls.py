@@ -30,7 +30,7 @@ def fit(
     sum_to: Literal["week", "month"] | None = None,
     channel: str | None = None,
     amount: str | None = None,
-    spend: Any = None,
+    spend_table: Any = None,
     money: str | Iterable[str] | None = None,
     holdout: int = 0,
     gaps: Literal["mean", "zero", "error"] = "mean",
@@ -43,7 +43,7 @@ def fit(
     panel: Literal["A", "B", "C", "D"] | None = None,
     hold_variances: bool = False,
     path_points: int = 20,
-    paths: str = "last",
+    extension: str = "last",
     degree: int | None = None,
     lifts: Any = None,
     draws: int = 10_000,
@@ -66,7 +66,7 @@ def fit(
         date_format: "dmy", "mdy", "ymd", "excel", "number" or a `strptime` pattern, if in doubt.
         sum_to: Sum daily rows to these periods. Controls are averaged.
         channel, amount: For spend in long form, the columns of channel names and of amounts.
-        spend: The table that holds those, if `data` does not.
+        spend_table: The table that holds those, if `data` does not.
         money: The media that are money, beyond those that show a currency.
         holdout: Each series' last periods, which are predicted and inform no estimate.
         gaps: What unknown spend is taken as: the spend whose response is the training mean,
@@ -83,7 +83,8 @@ def fit(
             minimax with sandwich errors.
         hold_variances: Keep the variances at their Kalman estimates in the minimax fits.
         path_points: The number of values of γ on the path.
-        paths: How a forecast extends parameters that drift: "last", "mean", "chebyshev", "pool",
+        extension: How a forecast extends parameters that drift: "last", "mean", "chebyshev",
+            "pool",
             "reverting", "draws", "spline", "var", "koyck", or "auto" to choose by validation.
         degree: The Chebyshev polynomial's. By default validation chooses from 0 to 2.
         lifts: For `MarketingMix`, a table of lift tests.
@@ -117,7 +118,7 @@ def fit(
         panel=panel,
         hold_variances=hold_variances,
         path_points=path_points,
-        paths=paths,
+        extension=extension,
         degree=degree,
         draws=draws,
         seed=seed,
@@ -125,7 +126,9 @@ def fit(
     )
     options = options if lifts is None else options.quick(lifts)
     return _shown(
-        _study(model, data, spend, options, Runner(progress, executor, chunk_size, checkpoint))
+        _study(
+            model, data, spend_table, options, Runner(progress, executor, chunk_size, checkpoint)
+        )
     )
 
 
@@ -133,6 +136,9 @@ def sample(
     model: Model,
     data: Any,
     *,
+    date: str | None = None,
+    by: str | Iterable[str] | None = None,
+    holdout: int = 0,
     priors: Mapping[str, Any] | None = None,
     expected_size: float | None = None,
     forced: str | Iterable[str] | None = None,
@@ -148,7 +154,7 @@ def sample(
     warmup: int | None = None,
     draws: int | None = None,
     seed: int = 0,
-    spend: Any = None,
+    spend_table: Any = None,
     progress: bool | None = None,
     executor: Any = None,
     chunk_size: int | None = None,
@@ -175,10 +181,13 @@ def sample(
         warmup, draws: The sweeps of each chain that are dropped, and that are kept. The defaults
             are 500 and 1,000, but see docs/mix.md for those of `MarketingMix`.
         seed: With each series' key, it determines every draw.
-        progress, executor, chunk_size, checkpoint: As for `fit`.
-        options: Those of `fit` that describe the data, and `holdout`, `gaps` and `fixed`.
+        date, by, holdout, spend_table, progress, executor, chunk_size, checkpoint: As for `fit`.
+        options: The others of `fit` that describe the data, and `gaps` and `fixed`.
     """
     settings = Options.sampled(
+        date=date,
+        by=by,
+        holdout=holdout,
         priors=priors,
         expected_size=expected_size,
         forced=forced,
@@ -195,12 +204,14 @@ def sample(
         **options,
     )
     return Posterior(
-        _study(model, data, spend, settings, Runner(progress, executor, chunk_size, checkpoint))
+        _study(
+            model, data, spend_table, settings, Runner(progress, executor, chunk_size, checkpoint)
+        )
     )
 
 
-def _study(model: Model, data: Any, spend: Any, options: Options, runner: Runner) -> Study:
-    records, model, options = take_in(model, data, spend, options)
+def _study(model: Model, data: Any, spend_table: Any, options: Options, runner: Runner) -> Study:
+    records, model, options = take_in(model, data, spend_table, options)
     panel = build(records, model, options.gaps, options.holdout)
     study = estimate(model, records, panel, options, runner)
     for text in notes.warnings(study):

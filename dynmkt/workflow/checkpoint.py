@@ -138,7 +138,7 @@ def _changes(before: Any, now: Any, name: str = "") -> list[str]:
     """What differs, in words. An option that a later version adds is not among the old keys."""
     if isinstance(before, dict) and isinstance(now, dict) and name not in _BY_NAME:
         return [c for key in before for c in _changes(before[key], now.get(key), key)]
-    if before == now:
+    if before == now or (name == "fields" and encoding.agrees(before, now)):
         return []
     return [_HASHED.get(name) or f"{name} was {json.dumps(before)} and is now {json.dumps(now)}"]
 

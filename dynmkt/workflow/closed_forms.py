@@ -20,7 +20,7 @@ def solve(study: Study, i: int, terms: Mapping[str, Any]) -> Any:
     params, inputs = take((view.estimates.solution.params, study.panel.inputs), i)
     state = view.run(histories.history).states[i, study.panel.length[i] - 1]
     with jax.enable_x64(True):
-        name, fitted = model.control(model.named(params), inputs, state)
+        name, fitted = model.closed_form(model.named(params), inputs, state)
         if unknown := [c for c, own in view.standings.items() if own[i] >= Standing.IDLE]:
             raise InputError(f"The effect of {listing(unknown)} could not be estimated.")
         function, given = getattr(control, name), {**fitted, **terms}

@@ -18,6 +18,7 @@ from dynmkt.workflow import tables
 from dynmkt.workflow.factors import BayesFactors
 from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.result import Fit
+from dynmkt.workflow.shown import Shown, titled
 from dynmkt.workflow.study import Study
 
 _COUNTED = (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED)
@@ -31,7 +32,7 @@ class _Scores(NamedTuple):
     observations: np.ndarray
 
 
-class Comparison:
+class Comparison(Shown):
     """Models ranked on the same observations. It reads each fit's Kalman results."""
 
     def __init__(self, studies: Mapping[str, Study], aicc: str) -> None:
@@ -107,11 +108,9 @@ class Comparison:
         keys = pd.DataFrame(index=range(1)) if total else self._first.panel.keys
         return tables.grid(keys, {}, test._asdict() | {"boundary": np.array(boundary)})
 
-    def __repr__(self) -> str:
-        return repr(self._overview())
-
-    def _repr_html_(self) -> str:
-        return self._overview().to_html()
+    def summary(self) -> str:
+        """`table` as text, or for several series `totals` and how many each model won."""
+        return titled("Models by information criteria, of which less is better", self._overview())
 
     def _overview(self) -> pd.DataFrame:
         if len(self._ok) == 1:

@@ -30,9 +30,9 @@ class DriftingFit(Fit):
         shown._periods = periods
         return shown
 
-    def extending(self, paths: str, degree: int | None = None) -> Self:
-        """The same estimates, with another of `dm.fit`'s `paths` and `degree`."""
-        options = replace(self._study.options, paths=paths, degree=degree)
+    def extending(self, extension: str, degree: int | None = None) -> Self:
+        """The same estimates, with another of `dm.fit`'s `extension` and `degree`."""
+        options = replace(self._study.options, extension=extension, degree=degree)
         options.check(self.model)
         return type(self)(replace(self._study, options=options)).showing(self._periods)
 
@@ -59,7 +59,7 @@ class DriftingFit(Fit):
         return tables.by_state(study, "parameter", [str(s.name) for s in states], wanted, columns)
 
     def _extended(self, rivals: Rivals, origin: int, periods: int) -> np.ndarray:
-        method, track = rivals.choose(self._study.options.paths, origin), rivals.track
+        method, track = rivals.choose(self._study.options.extension, origin), rivals.track
         future = rivals.forecast(method, origin, padded(periods))[1][:periods]
         middle = np.vstack([track.mean[:origin, rivals.places], future])
         variance = np.maximum(np.diagonal(track.cov[:origin], axis1=1, axis2=2), 0)
@@ -80,8 +80,8 @@ class DriftingFit(Fit):
                 rivals, origin = self._rivals(i, panel), int(panel.length[i])
                 errors[i] = [rivals.score(method, origin, NEAR) for method in METHODS]
                 degrees[i, METHODS.index("chebyshev")] = rivals.degree(origin)
-                chosen[i, METHODS.index(rivals.choose(study.options.paths, origin))] = True
-        columns = {"error": errors, "degree": degrees, "chosen": chosen}
+                chosen[i, METHODS.index(rivals.choose(study.options.extension, origin))] = True
+        columns = {"mape": errors, "degree": degrees, "chosen": chosen}
         return tables.grid(study.panel.keys, {"method": METHODS}, columns)
 
     @cached_property
@@ -127,7 +127,7 @@ class DriftingFit(Fit):
     def _further(self) -> list[str]:
         if not len(tracks.extended(self.model)):
             return super()._further()
-        validated = self._study.options.paths in ("auto", "chebyshev")
+        validated = self._study.options.extension in ("auto", "chebyshev")
         return ["parameter_paths", "random_walk", *["validation"] * validated, *super()._further()]
 
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:

@@ -132,7 +132,7 @@ def returns(study: Study, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFra
             study, tables.grid(keys, axes, columns | {"horizon": np.array(horizon)})
         )
 
-    amounts = {"input": spent} | ({"cost": paid} if model.costs else {})
+    amounts = {"spend": spent} | ({"cost": paid} if model.costs else {})
     gains = gains / np.where(outlay > 0, outlay, np.nan)[..., None, None, None]
     sums = {name: amount[lanes].sum(axis=0, keepdims=True) for name, amount in amounts.items()}
     total = _summarise(study, gains, np.ones((1, gains.shape[-1]), bool))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +14,9 @@ from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
 from dynmkt.models.blocks import Block
 from dynmkt.workflow import recipes
-from dynmkt.workflow.options import Options, Sampling
+from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
+from dynmkt.workflow.sampling_options import Sampling
 
 
 def estimates(results: Results) -> dict[str, np.ndarray]:
@@ -126,13 +128,23 @@ def _revived(value: Any) -> Any:
     return tuple(map(_revived, value)) if isinstance(value, list) else value
 
 
+def agrees(saved: Any, own: Any, whole: bool = False) -> bool:
+    """Whether a model has the saved fields. It may have more, which a later release added."""
+    if isinstance(saved, dict) and isinstance(own, dict):
+        same = saved.keys() == own.keys() if whole else saved.keys() <= own.keys()
+        return same and all(agrees(v, own[k], k != "fields") for k, v in saved.items())
+    if isinstance(saved, list) and isinstance(own, list):
+        return len(saved) == len(own) and all(map(partial(agrees, whole=True), saved, own))
+    return saved == own or (saved is None and not whole)
+
+
 def rebuild(saved: dict[str, Any], model: Model | None) -> Model:
     """Rebuild a model from a class that is already defined. A file never causes an import."""
     if model is None:
         model = _build(Model, saved["class"], saved["fields"])
     assert model is not None
     names = [p.name for p in model.parameters()]
-    if names != saved["parameters"] or saved["fields"] not in (None, describe(model)["fields"]):
+    if names != saved["parameters"] or not agrees(saved["fields"], describe(model)["fields"]):
         raise InputError(
             f"The model differs from the saved one, a {saved['class']} with parameters "
             f"{saved['parameters']} and fields {saved['fields']}."

@@ -91,7 +91,7 @@ def tested(
     means = (x * training[..., None]).sum(axis=1) / training.sum(axis=1, keepdims=True)
 
     residuals, fitted = (
-        np.reshape(array, (len(panel), -1)) for array in (from_origin.residual, from_origin.mean)
+        np.reshape(array, (len(panel), -1)) for array in (from_origin.residuals, from_origin.mean)
     )
     with np.errstate(all="ignore"):  # a failed fit has no residuals, and its tests are not read
         jarque_bera = diagnostics.jarque_bera(residuals, estimated)

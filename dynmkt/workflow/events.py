@@ -1,6 +1,5 @@
 """`dm.impact`: the effect of a campaign or an event."""
 
-import html
 import math
 import os
 import re
@@ -8,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.errors import DataWarning, InputError, listing, suggestion
 from dynmkt.models import Model
 from dynmkt.report import event, sheets
-from dynmkt.workflow import export, notes, tables
+from dynmkt.workflow import export, notes, output, tables
 from dynmkt.workflow.fitting import estimate, take_in
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.running import Runner
+from dynmkt.workflow.shown import Shown
 from dynmkt.workflow.study import Study
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ _PATHS = 10  # for each draw
 
 
 @dataclass(frozen=True, repr=False)
-class Impact:
+class Impact(Shown):
     """The gap between the outcome and what a model trained before the event expected.
 
     Attributes:
@@ -46,6 +47,7 @@ class Impact:
     posterior: Posterior
 
     def summary(self) -> str:
+        """The event's effect in words and tables."""
         return event.summary(self.posterior._findings(), self.effects, self.totals)
 
     def plot(self, key: Any = None) -> "Figure":
@@ -63,15 +65,17 @@ class Impact:
         own = {name: export.rows(dict(table.items())) for name, table in flat.items()}
         return self.posterior.to_dict() | {"impact": own}
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the posterior's report, with a section on the event."""
+        page = self.posterior._page(more=self._tables())[0]
+        output.write(Path(path).parent, {Path(path).name: page})
+
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write what the posterior would, with impact.csv and the event in the report."""
-        self.posterior._write(folder, {"impact": self.effects, "impact_totals": self.totals})
+        self.posterior._write(folder, self._tables())
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"impact": self.effects, "impact_totals": self.totals}
 
 
 def impact(
@@ -81,7 +85,7 @@ def impact(
     start: Any,
     end: Any = None,
     without: Mapping[str, float] | None = None,
-    spend: Any = None,
+    spend_table: Any = None,
     progress: bool | None = None,
     executor: Any = None,
     chunk_size: int | None = None,
@@ -99,7 +103,7 @@ def impact(
     """
     if options.pop("holdout", 0):
         raise InputError("An event sets its own holdout, from its start.")
-    records, model, settings = take_in(model, data, spend, Options.sampled(**options))
+    records, model, settings = take_in(model, data, spend_table, Options.sampled(**options))
     for name, level in (without or {}).items():
         if name not in model.drivers:
             hint = suggestion(name, model.drivers)
@@ -122,9 +126,7 @@ def impact(
 
 def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:
     """Each series' periods before the start, or up to the end."""
-    dates = panel.calendar.dates(
-        panel.start[:, None] + np.arange(panel.y.shape[1]) * panel.calendar.step
-    )
+    dates = panel.dates(np.s_[:, None], np.arange(panel.y.shape[1]))
     try:
         if panel.calendar.tick == "number":
             value: Any = float(moment)

@@ -11,7 +11,8 @@ import pandas as pd
 
 from dynmkt.report.findings import Findings
 from dynmkt.workflow import notes, tables
-from dynmkt.workflow.study import Study, View
+from dynmkt.workflow.study import Study
+from dynmkt.workflow.view import View
 
 SCHEMA_VERSION = 1
 

@@ -11,7 +11,8 @@ from dynmkt.forecasting import tracks
 from dynmkt.forecasting.rivals import HORIZON, Rivals
 from dynmkt.models import Model
 from dynmkt.systems.lanes import map_lanes, take
-from dynmkt.workflow.study import Study, View
+from dynmkt.workflow.study import Study
+from dynmkt.workflow.view import View
 
 _POINTS = 32  # draws of the estimates behind an interval
 _DESCRIBED = {
@@ -51,7 +52,7 @@ class Extending(View):
         return Rivals(source, study.seeds[i], degrees, horizon=horizon)
 
     def basis(self, parameter_uncertainty: bool) -> str:
-        moving = f"The parameters that drift {_DESCRIBED[self.study.options.paths]}. "
+        moving = f"The parameters that drift {_DESCRIBED[self.study.options.extension]}. "
         return moving * bool(len(tracks.extended(self.study.model))) + (
             "The 95% intervals allow for noise, for the uncertainty of the states and for their "
             + (
@@ -89,7 +90,7 @@ class Extending(View):
             with study.options.arithmetic():
                 rivals = self.rivals(i, panel)
                 usual = rivals.forecast("last", origin, periods)[0]
-                middle = rivals.forecast(study.options.paths, origin, periods)[0]
+                middle = rivals.forecast(study.options.extension, origin, periods)[0]
                 given = *data, origins[[i]], study.keys[[i]]
                 futures = map_lanes(tracks.futures, (model, periods), *given, size=1)[0]
             with np.errstate(all="ignore"):

@@ -10,12 +10,13 @@ import pandas as pd
 from dynmkt.errors import DataWarning, InputError, listing
 from dynmkt.workflow import tables
 from dynmkt.workflow.posterior import Posterior
+from dynmkt.workflow.shown import Shown, titled
 
 _STRONG = 2  # a log Bayes factor
 _DOUBTFUL = ("not_mixed", "diverged", "poor_weights", "collapsed")
 
 
-class BayesFactors:
+class BayesFactors(Shown):
     """Posteriors ranked by their marginal likelihoods, which depend on their priors."""
 
     def __init__(self, posteriors: Mapping[str, Posterior]) -> None:
@@ -49,18 +50,16 @@ class BayesFactors:
         )
         return self._ranked(pd.DataFrame(index=range(1)), values, variances**0.5)
 
-    def __repr__(self) -> str:
-        return repr(self.table)
-
-    def _repr_html_(self) -> str:
-        return self.table.to_html(max_rows=60)
+    def summary(self) -> str:
+        """`table` as text."""
+        return titled("Models by marginal likelihood, of which more is better", self.table)
 
     def _ranked(self, keys: pd.DataFrame, values: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
         best = np.nan_to_num(values, nan=-np.inf).argmax(axis=1, keepdims=True)
         gap = np.take_along_axis(values, best, 1) - values
         error = np.where(gap == 0, 0, np.hypot(errors, np.take_along_axis(errors, best, 1)))
         odds = np.exp(-gap)
-        columns = {"log_marginal_likelihood": values, "log_bayes_factor": gap, "error": error}
+        columns = {"log_marginal_likelihood": values, "log_bayes_factor": gap, "mcse": error}
         columns["probability"] = odds / np.maximum(np.nansum(odds, axis=1, keepdims=True), 1)
         columns |= {"best": gap == 0, "rejected": gap > _STRONG}
         return tables.grid(keys, {"model": self._names}, columns)

@@ -54,7 +54,11 @@ def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Poli
             "intercept": stock["intercept"] + stock["effect"] @ jnp.sqrt(given),
         }
         policy = hold_target(
-            **stock | free, target=aim.target, cost=aim.cost, asymmetry=aim.asymmetry, rate=aim.rate
+            **stock | free,
+            target=aim.target,
+            cost=aim.cost,
+            asymmetry=aim.asymmetry,
+            discount=aim.rate,
         )
         return policy, aim.cost @ (policy.spend(aim.target) + given), stock
 

@@ -1,49 +1,17 @@
-"""Tables of what the data taught a posterior, and of a fit's errors some periods ahead."""
+"""Tables of what the data taught a posterior."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import InputError, listing, whole
+from dynmkt.errors import InputError, listing
 from dynmkt.estimation.solution import Standing
-from dynmkt.forecasting import prediction
 from dynmkt.systems.lanes import map_lanes, take
 from dynmkt.workflow import tables
 from dynmkt.workflow.study import Study
 
 _GOOD, _FAIR = 1 / 3, 0.55  # a posterior's spread over its prior's
-_ORIGINS, _DRAWS, _MOST_STEPS = 100, 16, 500
-
-
-def errors_ahead(study: Study, steps: int) -> pd.DataFrame:
-    whole("steps", steps, 1)
-    if steps > _MOST_STEPS:
-        raise InputError(f"steps is {steps:,}; the limit is {_MOST_STEPS}.")
-    lanes, panel, solution = study.fitted(), study.panel, study.chosen.estimates.solution
-    points = solution.params[lanes, None]
-    if study.options.sampling is not None:
-        points = study.chosen.draws(lanes)[0][:, 1:]
-        points = points[:, np.linspace(0, points.shape[1] - 1, _DRAWS).astype(int)]
-    spans = {"in_sample": (np.ones_like(panel.train), panel.train)}
-    spans |= {"holdout": (panel.train, panel.length)} if study.held_out else {}
-    rate, found = solution.inverse_gamma if study.options.minimax else None, []
-    for first, end in ((a[lanes, None], b[lanes, None]) for a, b in spans.values()):
-        seen = np.maximum(first, end - _ORIGINS) + np.arange(_ORIGINS)
-        times = (seen[..., None] + np.arange(steps)).astype(int)
-        arrays = study.options.cast((points, *take((panel.inputs, panel.y, rate), lanes)))
-        with study.options.arithmetic():
-            means = map_lanes(prediction.ahead, study.model, *arrays, times, size=1)
-        actual = study.outcomes[lanes[:, None, None], np.minimum(times, panel.y.shape[1] - 1)]
-        found.append(np.where((times < end[..., None])[..., None], actual - means, np.nan))
-    errors = np.stack(found, axis=1)  # series, sample, origin, steps, outcome
-    count = np.isfinite(errors).sum(axis=2)
-    with np.errstate(invalid="ignore"):
-        mad, square = (np.nansum(np.abs(errors) ** k, axis=2) / count for k in (1, 2))
-    axes = {"sample": list(spans), "steps": range(1, steps + 1), "outcome": study.model.outcomes}
-    columns = study.widened({"mad": mad, "rmse": square**0.5, "periods": count})
-    columns = {name: columns[name] for name in ("mad", "rmse", "periods")}
-    return tables.by_outcome(study, tables.grid(panel.keys, axes, columns))
 
 
 def _priors(study: Study) -> tuple[Any, Any]:

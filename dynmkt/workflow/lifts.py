@@ -13,7 +13,7 @@ from dynmkt.data.table import INDEX, Table, fold
 from dynmkt.errors import InputError, listing
 from dynmkt.models import Model
 
-_NUMBERS = ("spend", "change", "periods", "lift", "error")
+_NUMBERS = ("spend", "change", "periods", "lift", "se")
 _CONFLICT = 3  # standard errors
 _USUAL = {"spend": 0.0, "periods": 1.0}
 
@@ -47,7 +47,7 @@ def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...],
     table.check("spend", spend < 0, "is negative")
     table.check("change", (change == 0) | (spend + change < 0), "must move spend, and not below 0")
     table.check("periods", periods <= 0, "must be positive")
-    table.check("error", error <= 0, "must be a positive standard error")
+    table.check("se", error <= 0, "must be a positive standard error")
 
     places = {fold(name): i for i, name in enumerate(model.media)}
     channel = np.array([places.get(fold(str(name)), -1) for name in table.column("channel")])

@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
-from numbers import Real
 from typing import Any
 
 import jax
@@ -15,12 +14,11 @@ import pandas as pd
 from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, one_of, suggestion, whole
 from dynmkt.estimation.approaches import METHODS
-from dynmkt.filters import NonlinearEngine
 from dynmkt.forecasting import rivals
 from dynmkt.models import Model
-from dynmkt.models.model import names
+from dynmkt.models.columns import names
+from dynmkt.workflow.sampling_options import Sampling
 
-EXACT = ("pmmh", "particle_gibbs")
 _OF_FITS = (
     "shared",
     "robust",
@@ -30,102 +28,9 @@ _OF_FITS = (
     "hold_variances",
     "path_points",
     "precision",
-    "paths",
+    "extension",
     "degree",
 )
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """See `sample` for the meaning of each. A prior that could not be saved is only its name."""
-
-    priors: Mapping[str, Any] = field(default_factory=dict)
-    expected_size: float | None = None
-    inclusion: Mapping[str, float] = field(default_factory=dict)
-    information: float = 0.01
-    errors: str = "gaussian"
-    method: str = "auto"
-    chains: int = 4
-    warmup: Any = None
-    draws: Any = None
-    particles: int | None = None
-    lifts: Any = None
-
-    def __post_init__(self) -> None:
-        for name, least in (("chains", 1), ("warmup", 50), ("draws", 10)):
-            whole(name, least if (own := getattr(self, name)) is None else own, least)
-        one_of("errors", self.errors, ("gaussian", "student"))
-        one_of("method", self.method, ("auto", "metropolis", "nuts", "gibbs", "laplace", *EXACT))
-        if self.particles is not None and (self.particles != 0 or self.method in EXACT):
-            whole("particles", self.particles, 2)
-        for name in ("information", *["expected_size"] * (self.expected_size is not None)):
-            if not (isinstance(value := getattr(self, name), Real) and 0 < float(value) < math.inf):
-                raise InputError(f"{name} is {value!r}; it must be a positive number.")
-        for name, value in self.inclusion.items():
-            if not (isinstance(value, Real) and 0 <= float(value) <= 1):
-                raise InputError(f"The inclusion of '{name}' is {value!r}; give a probability.")
-
-    def settled(self, model: Model, series: int, pooled: bool) -> "Sampling":
-        """With the lengths that were left open. Chains that start at the mode need less warm-up,
-        and for one series their draws cost little beside compiling.
-        """
-        quick = self.method == "laplace"
-        cheap = series == 1 and bool(model.shifts) and not (quick or self.expected_size)
-        return replace(
-            self,
-            chains=1 if quick else self.chains,
-            warmup=self.warmup or (200 if model.needs_priors else 500),
-            draws=self.draws or (3000 if cheap else 500 if pooled and not quick else 1000),
-        )
-
-    def uses_particles(self, model: Model) -> bool:
-        usual = model.corrected if self.particles is None else self.particles > 0
-        return (usual and self.method != "laplace") or self.method in EXACT
-
-    def check(self, model: Model, fixed: Mapping[str, float]) -> None:
-        if self.uses_particles(model) and not isinstance(model.engine, NonlinearEngine):
-            raise InputError(
-                f"Particles correct a nonlinear model's filter, and {type(model).__name__} needs "
-                "none. To run them on its system, use dm.filters.Particles."
-            )
-        if self.method in ("metropolis", "gibbs") and model.needs_priors:
-            raise InputError(f"{type(model).__name__} takes the methods 'nuts' and 'laplace'.")
-        selects = self.expected_size or model.expected_size or self.inclusion
-        if self.method == "laplace" and (selects or self.errors == "student"):
-            raise InputError("The quick mode takes normal errors, and selects no inputs.")
-        ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}
-        if self.errors == "student":
-            if "obs_var" not in ranges or len(model.outcomes) > 1 or not model.engine.linear:
-                raise InputError(
-                    "Student-t errors need a linear model of one outcome with an obs_var."
-                )
-            if "nu" in ranges or fixed.get("obs_var") == 0:
-                raise InputError("Student-t errors need some noise, and no column called 'nu'.")
-            ranges["nu"] = 2, math.inf
-        for name, prior in self.priors.items():
-            if name not in ranges or name in fixed:
-                raise InputError(
-                    f"There is no free parameter '{name}' to give a prior."
-                    f"{suggestion(name, ranges)} The model has {listing(ranges)}."
-                )
-            support = getattr(prior, "support", None)
-            if (
-                support is None
-                or isinstance(prior, type)
-                or support.is_discrete
-                or prior.shape() != ()
-            ):
-                raise InputError(
-                    f"The prior of '{name}' must be a NumPyro distribution of one real number."
-                )
-            least, most = (
-                getattr(support, f"{end}_bound", sign * math.inf)
-                for end, sign in (("lower", -1), ("upper", 1))
-            )
-            if max(least, ranges[name][0]) >= min(most, ranges[name][1]):
-                raise InputError(
-                    f"The prior of '{name}' has no mass in its range, {list(ranges[name])}."
-                )
 
 
 @dataclass(frozen=True)
@@ -148,7 +53,7 @@ class Options:
     draws: int = 10_000
     seed: int = 0
     precision: str = "float64"
-    paths: str = "last"
+    extension: str = "last"
     degree: int | None = None
     sampling: Sampling | None = None
 
@@ -158,11 +63,13 @@ class Options:
         one_of("gaps", self.gaps, ("mean", "zero", "error"))
         one_of("method", self.method, tuple(METHODS))
         one_of("precision", self.precision, ("float64", "float32"))
-        one_of("paths", self.paths, (*rivals.METHODS, "auto"))
+        one_of("extension", self.extension, (*rivals.METHODS, "auto"))
         if self.degree is not None:
             whole("degree", self.degree, 0)
-            if self.paths not in ("chebyshev", "auto") or self.degree > 30:
-                raise InputError("A degree is at most 30, and needs paths='chebyshev' or 'auto'.")
+            if self.extension not in ("chebyshev", "auto") or self.degree > 30:
+                raise InputError(
+                    "A degree is at most 30, and needs extension='chebyshev' or 'auto'."
+                )
         if self.panel is not None:
             one_of("panel", self.panel, ("A", "B", "C", "D"))
         if self.kappa is not None and not 0 <= self.kappa <= 1:
@@ -257,8 +164,10 @@ class Options:
         if not model.engine.linear and (self.minimax or self.method == "em"):
             asked = "The minimax filter" if self.minimax else "EM"
             raise InputError(f"{asked} needs a linear Gaussian model, and this one is not.")
-        if self.paths != "last" and not any(state.extended for state in model.states()):
-            raise InputError(f"paths='{self.paths}' needs a model with parameters that drift.")
+        if self.extension != "last" and not any(state.extended for state in model.states()):
+            raise InputError(
+                f"extension='{self.extension}' needs a model with parameters that drift."
+            )
         if self.sampling is not None:
             self.sampling.check(model, self.fixed)
         for name, value in self.fixed.items():

@@ -38,7 +38,7 @@ def plan(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     pin: Mapping[str, float] | None = None,
     risk: float = 0.0,
-    max_risk: float | None = None,
+    max_sd: float | None = None,
     frontier: bool = False,
     discount: float | None = None,
     asymmetry: float = 1.0,
@@ -63,7 +63,7 @@ def plan(
         bounds, pin: A channel's range or fixed level, in its own units, for each period and series.
         risk: Standard deviations of the total outcome to subtract from its mean. With a target,
             it weighs the value's variance in the choice of κ.
-        max_risk: A cap on that standard deviation, in the outcome's units.
+        max_sd: A cap on that standard deviation, in the outcome's units.
         frontier: Also find the best plans at several risk aversions.
         discount: The rate per period. The default is 0, or 0.05/52 with a target.
         asymmetry: The LINEX loss's a, per unit of the outcome.
@@ -82,16 +82,16 @@ def plan(
         )
     numbers = aims | {
         "risk": risk,
-        "max_risk": max_risk,
+        "max_sd": max_sd,
         "discount": discount,
         "asymmetry": asymmetry,
     }
     for name, value in numbers.items():
         if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
             raise InputError(f"{name} is {value!r}; it must be a finite number, zero or more.")
-    if risk and max_risk is not None:
-        raise InputError("Give either risk or max_risk.")
-    if target is not None and (max_risk is not None or frontier):
+    if risk and max_sd is not None:
+        raise InputError("Give either risk or max_sd.")
+    if target is not None and (max_sd is not None or frontier):
         raise InputError("With a target, risk chooses κ and `tradeoff` is the frontier.")
     if target is not None and (discount == 0 or not asymmetry):
         raise InputError("A target needs a positive discount and asymmetry.")
@@ -100,7 +100,7 @@ def plan(
     study, model, extras = fit._study, fit.model, {}
     rate = 0.0 if target is not None else discount or 0.0
     past = bool(reallocate) and future is None and periods is None
-    if past and (study.options.sampling is None or risk or max_risk is not None or frontier):
+    if past and (study.options.sampling is None or risk or max_sd is not None or frontier):
         raise InputError(
             "Reallocating the data's own periods needs a posterior, and takes no risk. Give "
             "future or periods to reallocate those ahead."
@@ -127,15 +127,15 @@ def plan(
                 study, brief, holding.aim(brief, target, asymmetry, discount), risk
             )
         else:
-            goal, solve = _question(model, brief, margin, budget, reach, rate, max_risk is None)
-            if max_risk is None:
+            goal, solve = _question(model, brief, margin, budget, reach, rate, max_sd is None)
+            if max_sd is None:
                 spend = solve(risk)
             else:
-                spend, risk = solving.within_risk(model, brief, solve, max_risk)
+                spend, risk = solving.within_risk(model, brief, solve, max_sd)
             goal += f", at a risk aversion of {risk:.3g}" if risk else ""
             if frontier:
                 aside = brief._replace(notes=[])  # other plans' notes are not this one's
-                solve = _question(model, aside, margin, budget, reach, rate, max_risk is None)[1]
+                solve = _question(model, aside, margin, budget, reach, rate, max_sd is None)[1]
                 extras = {"frontier": _frontier(model, aside, solve)}
         totals, channels = appraisal.compare(study, brief, spend, margin, rate)
         doubts = appraisal.doubts(study, brief, spend)
@@ -199,9 +199,7 @@ def _frontier(model: Model, brief: Brief, solve: Callable[[float], np.ndarray]) 
             spend = solve(aversion)
             found = solving.appraise(model, brief, spend)
             cost = (brief.market.cost * spend).sum()
-            rows[aversion] = {"cost": cost} | {
-                key: float(found[key]) for key in ("outcome", "risk")
-            }
+            rows[aversion] = {"cost": cost} | {key: float(found[key]) for key in ("outcome", "sd")}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("risk_aversion")
 
 

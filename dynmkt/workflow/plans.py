@@ -1,6 +1,5 @@
 """What `dm.plan` returns."""
 
-import html
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 from dynmkt.report import proposal, sheets
 from dynmkt.workflow import export, output
 from dynmkt.workflow.result import Fit
+from dynmkt.workflow.shown import Shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,14 +20,14 @@ TABLES = ("channels", "frontier", "policy", "tradeoff", "ranking")
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Shown):
     """What to spend, beside the current plan.
 
     Attributes:
         goal: The question that it answers, and what it counts.
         spend: Each channel's input by series and date.
         channels: By series and channel: input and cost under both plans, and the marginal return.
-        totals: Cost, outcome and risk under both plans, and the gain with its 95% interval.
+        totals: Cost, outcome and its deviation under both plans, and the gain with its interval.
         frontier: If asked for, the best plans at several risk aversions.
         policy, tradeoff: For a target, the rule under each filter, and its value along the γ path.
         ranking: The candidates, best first.
@@ -45,6 +45,7 @@ class Plan:
     ranking: pd.DataFrame | None = None
 
     def summary(self) -> str:
+        """The plan, its gain and the reasons for doubt, in words and tables."""
         return proposal.summary(self._proposal())
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,12 +92,6 @@ class Plan:
         }
         stale = [f"plan_{name}.csv" for name in TABLES]
         output.write(folder, files | {"report.html": self.fit._page(self._proposal())[0]}, stale)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {name: table for name in TABLES if (table := getattr(self, name)) is not None}

@@ -46,6 +46,7 @@ class Posterior(Fit):
 
     @cached_property
     def panels(self) -> pd.DataFrame:
+        """Refused, since a posterior has none."""
         raise InputError("Panels A to D belong to `dm.fit`. A posterior has `params`.")
 
     @cached_property
@@ -80,7 +81,7 @@ class Posterior(Fit):
     def marginal_likelihood(self) -> pd.DataFrame:
         """Each series' log marginal likelihood by bridge sampling, with its Monte Carlo error."""
         found = learning.evidence(self._study)
-        columns = {"log_marginal_likelihood": found[:, 0], "error": found[:, 1]}
+        columns = {"log_marginal_likelihood": found[:, 0], "mcse": found[:, 1]}
         return tables.grid(self._study.panel.keys, {}, columns)
 
     def total_returns(self, horizon: int | None = None) -> pd.DataFrame:

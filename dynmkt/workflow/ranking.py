@@ -32,11 +32,11 @@ def rank(
     (price, lower, upper, _), rows = brief.market, {}
     for name, spend in plans.items():
         found, paid = solving.appraise(study.model, brief, spend), (price * spend).sum(axis=(0, 2))
-        row = {"cost": paid.sum(), "outcome": float(found["outcome"]), "risk": float(found["risk"])}
-        score = row["outcome"] - terms["risk"] * row["risk"]
+        row = {"cost": paid.sum(), "outcome": float(found["outcome"]), "sd": float(found["sd"])}
+        score = row["outcome"] - terms["risk"] * row["sd"]
         if terms["margin"] is not None:
             score = terms["margin"] * score - paid @ np.exp(-discount * np.arange(len(paid)))
-        caps = ((row["cost"], terms["budget"]), (row["risk"], terms["max_risk"]))
+        caps = ((row["cost"], terms["budget"]), (row["sd"], terms["max_sd"]))
         feasible = all(cap is None or value <= cap * (1 + 1e-12) for value, cap in caps)
         feasible &= bool(((lower <= spend) & (spend <= upper)).all())
         rows[name] = row | {"score": score, "feasible": feasible}

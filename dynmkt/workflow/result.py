@@ -1,6 +1,5 @@
 """What `dm.fit` returns."""
 
-import html
 import os
 import warnings
 from dataclasses import replace
@@ -12,28 +11,28 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.dates import Dates
 from dynmkt.errors import DataWarning, InputError, listing, one_of
 from dynmkt.estimation.solution import Standing
-from dynmkt.forecasting.effects import components
 from dynmkt.models import Model
 from dynmkt.report import sheets, text
 from dynmkt.report.findings import Findings
 from dynmkt.report.proposal import Proposal
 from dynmkt.systems.lanes import take
 from dynmkt.workflow import (
+    ahead,
     closed_forms,
     effects,
     export,
     fitting,
-    learning,
     notes,
     output,
     scenarios,
     storage,
     tables,
 )
+from dynmkt.workflow.findings import findings_of
 from dynmkt.workflow.running import Runner
+from dynmkt.workflow.shown import Shown
 from dynmkt.workflow.study import Study
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ WRITTEN = [
 ]
 
 
-class Fit:
+class Fit(Shown):
     """A model's estimates for one series or many.
 
     Each table is indexed by the series' key and then by what the table adds, and is in the user's
@@ -131,12 +130,12 @@ class Fit:
         """
         return tables.diagnostics(self._study, lags)
 
-    def errors_ahead(self, steps: int = 10) -> pd.DataFrame:
-        """MAD and RMSE of forecasts up to `steps` periods ahead, from the last 100 origins.
+    def errors_ahead(self, periods: int = 10) -> pd.DataFrame:
+        """MAD and RMSE of forecasts up to `periods` ahead, from the last 100 origins.
 
         The estimates are held, and the inputs taken as known. `dm.backtest` refits at each origin.
         """
-        return learning.errors_ahead(self._study, steps)
+        return ahead.errors_ahead(self._study, periods)
 
     def returns(self, horizon: int | None = None) -> pd.DataFrame:
         """Each channel's average and marginal return per unit of input, with 95% intervals.
@@ -214,8 +213,8 @@ class Fit:
                 self._findings(), self.returns() if self.model.media else None
             )
         i = self._position(key)
-        findings, needed = self._findings(), plots.KINDS[kind][1]
-        return plots.draw(kind, findings, {name: self._exhibit(name, [i]) for name in needed}, i)
+        needed = {name: self._exhibit(name, [i]) for name in plots.KINDS[kind][1]}
+        return plots.draw(kind, self._findings(), needed, i)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page that needs no other file and no network."""
@@ -264,7 +263,7 @@ class Fit:
         """One series' optimal spending, by the function of `dm.control` that solves its model.
 
         The fit supplies the effects and the latest state, and `terms` the rest, such as `margin`
-        and the discount `rate`. The result's arrays are NumPy's.
+        and `discount`. The result's arrays are NumPy's.
         """
         return closed_forms.solve(self._study, self._position(key), terms)
 
@@ -293,9 +292,6 @@ class Fit:
         ok = self._study.ok
         kind = f"{type(self).__name__} of {type(self.model).__name__}"
         return f"<{kind}: {ok.sum():,} of {len(ok):,} series fitted>"
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
 
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
         """A table behind a plot. The costly curves are for the `shown` series alone."""
@@ -360,53 +356,7 @@ class Fit:
         return self._study.fitted() if key is None else np.array([self._position(key)])
 
     def _findings(self) -> Findings:
-        study = self._study
-        return Findings(
-            model=type(self.model.simpler or self.model).__name__,
-            filter=self.model.engine.name,
-            date_of=lambda i, t: study.panel.calendar.label(
-                study.panel.start[i] + t * study.panel.calendar.step
-            ),
-            source=study.records.source,
-            remarks=study.records.remarks,
-            dates=Dates(study.panel.start, study.panel.calendar.order).format,
-            log=self.model.log,
-            seasonal="season" in components(self.model),
-            flighted=self.model.flighted,
-            outcomes=self.model.outcomes,
-            media=self.model.media,
-            controls=self.model.drivers[len(self.model.media) :],
-            effects={p.column: p.name for p in self.model.parameters() if p.column},
-            helpful=tuple(
-                str(p.column)
-                for p in self.model.parameters()
-                if p.column in self.model.media and p.lower >= 0 and study.options.sampling
-            ),
-            fitted_curves=self.model.curved,
-            quick=study.options.sampling is not None and study.options.sampling.method == "laplace",
-            pooled=study.pooled,
-            period=study.panel.calendar.period,
-            time_unit=f"'{self.model.clock}' unit"
-            if self.model.clock
-            else study.panel.calendar.period,
-            holdout=study.held_out,
-            overruled=study.options.panel is not None
-            or (study.options.minimax and not study.options.robust),
-            keys=study.panel.keys,
-            series=self.series,
-            params=self.params,
-            panels=self.panels if study.options.sampling is None else None,
-            sampling=study.options.sampling
-            and (
-                study.options.sampling.chains,
-                study.options.sampling.draws,
-                study.options.sampling.errors,
-            ),
-            derived=self.derived,
-            accuracy=self.accuracy,
-            diagnostics=self.diagnostics(),
-            notes=self.notes,
-        )
+        return findings_of(self)
 
     def _position(self, key: Any, fitted: bool = True) -> int:
         """The series with this key: a value, a tuple of values or a dictionary."""

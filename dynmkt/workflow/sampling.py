@@ -15,11 +15,12 @@ from dynmkt.estimation.problem import Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict
 from dynmkt.filters import Particles
 from dynmkt.models import Model
-from dynmkt.models.blocks.regression import matching
+from dynmkt.models.columns import matching
 from dynmkt.systems.lanes import join, map_lanes, take
 from dynmkt.workflow import estimates, lifts
-from dynmkt.workflow.options import EXACT, Options
+from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
+from dynmkt.workflow.sampling_options import EXACT
 
 _BLOCK = 32
 _PARTICLES = Particles(128)  # for each of the draws that a prediction averages over
@@ -187,7 +188,7 @@ def over(
         block, own = lanes[part], take(draws, part)
         seeds = [[*seed, 2] for seed in options.seeds(panel.keys.iloc[block])]
         generators = [np.random.default_rng(seed) for seed in seeds]
-        keys = np.stack([rng.integers(2**32, size=2, dtype=np.uint32) for rng in generators])
+        keys = np.concatenate([chains.random_keys(rng, 1) for rng in generators])
         data = take((panel.inputs, y, panel.training_y), block)
         ensemble = Ensemble(own.params[at], *data, keys)
         if options.settings.uses_particles(model):

@@ -155,7 +155,7 @@ def _from_tables(
     def refuse(mask: np.ndarray, text: str, source: str) -> None:
         if (mask := mask & study.ok[:, None]).any():
             i = int(mask.any(axis=1).argmax())
-            dates = panel.calendar.dates(panel.start[i] + np.flatnonzero(mask[i]) * step)
+            dates = panel.dates(i, np.flatnonzero(mask[i]))
             where = f" for {describe(panel.keys, i)}" if len(panel.keys.columns) else ""
             raise InputError(f"In {source}{where}, " + text.replace("DATES", listing(dates, 6), 1))
 

@@ -19,7 +19,7 @@ _ENDLESS = "The model's forecast is not finite for this plan. Give tighter bound
 
 def appraise(model: Model, brief: Brief, spend: Any) -> dict[str, Any]:
     found = call(planning.appraise, model, brief.outlook, brief.market, spend)
-    if not np.isfinite([found["outcome"], found["risk"]]).all():
+    if not np.isfinite([found["outcome"], found["sd"]]).all():
         raise InputError(_ENDLESS)
     return found
 
@@ -91,7 +91,7 @@ def for_total(model: Model, brief: Brief, reach: float, cautious: bool, risk: fl
 
     def shortfall(budget: float) -> float:
         found = appraise(model, brief, for_budget(model, brief, budget, risk))
-        return float(reach - found["outcome"] + cautious * risk * found["risk"])
+        return float(reach - found["outcome"] + cautious * risk * found["sd"])
 
     if shortfall(least) <= 0:
         brief.note(not risk, "The total is reached with no more than the least spend allowed.")
@@ -113,7 +113,7 @@ def within_risk(
     """The best plan whose total has a deviation of at most `cap`, and its risk aversion."""
 
     def excess(risk: float) -> float:
-        return float(appraise(model, brief, solve(risk))["risk"]) - cap
+        return float(appraise(model, brief, solve(risk))["sd"]) - cap
 
     if (over := excess(0.0)) <= 0:
         return solve(0.0), 0.0

@@ -11,7 +11,8 @@ from dynmkt.estimation import conservatism
 from dynmkt.estimation.conservatism import Limit
 from dynmkt.estimation.solution import Verdict
 from dynmkt.workflow import notes as remarks
-from dynmkt.workflow.study import Study, gamma, reported
+from dynmkt.workflow.study import Study
+from dynmkt.workflow.view import gamma, reported
 
 
 def labelled(
@@ -151,7 +152,7 @@ def over_time(study: Study, wanted: np.ndarray, columns: Mapping[str, np.ndarray
     panel, shape = study.panel, (*wanted.shape, len(study.model.outcomes))
     series, time, outcome = cells = np.nonzero(np.broadcast_to(wanted[..., None], shape))
     levels = {
-        "date": panel.calendar.dates(panel.start[series] + time * panel.calendar.step),
+        "date": panel.dates(series, time),
         "outcome": np.array(study.model.outcomes)[outcome],
     }
     flat = {name: np.broadcast_to(values, shape)[cells] for name, values in columns.items()}
@@ -162,7 +163,7 @@ def predictions(study: Study) -> pd.DataFrame:
     panel, view = study.panel, study.chosen
     mean, lower, upper = view.band("one_step")
     columns = {"actual": study.outcomes, "mean": mean, "lower": lower, "upper": upper}
-    columns["residual"] = np.where(np.isnan(mean), np.nan, view.estimates.one_step.residual)
+    columns["residual"] = np.where(np.isnan(mean), np.nan, view.estimates.one_step.residuals)
     columns["holdout"] = ~panel.before(panel.train)[..., None]
     return over_time(study, panel.before(panel.extent), columns)
 
@@ -197,7 +198,7 @@ def by_state(
     series, name, time = cells = np.nonzero(np.broadcast_to(wanted[:, None], shape))
     levels = {
         level: np.array(names)[name],
-        "date": panel.calendar.dates(panel.start[series] + time * panel.calendar.step),
+        "date": panel.dates(series, time),
     }
     flat = {column: np.broadcast_to(values, shape)[cells] for column, values in columns.items()}
     return labelled(panel.keys, series, levels, flat)

@@ -134,3 +134,9 @@ def test_files_as_their_authors_saved_them(name, y, media, rows, capsys):
     )
     (series,) = json.loads(capsys.readouterr().out)["series"]
     assert (series["status"], series["in_sample"]["periods"]) == ("ok", rows - 1)
+
+
+def test_about_names_the_versions_and_checks_both_precisions(capsys):
+    assert main(["about"]) == 0
+    printed = capsys.readouterr().out
+    assert "jaxlib" in printed and "float64: ok" in printed and "float32: ok" in printed

@@ -18,9 +18,9 @@ NAMES = {
     "delta": "decay",
     "m": "margin",
     "R": "margin",
-    "rho": "rate",
+    "rho": "discount",
     "c": "cost",
-    "M": "size",
+    "M": "market_size",
     "T": "horizon",
     "kappa": "synergy",
     "h": "curvature",
@@ -29,11 +29,17 @@ NAMES = {
     "chi": "hazard",
     "phi": "damage",
     "alpha": "rivalry",
-    "u_max": "most",
+    "u_max": "max_spend",
+    "discount": "discount_factor",
     "wearout": "wear",
     "restoration": "recovery",
 }
 NAMES |= dict.fromkeys(["x0", "S0", "A0", "m0"], "start")
+FUNCTIONS = {
+    "n_brand_nash": "nash",
+    "duopoly": "sethi_duopoly",
+    "delay_stationary": "delayed_forgetting_steady",
+}
 
 
 def cases(name):
@@ -66,10 +72,7 @@ def check(found, expected, **ours):
     ["nerlove_arrow", "nerlove_arrow_discrete", "duopoly", "n_brand_nash", "delay_stationary"],
 )
 def test_reference_values_that_need_no_translation(name):
-    function = getattr(
-        control,
-        {"n_brand_nash": "nash", "delay_stationary": "delayed_forgetting_steady"}.get(name, name),
-    )
+    function = getattr(control, FUNCTIONS.get(name, name))
     for given_, expected in cases(name):
         check(function(**given_), expected)
 
@@ -81,11 +84,11 @@ def test_reference_values_of_goodwill():
     for given_, expected in cases("nerlove_arrow_finite"):
         check(control.nerlove_arrow_finite(expected.pop("t"), **given_), expected)
     for given_, expected in cases("stochastic_lq"):
-        found = control.quadratic(**given_)
+        found = control.quadratic(variance=given_.pop("noise") ** 2, **given_)
         check(found, expected, u0=found.control)
     for given_, expected in cases("regime_switching"):
         p, q = given_.pop("p"), given_.pop("q")
-        found = control.by_regime(switching=[[p, 1 - p], [1 - q, q]], **given_)
+        found = control.by_regime(transition=[[p, 1 - p], [1 - q, q]], **given_)
         check(found, expected, v=found.costate)
 
 
@@ -133,15 +136,15 @@ def test_reference_values_of_pulsing():
         check(found, expected)
         assert_allclose(found.least_awareness, low, atol=0.05)
     for given_, expected in cases("wearout_pulsing"):
-        found = control.wear_out(**given_)
+        found = control.wearout(**given_)
         check(found, expected, value_best_always_on=found.always_on_value)
         assert found.is_best
 
 
 @jax.jit
 def pulses(wear, recovery):
-    return control.wear_out(
-        8, effect=1.0, carryover=0.5, wear=wear, recovery=recovery, discount=0.9, budget=1.0
+    return control.wearout(
+        8, effect=1.0, carryover=0.5, wear=wear, recovery=recovery, discount_factor=0.9, budget=1.0
     )
 
 
@@ -165,7 +168,7 @@ def test_the_published_buffers_and_shares():
                 cost=[16, 2.2],
                 carryover=p["carryover"],
                 target=500,
-                rate=case["discount_per_week"],
+                discount=case["discount_per_week"],
             )
             assert_allclose(
                 [policy.buffer, policy.shares[0]], [p["buffer"], p["radio_share"]], atol=1e-6
@@ -176,22 +179,22 @@ def test_the_published_buffers_and_shares():
 
 
 def test_outside_its_range_a_formula_is_flagged_and_gives_no_number():
-    common = {"decay": 0.2, "margin": 1.0, "rate": 0.05}
+    common = {"decay": 0.2, "margin": 1.0, "discount": 0.05}
     betas = np.array([1, 1, 0.2])
     for found in [
         control.synergy(effect=[0.6, 0.3], synergy=0.51, **common),
         control.nerlove_arrow(effect=-0.5, **common),
         control.sethi(effect=0.5, start=1.5, **common),
-        control.vidale_wolfe(effect=2.0, most=1e-3, **common),
+        control.vidale_wolfe(effect=2.0, max_spend=1e-3, **common),
         control.nash(
             effect=betas,
             rivalry=np.tile(betas / 2, (3, 1)),
             margin=2,
             cost=1,
-            rate=0.2,
+            discount=0.2,
             start=[1 / 3] * 3,
         ),
-        control.hold_target(effect=[-1.0], cost=[1.0], carryover=0.5, target=1, rate=0.1),
+        control.hold_target(effect=[-1.0], cost=[1.0], carryover=0.5, target=1, discount=0.1),
     ]:
         assert not found.valid
         assert all(np.isnan(field).all() for field in found[:-1])
@@ -200,13 +203,15 @@ def test_outside_its_range_a_formula_is_flagged_and_gives_no_number():
 def test_constant_spend_under_delay_is_valid_exactly_while_swings_die_out():
     decay = np.linspace(0.01, 2, 200)
     found = jax.vmap(
-        lambda d: control.delayed_forgetting_steady(effect=1, decay=d, delay=2, margin=1, rate=0.05)
+        lambda d: control.delayed_forgetting_steady(
+            effect=1, decay=d, delay=2, margin=1, discount=0.05
+        )
     )(decay)
     assert np.array_equal(found.valid, lambertw(-2 * decay).real / 2 < 0.05)
 
 
 def test_grad_gives_sensitivities():
-    common = {"decay": 0.1, "margin": 2.0, "rate": 0.05}
+    common = {"decay": 0.1, "margin": 2.0, "discount": 0.05}
     for function in [
         lambda k: control.sethi_two_media(effect=jnp.array([0.5, 0.2]), synergy=k, **common).effort[
             1
@@ -217,7 +222,7 @@ def test_grad_gives_sensitivities():
             rivalry=[[0, k], [0.5, 0]],
             margin=2,
             cost=1,
-            rate=0.2,
+            discount=0.2,
             start=[0.5, 0.5],
         ).value[0],
     ]:

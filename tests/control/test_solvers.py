@@ -19,7 +19,7 @@ def test_open_loop_gives_the_finite_nerlove_arrow_plan_and_costates(unit):
         1.0,
         np.ones(40),
         horizon=10,
-        rate=0.05,
+        discount=0.05,
         salvage=lambda x: unit * 3 * x,
         lower=0,
     )
@@ -28,7 +28,7 @@ def test_open_loop_gives_the_finite_nerlove_arrow_plan_and_costates(unit):
         "effect": 0.5,
         "decay": 0.2,
         "margin": 2,
-        "rate": 0.05,
+        "discount": 0.05,
         "horizon": 10,
         "salvage": 3,
         "start": 1,
@@ -47,7 +47,7 @@ def test_no_brand_gains_by_deviating_alone():
     beta, alpha, start = np.array([0.5, 0.3]), np.array([[0, 0.3], [0.5, 0]]), np.array([0.3, 0.7])
     margin, cost = np.array([2.0, 3.0]), np.array([1.0, 1.5])
     game = control.nash(
-        effect=beta, rivalry=alpha, margin=margin, cost=cost, rate=0.15, start=start
+        effect=beta, rivalry=alpha, margin=margin, cost=cost, discount=0.15, start=start
     )
 
     @jax.jit
@@ -64,7 +64,7 @@ def test_no_brand_gains_by_deviating_alone():
             start,
             np.full(30, 0.2),
             horizon=90,
-            rate=0.15,
+            discount=0.15,
             substeps=12,
             lower=0,
             upper=3,
@@ -82,9 +82,9 @@ def test_bass_advertising_grows_at_the_cap_only_from_a_low_start():
         "q": 0.38,
         "effect": 0.3,
         "margin": 100,
-        "rate": 0.1,
+        "discount": 0.1,
         "horizon": 10,
-        "most_growth": 0.3,
+        "max_growth": 0.3,
         "pieces": 20,
     }
     solve = jax.jit(lambda first: control.bass_advertising(advertising=first, **problem))
@@ -102,7 +102,13 @@ def test_feedback_gives_the_stochastic_quadratic_rule_and_its_gradient():
             (lambda x, u: margin * x - 0.1 * x**2 - u**2),
         )
         return control.feedback(
-            drift, profit, states, rate=0.1, lower=-5, upper=5, variance=lambda x, u: 0.16 + 0 * x
+            drift,
+            profit,
+            states,
+            discount=0.1,
+            lower=-5,
+            upper=5,
+            variance=lambda x, u: 0.16 + 0 * x,
         )
 
     def exact(margin, x):
@@ -112,8 +118,8 @@ def test_feedback_gives_the_stochastic_quadratic_rule_and_its_gradient():
             margin=margin,
             curvature=0.1,
             cost=1,
-            rate=0.1,
-            noise=0.4,
+            discount=0.1,
+            variance=0.16,
             start=x,
         )
 
@@ -133,11 +139,11 @@ def test_feedback_finds_the_vidale_wolfe_switch():
         lambda x, u: 0.5 * u * (1 - x) - 0.1 * x,
         lambda x, u: 2 * x - u,
         states,
-        rate=0.05,
+        discount=0.05,
         lower=0,
         upper=2,
     )
-    level = control.vidale_wolfe(effect=0.5, decay=0.1, margin=2, rate=0.05, most=2).level
+    level = control.vidale_wolfe(effect=0.5, decay=0.1, margin=2, discount=0.05, max_spend=2).level
     assert_allclose(found.control[states < level - 0.02], 2)
     assert_allclose(found.control[states > level + 0.02], 0)
 
@@ -151,13 +157,13 @@ def test_the_quadratic_rule_is_exact_for_a_mild_loss_and_costly_for_a_lopsided_o
             "cost": jnp.array([1.0, 2.0]) * asymmetry**2,
             "carryover": 0.7,
             "target": 10,
-            "rate": 0.05,
+            "discount": 0.05,
             "variance": 2.0,
             "asymmetry": asymmetry,
         }
         policy, exact = (
             control.hold_target(**problem),
-            control.hold_target_exactly(outcomes, most=400 * asymmetry**2, **problem),
+            control.hold_target_exactly(outcomes, max_spend=400 * asymmetry**2, **problem),
         )
         assert_allclose(exact.quadratic_budget[450], policy.spend(9.0) @ problem["cost"])
         assert np.all(exact.value >= exact.quadratic_value * (1 + 1e-7))

@@ -31,7 +31,7 @@ def test_one_step_is_the_primers():
     T = cross / second[:-1].sum()
     expected = {"T": T, "Q": (second[1:].sum() - T * cross) / 149}
     expected["H"] = np.mean((y - mean) ** 2 + cov)
-    found = em(scalar, START, y, lower=LOWER, max_steps=1)
+    found = em(scalar, y, START, lower=LOWER, max_steps=1)
     assert jax.tree.map(float, found.params) == pytest.approx(expected, rel=1e-6)
     assert found.status == Convergence.MAX_STEPS
 
@@ -48,7 +48,7 @@ def test_em_rises_at_every_step_to_newtons_optimum_and_bhhh_finds_it_too():
         return maximize(terms, START, lower=LOWER, method=method)
 
     best, outer = (jax.vmap(lambda y, k=k: optimum(y, k))(y) for k in ("newton", "bhhh"))
-    found = jax.vmap(lambda y: em(scalar, START, y, lower=LOWER, max_steps=2000))(y)
+    found = jax.vmap(lambda y: em(scalar, y, START, lower=LOWER, max_steps=2000))(y)
     assert (np.diff(found.trace) >= 0).all() and (np.diff(found.trace)[:, :20] > 0).all()
     for other in (found, outer):
         assert (np.asarray(other.status) == Convergence.OK).all()
@@ -69,14 +69,14 @@ def test_em_takes_diffuse_states_singular_noise_and_partly_missing_rows():
     y = dm.simulate(truth, jax.random.key(0), 80, initial_state=[5.0, 0.2]).observations
     y = np.where(np.random.default_rng(0).random(y.shape) < 0.2, np.nan, y)
     start = {"load": 1.0, "Q": 3.0, "H": 3.0, "both": 0.0}
-    found = em(build, start, y, lower=LOWER)
+    found = em(build, y, start, lower=LOWER)
     best = maximize(lambda p: dm.filters.loglik(build(p), y), start, lower=LOWER)
     assert found.status == Convergence.OK
     np.testing.assert_allclose(found.value, best.value, atol=1e-6, rtol=0)
 
 
 def test_em_says_when_a_zero_variance_holds_it_back():
-    assert em(scalar, START | {"H": 0.0}, data(), lower=LOWER).status == Convergence.STALLED
+    assert em(scalar, data(), START | {"H": 0.0}, lower=LOWER).status == Convergence.STALLED
 
 
 def test_bhhh_needs_terms():

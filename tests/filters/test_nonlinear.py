@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import dynmkt as dm
 from dynmkt import filters
 from dynmkt.filters import Extended, Status, Unscented
-from dynmkt.systems import Drift, discretise, drift
+from dynmkt.systems import Drift, discretize, drifting
 from tests.launches import launch
 from tests.oracles import dense, random_data, random_system
 
@@ -133,7 +133,7 @@ def test_uneven_gaps_equal_the_exact_discretisation(rule):
     F, push = np.array([[-0.5, 1.0], [-0.3, -0.1]]), np.array([0.2, -0.1])
     gaps, y = np.random.default_rng(1).uniform(0, 1.5, 12), np.where(Y > 0.8, np.nan, Y)
     rest = {"obs_cov": H, "initial_mean": A, "initial_cov": P}
-    exact = dm.LinearGaussian(design=np.eye(2), **discretise(F, push, Q, gaps)._asdict(), **rest)
+    exact = dm.LinearGaussian(design=np.eye(2), **discretize(F, push, Q, gaps)._asdict(), **rest)
     flow = {"transition": lambda x, v: F @ x + push, "observation": lambda x, v: x}
     system = dm.Nonlinear(**flow, state_cov=Q, gaps=gaps, substeps=40, **rest)
     found, wanted = smooth(system, y, rule), jax.jit(filters.smooth)(exact, y)
@@ -172,7 +172,7 @@ def bass(z, x, substeps):
         lead=True,
     )
     logs, effects = Drift(0.003**2, 0.7**2, log=True), Drift(1.0, 100.0)
-    return drift(curve, dict.fromkeys("pqM", logs) | dict.fromkeys("ab", effects))
+    return drifting(curve, dict.fromkeys("pqM", logs) | dict.fromkeys("ab", effects))
 
 
 def test_the_reference_launch():
@@ -190,7 +190,7 @@ def test_a_reverting_level_is_an_autoregression():
     noises = {"state_cov": 0.0, "obs_cov": 0.3, "initial_mean": 0.0, "initial_cov": 0.0}
     flat = {"transition": lambda x, v: x, "observation": lambda x, v: v["level"]}
     system = dm.Nonlinear(**flat, **noises, params={"level": 1.0, "noise": 2.0})
-    joined = drift(system, {"level": Drift(0.2, 0.5, reversion=0.4, mean=3.0)})
+    joined = drifting(system, {"level": Drift(0.2, 0.5, reversion=0.4, mean=3.0)})
     spec = {"transition": np.exp([[-0.4]]), "state_intercept": -3 * np.expm1([-0.4])}
     spec |= {"design": np.eye(1), "obs_intercept": np.zeros(1), "initial_mean": np.ones(1)}
     spec |= {
@@ -198,7 +198,7 @@ def test_a_reverting_level_is_an_autoregression():
     }
     assert_allclose(filters.loglik(joined, Y[:, 0]), dense(spec, Y[:, :1])[0], rtol=1e-12)
     with pytest.raises(dm.InputError, match=r"'noise' cannot drift.*variance"):
-        drift(system, {"noise": Drift(1.0)})
+        drifting(system, {"noise": Drift(1.0)})
 
 
 def test_single_precision_batches_and_failures():
@@ -218,7 +218,7 @@ def test_single_precision_batches_and_failures():
         (lambda: filters.extended(pendulum(obs_cov=1.0), Y), "obs_cov has shape"),
         (lambda: filters.extended(pendulum(inputs={"u": np.ones(3)}), Y), "each of the 12 periods"),
         (lambda: pendulum(state_cov=np.eye(3)), "state_cov has shape"),
-        (lambda: drift(pendulum(), {"rate": Drift()}), "no parameter 'rate'"),
+        (lambda: drifting(pendulum(), {"rate": Drift()}), "no parameter 'rate'"),
     ],
 )
 def test_misuse_is_refused(call, message):

@@ -92,7 +92,7 @@ def test_ancestor_sampling_is_exact_with_three_particles(proposal):
     _, mean, cov = oracles.dense(spec, y)
 
     def chain(key):
-        path = jax.tree.map(lambda a: a[0], method.sample_states(system, y, key))
+        path = method.sample_states(system, y, key)
 
         def step(i, path):
             return method.redraw_states(system, y, jax.random.fold_in(key, 9 + i), path)

@@ -240,7 +240,7 @@ def test_discretising_equals_van_loan_and_a_long_gap_is_stationary(x64):
         np.array([[1, 0.3], [0.3, 0.5]]),
     )
     gaps = np.array([0, 1e-6, 0.7, 5, 1e4])
-    T, d, V = systems.discretise(A, b, Q, gaps)
+    T, d, V = systems.discretize(A, b, Q, gaps)
     for i, gap in enumerate(gaps[:-1]):
         F = expm(np.block([[-A, Q], [0 * A, A.T]]) * gap)
         close(T[i], F[2:, 2:].T)

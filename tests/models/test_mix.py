@@ -36,9 +36,9 @@ def prepared(table=TABLE, options=None, **terms):
 
 def test_the_density_is_that_of_a_dense_normal_with_everything_on():
     table = TABLE.assign(sales=TABLE["sales"].mask(TABLE.index == 7), paid=3 * TABLE["search"])
-    test = {"channel": "Search", "spend": 20, "change": 30, "periods": 4, "lift": 500, "error": 90}
+    test = {"channel": "Search", "spend": 20, "change": 30, "periods": 4, "lift": 500, "se": 90}
     terms = {"saturation": {"search": "power", "social": "log"}, "cost": {"search": "paid"}}
-    terms |= {"delayed": ["tv", "social"], "drifting": "tv", "synergy": [("search", "social")]}
+    terms |= {"delayed": ["tv", "social"], "drift": "tv", "synergy": [("search", "social")]}
     target, data, pool = prepared(table, {"lifts": [test]}, **terms)
     data, z = take(data, 0), pool[0, 0]
 
@@ -113,7 +113,7 @@ def test_regions_share_curves_in_proportion_to_their_sizes():
         people=lambda d: d["region"].str[2].astype(int) + 1
     )
     data.loc[data["region"] == "R02", "social"] = 0
-    target, data, pool = prepared(data, {"by": "region"}, size="people")
+    target, data, pool = prepared(data, {"by": "region"}, region_size="people")
     group = Group(target, 3)
     z = group.start(pool[:, 0]) + np.random.default_rng(0).normal(size=len(group.start(pool[:, 0])))
     z[len(z) - 21 :].reshape(3, 7)[:, 0] = 0  # no region departs in its return on tv
@@ -159,14 +159,14 @@ def test_bad_options_are_refused(terms, message):
     ("change", "message"),
     [
         ({"channel": "tele"}, "none of the channels"),
-        ({"error": 0}, "positive"),
+        ({"se": 0}, "positive"),
         ({"change": -1}, "below 0"),
         ({"weeks": 4}, "'weeks' is not read"),
         ({"region": "South"}, "not a series"),
     ],
 )
 def test_bad_lift_tests_are_refused(change, message):
-    test = {"channel": "tv", "change": 30, "lift": 50, "error": 9} | change
+    test = {"channel": "tv", "change": 30, "lift": 50, "se": 9} | change
     with pytest.raises(dm.InputError, match=message):
         prepared(TABLE.assign(region="North"), {"lifts": test, "by": "region"})
 
@@ -176,7 +176,7 @@ def test_a_cost_is_summed_like_its_exposure_and_a_blank_one_is_at_the_usual_pric
     days = days.rename(columns={"tv": "tv_views", "price": "rival_spend"})
     days["tv_spend"] = (3 * days["tv_views"]).where((days["tv_views"] > 0) & (days.index > 9))
     model = MarketingMix(
-        "sales", media="*_views", cost={"*_views": "*_spend"}, controls="rival_spend"
+        "sales", media="*_views", cost_columns={"*_views": "*_spend"}, controls="rival_spend"
     )
     for table, options in (
         (days, Options()),

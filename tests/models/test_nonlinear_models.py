@@ -95,24 +95,24 @@ def test_with_no_drift_any_linear_model_predicts_as_before(name):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sethi")) for name in CASES]
 )
-def test_each_is_recovered_used_and_saved(name, tmp_path):
+def test_each_is_recovered_and_planned_from(name):
     model, truth, *_ = CASES[name]
     fit = dm.fit(model, simulated(name), holdout=6)
     found = pd.concat([fit.params, fit.derived]).loc[list(truth)]
     assert (abs(found["estimate"] - pd.Series(truth)) < found["upper"] - found["lower"]).all()
     assert fit.accuracy.loc["kalman", "mape"].drop("in_sample").max() < 3
     if name == "sethi":
-        rule, own = fit.control(margin=3, rate=0.01), fit.params["estimate"]
-        terms = {"effect": own["tv"], "decay": own["decay"], "margin": 3, "rate": 0.01}
+        rule, own = fit.control(margin=3, discount=0.01), fit.params["estimate"]
+        terms = {"effect": own["tv"], "decay": own["decay"], "margin": 3, "discount": 0.01}
         assert_allclose(rule.gain, dm.control.sethi(**terms).gain, rtol=1e-5)
         assert_allclose(rule.effort, rule.gain * (1 - fit.states["estimate"].iloc[-1]) ** 0.5)
         with pytest.raises(dm.InputError, match=r"dm\.control\.sethi: missing.*margin"):
-            fit.control(rate=0.01)
+            fit.control(discount=0.01)
         return
     if name in ("vidale_wolfe", "duopoly", "sethi_two_media", "brands"):
-        assert fit.control(margin=30, rate=0.01, **{"most": 1e4} if "vidale" in name else {}).valid
-    fit.write(tmp_path)
-    pd.testing.assert_frame_equal(dm.load(tmp_path).forecast(periods=4), fit.forecast(periods=4))
+        assert fit.control(
+            margin=30, discount=0.01, **{"max_spend": 1e4} if "vidale" in name else {}
+        ).valid
     if model.media:
         assert dm.plan(fit, budget=200, periods=4).totals["cost"] == pytest.approx(200)
 
@@ -138,7 +138,7 @@ def test_a_drifting_carry_over_is_tracked(how, tmp_path):
     for t, row in data.iterrows():
         stock = carryover[t] * stock + 60 + 4 * row.tv**0.5 + 2 * row.radio**0.5
         data.loc[t, "sales"] = stock - 15 * row.price + rng.normal(0, 5)
-    fit = dm.fit(m.drifting(MODEL, **{how: "carryover"}), data, date="week", paths="auto")
+    fit = dm.fit(m.drifting(MODEL, **{how: "carryover"}), data, date="week", extension="auto")
     assert np.corrcoef(fit.states.loc["carryover", "estimate"], carryover)[0, 1] > 0.95
     assert fit.params.loc["tv", "estimate"] == pytest.approx(4, abs=0.4)
     fit.write(tmp_path)
@@ -148,7 +148,13 @@ def test_a_drifting_carry_over_is_tracked(how, tmp_path):
 def test_the_duopolys_efforts_are_best_replies():
     effect, margin, cost = np.array([0.3, 0.5]), np.array([2.0, 1.0]), np.array([1.0, 0.4])
     with jax.enable_x64(True):
-        terms = {"effect": effect, "margin": margin, "cost": cost, "rate": 0.1, "size": 5.0}
+        terms = {
+            "effect": effect,
+            "margin": margin,
+            "cost": cost,
+            "discount": 0.1,
+            "market_size": 5.0,
+        }
         effort, held, _ = map(np.asarray, dm.control.vidale_wolfe_duopoly(**terms))
     costate = margin / (0.1 + effect @ effort)
     assert_allclose(2 * cost * effort, costate * effect * held[::-1])
@@ -168,10 +174,10 @@ def test_the_duopolys_efforts_are_best_replies():
         (lambda: m.Brands(["a", "b"], media="tv"), "rivals"),
         (lambda: dm.fit(m.Sethi("sales", media="tv"), market()), "size=100"),
         (lambda: dm.fit(m.Bass("sales"), market(), robust=True), "needs a linear"),
-        (lambda: dm.fit(MODEL, market(), paths="pool"), "parameters that drift"),
+        (lambda: dm.fit(MODEL, market(), extension="pool"), "parameters that drift"),
         (lambda: dm.sample(m.Bass("sales"), market(), errors="student"), "linear model"),
         (lambda: dm.fit(m.Bass("sales", market_size=9), market()), "already sold"),
-        (lambda: dm.fit(m.GeneralisedBass("sales", advertising="tv"), market()), "above zero"),
+        (lambda: dm.fit(m.GeneralizedBass("sales", advertising="tv"), market()), "above zero"),
     ],
 )
 def test_misuse_is_refused(make, message):

@@ -91,9 +91,7 @@ def test_particles_agree_with_the_kalman_filter_on_a_linear_variant(variant):
         y = dm.simulate(system, keys[0]).observations
 
         def one(key):
-            return particles.loglik(system, y, key), particles.sample_states(system, y, key).states[
-                0
-            ]
+            return particles.loglik(system, y, key), particles.sample_states(system, y, key).states
 
         return dm.filters.smooth(system, y), *jax.lax.map(one, keys[1:])
 

@@ -69,7 +69,10 @@ def test_criteria_and_likelihood_ratios(alone):
     np.testing.assert_allclose(table["aic"], 2 * k - 2 * loglik)
     np.testing.assert_allclose(table["aicc"], table["aic"] + 2 * k * (k + 1) / (106 - k))
     np.testing.assert_allclose(table["bic"], k * np.log(107) - 2 * loglik)
-    assert list(table["criterion"]) == ["aic", "aic"] and list(table["rejected"]) == [False, True]
+    assert list(table["rule"]) == ["aic", "aic"] and list(table["rejected"]) == [False, True]
+    printed = dm.compare(fits, aicc="regression").table.loc["R1", "aicc"]
+    np.testing.assert_allclose(printed, 107 * (107 + k) / (105 - k) - 2 * loglik)
+    assert "no radio" in repr(dm.compare(fits))
     test = dm.compare(fits).likelihood_ratio("no radio", "free").loc["R1"]
     assert test["p_value"] == pytest.approx(stats.chi2.sf(2 * (loglik[0] - loglik[1]), 1))
     with pytest.raises(dm.InputError, match="restricted model first"):

@@ -12,7 +12,7 @@ import dynmkt as dm
 from dynmkt.cli import main
 from dynmkt.forecasting.rivals import METHODS
 from dynmkt.models import Bass, Inputs
-from tests import shared
+from tests import shared, stored
 from tests.launches import adoptions, launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
@@ -80,6 +80,14 @@ def test_a_saved_fit_keeps_its_priors_and_method(batch, tmp_path):
     assert (paths["band_lower"].notna() == paths["forecast"]).all()
 
 
+def test_the_random_walk_check_is_the_ratio_of_steps_to_errors(batch):
+    path = np.log(batch.parameter_paths().loc["counts"].loc["q", "estimate"])
+    used = batch.predictions.loc["counts"].iloc[len(path) // 4 :]
+    errors = np.var(used["actual"] - used["mean"]) / np.mean(used["actual"] ** 2)
+    ratio = np.diff(path[-len(used) :]).var() / errors
+    assert batch.random_walk.loc[("counts", "q"), "ratio"] == pytest.approx(ratio, abs=1e-12)
+
+
 def test_the_model_is_the_reference_filter():
     z, x = (part[:96] for part in launch("sinusoidal", 100))
     guess = {"p": z[0] / 1.5, "q": 0.04, "market_size": 1.5}
@@ -97,7 +105,7 @@ def test_a_guess_is_a_prior_and_nothing_learns_from_the_holdout():
     data = products(a=z, b=z, c=np.append(z[:6], z[6:] / 9), blank=z)
     data["guess"] = data["name"].map({"a": 1e3, "b": 4e3, "c": 1e3})
     model = Bass("sales", market_size="guess", spread={"market_size": 0.1})
-    found = fit(data, model, holdout=4, paths="auto")
+    found = fit(data, model, holdout=4, extension="auto")
     assert (found.series["status"] == "ok").all()
     sizes = found.params["estimate"].unstack()["market_size"]
     assert sizes["a"] == pytest.approx(1e3, rel=0.2) and sizes["b"] > 2 * sizes["a"]
@@ -124,7 +132,7 @@ def test_validation_finds_a_smooth_trend_in_an_effect():
 @pytest.mark.slow
 def test_the_command_on_the_tetracycline_cities(tmp_path, capsys):
     flags = ["--y", "new_adopters", "--date", "month_index", "--by", "city", "--periods", "3"]
-    flags += ["--market-size", "physicians", "--paths", "auto", "--json"]
+    flags += ["--market-size", "physicians", "--extension", "auto", "--json"]
     assert (
         main(
             [
@@ -151,3 +159,7 @@ def test_the_command_on_the_tetracycline_cities(tmp_path, capsys):
     assert (
         main(["diffusion", str(tmp_path / "params.csv"), "--y", "se", "--market-size", "1m"]) == 2
     )
+
+
+def test_a_file_of_the_first_format_gives_its_stored_forecast():
+    stored.check("version-1-launch", 8)

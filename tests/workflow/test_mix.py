@@ -9,13 +9,17 @@ import pytest
 
 import dynmkt as dm
 from dynmkt.cli import main
-from tests import mixes
+from tests import mixes, stored
 from tests.markets import notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 slow = pytest.mark.slow
 MODEL = dm.models.MarketingMix(
-    "sales", media=mixes.MEDIA, controls=["price", "event"], cost={"tv": "paid"}, harmonics=1
+    "sales",
+    media=mixes.MEDIA,
+    controls=["price", "event"],
+    cost_columns={"tv": "paid"},
+    harmonics=1,
 )
 NAMES = [f"roi[{c}]" for c in mixes.MEDIA]
 TRUTH = mixes.ROI / [2, 1, 1]
@@ -41,7 +45,7 @@ def test_the_quick_mode_recovers_the_market_and_its_totals_reconcile(quick):
     assert (abs(rows["estimate"] - [*TRUTH, -80, 200, 0]) < 3 * rows["se"]).all()
     parts, returns = quick.contributions, quick.returns(horizon=0)
     np.testing.assert_allclose(parts.sum(axis=1), DATA["sales"])
-    assert returns["cost"]["tv"] == pytest.approx(2 * returns["input"]["tv"])
+    assert returns["cost"]["tv"] == pytest.approx(2 * returns["spend"]["tv"])
     # The first week's spend is part of the starting stock.
     first = DATA[mixes.MEDIA].iloc[0] / DATA[mixes.MEDIA].sum()
     brought = returns["average"] * returns["cost"] / parts[mixes.MEDIA].sum()
@@ -89,7 +93,7 @@ def test_both_samplers_agree_and_a_lift_test_and_a_stated_return_count():
         dm.sample(MODEL, DATA, **o).params for o in ({}, {"forced": ["price", "event*"]})
     )
     assert (abs(held["estimate"] - whole["estimate"])[NAMES] < 0.3 * held["se"][NAMES]).all()
-    test = {"channel": "search", "change": 60, "lift": 150, "error": 2}
+    test = {"channel": "search", "change": 60, "lift": 150, "se": 2}
     found = dm.sample(replace(MODEL, roi={"social": (3, 3.1)}), DATA, lifts=[test]).params
     assert found["se"]["roi[search]"] < held["se"]["roi[search]"] / 3
     assert 3 < found["estimate"]["roi[social]"] < 3.1
@@ -101,7 +105,7 @@ def test_both_samplers_agree_and_a_lift_test_and_a_stated_return_count():
     [
         "--errors student",
         "--log --delayed tv --synergy tv:search --quick",
-        "--drifting tv --quick",
+        "--drift tv --quick",
         "--allow-negative --saturation power --separate",
         "--expected-size 1 --draws 300",
     ],
@@ -131,7 +135,7 @@ def test_quick_pooling_invents_no_differences_and_a_test_prices_a_constant_chann
     roi = found.params["estimate"].unstack()[NAMES]
     assert (roi.max() / roi.min() < 1.5).all()
 
-    test = {"channel": "social", "spend": 50, "change": -50, "lift": -150, "error": 5}
+    test = {"channel": "social", "spend": 50, "change": -50, "lift": -150, "se": 5}
     found = dm.fit(model, mixes.market().assign(social=50.0), lifts=test)
     assert found.returns()["average"]["social"] == pytest.approx(3, rel=0.05)
     assert "A lift test of 'social' found -150" in notes(found)
@@ -146,3 +150,7 @@ def test_a_report_on_many_series_counts_those_left_at_the_prior(tmp_path):
     assert verdicts["1500"] == "weak" and verdicts["5"] != "weak"
     found.report(tmp_path / "page.html")
     assert "In 1 series the figure is mostly the prior" in (tmp_path / "page.html").read_text()
+
+
+def test_a_file_of_the_first_format_gives_its_stored_forecast():
+    stored.check("version-1-mix", 1)

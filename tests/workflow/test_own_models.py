@@ -132,3 +132,41 @@ class Mistaken(LocalLevel):
 
 def test_a_parameter_wrongly_declared_linear_is_caught():
     assert fit(market(), Mistaken("sales")).series["status"].item() == "not_linear"
+
+
+class Discount(dm.filters.Kalman):
+    factor: float
+
+    def predict(self, belief, now):
+        moved = super().predict(belief, now)
+        return moved._replace(cov=moved.cov / self.factor)
+
+
+class Discounting(dm.filters.KalmanEngine):
+    linear = False
+
+    def steps(self, system, y, inverse_gamma=None):
+        return Discount(0.8)
+
+
+class Forgetful(LocalLevel):
+    @property
+    def engine(self):
+        return Discounting()
+
+
+def test_your_own_filter_runs_alone_and_under_a_fit():
+    y = market()["sales"].to_numpy()
+    mean, variance, means, squares = y[0], 1.0, [y[0]], []
+    for value in y[1:]:
+        variance /= 0.8
+        squares.append((value - mean) ** 2 / (variance + 1))
+        variance /= variance + 1
+        means.append(mean := mean + variance * (value - mean))
+    with jax.enable_x64(True):
+        system = dm.LinearGaussian(transition=1, design=1, state_cov=0, obs_cov=1)
+        assert_allclose(dm.filters.run(Discount(0.8), system, y).filtered_mean[:, 0], means)
+    result = fit(market(), Forgetful("sales"), fixed={"level": 0})
+    assert_allclose(result.params.loc[("North", "noise"), "estimate"], np.mean(squares), rtol=1e-6)
+    with pytest.raises(dm.InputError, match="minimax filter needs"):
+        fit(market(), Forgetful("sales"), robust=True)

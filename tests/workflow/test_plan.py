@@ -41,9 +41,12 @@ def test_a_budget_is_split_exactly_at_any_scale(money, unit):
     found = dm.plan(known(unit=unit), budget=1400 * money, periods=1)
     assert_allclose(found.spend.iloc[0], np.array([100, 400, 900]) * money, rtol=1e-6)
     assert_allclose(found.totals["cost"], 1400 * money, rtol=1e-14)
-    assert_allclose(
-        found.channels["marginal_return"], found.channels["marginal_return"].mean(), rtol=1e-6
-    )
+    assert_allclose(found.channels["marginal"], found.channels["marginal"].mean(), rtol=1e-6)
+
+
+def test_a_wildcard_names_channels():
+    found = dm.plan(known(), budget=1400, periods=1, pin={"*i*": 7})
+    assert_allclose(found.spend.iloc[0][["price", "radio", "tv"]], [7, 7, 1386])
 
 
 def test_bounds_and_pins_hold_by_name_and_impossible_ones_are_refused():
@@ -113,9 +116,7 @@ def test_a_budget_across_regions_equalises_returns_and_beats_the_current_plan():
     current = dm.plan(fitted, budget=1, periods=4).totals["current_cost"]
     found = dm.plan(fitted, budget=current, periods=4)
     assert found.totals["gain"] > 0
-    assert_allclose(
-        found.channels["marginal_return"], found.channels["marginal_return"].mean(), rtol=1e-6
-    )
+    assert_allclose(found.channels["marginal"], found.channels["marginal"].mean(), rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -149,7 +150,7 @@ def test_risk_is_the_totals_deviation_and_a_risk_averse_plan_equals_slsqp(result
     options = {"budget": 400, "periods": 2, "horizon": 0}
     found = dm.plan(result, risk=20, frontier=True, **options)
     shares = found.spend.to_numpy().ravel() / 400
-    assert_allclose([found.totals["outcome"], found.totals["risk"]], moments(shares), rtol=1e-7)
+    assert_allclose([found.totals["outcome"], found.totals["sd"]], moments(shares), rtol=1e-7)
     whole = {"type": "eq", "fun": lambda x: x.sum() - 1}
     best = minimize(
         lambda x: np.dot(moments(x), [-1, 20]),
@@ -162,13 +163,13 @@ def test_risk_is_the_totals_deviation_and_a_risk_averse_plan_equals_slsqp(result
     )
     assert_allclose(shares, best.x, atol=1e-4)
     assert found.frontier["outcome"].is_monotonic_decreasing
-    assert found.frontier["risk"].is_monotonic_decreasing
-    capped = dm.plan(result, max_risk=found.totals["risk"], **options)
+    assert found.frontier["sd"].is_monotonic_decreasing
+    capped = dm.plan(result, max_sd=found.totals["sd"], **options)
     assert_allclose(capped.spend, found.spend, rtol=1e-3)
     with pytest.raises(dm.InputError, match="The least is"):
-        dm.plan(result, max_risk=noise**0.5 / 2, **options)
+        dm.plan(result, max_sd=noise**0.5 / 2, **options)
     safe = dm.plan(result, reach=700, risk=2, periods=2).totals
-    assert_allclose(safe["outcome"] - 2 * safe["risk"], 700)
+    assert_allclose(safe["outcome"] - 2 * safe["sd"], 700)
 
 
 def test_the_current_plan_is_valued_as_the_forecast_and_idle_channels_obey_pins():
@@ -178,7 +179,7 @@ def test_the_current_plan_is_valued_as_the_forecast_and_idle_channels_obey_pins(
     future = market(weeks=114)[108:]
     found = dm.plan(fitted, budget=900, future=future, horizon=0, pin={"tv": 0})
     assert_allclose(found.totals["current_outcome"], fitted.forecast(future)["mean"].sum())
-    assert_allclose(found.channels["current"], future[["tv", "radio"]].sum())
+    assert_allclose(found.channels["current_spend"], future[["tv", "radio"]].sum())
     assert not found.spend["tv"].any()
     opened = dm.plan(fitted, budget=900, future=future, horizon=0, bounds={"tv": (0, 100)})
     assert opened.spend["tv"].max() == 100
@@ -203,8 +204,8 @@ def test_no_decay_and_no_diminishing_returns_get_finite_answers():
         moved *= mixed.totals["cost"] / moved.sum().sum()
         future = moved.reset_index().rename(columns={"date": "week"})
         other = dm.plan(endless.fit, budget=800, future=future).totals
-        merit = other["current_outcome"] - 40 * other["current_risk"]
-        assert merit < mixed.totals["outcome"] - 40 * mixed.totals["risk"]
+        merit = other["current_outcome"] - 40 * other["current_sd"]
+        assert merit < mixed.totals["outcome"] - 40 * mixed.totals["sd"]
 
 
 def test_a_plan_carries_the_warning_on_inseparable_channels():
@@ -251,7 +252,7 @@ def test_a_target_is_held_at_the_rules_steady_state():
             cost=[16, 2.2],
             carryover=p["carryover"],
             target=300,
-            rate=0.05 / 52,
+            discount=0.05 / 52,
             intercept=intercept,
         )
         assert_allclose(found.spend.iloc[-1], rule.spend(rule.mean_outcome), rtol=1e-6)
@@ -266,7 +267,7 @@ def test_a_target_is_held_at_the_rules_steady_state():
     assert "settles above it anyway" in " ".join(needless.notes)
 
     pinned = dm.plan(fitted, target=300, periods=30, cost=cost, pin={"tv": 9})
-    terms = {"carryover": p["carryover"], "target": 300, "rate": 0.05 / 52}
+    terms = {"carryover": p["carryover"], "target": 300, "discount": 0.05 / 52}
     with jax.enable_x64(True):
         rule = dm.control.hold_target(
             effect=[p["radio"]], cost=[2.2], intercept=intercept + 3 * p["tv"], **terms
@@ -313,3 +314,13 @@ def test_a_log_model_stays_within_the_data_and_its_budget_and_finds_the_far_opti
     far = dm.plan(fitted, margin=0.1, pin=dict.fromkeys(wide, 1e6), **options).totals
     best = dm.plan(fitted, margin=0.1, bounds=dict.fromkeys(wide, (0, 1e6)), **options).totals
     assert best["profit_gain"] >= far["profit_gain"] * (1 - 1e-12) > 0
+
+
+def test_a_plan_survives_saving_and_a_change_of_units(result, tmp_path):
+    plan = dm.plan(result, budget=800, periods=4)
+    assert_allclose(plan.channels["current_spend"], 4 * market()[["tv", "radio"]].mean())
+    result.save(tmp_path / "fit.dynmkt")
+    assert dm.plan(tmp_path, budget=800, periods=4).to_dict() == plan.to_dict()
+    data = market().eval("tv = tv * 1000").eval("sales = sales * 1e6")
+    scaled = dm.plan(fit(data), budget=800, periods=4, cost={"tv": 0.001})
+    assert_allclose(scaled.channels["cost"], plan.channels["cost"], rtol=1e-5)

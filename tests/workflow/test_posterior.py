@@ -11,7 +11,7 @@ from scipy.stats import norm
 import dynmkt as dm
 from dynmkt import models as m
 from dynmkt.cli import main
-from tests import catalogue
+from tests import catalogue, stored
 from tests.markets import MODEL, fit, market, markets, notes
 
 BSTS = m.BSTS("sales", media=["tv", "radio"], controls="price", response="sqrt", lag=0)
@@ -87,9 +87,7 @@ def test_a_forecast_and_a_plan_match_the_draws_dense_moments(posterior):
     assert list(plan.ranking.index) == ["given", "none", "dear"]
     totals = np.sum(means, axis=1)
     expected = totals.mean(), (totals.var() + np.sum(covs) / len(covs)) ** 0.5
-    np.testing.assert_allclose(
-        plan.ranking.loc["given", ["outcome", "risk"]].astype(float), expected
-    )
+    np.testing.assert_allclose(plan.ranking.loc["given", ["outcome", "sd"]].astype(float), expected)
     best = dm.plan(alone, budget=550, periods=3, horizon=0)
     assert best.totals["outcome"] > totals.mean() and best.totals["cost"] == pytest.approx(550)
 
@@ -197,3 +195,7 @@ def test_an_event_over_many_series_leads_the_report_and_tests_no_holdout(tmp_pat
     assert "held out" not in page.casefold() and "holdout" not in page
     with pytest.raises(dm.InputError, match="a date such as"):
         dm.impact(BSTS, data, start="2023-11", **SHORT | {"expected_size": 2})
+
+
+def test_a_file_of_the_first_format_gives_its_stored_forecast():
+    stored.check("version-1-posterior", 3)

@@ -1,19 +1,16 @@
 import json
 import os
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import dynmkt as dm
-from dynmkt.workflow import output, storage
+from dynmkt.workflow import encoding, output, storage
+from tests import stored
 from tests.markets import fit, market
 from tests.workflow.test_own_models import LocalLevel
-
-SAVED = Path(__file__).parent / "saved"
 
 
 @pytest.fixture(scope="module")
@@ -49,14 +46,20 @@ def test_a_loaded_fit_gives_identical_numbers(result, tmp_path):
 @pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
 def test_a_file_of_every_format_version_gives_its_stored_forecast(version):
-    found = dm.load(SAVED / f"version-{version}.dynmkt").forecast(periods=3)
-    expected = pd.read_csv(SAVED / f"version-{version}.csv", index_col=[0, 1], parse_dates=[1])
-    assert found.index.tolist() == expected.index.tolist()
-    assert_allclose(found, expected, rtol=1e-9)
+    stored.check(f"version-{version}")
+
+
+def test_a_saved_model_may_lack_a_field_that_was_added_later():
+    model = dm.models.Structural("sales", blocks=[dm.models.Season(12)])
+    saved = encoding.describe(model)
+    del saved["fields"]["noise"], saved["fields"]["blocks"][0]["fields"]["drift"]
+    assert encoding.rebuild(saved, None) == model
+    with pytest.raises(dm.InputError, match="differs from the saved one"):
+        encoding.rebuild(saved, dm.models.Structural("sales", blocks=[dm.models.Season(4)]))
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
-    whole = (SAVED / "version-1.dynmkt").read_bytes()
+    whole = (stored.SAVED / "version-1.dynmkt").read_bytes()
     for content in (
         whole[: len(whole) // 2],
         whole[:2000] + bytes(50) + whole[2050:],

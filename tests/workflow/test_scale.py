@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,7 +22,9 @@ import dynmkt as dm
 from dynmkt.cli import main
 from dynmkt.data import panel, spill
 from dynmkt.workflow import checkpoint, fitting, running
-from dynmkt.workflow.options import Options, Sampling
+from dynmkt.workflow.options import Options
+from dynmkt.workflow.sampling_options import Sampling
+from tests import stored
 from tests.markets import MODEL, fit, market, markets
 
 DATA = pd.concat([markets(9).drop(index=[30, 400]), market(region="R4flat").assign(sales=1.0)])
@@ -228,3 +231,12 @@ def test_a_job_is_known_by_the_code_of_your_model_and_the_family_of_your_prior()
     assert code() == code() != code(3)
     normal, cauchy = dist.TruncatedNormal, dist.TruncatedCauchy
     assert code(prior=normal) == code(prior=normal) != code(prior=cauchy)
+
+
+def test_a_checkpoint_of_the_first_format_is_resumed(tmp_path):
+    folder = shutil.copytree(stored.SAVED / "checkpoint-1", tmp_path / "kept")
+    data, before = pd.read_csv(folder / "data.csv"), (folder / "chunk-0-0.npz").stat().st_mtime_ns
+    resumed = fit(data, checkpoint=folder)
+    assert (folder / "chunk-0-0.npz").stat().st_mtime_ns == before
+    assert len(list(folder.glob("chunk-*"))) == 2
+    np.testing.assert_allclose(resumed.params["estimate"], fit(data).params["estimate"], rtol=1e-6)

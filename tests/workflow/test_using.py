@@ -259,7 +259,7 @@ def test_a_backtest_equals_separate_fits_and_sees_nothing_after_an_origin():
     assert_allclose(first.loc["naive", "mean"], ALL["sales"][99])
     assert_allclose(first.loc["seasonal_naive", "mean"], ALL["sales"][[48, 51]])
     errors = (found.forecasts["actual"] - found.forecasts["mean"]).abs()
-    assert_allclose(found.summary()["mad"], errors.groupby(["method", "horizon"]).mean())
+    assert_allclose(found.totals["mad"], errors.groupby(["method", "horizon"]).mean())
 
     changed = ALL.assign(
         sales=ALL["sales"].mask(ALL.index >= 100, 1e6), tv=ALL["tv"].mask(ALL.index >= 104, 1e6)
@@ -274,5 +274,28 @@ def test_a_backtest_equals_separate_fits_and_sees_nothing_after_an_origin():
 def test_a_backtest_does_not_compile_for_each_origin(compilations):
     found = backtest(markets(3), origins=40)
     assert len(compilations) <= 6
-    assert (found.summary()["periods"] == 120).all()
-    assert found.summary().loc["model", "mape"].max() < found.summary().loc["naive", "mape"].min()
+    assert (found.totals["periods"] == 120).all()
+    assert found.totals.loc["model", "mape"].max() < found.totals.loc["naive", "mape"].min()
+
+
+@pytest.mark.parametrize("frequency", ["W-SUN", "W-WED", "QS", "QE", "YS"])
+def test_a_forecast_continues_any_calendar(frequency):
+    dates = pd.date_range("2019-06-01", periods=110, freq=frequency)  # 2020 has 53 weeks
+    found = fit(market().assign(week=dates[:108])).forecast(periods=2)
+    assert found.index.get_level_values(-1).tolist() == dates[108:].tolist()
+
+
+def test_centring_a_control_moves_only_the_intercept():
+    data = market().assign(price=np.tile([4.5, 5.5], 54))
+    plain, centred = (fit(data.assign(price=data["price"] - c)).params for c in (0, 5))
+    effects = [("North", name) for name in ("tv", "radio", "price", "carryover")]
+    columns = ["estimate", "se"]
+    assert_allclose(centred.loc[effects, columns], plain.loc[effects, columns], rtol=1e-5)
+
+
+def test_a_variance_of_zero_is_named_and_has_no_interval():
+    data = pd.concat(market(seed, region=f"R{seed}", obs_var=0) for seed in range(7))
+    noise = fit(data).params.xs("obs_var", level="parameter")
+    edge = noise[noise["estimate"] == 0]
+    assert len(edge) and edge["at_bound"].all() and edge["lower"].isna().all()
+    assert edge["reason"].str.contains("edge").all()

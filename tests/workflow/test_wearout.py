@@ -116,7 +116,7 @@ def test_a_fit_has_errors_ahead_and_reallocates_each_period():
     assert errors["mad"][1] == pytest.approx((held["actual"] - held["mean"]).abs().mean())
 
     plan = dm.plan(fit, reallocate=True, periods=2, horizon=0)
-    current = plan.channels["current"].loc["R1"].sum() / 2
+    current = plan.channels["current_spend"].loc["R1"].sum() / 2
     squares = fit.params.loc["R1", "estimate"][["tv", "radio"]].to_numpy() ** 2
     np.testing.assert_allclose(plan.spend.loc["R1"], [current * squares / squares.sum()] * 2, 1e-6)
     with pytest.raises(dm.InputError, match="needs a posterior"):
@@ -131,7 +131,7 @@ def test_the_command_saves_a_fit_whose_reallocation_pays_in_fresh_markets(tmp_pa
     flags += f" --media {','.join(themes.THEMES)} --chains 2 --warmup 300 --draws 400"
     assert main(["wearout", str(tmp_path / "themes.csv"), *flags.split(), f"--out={tmp_path}"]) == 0
     (series,) = json.loads(capsys.readouterr().out)["series"]
-    assert series["efficiency"] > 0.3 and series["marginal_likelihood"]["error"] < 0.3
+    assert series["particle_efficiency"] > 0.3 and series["marginal_likelihood"]["mcse"] < 0.3
     price = series["params"]["price"]
     assert abs(price["estimate"] + 9) < 4 * price["se"] < 6
     assert "pooling terms" in (tmp_path / "report.html").read_text("utf-8")

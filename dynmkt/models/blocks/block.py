@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dynmkt.models.columns import effect_name
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model, summed
 from dynmkt.models.parameter import Parameter
@@ -34,7 +35,7 @@ class Scope(NamedTuple):
 
     def effect(self, column: str) -> str:
         """The name of a column's coefficient."""
-        return f"effect[{column}]" if _OWN_NAMES.fullmatch(column) else column
+        return effect_name(column, _OWN_NAMES.fullmatch(column))
 
 
 class Block(eqx.Module):

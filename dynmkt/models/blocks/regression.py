@@ -1,6 +1,5 @@
 """Inputs that act within the period."""
 
-import fnmatch
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,18 +10,11 @@ from dynmkt.errors import InputError, one_of
 from dynmkt.models.blocks.block import Block, Scope
 from dynmkt.models.blocks.coefficient import Coefficient
 from dynmkt.models.blocks.waves import Cycle
+from dynmkt.models.columns import matching, names
 from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import names
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.state import State
 from dynmkt.systems import LinearGaussian, combine
-
-
-def matching(pattern: str, columns: tuple[str, ...]) -> list[str]:
-    """The columns that a name stands for. An exact name wins; otherwise * and ? are wildcards."""
-    wild = pattern.casefold().replace("[", "[[]")
-    found = [column for column in columns if fnmatch.fnmatchcase(column.casefold(), wild)]
-    return [pattern] if pattern in columns else found
 
 
 class Regression(Block):
