@@ -78,6 +78,7 @@ KERNELS = {
     "worst_case": lambda t, y: filters.worst_case(linear(t), y, 30.0),
     "fixed_lag": lambda t, y: filters.fixed_lag(linear(t), y, 2),
     "fixed_point": lambda t, y: filters.fixed_point(linear(t), y, 2),
+    "run": lambda t, y: filters.run(filters.Kalman(), proper(t), y),
     "sample_states": lambda t, y: filters.sample_states(proper(t), y, KEY),
     "simulate": lambda t, y: [dm.simulate(build(t), KEY, len(y)) for build in (proper, curved)],
     "regimes": lambda t, y: filters.regimes(t + y[:2], jnp.outer(y[:2], y[:2]), jnp.c_[y, y]),

@@ -180,7 +180,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     return {
         "name": findings.label(i),
         "results": list(words.results(findings, tables, i)),
-        "doubts": list(words.doubts(findings, i)),
+        "doubts": list(words.doubts(findings, tables, i)),
         "figures": figures,
         "verdict": text.verdict(findings, i),
         "tables": [*text.detail_tables(findings, i), *text.further_tables(findings, tables, i)],

@@ -150,7 +150,7 @@ def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
                 ", ".join([*outcome, _TESTS[name]]),
                 number(value, 3),
                 f"{df:.0f}",
-                number(round(p, 3), 2),
+                "<0.001" if p < 0.001 else number(round(p, 3), 2),
             ]
             for name, *outcome, value, df, p in tests
         ],

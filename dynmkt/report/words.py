@@ -16,6 +16,7 @@ ASSOCIATION = (
     "as in an experiment, and not in step with expected demand."
 )
 _POOR_MAPE, _POOR_COVERAGE = 20, 0.8
+_ALL = 1.1  # a share of the outcome that leaves room for error
 _LISTED = 3  # half-lives that get a statement each
 _TECHNICAL = ("conservative", "non_normal")
 
@@ -105,8 +106,16 @@ def _poor(findings: Findings) -> np.ndarray:
     return (findings.score("mape") > _POOR_MAPE) | (findings.score("coverage") < _POOR_COVERAGE)
 
 
-def doubts(findings: Findings, i: int) -> Iterator[str]:
+def doubts(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> Iterator[str]:
     """Reasons to doubt one series' results."""
+    parts = findings.rows(findings.first_outcome(tables["contributions"]), i)
+    credited = parts[[c for c in findings.media if c in parts]].sum().sum()
+    if 0 < parts.sum().sum() < credited / _ALL:
+        yield (
+            f"The channels are credited with more than all of {findings.outcomes[0]}, which would "
+            "be negative without them. Their curves are wrong near zero spend, so trust the return "
+            "on a little more, and not the average return or the contributions."
+        )
     if findings.holdout and _poor(findings)[i]:
         yield "Accuracy in the holdout is poor, so the model misses something that matters."
     yield from (

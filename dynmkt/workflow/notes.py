@@ -13,6 +13,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.study import Study
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
+_PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
 
 
 def collect(study: Study) -> list[Note]:
@@ -158,6 +159,7 @@ def _remarks(study: Study) -> Iterator[Note]:
     view, parameters = study.chosen, study.model.parameters()
     names = [p.name for p in parameters]
     estimates, solution = view.estimates, view.estimates.solution
+    patterned = (view.diagnostics(None)["ljung_box"].p_value < _PATTERNED).any(axis=1)
     for i in np.flatnonzero(study.ok).tolist():
         rows = list(
             zip(names, solution.params[i].tolist(), solution.standing[i].tolist(), strict=True)
@@ -209,6 +211,13 @@ def _remarks(study: Study) -> Iterator[Note]:
                     if study.options.sampling is None
                     else f"try {'a log outcome or ' * (not study.model.log)}Student-t errors."
                 ),
+            )
+        if patterned[i]:
+            yield Note(
+                i,
+                "autocorrelated",
+                "The errors run in patterns (Ljung-Box p < 0.001), so the model misses something, "
+                "such as a trend or a season, and its intervals may be too narrow.",
             )
         if solution.inverse_gamma[i] > 0:
             yield Note(

@@ -85,6 +85,7 @@ def test_a_second_run_compiles_nothing_and_prints_the_same(tmp_path, monkeypatch
     assert "Finished XLA compilation" not in second.stderr
 
 
+@pytest.mark.slow
 def test_the_demo_in_a_new_process(tmp_path):
     done = process("-m", "dynmkt", "demo", "--progress", cwd=tmp_path)
     assert done.returncode == 0

@@ -37,7 +37,7 @@ def prepared(table=TABLE, options=None, **terms):
 def test_the_density_is_that_of_a_dense_normal_with_everything_on():
     table = TABLE.assign(sales=TABLE["sales"].mask(TABLE.index == 7), paid=3 * TABLE["search"])
     test = {"channel": "Search", "spend": 20, "change": 30, "periods": 4, "lift": 500, "se": 90}
-    terms = {"saturation": {"search": "power", "social": "log"}, "cost": {"search": "paid"}}
+    terms = {"saturation": {"search": "power", "social": "log"}, "cost_columns": {"search": "paid"}}
     terms |= {"delayed": ["tv", "social"], "drift": "tv", "synergy": [("search", "social")]}
     target, data, pool = prepared(table, {"lifts": [test]}, **terms)
     data, z = take(data, 0), pool[0, 0]
@@ -143,9 +143,9 @@ def test_the_peak_and_half_life_are_those_of_the_weights():
         ({"saturation": "sigmoid"}, "choose from"),
         ({"roi": {"tv": (3, 1)}}, "give .low, high."),
         ({"synergy": ["tv", "search"]}, "list of pairs"),
-        ({"cost": {"radio": "price"}}, "no channel"),
-        ({"cost": {"tv": 3.5}}, "name the column"),
-        ({"cost": {"*": "paid"}}, "of its own"),
+        ({"cost_columns": {"radio": "price"}}, "no channel"),
+        ({"cost_columns": {"tv": 3.5}}, "name the column"),
+        ({"cost_columns": {"*": "paid"}}, "of its own"),
         ({"synergy": [("tv", "tv")]}, "two different"),
         ({"season": 1}, "at least 2"),
     ],

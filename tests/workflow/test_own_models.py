@@ -103,6 +103,7 @@ class Regression(Model):
         )
 
 
+@pytest.mark.slow
 def test_many_bounded_parameters_equal_non_negative_least_squares():
     from scipy.optimize import nnls
 

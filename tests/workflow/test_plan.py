@@ -81,7 +81,7 @@ def test_the_most_profitable_plan_is_the_closed_form(result, p):
     found = dm.plan(result, margin=3, periods=4, cost={"tv": 2}, discount=0.05)
     with jax.enable_x64(True):
         best = dm.control.nerlove_arrow_discrete(
-            effect=p["tv"], carryover=p["carryover"], margin=3 / 2, discount=np.exp(-0.05)
+            effect=p["tv"], carryover=p["carryover"], margin=3 / 2, discount_factor=np.exp(-0.05)
         )
     assert_allclose(found.spend["tv"], float(best.spend), rtol=1e-6)
     assert found.spend.index[0] == ("North", market(weeks=109)["week"].iloc[-1])

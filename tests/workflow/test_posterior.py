@@ -120,6 +120,7 @@ def test_it_is_saved_extended_and_exported(posterior, tmp_path):
     np.testing.assert_array_equal(tree["posterior"]["tv"][1], posterior.draws("R0")["tv"][1])
 
 
+@pytest.mark.slow
 def test_the_command_repeats_itself_and_warns_of_short_chains(tmp_path, capsys):
     DATA.to_csv(tmp_path / "sales.csv", index=False)
     flags = "--y sales --media tv,radio --controls price --by region --response sqrt --lag 0 --json"

@@ -121,7 +121,8 @@ def test_a_backtest_and_the_command_line_use_a_cluster(client, tmp_path, capsys,
     assert_frame_equal(found.forecasts, expected.forecasts, rtol=1e-6)
     assert main(["fit", str(file), *FLAGS, "--scheduler", client.scheduler.address]) == 0
     remote = json.loads(capsys.readouterr().out)["series"]
-    assert [s["loglik"] for s in remote] == pytest.approx([s["loglik"] for s in alone], rel=1e-9)
+    found = (np.array([s["loglik"] for s in each], float) for each in (remote, alone))
+    np.testing.assert_allclose(*found, rtol=1e-9)
 
 
 def test_draws_are_identical_on_a_cluster_and_from_a_checkpoint(client, tmp_path):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import dynmkt as dm
 from benchmarks.peers import CarryOver
+from dynmkt.report import words
 from tests.markets import MODEL, fit, market, markets
 
 ALL = market(weeks=108)
@@ -162,6 +163,7 @@ def test_returns_curves_and_impulses_are_the_closed_form(result, p):
     )
 
 
+@pytest.mark.slow
 def test_a_season_is_not_credited_to_media_and_log_effects_multiply():
     wave = np.sin(2 * np.pi * np.arange(108) / 12)
     data = market(radio=0).assign(
@@ -299,3 +301,14 @@ def test_a_variance_of_zero_is_named_and_has_no_interval():
     edge = noise[noise["estimate"] == 0]
     assert len(edge) and edge["at_bound"].all() and edge["lower"].isna().all()
     assert edge["reason"].str.contains("edge").all()
+
+
+def test_errors_in_patterns_and_media_that_explain_too_much_are_doubted(result):
+    assert "autocorrelated" not in result.notes.loc["North"].index
+    data = market(intercept=-30, price=0)
+    data["sales"] += 40 * np.sin(np.arange(108) * np.pi / 2)
+    found = fit(data)
+    assert "run in patterns" in found.summary()
+    for each, expected in ((found, True), (result, False)):
+        said = words.doubts(each._findings(), {"contributions": each.contributions}, 0)
+        assert any("more than all of sales" in text for text in said) == expected
