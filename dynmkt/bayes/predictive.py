@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -262,7 +261,9 @@ def prospects(
     return _each(model, of, one)
 
 
-simulations = partial(prospects, drawn=True)
+def simulations(model: Model, *arguments: Any) -> Any:
+    """`prospects`, with the states drawn."""
+    return prospects(model, *arguments, drawn=True)
 
 
 def lifts(model: Model, draws: Float[Array, "draw p"], inputs: Inputs) -> Float[Array, "draw test"]:

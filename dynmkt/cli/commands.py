@@ -160,11 +160,9 @@ def plan(args: Namespace) -> int:
     found = workflow.plan(
         workflow.load(args.saved), future=future, **{name: getattr(args, name) for name in passed}
     )
-    print(
-        json.dumps(found.to_dict(), allow_nan=False) if args.json else found.summary(), flush=True
-    )
     if args.out is not None:
         found.write(args.out)
+    print(json.dumps(found.to_dict(), allow_nan=False) if args.json else found.summary())
     return 0
 
 
@@ -203,13 +201,14 @@ def _columns(listed: str, known: Iterable[str]) -> tuple[str, ...]:
 
 def _finish(result: workflow.Fit, args: Namespace, event: workflow.Impact | None = None) -> int:
     fitted, shown = "ok" in set(result.series["status"]), event or result
-    print(
-        json.dumps(shown.to_dict(), allow_nan=False) if args.json else shown.summary(), flush=True
-    )
-    if args.out is not None and fitted:
-        shown.write(args.out)
-        print(
-            f"\nThe report is {Path(args.out, 'report.html')}",
-            file=sys.stderr if args.json else sys.stdout,
-        )
+    printed = json.dumps(shown.to_dict(), allow_nan=False) if args.json else shown.summary()
+    writes = args.out is not None and fitted
+    try:
+        print(printed, flush=True)
+    finally:  # a reader such as head may have gone
+        if writes:
+            shown.write(args.out)
+    if writes:
+        where = Path(args.out, "report.html")
+        print(f"\nThe report is {where}", file=sys.stderr if args.json else sys.stdout)
     return 0 if fitted else 1

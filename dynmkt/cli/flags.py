@@ -6,6 +6,8 @@ from typing import Any
 
 from dynmkt import __version__
 
+_PLAIN = "Leave out any currency sign, % and thousands separator."
+
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
@@ -91,10 +93,10 @@ def parser() -> argparse.ArgumentParser:
 
 def _plan(command: argparse.ArgumentParser) -> None:
     add = command.add_mutually_exclusive_group(required=True).add_argument
-    add("--margin", type=float, metavar="M", help="most profit, at this profit per unit of outcome")
-    add("--target", type=float, metavar="T", help="hold the outcome at this level")
-    add("--budget", type=float, metavar="B", help="best use of this much money in all")
-    add("--reach", type=float, metavar="TOTAL", help="least money for this total outcome")
+    add("--margin", type=plain, metavar="M", help="most profit, if 1 of the outcome earns M")
+    add("--target", type=plain, metavar="T", help="hold the outcome at this level")
+    add("--budget", type=plain, metavar="B", help="best use of this much money in all")
+    add("--reach", type=plain, metavar="TOTAL", help="least money for this total outcome")
     add("--reallocate", action="store_true", help="share each period's money anew among channels")
     add = command.add_argument
     add("--periods", type=int, metavar="N", help="the plan's length (default: 13 if weekly)")
@@ -107,7 +109,7 @@ def _plan(command: argparse.ArgumentParser) -> None:
     add("--bounds", type=ranges, metavar="A=0:500,...", help="input in each period and series")
     add("--pin", type=assignments, metavar="B=100,...", help="a fixed input in each")
     add("--risk", type=float, default=0.0, metavar="R", help="standard deviations to allow for")
-    add("--max-sd", type=float, metavar="SD", help="a cap on the total's standard deviation")
+    add("--max-sd", type=plain, metavar="SD", help="a cap on the total's standard deviation")
     add("--frontier", action="store_true", help="also show the outcome against risk")
     add("--discount", type=float, metavar="R", help="the rate per period")
     add("--asymmetry", type=float, default=1.0, metavar="A", help="of the loss around a target")
@@ -339,13 +341,22 @@ def _output(command: argparse.ArgumentParser, folder: str | None = None) -> None
     )
 
 
+def plain(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is no number. {_PLAIN}") from None
+
+
 def assignments(text: str) -> dict[str, float]:
     """Parse A=1,B=2."""
     try:
         pairs = (item.rpartition("=") for item in text.split(","))
         return {name.strip(): float(value) for name, _, value in pairs}
     except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=1,OTHER=2") from None
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is not of the form NAME=1,OTHER=2. {_PLAIN}"
+        ) from None
 
 
 def texts(text: str) -> dict[str, str]:
@@ -371,4 +382,6 @@ def ranges(text: str) -> dict[str, tuple[float | None, float | None]]:
             found[name.strip()] = lower, upper
         return found
     except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=0:500") from None
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is not of the form NAME=0:500. {_PLAIN}"
+        ) from None

@@ -21,7 +21,7 @@ def _form(mark: str, group: str) -> re.Pattern[str]:
 
 
 _FORMS = {".": _form(".", ","), ",": _form(",", ".")}
-_NO_NUMBER = "is not a number. Correct it, write 0 if it means none, or leave it empty"
+_NO_NUMBER = "is not a number. Correct it, write 0 if it means none, or leave it empty if unknown"
 _OTHER_MARK = "does not use '{}' as its decimal mark, as the rest do. Correct it, or give --decimal"
 _AMBIGUOUS = "could have a decimal mark or a thousands separator. Give --decimal . or --decimal ,"
 _OTHER_UNIT = "is not in {}, as other cells are. Use one unit"

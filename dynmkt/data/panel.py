@@ -254,9 +254,9 @@ def _laid_out(
     notes += finder.notes("blank_outcome", blank, "The outcome is blank in {}.")
     for name in model.media:
         blank = np.isnan(raw[name]) & read & ~absent
-        notes += finder.notes(
-            "blank_spend", blank, "is blank in {}" + f" and taken as {stand_in}.", name
-        )
+        text = "is blank in {}" + f" and taken as {stand_in}."
+        text += " If blank means none, set gaps to zero: --gaps zero." * (gaps != "zero")
+        notes += finder.notes("blank_spend", blank, text, name)
     for name, blank in unpriced.items():
         notes += finder.notes(
             "blank_cost", blank, "is blank in {} and taken at its usual price.", name

@@ -9,6 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from dynmkt.errors import InputError
 from dynmkt.estimation.expectation import Ascent
 from dynmkt.estimation.newton import restrict
 from dynmkt.estimation.optimize import Optimum
@@ -35,14 +36,22 @@ def covariances(
 
     Parameters on a bound are held fixed. Rows are in the order of `ravel_pytree(optimum.params)`.
     """
+    if not isinstance(optimum, Optimum | Ascent):
+        raise InputError("Give the whole result of maximize or em, and not only its params.")
+    if not jax.eval_shape(terms, optimum.params).ndim:
+        raise InputError("Give a term for each period, such as filters.kalman(...).loglik_terms.")
     x, unravel = ravel_pytree(optimum.params)
+    # A power of two near each size keeps float32's derivatives in range, and changes no digit.
+    unit = jnp.ldexp(jnp.ones_like(x), jnp.frexp(lax.stop_gradient(x))[1])
 
-    def slope(x: Array) -> tuple[Array, Array]:
-        scores = jax.jacfwd(lambda x: terms(unravel(x)))(x)
+    def slope(u: Array) -> tuple[Array, Array]:
+        scores = jax.jacfwd(lambda u: terms(unravel(u * unit)))(u)
         return scores.sum(axis=0), scores
 
-    hessian, scores = jax.jacfwd(slope, has_aux=True)(x)
-    return invert(hessian, matmul(scores.T, scores), ~ravel_pytree(optimum.at_bound)[0])
+    hessian, scores = jax.jacfwd(slope, has_aux=True)(x / unit)
+    found = invert(hessian, matmul(scores.T, scores), ~ravel_pytree(optimum.at_bound)[0])
+    units = jnp.outer(unit, unit)
+    return Covariances(found.hessian * units, found.sandwich * units, found.tangled)
 
 
 def invert(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -81,6 +82,9 @@ def align(system: System, y: Any) -> tuple[System, Float[Array, "time n"]]:
     """Check that a system and its data fit together, and give them one float type."""
     if isinstance(system, Observed):
         raise InputError(f"{type(system).__name__} observations need a filter of `Particles`.")
+    if not hasattr(system, "schedule"):
+        raise InputError(f"The system comes first and then y, but {type(system).__name__} did.")
+    y = np.ma.filled(y.astype(np.result_type(y, np.float32)), np.nan) if np.ma.isMA(y) else y
     dtype = common_dtype((system, y))
     y, system = jnp.asarray(y, dtype), system.astype(dtype)
     if y.ndim == 1 and system.observed == 1:

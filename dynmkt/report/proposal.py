@@ -56,9 +56,10 @@ class Proposal(NamedTuple):
         shown = {**self.tables, **{name: self.summed(name) for name in ("channels", "spend")}}
         if (table := shown.get("tradeoff")) is not None:
             shown["tradeoff"] = table.loc[table["best"]].drop(columns="best")
-        return {
-            title: sheets.shown(shown[name]) for name, title in _TITLES.items() if name in shown
-        }
+        titles, several = dict(_TITLES), len(self.tables["channels"]) > len(shown["channels"])
+        for name in ("channels", "spend") if several else ():
+            titles[name] += ", summed over all series"
+        return {titles[name]: sheets.shown(shown[name]) for name in titles if name in shown}
 
 
 def summary(plan: Proposal) -> Text:

@@ -351,12 +351,14 @@ def further(
     if "total_returns" in tables and len(findings.keys) > 1:
         yield columns(*returns.sheet(tables["total_returns"], "Returns over all series"))
     for i in shown:
-        if len(findings.keys.columns):
+        if len(findings.keys.columns) and tables:
             yield f"== {findings.label(i)}: {'forecast' if 'forecast' in tables else 'checks'} =="
         if "forecast" in tables:
             yield columns(*_forecast(findings.rows(tables["forecast"], i)))
         yield from (columns(*sheet) for sheet in further_tables(findings, tables, i))
         yield from (_wrap(f"{a}. {b}") for a, b in learning.statements(findings, tables, i))
+    if findings.media and shown and "returns" not in tables:
+        yield "An effect above is no return on spend. Those are in the report, and in returns()."
 
 
 def further_tables(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> list[Sheet]:

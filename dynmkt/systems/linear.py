@@ -157,7 +157,10 @@ class LinearGaussian(eqx.Module):
                     "Use jax.vmap for a batch of systems."
                 )
             if periods not in (None, len(array)):
-                raise InputError(f"{name} covers {len(array)} periods where {periods} are needed.")
+                raise InputError(
+                    f"{name} covers {len(array)} periods where {periods} are needed. If that axis "
+                    "is a batch, use jax.vmap."
+                )
             periods = len(array)
         return periods
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dynmkt.errors import InputError
 from dynmkt.systems.linalg import matvec, root_times
-from dynmkt.systems.linear import LinearGaussian
+from dynmkt.systems.linear import LinearGaussian, common_dtype
 from dynmkt.systems.nonlinear import Nonlinear
 from dynmkt.systems.observed import Observed
 
@@ -45,6 +45,10 @@ def simulate(
     periods = system.check(periods)
     if periods is None:
         raise InputError("Nothing in the system varies in time, so give the number of periods.")
+    unknown = getattr(system, "diffuse", None) if initial_state is None else None
+    if unknown is not None and not isinstance(unknown, Tracer) and np.any(unknown):
+        raise InputError("A diffuse start cannot be sampled: give initial_state.")
+    system = system.astype(common_dtype(system))
     valid = system.valid()
     if isinstance(system, Nonlinear):
         mean, cov, skipped = system.initial_mean, system.initial_cov, int(system.lead)
@@ -62,8 +66,6 @@ def simulate(
     if initial_state is not None:
         first = jnp.asarray(initial_state, first.dtype).reshape(system.states)
     elif system.diffuse is not None:
-        if not isinstance(system.diffuse, Tracer) and np.any(system.diffuse):
-            raise InputError("A diffuse start cannot be sampled: give initial_state.")
         valid &= ~jnp.any(system.diffuse != 0)
     states, signal = propagate(system, first, periods, state_noise)
     observations = signal + obs_noise

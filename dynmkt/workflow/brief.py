@@ -116,7 +116,8 @@ def constrain(
             raise InputError(f"The cost of '{media[i]}' is {value}; it must be positive.")
         price[..., i] = value
     if free := [c for i, c in enumerate(media) if c not in study.records.money and i not in prices]:
-        brief.note(True, f"A unit is taken to cost 1, unless you give its cost: {listing(free)}.")
+        text = f"A unit is taken to cost 1, unless you give its cost: {listing(free)}."
+        brief.note(True, f"{text} That is right for money, which a fit's --money declares.")
 
     pins = {i: (value, value) for i, value in by_channel(study, "pin", pin).items()}
     for i, ends in [*by_channel(study, "bounds", bounds).items(), *pins.items()]:

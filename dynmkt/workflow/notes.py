@@ -13,12 +13,14 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.study import Study
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
+_OUTLYING = 10  # median errors, which are nearly 7 standard deviations of normal ones
 _PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
 
 
 def collect(study: Study) -> list[Note]:
     """Every note, by series."""
-    found = [*study.panel.notes, *_warnings(study), *_remarks(study), *study.chosen.remarks()]
+    found = [*study.panel.notes, *_warnings(study), *_remarks(study), *_outliers(study)]
+    found += study.chosen.remarks()
     return sorted(found, key=lambda note: note.series)
 
 
@@ -140,6 +142,23 @@ def _warnings(study: Study) -> Iterator[Note]:
         )
 
 
+def _outliers(study: Study) -> Iterator[Note]:
+    """Each series' worst error, against the median one, which it cannot swell."""
+    sizes = np.abs(study.results.kalman.from_origin.residuals[..., 0])
+    count, ordered = np.isfinite(sizes).sum(axis=1), np.sort(sizes, axis=1)
+    middle, worst = (ordered[np.arange(len(count)), k] for k in (count // 2, count - 1))
+    for i in np.flatnonzero(study.ok & (count > 10) & (worst > _OUTLYING * middle)).tolist():
+        t = int(np.nanargmax(sizes[i]))
+        when = study.panel.calendar.label(study.panel.ticks(i, t))
+        yield Note(
+            i,
+            "outlier",
+            f"'{study.model.outcomes[0]}' is {study.outcomes[i, t, 0]:,.6g} in {when}, far from its "
+            "prediction, and may sway the estimates. If it is an error, leave it blank. If an "
+            "event caused it, add a control for that.",
+        )
+
+
 def _joint(study: Study, i: int, group: np.ndarray) -> str:
     """The combined effect of some media, or of some controls, at their mean levels."""
     model, view = study.model, study.chosen
@@ -207,7 +226,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                 "non_normal",
                 "The residuals are not normal, so "
                 + (
-                    "the road map advises the minimax filter (robust)."
+                    "the paper's rule advises the minimax filter: try robust, or --robust."
                     if study.options.sampling is None
                     else f"try {'a log outcome or ' * (not study.model.log)}Student-t errors."
                 ),

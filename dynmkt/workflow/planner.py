@@ -177,7 +177,7 @@ def _question(
     if margin is None:
         return "shares each period's money anew", partial(solving.for_each_period, model, brief)
     solve = partial(solving.for_profit, model, brief, margin, rate)
-    return f"is the most profitable at a margin of {margin:g}", solve
+    return f"is the most profitable if each 1 of {model.outcomes[0]} earns {margin:g}", solve
 
 
 def _hold(

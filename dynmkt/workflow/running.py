@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from dynmkt.data.panel import Panel
 from dynmkt.errors import InputError, whole
