@@ -358,7 +358,7 @@ def further(
         yield from (columns(*sheet) for sheet in further_tables(findings, tables, i))
         yield from (_wrap(f"{a}. {b}") for a, b in learning.statements(findings, tables, i))
     if findings.media and shown and "returns" not in tables:
-        yield "An effect above is no return on spend. Those are in the report, and in returns()."
+        yield "These coefficients are not returns on spend. For those, see the report or returns()."
 
 
 def further_tables(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> list[Sheet]:

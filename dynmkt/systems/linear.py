@@ -150,7 +150,7 @@ class LinearGaussian(eqx.Module):
                 continue
             may_vary = name in _MAY_VARY
             if not may_vary or array.shape[1:] != shape:
-                varying = ", with a leading time axis if it varies" if may_vary else ""
+                varying = f", or {('time', *shape)} if it varies".replace("'", "") * may_vary
                 raise InputError(
                     f"{name} has shape {array.shape}. With {self.states} state(s) and "
                     f"{self.observed} observed series it must be {shape}{varying}. "

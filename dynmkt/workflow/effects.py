@@ -1,5 +1,6 @@
 """Tables of what each input does: contributions, returns, response curves and impulse responses."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import InputError, whole
+from dynmkt.errors import DataWarning, InputError, whole
 from dynmkt.estimation import draws
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
@@ -132,6 +133,11 @@ def returns(study: Study, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFra
             study, tables.grid(keys, axes, columns | {"horizon": np.array(horizon)})
         )
 
+    middle = join(found)[..., 0]
+    if (np.isfinite(middle[:, :, 0]) & np.isnan(middle[:, :, 1])).any():
+        text = "A marginal return is missing, as the model has no slope at some period's spend. "
+        text += "Take spend from self.regressors(inputs), whose curves are safe at zero."
+        warnings.warn(text, DataWarning, stacklevel=3)
     amounts = {"spend": spent} | ({"cost": paid} if model.costs else {})
     gains = gains / np.where(outlay > 0, outlay, np.nan)[..., None, None, None]
     sums = {name: amount[lanes].sum(axis=0, keepdims=True) for name, amount in amounts.items()}

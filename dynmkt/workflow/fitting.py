@@ -13,7 +13,7 @@ from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.spill import Gathered
 from dynmkt.data.table import Table
 from dynmkt.errors import InputError
-from dynmkt.models import Model
+from dynmkt.models import Model, State
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import join, take
 from dynmkt.workflow import checkpoint, extending, lifts, procedure
@@ -31,6 +31,8 @@ def take_in(
     model: Model, data: Any, spend: Any, options: Options
 ) -> tuple[Records, Model, Options]:
     """Check the data against the model and the options, and settle the names in both."""
+    if isinstance(model, type):
+        raise InputError(f"Give a model and not its class, such as {model.__name__}(y='sales').")
     if not isinstance(model, Model):
         raise InputError(
             f"The model comes first and then the data, but {type(model).__name__} came first."
@@ -45,6 +47,8 @@ def take_in(
     records = replace(records, money=tuple(c for c in model.media if c in paid))
     model = model.settled(records.calendar.per_year, records.money)
     options = options.quick() if model.needs_priors and options.sampling is None else options
+    if not all(isinstance(state, State) for state in model.states()):
+        raise InputError(f"{type(model).__name__}.states() must give dm.models.State objects.")
     options.check(model)
     if (settings := options.sampling) is not None:
         tests = None if settings.lifts is None else lifts.read(settings.lifts, model, records)

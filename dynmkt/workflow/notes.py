@@ -153,8 +153,8 @@ def _outliers(study: Study) -> Iterator[Note]:
         yield Note(
             i,
             "outlier",
-            f"'{study.model.outcomes[0]}' is {study.outcomes[i, t, 0]:,.6g} in {when}, far from its "
-            "prediction, and may sway the estimates. If it is an error, leave it blank. If an "
+            f"'{study.model.outcomes[0]}' is {study.outcomes[i, t, 0]:,.6g} in {when}, far from "
+            "its prediction, and may sway the estimates. If it is an error, leave it blank. If an "
             "event caused it, add a control for that.",
         )
 

@@ -17,6 +17,7 @@ from dynmkt.data.panel import build
 from dynmkt.data.records import Records
 from dynmkt.data.summing import coarsen
 from dynmkt.errors import InputError
+from dynmkt.forecasting import prediction
 from dynmkt.models import Model
 from dynmkt.workflow import encoding, fitting
 from dynmkt.workflow.export import plain
@@ -120,4 +121,19 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
         records, _ = coarsen(records, model, options.layout.sum_to)
     facts = {name: arrays[f"facts/{i}"] for i, name in enumerate(manifest.get("facts", ()))}
     panel = build(records, model, options.gaps, train=arrays["train"], facts=facts)
-    return fitting.restore(model, records, panel, options, status, reason, encoding.known(arrays))
+    study = fitting.restore(model, records, panel, options, status, reason, encoding.known(arrays))
+    if not manifest["model"]["class"].startswith("dynmkt.") and _rewritten(study):
+        raise InputError(
+            f"{type(model).__name__} no longer gives the likelihood that was saved, so its "
+            "equations have changed. Restore them, or fit it again."
+        )
+    return study
+
+
+def _rewritten(study: Study) -> bool:
+    """A posterior keeps no likelihood to check a user's class by."""
+    if study.options.sampling is not None or not study.ok.any():
+        return False
+    now = study.filters["kalman"].run(prediction.log_densities, study.training).sum(axis=1)
+    saved = study.results.kalman.solution.value
+    return not np.allclose(now[study.ok], saved[study.ok], rtol=1e-4, atol=1e-2)

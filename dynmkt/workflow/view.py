@@ -166,6 +166,8 @@ class View:
         taken = {None, *(p.name for p in model.parameters()), *self.reported}
         for name in (s.name for s in model.states() if s.column and s.name not in taken):
             found[name] = np.stack([values[last] for values in self.paths[str(name)]], axis=1)
+            estimate, lower, upper = found[name].T
+            found[name][upper - lower <= 1e-6 * np.abs(estimate), 1:] = np.nan  # it has no noise
         return found
 
     def run(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:

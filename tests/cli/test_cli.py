@@ -5,7 +5,9 @@ import sys
 
 import pytest
 
-from dynmkt.cli import main
+import dynmkt as dm
+from dynmkt.cli import commands, main
+from dynmkt.cli.flags import parser
 from tests import shared
 from tests.markets import fit, market, markets
 
@@ -141,3 +143,16 @@ def test_about_names_the_versions_and_checks_both_precisions(capsys):
     assert main(["about"]) == 0
     printed = capsys.readouterr().out
     assert "jaxlib" in printed and "float64: ok" in printed and "float32: ok" in printed
+
+
+def test_a_closed_pipe_does_not_lose_the_output_folder(file, tmp_path, monkeypatch):
+    def closed(*texts, **options):
+        raise BrokenPipeError
+
+    monkeypatch.setattr(commands, "print", closed, raising=False)
+    monkeypatch.setattr(dm.Fit, "write", lambda self, folder: self.save(f"{folder}/fit.dynmkt"))
+    args = parser().parse_args(["fit", file, *FLAGS, "--out", str(tmp_path)])
+    args.executor = None
+    with pytest.raises(BrokenPipeError), pytest.warns(dm.DataWarning):
+        commands.fit(args)
+    assert (tmp_path / "fit.dynmkt").exists()

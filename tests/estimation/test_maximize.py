@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
+import dynmkt as dm
 from dynmkt import InputError, LinearGaussian, filters
 from dynmkt.estimation import Convergence, covariances, maximize
 
@@ -113,3 +114,21 @@ def test_flat_directions_give_neither_a_false_optimum_nor_a_nan_gradient():
     found = maximize(lambda v: -jnp.log(v) - 3e20 / v, jnp.float32(1e20), lower=0)
     assert found.status != Convergence.OK or abs(found.params / 3e20 - 1) < 0.05
     assert maximize(lambda x: -(x**2), 1.0, lower=2, upper=1).status == Convergence.NOT_FINITE
+
+
+def test_single_precision_covariances_follow_any_scale():
+    y = np.random.default_rng(0).normal(size=50).astype(np.float32)
+
+    @jax.jit
+    def error(scale):
+        def terms(variance):
+            system = LinearGaussian(
+                transition=0, design=0, state_cov=0, obs_cov=variance, initial_cov=0
+            )
+            return dm.filters.kalman(system, y * scale).loglik_terms
+
+        best = maximize(lambda variance: terms(variance).sum(), scale**2, lower=0)
+        return covariances(terms, best).hessian[0, 0] ** 0.5 / scale**2
+
+    for scale in (1e-8, 1.0, 1e8):
+        assert_allclose(error(scale), np.mean(y**2) * (2 / 50) ** 0.5, rtol=1e-3)

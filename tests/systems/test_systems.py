@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import dynmkt as dm
 from dynmkt import InputError, LinearGaussian, simulate
 from dynmkt.systems.linalg import ldl
 from tests.oracles import joint, random_system
@@ -76,3 +77,14 @@ def test_ldl_factors_singular_matrices_in_mixed_units(seed, rank):
     rebuilt = np.asarray(out.lower) @ np.diag(out.pivots) @ np.asarray(out.lower).T
     assert (out.pivots > 0).sum() == rank
     assert_allclose(rebuilt / np.outer(units, units), root @ root.T, atol=1e-9)
+
+
+def test_a_system_of_numpy_arrays_and_masked_data_are_taken():
+    terms = {"transition": 1, "design": 1, "state_cov": 1, "obs_cov": 1, "initial_cov": 1}
+    system, key = dm.LinearGaussian(obs_intercept=np.ones((3, 1)), **terms), jax.random.key(0)
+    plain = jax.tree.map(lambda array: np.asarray(array, float), system)
+    assert_allclose(dm.simulate(plain, key).observations, dm.simulate(system, key).observations)
+    masked = np.ma.masked_equal([1, -999, 2], -999)
+    assert dm.filters.loglik(system, masked) == dm.filters.loglik(system, [1, np.nan, 2])
+    with pytest.raises(dm.InputError, match="system comes first"):
+        dm.filters.loglik(masked, system)

@@ -77,6 +77,9 @@ def test_a_model_is_estimated_used_saved_and_reported(name, tmp_path):
     test = dm.backtest(model, data, origins=2, horizons=[1], posterior=sampled, **options)
     assert test.forecasts["mean"].notna().all() and "naive" in test.summary()
 
+    if sampled:
+        assert np.isfinite(dm.plan(result, reallocate=True).totals["gain"])
+
     result.save(tmp_path / "fit.dynmkt")
     again = dm.load(tmp_path / "fit.dynmkt")
     assert again.model == result.model

@@ -82,6 +82,15 @@ def test_your_own_model_is_saved_and_reported(tmp_path):
     with pytest.raises(dm.InputError, match="differs from the saved one"):
         dm.load(tmp_path / "fit.dynmkt", dm.models.NerloveArrow(y="sales"))
 
+    class Edited(LocalLevel):
+        def system(self, params, inputs):
+            return super().system(params | {"level": 9 * params["level"]}, inputs)
+
+    Edited.__module__, Edited.__qualname__ = LocalLevel.__module__, "LocalLevel"
+    with pytest.raises(dm.InputError, match="equations have changed"):
+        dm.load(tmp_path, Edited("sales"))
+    Edited.__qualname__ = "Edited"
+
 
 @pytest.mark.parametrize("fails_at", range(5))
 def test_a_failed_write_leaves_the_folder_as_it_was(tmp_path, monkeypatch, fails_at):

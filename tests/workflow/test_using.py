@@ -312,3 +312,10 @@ def test_errors_in_patterns_and_media_that_explain_too_much_are_doubted(result):
     for each, expected in ((found, True), (result, False)):
         said = words.doubts(each._findings(), {"contributions": each.contributions}, 0)
         assert any("more than all of sales" in text for text in said) == expected
+
+
+def test_a_week_entered_as_zero_is_named(result):
+    data = market()
+    data.loc[50, "sales"] = 0
+    assert "is 0 in 2022-12-19" in fit(data).notes.loc[("North", "outlier"), "text"]
+    assert "outlier" not in result.notes.loc["North"].index
