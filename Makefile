@@ -13,7 +13,7 @@ test-slow: .venv/.has-test
 	$(BIN)/pytest -n 2 -m slow
 
 examples: .venv/.has-release
-	$(BIN)/pytest -n 2 -m examples --maxschedchunk 1
+	XLA_FLAGS= $(BIN)/pytest -n 2 -m examples --maxschedchunk 1
 
 package: .venv/.has-release
 	$(BIN)/pytest -n 2 -m package

@@ -8,10 +8,11 @@ from hypothesis import settings
 from dynmkt.systems import programs
 
 # The tests' time goes on compiling, which these flags cut by three quarters. Tests that start a
-# process of their own drop them.
-os.environ["XLA_FLAGS"] = (
+# process of their own drop them, and `make examples` sets none, since they slow long runs.
+os.environ.setdefault(
+    "XLA_FLAGS",
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
 )
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and little waste

@@ -81,11 +81,10 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
 
 @pytest.mark.examples
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs(path, tmp_path, monkeypatch):
+def test_a_notebook_runs(path, tmp_path):
     import nbclient
     import nbformat
 
-    monkeypatch.delenv("XLA_FLAGS")
     place = {"metadata": {"path": tmp_path}}
     done = nbclient.NotebookClient(nbformat.read(path, 4), timeout=1200, resources=place).execute()
     outputs = [output for cell in done.cells for output in cell.get("outputs", ())]

@@ -51,5 +51,5 @@ def test_a_clean_install_writes_the_demos_report(source, tmp_path):
     for command in ("about", "demo"):
         done = run(programs / "dynmkt", command, cwd=work, PYTHONWARNINGS=strict)
         assert "Warning" not in done.stderr
-    assert "<svg" in (work / "dynmkt-demo" / "report.html").read_text("utf-8")
+    assert "data:image/svg" in (work / "dynmkt-demo" / "report.html").read_text("utf-8")
     shutil.rmtree(programs.parent)
