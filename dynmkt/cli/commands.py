@@ -202,13 +202,13 @@ def _columns(listed: str, known: Iterable[str]) -> tuple[str, ...]:
 def _finish(result: workflow.Fit, args: Namespace, event: workflow.Impact | None = None) -> int:
     fitted, shown = "ok" in set(result.series["status"]), event or result
     printed = json.dumps(shown.to_dict(), allow_nan=False) if args.json else shown.summary()
-    writes = args.out is not None and fitted
+    folder = args.out if fitted else None
     try:
         print(printed, flush=True)
     finally:  # a reader such as head may have gone
-        if writes:
-            shown.write(args.out)
-    if writes:
-        where = Path(args.out, "report.html")
+        if folder is not None:
+            shown.write(folder)
+    if folder is not None:
+        where = Path(folder, "report.html")
         print(f"\nThe report is {where}", file=sys.stderr if args.json else sys.stdout)
     return 0 if fitted else 1

@@ -110,7 +110,7 @@ def doubts(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> It
     """Reasons to doubt one series' results."""
     parts = findings.rows(findings.first_outcome(tables["contributions"]), i)
     credited = parts[[c for c in findings.media if c in parts]].sum().sum()
-    if 0 < parts.sum().sum() < credited / _ALL:
+    if 0 < parts.sum().sum() < credited / _ALL and not findings.flighted:
         yield (
             f"The channels are credited with more than all of {findings.outcomes[0]}, which would "
             "be negative without them. Their curves are wrong near zero spend, so trust the return "

@@ -178,7 +178,7 @@ def _remarks(study: Study) -> Iterator[Note]:
     view, parameters = study.chosen, study.model.parameters()
     names = [p.name for p in parameters]
     estimates, solution = view.estimates, view.estimates.solution
-    patterned = (view.diagnostics(None)["ljung_box"].p_value < _PATTERNED).any(axis=1)
+    patterned = view.diagnostics(None)["ljung_box"].p_value < _PATTERNED
     for i in np.flatnonzero(study.ok).tolist():
         rows = list(
             zip(names, solution.params[i].tolist(), solution.standing[i].tolist(), strict=True)
@@ -231,7 +231,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                     else f"try {'a log outcome or ' * (not study.model.log)}Student-t errors."
                 ),
             )
-        if patterned[i]:
+        if patterned[i].any():
             yield Note(
                 i,
                 "autocorrelated",
