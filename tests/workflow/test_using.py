@@ -304,7 +304,7 @@ def test_a_variance_of_zero_is_named_and_has_no_interval():
 
 
 def test_errors_in_patterns_and_media_that_explain_too_much_are_doubted(result):
-    assert "autocorrelated" not in result.notes.loc["North"].index
+    assert "autocorrelated" not in result.notes.index.get_level_values("kind")
     data = market(intercept=-30, price=0)
     data["sales"] += 40 * np.sin(np.arange(108) * np.pi / 2)
     found = fit(data)
@@ -318,4 +318,4 @@ def test_a_week_entered_as_zero_is_named(result):
     data = market()
     data.loc[50, "sales"] = 0
     assert "is 0 in 2022-12-19" in fit(data).notes.loc[("North", "outlier"), "text"]
-    assert "outlier" not in result.notes.loc["North"].index
+    assert "outlier" not in result.notes.index.get_level_values("kind")
