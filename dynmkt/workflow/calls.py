@@ -35,6 +35,8 @@ def fit(
     holdout: int = 0,
     gaps: Literal["mean", "zero", "error"] = "mean",
     fixed: Mapping[str, float] | None = None,
+    starts: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     shared: str | Iterable[str] | None = None,
     method: Literal["newton", "em", "bhhh"] = "newton",
     robust: bool = False,
@@ -72,6 +74,10 @@ def fit(
         gaps: What unknown spend is taken as: the spend whose response is the training mean,
             zero, or an error.
         fixed: Values of parameters that are not to be estimated.
+        starts: Starting values by parameter, in the data's units, such as {"carryover": 0.8}. The
+            optimiser climbs from them as well as from its own starts, and keeps the best peak.
+        bounds: A (lower, upper) range by parameter, in the data's units, such as
+            {"tv": (0, None)}. None leaves that end as the model has it.
         shared: Parameters that have one value for all series. Minimax fits hold them at their
             Kalman estimates.
         method: The optimiser that climbs from each start. Newton's method always finishes.
@@ -110,6 +116,8 @@ def fit(
         holdout=holdout,
         gaps=gaps,
         fixed=fixed,
+        starts=starts,
+        bounds=bounds,
         shared=shared,
         method=method,
         robust=robust,

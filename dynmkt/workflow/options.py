@@ -30,6 +30,8 @@ _OF_FITS = (
     "precision",
     "extension",
     "degree",
+    "starts",
+    "bounds",
 )
 
 
@@ -56,6 +58,8 @@ class Options:
     extension: str = "last"
     degree: int | None = None
     sampling: Sampling | None = None
+    starts: Mapping[str, float] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, least in (("holdout", 0), ("path_points", 1), ("draws", 100), ("seed", 0)):
@@ -88,6 +92,8 @@ class Options:
         given |= {name: names(given.get(name)) for name in ("by", "money")}
         given["shared"] = tuple(dict.fromkeys(names(given.get("shared"))))
         given["fixed"] = {name: float(value) for name, value in (given.get("fixed") or {}).items()}
+        given["starts"] = {name: float(v) for name, v in (given.get("starts") or {}).items()}
+        given["bounds"] = {name: tuple(ends) for name, ends in (given.get("bounds") or {}).items()}
         layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
         known = [f.name for f in (*fields(cls)[1:], *fields(Layout))]
         if unknown := [name for name in given if name not in known]:
@@ -112,7 +118,8 @@ class Options:
 
     def quick(self, lifts: Any = None) -> "Options":
         """A fit's options as those of a posterior's normal approximation."""
-        if others := [n for n in (*_OF_FITS, "method") if getattr(self, n) != getattr(Options, n)]:
+        usual = Options()
+        if others := [n for n in (*_OF_FITS, "method") if getattr(self, n) != getattr(usual, n)]:
             raise InputError(
                 f"This model is fitted under its priors, and takes no {listing(others)}."
             )
