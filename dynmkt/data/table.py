@@ -34,6 +34,7 @@ class Table:
             raise InputError(f"The data must be a DataFrame or a path, not {type(data).__name__}.")
         self.attrs, self.source = data.attrs, data.attrs.get("source", source)
         self.remarks: list[str] = []
+        self._read: set[str] = set()
         self.money = set(data.attrs.get("money", ()))
         self.frame = data.copy(deep=False)
         for i, name in enumerate(data.index.names):
@@ -83,7 +84,20 @@ class Table:
             raise InputError(f"There is no column '{name}' in {self.source}.{hint} {self._menu()}")
         if len(matches) > 1:
             raise InputError(f"Several columns of {self.source} are named '{name}'. Rename them.")
+        self._read.add(self.names[matches[0]])
         return self.frame.iloc[:, matches[0]]
+
+    def unread(self) -> list[str]:
+        """The columns that hold something and that nothing has asked for by name.
+
+        A first column with no name is the row labels that pandas and R write, and does not count.
+        """
+        ignored = (*self._read, INDEX, "column 1", "Unnamed: 0")
+        return [
+            name
+            for name, (_, column) in zip(self.names, self.frame.items(), strict=True)
+            if name not in ignored and column.notna().any()
+        ]
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as floats, with NaN for a blank."""

@@ -13,7 +13,7 @@ from dynmkt.workflow import notes, storage
 from dynmkt.workflow.drifting import DriftingFit
 from dynmkt.workflow.extending import Drifted
 from dynmkt.workflow.fitting import estimate, take_in
-from dynmkt.workflow.options import Options
+from dynmkt.workflow.options import USUAL_DRAWS, Options
 from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.result import Fit
 from dynmkt.workflow.running import Runner
@@ -48,7 +48,7 @@ def fit(
     extension: str = "last",
     degree: int | None = None,
     lifts: Any = None,
-    draws: int = 10_000,
+    draws: int = USUAL_DRAWS,
     seed: int = 0,
     precision: Literal["float64", "float32"] = "float64",
     progress: bool | None = None,
@@ -95,6 +95,7 @@ def fit(
         degree: The Chebyshev polynomial's. By default validation chooses from 0 to 2.
         lifts: For `MarketingMix`, a table of lift tests.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
+            For `MarketingMix` they are the draws of the normal approximation, 1,000 unless given.
         seed: It determines those draws.
         progress: Whether long work shows a progress bar. By default it does at a terminal.
         executor: A Dask `Client`, or any `concurrent.futures` executor, to run the chunks on.
@@ -128,11 +129,11 @@ def fit(
         path_points=path_points,
         extension=extension,
         degree=degree,
+        lifts=lifts,
         draws=draws,
         seed=seed,
         precision=precision,
     )
-    options = options if lifts is None else options.quick(lifts)
     return _shown(
         _study(
             model, data, spend_table, options, Runner(progress, executor, chunk_size, checkpoint)

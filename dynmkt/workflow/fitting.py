@@ -16,7 +16,7 @@ from dynmkt.errors import InputError
 from dynmkt.models import Model, State
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import join, take
-from dynmkt.workflow import checkpoint, extending, lifts, procedure
+from dynmkt.workflow import checkpoint, extending, lifts, needs, procedure, usage
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
 from dynmkt.workflow.running import Runner, Task, bar, steps
@@ -49,13 +49,15 @@ def take_in(
     options = options.quick() if model.needs_priors and options.sampling is None else options
     if not all(isinstance(state, State) for state in model.states()):
         raise InputError(f"{type(model).__name__}.states() must give dm.models.State objects.")
+    options = replace(options, layout=layout)
     options.check(model)
+    needs.check(needs.Call(model, options, len(records.keys)))
     if (settings := options.sampling) is not None:
         tests = None if settings.lifts is None else lifts.read(settings.lifts, model, records)
         count = len(records.keys)
         settings = replace(settings.settled(model, count, options.pools(model, count)), lifts=tests)
         options = replace(options, sampling=settings)
-    return records, model, replace(options, layout=layout)
+    return records, model, options
 
 
 def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
@@ -125,6 +127,9 @@ def estimate_each(
 
     A job is laid out only when its turn comes, and all their chunks share the executor.
     """
+    if runner.chunk_size is not None and runner.chunk_size < len(records.keys):
+        call = needs.Call(model, options, len(records.keys))
+        usage.check_options(["chunk_size"], needs.NEEDS, call)
     size, kept = int(runner.chunk_size or _usual_size(options, records, runner)), None
     if runner.checkpoint is not None:
         job = checkpoint.describe(model, records, options, **more)

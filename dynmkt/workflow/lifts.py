@@ -9,9 +9,10 @@ import pandas as pd
 from dynmkt.data import intake
 from dynmkt.data.panel import Note
 from dynmkt.data.records import Records, describe
-from dynmkt.data.table import INDEX, Table, fold
+from dynmkt.data.table import Table, fold
 from dynmkt.errors import InputError, listing
 from dynmkt.models import Model
+from dynmkt.workflow import usage
 
 _NUMBERS = ("spend", "change", "periods", "lift", "se")
 _CONFLICT = 3  # standard errors
@@ -26,19 +27,9 @@ def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...],
     table = Table(
         pd.DataFrame(given) if isinstance(given, list | tuple) else given, "the lift tests"
     )
-    known = set(map(fold, ("channel", *_NUMBERS, *records.keys, INDEX)))
-    absent, others = (
-        [n for n in _USUAL if not table.has(n)],
-        [n for n in table.names if fold(n) not in known],
-    )
-    if absent and others:
-        raise InputError(
-            f"In {table.source}, {listing(others)} is not read, and {listing(absent)} is missing. "
-            "Rename the first, remove it, or add the second."
-        )
     values = {}
     for name in _NUMBERS:
-        if name in absent:
+        if name in _USUAL and not table.has(name):
             values[name] = np.full(len(table), _USUAL[name])
             continue
         values[name] = table.numbers(name)
@@ -58,6 +49,7 @@ def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...],
         places = {describe(records.keys, i): i for i in range(len(records.keys))}
         series = np.array([places.get(describe(keys, i), -1) for i in own])
         table.check(records.keys.columns[-1], series < 0, "is not a series of the data")
+    usage.refuse_unread(table, ("channel", *_NUMBERS, *records.keys))
     rows = np.column_stack([series, channel, spend, spend + change, periods, lift, error])
     return tuple(map(tuple, rows.tolist()))
 

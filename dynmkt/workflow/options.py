@@ -35,6 +35,13 @@ _OF_FITS = (
 )
 
 
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+USUAL_DRAWS = _Default(10_000)
+
+
 @dataclass(frozen=True)
 class Options:
     """See `fit` for the meaning of each."""
@@ -52,7 +59,7 @@ class Options:
     panel: str | None = None
     hold_variances: bool = False
     path_points: int = 20
-    draws: int = 10_000
+    draws: int = USUAL_DRAWS
     seed: int = 0
     precision: str = "float64"
     extension: str = "last"
@@ -94,11 +101,13 @@ class Options:
         given["fixed"] = {name: float(value) for name, value in (given.get("fixed") or {}).items()}
         given["starts"] = {name: float(v) for name, v in (given.get("starts") or {}).items()}
         given["bounds"] = {name: tuple(ends) for name, ends in (given.get("bounds") or {}).items()}
+        lifts = given.pop("lifts", None)
         layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
         known = [f.name for f in (*fields(cls)[1:], *fields(Layout))]
         if unknown := [name for name in given if name not in known]:
             raise InputError(f"There is no option '{unknown[0]}'.{suggestion(unknown[0], known)}")
-        return cls(Layout(**layout), **given)
+        options = cls(Layout(**layout), **given)
+        return options if lifts is None else options.quick(lifts)
 
     @classmethod
     def sampled(cls, **given: Any) -> "Options":
@@ -123,7 +132,9 @@ class Options:
             raise InputError(
                 f"This model is fitted under its priors, and takes no {listing(others)}."
             )
-        return replace(self, sampling=Sampling(method="laplace", lifts=lifts))
+        draws = None if isinstance(self.draws, _Default) else self.draws
+        sampling = Sampling(method="laplace", draws=draws, lifts=lifts)
+        return replace(self, draws=USUAL_DRAWS, sampling=sampling)
 
     def pools(self, model: Model, series: int) -> bool:
         """Whether so many series have one joint posterior."""
