@@ -91,7 +91,7 @@ def verdict(findings: Findings, i: int) -> str:
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
             f"{'Student-t' if errors == 'student' else 'normal'} errors. R-hat is at most "
             f"{number(row.r_hat, 4)}, and the effective sample size at least "
-            f"{number(row.ess, 2)}.{size}"
+            f"{number(row.ess, 2)} in the bulk and {number(row.ess_tail, 2)} in the tails.{size}"
         )
     normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
     even = "is uneven" if row.white_p < 0.05 else "looks even"
@@ -174,13 +174,14 @@ def _posterior(params: pd.DataFrame) -> Sheet:
     rows = [
         [
             *(str(name), number(p.estimate), number(p.se, 3), span(p.lower, p.upper)),
-            *(percent(p.inclusion), number(p.mcse, 2), number(p.ess, 2)),
+            *(percent(p.inclusion), number(p.mcse, 2), number(p.ess, 2), number(p.ess_tail, 2)),
             *(MISSING if np.isnan(p.r_hat) else f"{p.r_hat:.2f}", p.reason.split(":")[0]),
         ]
         for name, p in params.iterrows()
     ]
-    header = ["Parameter", "Mean", "SD", "95% interval", "Included", "MC error", "ESS", "R-hat", ""]
-    blank = [4] * bool(params["inclusion"].isna().all()) + [5, 6, 7] * bool(
+    header = ["Parameter", "Mean", "SD", "95% interval", "Included", "MC error"]
+    header += ["Bulk ESS", "Tail ESS", "R-hat", ""]
+    blank = [4] * bool(params["inclusion"].isna().all()) + [5, 6, 7, 8] * bool(
         params["ess"].isna().all()
     )
     header, *rows = ([c for j, c in enumerate(row) if j not in blank] for row in (header, *rows))

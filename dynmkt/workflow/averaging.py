@@ -22,6 +22,7 @@ from dynmkt.workflow.view import View
 
 _ENDS = (0.025, 0.975)
 _FEW = 20
+_CONVERGENCE = ("r_hat", "ess", "ess_tail")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Average(View):
 
     def _mixing(self, values: np.ndarray) -> dict[str, np.ndarray]:
         if self.study.options.settings.method == "laplace":  # its draws are independent
-            return dict.fromkeys(("mcse", "ess", "r_hat"), values[:, 0, 0] + np.nan)
+            return dict.fromkeys(mixing.MEASURES, values[:, 0, 0] + np.nan)
         found = [mixing.measure(np.nan_to_num(series)) for series in values]
         return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
@@ -85,12 +86,13 @@ class Average(View):
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
         tails = {} if self._draws.nu is None else self._mixing(self._draws.nu[..., None])
-        r_hat, ess = (
-            np.hstack([self.params[k], tails.get(k, self.params[k])]) for k in ("r_hat", "ess")
+        r_hat, ess, ess_tail = (
+            np.hstack([self.params[k], tails.get(k, self.params[k])]) for k in _CONVERGENCE
         )
         found = {
             "r_hat": np.fmax.reduce(r_hat, axis=1),
             "ess": np.fmin.reduce(ess, axis=1),
+            "ess_tail": np.fmin.reduce(ess_tail, axis=1),
             "divergences": self._draws.diverged.sum(axis=(1, 2)),
             "model_size": np.where(
                 np.isnan(self.params["inclusion"]).all(axis=1),
@@ -107,16 +109,18 @@ class Average(View):
 
     def cautions(self) -> Iterator[Note]:
         yield from super().cautions()
-        r_hat, ess, divergences = (self.summary[name] for name in ("r_hat", "ess", "divergences"))
-        for i in np.flatnonzero((r_hat > mixing.R_HAT) | (ess < mixing.ESS)).tolist():
+        r_hat, ess, ess_tail = (self.summary[name] for name in _CONVERGENCE)
+        unmixed = (r_hat > mixing.R_HAT) | (np.fmin(ess, ess_tail) < mixing.ESS)
+        for i in np.flatnonzero(unmixed).tolist():
             yield Note(
                 i,
                 "not_mixed",
                 f"The chains have not mixed, so do not rely on these results: R-hat is up to "
                 f"{r_hat[i]:.2f} (it should be under {mixing.R_HAT}), and the effective sample "
-                f"size as low as {ess[i]:.0f} (it should be over {mixing.ESS}). Raise warmup and "
-                "draws.",
+                f"size as low as {ess[i]:.0f} in the bulk and {ess_tail[i]:.0f} in the tails (both "
+                f"should be over {mixing.ESS}). Raise warmup and draws.",
             )
+        divergences = self.summary["divergences"]
         for i in np.flatnonzero(divergences > 0.01 * self._draws.diverged[0].size).tolist():
             text = f"The sampler diverged in {counted(int(divergences[i]), 'draw')}"
             yield Note(i, "diverged", f"{text}, so it may have missed a part of the posterior.")

@@ -11,7 +11,18 @@ from dynmkt.errors import InputError
 from dynmkt.workflow import effects, learning, tables
 from dynmkt.workflow.result import Fit
 
-_PARAMS = ("estimate", "se", "lower", "upper", "inclusion", "mcse", "ess", "r_hat", "reason")
+_PARAMS = (
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "inclusion",
+    "mcse",
+    "ess",
+    "ess_tail",
+    "r_hat",
+    "reason",
+)
 _OF_FITS = ["panel", "gamma", "kappa", "criterion", "loglik"]
 
 
@@ -39,7 +50,10 @@ class Posterior(Fit):
 
     @cached_property
     def params(self) -> pd.DataFrame:
-        """Each parameter's mean and 95% interval, and how well its chains mixed."""
+        """Each parameter's mean and 95% interval, and how well its chains mixed.
+
+        `ess` is the bulk effective sample size, and `ess_tail` that of the 5% and 95% quantiles.
+        """
         names, found = self._study.chosen.table
         axes = {"parameter": names}
         return tables.grid(self._study.panel.keys, axes, {name: found[name] for name in _PARAMS})

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from arviz_stats.base import array_stats as arviz
 from numpyro import distributions as dist
 from scipy.stats import norm
 
@@ -37,6 +38,22 @@ def test_it_recovers_the_effects_and_its_parts_add_up(posterior):
     held = posterior.predictions.query("holdout").loc["R1"]
     totals = posterior.cumulative.loc["R1"].sum()
     assert list(totals) == pytest.approx([held["actual"].sum(), held["mean"].sum(), 12])
+
+
+def test_the_tables_json_and_summary_give_arviz_diagnostics(posterior):
+    draws = posterior.draws("R0").to_numpy().T.reshape(-1, 2, 200)
+    expected = {
+        "r_hat": arviz.rhat(draws),
+        "ess": arviz.ess(draws, method="bulk"),
+        "ess_tail": arviz.ess(draws, method="tail", prob=(0.05, 0.95)),
+    }
+    exported = posterior.to_dict()["series"][0]
+    for name, values in expected.items():
+        np.testing.assert_allclose(posterior.params.loc["R0", name], values)
+        np.testing.assert_allclose([p[name] for p in exported["params"].values()], values)
+        worst = values.max() if name == "r_hat" else values.min()
+        assert posterior.series.loc["R0", name] == exported[name] == pytest.approx(worst)
+    assert "Tail ESS" in posterior.summary("R0") and "in the tails" in posterior.summary("R0")
 
 
 def test_results_depend_on_the_seed_and_on_no_unit_neighbour_or_holdout(posterior):
