@@ -82,3 +82,10 @@ def warn_unread(table: Table, known: Iterable[str] = ()) -> None:
     if unread := [name for name in table.unread() if fold(name) not in expected]:
         message = f"In {table.source}, {listing(unread)} is not read, and has no effect."
         warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def warn_overruled(option: str, entries: Iterable[Any]) -> None:
+    """Name the entries of an option by channel that later entries overrule for every channel."""
+    if named := listing(entries):
+        message = f"{option} has {named}, which has no effect, because a later entry overrules it."
+        warnings.warn(f"{message} Put the general entry first.", DataWarning, stacklevel=2)
