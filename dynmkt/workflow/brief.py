@@ -1,6 +1,7 @@
 """What a plan may do: its periods, costs and bounds, by name and checked."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
 from dynmkt.models.columns import matching
 from dynmkt.systems.lanes import take
-from dynmkt.workflow import effects, scenarios
+from dynmkt.workflow import effects, scenarios, usage
 from dynmkt.workflow.study import Study
 
 
@@ -45,13 +46,17 @@ class Brief(NamedTuple):
 
 
 def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict[int, Any]:
-    """Values by a channel's name or a wildcard, keyed by the channel's position."""
+    """Values by a channel's name or a wildcard, keyed by the channel's position.
+
+    A later entry overrules an earlier one. An entry that is left with no channel draws a warning.
+    """
     media = study.model.media
     folded = tuple(map(fold, media))
     if not isinstance(given, Mapping | None):
         raise InputError(f"{what} is {given!r}; give a dictionary by channel.")
-    found = {}
-    for name, value in (given or {}).items():
+    values, entries = {}, {}
+    for key, value in (given or {}).items():
+        name = str(key)
         places = [media.index(name)] if name in media else []
         places = places or list(map(folded.index, matching(fold(name), folded)))
         if not places:
@@ -59,8 +64,10 @@ def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict
                 f"{what} names '{name}', which is no channel.{suggestion(name, media)} The "
                 f"channels are {listing(media)}."
             )
-        found |= dict.fromkeys(places, value)
-    return found
+        values |= dict.fromkeys(places, value)
+        entries |= dict.fromkeys(places, key)
+    usage.warn_overruled(what, [key for key in given or () if key not in entries.values()])
+    return values
 
 
 def prepare(
@@ -102,6 +109,11 @@ def prepare(
     notes = (
         [f"{failed:,} series had no fit and are left out."] if (failed := (~study.ok).sum()) else []
     )
+    if study.options.extension != "last":
+        notes.append(
+            "The plan takes the parameters that drift at their last values. The fit's extension, "
+            f"'{study.options.extension}', applies to forecasts alone, so they can differ from it."
+        )
     return Brief(outlook, market, current, seen, dated & study.ok[:, None], horizon, notes)
 
 
@@ -112,18 +124,22 @@ def constrain(
     media, (price, lower, upper) = study.model.media, map(np.array, brief.market[:3])
     prices = by_channel(study, "cost", cost)
     for i, value in prices.items():
-        if not 0 < value < np.inf:
-            raise InputError(f"The cost of '{media[i]}' is {value}; it must be positive.")
+        if not (_is_number(value) and 0 < value < np.inf):
+            raise InputError(f"The cost of '{media[i]}' is {value!r}; it must be positive.")
         price[..., i] = value
     if free := [c for i, c in enumerate(media) if c not in study.records.money and i not in prices]:
         text = f"A unit is taken to cost 1, unless you give its cost: {listing(free)}."
         brief.note(True, f"{text} That is right for money, which a fit's --money declares.")
 
-    pins = {i: (value, value) for i, value in by_channel(study, "pin", pin).items()}
-    for i, ends in [*by_channel(study, "bounds", bounds).items(), *pins.items()]:
-        if np.shape(ends) != (2,):
+    ranges, pins = by_channel(study, "bounds", bounds), by_channel(study, "pin", pin)
+    for i, level in pins.items():
+        if not _is_number(level):
+            raise InputError(f"The pin of '{media[i]}' is {level!r}; give one number.")
+    for i, ends in [*ranges.items(), *((i, (level, level)) for i, level in pins.items())]:
+        pair = np.array(ends, object)
+        if pair.shape != (2,) or not all(end is None or _is_number(end) for end in pair):
             raise InputError(f"The bounds of '{media[i]}' are {ends!r}; give (least, most).")
-        least, most = ends[0] or 0.0, np.inf if ends[1] is None else ends[1]
+        least, most = pair[0] or 0.0, np.inf if pair[1] is None else pair[1]
         if not (lower[0, 0, i] <= least <= most <= upper[0, 0, i] and least < np.inf):
             raise InputError(
                 f"'{media[i]}' cannot be held from {least:g} to {most:g}. Give a rising range "
@@ -144,6 +160,13 @@ def constrain(
 
     if searches and study.model.flighted:
         lower, upper = _flights(study, brief, lower, upper)
+        bounded = np.isin(range(len(media)), list(ranges.keys() - pins.keys()))
+        brief.note_channels(
+            media,
+            bounded & ~upper.any(axis=1) & ~brief.current.any(axis=1),
+            "Bounds have no effect WHERE on a channel that the current plan never airs. To air it, "
+            "pin it, or give a future in which it runs",
+        )
 
     unknown = effects.standings(study, media)[study.fitted()] >= Standing.IDLE
     if not searches:
@@ -164,6 +187,12 @@ def constrain(
         brief.note_channels(media, mask, text)
     lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
     return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))
+
+
+def _is_number(value: Any) -> bool:
+    """Whether a value is one real number, of Python's or of an array library's."""
+    is_scalar_array = getattr(value, "shape", None) == () and value.dtype.kind in "iuf"
+    return isinstance(value, Real) or is_scalar_array
 
 
 def _flights(study: Study, brief: Brief, lower: np.ndarray, upper: np.ndarray) -> Any:

@@ -13,10 +13,11 @@ import pandas as pd
 
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Model
-from dynmkt.workflow import appraisal, holding, ranking, solving
+from dynmkt.workflow import appraisal, holding, plan_needs, ranking, solving
 from dynmkt.workflow import brief as briefs
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.calls import load
+from dynmkt.workflow.effects import checked_horizon
 from dynmkt.workflow.plans import Plan
 from dynmkt.workflow.result import Fit
 from dynmkt.workflow.study import Study
@@ -47,7 +48,8 @@ def plan(
 ) -> Plan:
     """Say what to spend, from a fit, a posterior or the path of a saved one.
 
-    Give one of the first five, or candidates.
+    Give one of the first five, or candidates. An option that the question has no use for is
+    refused by name.
 
     Args:
         margin: The profit from one unit of the outcome. The plan is the most profitable.
@@ -66,17 +68,15 @@ def plan(
         max_sd: A cap on that standard deviation, in the outcome's units.
         frontier: Also find the best plans at several risk aversions.
         discount: The rate per period. The default is 0, or 0.05/52 with a target.
-        asymmetry: The LINEX loss's a, per unit of the outcome.
+        asymmetry: With a target, the LINEX loss's a, per unit of the outcome.
         horizon: The periods after the plan in which its effects still count. The default suits
             the calendar, such as 52 weeks, and is 0 with `reach`.
         future: The current plan and the controls, as for `Fit.forecast`. By default both are at
             their training means.
     """
+    given = plan_needs.given(plan, locals())
     aims = {"margin": margin, "target": target, "budget": budget, "reach": reach}
-    if candidates is not None:
-        if target is not None or reach is not None or frontier or reallocate:
-            raise InputError("Candidates are ranked with no target, reach, frontier or reallocate.")
-    elif sum(value is not None for value in aims.values()) + bool(reallocate) != 1:
+    if candidates is None and len({*aims, "reallocate"}.intersection(given)) != 1:
         raise InputError(
             "Give exactly one of margin, target, budget, reach and reallocate, or candidates."
         )
@@ -91,24 +91,23 @@ def plan(
             raise InputError(f"{name} is {value!r}; it must be a finite number, zero or more.")
     if risk and max_sd is not None:
         raise InputError("Give either risk or max_sd.")
-    if target is not None and (max_sd is not None or frontier):
-        raise InputError("With a target, risk chooses κ and `tradeoff` is the frontier.")
     if target is not None and (discount == 0 or not asymmetry):
         raise InputError("A target needs a positive discount and asymmetry.")
 
     fit = fit if isinstance(fit, Fit) else load(fit)
     study, model, extras = fit._study, fit.model, {}
     rate = 0.0 if target is not None else discount or 0.0
-    past = bool(reallocate) and future is None and periods is None
-    if past and (study.options.sampling is None or risk or max_sd is not None or frontier):
+    plan_needs.check(call := plan_needs.Call(study, given))
+    if (past := call.replays) and study.options.sampling is None:
         raise InputError(
-            "Reallocating the data's own periods needs a posterior, and takes no risk. Give "
-            "future or periods to reallocate those ahead."
+            "Reallocating the data's own periods needs a posterior. Give future or periods to "
+            "reallocate those ahead."
         )
     if horizon is None and reach is not None:
         horizon = 0
     if horizon is not None and target is not None:
-        horizon = max(horizon, model.lag)  # the rule must see the outcome that spend acts on
+        # The rule must see the outcome that spend acts on.
+        horizon = max(checked_horizon(study, horizon), model.lag)
     brief = briefs.prepare(study, periods, horizon, rate, future, past)
     brief = briefs.constrain(
         study, brief, cost, bounds, pin, margin is not None, candidates is None
@@ -183,8 +182,6 @@ def _question(
 def _hold(
     study: Study, brief: Brief, aim: holding.Aim, risk: float
 ) -> tuple[np.ndarray, dict[str, pd.DataFrame]]:
-    if risk and study.results.path is None:
-        raise InputError("With a target, risk chooses κ along the γ path. Fit with robust.")
     extras = {"policy": holding.policy_table(study, aim)}
     if study.results.path is not None:
         extras["tradeoff"] = holding.tradeoff(study, aim, risk)

@@ -1,3 +1,4 @@
+import inspect
 import json
 
 import jax
@@ -10,6 +11,7 @@ from scipy.optimize import minimize
 import dynmkt as dm
 from dynmkt.cli import main
 from dynmkt.models import Model, Parameter
+from dynmkt.workflow import plan_needs
 from tests.markets import fit, market, markets
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
@@ -47,6 +49,52 @@ def test_a_budget_is_split_exactly_at_any_scale(money, unit):
 def test_a_wildcard_names_channels():
     found = dm.plan(known(), budget=1400, periods=1, pin={"*i*": 7})
     assert_allclose(found.spend.iloc[0][["price", "radio", "tv"]], [7, 7, 1386])
+
+
+def test_every_option_of_a_plan_says_when_it_is_used():
+    assert set(inspect.signature(dm.plan).parameters) - {"fit"} == set(plan_needs.NEEDS)
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"budget": 100, "asymmetry": 2}, "asymmetry"),
+        ({"margin": 1, "asymmetry": 0}, "asymmetry"),
+        ({"candidates": [{"tv": 1}], "asymmetry": 2}, "asymmetry"),
+        ({"candidates": [{"tv": 1}], "target": 300}, "target"),
+        ({"candidates": [{"tv": 1}], "reach": 0}, "reach"),
+        ({"candidates": [{"tv": 1}], "reallocate": True}, "reallocate"),
+        ({"candidates": [{"tv": 1}], "frontier": True}, "frontier"),
+        ({"target": 300, "frontier": True}, "frontier"),
+        ({"target": 300, "max_sd": 50}, "max_sd"),
+        ({"target": 300, "risk": 1}, "risk"),
+        ({"reallocate": True, "risk": 1}, "risk"),
+    ],
+)
+def test_an_option_that_the_question_has_no_use_for_is_refused_by_name(result, options, name):
+    with pytest.raises(dm.InputError, match=f"option {name} .* no effect"):
+        dm.plan(result, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pin": {"tv": None}},
+        {"pin": {"tv": [1, 2]}},
+        {"cost": {"tv": "2"}},
+        {"bounds": {"tv": ("0", "5")}},
+        {"bounds": {"tv": (0, [1, 2])}},
+    ],
+)
+def test_an_entry_that_is_no_number_is_refused_by_channel(result, options):
+    with pytest.raises(dm.InputError, match=f"The {next(iter(options))} of 'tv'"):
+        dm.plan(result, budget=100, periods=4, **options)
+
+
+def test_an_entry_that_a_later_one_overrules_is_named():
+    with pytest.warns(dm.DataWarning, match="bounds has 'tv', which has no effect"):
+        found = dm.plan(known(), budget=1400, periods=1, bounds={"tv": (0, 5), "*": (0, None)})
+    assert_allclose(found.spend.iloc[0], [100, 400, 900], rtol=1e-6)
 
 
 def test_bounds_and_pins_hold_by_name_and_impossible_ones_are_refused():
