@@ -3,7 +3,6 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from dynmkt import workflow
 from dynmkt.cli.about import describe
 from dynmkt.data import read
 from dynmkt.data.provinces import simulate_provinces
+from dynmkt.data.text import split_names
 from dynmkt.errors import InputError, suggestion, whole
 from dynmkt.models import BSTS, Bass, MarketingMix, NerloveArrow, Wearout
 from dynmkt.report import sheets, text
@@ -46,8 +46,8 @@ def fit(args: Namespace) -> int:
     data, terms, options = _job(args)
     model = NerloveArrow(**terms, intercept=not args.no_intercept)
     options |= _flags(args, "robust kappa gamma panel hold_variances path_points precision")
-    options |= _flags(args, "method draws")
-    shared = _columns(args.shared, [p.name for p in model.parameters()])
+    options |= _flags(args, "method draws starts bounds")
+    shared = split_names(args.shared, [p.name for p in model.parameters()])
     return _finish(workflow.fit(model, data, shared=shared, **options), args)
 
 
@@ -55,7 +55,7 @@ def bsts(args: Namespace) -> int:
     data, terms, options = _job(args)
     model = BSTS(**terms, trend=args.trend, form=args.form)
     options |= _flags(args, "expected_size inclusion information errors method chains warmup draws")
-    options["forced"] = _columns(args.forced, data.columns)
+    options["forced"] = split_names(args.forced, data.columns)
     if args.event is None:
         if args.event_end is not None or args.without:
             raise InputError("--event-end and --without describe an event. Give --event too.")
@@ -77,9 +77,9 @@ def diffusion(args: Namespace) -> int:
                 f"--market-size {size} is no plain number, and no column.{hint}"
             ) from None
     if drift is not None:
-        drift = () if drift == "none" else _columns(drift, data.columns)
+        drift = () if drift == "none" else split_names(drift, data.columns)
     model = Bass(**terms, market_size=size, drift=drift, **_flags(args, "guess spread filter"))
-    result = workflow.fit(model, data, **options, **_flags(args, "extension degree"))
+    result = workflow.fit(model, data, **options, **_flags(args, "extension degree starts bounds"))
     assert isinstance(result, workflow.DriftingFit)
     return _finish(result.showing(args.periods), args)
 
@@ -92,7 +92,8 @@ def mix(args: Namespace) -> int:
     terms["season"] = "auto" if args.season is None and not args.no_season else args.season
     terms |= _flags(args, "saturation cost_columns synergy roi region_size")
     terms |= {
-        name: _columns(getattr(args, name), data.columns) for name in ("delayed", "drift", "rates")
+        name: split_names(getattr(args, name), data.columns)
+        for name in ("delayed", "drift", "rates")
     }
     model = MarketingMix(**terms, positive=not args.allow_negative, pooled=not args.separate)
     options |= _flags(args, "errors expected_size chains warmup draws lifts")
@@ -103,7 +104,7 @@ def mix(args: Namespace) -> int:
 def wearout(args: Namespace) -> int:
     data, terms, options = _job(args)
     terms |= _flags(args, "competitor price variant forgetting pooling interaction repetition")
-    terms |= {n: _columns(getattr(args, n), data.columns) for n in ("emotional", "instruments")}
+    terms |= {n: split_names(getattr(args, n), data.columns) for n in ("emotional", "instruments")}
     options |= _flags(args, "method particles chains warmup draws")
     return _finish(workflow.sample(Wearout(**terms), data, **options), args)
 
@@ -119,10 +120,12 @@ def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]
     terms = _flags(
         args, "y lag season harmonics log" + " response response_scale" * ("response" in args)
     )
-    terms |= {name: _columns(getattr(args, name), data.columns) for name in ("media", "controls")}
-    options = _flags(args, "date date_format sum_to channel amount holdout gaps")
+    terms |= {
+        name: split_names(getattr(args, name), data.columns) for name in ("media", "controls")
+    }
+    options = _flags(args, "date date_format sum_to repeats channel amount holdout gaps")
     options |= _flags(args, "seed progress executor chunk_size checkpoint fixed")
-    options |= {name: _columns(getattr(args, name), data.columns) for name in ("by", "money")}
+    options |= {name: split_names(getattr(args, name), data.columns) for name in ("by", "money")}
     if args.spend_file is not None or args.spend_sheet is not None:
         given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}
         try:
@@ -185,18 +188,6 @@ def _check_out(args: Namespace, *inputs: str | None, written: list[str] = WRITTE
                 raise InputError(
                     f"--out would overwrite the input {path.name}. Choose another folder."
                 )
-
-
-def _columns(listed: str, known: Iterable[str]) -> tuple[str, ...]:
-    """Split a list at its commas, except for those inside the name of a known column."""
-    parts, known, found = listed.split(","), set(known), []
-    while parts:
-        size = next(
-            (n for n in range(len(parts), 1, -1) if ",".join(parts[:n]).strip() in known), 1
-        )
-        found.append(",".join(parts[:size]).strip())
-        parts = parts[size:]
-    return tuple(filter(None, found))
 
 
 def _finish(result: workflow.Fit, args: Namespace, event: workflow.Impact | None = None) -> int:

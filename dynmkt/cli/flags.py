@@ -31,6 +31,7 @@ def parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
     add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
+    _search(fit)
     _method(fit)
     _scale(fit)
     _output(fit)
@@ -48,6 +49,7 @@ def parser() -> argparse.ArgumentParser:
     _file(diffusion)
     _model(diffusion, "sqrt", 0)
     _diffusion(diffusion)
+    _search(diffusion)
     _scale(diffusion)
     _output(diffusion)
 
@@ -131,7 +133,7 @@ def _file(command: argparse.ArgumentParser) -> None:
 
 
 def _data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
-    command.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet file")
+    command.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet file, or a .gz")
     add = command.add_argument_group(
         "data", "In a list of columns, * and ? are wildcards."
     ).add_argument
@@ -144,10 +146,16 @@ def _data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
         help="spend or exposure by channel",
     )
     add("--controls", default="", metavar="C,D", help="other inputs, such as price")
-    add("--date", metavar="COL", help="dates or period numbers (default: the column of dates)")
+    add("--date", metavar="COL", help="dates, or columns such as year,week (default: found)")
     add("--by", default="", metavar="COL,COL", help="the columns that tell series apart")
-    add("--date-format", metavar="FORMAT", help="dmy, mdy, ymd, excel, number, or like %%d.%%m.%%Y")
+    add("--date-format", metavar="FORMAT", help="dmy, mdy, yw, excel, number, or like %%d.%%m.%%Y")
     add("--sum-to", choices=["week", "month"], help="sum daily rows to these periods")
+    add(
+        "--repeats",
+        choices=["error", "sum"],
+        default="error",
+        help="sum adds up rows that share a series and date",
+    )
     add("--channel", metavar="COL", help="for spend in long form: the channels' names")
     add("--amount", metavar="COL", help="for spend in long form: the amounts")
     add("--spend-file", metavar="FILE", help="the long-form spend, if it is a table of its own")
@@ -305,6 +313,12 @@ def _diffusion(command: argparse.ArgumentParser) -> None:
     add("--degree", type=int, metavar="N", help="Chebyshev's (default: validated, from 0 to 2)")
     add("--periods", type=int, metavar="N", help="how far to forecast (default: 12 if monthly)")
     add("--seed", type=int, default=0, metavar="N", help="seed of the intervals (default: 0)")
+
+
+def _search(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("search").add_argument
+    add("--starts", type=assignments, metavar="NAME=V,...", help="also climb from these values")
+    add("--bounds", type=ranges, metavar="NAME=0:1,...", help="keep estimates in these ranges")
 
 
 def _method(command: argparse.ArgumentParser) -> None:

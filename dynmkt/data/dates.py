@@ -1,226 +1,283 @@
-"""Dates as people write them. A column has one format."""
+"""Reading a column of dates. A column has one format, which its cells must settle."""
 
-import calendar
 import datetime
 import re
-from collections import Counter
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dynmkt.data import date_forms, languages
+from dynmkt.data.date_forms import SERIALS, Reading
 from dynmkt.data.table import Table
 from dynmkt.errors import InputError
 
-_MONTHS = "january february march april may june july august september october november december"
-_ORDERS = {"ymd": "year-month-day", "dmy": "day-month-year", "mdy": "month-day-year"}
-_NOISE = re.compile(
-    r"(?:t|,?\s+)\d{1,2}:\d\d.*$"  # a time of day
-    r"|\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(?:st|nd|rd|th)\b|^'|^fy"
-)
-_EXCEL = datetime.date(1899, 12, 30)
-
-# By the shape of a date, the roles that its numbers could have. N is a long number, n a short
-# one, M a month's name, and q and w mark a quarter and an ISO week.
-_READINGS = {
-    "Nnn": ["ymd"], "nnN": ["dmy", "mdy"], "nnn": ["dmy", "mdy", "ymd"],
-    "NMn": ["ymd"], "nMN": ["dmy"], "MnN": ["mdy"], "nMn": ["dmy", "ymd"], "Mnn": ["mdy"],
-    "Nn": ["ym"], "nN": ["my"], "NM": ["ym"], "MN": ["my"], "Mn": ["my"],
-    "nM": ["ym"], "nn": ["my", "ym"],
-    "Nqn": ["yq"], "qnN": ["qy"], "qnn": ["qy"], "nqN": ["qy"], "nqn": ["qy", "yq"],
-    "Nwn": ["yw"], "wnN": ["wy"], "Nwnn": ["ywd"],
-    "n": ["#"], "N": ["#"], "wn": ["#"],
-}  # fmt: skip
-_WORDS = {"q": "q", "w": "w", "wk": "w", "week": "w", "cw": "w", "kw": "w", "m": "", "period": ""}
+_ORDERS = ("ymd", "dmy", "mdy", "ym", "yq", "yw", "my", "qy", "wy")
+_COUNTS = ("number", *SERIALS, "unix")
 _ROLES = {
     "y": "year",
     "m": "month",
     "d": "day",
     "q": "quarter",
+    "h": "half-year",
     "w": "ISO week",
     "#": "period number",
 }
+# The days between the rows of a daily, weekly, monthly, quarterly, half-yearly or yearly table.
+_USUAL_GAPS = (1, 7, 14, *range(28, 32), *range(89, 93), *range(181, 185), 364, 365, 366)
 
 
 class Dates(NamedTuple):
-    """Each row's day since 1970, or its period number if `order` is "#"."""
+    """Each row's day since 1970, or its period number if `order` is "#".
+
+    If the cells are ranges of dates, `values` holds their first days and `ends` their last.
+    """
 
     values: np.ndarray
     order: str
+    ends: np.ndarray | None = None
 
     @property
     def format(self) -> str:
-        return "-".join(_ROLES[role] for role in self.order)
+        return describe(self.order)
+
+    def rows(self, kept: np.ndarray) -> "Dates":
+        return Dates(self.values[kept], self.order, None if self.ends is None else self.ends[kept])
+
+
+def describe(order: str) -> str:
+    """An order such as "dmy" in words."""
+    return "-".join(_ROLES[role] for role in order)
 
 
 def parse(table: Table, name: str, date_format: str | None = None, hint: str = "") -> Dates:
-    """Read a date column. `hint` is the order to prefer if the column allows several."""
+    """Read a date column. `hint` is the order of the table that this one continues, if any."""
+    if date_format not in (None, *_ORDERS, *_COUNTS) and "%" not in str(date_format):
+        raise InputError(
+            f"The date format '{date_format}' is none of {', '.join(_ORDERS[:6] + _COUNTS)}, or a "
+            "pattern such as %d.%m.%Y."
+        )
     column = table.column(name)
     table.check(name, column.isna().to_numpy(), "is not a date. Fill it in or remove the row")
     codes, distinct = pd.factorize(column)
-    cells = [_text(cell) for cell in distinct]
+    cells = _texts(distinct)
+    if all(isinstance(cell, datetime.date | pd.Period) for cell in distinct):
+        date_format = None
 
-    def check(values: list[int | None], problem: str) -> np.ndarray:
-        table.check(name, np.array([value is None for value in values])[codes], problem)
-        return np.array(values, np.int64)[codes]
-
-    typed = all(isinstance(cell, datetime.date | pd.Period) for cell in distinct)
-    if date_format not in (None, *_ORDERS) and not typed:
-        values = [_attempt(_explicit, cell, date_format) for cell in cells]
-        order = "#" if date_format == "number" else "ymd"
-        return Dates(check(values, f"does not match the date format '{date_format}'"), order)
-
-    split = [_tokens(cell) for cell in cells]
-    found = {order: _read(split, order) for order in _candidates(split, hint)}
-    if date_format in found:
-        found = {date_format: found[date_format]}
-    if not found:
-        check([None] * len(cells), "is not a date. Write it as 2024-03-31, or give --date-format")
-    best = min(found, key=lambda order: found[order].count(None))
-    readings = {order: values for order, values in found.items() if None not in values}
-    if len({tuple(values) for values in readings.values()}) > 1:
-        best = hint if hint in readings else _most_regular(table, name, readings)
-    if best == "#" and all(value and 30_000 < value < 60_000 for value in found[best]):
-        table.warn(
-            f"'{name}' is read as period numbers. If they are Excel's dates, give --date-format "
-            "excel."
-        )
-    wrong = f"is not a date of the form {Dates(codes, best).format}, like the rest. Correct it"
-    return Dates(check(found[best], f"{wrong}, or give --date-format"), best)
+    if date_format in (None, *_ORDERS):
+        order, reading = _infer(table, name, cells, date_format, hint)
+        form = f" of the form {describe(order)}, like the rest. Correct it" if order else ""
+        problem = f"is not a date{form or '. Write it as 2024-03-31'}, or give --date-format"
+    else:
+        order, reading = "#" if date_format == "number" else "ymd", _explicit(cells, date_format)
+        problem = f"does not match the date format '{date_format}'"
+    table.check(name, np.isnan(reading.starts)[codes], problem)
+    ends = None if np.isnan(reading.ends).all() else reading.ends[codes]
+    return Dates(reading.starts.astype(np.int64)[codes], order, ends)
 
 
-def looks_like_dates(column: pd.Series | pd.Index) -> bool:
-    """Whether most of a column's first cells are calendar dates."""
-    cells = column.dropna()[:9] if isinstance(column, pd.Index) else column.dropna().head(9)
-    if pd.api.types.is_numeric_dtype(column):
-        cells = [cell for cell in cells if 19_000_000 < cell < 22_000_000]
-        cells = cells if len(cells) > 5 else []
-    split = [_tokens(_text(cell)) for cell in cells]
-    orders = [order for order in _candidates(split) if order != "#" and split[0][0] != "nn"]
-    return any(3 * _read(split, order).count(None) < len(split) for order in orders)
+def probe(column: pd.Series, series: np.ndarray) -> np.ndarray | None:
+    """A column's days if it holds calendar dates, with NaN for other cells, or else None.
 
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, pd.Period):
-        cell = cell.start_time
-    if isinstance(cell, datetime.date):
-        return cell.isoformat()[:10]
-    return str(cell).strip().removesuffix(".0")
-
-
-def _explicit(cell: str, date_format: str) -> int:
-    if date_format == "number":
-        return int(cell)
-    if date_format == "excel":
-        return _days(_EXCEL + datetime.timedelta(int(float(cell))))
-    if "%" not in date_format:
-        raise InputError(
-            f"The date format '{date_format}' is none of dmy, mdy, ymd, excel, number, or a "
-            "pattern such as %d.%m.%Y."
-        )
-    return _days(datetime.datetime.strptime(cell, date_format))
-
-
-def _tokens(cell: str) -> tuple[str, list[int]]:
-    """A date's shape and its numbers."""
-    shape, numbers = "", []
-    for token in re.findall(r"[0-9]+|[^\W\d]+", _NOISE.sub("", cell.lower())):
-        months = [i for i, month in enumerate(_MONTHS.split(), 1) if month.startswith(token)]
-        if token.isascii() and token.isdigit() and len(token) < 16:
-            shape, numbers = shape + "nN"[len(token) > 2], [*numbers, int(token)]
-        elif len(token) >= 3 and months:
-            shape, numbers = shape + "M", [*numbers, months[0]]
-        elif token not in "年月日":
-            shape += _WORDS.get(token, "?")
-    if len(numbers) == 1 and re.fullmatch(r"-\d+", cell):
-        numbers = [-numbers[0]]
-    return shape, numbers
-
-
-def _candidates(split: list[tuple[str, list[int]]], hint: str = "") -> list[str]:
-    """The orders that the commonest shape allows. Long numbers may be dates run together."""
-    if not split:
-        return []
-    shape = Counter(shape for shape, _ in split).most_common(1)[0][0]
-    if shape == "N":
-        typical = np.median([numbers[0] for kind, numbers in split if kind == "N"])
-        packed = (
-            ["ymd", "dmy", "mdy"]
-            if 1e6 < typical < 1e8
-            else ["ym", "yw"]
-            if 180_000 < typical < 220_000
-            else []
-        )
-        packed = [o for o in packed if _read(split, o).count(None) <= len(split) // 10]
-        return (packed[:1] if "ym" in packed and hint != "yw" else packed) or ["#"]
-    return _READINGS.get(shape, [])
-
-
-def _read(split: list[tuple[str, list[int]]], order: str) -> list[Any]:
-    """Each date under one order of its numbers, or None where that fails."""
-    fields = [_fields(shape, numbers, order) for shape, numbers in split]
-    if order == "#":
-        return [field.get("#") for field in fields]
-    # Two-digit years begin after their widest gap, and no later than 2040.
-    short = sorted({field["y"] for field in fields if field.get("y", 100) < 100}) or [0]
-    first = short[int(np.diff([short[-1] - 100, *short]).argmax())]
-    first += 2000 if first <= 40 else 1900
-    return [_attempt(_day, field, first) for field in fields]
-
-
-def _fields(shape: str, numbers: list[int], order: str) -> dict[str, int]:
-    if shape == "N" and order != "#":
-        digits, numbers = str(numbers[0]).zfill(2 * len(order) + 2), []
-        for role in order:
-            size = 4 if role == "y" else 2
-            numbers, digits = [*numbers, int(digits[:size])], digits[size:]
-        return (
-            {}
-            if digits or not 1800 <= numbers[order.index("y")] <= 2200
-            else dict(zip(order, numbers, strict=True))
-        )
-    return dict(zip(order, numbers, strict=True)) if order in _READINGS.get(shape, ()) else {}
-
-
-def _day(field: dict[str, int], first_year: int) -> int:
-    year = field["y"] if field["y"] >= 100 else first_year + (field["y"] - first_year) % 100
-    if "w" in field:
-        return _days(datetime.date.fromisocalendar(year, field["w"], field.get("d", 1)))
-    month = 3 * field["q"] - 2 if "q" in field else field["m"]
-    return _days(datetime.date(year, month, field.get("d", 1)))
-
-
-def _days(date: datetime.date) -> int:
-    return calendar.timegm(date.timetuple()) // 86_400
-
-
-def _attempt(function: Callable[..., int], *arguments: Any) -> int | None:
-    try:
-        return function(*arguments)
-    except InputError:
-        raise
-    except (ValueError, KeyError, OverflowError, re.error):
+    Plain numbers count only if they step through a calendar within each series, as sales never do.
+    """
+    sample = _texts(pd.unique(column.dropna().iloc[:2000]))[:60]
+    if not _might_be_dates(sample):
         return None
+    codes, distinct = pd.factorize(column)
+    cells = _texts(distinct)
+    split = date_forms.tokenise(cells)
+    shape, found = date_forms.commonest_shape(split), date_forms.readings(split)
+    found.pop("#", None)
+    if form := _counted_form(cells):
+        found[form] = _explicit(cells, form)
+    is_plain = shape in ("N", "Nn", "nN", "nn", "NN", "Mn", "nM")
+    for reading in sorted(found.values(), key=lambda r: (r.failures, _filled(r.starts) < 0.8)):
+        days = np.append(reading.starts, np.nan)[codes]
+        is_clear = not is_plain or bool(re.fullmatch(r"\d{4}-\d\d|(19|20)\d{6}", sample[-1]))
+        if 3 * reading.failures < len(cells) and (is_clear or is_regular(days, series)):
+            return days
+    return None
 
 
-def _most_regular(table: Table, name: str, readings: dict[str, list[int]]) -> str:
-    """The one order that gives an even calendar, if every other gives a mostly empty one."""
+def _might_be_dates(sample: list[str]) -> bool:
+    """A quick test that spares names and measurements the search through languages."""
+    numbers = np.array([date_forms.attempt(float, cell) for cell in sample])
+    if len(sample) and np.isfinite(numbers).mean() > 0.6:
+        numbers = numbers[np.isfinite(numbers)]
+        is_dotted = all(re.fullmatch(r"\d\d?\.(19|20)\d\d?|\D.*", cell) for cell in sample)
+        return is_dotted or bool(numbers.min() >= 1800 and _few_decimals(numbers))
+    names = {re.sub(r"[\W\d]", "", cell) for cell in sample}
+    dated = [bool(re.search(r"\d\D+\d|\d{4}" + r"|\d\d" * (len(names) > 2), c)) for c in sample]
+    return 2 * sum(dated) > len(sample)
 
-    def filled(values: list[int]) -> float:
-        gaps = np.diff(np.unique(values))
-        return float(gaps.min() * len(gaps) / gaps.sum()) if len(gaps) > 3 else 1.0
 
-    best, second = sorted(readings, key=lambda order: -filled(readings[order]))[:2]
-    first, other = (Dates(np.zeros(0), order).format for order in (best, second))
-    if filled(readings[best]) < 0.8 or filled(readings[second]) > 0.5:
-        flags = " or ".join(f"--date-format {order}" for order in readings if order in _ORDERS)
+def _few_decimals(numbers: np.ndarray) -> bool:
+    """Only years, and serial numbers with one time of day, have a fraction."""
+    return bool(numbers.max() < 2200 or len(np.unique((numbers % 1).round(4))) <= 2)
+
+
+def is_regular(days: np.ndarray, series: np.ndarray | None = None, gaps: Any = _USUAL_GAPS) -> bool:
+    """Whether most of each series' dates are one day, week, month, quarter or year apart."""
+    known = ~np.isnan(days)
+    days, series = days[known], np.zeros(known.sum()) if series is None else series[known]
+    order = np.lexsort((days, series))
+    steps = np.diff(days[order])[np.diff(series[order]) == 0]
+    steps = steps[steps > 0]
+    if len(steps) < 2 or (usual := np.sort(steps)[(len(steps) - 1) // 2]) not in gaps:
+        return False
+    return bool(np.mean(np.abs(steps / usual - 1) <= 0.25) >= 0.6)
+
+
+def _texts(cells: Any) -> list[str]:
+    def text(cell: Any) -> str:
+        if isinstance(cell, pd.Period):
+            cell = cell.start_time
+        if isinstance(cell, datetime.date):
+            return cell.isoformat()[:10]
+        return str(cell).strip().removesuffix(".0")
+
+    return [text(cell) for cell in pd.Index(cells)]
+
+
+def _explicit(cells: list[str], date_format: Any) -> Reading:
+    def day(cell: str) -> float:
+        if date_format == "number":
+            return int(cell) if len(cell) < 16 else np.nan
+        if "%" in date_format:
+            # Python ignores the number of a week unless the day of the week is given too.
+            monday = bool(re.search("%[UVW]", date_format)) > bool(
+                re.search("%[aAuwdj]", date_format)
+            )
+            parsed = datetime.datetime.strptime(cell + " 1" * monday, date_format + " %u" * monday)
+            return date_forms.days(parsed)
+        number = float(cell.replace(",", "."))
+        if date_format == "decimal year":
+            year, month = divmod(round(12 * number), 12)
+            is_month = abs(12 * number - round(12 * number)) < 0.07
+            return date_forms.days(datetime.date(year, month + 1, 1)) if is_month else np.nan
+        if date_format == "unix":  # local midnight lies within half a day of midnight in UTC
+            days = round((number / 1000 if number > 1e11 else number) / 86_400)
+        else:
+            days = int(number) + SERIALS[date_format]
+        return days if -1e5 < days < 1e5 else np.nan
+
+    starts = np.array([date_forms.attempt(day, cell) for cell in cells])
+    return Reading(starts, starts + np.nan)
+
+
+def _counted_form(cells: list[str], expected: bool = False) -> str | None:
+    """The format of numbers that count time: Excel's days, Unix's seconds, or years with fractions.
+
+    Unless dates are `expected`, the numbers must be spaced as dates are.
+    """
+    numbers = np.array([date_forms.attempt(float, cell.replace(",", ".")) for cell in cells])
+    if 3 * np.isfinite(numbers).sum() < 2 * len(cells) or not len(cells):
+        return None
+    numbers = numbers[np.isfinite(numbers)]
+    least, most = numbers.min(), numbers.max()
+    if least >= 1800 and most < 2200:
+        is_fraction = (numbers % 1 > 0.53).any() or {0, 0.5} <= set(numbers % 1)
+        return "decimal year" if is_fraction else None
+    if not (3e8 < least <= most < 4e9 or 3e11 < least <= most < 4e12 or 1e4 < least <= most < 7e4):
+        return None
+    form = "excel" if most < 7e4 else "unix"
+    # Row numbers step by one as days do, so daily serial numbers must be from 1982 to 2064.
+    gaps = _USUAL_GAPS[1:] if form == "excel" and not 3e4 < least <= most < 6e4 else _USUAL_GAPS
+    return form if expected or is_regular(_explicit(cells, form).starts, gaps=gaps) else None
+
+
+def _infer(
+    table: Table, name: str, cells: list[str], wanted: str | None, hint: str
+) -> tuple[str, Reading]:
+    """The order that the cells settle, and their days in it."""
+    split = date_forms.tokenise(cells)
+    found = date_forms.readings(split)
+    if "#" in found and hint == "#":
+        return "#", found["#"]
+    if wanted in found:
+        return wanted, found[wanted]
+    numbers = found.pop("#", None)
+    sound = {order: reading for order, reading in found.items() if not reading.failures}
+    is_plain = hint in sound or any(is_regular(reading.starts) for reading in sound.values())
+    if not is_plain and (form := _counted_form(cells, expected=hint not in ("", "#"))):
+        form = "excel1904" if form == "excel" and table.attrs.get("excel1904") else form
+        reading = _explicit(cells, form)
+        if form in SERIALS and not hint:
+            first, last = (
+                np.datetime64(int(f(reading.starts)), "D") for f in (np.nanmin, np.nanmax)
+            )
+            table.warn(
+                f"'{name}' is read as Excel's serial dates, from {first} to {last}. If the workbook "
+                "counted days from 1904, give --date-format excel1904. If these are not dates, "
+                "give --date-format number."
+            )
+        return "ymd", reading
+    if not found:
+        nothing = np.full(len(cells), np.nan)
+        return ("", Reading(nothing, nothing)) if numbers is None else ("#", numbers)
+
+    order = hint if hint in sound else _choose(table, name, found, sound)
+    _check_years(table, name, date_forms.commonest_shape(split), found[order])
+    return order, found[order]
+
+
+def _choose(table: Table, name: str, found: dict[str, Reading], sound: dict[str, Reading]) -> str:
+    """The order to read a column in. `sound` has the readings under which every cell is a date."""
+    likeliest = next(iter(found))
+    filled = {order: _filled(reading.starts) for order, reading in sound.items()}
+    if not sound:
+        return min(found, key=lambda order: found[order].failures)
+    if len(likeliest) == 2 and likeliest[::-1] not in found:  # the year's place is known
+        # In 2024-03 the 3 is a month, unless quarters or weeks leave far fewer periods empty.
+        even = [order for order in sound if filled[order] >= min(0.8, max(filled.values()))]
+        is_typo = 0 < 10 * found[likeliest].failures <= len(found[likeliest].starts)
+        if likeliest in sound and max(filled.values()) < 0.8:
+            even = [likeliest]
+        order = likeliest if is_typo and filled[even[0]] < 0.5 else even[0]
+        if "m" in order and (weekly := order.replace("m", "w")) in even and _names_weeks(name):
+            table.warn(
+                f"'{name}' is read as months. If it holds weeks, give --date-format {weekly}."
+            )
+        return order
+    if len({reading.starts.tobytes() for reading in sound.values()}) == 1:
+        return next(iter(sound))
+
+    best, second = sorted(sound, key=lambda order: -filled[order])[:2]
+    if filled[best] < 0.8 or filled[second] > 0.5:
+        flags = " or ".join(f"--date-format {order}" for order in sound)
         table.refuse(
-            name, 0, f"and the rest could be {first} or {other}. Give {flags or '--date-format'}"
+            name, 0, f"and the rest could be {describe(best)} or {describe(second)}. Give {flags}"
         )
     if {best, second} == {"dmy", "mdy"}:
         table.warn(
-            f"'{name}' is read as {first}, since {other} would leave most periods empty. "
-            "--date-format overrules this."
+            f"'{name}' is read as {describe(best)}, since {describe(second)} would leave most "
+            "periods empty. --date-format overrules this."
         )
     return best
+
+
+def _names_weeks(name: str) -> bool:
+    return languages.time_unit(name.rpartition(",")[2], ["en"]) == "w"
+
+
+def _check_years(table: Table, name: str, shape: str, reading: Reading) -> None:
+    """Refuse days that were taken for years, and say when weeks are not ISO's."""
+    if shape in ("Mn", "nM", "nn") and _filled(reading.starts) < 0.2:
+        table.refuse(
+            name,
+            0,
+            "and the rest have no year, or are not months. Name the year's column too, as in "
+            f"--date 'year,{name}', or give --date-format",
+        )
+    if reading.counted_weeks:
+        table.warn(
+            f"'{name}' has a week 53 in a year to which ISO 8601 gives 52, so weeks are counted on "
+            "from the first year's. The dates shown for them may be a few days off."
+        )
+
+
+def _filled(days: np.ndarray) -> float:
+    """The share of the periods between the first date and the last that have a date."""
+    gaps = np.diff(np.unique(days[~np.isnan(days)]))
+    return float(gaps.min() * len(gaps) / gaps.sum()) if len(gaps) > 3 else 1.0

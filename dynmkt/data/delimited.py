@@ -45,7 +45,12 @@ def decode(raw: bytes, source: str, encoding: str | None, warn: Callable[[str], 
             )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text[:4096]:
-        raise InputError(f"{source} is not a text table, an .xlsx workbook or a Parquet file.")
+        raise InputError(f"{source} is not a text table, an Excel workbook or a Parquet file.")
+    if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
+        raise InputError(
+            f"{source} is a web page or XML, whatever its name says. Open it in a spreadsheet "
+            "program and save it as .xlsx or CSV."
+        )
     return text
 
 

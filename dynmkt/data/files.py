@@ -1,22 +1,26 @@
 """Reading a file into a frame."""
 
-import itertools
+import bz2
+import contextlib
+import gzip
+import io
+import lzma
 import os
-import re
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator
+import zipfile
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
-from dynmkt.data import delimited, numbers, workbook
-from dynmkt.errors import DataWarning, InputError, counted
+from dynmkt.data import conversion, delimited, grid, workbook
+from dynmkt.errors import DataWarning, InputError, listing
 
 MOST_BYTES = 2**30
-_BATCH = 50_000  # rows held as Python objects at once
+_ZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 
 
 def read(
@@ -28,9 +32,10 @@ def read(
     decimal: str | None = None,
     header_row: int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel or Parquet file as people save them.
+    """Read a CSV, TSV, Excel (.xlsx or .xls) or Parquet file as people save them.
 
-    Each option is found from the file if it is not given.
+    The file may be compressed with gzip, bzip2 or xz, or be the only one in a zip archive. Each
+    option is found from the file if it is not given.
     A column becomes numbers if all of it can be read so. Any other stays as it is, and is refused
     by row and value only if a model uses it. The index holds the file's row numbers.
 
@@ -41,37 +46,107 @@ def read(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark is '{decimal}'; it must be . or a comma.")
-    source, remarks = Path(path).name, []
+    source, remarks, attrs, money = Path(path).name, [], {}, []
+    text_options = {"encoding": encoding, "delimiter": delimiter}
     try:
-        with open(Path(path).expanduser(), "rb") as file:
-            if os.fstat(file.fileno()).st_size > MOST_BYTES:
+        with open(Path(path).expanduser(), "rb") as opened:
+            if os.fstat(opened.fileno()).st_size > MOST_BYTES:
                 raise InputError(
                     f"{source} is larger than {MOST_BYTES:,} bytes. Split it by series."
                 )
+            file = _unpacked(opened, source)
             start = file.peek(4)[:4]
-            if start == b"\xd0\xcf\x11\xe0":
-                raise InputError(f"{source} is an old or locked workbook. Save it as .xlsx or CSV.")
-            if sheet is not None and start != b"PK\x03\x04":
+            if sheet is not None and start not in (_ZIP, _XLS):
                 raise InputError(f"{source} is not a workbook, so it has no sheet '{sheet}'.")
-            if start == b"PAR1":
+            if start == _PARQUET:
+                _name_unused(source, remarks.append, **text_options, header_row=header_row)
                 frame = _parquet(file, source)
-            elif start == b"PK\x03\x04":
-                rows = workbook.sheet_rows(file, source, sheet, MOST_BYTES)
-                frame = _tabulate(rows, source, header_row, remarks.append, text=False)
+            elif start in (_ZIP, _XLS):
+                _name_unused(source, remarks.append, **text_options)
+                reader = workbook.read_xlsx if start == _ZIP else workbook.read_xls
+                page = reader(file, source, sheet, MOST_BYTES)
+                frame, places = grid.tabulate(
+                    iter(page.rows), source, header_row, remarks.append, False
+                )
+                remarks += page.remarks(source, frame.index)
+                money = [n for n, i in zip(frame.columns, places, strict=True) if i in page.money]
+                attrs = {"excel1904": True} if page.counts_from_1904 else {}
             else:
                 text = delimited.decode(file.read(MOST_BYTES), source, encoding, remarks.append)
                 rows, delimiter = delimited.split(text, source, delimiter)
-                frame = _tabulate(rows, source, header_row, remarks.append, text=True)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror or error}. Check the path."
-        ) from None
-    frame = _typed(frame, decimal, "." if delimiter in (None, ",") else None)
+                frame, _ = grid.tabulate(rows, source, header_row, remarks.append, True)
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:  # also an unknown ~user, or a null byte
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read: {cause}. Check the path.") from None
+    frame = conversion.convert(
+        frame,
+        decimal,
+        "." if delimiter in (None, ",") else None,
+        lambda remark: remarks.append(f"In {source}, {remark}"),
+    )
     gappy = len(frame) > 0 and frame.index[-1] - frame.index[0] >= len(frame)
-    frame.attrs |= {"source": source, "empty_rows": bool(gappy)}
+    frame.attrs |= attrs | {"source": source, "empty_rows": bool(gappy)}
+    frame.attrs["money"] += money
     for remark in remarks:
         warnings.warn(remark, DataWarning, stacklevel=2)
     return frame
+
+
+def _name_unused(source: str, warn: Callable[[str], None], **options: Any) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        warn(f"{source} is not a text file, so {listing(given)} has no effect on it.")
+
+
+def _unpacked(file: io.BufferedReader, source: str) -> io.BufferedReader:
+    """The file itself, or what it holds if it is compressed."""
+    start = file.peek(10)[:10]
+    start = b"BZh9" + start[4:] if start.startswith(b"BZh") else start  # any block size
+    opener = next((kind for mark, kind in _COMPRESSED.items() if start.startswith(mark)), None)
+    try:
+        inner = (
+            opener.open(file)
+            if opener
+            else _only_member(file, source)
+            if start[:4] == _ZIP
+            else None
+        )
+        content = inner and inner.read(MOST_BYTES + 1)
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise InputError(
+            f"{source} is compressed, but is cut short, damaged or locked ({error}). Save it again."
+        ) from None
+    if content is None:
+        return file
+    if len(content) > MOST_BYTES:
+        raise InputError(f"{source} unpacks to more than {MOST_BYTES:,} bytes. Split it by series.")
+    return io.BufferedReader(io.BytesIO(content))  # pyright: ignore[reportArgumentType]
+
+
+def _only_member(file: IO[bytes], source: str) -> IO[bytes] | None:
+    """The one file in a zip archive, or None if the archive is a workbook or cannot be opened."""
+    names, archive = [], None
+    with contextlib.suppress(zipfile.BadZipFile):
+        archive = zipfile.ZipFile(file)
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+    file.seek(0)
+    if archive is None or "[Content_Types].xml" in names:
+        return None
+    if "content.xml" in names:
+        raise InputError(f"{source} is an OpenDocument file. Save it as .xlsx or CSV.")
+    if len(names) != 1:
+        raise InputError(
+            f"{source} holds {listing(names) or 'nothing'}. Unpack it and name one file."
+        )
+    return archive.open(names[0])
 
 
 def _parquet(file: IO[bytes], source: str) -> pd.DataFrame:
@@ -82,132 +157,8 @@ def _parquet(file: IO[bytes], source: str) -> pd.DataFrame:
         if 8 * parquet.metadata.num_rows * parquet.metadata.num_columns > 4 * MOST_BYTES:
             raise InputError(f"{source} holds over {MOST_BYTES // 2:,} cells. Split it by series.")
         frame = parquet.read().to_pandas()
-    except pyarrow.ArrowException as error:
+    except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a sound Parquet file ({error}).") from None
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-
-
-def _filled(row: list[Any]) -> list[Any]:
-    return [cell for cell in row if cell is not None and str(cell).strip()]
-
-
-def _find_header(rows: list[list[Any]], source: str) -> int:
-    """The widest row above the first full row of data."""
-    widths = [len(_filled(row)) for row in rows]
-    if not any(widths):
-        raise InputError(f"{source} is empty.")
-    counts = Counter(filter(None, widths))
-    usual = max(counts, key=lambda width: (counts[width], width))
-
-    def is_data(row: list[Any]) -> bool:
-        cells = _filled(row)
-        return 3 * sum(bool(re.fullmatch(r"\W*\d[\W\d]*", str(cell))) for cell in cells) >= len(
-            cells
-        )
-
-    full = [i for i, width in enumerate(widths) if width >= usual]
-    first = next((i for i in full if is_data(rows[i])), full[0] + 1)
-    above = [i for i in range(first) if 2 * widths[i] > usual and not is_data(rows[i])]
-    if not above:
-        raise InputError(
-            f"{source} has no row of column names above its numbers. Add one, or give --header-row."
-        )
-    return max(above, key=lambda i: (min(widths[i], usual), -i if usual > 2 else i))
-
-
-def _tabulate(
-    rows: Iterator[list[Any]],
-    source: str,
-    header_row: int | None,
-    warn: Callable[[str], None],
-    text: bool,
-) -> pd.DataFrame:
-    """The cells under the header, less empty rows and a footnote."""
-    top = list(itertools.islice(rows, max(100, header_row or 0)))
-    if header_row is not None and not 1 <= header_row <= len(top):
-        raise InputError(f"{source} has no row {header_row} to be its header.")
-    at = _find_header(top, source) if header_row is None else header_row - 1
-    if title := [row for row in top[:at] if _filled(row)]:
-        warn(
-            f"{source}: the header is row {at + 1}, so {counted(len(title), 'line')} above it are "
-            "not data."
-        )
-    width = max(len(row) for row in top[at:]) if not text else len(top[at])
-    names = [" ".join(str(cell or "").split()) for cell in [*top[at], *[None] * width][:width]]
-
-    numbered, parts, short = enumerate(itertools.chain(top[at + 1 :], rows), at + 2), [], []
-    while batch := list(itertools.islice(numbered, _BATCH)):
-        for number, row in batch:
-            if len(row) != width:
-                if _filled(row[width:]):
-                    raise InputError(
-                        f"In {source}, row {number} has more cells than the header's {width}. "
-                        "Quote "
-                        "cells that hold the delimiter, or give --delimiter or --header-row."
-                    )
-                short += [number] if text and len(row) < width and len(_filled(row)) > 1 else []
-                row[:] = [*row, *[None] * width][:width]
-        index, cells = zip(*batch, strict=True)
-        parts.append(pd.DataFrame(list(cells), pd.Index(index), dtype="str" if text else object))
-    if not parts:
-        return pd.DataFrame(columns=pd.Index(names))
-    if short:
-        warn(
-            f"{source}: {counted(len(short), 'row')} with too few cells, first row {short[0]}. The "
-            "missing cells are taken as blank."
-        )
-
-    frame = pd.concat(parts).apply(_stripped).dropna(how="all")
-    while len(frame) > 1 and width > 2 and _is_footnote(frame.iloc[-1]):
-        warn(f"{source}: row {frame.index[-1]} is a note and not data.")
-        frame = frame.iloc[:-1]
-    kept = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
-    return frame.iloc[:, kept].set_axis([names[i] or f"column {i + 1}" for i in kept], axis=1)
-
-
-def _stripped(column: pd.Series) -> pd.Series:
-    if column.dtype == object:
-        return column.map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
-    column = column.str.strip()
-    return column.mask(column == "")
-
-
-def _is_footnote(row: pd.Series) -> bool:
-    cells = row.dropna()
-    return len(cells) == 1 and bool(
-        re.search(r"^[#*]|^[^\W\d]{3,}\W+[^\W\d]{2,}", str(cells.iloc[0]))
-    )
-
-
-def _typed(frame: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.DataFrame:
-    """Turn text into numbers wherever that is beyond doubt."""
-    cells = {i: frame.iloc[:, i] for i in range(frame.shape[1])}
-    texts = {
-        i: numbers.Column(c)
-        for i, c in cells.items()
-        if c.dtype in (object, "str") and _might_be_numbers(c)
-    }
-    marks = [mark for mark in ".," if any(column.votes[mark] for column in texts.values())]
-    usual = usual if not marks else marks[0] if len(marks) == 1 else None
-    for i, column in texts.items():
-        values, problems = column.numbers(decimal, usual)
-        if not problems and not np.isnan(values).all():
-            whole = (
-                np.isfinite(values).all()
-                and (values % 1 == 0).all()
-                and np.abs(values).max() < 2**53
-            )
-            cells[i] = pd.Series(values.astype(np.int64) if whole else values, frame.index)
-    typed = pd.DataFrame(cells, frame.index).set_axis(frame.columns, axis=1).infer_objects()
-    money = [str(frame.columns[i]) for i, column in texts.items() if column.is_money]
-    typed.attrs = {"decimal": decimal, "usual_decimal": usual, "money": money}
-    return typed
-
-
-def _might_be_numbers(column: pd.Series) -> bool:
-    """False for names and dates, and for codes that would lose digits as numbers."""
-    cells = pd.Series(column.dropna().astype(str).unique(), dtype="str")
-    start = [numbers.read_cell(cell)[:2] for cell in cells.head(20)]
-    return not np.isnan(start).all() and not cells.str.fullmatch(r"0\d[\d.]*|\d{16,}").any()

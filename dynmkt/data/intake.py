@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import dates, levels, summing, tidy
-from dynmkt.data.calendar import Calendar, recognise, spacing
+from dynmkt.data import keys, levels, summing, tidy, timeline, totals
+from dynmkt.data.calendar import Calendar, Owner, recognise, spacing
+from dynmkt.data.dates import Dates
 from dynmkt.data.records import Records, describe, extend
-from dynmkt.data.table import Table, fold
+from dynmkt.data.table import Table
+from dynmkt.data.text import fold, split_names
 from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, counted, listing
 from dynmkt.models import Model
@@ -24,35 +26,50 @@ def gather(
     """Check every cell that a model reads. Also returns the model with its wildcards expanded, and
     the layout with its date column found.
     """
-    if layout.date is None and model.clock is None:
-        named = layout.by + model.outcomes + model.media + model.controls
-        layout = replace(layout, date=tidy.find_date(table, named))
-    tidy.drop_totals(table, layout.date, model.outcomes[0])
+    layout = replace(layout, date=_date_columns(table, model, layout))
+    date, by = layout.date, layout.by
+    totals.drop(table, date, by, model.outcomes[0])
     if layout.channel is not None or spend is not None:
-        table = tidy.widen(table, layout, model.outcomes + model.controls, spend)
+        shared = model.outcomes + model.controls
+        table = tidy.widen(table, layout, shared, summing.averaged(model), spend)
+    found = None if date is None else timeline.read(table, date, by, layout.date_format)
 
-    taken = [*layout.by, *model.outcomes, layout.date or ""]
+    taken = [
+        *by,
+        *model.outcomes,
+        *([] if date is None else [date, *split_names(date, table.names)]),
+    ]
     media = table.expand(model.media, [*taken, *model.controls])
     controls = table.expand(model.controls, [*taken, *media])
     controls = levels.spell_out(table, controls) if model.takes_text else controls
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
     values = cells(table, model, model.outcomes + model.media + model.controls)
-    roles = [str(table.column(name).name) for name in (*values, *layout.by)]
+    roles = [str(table.column(name).name) for name in (*values, *by)]
     if both := [name for name in roles if roles.count(name) > 1]:
         raise InputError(f"'{both[0]}' is used twice, and can have no other role.")
 
-    keys, series = identify(table, layout.by)
-    if layout.date is None:
+    names, series = keys.identify(table, by)
+    if date is None or found is None:
         calendar, ticks = Calendar("number"), positions(series) + 1
     else:
-        found = dates.parse(table, layout.date, layout.date_format)
-        calendar, ticks = recognise(table, layout.date, found, series)
+        values, series, found = _without_repeats(table, model, layout, values, series, found)
+        uneven = layout.sum_to is None
+        calendar, ticks = recognise(table, date, found, series, _owner(names, series), uneven)
     money = tuple(name for name in media if table.is_money(name))
-    owners = [table.column(name) for name in values]
-    result = Records(keys, calendar, series, ticks, values, table.source, money, owners=owners)
-    if layout.date is not None:
-        check_span(table, layout.date, result)
+    result = Records(
+        names,
+        calendar,
+        series,
+        ticks,
+        values,
+        table.source,
+        money,
+        owners=[table.column(name) for name in values],
+        origins={name: table.origin(name) for name in values},
+    )
+    if date is not None:
+        check_span(table, date, result)
     if layout.sum_to is not None:
         result, remarks = summing.coarsen(result, model, layout.sum_to)
         for remark in remarks:
@@ -60,51 +77,82 @@ def gather(
     return replace(result, remarks=tuple(table.remarks)), model, layout
 
 
+def _date_columns(table: Table, model: Model, layout: Layout) -> str | None:
+    """The date that the user named or that the table shows, which is then one of its columns."""
+    groups = (*layout.by, *filter(None, [layout.channel]))
+    named = (*groups, *model.outcomes, *model.media, *model.controls, layout.amount or "")
+    if layout.date is not None:
+        date = timeline.with_year(table, layout.date, groups, layout.date_format)
+    else:
+        date = timeline.find(table, named, groups) if model.clock is None else None
+    if date is None:
+        timeline.warn_of_assumed_order(table, named, model.clock)
+    else:
+        timeline.assemble(table, date)
+    return date
+
+
+def _owner(names: pd.DataFrame, series: np.ndarray) -> Owner:
+    return lambda row: f" for {describe(names, int(series[row]))}" if len(names.columns) else ""
+
+
+def _without_repeats(
+    table: Table,
+    model: Model,
+    layout: Layout,
+    values: dict[str, np.ndarray],
+    series: np.ndarray,
+    found: Dates,
+) -> tuple[dict[str, np.ndarray], np.ndarray, Dates]:
+    """The rows with those of one series and date added up, if the layout asks for that."""
+    if layout.repeats != "sum":
+        return values, series, found
+    values, first = summing.add_repeats(table, model, values, series, found.values)
+    return values, series[first], found.rows(first)
+
+
 def following(
     table: Table, known: Records, model: Model, layout: Layout, columns: Sequence[str]
 ) -> Records:
     """More rows of known series on a known calendar: new data, or a scenario."""
-    date, calendar = layout.date, known.calendar
-    if date is not None and not table.has(date):
-        date = tidy.find_date(table, [*layout.by, *columns]) or (
-            "date" if table.has("date") else date
-        )
-    tidy.drop_totals(table, date)
+    calendar, date_format = known.calendar, layout.date_format
     by = layout.by if len(known.keys) > 1 or all(map(table.has, layout.by)) else ()
+    date = _later_date(table, layout, by, columns, model)
+    totals.drop(table, date, by)
+    if date is not None:
+        date_format = timeline.format_for(table, date, date_format)
     if layout.channel is not None and table.has(layout.channel):
         shared = [name for name in columns if name not in model.media]
-        table = tidy.widen(table, replace(layout, date=date, by=by), shared, hint=calendar.order)
+        long = replace(layout, date=date, by=by, date_format=date_format)
+        table = tidy.widen(table, long, shared, summing.averaged(model), hint=calendar.order)
         if unused := [
             name for name in table.names if fold(name) not in map(fold, (*columns, *by, date or ""))
         ]:
             table.warn(
                 f"the spend on {listing(unused)} is left out, as the fit has no such channel."
             )
+    found = None if date is None else timeline.read(table, date, by, date_format, calendar.order)
+    if date is not None and found is not None and calendar.pattern and found.order != "#":
+        found = _on_pattern(table, date, found, calendar, model)
     values = cells(table, model, columns)
 
-    keys, series = identify(table, by)
-    place: dict[tuple[str, ...], int] = (
-        {key: i for i, key in enumerate(_labels(known.keys))} if by else {(): 0}
-    )
-    matched = np.array([place.get(key, -1) for key in _labels(keys)])
+    names, series = keys.identify(table, by)
+    matched = keys.match(known.keys, names)
     if (matched < 0).any():
-        stranger = describe(keys, int(matched.argmin()))
+        stranger = describe(names, int(matched.argmin()))
         raise InputError(
             f"In {table.source}, {stranger} is not a series of this fit. Remove its rows."
         )
     series = matched[series]
-
     last = np.full(len(known.keys), known.ticks.min())
     np.maximum.at(last, known.series, known.ticks)
-    result = replace(known, series=series, values=values, source=table.source)
-    if date is None:
-        return replace(
-            result, ticks=last[series] + 1 + positions(series), remarks=tuple(table.remarks)
-        )
+    result = replace(known, series=series, values=values, source=table.source, origins={})
+    if date is None or found is None:
+        ticks = last[series] + (1 + positions(series)) * calendar.step
+        return replace(result, ticks=ticks, remarks=tuple(table.remarks))
 
-    found = dates.parse(
-        table, date, layout.date_format if _suits(table, date) else None, calendar.order
-    )
+    values, series, found = _without_repeats(table, model, layout, values, series, found)
+    result, owner = replace(result, series=series, values=values), _owner(known.keys, series)
     if (found.order == "#") != (calendar.tick == "number"):
         table.refuse(date, 0, f"is not like the fit's dates, such as {calendar.label(last[0])}")
     too_far = np.abs(calendar.ticks(found.values) - last[series]) / calendar.step > _reach(
@@ -116,15 +164,61 @@ def following(
         starts = calendar.dates(ticks).astype(np.int64) == found.values
         # New data are daily like the old. A scenario dated at the periods' starts holds their sums.
         if model.outcomes[0] in columns or not starts.all():
-            spacing(table, date, found.values, series)
+            spacing(table, date, found.values, series, owner)
             days = extend(known.days, replace(result, ticks=found.values, days=None))
             return _touched(table, days, model, layout.sum_to, series, ticks)
     result = replace(result, ticks=calendar.ticks(found.values))
-    spacing(table, date, result.ticks, series)
+    spacing(table, date, result.ticks, series, owner)
     periods = (result.ticks - last[series]) / calendar.step
     problem = f"is not a whole number of {calendar.period}s from the fit's dates. Correct it"
     table.check(date, periods % 1 != 0, problem)
     return replace(result, remarks=tuple(table.remarks))
+
+
+def _later_date(
+    table: Table, layout: Layout, by: Sequence[str], columns: Sequence[str], model: Model
+) -> str | None:
+    """The date column of a table that continues the data. It may have another name, or be absent.
+
+    Without one, the rows follow the data in the order given. That is refused if some column looks
+    as if it should have been the date.
+    """
+    date, taken = layout.date, [*by, *columns, *model.outcomes]
+    if date is not None and not timeline.has_date(table, date):
+        date = timeline.find(table, taken, (*by, *filter(None, [layout.channel])))
+        date = date or next(iter(timeline.timelike(table, taken)), None)
+        if date is None and layout.sum_to is not None:
+            date = layout.date
+    if date is None:
+        table.warn("no dates are read, so the rows are taken as the next periods, oldest first.")
+    else:
+        timeline.assemble(table, date)
+    return date
+
+
+def _on_pattern(table: Table, date: str, found: Dates, calendar: Calendar, model: Model) -> Dates:
+    """Check later dates against trading days or retail months. Idle rows between are dropped."""
+    assert calendar.pattern is not None
+    dated = calendar.pattern.days(calendar.ticks(found.values))
+    away = np.abs(found.values - dated)
+    if (shifted := (away == calendar.pattern.slack) & (away > 0)).any():
+        row = int(shifted.argmax())
+        table.warn(
+            f"{table.row(row)} is dated a week from where the fit expects a {calendar.period}, as "
+            f"after a 53rd week. It is shown as {np.datetime64(int(dated[row]), 'D')}."
+        )
+    if not (off := (away > 0) & ~shifted).any():
+        return found
+    amounts = [table.spend(name) for name in model.media + model.outcomes if table.has(name)]
+    active = np.any([np.zeros(len(table)), *np.nan_to_num(amounts)], axis=0)
+    problem = f"is not a {calendar.period} of the fit's calendar. Move its amounts to one that is"
+    table.check(date, off & (active | off.all()), problem)
+    table.warn(
+        f"{counted(int(off.sum()), 'row')} with no spend left out for not being a "
+        f"{calendar.period}, first {table.row(int(off.argmax()))}."
+    )
+    table.frame = table.frame.loc[~off]
+    return found.rows(~off)
 
 
 def _reach(known: Records, rows: int) -> int:
@@ -144,11 +238,6 @@ def _touched(
         table.warn(f"a {period} lacks some days, so its sums are blank until they come.")
     changes = {"series": summed.series[rows], "ticks": summed.ticks[rows], "values": values}
     return replace(summed, source=table.source, remarks=tuple(table.remarks), **changes)
-
-
-def _suits(table: Table, date: str) -> bool:
-    """A fit's date format holds for later tables too, unless they use ISO dates."""
-    return not table.column(date).astype("str").str.match(r"\d{4}-\d\d-\d\d").all()
 
 
 def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -172,47 +261,6 @@ def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.nd
 def positions(series: np.ndarray) -> np.ndarray:
     """Each row's place among the rows of its series."""
     return pd.Series(series).groupby(series).cumcount().to_numpy()
-
-
-def identify(table: Table, by: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]:
-    """The series' keys in sorted order, and each row's series."""
-    combined, parts = None, {}
-    for name in by:
-        codes, distinct = pd.factorize(table.column(name))
-        table.check(name, codes < 0, "names no series. Fill it in or remove the row")
-        codes = codes.astype(np.int32)
-        distinct = pd.Series([_key(value) for value in distinct])
-        distinct = distinct.map(str) if distinct.dtype == object else distinct
-        if totals := [value for value in distinct if tidy.is_total(value)]:
-            table.warn(
-                f"{listing(totals)} in '{name}' looks like a total. It is fitted as a series."
-            )
-        if distinct.map(str).map(fold).nunique() < distinct.nunique():
-            table.warn(
-                f"some names in '{name}' differ only in case or spacing. They are separate series."
-            )
-        ranks = pd.factorize(distinct, sort=True)[0].astype(np.int32)[codes]
-        if combined is not None:
-            ranks = pd.factorize(combined * np.int64(len(distinct)) + ranks, sort=True)[0]
-        combined, parts[name] = ranks.astype(np.int32, copy=False), (distinct.to_numpy(), codes)
-    combined = np.zeros(len(table), np.int32) if combined is None else combined
-    first = np.zeros(combined.max() + 1, np.int32)
-    first[combined] = np.arange(len(table), dtype=np.int32)
-    keys = {name: values[codes[first]] for name, (values, codes) in parts.items()}
-    return pd.DataFrame(keys, index=pd.RangeIndex(len(first))), combined
-
-
-def _key(value: object) -> object:
-    """A key as text or a number, which is what JSON and a saved fit can hold."""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, int | float | np.integer | np.floating) and np.isfinite(float(value)):
-        return int(value) if value == int(value) else float(value)
-    return str(value).strip().removesuffix(" 00:00:00")
-
-
-def _labels(keys: pd.DataFrame) -> list[tuple[str, ...]]:
-    return list(keys.map(str).itertuples(index=False, name=None)) or [()]
 
 
 def check_span(table: Table, date: str, found: Records) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynmkt.data.numbers import Column
-from dynmkt.data.table import Table, fold
+from dynmkt.data.table import Table
+from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing
 
 _MOST = 60

@@ -1,7 +1,7 @@
 """Checked numbers, each placed in a series and a period."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.data.calendar import Calendar
+from dynmkt.data.table import Origin
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Records:
     remarks: tuple[str, ...] = ()
     days: "Records | None" = None  # the daily rows, if these are their sums
     owners: Any = None  # pandas columns that `values` are views of: held, they copy on a write
+    origins: Mapping[str, Origin] = field(default_factory=dict)  # by column, until rows are added
 
     def blocks(self, rows: int) -> list[tuple[slice, Callable[[], "Records"]]]:
         """Runs of series with about so many rows, each with a function that gives its records."""
@@ -49,6 +51,7 @@ class Records:
                 series=self.series[at] - first,
                 ticks=self.ticks[at],
                 values={name: values[at] for name, values in self.values.items()},
+                origins={},
             )
 
         return [(slice(a, b), partial(part, a, b)) for a, b in pairwise(cuts.tolist())]
@@ -74,4 +77,5 @@ def extend(known: Records, more: Records) -> Records:
         },
         remarks=tuple(dict.fromkeys(known.remarks + more.remarks)),
         days=more.days,
+        origins={},
     )

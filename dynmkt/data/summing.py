@@ -1,4 +1,4 @@
-"""Daily rows summed to weeks or months."""
+"""Adding rows up: daily rows to weeks or months, and several rows of one period to one."""
 
 from dataclasses import replace
 
@@ -7,8 +7,37 @@ import pandas as pd
 
 from dynmkt.data.calendar import Calendar
 from dynmkt.data.records import Records
+from dynmkt.data.table import Table
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Model
+
+
+def averaged(model: Model) -> list[str]:
+    """The columns that are averaged when rows are added up: the controls, other than costs."""
+    return [name for name in model.controls if name not in model.costs.values()]
+
+
+def add_repeats(
+    table: Table, model: Model, values: dict[str, np.ndarray], series: np.ndarray, days: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The values with one entry for each series and date, and the first row of each.
+
+    The table is cut to those rows too.
+    """
+    groups, sums = [series, days], {}
+    first = pd.Series(np.arange(len(days))).groupby(groups, sort=False).first().to_numpy()
+    for name, cells in values.items():
+        grouped = pd.Series(cells).groupby(groups, sort=False)
+        sums[name] = (
+            grouped.mean() if name in averaged(model) else grouped.sum(min_count=1)
+        ).to_numpy()
+        largest = pd.Series(np.nan_to_num(np.abs(cells))).groupby(groups, sort=False).idxmax()
+        origin = table.origin(name)
+        table.origins[str(table.column(name).name)] = origin._replace(
+            rows=origin.rows[largest.to_numpy()]
+        )
+    table.frame = table.frame.iloc[first]
+    return sums, first
 
 
 def periods(days: Calendar, ticks: np.ndarray, period: str) -> tuple[Calendar, np.ndarray]:
@@ -39,7 +68,7 @@ def coarsen(days: Records, model: Model, period: str) -> tuple[Records, list[str
     for name, cells in days.values.items():
         seen = ~np.isnan(cells)
         total = np.bincount(group, np.where(seen, cells, 0))
-        if name in model.controls and name not in model.costs.values():
+        if name in averaged(model):
             count = np.bincount(group, seen)
             values[name] = total / np.where(count > 0, count, np.nan)
             continue
@@ -50,7 +79,9 @@ def coarsen(days: Records, model: Model, period: str) -> tuple[Records, list[str
         whole = np.bincount(group, seen & usual[days.series, days.ticks % 7]) == expected
         values[name], partial = np.where(whole, total, np.nan), partial | ~whole
 
-    summed = replace(days, calendar=calendar, series=series, ticks=ticks, values=values, days=days)
+    summed = replace(
+        days, calendar=calendar, series=series, ticks=ticks, values=values, days=days, origins={}
+    )
     lacking = counted(int(partial.sum()), period)
     remark = f"some days are missing from {lacking}, whose sums are left blank."
     return summed, [remark] if partial.any() else []

@@ -3,29 +3,35 @@
 import fnmatch
 import os
 import re
-import unicodedata
 from collections.abc import Iterable
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from dynmkt.data.conversion import thousands_remark
 from dynmkt.data.files import read
-from dynmkt.data.numbers import CURRENCY, Column
-from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.data.numbers import Column, holds_text, names_money, usual_mark
+from dynmkt.data.text import fold
+from dynmkt.errors import InputError, counted, listing, suggestion
 
 INDEX = "(index)"  # the name of dates that come in an index with no name
+# From pandas 3, a frame copies a column before writing to it, so a view of the column is safe.
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def fold(name: str) -> str:
-    """A name without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+class Origin(NamedTuple):
+    """Where a column's numbers came from: the table, the column, and the label of each row."""
+
+    source: str
+    column: str
+    rows: Any
 
 
 class Table:
     """`remarks` gathers what was repaired or assumed in the table as a whole."""
 
-    def __init__(self, data: Any, source: str = "the data") -> None:
+    def __init__(self, data: Any, source: str = "the data", with_index: bool = True) -> None:
         if isinstance(data, str | os.PathLike):
             data = read(data)
         elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
@@ -34,13 +40,14 @@ class Table:
             raise InputError(f"The data must be a DataFrame or a path, not {type(data).__name__}.")
         self.attrs, self.source = data.attrs, data.attrs.get("source", source)
         self.remarks: list[str] = []
+        self.origins: dict[str, Origin] = {}
         self._read: set[str] = set()
         self.money = set(data.attrs.get("money", ()))
         self.frame = data.copy(deep=False)
-        for i, name in enumerate(data.index.names):
+        for i, name in enumerate(data.index.names if with_index else ()):
             level = data.index.get_level_values(i)
             dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
-            dated |= level.dtype in (object, "str")  # it may hold dates, and is harmless if not
+            dated |= holds_text(level)  # it may hold dates, and is harmless if not
             if (name is not None or dated) and (name or INDEX) not in self.frame.columns:
                 self.frame[name or INDEX] = level
         if len(data) == 0:
@@ -54,7 +61,12 @@ class Table:
         return [str(name) for name in self.frame.columns]
 
     def warn(self, remark: str) -> None:
-        self.remarks.append(f"In {self.source}, {remark}")
+        if (remark := f"In {self.source}, {remark}") not in self.remarks:
+            self.remarks.append(remark)
+
+    def origin(self, name: str) -> Origin:
+        header = str(self.column(name).name)
+        return self.origins.get(header) or Origin(self.source, header, self.frame.index)
 
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
@@ -99,24 +111,43 @@ class Table:
             if name not in ignored and column.notna().any()
         ]
 
-    def numbers(self, name: str) -> np.ndarray:
-        """A column as floats, with NaN for a blank."""
+    def decimal_marks(self, cells: Column) -> tuple[str | None, str | None]:
+        """The decimal mark that the user gave, and the one that the other columns suggest."""
+        decimal, usual = self.attrs.get("decimal"), self.attrs.get("usual_decimal", ".")
+        if decimal or cells.shown_mark or cells.implied_mark or not cells.is_doubtful:
+            return decimal, usual
+        texts = (column for _, column in self.frame.items() if holds_text(column))
+        others = [Column(column.iloc[:1000], must_be_numbers=True) for column in texts]
+        guides = [other for other in others if other.is_money]
+        return decimal, usual_mark(cells, guides, usual)
+
+    def numbers(self, name: str, dash_is_zero: bool = False) -> np.ndarray:
+        """A column as floats, with NaN for a blank.
+
+        A dash is zero among amounts in an accounting format, or if the caller says so.
+        """
         column = self.column(name)
-        if pd.api.types.is_numeric_dtype(column):
-            values = column.to_numpy(float, na_value=np.nan)
+        if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
+            values = column.to_numpy(float, na_value=np.nan, copy=not _COPIES_ON_WRITE)
         else:
-            cells = Column(column)
-            values, problems = cells.numbers(
-                self.attrs.get("decimal"), self.attrs.get("usual_decimal", ".")
-            )
+            cells = Column(column, must_be_numbers=True)
+            if (dash_is_zero or cells.is_accounting) and (dashes := cells.zero_dashes()).any():
+                self.warn(
+                    f"a dash in '{name}' is read as zero ({counted(int(dashes.sum()), 'row')}, "
+                    f"first {self.row(int(dashes.argmax()))}). If it means unknown, leave it empty."
+                )
+            decimal, usual = self.decimal_marks(cells)
+            values, problems = cells.numbers(decimal, usual)
             for problem, rows in problems.items():
                 self.check(name, rows, problem)
+            if decimal is None and cells.implied_mark == "," and usual == ".":
+                self.warn(thousands_remark(name))
             self.money |= {str(column.name)} if cells.is_money else set()
         self.check(name, np.isinf(values), "is not a finite number. Correct it or leave it empty")
         return values
 
     def spend(self, name: str) -> np.ndarray:
-        values = self.numbers(name)
+        values = self.numbers(name, dash_is_zero=True)
         self.check(
             name,
             values < 0,
@@ -127,7 +158,7 @@ class Table:
     def is_money(self, name: str) -> bool:
         """Whether a column's name or cells show a currency."""
         header = str(self.column(name).name)
-        return header in self.money or bool(CURRENCY.search(header))
+        return header in self.money or names_money(header)
 
     def check(self, name: str, faulty: np.ndarray, problem: str) -> None:
         """Refuse the first faulty row of a column, if there is one."""

@@ -1,4 +1,4 @@
-"""From a table as exported to one with a row for each series and date."""
+"""Where a table keeps its dates, keys and spend, and turning spend in long form into columns."""
 
 import re
 from collections.abc import Sequence
@@ -7,17 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import dates
-from dynmkt.data.numbers import Column
-from dynmkt.data.table import Table, fold
-from dynmkt.errors import InputError, counted, listing
-
-_TOTAL = r"(grand |sub-?)?(totals?|sum|average|summe|gesamt|totaal|totale)\b.{0,20}|.{1,40} total"
+from dynmkt.data import keys, timeline, totals
+from dynmkt.data.table import Origin, Table
+from dynmkt.data.text import fold, is_total
+from dynmkt.errors import InputError, counted, listing, one_of
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a table keeps its dates, keys and spend. See `dm.fit`."""
+    """Where a table keeps its dates, keys and spend. See `dm.fit`.
+
+    A date that spans several columns is their names joined by commas, such as "year,week".
+    """
 
     date: str | None = None
     by: tuple[str, ...] = ()
@@ -25,103 +26,130 @@ class Layout:
     channel: str | None = None
     amount: str | None = None
     sum_to: str | None = None
+    repeats: str = "error"
 
     def __post_init__(self) -> None:
         if (self.channel is None) != (self.amount is None):
             raise InputError("Spend in long form needs both channel and amount.")
         if self.sum_to not in (None, "week", "month"):
             raise InputError(f"sum_to is {self.sum_to!r}; choose from 'week', 'month'.")
+        one_of("repeats", self.repeats, ("error", "sum"))
 
 
-def find_date(table: Table, taken: Sequence[str]) -> str | None:
-    """The column of dates, for a user who named none."""
-    others = [name for name in table.names if fold(name) not in map(fold, taken)]
-    found = [
-        name
-        for name in others
-        if dates.looks_like_dates(table.frame.iloc[:, table.names.index(name)])
-    ]
-    if len(found) > 1:
-        raise InputError(
-            f"In {table.source}, {listing(found)} all hold dates. Choose one with --date."
+def _keyed(
+    table: Table, date: str, layout: Layout, date_format: str | None, hint: str
+) -> tuple[pd.DataFrame, str]:
+    """Each row's series and date, under the layout's names, and the order of the dates."""
+    found = timeline.read(table, date, layout.by, date_format, hint)
+    columns = {}
+    for name in layout.by:
+        codes, labels = keys.labels(table, name)
+        table.check(name, codes < 0, "names no series. Fill it in")
+        columns[name] = labels.to_numpy()[codes]
+    when = found.values if found.order == "#" else found.values.astype("datetime64[D]")
+    return pd.DataFrame({**columns, layout.date: when}), found.order
+
+
+def _spend_rows(spend: Table, layout: Layout, hint: str) -> tuple[pd.DataFrame, str]:
+    """The series and dates of a table of spend, and its own name for the dates."""
+    date, date_format = str(layout.date), layout.date_format
+    groups = (*layout.by, str(layout.channel))
+    if not timeline.has_date(spend, date):
+        date, date_format = (
+            timeline.find(spend, (*groups, str(layout.amount)), groups) or date,
+            None,
         )
-    timelike = [
-        name for name in others if re.search(r"date|week|month|year|period|day", fold(name))
-    ]
-    if timelike and not found:
-        table.warn(
-            f"rows are taken as consecutive periods. If '{timelike[0]}' orders them, give it as "
-            "--date."
-        )
-    return found[0] if found else None
-
-
-def is_total(label: object) -> bool:
-    return bool(re.fullmatch(_TOTAL, fold(str(label))))
-
-
-def drop_totals(table: Table, date: str | None, outcome: str | None = None) -> None:
-    """Leave out empty rows, and undated rows that are labelled as totals or sum the outcome.
-
-    With no dates, an empty row between others is a period, unless `read` has already removed it.
-    """
-    filled = np.any([column.notna().to_numpy() for _, column in table.frame.items()], axis=0)
-    if date is None:
-        filled = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
-        if table.attrs.get("empty_rows"):
-            table.warn("empty rows are skipped, and with no dates they are not counted as periods.")
-    table.frame = table.frame if filled.all() else table.frame.loc[filled]
-
-    def labelled(column: pd.Series) -> np.ndarray:
-        if column.dtype not in (object, "str"):
-            return np.zeros(len(column), bool)
-        codes, cells = pd.factorize(column.map(str), use_na_sentinel=False)
-        return np.array([is_total(cell) for cell in cells], bool)[codes]
-
-    undated = np.ones(len(table), bool) if date is None else table.column(date).isna().to_numpy()
-    totals = np.zeros(len(table), bool) if date is None else labelled(table.column(date))
-    if undated.any():
-        named = np.any([labelled(column) for _, column in table.frame.items()], axis=0)
-        totals |= undated & named & (named.mean() < 0.25)  # or it is a name that rows share
-    if undated.any() and outcome and table.has(outcome) and len(table) > 5:
-        values = Column(table.column(outcome)).numbers(table.attrs.get("decimal"), ".")[0]
-        for end in (0, -1):
-            rest = np.nansum(np.delete(np.where(totals, 0, values), end))
-            totals[end] |= undated[end] and rest != 0 and np.isclose(values[end], rest, rtol=1e-4)
-    if totals.any():
-        table.warn(
-            f"{counted(int(totals.sum()), 'row')} of totals left out, first "
-            f"{table.row(int(totals.argmax()))}."
-        )
-        table.frame = table.frame.loc[~totals]
-    if len(table) == 0:
-        raise InputError(f"There are 0 rows of data in {table.source}.")
+    timeline.assemble(spend, date)
+    totals.drop(spend, date, layout.by, layout.amount)
+    date_format = timeline.format_for(spend, date, date_format)
+    return _keyed(spend, date, layout, date_format, hint)[0], date
 
 
 def widen(
-    table: Table, layout: Layout, columns: Sequence[str], spend: Table | None = None, hint: str = ""
+    table: Table,
+    layout: Layout,
+    columns: Sequence[str],
+    averaged: Sequence[str] = (),
+    spend: Table | None = None,
+    hint: str = "",
 ) -> Table:
     """Turn rows of (date, channel, amount) into a column for each channel.
 
-    They are in `spend`, or else in `table`, whose other `columns` must agree within a date.
+    They are in `spend`, or else in `table`, whose other `columns` must agree within a date. If the
+    layout adds repeated rows up, those columns are summed instead, or `averaged`.
     """
     channel, amount, date = layout.channel, layout.amount, layout.date
     if channel is None or amount is None or date is None:
         raise InputError("Spend in long form needs a date, a channel and an amount column.")
 
-    def keyed(source: Table) -> pd.DataFrame:
-        found = dates.parse(source, date, layout.date_format, hint)
-        when = found.values if found.order == "#" else found.values.astype("datetime64[D]")
-        for name in layout.by:
-            source.check(name, source.column(name).isna().to_numpy(), "names no series. Fill it in")
-        return pd.DataFrame(
-            {**{name: source.column(name).to_numpy() for name in layout.by}, date: when}
-        )
+    long, index = spend or table, [*layout.by, date]
+    main, order = _keyed(table, date, layout, layout.date_format, hint)
+    rows, spend_date = (main, date) if spend is None else _spend_rows(spend, layout, order)
+    _align(table, main, long, rows, layout, spend_date)
+    wide, cases = _by_channel(long, rows, layout)
 
-    long, keys = spend or table, [*layout.by, date]
-    if spend is not None:
-        drop_totals(spend, date, amount)
-    main, rows = keyed(table), keyed(long)
+    shared = pd.DataFrame(
+        index=pd.MultiIndex.from_frame(main).unique()
+        if layout.by
+        else pd.Index(main[date].unique(), name=date)
+    )
+    origins = {name: (long, amount, cases[name]) for name in wide.columns}
+    averaged = table.expand(averaged, index)
+    for name in (name for name in table.expand(columns, index) if table.has(name)):
+        values = pd.Series(table.numbers(name))
+        groups = values.groupby([main[key] for key in index])
+        origins[name] = table, name, _largest(values, [main[key] for key in index])
+        if layout.repeats == "sum":
+            shared[name] = groups.mean() if name in averaged else groups.sum(min_count=1)
+            continue
+        table.check(
+            name,
+            (values.notna() & (values != groups.transform("first"))).to_numpy(),
+            "differs from an earlier row of its date. Give one value for each date, or add the "
+            "rows up with --repeats sum",
+        )
+        shared[name] = groups.first()
+    if clash := [name for name in wide.columns if name in shared or name in index]:
+        raise InputError(f"{listing(clash)} is both a channel and a column. Rename one of them.")
+    joined = wide.index.union(shared.index)
+    if idle := len(joined) * wide.shape[1] - int(cases.notna().sum().sum()):
+        long.warn(
+            "a channel with no row on a date is taken to have spent nothing "
+            f"({counted(idle, 'case')}). "
+            f"The spend rows run from {rows[date].min()} to {rows[date].max()}.".replace(
+                " 00:00:00", ""
+            )
+        )
+    frame = shared.reindex(joined).join(wide.reindex(joined, fill_value=0.0)).reset_index()
+    frame.index = [f"for {when}".removesuffix(" 00:00:00") for when in frame[date]]
+
+    result = Table(frame.rename_axis(None), table.source, with_index=False)
+    result.money = set(map(str, wide.columns)) if _is_money(long, amount) else set()
+    if spend is not None and (unread := spend.unread()):
+        spend.warn(f"{listing(unread)} is not read. Only '{amount}' counts as spend.")
+    result.remarks = table.remarks + (spend.remarks if spend else [])
+    for name, (source, column, places) in origins.items():
+        labels = np.append(np.asarray(source.frame.index, object), None)
+        at = places.reindex(joined).fillna(-1).to_numpy(int)
+        result.origins[name] = Origin(source.source, column, labels[at])
+    return result
+
+
+def _largest(values: pd.Series, groups: list[pd.Series | np.ndarray]) -> pd.Series:
+    """The position of each group's largest value, which is the row to blame if their sum is wild."""
+    return values.abs().fillna(0).groupby(groups).idxmax()
+
+
+def _align(
+    table: Table,
+    main: pd.DataFrame,
+    long: Table,
+    rows: pd.DataFrame,
+    layout: Layout,
+    spend_date: str,
+) -> None:
+    """Give the keys of both tables one type, and refuse spend that is dated on another calendar."""
+    date = layout.date
     if main[date].dtype != rows[date].dtype:
         raise InputError(
             f"One of {table.source} and {long.source} has dates and the other period numbers."
@@ -133,61 +161,41 @@ def widen(
             )
     own, both = (np.diff(np.unique(d)) for d in (main[date], pd.concat([main[date], rows[date]])))
     if layout.sum_to is None and len(own) and both.min() / own.min() < 0.85:
-        stray = ~rows[date].isin(main[date]).to_numpy()
         long.check(
-            date,
-            stray,
+            spend_date,
+            ~rows[date].isin(main[date]).to_numpy(),
             f"is not on the calendar of {table.source}. Align the dates, or give --sum-to",
         )
-    labels, amounts = long.column(channel), long.spend(amount)
-    long.check(
-        channel, labels.isna().to_numpy() & ~np.isnan(amounts), "names no channel. Fill it in"
-    )
-    names = labels.astype("str").str.strip()
-    names = (
-        names.groupby(names.map(fold, na_action="ignore").to_numpy()).transform("first").to_numpy()
-    )
-    grouped = pd.Series(amounts).groupby([*(rows[key] for key in keys), names])
-    wide = grouped.sum(skipna=False).unstack(fill_value=0.0)
-    if totals := [name for name in wide.columns if is_total(name)]:
-        table.warn(f"{listing(totals)} is a total and not a channel, so it is left out.")
-    if repeats := int((grouped.size() > 1).sum()):
-        table.warn(f"a channel has several rows on {counted(repeats, 'date')}. They are added up.")
 
-    shared = pd.DataFrame(
-        index=pd.MultiIndex.from_frame(main).unique()
-        if layout.by
-        else pd.Index(main[date].unique(), name=date)
-    )
-    for name in (name for name in table.expand(columns, keys) if table.has(name)):
-        values = pd.Series(table.numbers(name))
-        groups = values.groupby([main[key] for key in keys])
-        differs = values.notna() & (values != groups.transform("first"))
-        table.check(
-            name,
-            differs.to_numpy(),
-            "differs from an earlier row of its date. Give one value for each date",
-        )
-        shared[name] = groups.first()
-    if clash := [name for name in wide.columns if name in shared or name in keys]:
-        raise InputError(f"{listing(clash)} is both a channel and a column. Rename one of them.")
-    joined = wide.index.union(shared.index)
-    if idle := len(joined) * wide.shape[1] - grouped.ngroups:
-        table.warn(
-            "a channel with no row on a date is taken to have spent nothing "
-            f"({counted(idle, 'case')}). "
-            f"The spend rows run from {rows[date].min()} to {rows[date].max()}.".replace(
-                " 00:00:00", ""
+
+def _by_channel(
+    long: Table, rows: pd.DataFrame, layout: Layout
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each channel's spend by series and date, and the position of the largest row behind it."""
+    channel = str(layout.channel)
+    (codes, labels), amounts = keys.labels(long, channel), long.spend(str(layout.amount))
+    long.check(channel, (codes < 0) & ~np.isnan(amounts), "names no channel. Fill it in")
+    labels = labels.map(str)
+    labels = labels.groupby(labels.map(fold).to_numpy()).transform("first")
+    groups = [*(rows[key] for key in rows), np.append(labels.to_numpy(object), None)[codes]]
+    grouped = pd.Series(amounts).groupby(groups)
+    sizes = grouped.size()
+    wide = grouped.sum().where(grouped.count() == sizes).unstack(fill_value=0.0)
+    if repeats := int((sizes > 1).sum()):
+        long.warn(f"a channel has several rows on {counted(repeats, 'date')}. They are added up.")
+    if named := [name for name in wide.columns if is_total(name)]:
+        long.warn(f"{listing(named)} is a total and not a channel, so it is left out.")
+    cases = _largest(pd.Series(amounts), groups).unstack()
+    return wide.drop(columns=named), cases.drop(columns=named)
+
+
+def _is_money(long: Table, amount: str) -> bool:
+    """Whether amounts are money. Google Ads names their currency in a column of its own."""
+    for name in (name for name in long.names if re.fullmatch(r"currency( code)?", fold(name))):
+        codes, currencies = pd.factorize(long.column(name).replace("--", None))
+        if len(currencies):
+            long.check(
+                name, codes > 0, f"is not {currencies[0]}, as earlier rows are. Use one currency"
             )
-        )
-    wide = wide.drop(columns=totals)
-    frame = shared.reindex(joined).join(wide.reindex(joined, fill_value=0.0)).reset_index()
-
-    result = Table(
-        frame,
-        table.source,
-    )
-    result.frame.index = [f"for {when}".removesuffix(" 00:00:00") for when in frame[date]]
-    result.remarks = table.remarks + (spend.remarks if spend else [])
-    result.money = set(map(str, wide.columns)) if long.is_money(amount) else set()
-    return result
+            return True
+    return long.is_money(amount)

@@ -24,10 +24,11 @@ def fit(
     model: Model,
     data: Any,
     *,
-    date: str | None = None,
+    date: str | Iterable[str] | None = None,
     by: str | Iterable[str] | None = None,
     date_format: str | None = None,
     sum_to: Literal["week", "month"] | None = None,
+    repeats: Literal["error", "sum"] = "error",
     channel: str | None = None,
     amount: str | None = None,
     spend_table: Any = None,
@@ -62,11 +63,15 @@ def fit(
 
     Args:
         data: A pandas or polars frame, or the path of a file.
-        date: The column of dates or period numbers. By default it is the one column or index of
-            dates; with none, rows are consecutive periods.
+        date: The column of dates or period numbers, or several columns such as ["year", "week"].
+            By default dates are found by their content. If there are none, the rows are taken as
+            consecutive periods, oldest first, with a warning.
         by: The columns that tell series apart.
-        date_format: "dmy", "mdy", "ymd", "excel", "number" or a `strptime` pattern, if in doubt.
+        date_format: If the cells leave it in doubt: "dmy", "mdy", "ymd", "ym", "yq", "yw", "excel",
+            "excel1904", "unix", "number" or a `strptime` pattern.
         sum_to: Sum daily rows to these periods. Controls are averaged.
+        repeats: "sum" adds up the rows of one series and date, such as one for each order or
+            campaign, and averages their controls. By default they are an error.
         channel, amount: For spend in long form, the columns of channel names and of amounts.
         spend_table: The table that holds those, if `data` does not.
         money: The media that are money, beyond those that show a currency.
@@ -111,6 +116,7 @@ def fit(
         by=by,
         date_format=date_format,
         sum_to=sum_to,
+        repeats=repeats,
         channel=channel,
         amount=amount,
         money=money,
@@ -145,7 +151,7 @@ def sample(
     model: Model,
     data: Any,
     *,
-    date: str | None = None,
+    date: str | Iterable[str] | None = None,
     by: str | Iterable[str] | None = None,
     holdout: int = 0,
     priors: Mapping[str, Any] | None = None,

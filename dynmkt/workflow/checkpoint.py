@@ -82,6 +82,7 @@ def describe(model: Model, records: Records, options: Options, **more: Any) -> d
     """All that a job's results depend on, as plain values."""
     priors = options.sampling and dict(options.sampling.priors)
     arrays = [records.series, records.ticks, *records.values.values()]
+    arrays += filter(None, [records.calendar.pattern])
     return {
         "model": encoding.describe(model),
         "code": _digest([*_own(model), *_own(list((priors or {}).values()))]),

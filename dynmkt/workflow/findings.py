@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from dynmkt.data.dates import Dates
+from dynmkt.data import dates
 from dynmkt.forecasting.effects import components
 from dynmkt.report.findings import Findings
 
@@ -19,7 +19,7 @@ def findings_of(fit: "Fit") -> Findings:
         date_of=lambda i, t: calendar.label(study.panel.ticks(i, t)),
         source=study.records.source,
         remarks=study.records.remarks,
-        dates=Dates(study.panel.start, calendar.order).format,
+        dates=dates.describe(calendar.order),
         log=model.log,
         seasonal="season" in components(model),
         flighted=model.flighted,

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import intake
+from dynmkt.data import intake, keys
 from dynmkt.data.panel import Note
-from dynmkt.data.records import Records, describe
-from dynmkt.data.table import Table, fold
+from dynmkt.data.records import Records
+from dynmkt.data.table import Table
+from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing
 from dynmkt.models import Model
 from dynmkt.workflow import usage
@@ -45,9 +46,8 @@ def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...],
     table.check("channel", channel < 0, f"is none of the channels, {listing(model.media)}")
     series = np.zeros(len(table), int)
     if len(records.keys) > 1 or any(map(table.has, records.keys)):
-        keys, own = intake.identify(table, list(records.keys))
-        places = {describe(records.keys, i): i for i in range(len(records.keys))}
-        series = np.array([places.get(describe(keys, i), -1) for i in own])
+        names, rows = keys.identify(table, list(records.keys))
+        series = keys.match(records.keys, names)[rows]
         table.check(records.keys.columns[-1], series < 0, "is not a series of the data")
     usage.refuse_unread(table, ("channel", *_NUMBERS, *records.keys))
     rows = np.column_stack([series, channel, spend, spend + change, periods, lift, error])

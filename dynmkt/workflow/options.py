@@ -16,7 +16,7 @@ from dynmkt.errors import InputError, listing, one_of, suggestion, whole
 from dynmkt.estimation.approaches import METHODS
 from dynmkt.forecasting import rivals
 from dynmkt.models import Model
-from dynmkt.models.columns import names
+from dynmkt.models.columns import is_collection, names
 from dynmkt.workflow.sampling_options import Sampling
 
 _OF_FITS = (
@@ -101,6 +101,8 @@ class Options:
         given["fixed"] = {name: float(value) for name, value in (given.get("fixed") or {}).items()}
         given["starts"] = {name: float(v) for name, v in (given.get("starts") or {}).items()}
         given["bounds"] = {name: tuple(ends) for name, ends in (given.get("bounds") or {}).items()}
+        if is_collection(given.get("date")):
+            given["date"] = ",".join(names(given["date"])) or None
         lifts = given.pop("lifts", None)
         layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
         known = [f.name for f in (*fields(cls)[1:], *fields(Layout))]

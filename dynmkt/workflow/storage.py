@@ -14,6 +14,7 @@ import pandas as pd
 from dynmkt import __version__
 from dynmkt.data.calendar import Calendar
 from dynmkt.data.panel import build
+from dynmkt.data.patterns import Pattern
 from dynmkt.data.records import Records
 from dynmkt.data.summing import coarsen
 from dynmkt.errors import InputError
@@ -108,7 +109,7 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
     status, reason = (np.array(manifest[name], object) for name in ("status", "reason"))
     records = Records(
         pd.DataFrame(manifest["keys"], pd.RangeIndex(len(status))),
-        Calendar(**manifest["calendar"]),
+        _calendar(**manifest["calendar"]),
         arrays["rows/series"],
         arrays["rows/ticks"],
         dict(zip(manifest["columns"], arrays["rows/values"].T, strict=True)),
@@ -128,6 +129,13 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
             "equations have changed. Restore them, or fit it again."
         )
     return study
+
+
+def _calendar(pattern: dict[str, Any] | None = None, **fields: Any) -> Calendar:
+    if pattern is None:
+        return Calendar(**fields)
+    starts, leaps = tuple(pattern["starts"]), tuple(pattern["leaps"])
+    return Calendar(**fields, pattern=Pattern(pattern["cycle"], starts, leaps))
 
 
 def _rewritten(study: Study) -> bool:

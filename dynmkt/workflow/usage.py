@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-from dynmkt.data.table import Table, fold
+from dynmkt.data.table import Table
+from dynmkt.data.text import fold
 from dynmkt.errors import DataWarning, InputError, listing
 
 
