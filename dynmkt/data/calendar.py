@@ -100,9 +100,9 @@ def recognise(
     calendar = Calendar(
         "number" if found.order == "#" else "day", _commonest(gaps), order=found.order
     )
-    if calendar.tick == "day" and uneven and len(gaps) and gaps.min() < gaps.max():
-        if pattern := _pattern(table, date, ticks, series, gaps):
-            return Calendar("pattern", order=found.order, pattern=pattern), pattern.ticks(ticks)
+    is_uneven = calendar.tick == "day" and len(gaps) and gaps.min() < gaps.max()
+    if uneven and is_uneven and (pattern := _pattern(table, date, ticks, series, gaps)):
+        return Calendar("pattern", order=found.order, pattern=pattern), pattern.ticks(ticks)
     if calendar.tick == "day" and calendar.step >= 28:
         days = ticks.astype("datetime64[D]")
         months = days.astype("datetime64[M]")

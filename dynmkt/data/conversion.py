@@ -1,4 +1,4 @@
-"""Turning a file's columns of text into numbers, wherever that is beyond doubt and loses nothing."""
+"""Turning a file's columns of text into numbers, where that is beyond doubt and loses nothing."""
 
 import re
 from collections.abc import Callable

@@ -208,9 +208,9 @@ def _infer(
                 np.datetime64(int(f(reading.starts)), "D") for f in (np.nanmin, np.nanmax)
             )
             table.warn(
-                f"'{name}' is read as Excel's serial dates, from {first} to {last}. If the workbook "
-                "counted days from 1904, give --date-format excel1904. If these are not dates, "
-                "give --date-format number."
+                f"'{name}' is read as Excel's serial dates, from {first} to {last}. If the "
+                "workbook counted days from 1904, give --date-format excel1904. If these are not "
+                "dates, give --date-format number."
             )
         return "ymd", reading
     if not found:

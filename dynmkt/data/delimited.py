@@ -12,6 +12,7 @@ from typing import Any
 
 from dynmkt.errors import InputError
 
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[ ,;]*(?=[\r\n])', re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -56,9 +57,7 @@ def decode(raw: bytes, source: str, encoding: str | None, warn: Callable[[str], 
 
 def split(text: str, source: str, delimiter: str | None) -> tuple[Iterator[list[str]], str]:
     """The rows, and the delimiter that was used."""
-    if declared := re.match(
-        r'"?sep=(.)"?[ ,;]*(?=[\r\n])', text, re.IGNORECASE
-    ):  # Excel's own hint
+    if declared := _EXCEL_HINT.match(text):
         text, delimiter = text[declared.end() :], delimiter or declared.group(1)
     delimiter = (
         "\t"

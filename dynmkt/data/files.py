@@ -21,6 +21,7 @@ from dynmkt.errors import DataWarning, InputError, listing
 MOST_BYTES = 2**30
 _ZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def read(
@@ -105,22 +106,11 @@ def _unpacked(file: io.BufferedReader, source: str) -> io.BufferedReader:
     start = b"BZh9" + start[4:] if start.startswith(b"BZh") else start  # any block size
     opener = next((kind for mark, kind in _COMPRESSED.items() if start.startswith(mark)), None)
     try:
-        inner = (
-            opener.open(file)
-            if opener
-            else _only_member(file, source)
-            if start[:4] == _ZIP
-            else None
-        )
+        inner = opener.open(file) if opener else None
+        if start[:4] == _ZIP:
+            inner = _only_member(file, source)
         content = inner and inner.read(MOST_BYTES + 1)
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{source} is compressed, but is cut short, damaged or locked ({error}). Save it again."
         ) from None

@@ -1,4 +1,4 @@
-"""From a file's rows of cells to a frame: the header is found, and titles and notes are left out."""
+"""Turning a file's rows into a frame: the header is found, and titles and notes are left out."""
 
 import itertools
 import re

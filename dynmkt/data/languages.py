@@ -1,46 +1,20 @@
 """The words in dates and amounts of money, from Babel's copy of the Unicode locale data."""
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 # In the order in which they are tried. Each takes about 15 ms to load.
-LANGUAGES = [
-    "en",
-    "de",
-    "fr",
-    "es",
-    "it",
-    "pt",
-    "nl",
-    "pl",
-    "sv",
-    "da",
-    "nb",
-    "fi",
-    "cs",
-    "sk",
-    "hu",
-    "ro",
-    "el",
-    "ru",
-    "uk",
-    "tr",
-    "bg",
-    "hr",
-    "sl",
-    "sr_Latn",
-    "sr",
-    "lt",
-    "lv",
-    "et",
-    "ca",
-    "is",
-    "de_AT",
-    "id",
-]
+LANGUAGES = (
+    "en", "de", "fr", "es", "it", "pt", "nl", "pl", "sv", "da", "nb", "fi", "cs", "sk", "hu", "ro",
+    "el", "ru", "uk", "tr", "bg", "hr", "sl", "sr_Latn", "sr", "lt", "lv", "et", "ca", "is",
+    "de_AT", "id",
+)  # fmt: skip
+# Further places, which are consulted only for the symbols of their currencies.
+_FURTHER = ("en_ZA", "ms", "es_PE", "en_KE", "sq", "mk", "bs")
 _ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 
 # Marks of business reports, which the locale data lack: "CW 13", "FY24", "w/c 1 Jan", "2024 H1".
@@ -107,7 +81,7 @@ def _vocabulary(language: str) -> _Vocabulary:
         if kind == "chars"
     ]
     quarters = [[w for w in _words(name) if w not in _ROMAN] for _, name in _names(locale.quarters)]
-    marks = dict.fromkeys([*_words(" ".join(map(str, literals))), *sum(quarters, [])], "")
+    marks = dict.fromkeys(itertools.chain(_words(" ".join(map(str, literals))), *quarters), "")
 
     def unit(name: str, length: Any) -> list[str]:
         return _words(units.format_unit(1, f"duration-{name}", length, locale=locale))
@@ -181,6 +155,3 @@ def is_currency(text: str) -> bool:
     return wanted in ("fr", "sfr", "rs", "руб", *"元円원") or any(
         wanted == symbol.rstrip(".").casefold() for known in symbols for symbol in known
     )
-
-
-_FURTHER = ("en_ZA", "ms", "es_PE", "en_KE", "sq", "mk", "bs")

@@ -49,13 +49,9 @@ class Pattern:
 
     @property
     def season(self) -> int | None:
-        return (
-            len(self.starts)
-            if self.cycle == 7
-            else int(self.per_year)
-            if self.per_year > 1
-            else None
-        )
+        if self.cycle == 7:
+            return len(self.starts)
+        return int(self.per_year) if self.per_year > 1 else None
 
     @property
     def horizon(self) -> int:
@@ -63,7 +59,7 @@ class Pattern:
 
     @property
     def slack(self) -> int:
-        """The days by which a later date may differ from the pattern, for an unforeseen 53rd week."""
+        """The days by which a later date may differ from the pattern, after a 53rd week."""
         return 7 if self.cycle > 7 else 0
 
     def describe(self) -> str:
@@ -74,8 +70,9 @@ class Pattern:
                 zip((np.array(self.starts) + _WEEKDAYS_FROM_1970) % 7, names, strict=True)
             )
             return (
-                f"rows fall only on {', '.join(name for _, name in listed)}. Each is one period, so "
-                f"a week has {len(self.starts)} periods, and forecasts and plans skip the other days"
+                f"rows fall only on {', '.join(name for _, name in listed)}. Each is one period, "
+                f"so a week has {len(self.starts)} periods, and forecasts and plans skip the other "
+                "days"
             )
         return f"each row is taken as one {self.period}, and a year has {self.per_year:g} of them"
 
@@ -118,11 +115,8 @@ def candidate(days: np.ndarray, gaps: np.ndarray) -> Pattern | None:
         return Pattern(7, tuple(open_days.tolist())) if is_steady else None
     dates = pd.to_datetime(days, unit="D")
     starts = np.unique(np.where(dates.is_month_end, 31, dates.day))
-    return (
-        Pattern(0, tuple(starts.tolist()))
-        if len(starts) in (2, 3) and np.median(gaps) < 20
-        else None
-    )
+    divides_months = len(starts) in (2, 3) and np.median(gaps) < 20
+    return Pattern(0, tuple(starts.tolist())) if divides_months else None
 
 
 def weekday_counts(days: np.ndarray) -> np.ndarray:
@@ -143,9 +137,8 @@ def _retail(days: np.ndarray) -> Pattern | None:
     starts = tuple(sorted(((days[0] + 7 * np.cumsum([0, *lengths[:-1]])) % cycle).tolist()))
     first = int(Pattern(cycle, starts).ticks(days[:1])[0])
     pattern = Pattern(cycle, starts, tuple(first + leap for leap in leaps))
-    return (
-        _with_future_leaps(pattern, first, int(pattern.ticks(days[-1:])[0])) if leaps else pattern
-    )
+    last = int(pattern.ticks(days[-1:])[0])
+    return _with_future_leaps(pattern, first, last) if leaps else pattern
 
 
 def _leaps(weeks: np.ndarray, lengths: tuple[int, ...]) -> list[int] | None:
@@ -162,7 +155,7 @@ def _leaps(weeks: np.ndarray, lengths: tuple[int, ...]) -> list[int] | None:
 
 
 def _with_future_leaps(pattern: Pattern, first: int, last: int) -> Pattern:
-    """Add the 53rd weeks of the next century, which keep each year's start in a seven-day window."""
+    """Add the next century's 53rd weeks, which keep each year's start in a seven-day window."""
     per_year, leap = int(pattern.per_year), pattern.leaps[-1]
     anchor = pd.Timestamp(int(pattern.days(np.array([leap]))[0]), unit="D")
     month = (anchor + pd.Timedelta(days=15)).replace(day=1)

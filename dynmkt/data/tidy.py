@@ -136,7 +136,7 @@ def widen(
 
 
 def _largest(values: pd.Series, groups: list[pd.Series | np.ndarray]) -> pd.Series:
-    """The position of each group's largest value, which is the row to blame if their sum is wild."""
+    """The position of each group's largest value, which is the row to blame for a wild sum."""
     return values.abs().fillna(0).groupby(groups).idxmax()
 
 

@@ -210,9 +210,8 @@ def _finest(table: Table, found: dict[str, np.ndarray]) -> str:
     """Of several columns of dates, the one that starts each row's period."""
     counts = {name: len(pd.unique(days[~np.isnan(days)])) for name, days in found.items()}
     names = [name for name in found if counts[name] >= 0.9 * max(counts.values())]
-    names = [
-        n for n in names if not any(n.startswith(f"{other} (") for other in names)
-    ]  # "Day (previous)"
+    # Shopify sets "Day (previous year)" beside "Day" when it compares two spans.
+    names = [n for n in names if not any(n.startswith(f"{other} (") for other in names)]
     names = [name for name in names if not _is_numeric(table, name)] or names
     first = min(names, key=lambda name: np.nanmedian(found[name] - found[names[0]]))
     if len(names) > 1:
@@ -304,8 +303,8 @@ def _check_wrap(table: Table, date: str, numbers: np.ndarray, series: np.ndarray
             date,
             row,
             "starts the count again, as weeks and months do at New Year, so sorting by it would "
-            f"put the rows out of order. Name the year's column too, as in --date 'year,{date}'. If "
-            "the numbers never start again, give --date-format number",
+            f"put the rows out of order. Name the year's column too, as in --date 'year,{date}'. "
+            "If the numbers never start again, give --date-format number",
         )
     steps = _steps(numbers, series)
     if numbers.max() <= 53 and (steps < 0).any() and (steps > 0).any():

@@ -35,8 +35,8 @@ class Sheet(NamedTuple):
         """A remark if any of these rows of data is hidden."""
         hidden = sorted(self.hidden.intersection(rows))
         return [
-            f"{source} has {counted(len(hidden), 'hidden row')}, first row {first}. Hidden rows are "
-            "read like the others, so delete any that should not count."
+            f"{source} has {counted(len(hidden), 'hidden row')}, first row {first}. Hidden rows "
+            "are read like the others, so delete any that should not count."
             for first in hidden[:1]
         ]
 

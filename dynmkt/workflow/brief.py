@@ -8,7 +8,7 @@ import numpy as np
 
 from dynmkt.control.allocation import Market
 from dynmkt.control.planning import Outlook
-from dynmkt.data.table import fold
+from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
