@@ -226,7 +226,11 @@ class MarketingMix(Model):
         found += [*each("carryover"), *each("delay", self._marked("delayed"))]
         for curve, kinds in CURVES.items():
             found += (p for kind in kinds for p in each(kind, np.array(self._curves) == curve))
-        found += [own(self._synergy(*pair)) for pair in self._pairs]
+        # A synergy is per unit of its channels' curves, which have no units.
+        found += [
+            own(self._synergy(i, j), units={self.media[i]: 0, self.media[j]: 0})
+            for i, j in self._pairs
+        ]
         found += each("drift_var", self._marked("drift"), is_variance=True)
         found += self._linear()
         found += [own("control_spread", None)] * bool(self._controls)

@@ -75,10 +75,12 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
         average, lower, upper = (
             findings.wide(table, f"average{end}") for end in ("", "_lower", "_upper")
         )
+        marks = findings.wide(table, "could_be_zero").map(lambda doubtful: " †" * doubtful)
         for name in average:
+            cells = zip(average[name], lower[name], upper[name], marks[name], strict=True)
             columns[f"Return: {name}"] = [
-                (f"{number(v, 3)} ({span(low, high)})" if np.isfinite(v) else "-", v)
-                for v, low, high in zip(average[name], lower[name], upper[name], strict=True)
+                (f"{number(v, 3)} ({span(low, high)}){mark}" if np.isfinite(v) else "-", v)
+                for v, low, high, mark in cells
             ]
     estimates = findings.wide(findings.params, "estimate")
     numbers = {name: estimates[name] for name in findings.headline}
@@ -118,6 +120,8 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     horizon = tables["returns"]["horizon"].iloc[0] if "returns" in tables else 0
     known = "" if findings.sampling else " Any 95% intervals take the estimates as known."
     alone = " Each airs alone, and the latest schedule then repeats." * findings.flighted
+    notes = findings.rows(findings.notes, i)["text"]
+    noise = "".join(f" {note}" for note in notes[notes.index == "could_be_zero"])
     captions = {
         "impact": ("The event", f"With 95% intervals. {findings.event}"),
         "predictions": (
@@ -127,7 +131,8 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         ),
         "contributions": (
             "Contributions",
-            f"{tables['contributions'].attrs['rule']} The gap to the actual line is unexplained.",
+            f"{tables['contributions'].attrs['rule']} The gap to the actual line is unexplained."
+            + noise,
         ),
         "states": (
             "Hidden states",

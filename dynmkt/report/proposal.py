@@ -38,6 +38,8 @@ class Proposal(NamedTuple):
             f"{span(totals['gain_lower'], totals['gain_upper'])}), to a total of {t['outcome']} "
             f"with a standard deviation of {t['sd']}."
         )
+        if totals["gain_lower"] < 0 < totals["gain_upper"]:
+            text += " That change cannot be told from zero."
         if "profit_gain" in totals:
             interval = span(totals["profit_gain_lower"], totals["profit_gain_upper"])
             text += f" Profit changes by {t['profit_gain']} ({interval})."
@@ -47,9 +49,16 @@ class Proposal(NamedTuple):
         """The table by channel or by date, over all series."""
         table = self.tables[name]
         groups = table.groupby(level=table.index.nlevels - 1, sort=name == "spend")
-        if name == "channels" and len(groups) < len(table):
-            return pd.DataFrame(groups.sum()).drop(columns="marginal")
-        return pd.DataFrame(groups.sum(min_count=1))
+        sums = pd.DataFrame(groups.sum(min_count=1))
+        if name != "channels":
+            return sums
+        several, counts = len(groups) < len(table), sums.pop("could_be_zero")
+        remarks = [
+            (f"could be zero in {count:,} series" if several else "could be zero") if count else ""
+            for count in counts.astype(int)
+        ]
+        sums = sums.drop(columns="marginal") if several else sums
+        return sums.assign(effect=remarks) if any(remarks) else sums
 
     @property
     def sheets(self) -> dict[str, Sheet]:

@@ -30,12 +30,13 @@ def _averages(findings: Findings, row: pd.Series) -> str:
     )
 
 
-def _sign(row: pd.Series) -> str:
-    if row.average_lower > 0:
-        return "It clearly helps."
-    if row.average_upper < 0:
-        return "It goes with a lower outcome."
-    return "The data cannot tell whether it has any effect."
+def _sign(findings: Findings, channel: str, row: pd.Series) -> str:
+    if channel in findings.helpful:
+        doubt = ", but its effect cannot be told from zero" * bool(row.could_be_zero)
+        return f"It is assumed to help{doubt}."
+    if row.could_be_zero:
+        return "Its effect cannot be told from zero."
+    return "It clearly helps." if row.average_lower > 0 else "It goes with a lower outcome."
 
 
 def statements(
@@ -52,7 +53,7 @@ def statements(
             odds = "under 1%" if chance < 0.01 else percent(chance)
             yield channel, f"It probably has no effect: the chance that it matters is {odds}."
         else:
-            sure = "It is assumed to help." if channel in findings.helpful else _sign(row)
+            sure = _sign(findings, channel, row)
             if channel in chances:
                 sure += f" The probability that it matters is {percent(chance)}."
             text = f"{sure} Its {_averages(findings, row)}"
@@ -79,7 +80,8 @@ def totals(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[t
     """Over all series together."""
     if "total_returns" in tables and len(findings.keys) > 1:
         for channel, row in findings.first_outcome(tables["total_returns"]).dropna().iterrows():
-            doubt = _unlearnt(findings, tables, str(channel))
+            doubt = " Its effect cannot be told from zero." * bool(row.could_be_zero)
+            doubt += _unlearnt(findings, tables, str(channel))
             yield f"{channel}, in all", f"Its {_averages(findings, row)}{doubt}"
 
 
@@ -93,14 +95,18 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
             yield str(channel), "Its effect cannot be estimated in any series."
             continue
         low, middle, high = np.quantile(known["average"], [0.25, 0.5, 0.75])
-        up, down = (known["average_lower"] > 0).sum(), (known["average_upper"] < 0).sum()
+        unclear = known["could_be_zero"].sum()
+        up = (~known["could_be_zero"] & (known["average_lower"] > 0)).sum()
         signs = (
-            f"It clearly helps in {up:,} series, goes with a lower outcome in {down:,} and is "
-            f"unclear in {len(known) - up - down:,}."
+            f"It clearly helps in {up:,} series, goes with a lower outcome in "
+            f"{len(known) - up - unclear:,} and cannot be told from zero in {unclear:,}."
         )
+        if channel in findings.helpful:
+            doubt = f", but its effect cannot be told from zero in {unclear:,} series"
+            signs = f"It is assumed to help{doubt * bool(unclear)}."
         yield (
             str(channel),
-            f"{'It is assumed to help.' if channel in findings.helpful else signs} The median "
+            f"{signs} The median "
             f"series returns {number(middle, 3)} {_per_unit(findings, known['measure'].iloc[0])}, "
             f"and the middle half {span(low, high)}.{_unlearnt(findings, tables, str(channel))}",
         )
@@ -110,7 +116,8 @@ def sheet(table: pd.DataFrame, title: str) -> Sheet:
     rows = [
         [
             *(str(channel), number(row.average, 3), span(row.average_lower, row.average_upper)),
-            *(number(row.marginal, 3), span(row.marginal_lower, row.marginal_upper), row.measure),
+            *(number(row.marginal, 3), span(row.marginal_lower, row.marginal_upper)),
+            row.measure + "; could be zero" * bool(row.could_be_zero and not np.isnan(row.average)),
         ]
         for channel, row in table.iterrows()
     ]

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.control import planning
+from dynmkt.estimation.solution import Standing
 from dynmkt.report.words import ASSOCIATION
 from dynmkt.systems.lanes import map_lanes, take
-from dynmkt.workflow import notes, solving, tables
+from dynmkt.workflow import notes, returns, solving, tables
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.study import Study
 
@@ -43,6 +44,8 @@ def compare(
         "cost": paid.sum(axis=1),
         # A square root is infinitely steep at zero.
         "marginal": np.where(spend[:, 0] > 0, found["marginal"][:, 0], np.nan),
+        "could_be_zero": study.could_be_zero[lanes, : len(model.media)]
+        | (returns.standings(study, model.media)[lanes] >= Standing.IDLE),
     }
     channels = tables.grid(study.panel.keys.iloc[lanes], {"channel": model.media}, columns)
     return {name: float(value) for name, value in totals.items()}, channels
@@ -60,17 +63,20 @@ def doubts(study: Study, brief: Brief, spend: np.ndarray) -> list[str]:
     model, lanes = study.model, study.fitted()
     outside = (spend < brief.seen[0] * (1 - 1e-9)) | (spend > brief.seen[1] * (1 + 1e-9))
     params = take(study.chosen.params, lanes)
-    estimate, lower = np.full((2, len(lanes), len(model.media)), np.nan)
+    estimate = np.full((len(lanes), len(model.media)), np.nan)
     for i, name in enumerate(model.media):
         if len(own := [j for j, p in enumerate(model.parameters()) if p.column == name]) == 1:
-            estimate[:, i], lower[:, i] = params["estimate"][:, own[0]], params["lower"][:, own[0]]
+            estimate[:, i] = params["estimate"][:, own[0]]
     for mask, text in (
         (
             outside.any(axis=1),
             "The plan leaves the range of spend in the data WHERE, and so extrapolates",
         ),
         ((estimate <= 0), "The effect is not positive WHERE"),
-        ((estimate > 0) & (lower <= 0), "The effect could be zero WHERE"),
+        (
+            study.could_be_zero[lanes, : len(model.media)],
+            "The effect cannot be told from zero WHERE, so the plan may be following noise",
+        ),
     ):
         brief.note_channels(model.media, mask, text)
     highest = np.nanmax(np.abs(study.outcomes[lanes, :, 0]), axis=1, keepdims=True)

@@ -14,7 +14,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
 from dynmkt.models.columns import matching
 from dynmkt.systems.lanes import take
-from dynmkt.workflow import effects, scenarios, usage
+from dynmkt.workflow import returns, scenarios, usage
 from dynmkt.workflow.study import Study
 
 
@@ -75,7 +75,7 @@ def prepare(
 ) -> Brief:
     """A brief with the data's costs and no bounds. The `past` is all periods but the first."""
     model, lanes = study.model, study.fitted()
-    horizon = effects.checked_horizon(study, horizon)
+    horizon = returns.checked_horizon(study, horizon)
     if future is None and periods is None:
         periods = study.panel.calendar.horizon // 4
     (panel, dated), *others = scenarios.build(study, future, periods, None)[0].values()
@@ -168,7 +168,7 @@ def constrain(
             "pin it, or give a future in which it runs",
         )
 
-    unknown = effects.standings(study, media)[study.fitted()] >= Standing.IDLE
+    unknown = returns.standings(study, media)[study.fitted()] >= Standing.IDLE
     if not searches:
         brief.note_channels(
             media, unknown, "A change is not valued WHERE, as the effect is not identified"

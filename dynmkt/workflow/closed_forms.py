@@ -12,6 +12,7 @@ from dynmkt.errors import InputError, listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
 from dynmkt.systems.lanes import take
+from dynmkt.workflow import effects
 from dynmkt.workflow.study import Study
 
 
@@ -32,4 +33,5 @@ def solve(study: Study, i: int, terms: Mapping[str, Any]) -> Any:
     if not found.valid:
         values = ", ".join(f"{k}={np.round(v, 4).tolist()}" for k, v in given.items())
         raise InputError(f"dm.control.{name} has no valid solution at {values}.")
+    effects.warn_of_noise(study, [i])
     return found

@@ -1,25 +1,24 @@
 """Tables of what each input does: contributions, returns, response curves and impulse responses."""
 
+import itertools
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import DataWarning, InputError, whole
-from dynmkt.estimation import draws
+from dynmkt.errors import DataWarning
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
+from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs
 from dynmkt.systems.lanes import join, map_lanes, take
-from dynmkt.workflow import scenarios, tables
-from dynmkt.workflow.estimates import spread
+from dynmkt.workflow import notes, scenarios, significance, tables
+from dynmkt.workflow.returns import blocks, checked_horizon, compute, known, standings, summarise
 from dynmkt.workflow.study import Study
 
 _CURVE_POINTS = 20
-_MOST_HORIZON = 2000
 
 
 def rule(study: Study) -> str:
@@ -34,12 +33,6 @@ def rule(study: Study) -> str:
             "proportion to the log effects (the logarithmic-mean rule)."
         )
     return text
-
-
-def standings(study: Study, columns: tuple[str, ...]) -> np.ndarray:
-    """By series and column, the standing of its effect."""
-    worst = [study.chosen.standings[column] for column in columns]
-    return np.array(worst, int).reshape(len(columns), len(study.ok)).T
 
 
 def contributions(study: Study) -> pd.DataFrame:
@@ -64,87 +57,51 @@ def contributions(study: Study) -> pd.DataFrame:
         study, panel.before(panel.extent) & study.ok[:, None], found | {"unexplained": unexplained}
     )
     table.attrs["rule"] = rule(study)
+    doubtful = study.could_be_zero.any(axis=0)
+    table.attrs["could_be_zero"] = list(itertools.compress(names[len(own) :], doubtful))
     return table
 
 
-def checked_horizon(study: Study, horizon: int | None) -> int:
-    if not study.model.media:
-        raise InputError(f"This {type(study.model).__name__} model declares no media.")
-    horizon = study.panel.calendar.horizon + study.model.lag if horizon is None else horizon
-    whole("horizon", horizon, 0)
-    if horizon > _MOST_HORIZON:
-        raise InputError(f"horizon is {horizon:,}; the limit is {_MOST_HORIZON:,} periods.")
-    return horizon
-
-
-def _blocks(study: Study, lanes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Series in blocks, with their draws and which of those are in range."""
-    for start in range(0, len(lanes), 64):
-        block = lanes[start : start + 64]
-        yield block, *study.chosen.draws(block)
-
-
-def _summarise(study: Study, values: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """The estimate and its interval along the last axis, which held the estimate and then draws."""
-    inside = inside.reshape(len(inside), *[1] * (values.ndim - 2), -1)
-    return np.stack([study.chosen.centre(values), *draws.interval(values, inside)], axis=-1)
-
-
-def _known(study: Study, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Blank the (series, channel, ...) results of channels whose effect was not estimated."""
-    unknown = standings(study, study.model.media)[lanes] >= Standing.IDLE
-    return np.where(unknown.reshape(*unknown.shape, *[1] * (values.ndim - 2)), np.nan, values)
+def warn_of_noise(study: Study, series: list[int] | None = None) -> None:
+    """Warn of effects that could be zero, for a result that has no room to say so itself."""
+    wanted = (note for note in significance.notes(study) if series is None or note.series in series)
+    for text in notes.condensed(study, wanted):
+        warnings.warn(text, DataWarning, stacklevel=4)
 
 
 def returns(study: Study, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """By series, and for a posterior over all of them."""
     model, horizon, lanes = study.model, checked_horizon(study, horizon), study.fitted()
-    extent = study.panel.length  # spend that is only planned has no return yet
-    panel = study.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
-    # Spend that acts on the first period is part of the starting stock.
-    times = np.arange(-model.lag, panel.y.shape[1])
-    window = (times > -model.lag) & (times < extent[:, None])
-    past, noise = study.past(panel), study.chosen.course.noise
-    if noise is not None:
-        noise = np.pad(noise, ((0, 0), (0, panel.y.shape[1] - noise.shape[1]), (0, 0)))
-    usual = study.options.cast(study.chosen.course._replace(noise=noise))
-    spent = np.stack([(panel.inputs.columns[c] * window).sum(axis=1) for c in model.media], axis=1)
-    paid, found, gains, outlay = spent * study.prices, [], 0, 0
-    with study.options.arithmetic():
-        for block, points, inside in _blocks(study, lanes):
-            arrays = study.options.cast(points), *take((past, usual), block)
-            masks = take((window, panel.before(extent + horizon)), block)
-            drawn = map_lanes(effects.returns, model, *arrays, *masks, size=1).swapaxes(1, 2)
-            drawn = _known(study, block, drawn) / study.prices[block, :, None, None, None]
-            found.append(_summarise(study, drawn, inside))
-            own = paid[block] * _known(study, block, np.ones(paid[block].shape))
-            gains += np.nansum(drawn * own[..., None, None, None], axis=0, keepdims=True)
-            outlay += np.nansum(own, axis=0, keepdims=True)
+    by_series, drawn, spent = compute(study, horizon)
 
-    def table(keys: pd.DataFrame, values: np.ndarray, amounts: dict[str, np.ndarray]) -> Any:
+    def table(
+        keys: pd.DataFrame, values: np.ndarray, amounts: dict[str, np.ndarray], doubtful: np.ndarray
+    ) -> Any:
         columns = {name: amount[..., None] for name, amount in amounts.items()}
         for i, kind in enumerate(("average", "marginal")):
             ends = enumerate(("", "_lower", "_upper"))
             columns |= {kind + end: values[:, :, i, :, j] for j, end in ends}
         money = np.isin(model.media, study.records.money)[:, None]
         columns["measure"] = np.where(money, "return on spend", "return per unit")
+        columns["horizon"] = np.array(horizon)
+        interval = columns["average_lower"], columns["average_upper"]
+        columns["could_be_zero"] = doubtful | significance.spans_zero(*interval)
         axes = {"channel": model.media, "outcome": model.outcomes}
-        return tables.by_outcome(
-            study, tables.grid(keys, axes, columns | {"horizon": np.array(horizon)})
-        )
+        return tables.by_outcome(study, tables.grid(keys, axes, columns))
 
-    middle = join(found)[..., 0]
-    if (np.isfinite(middle[:, :, 0]) & np.isnan(middle[:, :, 1])).any():
+    if (np.isfinite(by_series[:, :, 0, :, 0]) & np.isnan(by_series[:, :, 1, :, 0])).any():
         text = "A marginal return is missing, as the model has no slope at some period's spend. "
         text += "Take spend from self.regressors(inputs), whose curves are safe at zero."
         warnings.warn(text, DataWarning, stacklevel=3)
-    amounts = {"spend": spent} | ({"cost": paid} if model.costs else {})
-    gains = gains / np.where(outlay > 0, outlay, np.nan)[..., None, None, None]
+    amounts = {"spend": spent} | ({"cost": spent * study.prices} if model.costs else {})
     sums = {name: amount[lanes].sum(axis=0, keepdims=True) for name, amount in amounts.items()}
-    total = _summarise(study, gains, np.ones((1, gains.shape[-1]), bool))
+    total = summarise(study, drawn, np.ones((1, drawn.shape[-1]), bool))
+    doubtful = significance.by_estimates(study)[:, : len(model.media), None]
+    in_all = np.abs(total[:, :, 0, :, 0]) <= Z95 * drawn[:, :, 0, :, 1:].std(axis=-1)
+    in_all = doubtful[lanes] if len(lanes) == 1 else in_all
     return (
-        table(panel.keys, spread(join(found), lanes, len(panel)), amounts),
-        table(pd.DataFrame(index=range(1)), total, sums),
+        table(study.panel.keys, by_series, amounts, doubtful),
+        table(pd.DataFrame(index=range(1)), total, sums, in_all),
     )
 
 
@@ -166,15 +123,15 @@ def pulses(
     past, given = study.past(panel), study.options.cast((inputs, study.chosen.course.first, sizes))
     found = []
     with study.options.arithmetic():
-        for block, points, inside in _blocks(study, lanes):
+        for block, points, inside in blocks(study, lanes):
             arrays = study.options.cast(points), *take((past, *given), block)
             found.append(
                 [
-                    _summarise(study, part, inside)
+                    summarise(study, part, inside)
                     for part in map_lanes(effects.pulses, model, *arrays, size=1)
                 ]
             )
-    totals, paths = (_known(study, lanes, part) for part in join(found))
+    totals, paths = (known(study, lanes, part) for part in join(found))
 
     def table(axis: str, spend: np.ndarray, values: np.ndarray) -> pd.DataFrame:
         axes = {"channel": model.media, axis: range(values.shape[2]), "outcome": model.outcomes}

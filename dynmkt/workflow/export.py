@@ -97,6 +97,8 @@ def to_dict(study: Study) -> dict[str, Any]:
         )
     ]
     extras = {name: _blocks(view) for name, view in study.filters.items() if study.options.minimax}
+    drivers = np.array(study.model.drivers, object)
+    extras["could_be_zero"] = [drivers[doubtful].tolist() for doubtful in study.could_be_zero]
     if study.results.path is not None:
         extras |= {
             "gamma_min": plain(study.gamma_min),

@@ -17,9 +17,9 @@ from dynmkt.workflow import appraisal, holding, plan_needs, ranking, solving
 from dynmkt.workflow import brief as briefs
 from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.calls import load
-from dynmkt.workflow.effects import checked_horizon
 from dynmkt.workflow.plans import Plan
 from dynmkt.workflow.result import Fit
+from dynmkt.workflow.returns import checked_horizon
 from dynmkt.workflow.study import Study
 
 _AVERSIONS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)

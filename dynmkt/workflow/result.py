@@ -115,7 +115,11 @@ class Fit(Shown):
 
     @cached_property
     def contributions(self) -> pd.DataFrame:
-        """Each period's outcome in parts that add up to it. `attrs["rule"]` defines them."""
+        """Each period's outcome in parts that add up to it. `attrs["rule"]` defines them.
+
+        A warning, and `attrs["could_be_zero"]`, name the effects that cannot be told from zero.
+        """
+        effects.warn_of_noise(self._study)
         return effects.contributions(self._study)
 
     @cached_property
@@ -141,7 +145,8 @@ class Fit(Shown):
         """Each channel's average and marginal return per unit of input, with 95% intervals.
 
         They count the effects of all its spend in the data, until `horizon` periods after the data
-        end. The default suits the calendar, such as 52 weeks.
+        end. The default suits the calendar, such as 52 weeks. `could_be_zero` marks an effect that
+        cannot be told from zero.
         """
         return effects.returns(self._study, horizon)[0]
 
@@ -304,6 +309,8 @@ class Fit(Shown):
                     periods=self._usual_periods,
                     parameter_uncertainty=len(shown) == len(self._study.ok),
                 )
+        if name == "contributions":
+            return effects.contributions(self._study)  # with no warning, as the page has the notes
         if name == "errors_ahead":
             return self._usual_errors
         if name in ("returns", "total_returns"):

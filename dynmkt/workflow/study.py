@@ -12,6 +12,7 @@ from dynmkt.errors import InputError
 from dynmkt.forecasting import histories
 from dynmkt.models import Model
 from dynmkt.systems.lanes import either
+from dynmkt.workflow import significance
 from dynmkt.workflow.estimates import spread
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
@@ -108,6 +109,11 @@ class Study:
         letters = np.array(list("ABCD"), object)[2 * self.uses_robust + self.chosen.uses_sandwich]
         letters[~self.ok] = None
         return letters
+
+    @cached_property
+    def could_be_zero(self) -> np.ndarray:
+        """By series and input, whether its estimated effect cannot be told from zero."""
+        return significance.could_be_zero(self)
 
     @cached_property
     def gamma_min(self) -> np.ndarray:
