@@ -21,11 +21,13 @@ SERIALS = {"excel": -25_569, "excel1904": -24_107}
 _WHOLE = {
     "Nnn": ["ymd"], "nnN": ["dmy", "mdy"], "nnn": ["dmy", "mdy", "ymd"],
     "NMn": ["ymd"], "nMN": ["dmy"], "MnN": ["mdy"], "nMn": ["dmy", "ymd"], "Mnn": ["mdy"],
+    "NnM": ["ydm"],
 }  # fmt: skip
 _RANGES = {
     "nnMN": ["dDmy"], "MnnN": ["mdDy"], "nMnMN": ["dmDMY"], "MnMnN": ["mdMDY"],
     "nnnN": ["dDmy"], "nnnnN": ["dmDMY", "mdMDY"], "nMnMn": ["dmDMY"], "MnMnn": ["mdMDY"],
     "NMnn": ["ymdD"], "NMnMn": ["ymdMD"], "Nnnnn": ["ymdMD"],
+    "NnnM": ["ydDm"], "NnMnM": ["ydmDM"],
     **{shape * 2: [order + order.upper() for order in orders] for shape, orders in _WHOLE.items()},
 }  # fmt: skip
 _READINGS = _WHOLE | _RANGES | {

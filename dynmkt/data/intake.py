@@ -41,6 +41,7 @@ def gather(
     ]
     media = table.expand(model.media, [*taken, *model.controls])
     controls = table.expand(model.controls, [*taken, *media])
+    media = _without_totals(table, media, model)
     controls = levels.spell_out(table, controls) if model.takes_text else controls
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
@@ -90,6 +91,16 @@ def _date_columns(table: Table, model: Model, layout: Layout) -> str | None:
     else:
         timeline.assemble(table, date)
     return date
+
+
+def _without_totals(table: Table, media: tuple[str, ...], model: Model) -> tuple[str, ...]:
+    """The media, less any column that only a wildcard chose and that is the sum of the others."""
+    if media == model.media or len(media) < 3:
+        return media
+    sums = totals.summing_the_rest({name: table.spend(name) for name in media})
+    if sums := [name for name in sums if name not in model.media]:
+        table.warn(f"{listing(sums)} is the total of the other channels, so it is left out.")
+    return tuple(name for name in media if name not in sums)
 
 
 def _owner(names: pd.DataFrame, series: np.ndarray) -> Owner:

@@ -80,6 +80,8 @@ def _vocabulary(language: str) -> _Vocabulary:
         for kind, text in dates.tokenize_pattern(str(pattern))
         if kind == "chars"
     ]
+    # In Catalan a month's name comes with its preposition, as in "de març".
+    literals += [w for _, name in _names(locale.months) for w in _words(name) if w not in months]
     quarters = [[w for w in _words(name) if w not in _ROMAN] for _, name in _names(locale.quarters)]
     marks = dict.fromkeys(itertools.chain(_words(" ".join(map(str, literals))), *quarters), "")
 

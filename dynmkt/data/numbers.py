@@ -18,7 +18,7 @@ _CODES = "USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZ
 CURRENCY = re.compile(
     rf"(?:\b[A-Z]{{1,3}})?[$£¥฿\u20a0-\u20c0]|(?<![A-Za-z])(?:{_CODES}|kr\.?|zł|Kč)(?![A-Za-z])"
 )
-_AFFIX = re.compile(r"^[-+(\s]*([^\W\d]+[./]?)|([^\W\d]+\.?)[-)\s]*$")
+_AFFIX = re.compile(r"^[-+(\s]*([^\W\d]+[./]?)|([^\W\d]+[./]?)[-)\s]*$")
 _DASH = re.compile(r"[-–—]{1,2}")
 # Spreadsheets write true and false in the language of their menus.
 _TRUE = "true yes y wahr ja vrai oui verdadero sí si verdadeiro sim vero sì waar prawda tak"
@@ -134,19 +134,20 @@ class Column:
 
     @functools.cached_property
     def implied_mark(self) -> str | None:
-        """The decimal mark that makes 3.054 a neighbour of 917, in a column that proves neither."""
+        """The decimal mark that makes 3.054 a neighbour of 917, in a column that proves neither.
+
+        Small whole numbers imply nothing, since a closed shop's 15 may stand beside 12,500.
+        """
         point, comma = np.abs(self.values["."]), np.abs(self.values[","])
         doubtful, whole = np.abs(point - comma) > 0, (point == comma) & (point > 0)
         if self.shown_mark or doubtful[self.codes].sum() + whole[self.codes].sum() < 5:
             return None
         if not (doubtful.any() and whole.any()) or point[whole].max() >= 1000:
             return None
-        typical = np.median(np.log(point[whole]))
-        distance = {
-            mark: abs(np.median(np.log(sizes[doubtful])) - typical)
-            for mark, sizes in ((".", point), (",", comma))
-        }
-        return min(distance, key=lambda mark: distance[mark])
+        typical = np.quantile(np.log(point[whole]), 0.75)
+        sizes = {".": np.median(np.log(point[doubtful])), ",": np.median(np.log(comma[doubtful]))}
+        nearest = min(sizes, key=lambda mark: abs(sizes[mark] - typical))
+        return nearest if sizes[nearest] == max(sizes.values()) else None
 
     @property
     def is_money(self) -> bool:

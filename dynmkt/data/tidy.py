@@ -126,7 +126,7 @@ def widen(
     result = Table(frame.rename_axis(None), table.source, with_index=False)
     result.money = set(map(str, wide.columns)) if _is_money(long, amount) else set()
     if spend is not None and (unread := spend.unread()):
-        spend.warn(f"{listing(unread)} is not read. Only '{amount}' counts as spend.")
+        spend.warn(f"only '{amount}' counts as spend, and nothing is read from {listing(unread)}.")
     result.remarks = table.remarks + (spend.remarks if spend else [])
     for name, (source, column, places) in origins.items():
         labels = np.append(np.asarray(source.frame.index, object), None)
@@ -183,7 +183,9 @@ def _by_channel(
     wide = grouped.sum().where(grouped.count() == sizes).unstack(fill_value=0.0)
     if repeats := int((sizes > 1).sum()):
         long.warn(f"a channel has several rows on {counted(repeats, 'date')}. They are added up.")
-    if named := [name for name in wide.columns if is_total(name)]:
+    named = [name for name in wide.columns if is_total(name)]
+    named += totals.summing_the_rest({n: wide[n].to_numpy() for n in wide if n not in named})
+    if named:
         long.warn(f"{listing(named)} is a total and not a channel, so it is left out.")
     cases = _largest(pd.Series(amounts), groups).unstack()
     return wide.drop(columns=named), cases.drop(columns=named)

@@ -1,7 +1,7 @@
 """Leaving out the rows of an export that are totals and not data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,20 @@ def _labelled(column: pd.Series, pattern: str = "") -> np.ndarray:
     return np.array([*marked, False])[codes]
 
 
+def _undated(column: pd.Series) -> np.ndarray:
+    """The rows with no date, for which Google Ads writes two dashes."""
+    return (column.isna() | column.isin(["-", "--"] if holds_text(column) else [])).to_numpy(bool)
+
+
+def summing_the_rest(channels: Mapping[str, np.ndarray]) -> list[str]:
+    """The channel, if there is one, whose spend is always the sum of two or more others."""
+    if len(channels) < 3:
+        return []
+    half = sum(np.nan_to_num(spend) for spend in channels.values()) / 2
+    sums = [n for n, spend in channels.items() if np.allclose(np.nan_to_num(spend), half, 2e-3, 0)]
+    return sums if len(sums) == 1 else []
+
+
 def drop(
     table: Table, date: str | None, by: Sequence[str] = (), outcome: str | None = None
 ) -> None:
@@ -35,7 +49,7 @@ def drop(
             table.warn("empty rows are skipped, and with no dates they are not counted as periods.")
     table.frame = table.frame if filled.all() else table.frame.loc[filled]
 
-    undated = np.ones(len(table), bool) if date is None else table.column(date).isna().to_numpy()
+    undated = np.ones(len(table), bool) if date is None else _undated(table.column(date))
     totals = np.zeros(len(table), bool) if date is None else _dated_totals(table, date, by)
     if undated.any():
         named = np.any([_labelled(column) for _, column in table.frame.items()], axis=0)

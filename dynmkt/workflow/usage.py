@@ -81,7 +81,7 @@ def warn_unread(table: Table, known: Iterable[str] = ()) -> None:
     """
     expected = set(map(fold, known))
     if unread := [name for name in table.unread() if fold(name) not in expected]:
-        message = f"In {table.source}, {listing(unread)} is not read, and has no effect."
+        message = f"In {table.source}, nothing is read from {listing(unread)}."
         warnings.warn(message, DataWarning, stacklevel=2)
 
 
