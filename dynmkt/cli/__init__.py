@@ -1,6 +1,7 @@
 """The command line: flags in, one library call, text or JSON out."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -10,9 +11,12 @@ from typing import Any
 from dynmkt.cli.flags import parser
 from dynmkt.errors import DataWarning, InputError
 
+_NO_MEMORY = "The work ran out of memory. Ask for less, or give a smaller --chunk-size."
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. It exits with 2 on bad input, and with 1 if no series could be fitted."""
+    _use_utf8()
     args = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
@@ -28,6 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"dynmkt: error: {error}", file=sys.stderr)
         return 2
+    except MemoryError as error:
+        print(f"dynmkt: error: {_NO_MEMORY} {error}", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         if getattr(args, "checkpoint", None):
             print("dynmkt: stopped. Run the same command to resume.", file=sys.stderr)
@@ -41,9 +48,34 @@ def run() -> None:
     """`main` as a process of its own, which can spare itself the slowest housekeeping."""
     gc.set_threshold(100_000, 50, 100)  # importing and tracing make many objects, and little waste
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # no source line in programs
-    code = main()
+    try:
+        code = main()
+    except Exception as error:
+        if os.environ.get("DYNMKT_DEBUG"):
+            raise
+        print(f"dynmkt: error: {_unforeseen(error)}", file=sys.stderr)
+        code = 3
     gc.freeze()  # and none of them needs sweeping at the exit
     sys.exit(code)
+
+
+def _use_utf8() -> None:
+    """Write UTF-8 even to a pipe on Windows, whose code page cannot spell every series' name."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
+def _unforeseen(error: Exception) -> str:
+    cause = next(iter(str(error).splitlines()), "")
+    if "RESOURCE_EXHAUSTED" in cause:
+        return f"{_NO_MEMORY} {cause}"
+    if isinstance(error, OSError):  # such as a full disk
+        return f"The system refused to go on: {cause}."
+    return (
+        f"The work stopped on a fault in dynmkt ({type(error).__name__}: {cause}). To see where, "
+        "set DYNMKT_DEBUG=1 and run the command again."
+    )
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

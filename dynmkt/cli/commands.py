@@ -3,7 +3,6 @@
 import json
 import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -16,10 +15,9 @@ from dynmkt.data.text import split_names
 from dynmkt.errors import InputError, suggestion, whole
 from dynmkt.models import BSTS, Bass, MarketingMix, NerloveArrow, Wearout
 from dynmkt.report import sheets, text
-from dynmkt.workflow import export, output
-from dynmkt.workflow.plans import TABLES
-from dynmkt.workflow.result import WRITTEN
+from dynmkt.workflow import export, manifest, output, usage
 
+_OF_FILES = "sheet encoding delimiter decimal header_row"
 _SIMULATED = (
     "These data are simulated: five provinces, from the estimates in Table 1 of Rubel and Naik "
     "(2017).\nThe paper's own data are private.\n"
@@ -28,7 +26,7 @@ _SIMULATED = (
 
 def demo(args: Namespace) -> int:
     whole("seed", args.seed, 0)
-    _check_out(args)
+    _check_out(args, "fit")
     print(_SIMULATED, file=sys.stderr if args.json else sys.stdout, flush=True)
     result = workflow.fit(
         NerloveArrow(y="donations", media=("radio", "calls"), intercept=False),
@@ -85,7 +83,6 @@ def diffusion(args: Namespace) -> int:
 
 
 def mix(args: Namespace) -> int:
-    _check_out(args, args.lifts)
     data, terms, options = _job(args)
     if args.no_season and args.season is not None:
         raise InputError("Give only one of --season and --no-season.")
@@ -115,7 +112,7 @@ def _flags(args: Namespace, names: str) -> dict[str, Any]:
 
 def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]:
     """What the commands that fit share: the data, the model's terms and the call's options."""
-    _check_out(args, args.file, args.spend_file)
+    _check_out(args, "fit", args.file, args.spend_file, getattr(args, "lifts", None))
     data = _read(args.file, args)
     terms = _flags(
         args, "y lag season harmonics log" + " response response_scale" * ("response" in args)
@@ -138,16 +135,16 @@ def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]
 def forecast(args: Namespace) -> int:
     if args.future is None and args.periods is None:
         raise InputError("Give --future FILE or --periods N.")
-    _check_out(args, args.future)
+    _check_out(args, "forecast", args.future)
     result = workflow.load(args.saved)
     table = result.forecast(
-        None if args.future is None else _read(args.future, args),
+        _future(args),
         periods=args.periods,
         spend=args.spend,
         parameter_uncertainty=args.parameter_uncertainty,
     )
     if args.out is not None:
-        output.write(args.out, {"forecast.csv": sheets.to_csv(table)})
+        manifest.publish(args.out, {"forecast.csv": sheets.to_csv(table)}, "forecast")
     if args.json:
         print(json.dumps(export.forecast_to_dict(result._study, table), allow_nan=False))
     else:
@@ -156,10 +153,10 @@ def forecast(args: Namespace) -> int:
 
 
 def plan(args: Namespace) -> int:
-    _check_out(args, args.future, written=["plan.csv", *(f"plan_{name}.csv" for name in TABLES)])
+    _check_out(args, "plan", args.future)
     passed = ("margin", "target", "budget", "reach", "periods", "cost", "bounds", "pin", "risk")
     passed += ("max_sd", "frontier", "discount", "asymmetry", "horizon", "reallocate")
-    future = None if args.future is None else _read(args.future, args)
+    future = _future(args)
     found = workflow.plan(
         workflow.load(args.saved), future=future, **{name: getattr(args, name) for name in passed}
     )
@@ -176,30 +173,31 @@ def about(args: Namespace) -> int:
 
 
 def _read(path: str, args: Namespace) -> pd.DataFrame:
-    names = ("sheet", "encoding", "delimiter", "decimal", "header_row")
-    return read(path, **{name: getattr(args, name) for name in names})
+    return read(path, **_flags(args, _OF_FILES))
 
 
-def _check_out(args: Namespace, *inputs: str | None, written: list[str] = WRITTEN) -> None:
+def _future(args: Namespace) -> pd.DataFrame | None:
+    given = [name for name, value in _flags(args, _OF_FILES).items() if value is not None]
+    need = usage.Need(lambda args: args.future, "no file was given with --future", harmless=True)
+    usage.check_options(given, dict.fromkeys(given, need), args)
+    return None if args.future is None else _read(args.future, args)
+
+
+def _check_out(args: Namespace, owner: str, *inputs: str | None) -> None:
     if args.out is not None:
         output.check_folder(args.out)
-        for path in (Path(name).resolve() for name in inputs if name):
-            if path.parent == Path(args.out).resolve() and path.name in written:
-                raise InputError(
-                    f"--out would overwrite the input {path.name}. Choose another folder."
-                )
+        manifest.protect(args.out, owner, filter(None, inputs))
 
 
 def _finish(result: workflow.Fit, args: Namespace, event: workflow.Impact | None = None) -> int:
     fitted, shown = "ok" in set(result.series["status"]), event or result
     printed = json.dumps(shown.to_dict(), allow_nan=False) if args.json else shown.summary()
-    folder = args.out if fitted else None
+    folder, where = args.out if fitted else None, None
     try:
         print(printed, flush=True)
     finally:  # a reader such as head may have gone
         if folder is not None:
-            shown.write(folder)
-    if folder is not None:
-        where = Path(folder, "report.html")
+            where = shown.write(folder)
+    if where is not None:
         print(f"\nThe report is {where}", file=sys.stderr if args.json else sys.stdout)
     return 0 if fitted else 1

@@ -124,7 +124,8 @@ class MarketingMix(Model):
     def settled(self, per_year: float, money: tuple[str, ...]) -> "MarketingMix":
         season = self.season
         if season == "auto":
-            season = (7.0,) * (per_year > 365) + (per_year,) * (per_year >= 4)
+            week = round(per_year * 7 / 365.25, 6)  # 7 periods, or fewer if they are trading days
+            season = (week,) * (week >= 3 and week % 1 == 0) + (per_year,) * (per_year >= 4)
         return replace(self, season=season, money=tuple(dict.fromkeys(self.money + money)))
 
     def _marked(self, option: str) -> np.ndarray:

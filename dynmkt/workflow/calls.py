@@ -3,13 +3,12 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, Literal
 
 from dynmkt.data.panel import build
 from dynmkt.errors import DataWarning
 from dynmkt.models import Model
-from dynmkt.workflow import notes, storage
+from dynmkt.workflow import manifest, notes, output, storage
 from dynmkt.workflow.drifting import DriftingFit
 from dynmkt.workflow.extending import Drifted
 from dynmkt.workflow.fitting import estimate, take_in
@@ -240,7 +239,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     `model` is needed only for your own model, if its class is not yet defined or its fields are
     not plain values.
     """
-    path = Path(path, "fit.dynmkt") if Path(path).expanduser().is_dir() else path
+    path = os.path.join(path, manifest.FIT) if os.path.isdir(output.expanded(path)) else path
     return _shown(storage.unpack(path, model))
 
 

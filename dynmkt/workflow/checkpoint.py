@@ -1,148 +1,155 @@
 """The finished chunks of a long batch, kept on disk. docs/scale.md describes the format."""
 
-import dataclasses
+import contextlib
 import hashlib
 import io
 import json
 import os
 import re
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
-from types import CodeType
-from typing import Any
+from typing import Any, Self
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from dynmkt.data.panel import Panel
-from dynmkt.data.records import Records
 from dynmkt.errors import InputError
 from dynmkt.models import Model
 from dynmkt.workflow import encoding, output, procedure
+from dynmkt.workflow.job import changes
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 
-FORMAT, VERSION = "dynmkt-checkpoint", 1
-_KNOWN = ("dynmkt.", "equinox.", "builtins", "abc", "collections.")
+FORMAT, VERSION = "dynmkt-checkpoint", 2
+_CHUNK = re.compile(r"chunk-\d+-\d+\.npz")
 
 
 class Checkpoint:
-    """A folder that belongs to one job. `chunk_size` is the one that the job began with."""
+    """A folder that belongs to one job, from the moment that the job starts.
+
+    Each chunk bears a seal, which is a digest of the job, the chunk's name and its contents. A
+    chunk that is damaged or is another job's breaks its seal, and is worked out again.
+
+    Attributes:
+        chunk_size: The one that the job began with.
+    """
 
     def __init__(
         self, folder: str | os.PathLike[str], job: dict[str, Any], chunk_size: int, chosen: bool
     ) -> None:
-        self.folder = Path(folder).expanduser()
-        output.check_folder(self.folder)
-        manifest = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size, "job": job}
-        if not any(self.folder.glob("chunk-*.npz")):  # nothing is done, so nothing can be lost
-            self._manifest, self.chunk_size = json.dumps(manifest, indent=1).encode(), chunk_size
-            return
-        self._manifest = None
+        output.check_folder(folder)
+        self.folder = output.expanded(folder)
+        self._path = self.folder / "job.json"
+        own = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size, "job": job}
+        self._begun: dict[str, Any] = json.loads(json.dumps(own))
+        self._is_first = self._claim()
+        if not self._is_first:
+            self._join(chosen)
+        self.chunk_size = int(self._begun["chunk_size"])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        """A job that finished no chunk gives the folder up."""
+        with contextlib.suppress(OSError):
+            if self._is_first and not self._chunks() and self._stored() == self._begun:
+                self._path.unlink()
+
+    def write(self, name: str, results: Results) -> None:
+        if not self._claim() and self._stored() not in (self._begun, None):
+            raise self._refusal("was taken over by another job while this one ran")
+        arrays, buffer = encoding.estimates(results), io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **arrays, seal=self._seal(name, arrays))
+        output.write(self.folder, {f"chunk-{name}.npz": buffer.getvalue()})
+
+    def read(self, name: str, model: Model, panel: Panel, options: Options) -> Results | None:
+        """A chunk's results, or None if it must be worked out again."""
+        if (arrays := self._arrays(name)) is None:
+            return None
         try:
-            begun = json.loads((self.folder / "job.json").read_bytes())
-            if begun["format"] != FORMAT or begun["version"] > VERSION:
-                raise self._refusal("is from a newer dynmkt, or from another program")
-            changes = _changes(begun["job"], json.loads(json.dumps(job)))
-            self.chunk_size = int(begun["chunk_size"])
-        except InputError:
-            raise
-        except (OSError, ValueError, LookupError, TypeError):
-            raise self._refusal("has chunks, but no job.json that can be read") from None
-        if chosen and chunk_size != self.chunk_size:
-            changes.append(f"chunk_size was {self.chunk_size} and is now {chunk_size}")
-        if changes:
-            raise self._refusal(f"belongs to another job: {'; '.join(changes[:3])}")
+            known = encoding.known(arrays)
+        except (KeyError, TypeError):  # a chunk of format 1 has no seal to show that it is whole
+            return None
+        return procedure.replay(model, panel, options, known)
+
+    def _claim(self) -> bool:
+        """Write job.json unless there is one. Of two jobs that start together, only one can."""
+        if self._path.exists():
+            return False
+        if (chunks := self._chunks()) and not any(map(self._arrays, chunks)):
+            raise self._refusal("has chunks, but no job.json that can be read")
+        return output.create(self._path, json.dumps(self._begun, indent=1).encode())
+
+    def _join(self, chosen: bool) -> None:
+        """Take up the job that the folder holds, if it is this one."""
+        begun, chunks = self._stored(), self._chunks()
+        if begun is None or (begun["version"] == 1 and not chunks):
+            self._repair(chunks)
+            return
+        if begun["version"] > VERSION:
+            raise self._refusal("is from a newer dynmkt")
+        found = changes(begun["job"], self._begun["job"])
+        if chosen and (size := self._begun["chunk_size"]) != begun["chunk_size"]:
+            found.append(f"chunk_size was {begun['chunk_size']} and is now {size}")
+        if found:
+            running = "" if chunks else ", which is running or was killed before its first chunk"
+            raise self._refusal(f"belongs to another job{running}: {'; '.join(found[:3])}")
+        self._begun = begun
+
+    def _repair(self, chunks: list[str]) -> None:
+        """Replace a damaged job.json, if seals show that the job is this one or nothing is done."""
+        if chunks and not any(map(self._arrays, chunks)):
+            raise self._refusal("has chunks, but no job.json that can be read")
+        start = json.dumps({"format": FORMAT}, indent=1).encode()[:-2]
+        if not chunks and not start.startswith(_content(self._path)[: len(start)]):
+            raise InputError(f"{self._path} is not dynmkt's. Name another checkpoint folder.")
+        output.write(self.folder, {"job.json": json.dumps(self._begun, indent=1).encode()})
+
+    def _stored(self) -> dict[str, Any] | None:
+        """The folder's job.json, or None if it is damaged or is not dynmkt's."""
+        try:
+            begun = json.loads(_content(self._path))
+            if begun["format"] != FORMAT:
+                return None
+            if begun["version"] <= VERSION:
+                changes(begun["job"], self._begun["job"])  # it fails if a part is missing
+            return begun if begun["version"] > VERSION or begun["chunk_size"] >= 1 else None
+        except (ValueError, LookupError, TypeError):
+            return None
+
+    def _chunks(self) -> list[str]:
+        names = (path.name for path in self.folder.glob("chunk-*.npz"))
+        return [name[6:-4] for name in names if _CHUNK.fullmatch(name)]
+
+    def _arrays(self, name: str) -> dict[str, np.ndarray] | None:
+        """The arrays of a chunk that is whole and is this job's."""
+        try:
+            content = io.BytesIO(_content(self.folder / f"chunk-{name}.npz"))
+            arrays = dict(np.load(content, allow_pickle=False))
+            if "seal" not in arrays:
+                return arrays if self._begun["version"] == 1 else None
+            return arrays if str(arrays.pop("seal")) == self._seal(name, arrays) else None
+        except Exception:  # a flipped bit can make zipfile and NumPy raise almost anything
+            return None
+
+    def _seal(self, name: str, arrays: Mapping[str, np.ndarray]) -> str:
+        job = json.dumps([self._begun["job"], self._begun["chunk_size"], name], sort_keys=True)
+        digest = hashlib.sha256(job.encode())
+        for key in sorted(arrays):
+            digest.update(key.encode() + np.asarray(arrays[key]).tobytes())
+        return digest.hexdigest()
 
     def _refusal(self, why: str) -> InputError:
         return InputError(
             f"The checkpoint {self.folder} {why}. To start afresh, delete it or name another."
         )
 
-    def write(self, name: str, results: Results) -> None:
-        if self._manifest is not None:
-            output.write(self.folder, {"job.json": self._manifest})
-        buffer, self._manifest = io.BytesIO(), None
-        np.savez(buffer, allow_pickle=False, **encoding.estimates(results))
-        output.write(self.folder, {f"chunk-{name}.npz": buffer.getvalue()})
 
-    def read(self, name: str, model: Model, panel: Panel, options: Options) -> Results | None:
-        """A chunk's results. One that is absent or damaged is None, and is worked out again."""
-        try:
-            content = (self.folder / f"chunk-{name}.npz").read_bytes()
-            known = encoding.known(dict(np.load(io.BytesIO(content), allow_pickle=False)))
-        except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
-            return None
-        return procedure.replay(model, panel, options, known)
-
-
-def describe(model: Model, records: Records, options: Options, **more: Any) -> dict[str, Any]:
-    """All that a job's results depend on, as plain values."""
-    priors = options.sampling and dict(options.sampling.priors)
-    arrays = [records.series, records.ticks, *records.values.values()]
-    arrays += filter(None, [records.calendar.pattern])
-    return {
-        "model": encoding.describe(model),
-        "code": _digest([*_own(model), *_own(list((priors or {}).values()))]),
-        "options": encoding.settings(options),
-        "call": more,
-        "data": _digest([records.keys.to_csv(), list(records.values), records.calendar, *arrays]),
-    }
-
-
-def _own(tree: Any) -> Iterator[Any]:
-    """What plain values cannot describe: the user's classes and functions, and priors' parts."""
-    if isinstance(tree, list | tuple):
-        for item in tree:
-            yield from _own(item)
-    elif isinstance(tree, eqx.Module):
-        own = (kind for kind in type(tree).__mro__ if not kind.__module__.startswith(_KNOWN))
-        for kind in own:
-            members = (m for name, m in sorted(vars(kind).items()) if not name.startswith("__"))
-            yield from (part for member in members for part in _code(member))
-            yield from _own([getattr(tree, field.name) for field in dataclasses.fields(tree)])
-        if isinstance(tree, Model):  # one of the catalogue may wrap the user's
-            yield from _own([v for v in vars(tree).values() if isinstance(v, Model)])
-    elif code := list(_code(tree)):
-        yield from code
-    else:
-        yield jax.tree.structure(tree)
-        yield from jax.tree.leaves(tree)
-
-
-def _code(member: Any) -> Iterator[Any]:
-    """A function's bytecode, names and constants. A notebook keeps no source text."""
-    for wrapped in ("method", "fget", "__func__", "__code__"):
-        member = getattr(member, wrapped, member)
-    if isinstance(member, CodeType):
-        yield member.co_code, member.co_names
-        for constant in member.co_consts:
-            stable = sorted(map(str, constant)) if isinstance(constant, frozenset) else constant
-            yield from _code(constant) if isinstance(constant, CodeType) else [stable]
-
-
-def _digest(parts: list[Any]) -> str:
-    found = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray | jax.Array):
-            flat = np.asarray(part).ravel()
-            for start in range(0, len(flat), 2**20):  # as floats, whatever type holds them
-                found.update(np.ascontiguousarray(flat[start : start + 2**20], float).data)
-        else:
-            found.update(re.sub(r" at 0x\w+", "", str(part)).encode())
-    return found.hexdigest()
-
-
-def _changes(before: Any, now: Any, name: str = "") -> list[str]:
-    """What differs, in words. An option that a later version adds is not among the old keys."""
-    if isinstance(before, dict) and isinstance(now, dict) and name not in _BY_NAME:
-        return [c for key in before for c in _changes(before[key], now.get(key), key)]
-    if before == now or (name == "fields" and encoding.agrees(before, now)):
-        return []
-    return [_HASHED.get(name) or f"{name} was {json.dumps(before)} and is now {json.dumps(now)}"]
-
-
-_BY_NAME = ("fixed", "priors", "inclusion", "fields", "call")
-_HASHED = {"data": "the data differ", "code": "the model or a prior differs"}
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        return b""
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None

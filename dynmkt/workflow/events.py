@@ -17,7 +17,7 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.errors import DataWarning, InputError, listing, suggestion
 from dynmkt.models import Model
 from dynmkt.report import event, sheets
-from dynmkt.workflow import export, notes, output, tables
+from dynmkt.workflow import export, manifest, notes, tables
 from dynmkt.workflow.fitting import estimate, take_in
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.posterior import Posterior
@@ -67,12 +67,11 @@ class Impact(Shown):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the posterior's report, with a section on the event."""
-        page = self.posterior._page(more=self._tables())[0]
-        output.write(Path(path).parent, {Path(path).name: page})
+        manifest.write_report(path, self.posterior._page(more=self._tables())[0])
 
-    def write(self, folder: str | os.PathLike[str]) -> None:
+    def write(self, folder: str | os.PathLike[str]) -> Path:
         """Write what the posterior would, with impact.csv and the event in the report."""
-        self.posterior._write(folder, self._tables())
+        return self.posterior._write(folder, self._tables())
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"impact": self.effects, "impact_totals": self.totals}

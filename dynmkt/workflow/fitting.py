@@ -1,5 +1,6 @@
 """From a user's table to a study, and from a study to one with more data."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,8 @@ from dynmkt.errors import InputError
 from dynmkt.models import Model, State
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import join, take
-from dynmkt.workflow import checkpoint, extending, lifts, needs, procedure, usage
+from dynmkt.workflow import extending, job, lifts, needs, procedure, usage
+from dynmkt.workflow.checkpoint import Checkpoint
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
 from dynmkt.workflow.running import Runner, Task, bar, steps
@@ -132,16 +134,16 @@ def estimate_each(
         usage.check_options(["chunk_size"], needs.NEEDS, call)
     size, kept = int(runner.chunk_size or _usual_size(options, records, runner)), None
     if runner.checkpoint is not None:
-        job = checkpoint.describe(model, records, options, **more)
-        kept = checkpoint.Checkpoint(runner.checkpoint, job, size, runner.chunk_size is not None)
+        identity = job.describe(model, records, options, **more)
+        kept = Checkpoint(runner.checkpoint, identity, size, runner.chunk_size is not None)
         size = kept.chunk_size
     words = ("Fitting", " series") if options.sampling is None else ("Sampling", " rounds")
     shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
     owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}
 
     def tasks() -> Iterator[Task]:
-        for k, job in enumerate(jobs):
-            batch = _Batch(model, records, *job(), size)
+        for k, lay_out in enumerate(jobs):
+            batch = _Batch(model, records, *lay_out(), size)
             for i, lanes in enumerate(batch.chunks):
                 task = Task(
                     f"{k}-{i}", model, batch.panel.subset(lanes), batch.options.among(lanes)
@@ -150,7 +152,7 @@ def estimate_each(
                 shown.total = shown.total or len(jobs) * sum(map(batch.steps, batch.chunks))
                 yield task
 
-    with shown:
+    with shown, kept or contextlib.nullcontext():
         for task, found in runner.results(tasks(), kept, shown.update):
             k, batch, lanes = owners.pop(task.name)
             if (study := batch.add(lanes, found)) is not None:

@@ -2,14 +2,13 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from dynmkt.report import proposal, sheets
-from dynmkt.workflow import export, output
+from dynmkt.workflow import export, manifest
 from dynmkt.workflow.result import Fit
 from dynmkt.workflow.shown import Shown
 
@@ -81,7 +80,7 @@ class Plan(Shown):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the fit's report, with a section on this plan."""
-        output.write(Path(path).parent, {Path(path).name: self.fit._page(self._proposal())[0]})
+        manifest.write_report(path, self.fit._page(self._proposal())[0])
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, plan.csv and the plan's other tables."""
@@ -90,8 +89,8 @@ class Plan(Shown):
             name: sheets.to_csv(table)
             for name, table in ({"plan.csv": self.spend} | others).items()
         }
-        stale = [f"plan_{name}.csv" for name in TABLES]
-        output.write(folder, files | {"report.html": self.fit._page(self._proposal())[0]}, stale)
+        files[manifest.REPORT] = self.fit._page(self._proposal())[0]
+        manifest.publish(folder, files, "plan")
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {name: table for name in TABLES if (table := getattr(self, name)) is not None}

@@ -24,8 +24,8 @@ from dynmkt.workflow import (
     effects,
     export,
     fitting,
+    manifest,
     notes,
-    output,
     scenarios,
     storage,
     tables,
@@ -44,9 +44,6 @@ _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
 _OF_DRIFT = ("parameter_paths", "random_walk", "validation")
 _LEARNT = ("errors_ahead", "identification", "marginal_likelihood", "total_returns")
-WRITTEN = [
-    f"{name}.csv" for name in (*_FITTED, *_SAMPLED, *_OF_DRIFT, *_LEARNT, *_EXHIBITS, "cumulative")
-]
 
 
 class Fit(Shown):
@@ -223,24 +220,26 @@ class Fit(Shown):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page that needs no other file and no network."""
-        output.write(Path(path).parent, {Path(path).name: self._page()[0]})
+        manifest.write_report(path, self._page()[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data it used, to a file that `dm.load` opens."""
-        output.write(Path(path).parent, {Path(path).name: storage.pack(self._study)})
+        manifest.write_fit(path, storage.pack(self._study))
 
-    def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write report.html, each table as CSV, and fit.dynmkt. A failure changes nothing."""
-        self._write(folder, {})
+    def write(self, folder: str | os.PathLike[str]) -> Path:
+        """Write report.html, each table as CSV, and fit.dynmkt. A failure changes nothing.
 
-    def _write(self, folder: str | os.PathLike[str], more: dict[str, pd.DataFrame]) -> None:
+        They replace an earlier fit's files. Any other file is kept, and if it has one of these
+        names, the new file gets a number, as in params-2.csv. Returns the report's path.
+        """
+        return self._write(folder, {})
+
+    def _write(self, folder: str | os.PathLike[str], more: dict[str, pd.DataFrame]) -> Path:
         page, exhibits = self._page(more=more)
         found = {name: getattr(self, name) for name in (*self._TABLES, "cumulative")} | exhibits
         files = {f"{name}.csv": sheets.to_csv(table) for name, table in found.items()}
-        files |= {"report.html": page, "fit.dynmkt": storage.pack(self._study)}
-        # Tables that an earlier run wrote and this one does not would pass for this one's.
-        earlier = Path(folder, "fit.dynmkt").expanduser().exists()
-        output.write(folder, files, WRITTEN if earlier else ())
+        files |= {manifest.REPORT: page, manifest.FIT: storage.pack(self._study)}
+        return manifest.publish(folder, files, "fit")[manifest.REPORT]
 
     def covariance(self, key: Any = None) -> pd.DataFrame:
         """One series' covariance of estimates. A parameter with no standard error has NaN."""

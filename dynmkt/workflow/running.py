@@ -13,9 +13,9 @@ from tqdm import tqdm
 from dynmkt.data.panel import Panel
 from dynmkt.errors import InputError, whole
 from dynmkt.models import Model
-from dynmkt.systems import devices
 from dynmkt.workflow import procedure
 from dynmkt.workflow.checkpoint import Checkpoint
+from dynmkt.workflow.executors import Pool
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 
@@ -91,7 +91,7 @@ class Runner:
         self, tasks: Iterable[Task], kept: Checkpoint | None, advance: Callable[[int], Any]
     ) -> Iterator[tuple[Task, Results]]:
         """Each task with its results, in the order in which they finish."""
-        pool, most = self._pool()
+        pool = None if self.executor is None else Pool(self.executor, work, self.checkpoint)
         running: dict[futures.Future[Results], Task] = {}
 
         def finished(task: Task, found: Results, ticks: int = 0) -> tuple[Task, Results]:
@@ -101,9 +101,9 @@ class Runner:
             return task, found
 
         def drain(down_to: int) -> Iterator[tuple[Task, Results]]:
-            while len(running) > down_to:
-                for done in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    yield finished(running.pop(done), done.result())
+            while pool is not None and len(running) > down_to:
+                done, found = pool.next_result(running)
+                yield finished(running.pop(done), found)
 
         try:
             for task in tasks:
@@ -115,17 +115,9 @@ class Runner:
                     found = work(task, lambda ticks=ticks: ticks.append(advance(1)))
                     yield finished(task, found, len(ticks))
                 else:
-                    running[pool.submit(work, task.portable())] = task
-                    yield from drain(most() - 1)
+                    running[pool.submit(task.portable())] = task
+                    yield from drain(pool.capacity() - 1)
             yield from drain(0)
         finally:
-            for future in running:
-                future.cancel()
-
-    def _pool(self) -> tuple[Any, Callable[[], int]]:
-        """The executor, and how many tasks it should hold: each is a copy of its data."""
-        client = self.executor
-        if not hasattr(client, "get_executor"):
-            return client, lambda: 4 * devices.cores()
-        # Dask's scheduler runs a task again if its worker dies.
-        return client.get_executor(pure=False), lambda: 2 * sum(client.nthreads().values()) + 2
+            if pool is not None:
+                pool.cancel(running)

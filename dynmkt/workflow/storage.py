@@ -5,7 +5,6 @@ import io
 import json
 import os
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,11 @@ from dynmkt.data.summing import coarsen
 from dynmkt.errors import InputError
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
-from dynmkt.workflow import encoding, fitting
+from dynmkt.workflow import encoding, fitting, output
 from dynmkt.workflow.export import plain
 from dynmkt.workflow.study import Study
 
-FORMAT, VERSION = "dynmkt-fit", 1
+FORMAT, VERSION = "dynmkt-fit", 2
 _MOST_BYTES = 2**33
 
 
@@ -56,6 +55,8 @@ def pack(study: Study) -> bytes:
     arrays |= {f"facts/{i}": own for i, own in enumerate(study.panel.inputs.facts.values())}
     arrays |= encoding.estimates(study.results)
 
+    manifest["arrays"] = list(arrays)
+
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, allow_nan=False, indent=1))
@@ -66,8 +67,23 @@ def pack(study: Study) -> bytes:
 
 
 def unpack(path: str | os.PathLike[str], model: Model | None) -> Study:
+    manifest, arrays = _open(path)
     try:
-        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
+        return _restore(manifest, arrays, encoding.rebuild(manifest["model"], model))
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from None
+
+
+def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        file = open(output.expanded(path), "rb")  # noqa: SIM115
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(f"{path} cannot be read: {cause}. Check the path.") from None
+    try:
+        with file, zipfile.ZipFile(file) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
                 raise InputError(f"{path} unpacks to more than {_MOST_BYTES:,} bytes.")
             manifest = json.loads(archive.read("manifest.json"))
@@ -78,31 +94,26 @@ def unpack(path: str | os.PathLike[str], model: Model | None) -> Study:
                     f"{path} has format version {manifest['version']}, from a newer dynmkt. This "
                     f"one reads up to version {VERSION}. Upgrade dynmkt."
                 )
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
-            arrays = {
-                name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
-                for name in names
+            # A damaged directory can hide entries. Format 1 does not list its arrays, but it gives
+            # no entry the comment that would swallow those after it.
+            if any(entry.comment for entry in archive.infolist()):
+                raise ValueError("its directory is broken")
+            held = [n.removesuffix(".npy") for n in archive.namelist() if n != "manifest.json"]
+            return manifest, {
+                name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+                for name in manifest.get("arrays", held)
             }
-        return _restore(manifest, arrays, encoding.rebuild(manifest["model"], model))
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror or error}. Check the path."
-        ) from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        NotImplementedError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise InputError(
-            f"{path} is not a saved dynmkt fit, or is truncated or damaged ({error}). Save the fit "
-            "again."
-        ) from None
+    except Exception as error:  # a flipped bit can make zipfile and NumPy raise almost anything
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
+    return InputError(
+        f"{path} is not a saved dynmkt fit, or is truncated or damaged ({error}). Save the fit "
+        "again."
+    )
 
 
 def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Model) -> Study:

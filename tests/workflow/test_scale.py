@@ -21,7 +21,8 @@ from pandas.testing import assert_frame_equal
 import dynmkt as dm
 from dynmkt.cli import main
 from dynmkt.data import panel, spill
-from dynmkt.workflow import checkpoint, fitting, running
+from dynmkt.workflow import fitting, running
+from dynmkt.workflow.job import describe
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.sampling_options import Sampling
 from tests import stored
@@ -227,7 +228,7 @@ def test_a_job_is_known_by_the_code_of_your_model_and_the_family_of_your_prior()
         scope = {"dm": dm, "__name__": "__main__"}  # as in a notebook, with no source on disk
         exec(f"class Mine(dm.models.NerloveArrow):\n def knee(self, x): return x**{power}", scope)
         sampled = replace(options, sampling=prior and Sampling({"tv": prior(0.0, 1.0, low=0.0)}))
-        return checkpoint.describe(scope["Mine"]("sales"), records, sampled)["code"]
+        return describe(scope["Mine"]("sales"), records, sampled)["code"]
 
     assert code() == code() != code(3)
     normal, cauchy = dist.TruncatedNormal, dist.TruncatedCauchy
