@@ -9,13 +9,13 @@ import pandas as pd
 
 from dynmkt import workflow
 from dynmkt.cli.about import describe
-from dynmkt.data import read
+from dynmkt.data import panel, read
 from dynmkt.data.provinces import simulate_provinces
 from dynmkt.data.text import split_names
 from dynmkt.errors import InputError, suggestion, whole
 from dynmkt.models import BSTS, Bass, MarketingMix, NerloveArrow, Wearout
 from dynmkt.report import sheets, text
-from dynmkt.workflow import export, manifest, output, usage
+from dynmkt.workflow import export, manifest, output, scenarios, usage
 
 _OF_FILES = "sheet encoding delimiter decimal header_row"
 _SIMULATED = (
@@ -66,6 +66,9 @@ def bsts(args: Namespace) -> int:
 def diffusion(args: Namespace) -> int:
     data, terms, options = _job(args)
     size, drift = args.market_size, args.drift
+    if args.periods is not None:  # before the fit, which the forecast would otherwise wait for
+        columns = len(terms["media"]) + len(terms["controls"])
+        panel.check_ahead(args.periods, "periods", scenarios.MOST_PERIODS, 1, columns)
     if size is not None and size not in data.columns:
         try:
             size = float(size)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from dynmkt import memory
 from dynmkt.data.calendar import Calendar
 from dynmkt.data.records import Records, describe
 from dynmkt.data.spill import Gathered
@@ -77,7 +78,7 @@ class Panel:
 
         They are at `levels`, or else at their training means.
         """
-        width = max(padded(end.max() + periods), self.y.shape[1])
+        width = max(padded(int(end.max()) + periods), self.y.shape[1])
         more = width - self.y.shape[1]
 
         def column(name: str, values: np.ndarray) -> np.ndarray:
@@ -92,6 +93,10 @@ class Panel:
         y = np.pad(self.y, ((0, 0), (0, more), (0, 0)), constant_values=np.nan)
         return replace(self, y=y, inputs=inputs)
 
+    def require_room(self, periods: int, setting: str, most: int) -> None:
+        """Refuse to look so many periods ahead, as `check_ahead` does."""
+        check_ahead(periods, setting, most, len(self), len(self.inputs.columns))
+
     def opening(self, i: int, periods: int) -> tuple[np.ndarray, Inputs]:
         """One series' first periods. Asked for none, it gives one that is blank."""
         inputs, end = jax.tree.map(lambda leaf: leaf[i], self.inputs), max(periods, 1)
@@ -103,6 +108,18 @@ class Panel:
     @property
     def training_y(self) -> np.ndarray:
         return np.where(self.before(self.train)[..., None], self.y, np.nan)
+
+
+def check_ahead(periods: int, setting: str, most: int, series: int, inputs: int) -> None:
+    """Refuse to look so many periods ahead, if that cannot fit in memory or exceeds `most`.
+
+    `setting` is the option's name. Each period holds its `inputs` and a forecast's interval.
+    """
+    work = f"With {setting} = {periods:,}, the work on {series:,} series"
+    advice = f"Lower {setting}. The limit is {most:,} on any machine."
+    memory.require(series * int(periods) * (2 * inputs + 12), work, advice)
+    if periods > most:
+        raise InputError(f"{setting} is {periods:,}; the limit is {most:,} periods.")
 
 
 def padded(periods: int) -> int:
@@ -134,7 +151,9 @@ def build(
 
     gathered, notes = Gathered(len(records.keys)), []
     for i, (lanes, own) in enumerate(blocks):
-        known = np.maximum(spans(i).length - holdout, 0) if train is None else train[lanes]
+        known = (
+            np.maximum(spans(i).length - min(holdout, width), 0) if train is None else train[lanes]
+        )
         part = _laid_out(own(), model, gaps, spans(i), known, width)
         gathered.add(lanes, {name: getattr(part, name) for name in _ARRAYS})
         notes += [note._replace(series=note.series + lanes.start) for note in part.notes]

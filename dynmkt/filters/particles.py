@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from dynmkt import memory
 from dynmkt.errors import InputError, one_of, whole
 from dynmkt.filters import resampling
 from dynmkt.filters.belief import Status
@@ -67,6 +68,7 @@ class Particles(eqx.Module):
     def __check_init__(self) -> None:
         whole("count", self.count, 2)
         whole("moves", self.moves, 0)
+        memory.require(10 * int(self.count), f"A filter with {self.count:,} particles")
         one_of("proposal", self.proposal, ("auto", "bootstrap", "auxiliary", "optimal"))
         if not (isinstance(self.threshold, Real) and 0 <= self.threshold <= 1):
             raise InputError(f"threshold is {self.threshold!r}; give a share from 0 to 1.")

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dynmkt import memory
 from dynmkt.errors import whole
 from dynmkt.filters.linearised import LinearisedEngine, Perturbed
 from dynmkt.models.inputs import Inputs
@@ -45,6 +46,7 @@ class DriftingVAR(Model):
 
     def __check_init__(self) -> None:
         whole("p", self.p, 1)
+        memory.require_states(self.p * len(self.outcomes) ** 2, f"p = {self.p:,}")
 
     @property
     def engine(self) -> LinearisedEngine:

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from dynmkt import memory
 from dynmkt.errors import InputError, one_of, whole
 from dynmkt.models.columns import names
 from dynmkt.models.inputs import Inputs
@@ -103,6 +104,9 @@ class DynamicFactor(_Factors):
     def __check_init__(self) -> None:
         whole("factors", self.factors, 1)
         whole("p", self.p, 1)
+        memory.require_states(
+            self.p * self.factors, f"factors = {self.factors:,} and p = {self.p:,}"
+        )
         if len(self.outcomes) <= self.factors:
             raise InputError(
                 f"With factors={self.factors}, give at least {self.factors + 1} outcomes."

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dynmkt import memory
 from dynmkt.errors import InputError, whole
 from dynmkt.filters.switching import SwitchingEngine
 from dynmkt.models.inputs import Inputs
@@ -45,6 +46,7 @@ class MarkovSwitching(Model):
     def __check_init__(self) -> None:
         self.check_one_outcome()
         whole("regimes", self.regimes, 2)
+        memory.require_states(self.regimes**2, f"{self.regimes:,} regimes")
         if self.regimes > 6:
             raise InputError(f"regimes is {self.regimes}; the limit is 6.")
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from dynmkt import memory
 from dynmkt.errors import InputError
 
 _USUAL_HARMONICS = 6
@@ -20,6 +21,7 @@ def count_harmonics(period: float, harmonics: int | None) -> int:
     harmonics = min(most, _USUAL_HARMONICS) if harmonics is None else harmonics
     if not isinstance(harmonics, numbers.Integral) or not 1 <= harmonics <= most:
         raise InputError(f"harmonics is {harmonics}; a season of {period:g} takes 1 to {most}.")
+    memory.require_states(2 * harmonics, f"{harmonics:,} harmonics")
     return harmonics
 
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from dynmkt import memory
 from dynmkt.errors import InputError, whole
 from dynmkt.models.columns import including
 from dynmkt.models.inputs import Inputs
@@ -65,6 +66,7 @@ class DelayedForgetting(Stock):
 
     def __check_init__(self) -> None:
         whole("delay", self.delay, 0)
+        memory.require_states(self.delay, f"a delay of {self.delay:,}")
 
     def fading(self) -> Parameter:
         return Parameter("decay", lower=0.0, upper=2 * math.sin(math.pi / (4 * self.delay + 2)))

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from dynmkt import memory
 from dynmkt.errors import whole
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
@@ -35,6 +36,8 @@ class VARMAX(Model):
     def __check_init__(self) -> None:
         whole("p", self.p, 0)
         whole("q", self.q, 0)
+        orders = f"p = {self.p:,} and q = {self.q:,}"
+        memory.require_states((self.p + self.q) * len(self.outcomes) ** 2, orders)
 
     @property
     def _vector(self) -> Vector:

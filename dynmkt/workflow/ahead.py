@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import InputError, whole
+from dynmkt.errors import whole
 from dynmkt.forecasting import prediction
 from dynmkt.systems.lanes import map_lanes, take
 from dynmkt.workflow import tables
@@ -14,8 +14,7 @@ _ORIGINS, _DRAWS, _FURTHEST = 100, 16, 500
 
 def errors_ahead(study: Study, periods: int) -> pd.DataFrame:
     whole("periods", periods, 1)
-    if periods > _FURTHEST:
-        raise InputError(f"periods is {periods:,}; the limit is {_FURTHEST}.")
+    study.panel.require_room(periods, "periods", _FURTHEST)
     lanes, panel, solution = study.fitted(), study.panel, study.chosen.estimates.solution
     points = solution.params[lanes, None]
     if study.options.sampling is not None:

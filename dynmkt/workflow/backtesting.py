@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dynmkt import memory
+from dynmkt.data import intake
 from dynmkt.data.panel import Panel, build
 from dynmkt.errors import DataWarning, InputError, counted, whole
 from dynmkt.forecasting.accuracy import accuracy
@@ -20,6 +22,8 @@ from dynmkt.workflow.fitting import estimate_each, take_in
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.running import Runner
 from dynmkt.workflow.shown import Shown, titled
+
+_PER_SCORE = 60  # numbers for one series, origin and horizon: three methods, and their labels
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,6 +81,8 @@ def backtest(
         progress, executor, chunk_size, checkpoint: As for `fit`. All origins share the executor.
         options: Any of that call's, except `holdout`.
     """
+    if isinstance(horizons, Sized):
+        memory.require(_PER_SCORE * len(horizons), f"A backtest at {len(horizons):,} horizons")
     ahead = sorted(set(horizons)) if isinstance(horizons, Iterable) else [horizons]
     for name, value in [
         ("origins", origins),
@@ -89,6 +95,13 @@ def backtest(
     records, model, settings = take_in(
         model, data, spend_table, (Options.sampled if posterior else Options.of)(**options)
     )
+    work = f"A backtest of {len(records.keys):,} series from {origins:,} origins"
+    memory.require(_PER_SCORE * len(records.keys) * int(origins) * len(ahead), work)
+    if (longest := ahead[-1] + (int(origins) - 1) * int(step)) > intake.MOST_PERIODS:
+        raise InputError(
+            f"The first origin would lie {longest:,} periods before the end of the data. Lower "
+            "origins, step or horizons."
+        )
     season = records.calendar.season if season is None else season
     whole("season", 1 if season is None else season, 1)
     baselines = {"naive": 1} | ({} if season is None else {"seasonal_naive": season})

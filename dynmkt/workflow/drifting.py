@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.data.panel import padded
-from dynmkt.errors import InputError, whole
+from dynmkt.errors import InputError
 from dynmkt.forecasting import tracks
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.forecasting.rivals import METHODS, NEAR, Rivals
@@ -25,7 +25,7 @@ class DriftingFit(Fit):
 
     def showing(self, periods: int | None) -> Self:
         """The same fit, with a forecast of this many periods in its summary, JSON and report."""
-        whole("periods", 1 if periods is None else periods, 1)
+        scenarios.check_periods(self._study, 1 if periods is None else periods)
         shown = type(self)(self._study)
         shown._periods = periods
         return shown
@@ -42,7 +42,7 @@ class DriftingFit(Fit):
         `lower` and `upper` are the filter's 95% band, which grows as a random walk's does. A
         Chebyshev forecast also has the paper's band, which is no prediction interval.
         """
-        whole("periods", periods, 0)
+        scenarios.check_periods(self._study, periods, 0)
         study, states = self._study, [self.model.states()[i] for i in self._places]
         panel = self._continued(max(periods, 1))
         found = np.full((5, len(panel), len(states), panel.y.shape[1]), np.nan)

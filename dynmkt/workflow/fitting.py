@@ -17,7 +17,7 @@ from dynmkt.errors import InputError
 from dynmkt.models import Model, State
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import join, take
-from dynmkt.workflow import extending, job, lifts, needs, procedure, usage
+from dynmkt.workflow import extending, job, lifts, limits, needs, procedure, usage
 from dynmkt.workflow.checkpoint import Checkpoint
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
@@ -166,6 +166,7 @@ class _Batch:
         self, model: Model, records: Records, panel: Panel, options: Options, size: int
     ) -> None:
         self.model, self.records, self.panel, self.options = model, records, panel, options
+        limits.check(model, panel, options, size)
         blocks = _split(np.arange(len(panel)), devices.width())
         self.status, self.reason = join([screen(model, panel.subset(b), options) for b in blocks])
         if not len(lanes := np.flatnonzero(self.status == "ok")):

@@ -43,8 +43,7 @@ def checked_horizon(study: "Study", horizon: int | None) -> int:
         raise InputError(f"This {type(study.model).__name__} model declares no media.")
     horizon = study.panel.calendar.horizon + study.model.lag if horizon is None else horizon
     whole("horizon", horizon, 0)
-    if horizon > _MOST_HORIZON:
-        raise InputError(f"horizon is {horizon:,}; the limit is {_MOST_HORIZON:,} periods.")
+    study.panel.require_room(horizon, "horizon", _MOST_HORIZON)
     return horizon
 
 

@@ -16,7 +16,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.workflow import tables
 from dynmkt.workflow.study import Study
 
-_MOST_PERIODS = 5000
+MOST_PERIODS = 5000
 RULES = {
     "mean": "at its training mean",
     "last": "at its last value",
@@ -38,9 +38,7 @@ def build(
     """The scenarios by name, which is None for a lone one, and a sentence on what they assume."""
     study.fitted()
     if periods is not None:
-        whole("periods", periods, 1)
-        if periods > _MOST_PERIODS:
-            raise InputError(f"periods is {periods:,}; the limit is {_MOST_PERIODS:,}.")
+        check_periods(study, periods)
     if future is None:
         if periods is None:
             raise InputError("A forecast needs a table of future inputs, or a number of periods.")
@@ -59,6 +57,11 @@ def build(
         scenarios = _from_tables(study, _tables(study, future), periods)
         basis = "The forecast takes spend and controls as given."
     return scenarios, basis
+
+
+def check_periods(study: Study, periods: int, least: int = 1) -> None:
+    whole("periods", periods, least)
+    study.panel.require_room(periods, "periods", MOST_PERIODS)
 
 
 def forecast(

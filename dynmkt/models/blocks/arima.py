@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dynmkt import memory
 from dynmkt.errors import InputError, whole
 from dynmkt.models.blocks.block import Block, Scope, leading, part
 from dynmkt.models.inputs import Inputs
@@ -42,6 +43,8 @@ class ARIMA(Block):
         for name, order in zip("pdqPDQ", (self.p, self.d, self.q, *self.seasonal), strict=False):
             whole(name, order, 0)
         whole("The seasonal period", self.seasonal[3], 2 if any(self.seasonal[:3]) else 0)
+        lags = self.p + self.d + self.q + sum(self.seasonal[:3]) * self.seasonal[3]
+        memory.require_states(lags, f"{lags:,} lags in its ARIMA block")
 
     def _names(self, scope: Scope, kind: str) -> list[str]:
         order = {"ar": self.p, "ma": self.q, "sar": self.seasonal[0], "sma": self.seasonal[2]}[kind]
