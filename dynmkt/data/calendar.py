@@ -106,7 +106,7 @@ def recognise(
     if calendar.tick == "day" and calendar.step >= 28:
         days = ticks.astype("datetime64[D]")
         months = days.astype("datetime64[M]")
-        at_end = (days + 1).astype("datetime64[M]") != months
+        at_end = (days + np.timedelta64(1, "D")).astype("datetime64[M]") != months
         day = 31 if at_end.mean() > 0.9 else _commonest((days - months).astype(int) + 1)
         # Dates such as each month's first Monday are four or five weeks apart.
         by_weekday = calendar.step <= 35 and gaps.min() == 28 and np.mean(gaps == 35) > 0.2

@@ -95,9 +95,10 @@ class Pattern:
 def day_of_month(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     """That day of each month since 1970, or the month's last if it is shorter."""
     first, following = (
-        (months + k).astype("datetime64[M]").astype("datetime64[D]") for k in (0, 1)
+        (months + k).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+        for k in (0, 1)
     )
-    return np.minimum(first + (day - 1), following - 1)
+    return np.minimum(first + (day - 1), following - 1).astype("datetime64[D]")
 
 
 def candidate(days: np.ndarray, gaps: np.ndarray) -> Pattern | None:
@@ -162,7 +163,7 @@ def _with_future_leaps(pattern: Pattern, first: int, last: int) -> Pattern:
 
     def offset(known: Pattern, tick: int) -> int:
         """The days from the first of the month at which years turn to this year's start."""
-        turn = np.datetime64(month, "M") + 12 * ((tick - leap) // per_year)
+        turn = np.datetime64(month, "M") + np.timedelta64((tick - leap) // per_year, "Y")
         return int(known.days(np.array([tick]))[0] - turn.astype("datetime64[D]").astype(int))
 
     seen = [offset(pattern, t) for t in range(first, last + 1) if (t - leap) % per_year == 0]

@@ -42,7 +42,7 @@ def assemble(table: Table, date: str) -> None:
 def _joined(columns: list[pd.Series]) -> np.ndarray:
     """Each row's parts as one text that starts with the year, such as "2024 W13" or "2024 3 31"."""
     codes, rows = pd.MultiIndex.from_arrays(
-        [c.astype(object).fillna("") for c in columns]
+        [np.where(c.isna(), "", c.astype(object)) for c in columns]
     ).factorize()
     cells = [[str(row[i]).strip().removesuffix(".0") for row in rows] for i in range(len(columns))]
     units = [_unit(str(column.name), texts) for column, texts in zip(columns, cells, strict=True)]

@@ -67,7 +67,7 @@ def test_a_future_may_list_closed_days_only_if_they_have_no_spend():
     days = CALENDARS["Monday to Friday"]
     result = fit(market().assign(week=days[:ROWS]))
     future = pd.DataFrame({"week": pd.date_range(days[ROWS], days[ROWS + 9]), "price": 5.0})
-    future["tv"] = future["radio"] = 50.0 * (future["week"].dt.dayofweek < 5)
+    future["tv"] = future["radio"] = 50.0 * (future["week"].dt.day_of_week < 5)
     assert len(result.forecast(future)) == 10
     with pytest.raises(dm.InputError, match="is not a trading day"):
         result.forecast(future.assign(tv=50.0))
