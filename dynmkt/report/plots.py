@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from statistics import NormalDist
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dynmkt.report.findings import Findings
+from dynmkt.report.fonts import with_fallback_fonts
 from dynmkt.report.proposal import Proposal
 
 BLUE, ORANGE, GREY, INK = "#1f6fb2", "#d9730d", "#9aa5b1", "#1f2933"
@@ -67,7 +69,11 @@ def _short(value: float, _: Any = None) -> str:
 
 
 def _name(text: Any, width: int = 28) -> str:
-    return "\n".join(textwrap.wrap(str(text), width, max_lines=2, placeholder="…")) or " "
+    """A name on at most two lines of `width` Latin letters. An East Asian letter takes two."""
+    text = str(text)
+    if wide := sum(unicodedata.east_asian_width(letter) in "WF" for letter in text):
+        width = width * len(text) // (len(text) + wide)
+    return "\n".join(textwrap.wrap(text, width, max_lines=2, placeholder="…")) or " "
 
 
 def _panels(count: int, height: float, across: int = 2) -> tuple[Figure, list[Any]]:
@@ -360,9 +366,10 @@ def draw(kind: str, findings: Findings, tables: Mapping[str, pd.DataFrame], i: i
     """One series' figure. With several outcomes, it shows the first."""
     function, needed = KINDS[kind]
     with mpl.rc_context(_STYLE):
-        return function(
+        figure = function(
             findings, *(findings.rows(findings.first_outcome(tables[name]), i) for name in needed)
         )
+    return with_fallback_fonts(figure)
 
 
 def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:
@@ -389,7 +396,7 @@ def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:
             ax.xaxis.set_major_locator(MaxNLocator(4))
             ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         figure.supylabel("Series", size=11)
-    return figure
+    return with_fallback_fonts(figure)
 
 
 def plan(proposal: Proposal) -> Figure:
@@ -424,4 +431,4 @@ def plan(proposal: Proposal) -> Figure:
             axes[2].xaxis.set_major_formatter(FuncFormatter(_short))
             axes[2].xaxis.set_major_locator(MaxNLocator(4))
             axes[2].set_title(_name(f"Total {proposal.outcome} against its standard deviation", 60))
-    return figure
+    return with_fallback_fonts(figure)
