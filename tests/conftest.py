@@ -1,5 +1,8 @@
+import functools
 import gc
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -9,16 +12,33 @@ from dynmkt.systems import programs
 
 # The tests' time goes on compiling, which these flags cut by three quarters. Tests that start a
 # process of their own drop them, and `make examples` sets none, since they slow long runs.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
-)
+# XLA aborts the process on a flag that it does not know, so another process picks out the rest.
+KNOWN_FLAGS = """
+import contextlib, jax
+for name, value in {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}.items():
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.jit(lambda: 0).lower().compile({name: value})
+        print(f"--{name}={value}".lower(), end=" ")
+"""
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = subprocess.check_output(
+        [sys.executable, "-c", KNOWN_FLAGS], text=True
+    )
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and little waste
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """A speed trick that falls back fails the test, unless the test expects it."""
+    config.addinivalue_line("filterwarnings", "error::dynmkt.systems.tricks.FallbackWarning")
 
 
 @pytest.fixture
@@ -32,9 +52,9 @@ def x64():
         yield
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one with every program that XLA compiles."""
+@pytest.fixture(scope="session")
+def compilation_log():
+    """One listener serves every test, since JAX 0.8.0 has no public way to remove one."""
     events = []
 
     def listen(event, duration, **details):
@@ -42,8 +62,20 @@ def compilations():
             events.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return events
+
+
+@pytest.fixture
+def compilations(compilation_log):
+    """A list that grows by one with every program that XLA compiles."""
+    compilation_log.clear()
+    return compilation_log
+
+
+@pytest.fixture
+def own_programs(monkeypatch):
+    """The test may forget its programs, and spares those that other tests share."""
+    monkeypatch.setattr(programs, "_compile", functools.lru_cache(programs._compile.__wrapped__))
 
 
 @pytest.fixture(autouse=True)

@@ -5,15 +5,18 @@ This needs no GPU, and shows nothing about speed on one.
 
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import dynmkt as dm
-from dynmkt import estimation, filters, systems
+from dynmkt import control, estimation, filters, systems
 from dynmkt.estimation import batch
 from dynmkt.systems import devices, programs
+from dynmkt.systems.lanes import map_lanes
+from tests.catalogue import CASES
 from tests.markets import fit, markets
 
 KEY, SWARM = jax.random.key(0), filters.Particles(16)
@@ -97,9 +100,16 @@ KERNELS = {
 }
 
 
+def rounded_products(text):
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    return [product for product in products if "HIGHEST" not in product]
+
+
 def for_cuda(function, *shapes):
+    """The calls back to the host. No matrix product may be left for a GPU to round to TF32."""
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*shapes).mlir_module()
     assert "stablehlo" in text
+    assert rounded_products(text) == []
     return re.findall(
         r"custom_call @(\w*(?:callback|lapack)\w*)|\.(infeed|outfeed|send|recv)", text
     )
@@ -119,6 +129,61 @@ def test_a_kernel_lowers_under_vmap(name):
 def test_a_callback_would_be_caught():
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
         assert not for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2, np.float32))
+
+
+def test_a_product_at_the_default_precision_would_be_caught():
+    with pytest.raises(AssertionError, match="dot_general"):
+        for_cuda(lambda x: x @ x, np.eye(2, dtype=np.float32))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_models_system_keeps_full_precision_outside_the_workflow(name):
+    model, truth, _ = CASES[name]
+
+    def system(params, columns):
+        means = dict.fromkeys([*columns, *model.outcomes], 1.0)
+        inputs = dm.models.Inputs(jnp.arange(6.0), columns, means=means)
+        return eqx.filter(model.system(params, inputs), eqx.is_array)
+
+    columns = dict.fromkeys(["tv", "radio", "price", "gap"], np.ones(6, np.float32))
+    params = jax.tree.map(np.float32, truth)
+    assert not for_cuda(lambda *given: jax.tree.leaves(system(*given)), params, columns)
+
+
+PROFIT = {"margin": 2.0, "discount": 0.1}
+MEDIA = PROFIT | {"decay": 0.1, "synergy": 0.01}
+CONTROLS = {
+    "synergy": lambda x: control.synergy(effect=x, **MEDIA),
+    "sethi_two_media": lambda x: control.sethi_two_media(effect=x, **MEDIA),
+    "nash": lambda x: control.nash(effect=x, rivalry=0.5, cost=1.0, start=x, **PROFIT),
+    "delayed_forgetting": lambda x: control.delayed_forgetting(
+        x, effect=1.0, decay=0.1, delay=1.0, horizon=5.0, **PROFIT
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONTROLS)
+def test_a_control_problem_keeps_full_precision(name):
+    text = jax.jit(CONTROLS[name]).lower(np.ones(2, np.float32)).as_text()
+    assert "dot_general" in text and rounded_products(text) == []
+
+
+def squared(_, x):
+    return x @ x
+
+
+@pytest.mark.usefixtures("own_programs")
+def test_the_workflow_gives_full_precision_to_a_plain_product(monkeypatch):
+    texts, lower = [], programs.lower
+
+    def recorded(*arguments):
+        program = lower(*arguments)
+        texts.append(program.lowered.as_text())
+        return program
+
+    monkeypatch.setattr(programs, "lower", recorded)
+    map_lanes(squared, None, np.ones((2, 3, 3), np.float32), size=2)
+    assert "precision = [HIGHEST, HIGHEST]" in texts[0]
 
 
 def test_a_batch_of_fits_lowers_as_an_accelerator_would_get_it(monkeypatch):

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from dynmkt.systems.batching import any_in_batch
 
 
 class Regression(NamedTuple):
@@ -50,7 +51,7 @@ def _when(flag: Array, change: Callable[[Any], Any], value: Any) -> Any:
     def changed(value: Any) -> Any:
         return jax.tree.map(lambda a, b: jnp.where(flag, a, b), change(value), value)
 
-    return lax.cond(unvmap_any(flag), changed, lambda value: value, value)
+    return lax.cond(any_in_batch(flag), changed, lambda value: value, value)
 
 
 def _flip(swept: Swept, j: Array) -> Swept:

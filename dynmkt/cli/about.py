@@ -1,4 +1,4 @@
-"""`dynmkt about`: what is installed, and whether it computes correctly."""
+"""`dynmkt about`: what is installed, whether it computes correctly, and which tricks are on."""
 
 import platform
 from importlib import metadata
@@ -8,8 +8,10 @@ import numpy as np
 import scipy
 
 from dynmkt import __version__, filters
+from dynmkt.cli import speed
 from dynmkt.errors import counted
 from dynmkt.systems import LinearGaussian
+from dynmkt.systems.devices import cores
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpyro", "numpy", "scipy", "pandas")
 _PERIODS = 40
@@ -19,6 +21,7 @@ def describe() -> tuple[str, bool]:
     """The text, and whether the filter passed its check at both precisions."""
     devices = jax.local_devices()
     hardware = counted(len(devices), f"{devices[0].device_kind} device")
+    hardware += f" and {counted(cores(), 'core')}"
     lines = [
         f"dynmkt {__version__}, Python {platform.python_version()}",
         f"{platform.system()} on {platform.machine()}, with {hardware}",
@@ -30,7 +33,7 @@ def describe() -> tuple[str, bool]:
         passed &= (sound := bool(error < 1000 * np.finfo(dtype).eps))
         verdict = "ok" if sound else "FAILED"
         lines.append(f"Kalman filter in {dtype.__name__}: {verdict}, relative error {error:.0e}")
-    return "\n".join(lines), passed
+    return "\n".join([*lines, "", *speed.describe()]), passed
 
 
 def _error(dtype: type) -> float:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.control.common import Scalar, checked, floats, root
-from dynmkt.systems.linalg import tolerance
+from dynmkt.systems.linalg import full_precision, tolerance
 
 
 class Duopoly(NamedTuple):
@@ -73,6 +73,7 @@ def sethi_duopoly(*, effect: Any, margin: Any, discount: Any, start: Any = 0.5) 
     )
 
 
+@full_precision()
 def nash(
     *,
     effect: Any,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.control.common import Scalar, checked, floats, integral
+from dynmkt.systems.linalg import full_precision
 
 
 class Steady(NamedTuple):
@@ -60,6 +61,7 @@ def nerlove_arrow(
     return found._replace(spend=found.spend[0])
 
 
+@full_precision()
 def synergy(
     *, effect: Any, synergy: Any, decay: Any, margin: Any, discount: Any, start: Any = 0.0
 ) -> Steady:

@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 
 from dynmkt.control.common import Scalar, checked, floats
 from dynmkt.control.goodwill import Spend
+from dynmkt.systems.linalg import full_precision
 
 # A function on one delay's length is held by its values at Chebyshev nodes on [0, 1].
 _DEGREE = 24
@@ -43,6 +44,7 @@ class Pulses(NamedTuple):
     valid: Bool[Array, ""]
 
 
+@full_precision()
 def delayed_forgetting(
     times: Any,
     *,

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.control.common import Scalar, checked, floats, integral, root
+from dynmkt.systems.linalg import full_precision
 
 
 class Effort(NamedTuple):
@@ -110,6 +111,7 @@ def sethi_finite(
     )
 
 
+@full_precision()
 def sethi_two_media(
     *,
     effect: Any,

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from dynmkt.systems.batching import any_in_batch
 from dynmkt.systems.linalg import flush, inner, matvec, vecmat
 from dynmkt.systems.linear import LinearGaussian, Period
 
@@ -105,7 +105,7 @@ def phase(system: LinearGaussian, A: Float[Array, "m m"], seen: Bool[Array, " ti
             like = Phase(rows, rows, Exposure(jnp.asarray(False), rows[0], rows[0, 0]))
             return rows, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), like)
 
-        return lax.cond(unvmap_any(jnp.any(rows != 0)), work, skip)
+        return lax.cond(any_in_batch(jnp.any(rows != 0)), work, skip)
 
     def cut(x: Array) -> Array:
         x = jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1))

@@ -17,6 +17,7 @@ from dynmkt.models.parameter import Parameter
 from dynmkt.models.state import State
 from dynmkt.models.vector import Vector, matrix, ratio
 from dynmkt.systems import LinearGaussian
+from dynmkt.systems.linalg import full_precision
 
 _STAGES = {"C": "cognition", "A": "affect", "E": "experience"}
 
@@ -68,6 +69,7 @@ class _Factors(Model):
         vector = self.vector()
         return [*map(State, vector.variables), *[State()] * (vector.size - len(vector.variables))]
 
+    @full_precision()
     def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         vector, y = self.vector(), self.outcomes
         anchors = jnp.array([[float(b == a) for a in vector.variables.values()] for b in y])

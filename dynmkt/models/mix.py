@@ -24,6 +24,7 @@ from dynmkt.models.season import waves
 from dynmkt.models.state import State
 from dynmkt.models.stock import half_life
 from dynmkt.systems import LinearGaussian, combine
+from dynmkt.systems.linalg import full_precision
 
 _SHARE = 0.2  # of the outcome, that all media together are expected to bring
 _NODES = 16  # that stand for a channel's spend in training
@@ -359,6 +360,7 @@ class MarketingMix(Model):
         harmonics = jnp.array([k for _, k in self._waves.values()], controls.dtype)
         return jnp.append(controls, params.get("season_spread", 1.0) / harmonics)
 
+    @full_precision()
     def _baseline(
         self, params: Mapping[str, Any], inputs: Inputs, stocks: Stocks, signal: Any = 0.0
     ) -> LinearGaussian:

@@ -12,7 +12,7 @@ from dynmkt.models.inputs import Inputs
 from dynmkt.models.model import Model
 from dynmkt.models.parameter import Parameter
 from dynmkt.systems import LinearGaussian, Sparse, stationary
-from dynmkt.systems.linalg import congruence
+from dynmkt.systems.linalg import congruence, full_precision
 
 
 def shock_parameters(variables: Mapping[str, str], correlated: bool) -> list[Parameter]:
@@ -95,6 +95,7 @@ class Vector:
                     found.append(Parameter(name, units=units, starts=starts, dynamic=a == b))
         return found + shock_parameters(of, self.correlated)
 
+    @full_precision()
     def system(
         self, params: Mapping[str, Any], inputs: Inputs, loadings: Array, **observed: Any
     ) -> LinearGaussian:

@@ -23,7 +23,7 @@ from dynmkt.models.season import waves
 from dynmkt.models.state import State
 from dynmkt.models.stock import half_life
 from dynmkt.systems import Nonlinear
-from dynmkt.systems.linalg import congruence, ldl, matvec
+from dynmkt.systems.linalg import congruence, full_precision, ldl, matvec
 
 # The paper's Table 4: forgetting, pooling and interaction.
 VARIANTS = {
@@ -275,6 +275,7 @@ class Wearout(NonlinearModel):
         columns += [wave(inputs.time) for wave in waves(self.season, self.harmonics).values()]
         return inputs[price] - inputs.mean(price), jnp.stack(columns, axis=1)
 
+    @full_precision()
     def _confounding(self, params: Mapping[str, Any], inputs: Inputs) -> tuple[Array, Array]:
         """What the instrument step adds to each period's mean and variance.
 

@@ -1,11 +1,16 @@
 """The local devices, and the sizes of work that suit them."""
 
+import functools
+import math
 import os
 
 import jax
 
+from dynmkt.systems.quota import cpu_quota
+
 # The numbers that one chunk may hold before derivatives' and XLA's own copies: 128 MB and 1 GB.
 _CPU_BUDGET, _ACCELERATOR_BUDGET = 2**24, 2**27
+_quota = functools.cache(cpu_quota)
 
 
 def on_cpu() -> bool:
@@ -21,7 +26,9 @@ def local() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeForm]
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, or fewer if a container's quota allows fewer."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(visible or 1, _quota()))
 
 
 def budget() -> int:

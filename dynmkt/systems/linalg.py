@@ -1,6 +1,8 @@
 """Linear algebra for small matrices that may be singular, with no absolute tolerance."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +12,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from dynmkt.systems.tricks import Trick
+
 # Up to this size a product fuses with its neighbours, which beats a call to a matrix kernel.
 _SMALL = 8
 _MANTISSA, _ROOT_HALF = np.int64(52), np.float64(0.5**0.5).view(np.int64)
@@ -18,6 +22,16 @@ _MANTISSA, _ROOT_HALF = np.int64(52), np.float64(0.5**0.5).view(np.int64)
 def tolerance(dtype: DTypeLike) -> float:
     """The relative size below which a difference is taken for rounding error."""
     return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """A context or decorator, within which every matrix product keeps all its digits.
+
+    By default a GPU rounds the factors of a float32 product to TF32, which has about three digits.
+    """
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def select(condition: Bool[Array, "*shape"], x: Any, y: Any) -> Array:
@@ -85,7 +99,7 @@ def reciprocal_and_log(
 
     The stock rules form powers of x, which underflow in float32 for a variance in large units.
     """
-    return 1 / x, _log(x) if x.dtype == jnp.float64 else jnp.log(x)
+    return 1 / x, _log(x) if x.dtype == jnp.float64 and Trick.VECTOR_LOG.enabled else jnp.log(x)
 
 
 def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -15,7 +15,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dynmkt.systems import cache, devices, sideways
-from dynmkt.systems.compiling import Style, lower
+from dynmkt.systems.compiling import Program, Style, lower
+from dynmkt.systems.linalg import full_precision
+from dynmkt.systems.tricks import Trick
 
 _tracing, _alone = threading.RLock(), threading.Lock()
 
@@ -31,6 +33,28 @@ class Compiled:
         with contextlib.nullcontext() if self.concurrent else _alone:
             found = self._executable(jax.tree.leaves(arrays), jax.tree.leaves(lanes))[0]
             return jax.tree.map(np.asarray, pick(jax.tree.unflatten(self._structure, found)))
+
+
+class _Stored(Compiled):
+    """A program from the disk cache. If a run of it fails, `rebuild` compiles its replacement."""
+
+    def __init__(
+        self, executable: Any, concurrent: bool, like: Any, rebuild: Callable[[Exception], Compiled]
+    ) -> None:
+        super().__init__(executable, concurrent, like)
+        self._rebuild, self._rebuilding = rebuild, threading.Lock()
+        self._replacement: Compiled | None = None
+
+    def __call__(self, arrays: Any, lanes: Any, pick: Callable[[Any], Any] = lambda x: x) -> Any:
+        if self._replacement is None:
+            try:
+                return super().__call__(arrays, lanes, pick)
+            except Exception as error:
+                if "RESOURCE_EXHAUSTED" in str(error) or isinstance(error, MemoryError):
+                    raise  # A new copy would need the same memory.
+                with self._rebuilding:  # Chunks on several threads may fail together.
+                    self._replacement = self._replacement or self._rebuild(error)
+        return self._replacement(arrays, lanes, pick)
 
 
 def find(
@@ -69,36 +93,61 @@ def _compile(
     among: tuple[Any, ...],
     double: bool,
 ) -> Future[Compiled]:
-    """Trace now and compile in the background."""
+    """Load the program from the disk cache, or trace it now and compile it in the background."""
     request = function.__module__, function.__qualname__, leaves, structure, style, among, double
     kept, used = cache.active(), list(among)
     entry = kept and kept.entry(repr(request))
-    if kept and entry and (found := kept.read(entry, used)):
-        program = Compiled(found[0], *found[1])
-        if not program.concurrent:
-            _load_lapack()
-        return _later(lambda: program)
+    rest, shapes = jax.tree.unflatten(structure, leaves)
 
-    (rest, shapes), like = jax.tree.unflatten(structure, leaves), []
+    def trace(style: Style | None) -> tuple[Program, Any]:
+        with jax.enable_x64(double):
+            return _trace(function, rest, shapes, style, used)
+
+    def build(program: Program, like: Any) -> Compiled:
+        try:
+            with jax.enable_x64(double):
+                executable = program.lowered.compile(program.options)
+        except jax.errors.JaxRuntimeError as error:
+            if not (style and program.fused):
+                raise
+            Trick.ONE_KERNEL.warn(
+                f"XLA could not compile {function.__qualname__} with it: {error}."
+            )
+            return build(*trace(style._replace(fused=False)))
+        if kept and entry:
+            kept.write(entry, executable, (program.concurrent, like))
+        return Compiled(executable, program.concurrent, like)
+
+    if not (kept and entry and (found := kept.read(entry, used))):
+        return _later(partial(build, *trace(style)))
+
+    def rebuild(error: Exception) -> Compiled:
+        kept.reject(error)
+        return build(*trace(style))
+
+    stored = _Stored(found[0], *found[1], rebuild=rebuild)
+    if not stored.concurrent:
+        _load_lapack()
+    return _later(lambda: stored)
+
+
+def _trace(
+    function: Callable[..., Any], rest: Any, shapes: Any, style: Style | None, used: list[Any]
+) -> tuple[Program, Any]:
+    """The traced program, and a tree with the structure of its result."""
+    like = []
 
     def flat(*given: list[Any]) -> list[Any]:
         """Lists in and out, since a description of Equinox's trees does not survive storage."""
         arrays, lanes = jax.tree.unflatten(jax.tree.structure(shapes), [*given[0], *given[1]])
-        found = _batched(function, rest, bool(style and style.sideways), arrays, lanes)
+        with full_precision():
+            found = _batched(function, rest, bool(style and style.sideways), arrays, lanes)
         like.append(jax.tree.map(lambda _: 0, found))
         return jax.tree.leaves(found)
 
     with _uncollected():
         program = lower(flat, list(map(jax.tree.leaves, shapes)), style, partial(_spread, used))
-
-    def build() -> Compiled:
-        with jax.enable_x64(double):
-            executable = program.lowered.compile(program.options)
-        if kept and entry:
-            kept.write(entry, executable, (program.concurrent, like[0]))
-        return Compiled(executable, program.concurrent, like[0])
-
-    return _later(build)
+    return program, like[0]
 
 
 def _batched(function: Callable[..., Any], rest: Any, across: bool, arrays: Any, lanes: Any) -> Any:

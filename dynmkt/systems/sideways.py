@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from dynmkt.systems.tricks import Trick
+
 _ELEMENTWISE = re.compile(
     "abs|add|add_any|and|convert_element_type|copy|cos|div|eq|exp|expm1|ge|gt|integer_pow|"
     "is_finite|le|log|log1p|logistic|lt|max|min|mul|ne|neg|not|or|pow|rem|rsqrt|select_n|"
@@ -34,6 +36,8 @@ class _Value(NamedTuple):
 
 def across(function: Callable[..., Any], shared: Any, lanes: Any) -> Any:
     """`function(shared, lane)` for each entry along the first axis of `lanes`."""
+    if not Trick.VMAP_LAST_AXIS.enabled:
+        return jax.vmap(function, (None, 0))(shared, lanes)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), lanes)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(shared, one)
     given = [_Value(leaf, False) for leaf in jax.tree.leaves(shared)]
@@ -41,8 +45,10 @@ def across(function: Callable[..., Any], shared: Any, lanes: Any) -> Any:
     walk = _Walk(given[-1].array.shape[-1])
     try:
         found = [jnp.moveaxis(walk.widened(value), -1, 0) for value in walk.run(traced, given)]
-    except (KeyError, AttributeError, TypeError):  # a later JAX may describe its operations anew
-        return jax.vmap(function, (None, 0))(shared, lanes)
+    except Exception as error:  # Any release of JAX may describe its operations in a new way.
+        outputs = jax.vmap(function, (None, 0))(shared, lanes)
+        Trick.VMAP_LAST_AXIS.warn(f"It failed on JAX {jax.__version__} with {error!r}.")
+        return outputs
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -145,7 +151,7 @@ class _Walk(NamedTuple):
 
     def _scan(self, eqn: Any, values: list[_Value]) -> list[_Value]:
         p, body = eqn.params, eqn.params["jaxpr"]
-        first, last = p["num_consts"], p["num_consts"] + p["num_carry"]
+        first, last = _carried(eqn)
         wide = _scanned(eqn, [value.wide for value in values])
         start = self._as(values[first:last], wide)
 
@@ -171,8 +177,20 @@ class _Walk(NamedTuple):
 
 
 def _bind(eqn: Any, *arrays: Any) -> list[Any]:
-    found = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
+    params = eqn.primitive.get_bind_params(eqn.params)
+    # Older releases of JAX, such as 0.8, give the functions that an operation calls separately.
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    found = eqn.primitive.bind(*functions, *arrays, **params)
     return list(found) if eqn.primitive.multiple_results else [found]
+
+
+def _carried(eqn: Any) -> tuple[int, int]:
+    """Where a scan's state starts and stops among its arguments, which begin with constants."""
+    if "ft_in" in eqn.params:  # Newer releases of JAX, such as 0.12, give the arguments' tree.
+        constants, state, _ = map(len, eqn.params["ft_in"].unpack())
+    else:
+        constants, state = eqn.params["num_consts"], eqn.params["num_carry"]
+    return constants, constants + state
 
 
 def _spread(closed: Any, wide: Sequence[bool]) -> list[bool]:
@@ -196,10 +214,10 @@ def _spread(closed: Any, wide: Sequence[bool]) -> list[bool]:
 
 def _scanned(eqn: Any, wide: list[bool]) -> list[bool]:
     """`_spread` for a loop, whose state has the lanes if it ever gets them."""
-    first, size = eqn.params["num_consts"], eqn.params["num_carry"]
+    first, last = _carried(eqn)
     while True:
-        found, before = _spread(eqn.params["jaxpr"], wide), wide[first : first + size]
+        found, before = _spread(eqn.params["jaxpr"], wide), wide[first:last]
         state = [old or new for old, new in zip(before, found, strict=False)]
         if state == before:
-            return state + found[size:]
-        wide = [*wide[:first], *state, *wide[first + size :]]
+            return state + found[last - first :]
+        wide = [*wide[:first], *state, *wide[last:]]

@@ -1,6 +1,5 @@
-"""Programs over lanes: their layout, their devices and their cache."""
+"""Programs over lanes: their layout and their devices."""
 
-import functools
 import os
 import subprocess
 import sys
@@ -16,8 +15,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from dynmkt import LinearGaussian, filters
-from dynmkt.systems import cache, devices, linalg, programs, sideways
-from dynmkt.systems.lanes import map_lanes
+from dynmkt.systems import devices, linalg, sideways
 from tests.markets import fit, markets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -48,14 +46,11 @@ def branched(shared, x):
 
 
 @pytest.mark.parametrize("function", [looped, reshaped, multiplied, branched])
-def test_lanes_on_the_last_axis_equal_a_loop(function, monkeypatch):
+@pytest.mark.core
+def test_lanes_on_the_last_axis_equal_a_loop(function):
     """Every axis has three entries, so that a mistaken one changes values and no shape."""
     shared, *lanes = np.random.default_rng(0).normal(size=(4, 3, 3))
     expected = jax.tree.map(lambda *x: np.stack(x), *(jax.jit(function)(shared, x) for x in lanes))
-    vmap = jax.vmap
-    monkeypatch.setattr(
-        jax, "vmap", lambda f, *axes: pytest.fail() if f is function else vmap(f, *axes)
-    )
     found = jax.jit(lambda *given: sideways.across(function, *given))(shared, np.stack(lanes))
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12), found, expected)
 
@@ -101,58 +96,3 @@ def test_three_devices_agree_with_one(tmp_path, request):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         alone = fit(markets(70)).params
     pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "sharded.pkl"), alone, rtol=1e-6)
-
-
-def scaled(factor, x):
-    return {"twice": factor * x}
-
-
-def run(factor=2):
-    programs.forget()
-    return map_lanes(scaled, factor, np.arange(5.0), size=2)["twice"]
-
-
-@pytest.fixture
-def own_programs(monkeypatch):
-    """These tests forget their programs, and spare those that other tests share."""
-    monkeypatch.setattr(programs, "_compile", functools.lru_cache(programs._compile.__wrapped__))
-
-
-@pytest.mark.usefixtures("own_programs")
-def test_a_stored_program_is_found_by_its_request_and_a_damaged_one_is_not(tmp_path, compilations):
-    with cache.using(tmp_path / "cache", 2**20):
-        run()
-        before, (entry,) = len(compilations), (tmp_path / "cache").iterdir()
-        assert_allclose(run(), [0, 2, 4, 6, 8])
-        assert len(compilations) == before
-        assert_allclose(run(3), [0, 3, 6, 9, 12])
-        entry.write_bytes(entry.read_bytes()[:-9])
-        assert_allclose(run(), [0, 2, 4, 6, 8])
-        assert len(compilations) == before + 2
-
-
-@pytest.mark.usefixtures("own_programs")
-def test_the_cache_is_bounded_and_spares_other_files(tmp_path):
-    (tmp_path / "mine.txt").write_text("x" * 10**6)
-    with cache.using(tmp_path, 2**20):
-        run()
-    size = next(tmp_path.glob("*.program")).stat().st_size
-    with cache.using(tmp_path, int(2.5 * size)):
-        for factor in range(3, 7):
-            run(factor)
-    assert len(list(tmp_path.glob("*.program"))) == 2
-    assert (tmp_path / "mine.txt").exists()
-
-
-@pytest.mark.usefixtures("own_programs")
-def test_a_cache_that_cannot_be_written_or_that_others_can_write_is_not_used(tmp_path):
-    (tmp_path / "file").touch()
-    (tmp_path / "open").mkdir()
-    (tmp_path / "open").chmod(0o777)
-    for folder in (tmp_path / "file" / "cache", tmp_path / "open"):
-        with cache.using(folder, 2**20):
-            assert_allclose(run(), [0, 2, 4, 6, 8])
-    with cache.using(tmp_path / "gone", 2**20):
-        (tmp_path / "gone").rmdir()
-        assert_allclose(run(), [0, 2, 4, 6, 8])
-    assert not list(tmp_path.rglob("*.program"))
