@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow examples package lint bench
+.PHONY: demo test test-slow test-oldest test-newest examples package lint bench
 
 demo: .venv/.has-core
 	$(BIN)/dynmkt demo
@@ -11,6 +11,32 @@ test: .venv/.has-test
 
 test-slow: .venv/.has-test
 	$(BIN)/pytest -n 2 -m slow
+
+# The core tests, in environments that are made anew each time. micromamba fetches the newest
+# Python, unless NEWEST_PYTHON names one.
+ENVS ?= .venv/envs
+WORKERS ?= 2
+NEWEST_PYTHON ?= $(ENVS)/python/bin/python
+INSTALL = -m pip install --quiet --no-compile --prefer-binary --editable '.[test]'
+CORE_FILES = tests/data $(shell grep -rlF --include='test_*.py' mark.core tests)
+CORE = -m pytest -n $(WORKERS) --dist loadfile -m 'core and not slow' $(CORE_FILES)
+
+test-oldest: | $(BIN)/python
+	$(BIN)/python -m venv --clear $(ENVS)/oldest
+	$(BIN)/python -m tests.floors > $(ENVS)/oldest/floors.txt
+	$(ENVS)/oldest/bin/python $(INSTALL) --requirement $(ENVS)/oldest/floors.txt
+	$(ENVS)/oldest/bin/dynmkt about
+	$(ENVS)/oldest/bin/python $(CORE)
+
+test-newest: | $(filter $(ENVS)/%,$(NEWEST_PYTHON))
+	$(NEWEST_PYTHON) -m venv --clear $(ENVS)/newest
+	$(ENVS)/newest/bin/python $(INSTALL)
+	$(ENVS)/newest/bin/dynmkt about
+	$(ENVS)/newest/bin/python $(CORE)
+
+$(ENVS)/python/bin/python:
+	@command -v micromamba > /dev/null || { echo "Install micromamba, or name a Python: make test-newest NEWEST_PYTHON=python3.15"; exit 1; }
+	micromamba create --quiet --yes --prefix $(abspath $(ENVS))/python --override-channels --channel conda-forge python
 
 examples: .venv/.has-release
 	XLA_FLAGS= $(BIN)/pytest -n 2 -m examples --maxschedchunk 1

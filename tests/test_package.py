@@ -4,11 +4,12 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
+
+from tests.floors import floors
 
 ROOT = Path(__file__).resolve().parents[1]
 pytestmark = pytest.mark.package
@@ -29,8 +30,7 @@ def oldest(folder):
         names = archive.namelist()
     assert {"dynmkt/py.typed", "dynmkt/report/page.html"} <= set(names)
     assert all(name.startswith("dynmkt") for name in names)
-    needs = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
-    return [wheel, *(need.replace(">=", "==") for need in needs)]
+    return [wheel, *floors()]
 
 
 def newest(folder):

@@ -36,6 +36,7 @@ def file(tmp_path):
     return str(tmp_path / "sales.csv")
 
 
+@pytest.mark.core
 def test_json_is_strict_and_equals_the_library(file, capsys):
     assert main(["fit", file, *FLAGS, "--holdout", "8", "--json"]) == 0
     out, err = capsys.readouterr()
@@ -57,6 +58,7 @@ def test_many_series_get_a_digest(file, capsys):
     assert "Sandwich SE" not in out
 
 
+@pytest.mark.core
 def test_bad_input_exits_with_2_and_names_the_place(tmp_path, capsys):
     data = market().astype({"tv": object})
     data.loc[3, "tv"] = "tbc"
@@ -139,6 +141,7 @@ def test_files_as_their_authors_saved_them(name, y, media, rows, capsys):
     assert (series["status"], series["in_sample"]["periods"]) == ("ok", rows - 1)
 
 
+@pytest.mark.core
 def test_about_names_the_versions_and_checks_both_precisions(capsys):
     assert main(["about"]) == 0
     printed = capsys.readouterr().out

@@ -18,6 +18,7 @@ def solo():
     return fit(market())
 
 
+@pytest.mark.core
 def test_estimates_and_both_covariances_equal_statsmodels(solo):
     data, params = market(), solo.params.loc["North"]
     peer = CarryOver(data["sales"], data[["tv", "radio"]] ** 0.5, data[["price"]])
@@ -77,6 +78,7 @@ def test_log1p_takes_its_scale_from_the_data():
     )
 
 
+@pytest.mark.core
 def test_results_do_not_depend_on_row_order_column_order_or_neighbours(solo):
     data = pd.concat([market(), markets(5, weeks=60), market(9, 140, "Long")]).sample(
         frac=1, random_state=0
@@ -179,6 +181,7 @@ def test_fixed_parameters_do_not_move(solo):
     assert_allclose(everything.series["loglik"], solo.series["loglik"])
 
 
+@pytest.mark.core
 def test_absent_rows_equal_blank_rows_and_time_passes(solo):
     data = market()
     blank = data.copy()

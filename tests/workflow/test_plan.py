@@ -125,6 +125,7 @@ def test_negative_and_unknown_effects_get_a_clear_answer():
     assert "extrapolates: 'tv'" in " ".join(idle.notes)
 
 
+@pytest.mark.core
 def test_the_most_profitable_plan_is_the_closed_form(result, p):
     found = dm.plan(result, margin=3, periods=4, cost={"tv": 2}, discount=0.05)
     with jax.enable_x64(True):
@@ -364,6 +365,7 @@ def test_a_log_model_stays_within_the_data_and_its_budget_and_finds_the_far_opti
     assert best["profit_gain"] >= far["profit_gain"] * (1 - 1e-12) > 0
 
 
+@pytest.mark.core
 def test_a_plan_survives_saving_and_a_change_of_units(result, tmp_path):
     plan = dm.plan(result, budget=800, periods=4)
     assert_allclose(plan.channels["current_spend"], 4 * market()[["tv", "radio"]].mean())

@@ -30,6 +30,7 @@ def posterior():
     return sample(holdout=12)
 
 
+@pytest.mark.core
 def test_it_recovers_the_effects_and_its_parts_add_up(posterior):
     table = posterior.params.loc["R0"]
     for name, truth in {"tv": 4, "radio": 2, "price": -15, "carryover": 0.7}.items():
@@ -124,6 +125,7 @@ def test_an_event_is_measured_against_the_counterfactual():
         dm.impact(BSTS, data, start="2030-01-01", **SHORT)
 
 
+@pytest.mark.core
 def test_it_is_saved_extended_and_exported(posterior, tmp_path):
     posterior.save(tmp_path / "fit.dynmkt")
     again = dm.load(tmp_path / "fit.dynmkt")

@@ -29,6 +29,7 @@ def result():
 
 
 @pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+@pytest.mark.core
 def test_a_loaded_fit_gives_identical_numbers(result, tmp_path):
     result.save(tmp_path / "fit.dynmkt")
     loaded = dm.load(tmp_path / "fit.dynmkt")
@@ -45,6 +46,7 @@ def test_a_loaded_fit_gives_identical_numbers(result, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+@pytest.mark.core
 def test_a_file_of_every_format_version_gives_its_stored_forecast(version):
     stored.check(f"version-{version}")
 

@@ -31,6 +31,7 @@ def peer(data, p):
     )
 
 
+@pytest.mark.core
 def test_scenarios_equal_statsmodels_and_start_from_one_state(result, p):
     plans = {
         "none": FUTURE.assign(tv=0.0),
@@ -113,6 +114,7 @@ def stock(pushes, carryover):
     return np.convolve(np.r_[0, pushes[1:]], carryover ** np.arange(len(pushes)))[: len(pushes)]
 
 
+@pytest.mark.core
 def test_contributions_are_the_closed_form_and_add_up(result, p):
     parts = result.contributions
     assert_allclose(parts.sum(axis=1), PAST["sales"])
@@ -224,6 +226,7 @@ def test_appending_equals_one_pass_and_a_refit_shows_its_moves(result, p):
     )
 
 
+@pytest.mark.core
 def test_a_week_split_between_a_saved_fit_and_new_days_is_made_whole(tmp_path):
     days = ALL.loc[ALL.index.repeat(7)].assign(week=pd.date_range("2022-01-03", periods=756))
     days[["sales", "tv", "radio"]] /= 7
@@ -281,6 +284,7 @@ def test_a_backtest_does_not_compile_for_each_origin(compilations):
 
 
 @pytest.mark.parametrize("frequency", ["W-SUN", "W-WED", "QS", "QE", "YS"])
+@pytest.mark.core
 def test_a_forecast_continues_any_calendar(frequency):
     dates = pd.date_range("2019-06-01", periods=110, freq=frequency)  # 2020 has 53 weeks
     found = fit(market().assign(week=dates[:108])).forecast(periods=2)
