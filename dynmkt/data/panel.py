@@ -135,18 +135,20 @@ def build(
     holdout: int = 0,
     train: np.ndarray | None = None,
     facts: Mapping[str, np.ndarray] | None = None,
+    width: int = 0,
 ) -> Panel:
     """Lay records out in time.
 
     Only the training periods inform a fill or a scale. They are all but each series' last
     `holdout`, unless `train` gives their number. The model's `facts` are found, unless given.
+    The time axis is padded to at least `width`, so that the panel can share another's programs.
     """
     blocks = records.blocks(_ROWS)
     spans = functools.lru_cache(1)(lambda i: _Span.of(blocks[i][1](), model))
     extent, longest = np.max(
         [(spans(i).extent.max(), spans(i).length.max()) for i in range(len(blocks))], axis=0
     )
-    if model.lag >= (width := padded(extent)):
+    if model.lag >= (width := max(padded(extent), width)):
         raise InputError(f"The lag of {model.lag} is longer than the data's {longest} periods.")
 
     gathered, notes = Gathered(len(records.keys)), []

@@ -32,6 +32,25 @@ class Records:
     owners: Any = None  # pandas columns that `values` are views of: held, they copy on a write
     origins: Mapping[str, Origin] = field(default_factory=dict)  # by column, until rows are added
 
+    def locate(self, series: int, tick: int, column: str) -> tuple[float, str]:
+        """A cell's value, and its place in the user's table, such as " (row 7 of sales.csv)".
+
+        The place of a sum of days is that of the largest. It is empty if the table is not known.
+        """
+        rows = np.flatnonzero((self.series == series) & (self.ticks == tick))
+        if not len(rows):  # the period has no row, and its spend was filled in
+            return np.nan, ""
+        value, table, most = float(self.values[column][rows[0]]), self.days or self, ""
+        if self.days is not None:
+            first, after = self.calendar.dates(tick + np.array([0, self.calendar.step])).astype(int)
+            inside = (table.series == series) & (table.ticks >= first) & (table.ticks < after)
+            rows, most = np.flatnonzero(inside), "most of all in "
+        row = rows[np.abs(np.nan_to_num(table.values[column][rows])).argmax()]
+        if (origin := table.origins.get(column)) is None:
+            return value, ""
+        header = f", column '{origin.column}'," * (origin.column != column)
+        return value, f" ({most}row {origin.rows[row]}{header} of {origin.source})"
+
     def blocks(self, rows: int) -> list[tuple[slice, Callable[[], "Records"]]]:
         """Runs of series with about so many rows, each with a function that gives its records."""
         count = len(self.keys)

@@ -32,12 +32,12 @@ class Gathered:
         self._given[lanes] = True
         for array, leaf in zip(self._arrays, leaves, strict=True):
             array[lanes] = leaf
-        _release()
+        release()
 
     def whole(self) -> Any:
         for array in self._arrays:
             array[~self._given] = np.nan if array.dtype.kind == "f" else 0
-        _release()
+        release()
         return jax.tree.unflatten(self._structure, self._arrays)
 
     def _room(self, leaf: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ class Gathered:
         return np.empty(shape, dtype)
 
 
-def _release() -> None:
+def release() -> None:
     """Hand back the pages that were touched, of inputs and results alike. The files keep them."""
     for mapped in list(_maps):
         mapped.madvise(mmap.MADV_DONTNEED)

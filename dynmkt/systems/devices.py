@@ -48,6 +48,12 @@ def chunk_size(series: int, footprint: int = 1) -> int:
     return min(next((size for size in (32, 256, 2048) if size >= share), 16_384), most)
 
 
+def alike(series: int, batch: int) -> int:
+    """The fewest lanes, from `series` up, that share the compiled programs of a whole `batch`."""
+    wanted = chunk_size(batch)
+    return next(count for count in range(series, batch + 1 + series) if chunk_size(count) >= wanted)
+
+
 def width() -> int:
     """The series that it takes to keep every core or device busy through several chunks."""
     return max(1024, 256 * cores()) if on_cpu() else 16_384 * len(local())

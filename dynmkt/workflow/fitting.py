@@ -17,7 +17,7 @@ from dynmkt.errors import InputError
 from dynmkt.models import Model, State
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import join, take
-from dynmkt.workflow import extending, job, lifts, limits, needs, procedure, usage
+from dynmkt.workflow import extending, influence, job, lifts, limits, needs, procedure, usage
 from dynmkt.workflow.checkpoint import Checkpoint
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
@@ -85,7 +85,8 @@ def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
     panel = build(records, model, options.gaps, train=old.train, facts=old.inputs.facts)
     for i, objection in objections(model, panel, study.ok):
         raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {objection}")
-    return restore(model, records, panel, options, study.status, study.reason, study.results.known)
+    known = study.status, study.reason, study.results.known
+    return replace(restore(model, records, panel, options, *known), wild_cells=study.wild_cells)
 
 
 def restore(
@@ -114,7 +115,7 @@ def estimate(
 ) -> Study:
     """Fit every series of a panel that can be fitted. `more` also tells a checkpoint's job."""
     ((_, study),) = estimate_each(model, records, [lambda: (panel, options)], options, runner, more)
-    return study
+    return influence.examined(study)
 
 
 def estimate_each(

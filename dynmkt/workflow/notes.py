@@ -10,11 +10,10 @@ from dynmkt.data.records import describe
 from dynmkt.errors import counted, listing
 from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
-from dynmkt.workflow import significance
+from dynmkt.workflow import outliers, significance
 from dynmkt.workflow.study import Study
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
-_OUTLYING = 10  # median errors, which are nearly 7 standard deviations of normal ones
 _PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
 
 
@@ -26,8 +25,9 @@ def collect(study: Study) -> list[Note]:
 
 
 def warnings(study: Study) -> list[str]:
-    """One message for each kind of repair to the data, failure, or effect not estimated."""
-    return data_warnings(study) + condensed(study, _warnings(study))
+    """One message for each kind of repair, wild cell, failure, or effect not estimated."""
+    wild = [Note(cell.series, "outlier", cell.text) for cell in study.wild_cells if cell.is_serious]
+    return data_warnings(study) + condensed(study, [*wild, *_warnings(study)])
 
 
 def data_warnings(study: Study) -> list[str]:
@@ -144,12 +144,14 @@ def _warnings(study: Study) -> Iterator[Note]:
 
 
 def _outliers(study: Study) -> Iterator[Note]:
-    """Each series' worst error, against the median one, which it cannot swell."""
-    sizes = np.abs(study.results.kalman.from_origin.residuals[..., 0])
-    count, ordered = np.isfinite(sizes).sum(axis=1), np.sort(sizes, axis=1)
-    middle, worst = (ordered[np.arange(len(count)), k] for k in (count // 2, count - 1))
-    for i in np.flatnonzero(study.ok & (count > 10) & (worst > _OUTLYING * middle)).tolist():
-        t = int(np.nanargmax(sizes[i]))
+    """The wild cells that the fit named, or else a series' worst error if it is beyond chance.
+
+    A fit that was saved in format 1 named none.
+    """
+    yield from (Note(cell.series, "outlier", cell.text) for cell in study.wild_cells)
+    worst = outliers.worst_errors(study.results.kalman.from_origin.residuals)[..., 0]
+    worst[[cell.series for cell in study.wild_cells]] = False
+    for i, t in np.argwhere(worst & study.ok[:, None]).tolist():
         when = study.panel.calendar.label(study.panel.ticks(i, t))
         yield Note(
             i,

@@ -21,7 +21,7 @@ from dynmkt.forecasting import prediction
 from dynmkt.models import Model
 from dynmkt.workflow import encoding, fitting, output
 from dynmkt.workflow.export import plain
-from dynmkt.workflow.study import Study
+from dynmkt.workflow.study import Study, WildCell
 
 FORMAT, VERSION = "dynmkt-fit", 2
 _MOST_BYTES = 2**33
@@ -45,6 +45,7 @@ def pack(study: Study) -> bytes:
         "remarks": records.remarks,
         "status": study.status.tolist(),
         "reason": study.reason.tolist(),
+        "wild_cells": [cell._asdict() for cell in study.wild_cells],
     }
     arrays = {
         "rows/series": rows.series,
@@ -134,6 +135,8 @@ def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Mod
     facts = {name: arrays[f"facts/{i}"] for i, name in enumerate(manifest.get("facts", ()))}
     panel = build(records, model, options.gaps, train=arrays["train"], facts=facts)
     study = fitting.restore(model, records, panel, options, status, reason, encoding.known(arrays))
+    wild = tuple(WildCell(**cell) for cell in manifest.get("wild_cells", ()))
+    study = dataclasses.replace(study, wild_cells=wild)
     if not manifest["model"]["class"].startswith("dynmkt.") and _rewritten(study):
         raise InputError(
             f"{type(model).__name__} no longer gives the likelihood that was saved, so its "

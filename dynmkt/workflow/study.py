@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,14 @@ from dynmkt.workflow.procedure import Results
 from dynmkt.workflow.view import View, gamma
 
 
+class WildCell(NamedTuple):
+    """The note on a series' wild cells. A serious one is also a warning."""
+
+    series: int
+    text: str
+    is_serious: bool
+
+
 @dataclass(frozen=True)
 class Study:
     """Arrays have a leading axis of series. `status` is "ok" where the estimates can be used."""
@@ -30,6 +38,7 @@ class Study:
     status: np.ndarray
     reason: np.ndarray
     results: Results
+    wild_cells: tuple[WildCell, ...] = ()
 
     @cached_property
     def ok(self) -> np.ndarray:
