@@ -14,7 +14,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
 from dynmkt.models.columns import matching
 from dynmkt.systems.lanes import take
-from dynmkt.workflow import returns, scenarios, usage
+from dynmkt.workflow import controls, returns, scenarios, usage
 from dynmkt.workflow.study import Study
 
 
@@ -86,7 +86,8 @@ def prepare(
     if others or len(lengths) > 1:
         raise InputError("A plan takes one scenario, with as many periods for each series.")
     periods, first = int(lengths.pop()), dated.argmax(axis=1)
-    panel = panel.continued(first + periods, horizon, dict.fromkeys(model.media, 0.0))
+    idle = dict.fromkeys(model.media, 0.0)
+    panel = controls.continued(study, panel, first + periods, horizon, idle)
     elapsed = np.arange(panel.y.shape[1]) - first[:, None]
     counts = (elapsed >= 0) & (elapsed < periods + horizon)
     weights = counts * np.exp(-discount * np.maximum(elapsed, 0))
@@ -109,6 +110,8 @@ def prepare(
     notes = (
         [f"{failed:,} series had no fit and are left out."] if (failed := (~study.ok).sum()) else []
     )
+    if future is None and not past and (assumed := controls.assumption(study)):
+        notes.append(assumed)
     if study.options.extension != "last":
         notes.append(
             "The plan takes the parameters that drift at their last values. The fit's extension, "

@@ -168,7 +168,8 @@ class Fit(Shown):
         Args:
             future: A table of every medium and control for each coming period. For several
                 scenarios, give it a `scenario` column, or give a dictionary of tables by name.
-            periods: How far to forecast. With no `future`, controls stay at their training means.
+            periods: How far to forecast. With no `future`, a control stays at its training mean,
+                or is carried on from its last value, with a warning, if it trends or wanders.
             spend: With no `future`, each channel's spend. "repeat" airs the last so many periods
                 again. It is the default for a model of flights, and otherwise "mean" is.
             parameter_uncertainty: Widen the intervals for the uncertainty of the estimates.

@@ -13,7 +13,7 @@ from dynmkt.data.records import describe
 from dynmkt.data.table import Table
 from dynmkt.errors import DataWarning, InputError, counted, listing, one_of, whole
 from dynmkt.estimation.solution import Standing
-from dynmkt.workflow import tables
+from dynmkt.workflow import controls, tables, usage
 from dynmkt.workflow.study import Study
 
 MOST_PERIODS = 5000
@@ -46,17 +46,22 @@ def build(
             "spend", spend := spend or ("repeat" if study.model.flighted else "mean"), tuple(RULES)
         )
         scenarios = {None: _by_rule(study, periods, spend)}
-        controls = ", and each control at its training mean" * bool(study.model.controls)
-        basis = f"The forecast holds each channel {RULES[spend]}{controls}."
-        if not study.model.media:
-            basis = "The forecast holds any controls at their training means."
-            basis *= bool(study.model.drivers)
+        basis = _basis(study, spend)
     elif spend is not None:
         raise InputError("Give either future inputs or a rule for spend, not both.")
     else:
         scenarios = _from_tables(study, _tables(study, future), periods)
         basis = "The forecast takes spend and controls as given."
     return scenarios, basis
+
+
+def _basis(study: Study, spend: str) -> str:
+    model, carried = study.model, controls.courses(study)
+    held = [f"each channel {RULES[spend]}"] * bool(model.media)
+    if len(model.drivers) > len(model.media) + len(carried):
+        held.append(f"each {'other ' * bool(carried)}control at its training mean")
+    holds = f"The forecast holds {', and '.join(held)}." * bool(held)
+    return f"{controls.assumption(study)} {holds}".strip()
 
 
 def check_periods(study: Study, periods: int, least: int = 1) -> None:
@@ -68,6 +73,8 @@ def forecast(
     study: Study, future: Any, periods: int | None, spend: str | None, parameter_uncertainty: bool
 ) -> pd.DataFrame:
     scenarios, basis = build(study, future, periods, spend)
+    if future is None and (assumed := controls.assumption(study)):
+        warnings.warn(assumed, DataWarning, stacklevel=3)
     parameter_uncertainty |= study.options.sampling is not None
     found = {
         name: _project(study, scenario, parameter_uncertainty)
@@ -87,7 +94,7 @@ def forecast(
 def _by_rule(study: Study, periods: int, spend: str) -> Scenario:
     panel, model = study.panel, study.model
     if spend == "repeat":
-        longer = panel.continued(panel.extent, periods, {})
+        longer = controls.continued(study, panel, panel.extent, periods, {})
         wanted = longer.before(panel.extent + periods) & ~longer.before(panel.extent)
         for name in model.media:
             longer.inputs.columns[name][:, model.lag :][wanted] = latest(
@@ -103,7 +110,7 @@ def _by_rule(study: Study, periods: int, spend: str) -> Scenario:
         }[spend]
         for name in model.media
     }
-    longer = panel.continued(panel.extent, periods, levels)
+    longer = controls.continued(study, panel, panel.extent, periods, levels)
     return Scenario(longer, longer.before(panel.extent + periods) & ~longer.before(panel.extent))
 
 
@@ -144,6 +151,9 @@ def _from_tables(
         name: intake.following(table, study.records, model, study.options.layout, columns)
         for name, table in given.items()
     }
+    known = (*model.outcomes, *model.constants, *study.records.keys, "scenario")
+    for table in given.values():
+        usage.warn_unread(table, known)
     times = {
         name: (found.ticks - panel.start[found.series]) // step for name, found in rows.items()
     }

@@ -60,7 +60,7 @@ def test_each_row_is_one_period_through_to_forecasts_and_saving(name, weekly, tm
 
 def test_returns_on_trading_days_count_only_the_files_spend():
     data = market().assign(week=CALENDARS["Monday to Friday"][:ROWS])
-    assert_allclose(fit(data).returns()["input"], data[["tv", "radio"]].sum())
+    assert_allclose(fit(data).returns()["spend"], data[["tv", "radio"]][1:].sum())
 
 
 def test_a_future_may_list_closed_days_only_if_they_have_no_spend():
