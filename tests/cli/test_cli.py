@@ -1,14 +1,17 @@
+import io
 import json
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 
 import dynmkt as dm
+from dynmkt import cli
 from dynmkt.cli import commands, main
 from dynmkt.cli.flags import parser
-from tests import shared
+from tests import shared, stored
 from tests.markets import fit, market, markets
 
 FLAGS = [
@@ -159,3 +162,38 @@ def test_a_closed_pipe_does_not_lose_the_output_folder(file, tmp_path, monkeypat
     with pytest.raises(BrokenPipeError), pytest.warns(dm.DataWarning):
         commands.fit(args)
     assert (tmp_path / "fit.dynmkt").exists()
+
+
+def test_output_is_utf8_whatever_the_code_page(tmp_path, monkeypatch):
+    markets(1).assign(region="Łódź").to_csv(tmp_path / "sales.csv", index=False)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["fit", str(tmp_path / "sales.csv"), *FLAGS]) == 0
+    assert "Łódź".encode() in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "words"),
+    [
+        (MemoryError(), 2, "ran out of memory"),
+        (RuntimeError("RESOURCE_EXHAUSTED: 9 TB"), 3, "ran out of memory"),
+        (OSError(28, "No space left on device"), 3, "No space left"),
+        (KeyError("x"), 3, "set DYNMKT_DEBUG=1"),
+    ],
+)
+def test_no_failure_ends_in_a_traceback(error, code, words, monkeypatch, capsys):
+    def fail(args):
+        raise error
+
+    monkeypatch.setattr(commands, "about", fail)
+    monkeypatch.setattr(sys, "argv", ["dynmkt", "about"])
+    monkeypatch.setattr(cli, "gc", Mock())
+    monkeypatch.setenv("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    with pytest.raises(SystemExit, match=str(code)):
+        cli.run()
+    assert words in capsys.readouterr().err
+
+
+def test_a_flag_for_a_file_that_was_not_given_is_named(capsys):
+    saved = str(stored.SAVED / "version-1.dynmkt")
+    assert main(["forecast", saved, "--periods", "1", "--sheet", "Plan"]) == 0
+    assert "sheet (--sheet) has no effect" in capsys.readouterr().err

@@ -126,12 +126,14 @@ def test_serials_of_either_date_system_say_how_they_were_read(tmp_path):
 
 
 ISO = WEEKS.isocalendar().reset_index(drop=True)
+LABELLED = {"FY": ISO["year"].map("FY{}".format), "a": ISO["week"].map("W{}".format)}
+FRENCH = [format_date(month, "MMMM", "fr") for month in MONTHS]
 PARTS = {
     "year and week": (WEEKS, {"year": ISO["year"], "week": ISO["week"]}),
     "week and year": (WEEKS, {"KW": ISO["week"], "Jahr": ISO["year"]}),
-    "labelled weeks": (WEEKS, {"FY": ISO["year"].map("FY{}".format), "a": ISO["week"].map("W{}".format)}),
+    "labelled weeks": (WEEKS, LABELLED),
     "year and month": (MONTHS, {"a": MONTHS.year, "b": MONTHS.month}),
-    "month's name": (MONTHS, {"Année": MONTHS.year, "Mois": [format_date(d, "MMMM", "fr") for d in MONTHS]}),
+    "month's name": (MONTHS, {"Année": MONTHS.year, "Mois": FRENCH}),
     "year and quarter": (QUARTERS, {"year": QUARTERS.year, "quarter": QUARTERS.quarter}),
     "day, month and year": (DAYS, {"día": DAYS.day, "mes": DAYS.month, "año": DAYS.year}),
 }  # fmt: skip

@@ -7,14 +7,16 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from threading import Timer
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 from numpyro import distributions as dist
 from pandas.testing import assert_frame_equal
 
@@ -242,3 +244,47 @@ def test_a_checkpoint_of_the_first_format_is_resumed(tmp_path):
     assert (folder / "chunk-0-0.npz").stat().st_mtime_ns == before
     assert len(list(folder.glob("chunk-*"))) == 2
     np.testing.assert_allclose(resumed.params["estimate"], fit(data).params["estimate"], rtol=1e-6)
+
+
+def test_workers_with_another_release_are_refused(client, monkeypatch):
+    monkeypatch.setattr(dm, "__version__", "9.9")
+    with pytest.raises(dm.InputError, match=r"dynmkt 9\.9, but 'tcp:.*Install the same release"):
+        fit(DATA, executor=client)
+
+
+@pytest.mark.parametrize(
+    ("failure", "cause"),
+    [
+        (KilledWorker("chunk", SimpleNamespace(address="worker"), 3), "for want of memory"),
+        (BrokenExecutor(), "for want of memory"),
+        (MemoryError(), "ran out of memory"),
+    ],
+)
+def test_a_lost_worker_names_the_cause_and_the_job_resumes(
+    failure, cause, tmp_path, local, monkeypatch
+):
+    work, options = running.work, {"holdout": 8, "chunk_size": 3, "checkpoint": tmp_path}
+
+    def dying(task):
+        if task.name == "0-2":
+            raise failure
+        return work(task)
+
+    with monkeypatch.context() as patch, ThreadPoolExecutor(1) as pool:
+        patch.setattr(running, "work", dying)
+        with pytest.raises(dm.InputError, match=f"{cause}.*Run the same command to resume"):
+            fit(DATA, executor=pool, **options)
+    assert len(list(tmp_path.glob("chunk-*"))) == 2
+    assert_same(fit(DATA, **options), local)
+
+
+def test_a_stopped_scheduler_is_named(tmp_path):
+    where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    where["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, **where) as cluster,
+        Client(cluster.scheduler_address, timeout=2, set_as_default=False) as client,
+    ):
+        Timer(1, cluster.close).start()
+        with pytest.raises(dm.InputError, match=r"scheduler stopped.*give a folder with --check"):
+            fit(DATA, executor=client)
