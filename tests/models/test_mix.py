@@ -108,6 +108,36 @@ def test_gradients_are_exact_at_zero_spend_and_with_the_regression_held():
     assert float(again) == pytest.approx(float(value), rel=1e-12)
 
 
+def test_ten_weeks_without_spend_leave_every_curve_at_zero_with_exact_second_derivatives():
+    table = mixes.market(weeks=60)
+    table.loc[:9, mixes.MEDIA] = 0.0
+    model = MarketingMix(
+        "sales", media=mixes.MEDIA, season=None, saturation={"search": "power", "social": "power"}
+    )
+    records, model, _ = fitting.take_in(model, table, None, Options.of())
+    panel = build(records, model, "mean")
+    inputs, y = take((panel.inputs, panel.y), 0)
+    given = {"steepness[tv]": 0.7, "exponent[search]": 0.1, "exponent[social]": 0.5}
+    given |= {"half_point[tv]": 150.0, "level_var": 16.0, "obs_var": 900.0}
+    point = np.array([given.get(p.name, 0.6) for p in model.parameters()])
+
+    def loglik(factors):
+        system = model.system(model.named(point * factors), inputs)
+        return dm.filters.loglik(system, y), system.state_intercept
+
+    @jax.jit
+    def derivatives(factors, direction):
+        return jax.jvp(jax.grad(loglik, has_aux=True), [factors], [direction], has_aux=True)
+
+    ones = np.ones(len(point))
+    for direction in np.eye(len(point)):
+        slope, bend, response = derivatives(ones, direction)
+        up, down = (derivatives(ones + h * direction, direction)[0] for h in (1e-5, -1e-5))
+        assert np.isfinite([slope, bend]).all()
+        np.testing.assert_allclose(bend, (up - down) / 2e-5, rtol=1e-5, atol=1e-6)
+    assert not response[:10].any() and response[10:, 1:].any(axis=0).all()
+
+
 def test_regions_share_curves_in_proportion_to_their_sizes():
     data = mixes.regions(0, [1, 30, 4])[0].assign(
         people=lambda d: d["region"].str[2].astype(int) + 1
