@@ -66,6 +66,11 @@ def fill(weights: Array, market: Market, response: Response, budget: Array | Non
     return _clear(demand, market, budget)
 
 
+def even_split(market: Market, budget: Array) -> Array:
+    """The same money for every amount, as far as its bounds allow."""
+    return _clear(lambda price: 1 / (price * market.cost), market, budget)
+
+
 def _clear(wanted: Callable[[Array], Array], market: Market, budget: Array | None) -> Array:
     """What is wanted within the bounds, at the price of money that uses up the budget."""
     dtype = market.cost.dtype

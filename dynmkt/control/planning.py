@@ -9,7 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dynmkt.control.allocation import Allocation, Market, allocate, fill, outlay, slopes, survey
+from dynmkt.control.allocation import (
+    Allocation,
+    Market,
+    allocate,
+    even_split,
+    fill,
+    outlay,
+    slopes,
+    survey,
+)
 from dynmkt.filters import Path
 from dynmkt.forecasting.histories import Course, Past, holds_effects, over_draws, project
 from dynmkt.forecasting.prediction import predict
@@ -160,9 +169,9 @@ def optimise(
     """Maximise worth · (effect - risk · deviation), within a budget or net of cost.
 
     The climbs start from the current plan, so the result is never worse if that is feasible. They
-    also start from each channel at its most, in case a response is S-shaped or convex, or
-    from a `survey` of fitted curves. Risk is costly to evaluate, so it is added last, from the best
-    of those and the current plan.
+    also start from each channel at its most and from all of them together, in case a response is
+    S-shaped or convex, or from a `survey` of fitted curves. Risk is costly to evaluate, so it is
+    added last, from the best of those and the current plan.
     """
 
     if (draws := outlook.prospects) is not None and (draws.shocks is not None or model.curved):
@@ -200,6 +209,7 @@ def optimise(
         others = jax.vmap(lambda w: fill(w, market, model.response, budget))(
             picks * market.cost[None]
         )
+        others = jnp.concatenate([others, even_split(market, budget)[None]])
     if model.curved:
         others = survey(partial(value, None), starts[0], market, budget)[None]
     starts = jnp.concatenate([starts, others])

@@ -1,5 +1,6 @@
 """What a plan may do: its periods, costs and bounds, by name and checked."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -21,7 +22,8 @@ from dynmkt.workflow.study import Study
 class Brief(NamedTuple):
     """Arrays are over the fitted series, except `dated`, which marks each series' planned periods.
 
-    `seen` has the least and the most of each channel in the training periods.
+    `seen` has the least and the most of each channel in the training periods. `held` names the
+    channels that stay where they are in some series, because their effect is not identified.
     """
 
     outlook: Outlook
@@ -31,6 +33,7 @@ class Brief(NamedTuple):
     dated: np.ndarray
     horizon: int
     notes: list[str]
+    held: tuple[str, ...] = ()
 
     def note(self, series: Any, text: str) -> None:
         """Add a note, once, if it holds for any series. A count takes the place of WHERE."""
@@ -188,8 +191,10 @@ def constrain(
         ),
     ):
         brief.note_channels(media, mask, text)
+    narrowed = (unknown[:, None] & (lower < upper)).any(axis=(0, 1))
     lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
-    return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))
+    market = brief.market._replace(cost=price, lower=lower, upper=upper)
+    return brief._replace(market=market, held=tuple(itertools.compress(media, narrowed)))
 
 
 def _is_number(value: Any) -> bool:

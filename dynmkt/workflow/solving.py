@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from dynmkt.control import planning
-from dynmkt.errors import InputError, counted
+from dynmkt.errors import InputError, counted, listing
 from dynmkt.models import Model
 from dynmkt.systems.lanes import call
 from dynmkt.workflow.brief import Brief
@@ -61,10 +61,14 @@ def feasible(brief: Brief) -> tuple[float, float]:
 
 def for_budget(model: Model, brief: Brief, budget: float, risk: float) -> np.ndarray:
     least, most = feasible(brief)
+    # The user did not choose to hold those channels, so what they cannot take is left over.
+    budget = min(budget, most) if brief.held else budget
     if not least * (1 - 1e-12) <= budget <= most * (1 + 1e-12):
+        remedy = [f"To spend less on {listing(brief.held)}, give a pin."] * bool(brief.held)
         raise InputError(
             f"A budget of {budget:,.10g} cannot be met: the feasible range is {least:,.10g} to "
-            f"{most:,.10g}. Bounds and pins hold in each period and series. {' '.join(brief.notes)}"
+            f"{most:,.10g}. Bounds and pins hold in each period and series. "
+            + " ".join(brief.notes + remedy)
         )
     cost, lower, upper, _ = brief.market
     market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))

@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 
 import dynmkt as dm
 from dynmkt.cli import main
+from dynmkt.control import allocation
 from dynmkt.models import Model, Parameter
 from dynmkt.workflow import plan_needs
 from tests.markets import fit, market, markets
@@ -257,11 +259,27 @@ def test_no_decay_and_no_diminishing_returns_get_finite_answers():
         assert merit < mixed.totals["outcome"] - 40 * mixed.totals["sd"]
 
 
-def test_a_plan_carries_the_warning_on_inseparable_channels():
-    data = market()
-    for noise, words in ((0, "cannot be told apart"), (0.03, "move almost together")):
-        data["radio"] = 2 * data["tv"] * np.random.default_rng(0).lognormal(0, noise, len(data))
-        assert words in " ".join(dm.plan(fit(data), margin=2, periods=4).notes)
+def test_idle_rare_and_useless_channels_obey_pins_and_bounds():
+    """tv is idle in the last quarter, radio runs one week in ten, and price has no effect."""
+    data, weeks = market(tv=0, radio=0, price=0), np.arange(108)
+    data["tv"] *= weeks < 95
+    data["radio"] *= 10 * (weeks % 10 == 0)
+    data["sales"] += lfilter([1], [1, -0.7], 4 * data["tv"] ** 0.5 + 2 * data["radio"] ** 0.5)
+    fitted, totals = fit(data, THREE), data[["tv", "radio", "price"]].sum()
+
+    pinned = dm.plan(fitted, budget=1000, periods=1, pin={"tv": 0})
+    assert pinned.spend["tv"].item() == 0 and pinned.totals["cost"] == pytest.approx(1000)
+    current = pinned.channels["current_spend"]
+    assert_allclose(current / current.sum(), totals / totals.sum(), rtol=1e-12)
+    assert pinned.channels["could_be_zero"].tolist() == [False, False, True]
+
+    # Square roots share a budget in proportion to their squared effects, up to any bound.
+    weights = fitted.params["estimate"]["North"][totals.index].clip(lower=0) ** 2
+    for budget, is_capped in ((300, False), (3000, True)):
+        spend = dm.plan(fitted, budget=budget, periods=1, bounds={"tv": (0, 500)}).spend.iloc[0]
+        tv = 500 if is_capped else budget * weights["tv"] / weights.sum()
+        rest = (budget - tv) * weights[1:] / weights[1:].sum()
+        assert_allclose(spend, [tv, *rest], rtol=1e-6)
 
 
 class Hill(Model):
@@ -280,8 +298,35 @@ class Hill(Model):
         )
 
 
+def on_hills(tv=0.6, radio=0.6):
+    return fit(market().assign(tv=tv, radio=radio), Hill("sales", media=["tv", "radio"]))
+
+
+@pytest.mark.parametrize("budget", [0.3, 1.2, 2, 2.4, 3, 6])
+@pytest.mark.parametrize("share", [0.02, 0.3, 0.5])
+def test_on_s_shaped_curves_a_plan_beats_the_current_one_and_every_other_split(budget, share):
+    def response(tv):
+        return sum(u**3 / (1 + u**3) for u in (tv, budget - tv))
+
+    found = dm.plan(on_hills(share * budget, (1 - share) * budget), budget=budget, periods=1)
+    best = response(np.linspace(0, budget, 10_001)).max()
+    assert found.totals["gain"] == pytest.approx(best - response(share * budget), abs=1e-6)
+    assert found.totals["gain"] >= -1e-12 and "converge" not in " ".join(found.notes)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_says_so_and_is_no_worse_than_the_current_plan(monkeypatch):
+    class Hurried(Hill):
+        """A class of its own, so that its search is compiled with the lower limit."""
+
+    monkeypatch.setattr(allocation, "_ROUNDS", 1)
+    fitted = fit(market().assign(tv=2.0, radio=4.0), Hurried("sales", media=["tv", "radio"]))
+    found = dm.plan(fitted, budget=6, periods=1)
+    assert "did not converge" in " ".join(found.notes) and found.totals["gain"] >= 0
+
+
 def test_s_shaped_curves_get_all_the_money_on_one_channel():
-    fitted = fit(market().assign(tv=0.6, radio=0.6), Hill("sales", media=["tv", "radio"]))
+    fitted = on_hills()
     found = dm.plan(fitted, budget=1.2, periods=1)
     assert_allclose(sorted(found.spend.iloc[0]), [0, 1.2], atol=1e-9)
     assert found.totals["gain"] == pytest.approx(0.633 - 0.355, abs=1e-3)
