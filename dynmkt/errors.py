@@ -9,6 +9,10 @@ class InputError(ValueError):
     """The data or the options cannot be used. The message says where, and what to do."""
 
 
+class NoRowsError(InputError):
+    """A table has no rows. A caller that knows how many it needs can add that to the message."""
+
+
 class DataWarning(UserWarning):
     """The data were used, after a repair or an assumption that the message describes."""
 

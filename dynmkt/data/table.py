@@ -13,7 +13,7 @@ from dynmkt.data.conversion import thousands_remark
 from dynmkt.data.files import read
 from dynmkt.data.numbers import Column, holds_text, names_money, usual_mark
 from dynmkt.data.text import fold
-from dynmkt.errors import InputError, counted, listing, suggestion
+from dynmkt.errors import InputError, NoRowsError, counted, listing, suggestion
 
 INDEX = "(index)"  # the name of dates that come in an index with no name
 # From pandas 3, a frame copies a column before writing to it, so a view of the column is safe.
@@ -51,7 +51,7 @@ class Table:
             if (name is not None or dated) and (name or INDEX) not in self.frame.columns:
                 self.frame[name or INDEX] = level
         if len(data) == 0:
-            raise InputError(f"There are 0 rows in {self.source}.")
+            raise NoRowsError(f"There are 0 rows in {self.source}.")
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -9,7 +9,7 @@ import pandas as pd
 from dynmkt.data.numbers import Column, holds_text
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold, is_total
-from dynmkt.errors import InputError, counted
+from dynmkt.errors import NoRowsError, counted
 
 
 def _labelled(column: pd.Series, pattern: str = "") -> np.ndarray:
@@ -67,7 +67,7 @@ def drop(
         )
         table.frame = table.frame.loc[~totals]
     if len(table) == 0:
-        raise InputError(f"There are 0 rows of data in {table.source}.")
+        raise NoRowsError(f"There are 0 rows of data in {table.source}.")
 
 
 def _dated_totals(table: Table, date: str, by: Sequence[str]) -> np.ndarray:

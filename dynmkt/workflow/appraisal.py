@@ -12,7 +12,7 @@ from dynmkt.workflow.brief import Brief
 from dynmkt.workflow.study import Study
 
 _INHERITED = ("inseparable", "collinear", "rival", "shifted", "shared", "not_mixed", "diverged")
-_INHERITED += ("poor_weights", "always_on", "seldom_on", "lift_conflict")
+_INHERITED += ("poor_weights", "always_on", "seldom_on", "lift_conflict", "rounding")
 
 
 def compare(

@@ -13,7 +13,7 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.spill import Gathered
 from dynmkt.data.table import Table
-from dynmkt.errors import InputError
+from dynmkt.errors import InputError, NoRowsError
 from dynmkt.models import Model, State
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import join, take
@@ -22,7 +22,7 @@ from dynmkt.workflow.checkpoint import Checkpoint
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
 from dynmkt.workflow.running import Runner, Task, bar, steps
-from dynmkt.workflow.screening import failures, objections, screen
+from dynmkt.workflow.screening import failures, objections, screen, without_rows
 from dynmkt.workflow.study import Study
 
 # Series to a chunk. A posterior's draws may depend on it, so its size follows no machine.
@@ -40,7 +40,10 @@ def take_in(
             f"The model comes first and then the data, but {type(model).__name__} came first."
         )
     long = None if spend is None else Table(spend, "the spend table")
-    records, model, layout = intake.gather(Table(data), model, options.layout, long)
+    try:
+        records, model, layout = intake.gather(Table(data), model, options.layout, long)
+    except NoRowsError as error:
+        raise InputError(f"{error} {without_rows(model, options)}") from None
     money = Table(
         pd.DataFrame([range(len(model.media))], columns=pd.Index(model.media)), "the media"
     )

@@ -10,7 +10,7 @@ from dynmkt.data.records import describe
 from dynmkt.errors import counted, listing
 from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
-from dynmkt.workflow import outliers, significance
+from dynmkt.workflow import outliers, rounding, significance
 from dynmkt.workflow.study import Study
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
@@ -20,7 +20,7 @@ _PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the no
 def collect(study: Study) -> list[Note]:
     """Every note, by series."""
     found = [*study.panel.notes, *_warnings(study), *_remarks(study), *_outliers(study)]
-    found += [*significance.notes(study), *study.chosen.remarks()]
+    found += [*significance.notes(study), *rounding.notes(study), *study.chosen.remarks()]
     return sorted(found, key=lambda note: note.series)
 
 

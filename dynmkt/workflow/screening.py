@@ -8,6 +8,7 @@ from dynmkt.data.panel import Panel
 from dynmkt.errors import counted
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
+from dynmkt.models.columns import resolved
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results, median_variance
 
@@ -33,19 +34,33 @@ def objections(model: Model, panel: Panel, among: np.ndarray) -> Iterator[tuple[
             yield i, objection
 
 
+def rows_needed(model: Model, options: Options) -> tuple[int, str]:
+    """The fewest training rows that a series can be fitted to, and in words what needs them."""
+    if options.sampling is not None or model.needs_priors:
+        # Priors stand in for the rows that coefficients would need.
+        needed, unknowns = _LEAST_SAMPLED, "priors scaled to the data"
+    else:
+        free = len(model.parameters()) - len(options.fixed)
+        starts = sum(state.diffuse for state in model.states())
+        needed = -(-(free + max(starts - 1, 0)) // len(model.outcomes)) + _SPARE_ROWS
+        unknowns = counted(free, "parameter") + f" and {starts} starting states" * (starts > 1)
+    return needed if model.least_rows is None else model.least_rows, unknowns
+
+
+def without_rows(model: Model, options: Options) -> str:
+    """What a table with no rows lacks."""
+    if not resolved(model.outcomes + model.media + model.controls):
+        return "Add data."  # the count of parameters depends on what the wildcards match
+    needed, unknowns = rows_needed(model, options)
+    return f"That leaves 0 usable rows, and {unknowns} need at least {needed}. Add data."
+
+
 def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np.ndarray]:
     """Each series' status, which is "ok" if it is worth fitting, and the reason if it is not."""
     y = panel.training_y
     seen = ~np.isnan(y)
     rows = seen.any(axis=2).sum(axis=1)
-    free = len(model.parameters()) - len(options.fixed)
-    starts = sum(state.diffuse for state in model.states())
-    needed = -(-(free + max(starts - 1, 0)) // y.shape[2]) + _SPARE_ROWS
-    unknowns = counted(free, "parameter") + f" and {starts} starting states" * (starts > 1)
-    if options.sampling is not None:  # priors stand in for the rows that coefficients would need
-        needed, unknowns = _LEAST_SAMPLED, "priors scaled to the data"
-    if model.least_rows is not None:
-        needed = model.least_rows
+    needed, unknowns = rows_needed(model, options)
     sparing = options.sampling is None and model.least_rows is None
     flat = np.where(seen, y, -np.inf).max(axis=1) <= np.where(seen, y, np.inf).min(axis=1)
 

@@ -26,6 +26,14 @@ def test_every_option_says_when_it_is_used():
         assert set(inspect.signature(call).parameters) - set(needs.NEEDS) <= {*elsewhere, "forced"}
 
 
+def test_a_backtest_takes_every_option_of_a_fit_and_of_a_posterior():
+    own = {*inspect.signature(dm.backtest).parameters, "options"}
+    for call, read in ((dm.fit, Options.of), (dm.sample, Options.sampled)):
+        parameters = inspect.signature(call).parameters
+        defaults = {name: p.default for name, p in parameters.items() if name not in own}
+        assert read(**defaults) == read()
+
+
 @pytest.mark.parametrize(
     ("call", "model", "options", "name"),
     [
