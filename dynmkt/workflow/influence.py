@@ -206,12 +206,14 @@ def _effect(study: Study, case: _Case) -> tuple[str, bool]:
     without += ", in the quick approximation" * _is_approximated(study)
     if not moved:
         return f"{without}, no estimate moves by as much as half a standard error.", False
+    most = moves[moved[0]]
+    # Effects and carry-over matter more to a reader than an intercept or a season's waves do.
+    moved.sort(key=lambda j: parameters[j].linear and not parameters[j].column)
     changes = "; ".join(
         f"{parameters[j].name} would be {_figure(after.params[j])} instead of "
         f"{_figure(before.params[j])}"
         for j in moved[:_SHOWN]
     )
-    most = moves[moved[0]]
     return (
         f"{without}, {changes}. The largest move is {most:,.1f} standard errors.",
         most > _SERIOUS,
