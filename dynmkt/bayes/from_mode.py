@@ -1,9 +1,11 @@
 """Posteriors that start from their modes: a normal approximation, or chains that it guides."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -12,11 +14,13 @@ from dynmkt.bayes.chains import Chains, Draws, prepare, random_keys
 from dynmkt.bayes.kernel import Chain
 from dynmkt.bayes.moves import POOL, Guide
 from dynmkt.bayes.pooling import Group, Together
+from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
 from dynmkt.estimation.problem import Series
 from dynmkt.systems.lanes import anticipate, join, map_lanes, take
 
 _BATCH = 100
+_INSET = 1e-3  # of its range, by which a start on a bound is moved inside
 _CLIMBS = 8  # for one series. A pooled group has many times the data, and takes one.
 
 
@@ -36,7 +40,9 @@ def run(
     warmup: int,
     draws: int,
     tick: Callable[[], Any],
+    guesses: Mapping[str, float],
 ) -> Draws:
+    """`guesses` are the user's starting values, from which one more climb sets out."""
     data, pool, generators = prepare(target, series, basis, chance, seeds)
     group = Group(target, len(seeds) if pools(target, len(seeds)) else 1)
     count = len(seeds) // group.size
@@ -47,9 +53,15 @@ def run(
     )
     anticipate(laplace.evaluate, (group, take(data, 0)), starts, size=1)
 
+    given = np.array([guesses.get(p.name, np.nan) for p in target.problem.searched])
+
     def modes(i: int) -> laplace.Modes:
         jitter = generators[i].normal(size=(_CLIMBS if group.size == 1 else 1, starts.shape[1]))
-        return laplace.Modes.of(group, take(data, i), starts[i] + np.r_[0 * jitter[:1], jitter[1:]])
+        points = starts[i] + np.r_[0 * jitter[:1], jitter[1:]]
+        if guesses:
+            z = map_lanes(_guessed, given, np.median(pool[i], 1), take(data, i), size=1)
+            points = np.vstack([points, group.start(z)])
+        return laplace.Modes.of(group, take(data, i), points)
 
     if method == "laplace":
         anticipate(_report, (group, take(data, 0)), starts, data.chance, size=_BATCH)
@@ -72,6 +84,12 @@ def run(
     params, included, nu = jax.tree.map(by_series, (found.params, found.included, found.nu))
     weights = None if found.weights is None else by_series(found.weights, 2)
     return Draws(params, included, np.repeat(found.diverged, group.size, axis=0), nu, weights)
+
+
+def _guessed(values: Array, z: Array, data: Data) -> Array:
+    """One series' z, with the parameters whose values are not NaN moved to those."""
+    places = data.coordinates.map(partial(Coordinate.place, inset=_INSET), values)
+    return jnp.where(jnp.isnan(values), z, places)
 
 
 def _begin(chains: Chains, modes: list[laplace.Modes], generators: Any) -> None:

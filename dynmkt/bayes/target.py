@@ -16,7 +16,7 @@ from numpyro import distributions as dist
 from dynmkt.bayes import selection, systems
 from dynmkt.bayes.priors import NU, Coordinate, Coordinates
 from dynmkt.bayes.selection import Regression
-from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.problem import Bounds, Problem, Series
 from dynmkt.filters import Score
 from dynmkt.models import Inputs, Model, Parameter
 from dynmkt.systems.linalg import crossed, matmul, tolerance, vecmat
@@ -62,10 +62,13 @@ class Target(eqx.Module):
         priors: Mapping[str, Any] | None = None,
         information: float | None = None,
         student: bool = False,
+        bounds: Bounds = (),
     ) -> None:
         self.priors, self.information, self.student = dict(priors or {}), information, student
         sampled = (name for name, prior in self.priors.items() if type(prior) is not dist.Normal)
-        self.problem = Problem(model, tuple(sorted(fixed)), tuple(sorted(sampled)))
+        self.problem = Problem(
+            model, tuple(sorted(fixed)), tuple(sorted(sampled)), bounds, by_partials=False
+        )
 
     @property
     def model(self) -> Model:

@@ -1,7 +1,9 @@
 """Maximum likelihood for many series: survey a grid, climb from its peaks, and keep the best."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +12,71 @@ import numpy as np
 from dynmkt.estimation import approaches, newton, starts
 from dynmkt.estimation.newton import Convergence, Local, State
 from dynmkt.estimation.problem import MANY, Details, Problem, Series
-from dynmkt.estimation.solution import Solution, Verdict, conclude
-from dynmkt.models import Model
+from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
+from dynmkt.models import Model, Parameter
 from dynmkt.systems.compiling import Style
 from dynmkt.systems.devices import on_cpu
 from dynmkt.systems.lanes import anticipate, map_lanes, put, take
 
 _MAX_STEPS = 200
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
-_SCORING_STEPS, _SCORING_GAIN = 20, 1e-8  # where Newton's method takes over
+_BETTER = 1e-4  # the gain in the criterion for which a second search replaces the first
 _COSTLY = 10  # states, from which scoring repays its compiling
+
+
+class _Scoring(NamedTuple):
+    """Where Fisher scoring stops, and which of its ends Newton's method finishes.
+
+    Attributes:
+        steps, gain: It stops after so many steps, or when the next would gain less than this.
+        most: The ends that are kept for each series.
+        within: How far below the best they may lie.
+        apart: How far they must be from a better one, in squared standard errors.
+    """
+
+    steps: int
+    gain: float
+    most: int
+    within: float
+    apart: float
+
+
+_APPROACH = _Scoring(steps=20, gain=1e-8, most=5, within=np.inf, apart=1e-3)
+# For an ARMA model, a step of scoring costs about a fourteenth of one of Newton's.
+_SCREENING = _Scoring(steps=50, gain=1e-5, most=4, within=3.0, apart=0.1)
 
 
 class Solver:
     """Fits one problem to a batch of series, at any γ.
 
     The series' `inverse_gamma` is None if only the Kalman filter is wanted, and otherwise zero.
-    `method` names the approach to a Kalman fit from the grid.
+    `method` names the approach to a Kalman fit from the grid. `guesses` are the user's starting
+    values, from which each series makes one more climb.
     """
 
-    def __init__(self, problem: Problem, series: Series, size: int, method: str = "newton") -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        series: Series,
+        size: int,
+        method: str = "newton",
+        guesses: Mapping[str, float] | None = None,
+    ) -> None:
         self.problem, self.series, self.size, self.method = problem, series, size, method
-        self.grid, self._searched = starts.grid(problem), problem.searched
+        self.guesses = guesses or {}
+        self._searched, model = problem.searched, problem.model
+        # A bounded effect has no usual size, so it starts from its estimate without the bounds.
+        effects = [p.name for p in self._searched if p.linear and p.name in problem.bounded]
+        self.grid = starts.grid(problem, effects)
+        if _can_score(model) and not model.simpler:
+            self.grid = starts.with_scatter(problem, self.grid)
         names, self._blank = problem.names, problem.blank(series)
         self._places = [names.index(p.name) for p in self._searched]
         usual = style(problem.model, series.y.shape[1], size)
         self._wide: Any = {"size": size, "style": usual._replace(sideways=size >= 8)}
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
-        points = self._points(series, False)
+        points = self._bare_grid(series)
         state = newton.begin(points[:, 0], self._blank, np)
         self._step = anticipate(_step, problem, state, series, **self._wide)
         few = max(size // 4, 1) if usual.fused or not on_cpu() else 1
@@ -47,27 +85,55 @@ class Solver:
         self._conclude = anticipate(conclude, problem, state, series, size=size, style=plain)
 
     def subset(self, index: np.ndarray) -> "Solver":
-        return Solver(self.problem, take(self.series, index), self.size, self.method)
+        return Solver(self.problem, take(self.series, index), self.size, self.method, self.guesses)
 
     def fixing(self, values: Mapping[str, Any]) -> "Solver":
         """A solver that also holds these parameters, at one value or one for each series."""
         zeros = np.zeros(len(self.series.y), self.series.y.dtype)
         fixed = {**self.series.fixed, **{name: zeros + value for name, value in values.items()}}
-        problem = Problem(self.problem.model, tuple(sorted(fixed)))
-        return Solver(problem, self.series._replace(fixed=fixed), self.size, self.method)
+        problem, series = self.problem.fixing(values), self.series._replace(fixed=fixed)
+        return Solver(problem, series, self.size, self.method, self.guesses)
 
     def kalman(self) -> Solution:
         """The maximum-likelihood fit of every series."""
-        x, owner = self._peaks(self.series, starts.scale_is_free(self.problem))
-        if self.method == "newton" and _worth_scoring(self.problem):
-            x, owner = self._scored(x, owner)
+        scoring = self.grid.scattered or (self.method == "newton" and _worth_scoring(self.problem))
+        step = self._scoring_step() if scoring else None
+        origins = [self._peaks(self.series, starts.scale_is_free(self.problem))]
+        everyone = np.arange(len(self.series.y))
+        if self.problem.bounds:
+            origins.append((coordinates(self.problem, self._unbounded, self.series), everyone))
+        if any(p.name in self.guesses for p in self._searched):
+            origins.append((self._guessed(), everyone))
+        x, owner = map(np.concatenate, zip(*origins, strict=True))
+        if step is not None:
+            x, owner = self._scored(step, x, owner)
         usual = approaches.first_order if x.shape[1] > MANY else None
-        return self._solve(self.series, x, owner, approach=approaches.METHODS[self.method] or usual)
+        approach = approaches.METHODS[self.method] or usual
+        solution = self._solve(self.series, x, owner, approach=approach)
+        if self.grid.scattered:
+            self._revive(solution)
+        return solution
+
+    def _revive(self, solution: Solution) -> None:
+        """Climb again where a variance of zero has left some lags or a damping with no effect.
+
+        They cannot move from there, yet at other values of them the variance might rise.
+        """
+        idle = solution.standing[:, self._places] == Standing.IDLE
+        idle &= [p.polynomial is not None for p in self._searched]
+        if not len(index := np.flatnonzero(idle.any(axis=1))):
+            return
+        series, others = take(self.series, index), self.grid.points[-self.grid.scattered :]
+        ends = coordinates(self.problem, solution.params[index], series)
+        x = np.concatenate(np.where(idle[index, None], others.astype(ends.dtype), ends[:, None]))
+        again = self._solve(series, x, np.repeat(np.arange(len(index)), len(others)))
+        better = (again.verdict == Verdict.OK) & (again.value > solution.value[index] + _BETTER)
+        put(solution, index[better], take(again, better))
 
     def resume(self, near: Solution) -> Solution:
         """The maximum of the likelihood that lies uphill of each series' earlier fit."""
-        x = near.params[:, self._places] / self._units(self.series)
-        return self._solve(self.series, x.astype(self.series.y.dtype), np.arange(len(x)))
+        x = coordinates(self.problem, near.params, self.series)
+        return self._solve(self.series, x, np.arange(len(x)))
 
     def robust(
         self, index: np.ndarray, inverse_gamma: np.ndarray, near: Solution, margin: float = -np.inf
@@ -82,8 +148,8 @@ class Solver:
         series = series._replace(inverse_gamma=inverse_gamma.astype(series.y.dtype))
         rivalled = np.flatnonzero(np.isfinite(near.rival_gap))
         owner = np.concatenate([np.arange(len(index)), rivalled])
-        x = np.concatenate([near.params, near.rival[rivalled]])[:, self._places]
-        x = x / self._units(series)[owner]
+        params = np.concatenate([near.params, near.rival[rivalled]])
+        x = coordinates(self.problem, params, take(series, owner))
 
         # Variances that fall in step with γ leave the gains, and so the margin, as they were.
         load = np.maximum(1 - near.margin, 0.5) * near.inverse_gamma
@@ -93,26 +159,58 @@ class Solver:
         solution = self._solve(series, x.astype(series.y.dtype), owner, margin)
         if len(lost := np.flatnonzero(solution.verdict == Verdict.NOT_FINITE)):
             series = take(series, lost)
-            put(solution, lost, self._solve(series, *self._peaks(series, False)))
+            put(solution, lost, self._solve(series, *self._peaks(series, False, index[lost])))
         return solution
 
-    def _units(self, series: Series) -> np.ndarray:
-        units = np.ones((len(series.y), len(self._searched)), series.y.dtype)
-        for i, parameter in enumerate(self._searched):
-            units[:, i] = parameter.unit(series.inputs)
-        return units
+    @cached_property
+    def _unbounded(self) -> np.ndarray:
+        """Each series' estimates without the user's bounds, and then moved inside them.
 
-    def _points(self, series: Series, seeded: bool = True) -> np.ndarray:
+        A climb from there makes sure that bounds which contain the optimum do not hide it.
+        """
+        problem = replace(self.problem, bounds=())
+        solver = Solver(problem, self.series, self.size, self.method, self.guesses)
+        lower, upper = np.array([(p.lower, p.upper) for p in self.problem.parameters]).T
+        return np.clip(np.nan_to_num(solver.kalman().params), lower, upper)
+
+    def _guessed(self) -> np.ndarray:
+        """The user's starting values, with the best point of the grid for the other parameters."""
+        lags = {name for p in self._searched if p.name in self.guesses for name in _together(p)}
+        guesses = dict.fromkeys(lags, 0.0) | dict(self.guesses)
+        given = np.array([p.name in guesses for p in self._searched])
+        params = np.tile([guesses.get(n, 0.0) for n in self.problem.names], (len(self.series.y), 1))
+        guess = coordinates(self.problem, params, self.series)[:, None]
+        points = self._survey(np.where(given, guess, self._points(self.series)), self.series)[1]
+        points = np.where(given, guess, points)
+        best = np.nan_to_num(self._survey(points, self.series)[0], nan=-np.inf).argmax(axis=1)
+        return points[np.arange(len(best)), best]
+
+    def _points(self, series: Series, index: Any = slice(None)) -> np.ndarray:
+        """The grid for each of `series`, which are at `index` among the solver's own."""
+        points = self._bare_grid(series)
+        if self.problem.model.simpler:
+            seeded = seeds(self.problem, series, self.size)
+            points = np.where(np.isnan(points), seeded[:, None], points)
+        if self.problem.bounds:
+            seeded = coordinates(self.problem, self._unbounded[index], series)
+            points = np.where(np.isnan(points), seeded[:, None], points)
+        return points
+
+    def _bare_grid(self, series: Series) -> np.ndarray:
         points = self.grid.points.astype(series.y.dtype)
-        points = np.broadcast_to(points, (len(series.y), *points.shape))
-        if not (seeded and self.problem.model.simpler):
-            return points
-        return np.where(np.isnan(points), seeds(self.problem, series, self.size)[:, None], points)
+        return np.broadcast_to(points, (len(series.y), *points.shape))
 
-    def _peaks(self, series: Series, rescaling_is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
-        _, points, values = self._survey(self._points(series), series)
+    def _peaks(
+        self, series: Series, rescaling_is_exact: bool, index: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        _, points, values = self._survey(self._points(series, index), series)
         values = values if rescaling_is_exact else self._survey(points, series)[0]
-        owner, peak = starts.peaks(values, self.grid.adjacent, self.problem.model.climbs)
+        regular = len(self.grid.adjacent)
+        owner, peak = starts.peaks(
+            values[:, :regular], self.grid.adjacent, self.problem.model.climbs
+        )
+        lanes, scattered = np.nonzero(np.isfinite(values[:, regular:]))
+        owner, peak = np.append(owner, lanes), np.append(peak, regular + scattered)
         return points[owner, peak], owner
 
     def _solve(
@@ -142,7 +240,8 @@ class Solver:
         found, gap = np.isfinite(heights[rival]), np.full(len(rival), np.inf)
         gap[found] = solution.value[found] - heights[rival[found]]
         params = np.full_like(solution.params, np.nan)
-        params[:, self._places] = ends.x[rival] * self._units(series)
+        multiples = np.array(self.problem.multiples(ends.x[rival], np)).T
+        params[:, self._places] = multiples * _units(self.problem, series)
         return solution._replace(rival=params, rival_gap=gap)
 
     def _climb(self, x: np.ndarray, series: Series, owner: np.ndarray, margin: float) -> State:
@@ -151,16 +250,47 @@ class Solver:
 
         return _rounds(self._step, x, self._blank, series, owner, hopeless)
 
-    def _scored(self, x: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Starts and their owners after Fisher scoring. Those that meet their best are dropped."""
-        blank, series = self._blank._replace(aux=None), self.series
-        step = anticipate(
-            _score_step, self.problem, newton.begin(x, blank, np), series, **self._wide
-        )
-        ends = _rounds(step, x, blank, series, owner, lambda state: state.gain < _SCORING_GAIN)
-        best = _best_of(owner, ends.local.value)[owner]
-        kept = (best == np.arange(len(x))) | (_distance(ends, best) > 1e-3)
+    def _scoring_step(self) -> Callable[..., State]:
+        state = newton.begin(self._bare_grid(self.series)[:, 0], self._blank._replace(aux=None), np)
+        return anticipate(_score_step, self.problem, state, self.series, **self._wide)
+
+    def _scored(
+        self, step: Callable[..., State], x: np.ndarray, owner: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best distinct ends of Fisher scoring from each start, and their owners."""
+        plan = _SCREENING if self.grid.scattered else _APPROACH
+
+        def done(state: State) -> np.ndarray:
+            return (state.gain < plan.gain) | (state.steps >= plan.steps)
+
+        ends = _rounds(step, x, self._blank._replace(aux=None), self.series, owner, done)
+        values, kept = ends.local.value, np.zeros(len(x), bool)
+        best = _best_of(owner, values)
+        kept[best], left = True, values > values[best[owner]] - plan.within
+        for _ in range(plan.most - 1):
+            left &= ~kept & (_distance(ends, best[owner]) > plan.apart)
+            best = _best_of(owner, np.where(left, values, -np.inf))
+            kept[best] |= left[best]
         return ends.x[kept], owner[kept]
+
+
+def _together(parameter: Parameter) -> tuple[str, ...]:
+    """The parameters whose coordinates depend on one another: those of one lag polynomial."""
+    return parameter.polynomial.names if parameter.polynomial else (parameter.name,)
+
+
+def _units(problem: Problem, series: Series) -> np.ndarray:
+    units = np.ones((len(series.y), len(problem.searched)), series.y.dtype)
+    for i, parameter in enumerate(problem.searched):
+        units[:, i] = parameter.unit(series.inputs)
+    return units
+
+
+def coordinates(problem: Problem, params: np.ndarray, series: Series) -> np.ndarray:
+    """By series, the searched coordinates at parameters that are in the model's order."""
+    names = problem.names
+    values = params[:, [names.index(p.name) for p in problem.searched]]
+    return problem.coordinates((values / _units(problem, series)).astype(series.y.dtype))
 
 
 def _rounds(
@@ -188,9 +318,13 @@ def style(model: Model, periods: int, size: int) -> Style:
     return Style(fused=single, hasty=single and size * periods <= 4 * 320)
 
 
+def _can_score(model: Model) -> bool:
+    return len(model.outcomes) == 1 and model.engine.linear
+
+
 def _worth_scoring(problem: Problem) -> bool:
     model, variances = problem.model, [p.is_variance for p in problem.searched]
-    simple = len(model.outcomes) == 1 and model.engine.linear and 1 < len(variances) <= MANY
+    simple = _can_score(model) and 1 < len(variances) <= MANY
     return simple and all(variances) and len(model.states()) >= _COSTLY
 
 
@@ -209,7 +343,7 @@ def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
     solver = Solver(Problem(simpler, tuple(sorted(fixed))), series._replace(fixed=fixed), size)
     found, blank = simpler.named(solver.kalman().params), series.y[:, 0, 0] + np.nan
     columns = [found.get(p.name, blank) / p.unit(series.inputs) for p in problem.searched]
-    return np.stack(columns, axis=1).astype(series.y.dtype)
+    return problem.coordinates(np.stack(columns, axis=1).astype(series.y.dtype))
 
 
 def _best_of(owner: np.ndarray, merit: Any) -> np.ndarray:
@@ -219,13 +353,17 @@ def _best_of(owner: np.ndarray, merit: Any) -> np.ndarray:
 
 
 def _score_step(problem: Problem, state: State, series: Series) -> State:
-    found = problem.expect(state.trial, series)
-    return newton.advance(state, found, problem.box(series), _SCORING_STEPS)
+    box = problem.box(series)
+    state = state._replace(trial=jnp.clip(state.trial, *box))
+    return newton.advance(state, problem.expect(state.trial, series), box, _MAX_STEPS)
 
 
 def _step(problem: Problem, state: State, series: Series) -> State:
-    box, trial = problem.box(series), state.trial
-    state = newton.advance(state, problem.evaluate(trial, series), box, _MAX_STEPS)
+    box = problem.box(series)
+    trial = jnp.clip(state.trial, *box)
+    state = newton.advance(
+        state._replace(trial=trial), problem.evaluate(trial, series), box, _MAX_STEPS
+    )
 
     # If the model prefers an equivalent point, start again there: its derivatives are needed.
     x = problem.identify(state.x, Details.unpack(state.local.aux).b, series)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dynmkt.estimation.problem import Problem
 from dynmkt.models import Inputs, Model
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import anticipate, in_parallel, join, take
@@ -18,12 +19,12 @@ _BLOCK = 16  # series whose draws a thread holds at once
 
 
 def draw(
-    model: Model, params: np.ndarray, cov: np.ndarray, seeds: Sequence[Any], count: int
+    problem: Problem, params: np.ndarray, cov: np.ndarray, seeds: Sequence[Any], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Normal draws about each series' estimates, (series, count, p), and which are in range."""
     shocks = np.stack([_shocks(seed, count, params.shape[1]) for seed in seeds])
-    draws = params[:, None] + shocks @ _root(model, cov)
-    return draws, _inside(model, draws, np)
+    draws = params[:, None] + shocks @ _root(problem.model, cov)
+    return draws, _inside(problem, draws, np)
 
 
 def _shocks(seed: Any, count: int, size: int) -> np.ndarray:
@@ -40,9 +41,9 @@ def _root(model: Model, cov: np.ndarray) -> np.ndarray:
     return root[:, np.argsort([p.name for p in model.parameters()])]
 
 
-def _inside(model: Model, draws: Any, xp: ModuleType) -> Any:
+def _inside(problem: Problem, draws: Any, xp: ModuleType) -> Any:
     inside = xp.ones(draws.shape[:-1], bool)
-    for i, p in enumerate(model.parameters()):
+    for i, p in enumerate(problem.parameters):
         if np.isfinite([p.lower, p.upper]).any():
             inside &= (draws[..., i] >= p.lower) & (draws[..., i] <= p.upper)
     return inside
@@ -60,7 +61,7 @@ def interval(draws: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def derived(
-    model: Model, params: np.ndarray, cov: np.ndarray, inputs: Inputs, seed: int, count: int
+    problem: Problem, params: np.ndarray, cov: np.ndarray, inputs: Inputs, seed: int, count: int
 ) -> dict[str, np.ndarray]:
     """Each of a model's derived quantities as (series, 3): the estimate and its 95% interval.
 
@@ -68,9 +69,9 @@ def derived(
     Nothing here is summed over series, so one set of shocks serves them all.
     """
     shocks = np.pad(_shocks(seed, count, params.shape[1]), ((1, 0), (0, 0))).astype(params.dtype)
-    lanes = params, _root(model, cov), inputs
+    lanes = params, _root(problem.model, cov), inputs
     run = anticipate(
-        _drawn, (model, shocks), *lanes, size=min(devices.chunk_size(len(params)), _BLOCK)
+        _drawn, (problem, shocks), *lanes, size=min(devices.chunk_size(len(params)), _BLOCK)
     )
 
     step = _BLOCK * len(devices.local())
@@ -86,12 +87,12 @@ def derived(
 
 
 def _drawn(
-    shared: tuple[Model, Float[Array, "draw p"]], params: Array, root: Array, inputs: Inputs
+    shared: tuple[Problem, Float[Array, "draw p"]], params: Array, root: Array, inputs: Inputs
 ) -> tuple[dict[str, Array], Array]:
-    model, shocks = shared
+    problem, shocks = shared
     moves = jnp.matmul(shocks, root, precision="highest")
-    inside = _inside(model, jnp.nan_to_num(params)[None] + moves, jnp)
-    return derive(model, params[None] + moves, inputs), inside
+    inside = _inside(problem, jnp.nan_to_num(params)[None] + moves, jnp)
+    return derive(problem.model, params[None] + moves, inputs), inside
 
 
 def derive(model: Model, points: Float[Array, "draw p"], inputs: Inputs) -> dict[str, Array]:

@@ -7,12 +7,15 @@ their best values are a weighted regression. The optimiser sees only the rest.
 import functools
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -20,9 +23,12 @@ from dynmkt.errors import InputError, listing
 from dynmkt.estimation.newton import Box, Local
 from dynmkt.filters import Score
 from dynmkt.models import Inputs, Model, Parameter
-from dynmkt.systems.linalg import LDL, ldl, matmul, matvec, select, symmetric
+from dynmkt.models.polynomial import LagPolynomial
+from dynmkt.systems.linalg import LDL, ldl, matmul, matvec, select, symmetric, tolerance
 
 MANY = 12  # searched parameters, beyond which reverse mode is worth its longer compiling
+
+Bounds = tuple[tuple[str, float, float], ...]
 
 
 class Series(NamedTuple):
@@ -79,20 +85,31 @@ class _Same(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _declared(key: _Same) -> tuple[Parameter, ...]:
+def _declared(key: _Same, bounds: Bounds) -> tuple[Parameter, ...]:
     """A model takes milliseconds to list its parameters, and a fit asks hundreds of times."""
-    return tuple(key.model.parameters())
+    ranges = {name: {"lower": lower, "upper": upper} for name, lower, upper in bounds}
+    return tuple(
+        replace(p, **ranges[p.name]) if p.name in ranges else p for p in key.model.parameters()
+    )
 
 
 class Problem(eqx.Module):
     """A model with some parameters fixed, and some `shared` that are searched even if linear.
 
-    The searched coordinates x and the linear coordinates b are in multiples of their units.
+    The searched coordinates x and the linear coordinates b are in multiples of their units, except
+    that x holds the partial autocorrelations of each of the `polynomials`. For an autoregression it
+    holds their arcsines, which straighten the ridges that lead to a unit root.
+
+    Attributes:
+        bounds: The user's, as (name, lower, upper). They narrow the model's own ranges.
+        by_partials: If false, x holds the coefficients of every lag polynomial.
     """
 
     model: Model
     fixed: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
+    bounds: Bounds = ()
+    by_partials: bool = True
 
     def __check_init__(self) -> None:
         uses = Counter(self.names)
@@ -101,7 +118,7 @@ class Problem(eqx.Module):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return list(_declared(_Same(self.model)))
+        return list(_declared(_Same(self.model), self.bounds))
 
     @property
     def names(self) -> list[str]:
@@ -115,19 +132,73 @@ class Problem(eqx.Module):
     def searched(self) -> list[Parameter]:
         return [p for p in self.parameters if p.name not in self.fixed and not self._solvable(p)]
 
+    @property
+    def bounded(self) -> list[str]:
+        return [name for name, _, _ in self.bounds]
+
+    def fixing(self, names: Iterable[str]) -> "Problem":
+        """The problem with these parameters held too."""
+        fixed = tuple(sorted({*self.fixed, *names}))
+        return replace(self, fixed=fixed, bounds=tuple(b for b in self.bounds if b[0] not in fixed))
+
+    @property
+    def polynomials(self) -> dict[LagPolynomial, list[int]]:
+        """The lag polynomials that are searched by partial autocorrelations, and their places.
+
+        One of several terms is left out if the user bounds any, as no box then describes it. So is
+        one with a term that is fixed or shared.
+        """
+        places = {p.name: i for i, p in enumerate(self.searched)}
+        declared = dict.fromkeys(p.polynomial for p in self.searched if self.by_partials)
+        return {
+            polynomial: [places[name] for name in polynomial.names]
+            for polynomial in filter(None, declared)
+            if set(polynomial.names) <= places.keys() - set(self.shared)
+            and (len(polynomial.names) == 1 or set(polynomial.names).isdisjoint(self.bounded))
+        }
+
+    def ranges(self) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
+        """The least and greatest values of the searched parameters that a search may try."""
+        reach = np.array([_reach(p) for p in self.searched])
+        lower, upper = np.array([(p.lower, p.upper) for p in self.searched]).reshape(-1, 2).T
+        return np.clip(-reach, lower, upper), np.clip(reach, lower, upper)
+
     def units(self, series: Series) -> Float[Array, " d"]:
         return jnp.array([p.unit(series.inputs) for p in self.searched], series.y.dtype)
 
     def box(self, series: Series) -> Box:
-        ranges = [p.lower for p in self.searched], [p.upper for p in self.searched]
-        return Box(*(jnp.array(ends, series.y.dtype) / self.units(series) for ends in ranges))
+        ends = np.stack(self.ranges())
+        for polynomial, places in self.polynomials.items():
+            ends[:, places] = _angles(polynomial, ends[:, places])
+        return Box(*(jnp.array(end, series.y.dtype) / self.units(series) for end in ends))
+
+    def multiples(self, x: Any, xp: ModuleType = jnp) -> list[Any]:
+        """Each searched parameter in multiples of its unit. x may have leading axes."""
+        values = [x[..., i] for i in range(x.shape[-1])]
+        for polynomial, places in self.polynomials.items():
+            partials = [
+                values[i] if polynomial.moving_average else xp.sin(values[i]) for i in places
+            ]
+            for i, value in zip(places, polynomial.coefficients(partials), strict=True):
+                values[i] = value
+        return values
+
+    def coordinates(self, multiples: Float[np.ndarray, "*lane d"]) -> Float[np.ndarray, "*lane d"]:
+        """The inverse of `multiples`, in NumPy. A point that was on an edge stays exactly on it."""
+        x, rounding = np.array(multiples), tolerance(multiples.dtype) / 8
+        for polynomial, places in self.polynomials.items():
+            partials = np.stack(polynomial.partials([multiples[..., i] for i in places]), axis=-1)
+            for end in np.clip(self.ranges(), -polynomial.reach, polynomial.reach)[:, places]:
+                partials = np.where(np.abs(partials - end) < rounding, end, partials)
+            x[..., places] = _angles(polynomial, partials)
+        return x
 
     def params(
         self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series
     ) -> dict[str, Any]:
         """Coordinates as named parameters in the user's units."""
-        values = [x[i] * p.unit(series.inputs) for i, p in enumerate(self.searched)]
-        return self.completed(values, b, series)
+        pairs = zip(self.multiples(x), self.searched, strict=True)
+        return self.completed([value * p.unit(series.inputs) for value, p in pairs], b, series)
 
     def given(self, values: Any, series: Series) -> dict[str, Any]:
         """By name, the searched parameters' own values and those that are fixed."""
@@ -244,17 +315,34 @@ class Problem(eqx.Module):
         return Local(shaped(), shaped(d), shaped(d, d), details)
 
     def identify(self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series) -> Array:
-        """The point that the model prefers to x, unless that would move an unsearched parameter."""
+        """The point that the model prefers to x, unless that would move a parameter that is not a
+        coordinate, or take one beyond the user's bounds.
+        """
         before, searched = self.params(x, b, series), [p.name for p in self.searched]
         after = self.model.identify(before)
         moved = {name: after[name] != before[name] for name in before}
-        blocked = jnp.array([moved[name] for name in before if name not in searched], bool).any()
+        movable = set(searched).difference(*(each.names for each in self.polynomials))
+        blocks = [moved[name] for name in before if name not in movable]
+        blocks += [
+            moved[name] & ((after[name] < lower) | (after[name] > upper))
+            for name, lower, upper in self.bounds
+        ]
         preferred = jnp.array([after[name] for name in searched], x.dtype) / self.units(series)
-        return jnp.where(
-            jnp.array([moved[name] for name in searched], bool) & ~blocked, preferred, x
-        )
+        wanted = jnp.array([moved[name] for name in searched], bool)
+        return jnp.where(wanted & ~jnp.array(blocks, bool).any(), preferred, x)
 
     def _solvable(self, p: Parameter) -> bool:
         return (
             p.linear and math.isinf(p.lower) and math.isinf(p.upper) and p.name not in self.shared
         )
+
+
+def _reach(p: Parameter) -> float:
+    """How far from zero a parameter can be, if it is the only term of a stable polynomial."""
+    return p.polynomial.reach if p.polynomial and len(p.polynomial.names) == 1 else math.inf
+
+
+def _angles(polynomial: LagPolynomial, partials: np.ndarray) -> np.ndarray:
+    """The coordinates of some partial autocorrelations, or of the nearest that are in reach."""
+    partials = np.clip(partials, -polynomial.reach, polynomial.reach)
+    return partials if polynomial.moving_average else np.arcsin(partials)

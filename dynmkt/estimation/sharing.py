@@ -4,6 +4,7 @@ Each series' own parameters are fitted with the shared ones fixed. Newton's meth
 those profiles, whose Hessian is the sum of the series' Schur complements.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.estimation import newton
-from dynmkt.estimation.batch import Solver
+from dynmkt.estimation.batch import Solver, coordinates
 from dynmkt.estimation.newton import Box, Convergence, Local
 from dynmkt.estimation.problem import Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
@@ -50,7 +51,7 @@ def share(solver: Solver, alone: Solution, names: tuple[str, ...]) -> Solution:
 class _Group:
     def __init__(self, solver: Solver, members: np.ndarray, names: tuple[str, ...]) -> None:
         self.solver, self.names = solver.subset(members), names
-        self.joint = Problem(solver.problem.model, solver.problem.fixed, names)
+        self.joint = replace(solver.problem, shared=names)
         self.places = [self.joint.names.index(name) for name in names]
 
     def given(self, values: np.ndarray) -> Solver:
@@ -72,17 +73,22 @@ class _Group:
         return self._conclude(own, Convergence.MAX_STEPS)
 
     def _starts(self, alone: Solution) -> np.ndarray:
-        """The median and the quartiles of the series' own estimates."""
+        """The three quartiles of the series' own estimates, and any start of the user's."""
         columns = []
-        for j in self.places:
+        for j, name in zip(self.places, self.names, strict=True):
             known = (alone.verdict == Verdict.OK) & (alone.standing[:, j] <= Standing.AT_BOUND)
             estimates = alone.params[known if known.any() else slice(None), j]
-            columns.append(np.quantile(np.nan_to_num(estimates), [0.5, 0.25, 0.75]))
-        return np.unique(np.stack(columns, axis=1), axis=0).astype(alone.params.dtype)
+            quartiles = np.quantile(np.nan_to_num(estimates), [0.5, 0.25, 0.75])
+            columns.append([*quartiles, self.solver.guesses.get(name, quartiles[0])])
+        points = np.clip(np.stack(columns, axis=1), *self._box)
+        return np.unique(points, axis=0).astype(alone.params.dtype)
+
+    @property
+    def _box(self) -> np.ndarray:
+        return np.stack(self.joint.ranges())[:, self._at]
 
     def _climb(self, values: np.ndarray, own: Solution) -> tuple[np.ndarray, Solution, Any]:
-        shared = [self.joint.parameters[j] for j in self.places]
-        box = Box(*np.array([(p.lower, p.upper) for p in shared], values.dtype).T)
+        box = Box(*self._box.astype(values.dtype))
         like: Any = values[0], values, np.outer(values, values)
         state = newton.begin(values, Local(*like), np)
         while state.status == Convergence.RUNNING:
@@ -95,10 +101,11 @@ class _Group:
 
     def _weigh(self, own: Solution) -> tuple[Local, _Evidence]:
         series, size = self.solver.series, self.solver.size
-        local, units = map_lanes(_evaluate, self.joint, own.params, series, size=size)
+        x = coordinates(self.joint, own.params, series)
+        local, units = map_lanes(_evaluate, self.joint, x, series, size=size)
         moving = [self.joint.names.index(p.name) for p in self.joint.searched + self.joint.linear]
         at, details = self._at, Details.unpack(local.aux)
-        free = np.isin(own.standing[:, moving], (Standing.FREE, Standing.TANGLED))
+        free = np.isin(own.standing[:, moving], (Standing.FREE, Standing.TANGLED, Standing.RIDGE))
 
         # How the free parameters follow a move in the shared ones.
         hessian = np.nan_to_num(details.hessian)
@@ -118,7 +125,8 @@ class _Group:
     def _conclude(self, own: Solution, status: Any) -> Solution:
         local, evidence = self._weigh(own)
         others = [part.sum(axis=0) - part for part in evidence[1:]]
-        arrays = own.params, local, np.stack(others, axis=1), self.solver.series
+        x = coordinates(self.joint, own.params, self.solver.series)
+        arrays = x, local, np.stack(others, axis=1), self.solver.series
         found = map_lanes(_conclude, (self.joint, tuple(self._at)), *arrays, size=self.solver.size)
         finite = np.isfinite(found.hessian_cov + found.sandwich_cov).all(axis=(1, 2))
         verdict = np.where(finite & (status == Convergence.OK), own.verdict, Verdict.NOT_CONVERGED)
@@ -131,28 +139,30 @@ def _rank(own: Solution) -> tuple[int, float]:
     return int(usable.sum()), float(own.value[usable].sum())
 
 
-def _point(problem: Problem, params: Array, series: Series) -> Array:
-    named = problem.model.named(params)
-    return jnp.stack([named[p.name] for p in problem.searched]) / problem.units(series)
+def _settled(x: Array, box: Box) -> Array:
+    """x, back on any bound from which a change of units has moved it by rounding."""
+    for end in box:
+        x = jnp.where(jnp.abs(x - end) <= 16 * jnp.finfo(x.dtype).eps * jnp.abs(x), end, x)
+    return x
 
 
-def _evaluate(problem: Problem, params: Array, series: Series) -> tuple[Local, Array]:
-    return problem.evaluate(_point(problem, params, series), series), problem.units(series)
+def _evaluate(problem: Problem, x: Array, series: Series) -> tuple[Local, Array]:
+    return problem.evaluate(x, series), problem.units(series)
 
 
 def _conclude(
     shared: tuple[Problem, tuple[int, ...]],
-    params: Array,
+    x: Array,
     local: Local,
     others: Array,
     series: Series,
 ) -> Solution:
     """Inference for one series, with the others' Hessian and scores added to its own."""
     (problem, at), (b, matrices, numbers) = shared, local.aux
-    pick = jnp.eye(matrices.shape[-1], len(problem.searched), dtype=params.dtype)
+    pick = jnp.eye(matrices.shape[-1], len(problem.searched), dtype=x.dtype)
     pick = (pick * problem.units(series)[None])[:, at]
     matrices += jnp.einsum("ia,kab,jb->kij", pick, others, pick, precision="highest")
-    state = newton.begin(_point(problem, params, series), local)
+    state = newton.begin(_settled(x, problem.box(series)), local)
     return conclude(
         problem, state._replace(local=local._replace(aux=(b, matrices, numbers))), series
     )

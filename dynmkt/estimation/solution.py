@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dynmkt.estimation.inference import invert
@@ -34,6 +35,11 @@ class Standing(enum.IntEnum):
     IDLE = 3  # it has no bearing on the criterion
     CONSTANT = 4  # its input repeats the model's own constant, which absorbs it
     TANGLED = 5  # it cannot be told apart from other parameters
+    RIDGE = 6  # tangled with a lag's coefficient: its value is one of many that forecast alike
+
+
+# The standings of the parameters that use up a degree of freedom.
+ESTIMATED = (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED, Standing.RIDGE)
 
 
 class Solution(NamedTuple):
@@ -74,11 +80,20 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
     absorbed = is_effect & jnp.any(parallel & is_constant[None, :], axis=1)
     absorbed &= jnp.concatenate([state.x, details.b]) == 0
     cov = invert(details.hessian, details.outer, ~(on_lower | on_upper | idle | absorbed))
+
+    # A partial autocorrelation on its edge puts a root, and not one coefficient, on the boundary.
+    at_bound, exact_ends = on_lower | on_upper, np.ones(len(moving), bool)
+    for members in (np.array(each) for each in problem.polynomials.values() if len(each) > 1):
+        on_edge, exact_ends[members] = at_bound[members].any(), False
+        at_bound, idle = at_bound.at[members].set(on_edge), idle.at[members].set(False)
+    is_lag = jnp.array([p.polynomial is not None for p in moving], bool)
+    unowned = jnp.array([p.column is None for p in moving], bool)
     standing = _first(
         {
             Standing.IDLE: idle,
-            Standing.AT_BOUND: on_lower | on_upper,
+            Standing.AT_BOUND: at_bound,
             Standing.CONSTANT: absorbed,
+            Standing.RIDGE: unowned & jnp.any(cov.tangled & is_lag[None, :], axis=1),
             Standing.TANGLED: jnp.diagonal(cov.tangled),
         }
     )
@@ -93,9 +108,9 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
     # Back to the model's order; one more entry stands for every fixed parameter.
     places = {p.name: i for i, p in enumerate(moving)}
     order = jnp.array([places.get(p.name, len(moving)) for p in problem.parameters], int)
-    for side, end in ((on_lower, "lower"), (on_upper, "upper")):
-        ends = jnp.array([getattr(p, end) for p in problem.parameters], dtype)
-        params = jnp.where(jnp.pad(side, (0, 1))[order], ends, params)
+    for side, ends in zip((on_lower, on_upper), problem.ranges(), strict=True):
+        ends = jnp.asarray(np.pad(ends, (0, len(problem.linear) + 1)), dtype)[order]
+        params = jnp.where(jnp.pad(side & exact_ends, (0, 1))[order], ends, params)
     covs = [congruence(jacobian, matrix) for matrix in cov[:2]]
 
     # Noise that is lost in the outcome's last digits, or is nothing beside its spread.

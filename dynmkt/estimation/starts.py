@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.scatter import scatter
 from dynmkt.models import Parameter
 from dynmkt.systems.batching import sweep
 
@@ -19,20 +21,28 @@ _WITHIN = 6.0  # a peak further than this below the best is not climbed
 
 
 class Grid(NamedTuple):
-    """Points in the searched coordinates, and which of them are next to each other."""
+    """Points in the searched coordinates, and which of them are next to each other.
+
+    The last points, which `adjacent` leaves out, are climbed however low they lie.
+    """
 
     points: np.ndarray
     adjacent: np.ndarray
 
+    @property
+    def scattered(self) -> int:
+        return len(self.points) - len(self.adjacent)
 
-def grid(problem: Problem) -> Grid:
+
+def grid(problem: Problem, blank: Collection[str] = ()) -> Grid:
     """Every combination of the parameters' starting values, or an even sample if there are many.
 
-    A parameter that a simpler model starts is NaN.
+    A parameter that a simpler model starts is NaN, as is any that is named in `blank`.
     """
     searched = problem.searched
     seeded = [p.name for p in problem.model.simpler.parameters()] if problem.model.simpler else []
-    levels = [(np.nan,) if p.name in seeded else _levels(p) for p in searched]
+    seeded += blank
+    levels = [(np.nan,) if p.name in seeded else _levels(p, problem) for p in searched]
     sizes = np.array([len(values) for values in levels], int)
     if math.prod(map(len, levels)) <= 16 * _MOST_POINTS:
         cells = np.array(list(itertools.product(*map(range, sizes))), int)
@@ -56,12 +66,28 @@ def grid(problem: Problem) -> Grid:
     distance = offsets.sum(axis=-1, dtype=float)
     np.fill_diagonal(distance, np.inf)
     nearest = distance <= distance.min(axis=1, keepdims=True)  # a sample has few true neighbours
-    return Grid(points, nearest | (offsets.max(axis=-1, initial=0) == 1))
+    return Grid(problem.coordinates(points), nearest | (offsets.max(axis=-1, initial=0) == 1))
+
+
+def with_scatter(problem: Problem, regular: Grid) -> Grid:
+    """A grid and then the starts of `scatter`, in which the other parameters run through it."""
+    if not (lags := scatter(problem)):
+        return regular
+    count = len(next(iter(lags.values())))
+    points = regular.points[np.linspace(0, len(regular.points) - 1, count).astype(int)]
+    for i, p in enumerate(problem.searched):
+        if p.name in lags:
+            points[:, i] = lags[p.name]
+        elif p.is_variance and not p.starts:  # at zero, it would leave its lags with no effect
+            points[:, i] = np.maximum(points[:, i], _SHARES[1])
+    return regular._replace(points=np.vstack([regular.points, problem.coordinates(points)]))
 
 
 def scale_is_free(problem: Problem) -> bool:
-    """Whether every variance is estimated, so that their common scale has a closed form."""
-    held = any(p.is_variance and p.name in problem.fixed for p in problem.parameters)
+    """Whether no variance is fixed or bounded, so that their common scale has a closed form."""
+    held = any(
+        p.is_variance and p.name in (*problem.fixed, *problem.bounded) for p in problem.parameters
+    )
     return not held and not problem.model.engine.approximate
 
 
@@ -109,9 +135,11 @@ def peaks(
     return np.nonzero(wanted)[0], ranked[wanted]
 
 
-def _levels(parameter: Parameter) -> tuple[float, ...]:
+def _levels(parameter: Parameter, problem: Problem) -> tuple[float, ...]:
     lower, upper = parameter.lower, parameter.upper
-    if parameter.starts:
+    # The model's starts may all lie outside the user's bounds, which are then spanned instead.
+    spanned = parameter.name in problem.bounded and math.isfinite(upper - lower)
+    if parameter.starts and not (spanned and not parameter.units and not parameter.size):
         return tuple(sorted(parameter.starts))
     if parameter.is_variance:
         return _SHARES

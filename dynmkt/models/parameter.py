@@ -7,6 +7,7 @@ from typing import Any
 
 from dynmkt.errors import InputError
 from dynmkt.models.inputs import Inputs
+from dynmkt.models.polynomial import LagPolynomial
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Parameter:
         pooling: In a posterior of several series it is "shared" by them, or "partial"ly pooled.
         alike: What a pooled value is proportional to, such as the series' size. By default that is
             1. A series for which it is 0 says nothing of the parameter.
+        polynomial: The lag polynomial that it is a coefficient of. A fit then searches only where
+            that polynomial is stationary or invertible.
     """
 
     name: str
@@ -49,6 +52,7 @@ class Parameter:
     size: Callable[[Inputs], Any] | None = None
     pooling: str | None = None
     alike: Callable[[Inputs], Any] | None = None
+    polynomial: LagPolynomial | None = None
 
     def __post_init__(self) -> None:
         if not self.lower < self.upper:

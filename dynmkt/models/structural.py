@@ -144,7 +144,10 @@ class Structural(Model):
 
     def remarks(self, estimated: Mapping[str, float]) -> list[str]:
         moving = any(name.startswith("drift_var") for name in estimated)
-        return ["An effect that drifts is reported as it stands in the last period."] * moving
+        remarks = ["An effect that drifts is reported as it stands in the last period."] * moving
+        return remarks + [
+            t for block, scope in self._parts for t in block.remarks(scope, estimated)
+        ]
 
     def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
         found = (block.identify(scope, params) for block, scope in self._parts)

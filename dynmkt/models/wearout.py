@@ -286,7 +286,7 @@ class Wearout(NonlinearModel):
         gap = params[f"residual[{self._price}]"] - params[self.effect(str(self._price))]
         training = inputs.time < inputs.facts["first_time"] + inputs.facts["periods"]
         shift, variance = (
-            gap * (price - X @ b[:-1] - b[-1]),
+            gap * (price - jnp.matmul(X, b[:-1], precision="highest") - b[-1]),
             gap**2 * inputs.facts["first_stage_var"],
         )
         return jnp.where(training, shift, 0), jnp.where(training, 0, variance)

@@ -142,6 +142,10 @@ class Average(View):
 
     def remarks(self) -> Iterator[Note]:
         yield from (note for note in self._lifts if note.kind == "lift")
+        for name, lower, upper in self.problem.bounds:
+            text = f"Your bounds confine the prior of '{name}', and so its draws, to "
+            text += f"[{lower:g}, {upper:g}]. The data may favour a value beyond them."
+            yield from (Note(i, "bounded", text) for i in np.flatnonzero(self.study.ok).tolist())
         kept = len(chains.thinned(*self._draws.params.shape[1:3])[0])
         columns = np.array([p.column for p in self.study.model.parameters()], object)
         rare = (self.params["inclusion"] * kept < _FEW) & np.isin(columns, self.study.model.media)

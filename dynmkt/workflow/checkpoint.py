@@ -146,6 +146,17 @@ class Checkpoint:
         )
 
 
+def model_as_begun(folder: str | os.PathLike[str], model: Model) -> Model:
+    """The model with the likelihood under which the folder's finished chunks were fitted."""
+    folder = output.expanded(folder)
+    with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
+        if any(folder.glob("chunk-*.npz")):  # `Checkpoint` deals with a damaged job.json
+            return encoding.as_saved(
+                json.loads(_content(folder / "job.json"))["job"]["model"], model
+            )
+    return model
+
+
 def _content(path: Path) -> bytes:
     try:
         return path.read_bytes()

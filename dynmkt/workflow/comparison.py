@@ -12,7 +12,7 @@ import pandas as pd
 from dynmkt.data.records import describe
 from dynmkt.errors import DataWarning, InputError, listing, one_of, suggestion
 from dynmkt.estimation import selection
-from dynmkt.estimation.solution import Standing
+from dynmkt.estimation.solution import ESTIMATED
 from dynmkt.forecasting import prediction
 from dynmkt.workflow import tables
 from dynmkt.workflow.factors import BayesFactors
@@ -20,8 +20,6 @@ from dynmkt.workflow.posterior import Posterior
 from dynmkt.workflow.result import Fit
 from dynmkt.workflow.shown import Shown, titled
 from dynmkt.workflow.study import Study
-
-_COUNTED = (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED)
 
 
 class _Scores(NamedTuple):
@@ -212,7 +210,7 @@ def _terms(study: Study) -> np.ndarray:
 
 def _parameters(study: Study) -> np.ndarray:
     """How many were estimated. A shared one is divided among its series."""
-    counted = np.isin(study.results.kalman.solution.standing, _COUNTED)
+    counted = np.isin(study.results.kalman.solution.standing, ESTIMATED)
     shared = np.isin(tables.parameter_names(study), study.options.shared)
     return counted @ np.where(shared, 1 / max(study.ok.sum(), 1), 1)
 
@@ -223,5 +221,5 @@ def _on_edge(small: Study, large: Study) -> bool:
     added = (name for name in tables.parameter_names(large) if name not in own)
     held = {name: 0.0 for name in added if name.partition("[")[0] not in own}  # else it was split
     held |= small.options.fixed
-    free = (p for p in large.model.parameters() if p.name not in large.options.fixed)
+    free = (p for p in large.chosen.problem.parameters if p.name not in large.options.fixed)
     return any(held.get(p.name) in (p.lower, p.upper) for p in free)

@@ -1,18 +1,20 @@
 """Models, options and estimates as plain values and named arrays, for the files that keep them."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from dynmkt.errors import InputError
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
-from dynmkt.models.blocks import Block
+from dynmkt.models.blocks import Block, Trend
 from dynmkt.workflow import recipes
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
@@ -54,7 +56,8 @@ def settings(options: Options) -> dict[str, Any]:
         priors = {name: recipes.describe(own) for name, own in options.sampling.priors.items()}
         sampling = dataclasses.replace(options.sampling, priors=priors)
         options = dataclasses.replace(options, sampling=sampling)
-    return _jsonable(dataclasses.asdict(options))
+    gamma = "inf" if options.gamma == math.inf else options.gamma
+    return _jsonable(dataclasses.asdict(options) | {"gamma": gamma})
 
 
 def options(saved: dict[str, Any]) -> Options:
@@ -85,7 +88,32 @@ def describe(model: Model) -> dict[str, Any]:
         "class": _name(type(model)),
         "fields": fields,
         "parameters": [p.name for p in model.parameters()],
+        "stationary_slope": any(map(_has_stationary_slope, _trends(model)[0])),
     }
+
+
+def _trends(model: Model) -> tuple[list[Any], Any]:
+    """A model flattened as far as its trends."""
+    return jax.tree.flatten(model, is_leaf=lambda node: isinstance(node, Trend))
+
+
+def _has_stationary_slope(node: Any) -> bool:
+    return isinstance(node, Trend) and node.stationary
+
+
+def as_saved(saved: Mapping[str, Any], model: Model) -> Model:
+    """The model with the likelihood that it had when `saved` described it.
+
+    A damped slope started diffuse until descriptions began to say otherwise. The estimates in such
+    a file belong to that likelihood, so its forecasts and any further chunks must use it too.
+    """
+    nodes, structure = _trends(model)
+    if saved.get("stationary_slope") or not any(map(_has_stationary_slope, nodes)):
+        return model
+    return structure.unflatten(
+        dataclasses.replace(node, diffuse=True) if _has_stationary_slope(node) else node
+        for node in nodes
+    )
 
 
 def _jsonable(value: Any) -> Any:
@@ -97,8 +125,8 @@ def _jsonable(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_jsonable(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
-    if value == np.inf if isinstance(value, float) else False:
-        return "inf"
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}  # JSON has no such number, and bare text could name a column
     if value is None or isinstance(value, str | int | float):
         return value
     raise TypeError(type(value))
@@ -116,20 +144,33 @@ def _build(base: type, name: str, fields: dict[str, Any] | None) -> Any:
         raise InputError(
             f"This fit is of your own model, {name}. Pass that model to load: dm.load(path, model)."
         )
-    return kinds[-1](**_revived(fields))
+    declared = {field.name: str(field.type) for field in dataclasses.fields(kinds[-1])}
+    numeric = [name for name, kind in declared.items() if "float" in kind and "str" not in kind]
+    return kinds[-1](**{name: _revived(value, name in numeric) for name, value in fields.items()})
 
 
-def _revived(value: Any) -> Any:
+def _revived(value: Any, numeric: bool) -> Any:
+    """Version 1 wrote infinity as bare text, which only a `numeric` field tells from a name."""
     if isinstance(value, dict):
+        if _is_float(value):
+            return float(value["float"])
         for kind, base in (("block", Block), ("model", Model)):
             if value.keys() == {kind, "fields"}:
                 return _build(base, value[kind], value["fields"])
-        return {key: _revived(item) for key, item in value.items()}
-    return tuple(map(_revived, value)) if isinstance(value, list) else value
+        return {key: _revived(item, numeric) for key, item in value.items()}
+    if isinstance(value, list):
+        return tuple(_revived(item, numeric) for item in value)
+    return math.inf if numeric and value == "inf" else value
+
+
+def _is_float(value: Any) -> bool:
+    return value in ({"float": "inf"}, {"float": "-inf"}, {"float": "nan"})
 
 
 def agrees(saved: Any, own: Any, whole: bool = False) -> bool:
     """Whether a model has the saved fields. It may have more, which a later release added."""
+    if _is_float(own) and not isinstance(saved, dict):
+        return str(saved) == own["float"]
     if isinstance(saved, dict) and isinstance(own, dict):
         same = saved.keys() == own.keys() if whole else saved.keys() <= own.keys()
         return same and all(agrees(v, own[k], k != "fields") for k, v in saved.items())
@@ -143,6 +184,7 @@ def rebuild(saved: dict[str, Any], model: Model | None) -> Model:
     if model is None:
         model = _build(Model, saved["class"], saved["fields"])
     assert model is not None
+    model = as_saved(saved, model)
     names = [p.name for p in model.parameters()]
     if names != saved["parameters"] or not agrees(saved["fields"], describe(model)["fields"]):
         raise InputError(

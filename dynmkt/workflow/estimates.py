@@ -9,7 +9,7 @@ from dynmkt.data.panel import Panel
 from dynmkt.estimation import diagnostics
 from dynmkt.estimation.batch import style
 from dynmkt.estimation.diagnostics import Test
-from dynmkt.estimation.solution import Solution, Standing
+from dynmkt.estimation.solution import ESTIMATED, Solution
 from dynmkt.filters import Prediction
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
@@ -72,7 +72,7 @@ def assess(
     from_origin = one_step = predict(*context, panel.training_y)
     if np.any(panel.train < panel.length):
         one_step = predict(*context, panel.y)
-    estimated = np.isin(solution.standing, (Standing.FREE, Standing.AT_BOUND, Standing.TANGLED))
+    estimated = np.isin(solution.standing, ESTIMATED)
     return tested(model, panel, options, solution, (from_origin, one_step), estimated.sum(axis=1))
 
 

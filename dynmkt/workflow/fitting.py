@@ -1,6 +1,7 @@
 """From a user's table to a study, and from a study to one with more data."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,12 +14,12 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.spill import Gathered
 from dynmkt.data.table import Table
-from dynmkt.errors import InputError, NoRowsError
+from dynmkt.errors import DataWarning, InputError, NoRowsError
 from dynmkt.models import Model, State
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import join, take
 from dynmkt.workflow import extending, influence, job, lifts, limits, needs, procedure, usage
-from dynmkt.workflow.checkpoint import Checkpoint
+from dynmkt.workflow.checkpoint import Checkpoint, model_as_begun
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Known, Results
 from dynmkt.workflow.running import Runner, Task, bar, steps
@@ -27,6 +28,10 @@ from dynmkt.workflow.study import Study
 
 # Series to a chunk. A posterior's draws may depend on it, so its size follows no machine.
 _SAMPLED, _REMOTE = 64, 256
+_OLD_START = (
+    "The checkpoint {} was begun with a damped slope that starts diffuse, so every series is "
+    "fitted that way. For the stationary start, delete the checkpoint or name another."
+)
 
 
 def take_in(
@@ -138,9 +143,12 @@ def estimate_each(
         usage.check_options(["chunk_size"], needs.NEEDS, call)
     size, kept = int(runner.chunk_size or _usual_size(options, records, runner)), None
     if runner.checkpoint is not None:
+        asked, model = model, model_as_begun(runner.checkpoint, model)
         identity = job.describe(model, records, options, **more)
         kept = Checkpoint(runner.checkpoint, identity, size, runner.chunk_size is not None)
         size = kept.chunk_size
+        if model is not asked:
+            warnings.warn(_OLD_START.format(kept.folder), DataWarning, stacklevel=2)
     words = ("Fitting", " series") if options.sampling is None else ("Sampling", " rounds")
     shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
     owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}

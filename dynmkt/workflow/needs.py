@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from dynmkt.models import Model
 from dynmkt.models.response import Response
-from dynmkt.workflow import usage
+from dynmkt.workflow import search, usage
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.usage import ALWAYS, Need
 
@@ -80,3 +80,4 @@ def check(call: Call) -> None:
     given = [name for name in given if name not in ("layout", "sampling")]
     given += ["response_scale"] * (call.model.response_scale is not None)
     usage.check_options(given, NEEDS, call)
+    search.warn_unused(options.problem(call.model), options.starts, options.bounds)

@@ -117,6 +117,15 @@ def _warnings(study: Study) -> Iterator[Note]:
                 f"'{names[j]}' is constant in the training periods, as far as the "
                 "precision shows, so its effect cannot be estimated: the baseline includes it.",
             )
+        elif solution.standing[i, j] == Standing.RIDGE:
+            if j == (group := np.flatnonzero(solution.standing[i] == Standing.RIDGE))[0]:
+                yield Note(
+                    i,
+                    "ridge",
+                    f"Other values of {listing(names[group])} fit equally well, as when two roots "
+                    "cancel, so these have no standard errors. The forecasts can be used, but a "
+                    "model with fewer terms would fit as well.",
+                )
         elif j == (group := np.flatnonzero(solution.tangled[i, j]))[0]:
             verb = (
                 "cannot be told apart, so none has"

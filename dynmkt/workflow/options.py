@@ -14,9 +14,11 @@ import pandas as pd
 from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, one_of, suggestion, whole
 from dynmkt.estimation.approaches import METHODS
+from dynmkt.estimation.problem import Problem
 from dynmkt.forecasting import rivals
 from dynmkt.models import Model
 from dynmkt.models.columns import is_collection, names
+from dynmkt.workflow import search
 from dynmkt.workflow.sampling_options import Sampling
 
 _OF_FITS = (
@@ -30,9 +32,8 @@ _OF_FITS = (
     "precision",
     "extension",
     "degree",
-    "starts",
-    "bounds",
 )
+_OF_SEARCHES = ("starts", "bounds")  # a fit under priors takes these too
 
 
 class _Default(int):
@@ -98,9 +99,8 @@ class Options:
         """From `fit`'s keyword arguments."""
         given |= {name: names(given.get(name)) for name in ("by", "money")}
         given["shared"] = tuple(dict.fromkeys(names(given.get("shared"))))
-        given["fixed"] = {name: float(value) for name, value in (given.get("fixed") or {}).items()}
-        given["starts"] = {name: float(v) for name, v in (given.get("starts") or {}).items()}
-        given["bounds"] = {name: tuple(ends) for name, ends in (given.get("bounds") or {}).items()}
+        given |= {name: search.read_values(name, given.get(name)) for name in ("fixed", "starts")}
+        given["bounds"] = search.read_bounds(given.get("bounds"))
         if is_collection(given.get("date")):
             given["date"] = ",".join(names(given["date"])) or None
         lifts = given.pop("lifts", None)
@@ -114,7 +114,7 @@ class Options:
     @classmethod
     def sampled(cls, **given: Any) -> "Options":
         """From `sample`'s keyword arguments."""
-        if others := [name for name in given if name in _OF_FITS]:
+        if others := [name for name in given if name in (*_OF_FITS, *_OF_SEARCHES)]:
             raise InputError(f"{listing(others)} is an option of a fit, and not of a posterior.")
         for name in ("priors", "inclusion"):
             if not isinstance(given.get(name), Mapping | None):
@@ -167,9 +167,15 @@ class Options:
         return self.robust or self.kappa is not None or self.gamma is not None
 
     def check(self, model: Model) -> None:
-        """Refuse names and fixed values that the model cannot take."""
+        """Refuse names, fixed values, starts and bounds that the model cannot take."""
         parameters = {p.name: p for p in model.parameters()}
-        for verb, given in (("fix", self.fixed), ("share", self.shared)):
+        named = {
+            "fix": self.fixed,
+            "share": self.shared,
+            "start": self.starts,
+            "bound": self.bounds,
+        }
+        for verb, given in named.items():
             for name in (name for name in given if name not in parameters):
                 raise InputError(
                     f"The model has no parameter '{name}' to {verb}.{suggestion(name, parameters)} "
@@ -194,6 +200,11 @@ class Options:
             lower, upper = parameters[name].lower, parameters[name].upper
             if not (math.isfinite(value) and lower <= value <= upper):
                 raise InputError(f"'{name}' is fixed at {value}, outside [{lower:g}, {upper:g}].")
+        search.check(model, self.fixed, self.starts, self.bounds)
+
+    def problem(self, model: Model) -> Problem:
+        """The model with these fixed parameters and bounds."""
+        return Problem(model, tuple(sorted(self.fixed)), bounds=search.narrowed(model, self.bounds))
 
     def arithmetic(self) -> AbstractContextManager[Any]:
         """The context in which JAX works at the chosen precision."""

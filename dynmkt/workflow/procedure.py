@@ -8,7 +8,7 @@ from dynmkt.data.panel import Panel
 from dynmkt.estimation import conservatism, sharing
 from dynmkt.estimation.batch import Solver
 from dynmkt.estimation.conservatism import Path
-from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.problem import Series
 from dynmkt.estimation.solution import Solution
 from dynmkt.models import Model
 from dynmkt.systems.devices import chunk_size
@@ -48,10 +48,10 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
     series = Series(panel.training_y, panel.inputs, fixed)
     # With 1/γ as data, the Kalman fit and the minimax fits share their compiled programs.
     series = options.cast(series._replace(inverse_gamma=zeros if options.minimax else None))
-    problem = Problem(model, tuple(sorted(fixed)))
+    problem = options.problem(model)
     derivatives = (len(problem.searched) + 1) ** 2
     size = chunk_size(len(panel), model.footprint(panel.y.shape[1]) * derivatives)
-    solver = Solver(problem, series, size, options.method)
+    solver = Solver(problem, series, size, options.method, options.starts)
     prepare(model, panel, options)
     solution = solver.kalman()
     if options.shared:

@@ -17,7 +17,7 @@ from dynmkt.filters import Particles
 from dynmkt.models import Model
 from dynmkt.models.columns import matching
 from dynmkt.systems.lanes import join, map_lanes, take
-from dynmkt.workflow import estimates, lifts
+from dynmkt.workflow import estimates, lifts, search
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 from dynmkt.workflow.sampling_options import EXACT
@@ -32,7 +32,8 @@ def target(model: Model, options: Options) -> Target:
         settings.inclusion
     )
     information = settings.information if selects else None
-    return Target(model, options.fixed, settings.priors, information, settings.errors == "student")
+    student, bounds = settings.errors == "student", search.narrowed(model, options.bounds)
+    return Target(model, options.fixed, settings.priors, information, student, bounds)
 
 
 def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
@@ -127,7 +128,7 @@ def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -
             found, series, seeds, particles=settings.particles, tick=tick, **terms
         )
     elif model.needs_priors or settings.method == "laplace" or options.pools(model, len(panel)):
-        draws = from_mode.run(*arguments, tick=tick, **terms)
+        draws = from_mode.run(*arguments, guesses=options.starts, tick=tick, **terms)
     else:
         draws = chains.run(*arguments, tick=tick, **terms)
     return assess(model, panel, options, draws)

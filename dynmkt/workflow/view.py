@@ -1,7 +1,7 @@
 """One filter's estimates as they are reported."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from dynmkt.data.panel import Note, Panel
 from dynmkt.errors import whole
 from dynmkt.estimation import conservatism, diagnostics, draws
+from dynmkt.estimation.problem import Problem
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.forecasting import effects, histories, prediction
 from dynmkt.forecasting.accuracy import Z95, accuracy
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from dynmkt.workflow.study import Study
 
 _USUAL_LAGS = 12
-_HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED)
+_BOUNDED = "at the bound that you gave"
+_HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED, Standing.RIDGE)
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class View:
 
     study: "Study"
     estimates: Estimates
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The model with the user's bounds, which intervals and draws respect."""
+        return replace(self.study.options, fixed={}).problem(self.study.model)
 
     @cached_property
     def uses_sandwich(self) -> np.ndarray:
@@ -51,10 +58,22 @@ class View:
         """Columns of the table of parameters, each as (series, parameter)."""
         columns = reported(self.estimates.solution, self.study.ok)
         se = either(self.uses_sandwich, columns["se_sandwich"], columns["se"])
-        lower, upper = np.array([(p.lower, p.upper) for p in self.study.model.parameters()]).T
+        lower, upper = np.array([(p.lower, p.upper) for p in self.problem.parameters]).T
         columns["lower"] = np.maximum(columns["estimate"] - Z95 * se, lower)
         columns["upper"] = np.minimum(columns["estimate"] + Z95 * se, upper)
+        columns["reason"] = np.where(self._on_bounds.any(axis=0), _BOUNDED, columns["reason"])
         return columns
+
+    @cached_property
+    def _on_bounds(self) -> np.ndarray:
+        """Whether each estimate is on the user's lower and upper bound: (2, series, parameter)."""
+        study, solution = self.study, self.estimates.solution
+        given, own = (
+            np.array([(p.lower, p.upper) for p in parameters]).T[:, None]
+            for parameters in (self.problem.parameters, study.model.parameters())
+        )
+        stopped = study.ok[:, None] & (solution.standing == Standing.AT_BOUND)
+        return stopped & (given != own) & (solution.params == study.options.cast(given))
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
@@ -86,7 +105,7 @@ class View:
         arrays = take((self.params["estimate"], self.cov, study.panel.inputs), lanes)
         params, cov, inputs = options.cast(arrays)
         with options.arithmetic():
-            found = draws.derived(study.model, params, cov, inputs, options.seed, options.draws)
+            found = draws.derived(self.problem, params, cov, inputs, options.seed, options.draws)
         for values in found.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
         found = {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
@@ -250,7 +269,15 @@ class View:
 
     def remarks(self) -> Iterator[Note]:
         """Notes on the method that need no warning."""
-        yield from ()
+        for side, i, j in np.argwhere(self._on_bounds).tolist():
+            p = self.problem.parameters[j]
+            end, value = (("lower", p.lower), ("upper", p.upper))[side]
+            yield Note(
+                i,
+                "bounded",
+                f"'{p.name}' stops at your {end} bound of {value:g}. The data favour a value "
+                "beyond it, so this estimate is your assumption and not a finding.",
+            )
 
     def basis(self, parameter_uncertainty: bool) -> str:
         """What a forecast's intervals cover."""
@@ -333,7 +360,7 @@ class View:
         study, params = self.study, self.estimates.solution.params[lanes]
         fewer = 50 if study.model.engine.approximate else 10
         seeds, count = [study.seeds[i] for i in lanes], max(study.options.draws // fewer, 100)
-        found, inside = draws.draw(study.model, params, self.cov[lanes], seeds, count)
+        found, inside = draws.draw(self.problem, params, self.cov[lanes], seeds, count)
         points = np.concatenate([params[:, None], found], axis=1)
         inside = np.pad(inside, ((0, 0), (1, 0)), constant_values=True)
         return np.where(inside[..., None], points, params[:, None]), inside
@@ -384,6 +411,7 @@ _REASONS = np.array(
         "not estimable: it plays no part in the training periods",
         "not estimable: its input is constant",
         "not estimable: it cannot be told apart from another parameter",
+        "one of many values that fit equally well",
         "the series was not fitted",
     ],
     object,

@@ -14,10 +14,11 @@ from dynmkt.errors import InputError, whole
 from dynmkt.models.blocks.block import Block, Scope, leading, part
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
+from dynmkt.models.polynomial import NEARLY_ONE, LagPolynomial
 from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian, Sparse, stationary
+from dynmkt.systems.linalg import matvec, vecmat
 
-_NEARLY_ONE = 0.9999
 _ANGLES = (np.arange(2048) + 0.5) * np.pi / 2048
 
 
@@ -30,12 +31,14 @@ class ARIMA(Block):
     Attributes:
         p, d, q: The orders of φ, of differencing and of θ.
         seasonal: (P, D, Q, s).
+        drift: Estimate `drift`, the mean growth in a period. It needs one difference, d + D = 1.
     """
 
     p: int = 1
     d: int = 0
     q: int = 0
     seasonal: tuple[int, ...] = eqx.field(default=(0, 0, 0, 1), converter=tuple, kw_only=True)
+    drift: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         if len(self.seasonal) != 4:
@@ -45,6 +48,17 @@ class ARIMA(Block):
         whole("The seasonal period", self.seasonal[3], 2 if any(self.seasonal[:3]) else 0)
         lags = self.p + self.d + self.q + sum(self.seasonal[:3]) * self.seasonal[3]
         memory.require_states(lags, f"{lags:,} lags in its ARIMA block")
+        if self.drift and (differences := self.d + self.seasonal[1]) != 1:
+            advice = (
+                "A second difference removes any drift, so leave it out."
+                if differences
+                else "For a trend in stationary errors, add a control that counts the periods."
+            )
+            raise InputError(f"A drift needs d + D = 1, and here it is {differences}. {advice}")
+
+    @property
+    def reserved(self) -> tuple[str, ...]:
+        return ("drift",) * self.drift
 
     def _names(self, scope: Scope, kind: str) -> list[str]:
         order = {"ar": self.p, "ma": self.q, "sar": self.seasonal[0], "sma": self.seasonal[2]}[kind]
@@ -65,13 +79,16 @@ class ARIMA(Block):
         found = []
         for kind in ("ar", "ma", "sar", "sma"):
             names, autoregressive = self._names(scope, kind), kind.endswith("ar")
-            reach = np.inf if len(names) > 1 else _NEARLY_ONE if autoregressive else 1.0
+            reach = np.inf if len(names) > 1 else NEARLY_ONE if autoregressive else 1.0
             first = (-0.5, 0.2, 0.8) if autoregressive else (-0.7, -0.1, 0.6)
             starts = [first, (-0.3, 0.1), *[(0.0,)] * len(names)]
+            polynomial = LagPolynomial(tuple(names), moving_average=not autoregressive)
             found += [
-                Parameter(name, lower=-reach, upper=reach, starts=values)
+                Parameter(name, lower=-reach, upper=reach, starts=values, polynomial=polynomial)
                 for name, values in zip(names, starts, strict=False)
             ]
+        if self.drift:
+            found.append(Parameter(f"drift{scope.suffix}", units={scope.y: 1}, linear=True))
         return [*found, Parameter.variance(f"error_var{scope.suffix}", scope.y)]
 
     def states(self, scope: Scope) -> list[State]:
@@ -99,6 +116,10 @@ class ARIMA(Block):
             differences = np.pad(differences, (0, lag)) - np.pad(differences, (lag, 0))
         return jnp.append(self._polynomial(scope, params, "ma", self._sizes[0]), -differences[1:])
 
+    def _growth(self, scope: Scope, params: Mapping[str, Any]) -> Any:
+        """The mean of the differenced errors, which a seasonal difference takes over s periods."""
+        return params[f"drift{scope.suffix}"] * self._sizes[1] if self.drift else 0.0
+
     def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         """The states are lags of the pure autoregression, and then of the errors."""
         (own, lags), variance = self._sizes, params[f"error_var{scope.suffix}"]
@@ -115,18 +136,25 @@ class ARIMA(Block):
             cov = variance * jnp.eye(own)
         if lags:
             T, pattern[own] = T.at[own].set(design), 1
+        intercepts = {}
+        if self.drift:
+            growth = self._growth(scope, params)
+            newest = jnp.asarray(np.eye(own + lags)[own])
+            intercepts = {"obs_intercept": growth, "state_intercept": growth * newest}
         return part(
             Sparse(T, pattern),
             design,
             leading(variance, own + lags),
             initial_cov=jnp.pad(cov, (0, lags)),
             diffuse=np.arange(own + lags) >= own if lags else None,
+            **intercepts,
         )
 
     def read(
         self, scope: Scope, params: Mapping[str, Any], inputs: Inputs, states: Array
     ) -> dict[str, Array]:
-        return {f"errors{scope.suffix}": states @ self._design(scope, params)}
+        errors = matvec(states, self._design(scope, params)) + self._growth(scope, params)
+        return {f"errors{scope.suffix}": errors}
 
     def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
         variance = f"error_var{scope.suffix}"
@@ -147,8 +175,8 @@ def _invertible(ma: Float[Array, " q"]) -> tuple[Float[Array, " q"], Float[Array
     """
     turns = jnp.asarray(np.outer(_ANGLES, np.arange(len(ma) + 1)), ma.dtype)
     theta = jnp.append(1, ma)
-    spectrum = (jnp.cos(turns) @ theta) ** 2 + (jnp.sin(turns) @ theta) ** 2
-    series = jnp.log(spectrum) @ jnp.cos(turns) / len(_ANGLES)
+    spectrum = matvec(jnp.cos(turns), theta) ** 2 + matvec(jnp.sin(turns), theta) ** 2
+    series = vecmat(jnp.log(spectrum), jnp.cos(turns)) / len(_ANGLES)
     flipped: list[Any] = [jnp.ones((), ma.dtype)]
     for k in range(1, len(theta)):
         flipped.append(sum(j * series[j] * flipped[k - j] for j in range(1, k + 1)) / k)

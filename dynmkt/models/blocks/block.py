@@ -35,7 +35,8 @@ class Scope(NamedTuple):
 
     def effect(self, column: str) -> str:
         """The name of a column's coefficient."""
-        return effect_name(column, _OWN_NAMES.fullmatch(column))
+        reserved = any(column in block.reserved for block in getattr(self.model, "blocks", ()))
+        return effect_name(column, reserved or _OWN_NAMES.fullmatch(column))
 
 
 class Block(eqx.Module):
@@ -60,6 +61,11 @@ class Block(eqx.Module):
         """The frequencies, in cycles a period, at which it never forgets its start."""
         return set()
 
+    @property
+    def reserved(self) -> tuple[str, ...]:
+        """Names of its parameters that a column's coefficient may have in other models."""
+        return ()
+
     def read(
         self,
         scope: Scope,
@@ -74,6 +80,9 @@ class Block(eqx.Module):
 
     def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
         return {}
+
+    def remarks(self, scope: Scope, estimated: Mapping[str, float]) -> list[str]:
+        return []
 
 
 def part(transition: Any, design: Any, state_cov: Any, **rest: Any) -> LinearGaussian:

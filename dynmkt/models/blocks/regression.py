@@ -15,6 +15,7 @@ from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
 from dynmkt.models.state import State
 from dynmkt.systems import LinearGaussian, combine
+from dynmkt.systems.linalg import matvec
 
 
 class Regression(Block):
@@ -88,6 +89,6 @@ def paths(
     found = {}
     for each in coefficients:
         own = each.system(params, inputs)
-        found[each.name] = own.obs_intercept[:, 0] + states[:, : own.states] @ own.design[0]
+        found[each.name] = own.obs_intercept[:, 0] + matvec(states[:, : own.states], own.design[0])
         states = states[:, own.states :]
     return found

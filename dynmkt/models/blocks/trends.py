@@ -1,6 +1,7 @@
 """A level, and a level with a slope: Durbin and Koopman (2012), section 3.2.1."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -10,13 +11,17 @@ import jax.numpy as jnp
 from dynmkt.models.blocks.block import Block, Scope, part
 from dynmkt.models.inputs import Inputs
 from dynmkt.models.parameter import Parameter
+from dynmkt.models.polynomial import LagPolynomial
 from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian
 
+_DAMPINGS = (0.2, 0.5, 0.8, 0.95, 0.995)
+_UNDAMPED = 0.9999
 
-def _state(name: str, scope: Scope) -> State:
+
+def _state(name: str, scope: Scope, diffuse: bool = True) -> State:
     spread = sized({scope.y: 1})
-    return State(name, component="baseline", diffuse=True, spread=spread, level=name == "level")
+    return State(name, component="baseline", diffuse=diffuse, spread=spread, level=name == "level")
 
 
 class Level(Block):
@@ -42,11 +47,22 @@ class Trend(Block):
         level_t = level_{t-1} + slope_{t-1} + N(0, level_var)
         slope_t = damping · slope_{t-1} + N(0, slope_var)
 
+    A damped slope starts from its stationary law, N(0, slope_var / (1 - damping²)). An undamped
+    one has no such law and starts diffuse, as does one whose damping is fixed at 1.
+
     Attributes:
         damped: Estimate the damping, which is otherwise 1.
+        diffuse: Start a damped slope diffuse too. That biases the damping towards zero, where
+            the slope is free to absorb the first change in the outcome.
     """
 
     damped: bool = eqx.field(default=False, kw_only=True)
+    diffuse: bool = eqx.field(default=False, kw_only=True)
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the slope starts from its stationary law."""
+        return self.damped and not self.diffuse
 
     @property
     def roots(self) -> set[Fraction]:
@@ -54,13 +70,46 @@ class Trend(Block):
 
     def parameters(self, scope: Scope) -> list[Parameter]:
         damping = Parameter("damping", lower=0.0, upper=1.0, starts=(0.5, 0.9))
+        if self.stationary:
+            damping = replace(damping, starts=_DAMPINGS, polynomial=LagPolynomial(("damping",)))
         variances = [Parameter.variance(name, scope.y) for name in ("level_var", "slope_var")]
         return variances + [damping] * self.damped
 
     def states(self, scope: Scope) -> list[State]:
-        return [_state(name, scope) for name in ("level", "slope")]
+        return [_state("level", scope), _state("slope", scope, not self.stationary)]
 
     def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
         transition = jnp.array([[1.0, 1.0], [0.0, params["damping"] if self.damped else 1.0]])
         variances = jnp.array([params["level_var"], params["slope_var"]])
-        return part(transition, [1, 0], jnp.diag(variances))
+        if not self.stationary:
+            return part(transition, [1, 0], jnp.diag(variances))
+        undamped = params["damping"] >= 1
+        spread = params["slope_var"] / jnp.where(undamped, 1, 1 - params["damping"] ** 2)
+        return part(
+            transition,
+            [1, 0],
+            jnp.diag(variances),
+            initial_cov=jnp.diag(jnp.array([0.0, spread])),
+            diffuse=jnp.array([True, undamped]),
+        )
+
+    def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
+        """A slope that keeps nothing from one period to the next is just noise in the level."""
+        if not self.stationary:
+            return {}
+        moved = jnp.where(params["damping"] == 0, params["slope_var"], 0)
+        return {"level_var": params["level_var"] + moved, "slope_var": params["slope_var"] - moved}
+
+    def remarks(self, scope: Scope, estimated: Mapping[str, float]) -> list[str]:
+        if "damping" not in estimated:
+            return []
+        if self.diffuse:
+            return [
+                "The damped slope starts diffuse, which biases the damping towards zero. A new fit "
+                "with Trend(damped=True) starts it from its stationary law."
+            ]
+        if estimated.get("slope_var") == 0:
+            return ["The data show no slope, so there is nothing to damp. Level() fits as well."]
+        if estimated["damping"] > _UNDAMPED:
+            return ["The slope shows no sign of fading, so an undamped Trend() would serve."]
+        return []
