@@ -1,6 +1,7 @@
 """The commands' flags. docs/cli.md describes them."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -362,10 +363,15 @@ def plain(text: str) -> float:
         raise argparse.ArgumentTypeError(f"'{text}' is no number. {_PLAIN}") from None
 
 
+def _items(text: str) -> list[str]:
+    """Split at commas, but not at one within a name such as synergy[tv,radio]."""
+    return re.split(r",(?![^\[]*\])", text)
+
+
 def assignments(text: str) -> dict[str, float]:
     """Parse A=1,B=2."""
     try:
-        pairs = (item.rpartition("=") for item in text.split(","))
+        pairs = (item.rpartition("=") for item in _items(text))
         return {name.strip(): float(value) for name, _, value in pairs}
     except ValueError:
         raise argparse.ArgumentTypeError(
@@ -391,7 +397,7 @@ def ranges(text: str) -> dict[str, tuple[float | None, float | None]]:
     """Parse A=0:500,B=10: in which an end may be left open."""
     try:
         found = {}
-        for name, _, ends in (item.rpartition("=") for item in text.split(",")):
+        for name, _, ends in (item.rpartition("=") for item in _items(text)):
             lower, upper = (float(end) if end.strip() else None for end in ends.split(":"))
             found[name.strip()] = lower, upper
         return found

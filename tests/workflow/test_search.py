@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import dynmkt as dm
 from dynmkt import cli
 from dynmkt import models as m
+from dynmkt.cli import flags
 from tests import mixes
 from tests.markets import MODEL, fit, market, markets, notes
 from tests.workflow.test_every_model import FITTED
@@ -143,11 +144,16 @@ def test_a_start_or_bound_with_no_effect_is_named():
         dm.sample(MODEL, market(), date="week", bounds=BOUNDS)
 
 
+def test_a_flag_takes_a_name_with_a_comma():
+    assert flags.assignments("synergy[tv,radio]=1,tv=2") == {"synergy[tv,radio]": 1, "tv": 2}
+    assert flags.ranges("tv=0:,effect[1,tv]=:2") == {"tv": (0, None), "effect[1,tv]": (None, 2)}
+
+
 def test_the_flags_give_the_same_fit(bounded, tmp_path, capsys):
     market().to_csv(tmp_path / "sales.csv", index=False)
-    flags = "--y sales --media tv,radio --controls price --date week --by region --json"
-    flags += " --bounds carryover=:0.5,radio=3: --starts radio=4"
-    assert cli.main(["fit", str(tmp_path / "sales.csv"), *flags.split()]) == 0
+    line = "--y sales --media tv,radio --controls price --date week --by region --json"
+    line += " --bounds carryover=:0.5,radio=3: --starts radio=4"
+    assert cli.main(["fit", str(tmp_path / "sales.csv"), *line.split()]) == 0
     assert json.loads(capsys.readouterr().out)["series"][0]["loglik"] == pytest.approx(
         bounded.series["loglik"].item()
     )
