@@ -31,8 +31,8 @@ _RANGES = {
     **{shape * 2: [order + order.upper() for order in orders] for shape, orders in _WHOLE.items()},
 }  # fmt: skip
 _READINGS = _WHOLE | _RANGES | {
-    "Nn": ["ym", "yq", "yw"], "nN": ["my", "qy", "wy"], "NM": ["ym"], "MN": ["my"], "Mn": ["my"],
-    "nM": ["ym"], "nn": ["my", "ym"],
+    "Nn": ["ym", "yq", "yw", "yp"], "nN": ["my", "qy", "wy"], "NM": ["ym"],
+    "MN": ["my"], "Mn": ["my"], "nM": ["ym"], "nn": ["my", "ym"],
     "Nqn": ["yq"], "Nnq": ["yq"], "qnN": ["qy"], "qnn": ["qy"], "nqN": ["qy"], "nqn": ["qy", "yq"],
     "Nhn": ["yh"], "hnN": ["hy"],
     "Nwn": ["yw"], "Nnw": ["yw"], "wNn": ["yw"], "wnN": ["wy"], "nwN": ["wy"], "nwn": ["yw"],
@@ -186,6 +186,8 @@ def _add_centuries(fields: list[dict[str, int]]) -> None:
 
 
 def _start(field: dict[str, int]) -> int:
+    if "p" in field and field["p"] <= 13:  # one of a year's 13 periods of four weeks
+        field = {"y": field["y"], "w": 4 * field["p"] - 3}
     if "w" in field:
         return days(datetime.date.fromisocalendar(field["y"], field["w"], field.get("d", 1)))
     month = (

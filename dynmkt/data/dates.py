@@ -12,7 +12,7 @@ from dynmkt.data.date_forms import SERIALS, Reading
 from dynmkt.data.table import Table
 from dynmkt.errors import InputError
 
-_ORDERS = ("ymd", "dmy", "mdy", "ym", "yq", "yw", "my", "qy", "wy")
+_ORDERS = ("ymd", "dmy", "mdy", "ym", "yq", "yw", "yp", "my", "qy", "wy")
 _COUNTS = ("number", *SERIALS, "unix")
 _ROLES = {
     "y": "year",
@@ -21,6 +21,7 @@ _ROLES = {
     "q": "quarter",
     "h": "half-year",
     "w": "ISO week",
+    "p": "four-week period",
     "#": "period number",
 }
 # The days between the rows of a daily, weekly, monthly, quarterly, half-yearly or yearly table.
@@ -54,7 +55,7 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
     """Read a date column. `hint` is the order of the table that this one continues, if any."""
     if date_format not in (None, *_ORDERS, *_COUNTS) and "%" not in str(date_format):
         raise InputError(
-            f"The date format '{date_format}' is none of {', '.join(_ORDERS[:6] + _COUNTS)}, or a "
+            f"The date format '{date_format}' is none of {', '.join(_ORDERS[:7] + _COUNTS)}, or a "
             "pattern such as %d.%m.%Y."
         )
     column = table.column(name)
@@ -225,6 +226,8 @@ def _infer(
 def _choose(table: Table, name: str, found: dict[str, Reading], sound: dict[str, Reading]) -> str:
     """The order to read a column in. `sound` has the readings under which every cell is a date."""
     likeliest = next(iter(found))
+    if "yp" in sound and not _has_13_periods(sound):
+        sound = {order: reading for order, reading in sound.items() if order != "yp"}
     filled = {order: _filled(reading.starts) for order, reading in sound.items()}
     if not sound:
         return min(found, key=lambda order: found[order].failures)
@@ -235,6 +238,11 @@ def _choose(table: Table, name: str, found: dict[str, Reading], sound: dict[str,
         if likeliest in sound and max(filled.values()) < 0.8:
             even = [likeliest]
         order = likeliest if is_typo and filled[even[0]] < 0.5 else even[0]
+        if order == "yp":
+            table.warn(
+                f"'{name}' is read as 13 periods of four weeks a year, dated by their first ISO "
+                "weeks. If it holds weeks, give --date-format yw."
+            )
         if "m" in order and (weekly := order.replace("m", "w")) in even and _names_weeks(name):
             table.warn(
                 f"'{name}' is read as months. If it holds weeks, give --date-format {weekly}."
@@ -255,6 +263,11 @@ def _choose(table: Table, name: str, found: dict[str, Reading], sound: dict[str,
             "periods empty. --date-format overrules this."
         )
     return best
+
+
+def _has_13_periods(sound: dict[str, Reading]) -> bool:
+    """Whether periods run to 13 with no gap, which months with one mistyped would not."""
+    return "ym" not in sound and bool((np.diff(np.unique(sound["yp"].starts)) <= 35).all())
 
 
 def _names_weeks(name: str) -> bool:

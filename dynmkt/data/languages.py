@@ -19,7 +19,7 @@ _ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 
 # Marks of business reports, which the locale data lack: "CW 13", "FY24", "w/c 1 Jan", "2024 H1".
 _MARKS = {"q": "q", "qtr": "q", "h": "h", "w": "w", "wk": "w", "cw": "w", "kw": "w"}
-_MARKS |= dict.fromkeys(("m", "p", "period", "fy", "cy", "c", "e", *"年月日"), "")
+_MARKS |= dict.fromkeys(("m", "p", "period", "fy", "cy", "c", "e", "day", *"年月日"), "")
 _MARKS |= dict.fromkeys(("commencing", "beginning", "starting", "ending", "ended"), "")
 
 

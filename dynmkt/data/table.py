@@ -41,6 +41,7 @@ class Table:
         self.attrs, self.source = data.attrs, data.attrs.get("source", source)
         self.remarks: list[str] = []
         self.origins: dict[str, Origin] = {}
+        self.assembled: set[str] = set()  # the dates that were joined from several columns
         self._read: set[str] = set()
         self.money = set(data.attrs.get("money", ()))
         self.frame = data.copy(deep=False)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import dates, languages
+from dynmkt.data import dates, fiscal, languages
 from dynmkt.data.dates import Dates
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold, split_names
@@ -37,6 +37,7 @@ def assemble(table: Table, date: str) -> None:
     """If a date is spread over several columns, add their text to the table as one column."""
     if len(names := parts(table, date)) > 1:
         table.frame = table.frame.assign(**{date: _joined([table.column(name) for name in names])})
+        table.assembled.add(date)
 
 
 def _joined(columns: list[pd.Series]) -> np.ndarray:
@@ -103,13 +104,12 @@ def find(table: Table, taken: Sequence[str], by: Sequence[str] = ()) -> str | No
     ]
     for name in counters:
         steps = _steps(numbers[name], series)
-        is_timelike = _TIMELIKE.search(fold(name)) or (
-            np.any(steps < 0) and languages.time_unit(name)
-        )
-        if name in years or (
-            is_timelike and np.any(steps < 0) and _wrap(numbers[name], series) is None
-        ):
+        if name in years:
             return name
+        if np.any(steps < 0) and _wrap(numbers[name], series) is None:
+            is_named = _TIMELIKE.search(fold(name)) or languages.time_unit(name)
+            if is_named or _period_label(free[name]):
+                return name
     return None
 
 
@@ -143,12 +143,19 @@ def _series(table: Table, by: Sequence[str]) -> np.ndarray:
 def _whole_numbers(column: pd.Series) -> np.ndarray | None:
     """A column of small whole numbers, which may be labelled as in "FY2024", or else None."""
     head = [str(cell).removesuffix(".0") for cell in column.dropna().iloc[:20]]
-    form = re.compile(r"(?i)(?:[cf]y|w|wk|[ck]w|week)? ?(\d{1,4})")
+    form = re.compile(rf"(?i)(?:[cf]y|{re.escape(_period_label(column))})? ?(\d{{1,4}})")
     if 3 * sum(bool(form.fullmatch(cell)) for cell in head) <= 2 * len(head):
         return None
     codes, distinct = pd.factorize(column)
     matches = [form.fullmatch(str(cell).removesuffix(".0")) for cell in distinct]
     return np.array([*(int(match[1]) if match else np.nan for match in matches), np.nan])[codes]
+
+
+def _period_label(column: pd.Series) -> str:
+    """The word before a column's numbers if it names a period, as in "Week 13", or else nothing."""
+    first = re.fullmatch(r"([^\W\d]+\.?) ?\d{1,4}", str(next(iter(column.iloc[:20].dropna()), "")))
+    is_period = first and (first[1] in "Ww" or languages.time_unit(first[1]))
+    return first[1] if first and is_period else ""
 
 
 def _are_years(values: np.ndarray | None, series: np.ndarray, name: str) -> bool:
@@ -280,6 +287,7 @@ def read(
         if date_format is None and not hint:
             _check_wrap(table, date, found.values, _series(table, by))
         return found
+    found = fiscal.straighten(table, date, found, date in table.assembled)
     ends = found.ends if found.ends is not None else _ends(table, date, found)
     totals, partial = _misfits(found.values, ends)
     for rows, what in (

@@ -66,8 +66,8 @@ def fit(
             By default dates are found by their content. If there are none, the rows are taken as
             consecutive periods, oldest first, with a warning.
         by: The columns that tell series apart.
-        date_format: If the cells leave it in doubt: "dmy", "mdy", "ymd", "ym", "yq", "yw", "excel",
-            "excel1904", "unix", "number" or a `strptime` pattern.
+        date_format: If the cells leave it in doubt: "dmy", "mdy", "ymd", "ym", "yq", "yw", "yp",
+            "excel", "excel1904", "unix", "number" or a `strptime` pattern.
         sum_to: Sum daily rows to these periods. Controls are averaged.
         repeats: "sum" adds up the rows of one series and date, such as one for each order or
             campaign, and averages their controls. By default they are an error.

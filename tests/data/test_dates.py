@@ -199,3 +199,48 @@ def test_one_faulty_cell_does_not_hide_a_column_of_dates():
     data.loc[9, "x"] = "31 Feb 2021"
     with pytest.raises(dm.InputError, match="column 'x', row 9: '31 Feb 2021' is not a date"):
         gather(data[::-1])
+
+
+@pytest.mark.parametrize("first_month", [4, 7, 10])
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_fiscal_year_does_not_scramble_its_months(first_month, step):
+    years = MONTHS.year + (MONTHS.month >= first_month) - (first_month < 7)
+    data = amounts(len(MONTHS))
+    for columns in (
+        {"Year": years, "Month": MONTHS.strftime("%b")},
+        {"x": [f"{month:%b} FY{year}" for month, year in zip(MONTHS, years, strict=True)]},
+    ):
+        records = gather(data.assign(**columns)[::step])
+        assert np.array_equal(in_order(records), data["sales"])
+        assert list(dates(records).month) == list(MONTHS.month)
+        assert "taken as a fiscal year" in said(records)
+
+
+def test_a_fiscal_year_does_not_scramble_its_weeks():
+    data = amounts(len(WEEKS)).assign(year=ISO["year"] + (ISO["week"] >= 27), week=ISO["week"])
+    data = data[30:]  # after the 53rd week, which the fiscal year's number does not have
+    records = gather(data)
+    assert np.array_equal(in_order(records), data["sales"])
+
+
+def test_years_in_blocks_with_the_newest_first_are_not_fiscal():
+    data = amounts(len(MONTHS)).assign(year=MONTHS.year, month=MONTHS.month)
+    records = gather(data.sort_values(["year", "month"], ascending=[False, True]))
+    assert list(dates(records)) == list(MONTHS) and said(records) == ""
+    assert np.array_equal(in_order(records), data["sales"])
+
+
+def test_thirteen_periods_a_year_are_not_a_mistyped_month():
+    data = amounts(60).assign(x=[f"{2015 + i // 13}-P{i % 13 + 1:02}" for i in range(60)])
+    records = gather(data[::-1])
+    assert np.array_equal(in_order(records), data["sales"])
+    assert np.ptp(records.ticks) == 59 * records.calendar.step and "13 periods" in said(records)
+    months = amounts(len(MONTHS)).assign(x=MONTHS.strftime("%Y-%m"))
+    with pytest.raises(dm.InputError, match="'2020-13' is not a date"):
+        gather(months.replace("2020-03", "2020-13"))
+
+
+@pytest.mark.parametrize("label", ["Week {}", "W{}", "Semana {}", "Wk {:02}", "Day {}"])
+def test_labelled_periods_order_the_rows_under_any_header(label):
+    data = amounts(70).assign(x=[label.format(number) for number in range(1, 71)])
+    assert np.array_equal(in_order(gather(data[::-1])), data["sales"])
