@@ -82,6 +82,10 @@ def test_a_model_is_estimated_used_saved_and_reported(name, tmp_path):
 
     result.save(tmp_path / "fit.dynmkt")
     again = dm.load(tmp_path / "fit.dynmkt")
+    # The file holds the data and the estimates or draws, and nothing for each state and period.
+    count = len(result.params) // 2
+    numbers = data.size + 2 * count * (400 if sampled else 2 * count)
+    assert (tmp_path / "fit.dynmkt").stat().st_size < 10_000 + 9 * numbers
     assert again.model == result.model
     pd.testing.assert_frame_equal(again.params, result.params)
     pd.testing.assert_frame_equal(again.forecast(periods=5), forecast)

@@ -1,8 +1,11 @@
+import gc
 import json
+import sys
 
 import jax
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
@@ -249,3 +252,34 @@ def test_new_data_of_the_same_shape_compile_nothing(compilations):
     assert len(compilations) == before
     jax.jit(lambda x: x + 1)(1.0)
     assert len(compilations) > before
+
+
+@pytest.mark.slow
+def test_two_hundred_fits_and_long_backtests_compile_little_and_keep_nothing(compilations):
+    def held():
+        """Compiled programs, device arrays, Python's objects and resident bytes."""
+        gc.collect()
+        resident = psutil.Process().memory_info().rss
+        return np.array(
+            [len(compilations), len(jax.live_arrays()), sys.getallocatedblocks(), resident]
+        )
+
+    def fits(seeds):
+        for seed in seeds:
+            assert fit(market(seed)).series["status"].item() == "ok"
+        return held()
+
+    def backtests(seeds):
+        for seed in seeds:
+            found = dm.backtest(MODEL, market(seed), by="region", origins=40)
+            assert (found.totals["periods"] == 40).all()
+        return held()
+
+    first, warm, end = fits([0]), fits(range(1, 40)), fits(range(40, 200))
+    first_test, warm_test, end_test = backtests([0]), backtests([1]), backtests(range(2, 6))
+    assert first[0] == end[0] and end_test[0] == first_test[0] <= end[0] + 6
+    kept = [fit(market(seed)) for seed in range(20)]
+    objects_of_a_fit = (held() - end_test)[2] / len(kept)
+    print(end - warm, end_test - warm_test, objects_of_a_fit, first_test[0] - end[0])
+    for _, arrays, objects, resident in (end - warm, end_test - warm_test):  # 160 fits each
+        assert arrays == 0 and objects < 16 * objects_of_a_fit and resident < 8 * 2**20

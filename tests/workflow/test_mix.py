@@ -78,6 +78,33 @@ def test_idle_and_twin_channels_are_named():
 
 
 @slow
+def test_a_channel_with_no_effect_is_marked_although_its_prior_keeps_it_positive(quick):
+    idle = mixes.effects(DATA)["social"]
+    returns = dm.fit(MODEL, DATA.assign(sales=DATA["sales"] - idle)).returns()
+    assert (returns["average_lower"] > 0).all()
+    assert returns["could_be_zero"].tolist() == [False, False, True]
+    assert not quick.returns()["could_be_zero"].any()
+
+
+@slow
+def test_a_backtest_takes_lift_tests_and_forecasts_as_its_fit_does():
+    test = {"channel": "search", "change": 60, "lift": 60, "se": 2}
+    options = {"lifts": [test], "draws": 200, "seed": 3, "fixed": {"carryover[tv]": 0.6}}
+
+    def forecasts(**options):
+        found = dm.backtest(MODEL, DATA, horizons=[1, 2], origins=2, step=3, **options)
+        return found.forecasts.loc["model", ["mean", "lower", "upper"]]
+
+    tested = forecasts(**options)
+    for origin, end in enumerate((99, 102)):
+        alone = dm.fit(MODEL, DATA[:end], **options).forecast(DATA[end : end + 2])
+        print(tested.loc[origin], alone)
+        np.testing.assert_allclose(tested.loc[origin], alone, rtol=1e-6)
+    untested = forecasts(**options | {"lifts": None})
+    assert (abs(tested["mean"] - untested["mean"]) > 5).any()
+
+
+@slow
 def test_an_s_shaped_curve_is_bought_in_bursts():
     fixed = {"steepness[tv]": 4, "half_point[tv]": 150, "roi[search]": 0.01, "roi[social]": 0.01}
     found = dm.fit(MODEL, DATA, fixed=fixed)

@@ -1,6 +1,7 @@
 import json
 import os
 import zipfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,26 @@ def test_a_loaded_fit_gives_identical_numbers(result, tmp_path):
 @pytest.mark.core
 def test_a_file_of_every_format_version_gives_its_stored_forecast(version):
     stored.check(f"version-{version}")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+@pytest.mark.parametrize("call", [dm.fit, partial(dm.sample, method="laplace", draws=200)])
+def test_a_file_stays_small_with_many_states_and_any_names(call, tmp_path):
+    """Fourteen states over 240 months have 376 kB of covariances, which a forecast can redo."""
+    names = {"sales": "売上", "tv": "télé", "price": "Preis (€)"}
+    months = pd.date_range("2004-01-01", periods=240, freq="MS")
+    data = market(weeks=240).assign(week=months).rename(columns=names)
+    data.loc[[7, 100, 101], "売上"] = np.nan
+    m = dm.models
+    blocks = [m.Level(), m.Season(12), m.Goodwill("télé", varying="random_walk")]
+    result = call(m.Structural("売上", blocks=blocks, controls="Preis (€)"), data)
+    result.save(tmp_path / "予測.dynmkt")
+    print((tmp_path / "予測.dynmkt").stat().st_size, len(result.model.states()))
+    assert (tmp_path / "予測.dynmkt").stat().st_size < 30_000
+    loaded = dm.load(tmp_path / "予測.dynmkt")
+    for table in (lambda f: f.params, lambda f: f.states, lambda f: f.forecast(periods=3)):
+        pd.testing.assert_frame_equal(table(loaded), table(result), check_exact=True)
 
 
 def test_a_saved_model_may_lack_a_field_that_was_added_later():
