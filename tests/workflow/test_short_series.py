@@ -58,6 +58,9 @@ def test_the_shortest_series_that_is_allowed_gets_a_report(name, rows, tmp_path)
     result = dm.fit(MODELS[name], weeks(rows or rows_needed(MODELS[name], 3)))
     result.write(tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
-    print(result.summary())
     assert all(channel in page for channel in MEDIA)
     assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page), re.IGNORECASE)
+    # Half a year cannot tell the waves apart. What does have an estimate is not said to lack one.
+    lacking = " ".join(text for text in result.notes["text"] if "cannot be told apart" in text)
+    estimated = result.params["estimate"].dropna().index
+    assert not [parameter for parameter in estimated if f"'{parameter}'" in lacking]

@@ -57,10 +57,9 @@ def test_spike_and_slab_names_the_pair_and_ignores_their_order(correlation):
     for media in (["tv", "radio"], ["radio", "tv"]):
         model = dm.models.NerloveArrow("sales", media=media, controls=MODEL.controls)
         result = dm.sample(model, data, expected_size=1)
-        print(result.params, notes(result), result.inclusion)
         check_joint_effect(result, data)
         table = result.params.loc[["tv", "radio"]]
-        assert (table["upper"] - table["lower"] > 2).all()  # apart, tv's interval is under 1 wide
+        assert (table["se"] > 5 * fit(market(radio=0)).params["se"]["North"]["tv"]).all()
         chances.append(result.inclusion.loc[["tv", "radio"]])
     first, second = chances
     error = np.hypot(first["mcse"], second["mcse"])
