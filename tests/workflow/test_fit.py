@@ -280,6 +280,5 @@ def test_two_hundred_fits_and_long_backtests_compile_little_and_keep_nothing(com
     assert first[0] == end[0] and end_test[0] == first_test[0] <= end[0] + 6
     kept = [fit(market(seed)) for seed in range(20)]
     objects_of_a_fit = (held() - end_test)[2] / len(kept)
-    print(end - warm, end_test - warm_test, objects_of_a_fit, first_test[0] - end[0])
     for _, arrays, objects, resident in (end - warm, end_test - warm_test):  # 160 fits each
         assert arrays == 0 and objects < 16 * objects_of_a_fit and resident < 8 * 2**20

@@ -98,7 +98,6 @@ def test_a_backtest_takes_lift_tests_and_forecasts_as_its_fit_does():
     tested = forecasts(**options)
     for origin, end in enumerate((99, 102)):
         alone = dm.fit(MODEL, DATA[:end], **options).forecast(DATA[end : end + 2])
-        print(tested.loc[origin], alone)
         np.testing.assert_allclose(tested.loc[origin], alone, rtol=1e-6)
     untested = forecasts(**options | {"lifts": None})
     assert (abs(tested["mean"] - untested["mean"]) > 5).any()

@@ -320,8 +320,8 @@ def test_a_search_that_is_cut_short_says_so_and_is_no_worse_than_the_current_pla
         """A class of its own, so that its search is compiled with the lower limit."""
 
     monkeypatch.setattr(allocation, "_ROUNDS", 1)
-    fitted = fit(market().assign(tv=2.0, radio=4.0), Hurried("sales", media=["tv", "radio"]))
-    found = dm.plan(fitted, budget=6, periods=1)
+    fitted = fit(market().assign(tv=1.0, radio=4.0), Hurried("sales", media=["tv", "radio"]))
+    found = dm.plan(fitted, budget=6, periods=1, cost={"tv": 2})
     assert "did not converge" in " ".join(found.notes) and found.totals["gain"] >= 0
 
 

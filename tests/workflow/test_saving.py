@@ -65,7 +65,6 @@ def test_a_file_stays_small_with_many_states_and_any_names(call, tmp_path):
     blocks = [m.Level(), m.Season(12), m.Goodwill("télé", varying="random_walk")]
     result = call(m.Structural("売上", blocks=blocks, controls="Preis (€)"), data)
     result.save(tmp_path / "予測.dynmkt")
-    print((tmp_path / "予測.dynmkt").stat().st_size, len(result.model.states()))
     assert (tmp_path / "予測.dynmkt").stat().st_size < 30_000
     loaded = dm.load(tmp_path / "予測.dynmkt")
     for table in (lambda f: f.params, lambda f: f.states, lambda f: f.forecast(periods=3)):
