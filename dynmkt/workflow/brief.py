@@ -1,6 +1,5 @@
 """What a plan may do: its periods, costs and bounds, by name and checked."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -191,10 +190,10 @@ def constrain(
         ),
     ):
         brief.note_channels(media, mask, text)
-    narrowed = (unknown[:, None] & (lower < upper)).any(axis=(0, 1))
+    narrowed = np.flatnonzero((unknown[:, None] & (lower < upper)).any(axis=(0, 1))).tolist()
     lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
     market = brief.market._replace(cost=price, lower=lower, upper=upper)
-    return brief._replace(market=market, held=tuple(itertools.compress(media, narrowed)))
+    return brief._replace(market=market, held=tuple(media[i] for i in narrowed))
 
 
 def _is_number(value: Any) -> bool:

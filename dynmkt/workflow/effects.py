@@ -1,6 +1,5 @@
 """Tables of what each input does: contributions, returns, response curves and impulse responses."""
 
-import itertools
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -57,8 +56,8 @@ def contributions(study: Study) -> pd.DataFrame:
         study, panel.before(panel.extent) & study.ok[:, None], found | {"unexplained": unexplained}
     )
     table.attrs["rule"] = rule(study)
-    doubtful = study.could_be_zero.any(axis=0)
-    table.attrs["could_be_zero"] = list(itertools.compress(names[len(own) :], doubtful))
+    doubtful = np.flatnonzero(study.could_be_zero.any(axis=0)).tolist()
+    table.attrs["could_be_zero"] = [names[len(own) + j] for j in doubtful]
     return table
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import dynmkt as dm
 from benchmarks.peers import CarryOver
 from tests import themes
-from tests.markets import MODEL, fit, market, notes
+from tests.markets import MODEL, TRUTH, fit, market, notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 slow = pytest.mark.slow
@@ -43,7 +43,7 @@ def test_a_minimax_fit_widens_its_predictions_across_the_gap():
 
 
 @slow
-@pytest.mark.parametrize("method", ["metropolis", "nuts", "gibbs", "laplace"])
+@pytest.mark.parametrize("method", ["metropolis", "nuts", "laplace"])
 def test_a_sampler_agrees_with_maximum_likelihood(method):
     names = ["tv", "radio", "price", "carryover"]
     drawn, best = dm.sample(MODEL, DATA, method=method).params, fit(DATA).params.loc["North"]
@@ -52,16 +52,25 @@ def test_a_sampler_agrees_with_maximum_likelihood(method):
 
 
 @slow
+def test_the_gibbs_sampler_recovers_the_effects():
+    model = dm.models.BSTS("sales", media=MODEL.media, controls="price", response="sqrt", lag=0)
+    drawn = dm.sample(model, DATA, method="gibbs", expected_size=2).params
+    for name in ("tv", "radio", "price", "carryover"):
+        assert abs(drawn["estimate"][name] - TRUTH[name]) < 3 * drawn["se"][name]
+
+
+@slow
 @pytest.mark.parametrize("method", ["auto", "pmmh", "particle_gibbs"])
-def test_particles_pass_over_blanks_and_a_wild_value_is_reported(method):
+def test_particles_pass_over_blanks_and_report_weights_that_collapse(method):
     model = dm.models.Wearout("calls", media=themes.THEMES[:2], variant=1)
     data = blanked(themes.market()[:100], "calls")
     options = {"method": method, "particles": 100, "chains": 2, "warmup": 100, "draws": 100}
+    # The variances are held, or they would swell until the wild value was an ordinary one.
+    options["fixed"] = {"obs_var": 1.0, "goodwill_var": 1.0, "quality_var": 1e-4}
     result = dm.sample(model, data, **options)
     assert np.isfinite(result.draws()).all(axis=None) and "collapsed" not in notes(result)
 
-    noise = result.params["estimate"]["obs_var"] ** 0.5
-    data.loc[70, "calls"] += 1000 * noise
-    wild = dm.sample(model, data, fixed={"obs_var": noise**2}, **options)
-    print(notes(wild), wild.params)
-    assert np.isfinite(wild.draws()).all(axis=None) and "weights collapsed" in notes(wild)
+    data.loc[70, "calls"] += 1000
+    wild = dm.sample(model, data, **options)
+    assert np.isfinite(wild.draws()).all(axis=None)
+    assert "weights collapsed" in notes(wild)
