@@ -94,8 +94,8 @@ def _warnings(study: Study) -> Iterator[Note]:
             f"Accuracy from the origin leaves out {counted(unscored[i], 'period')}. They need a "
             "state or an effect that only the holdout pins down.",
         )
-    unknown = study.ok[:, None] & (solution.standing >= Standing.IDLE)
-    for i, j in np.argwhere(unknown).tolist():
+    inseparable = solution.standing == Standing.TANGLED
+    for i, j in np.argwhere(study.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
         if parameters[j].alike and not parameters[j].column:
             continue  # its channel's note covers it
         if solution.standing[i, j] == Standing.IDLE:
@@ -127,7 +127,7 @@ def _warnings(study: Study) -> Iterator[Note]:
                     "cancel, so these have no standard errors. The forecasts can be used, but a "
                     "model with fewer terms would fit as well.",
                 )
-        elif j == (group := np.flatnonzero(solution.tangled[i, j] & unknown[i]))[0]:
+        elif j == (group := np.flatnonzero(solution.tangled[i, j] & inseparable[i]))[0]:
             verb = (
                 "cannot be told apart, so none has"
                 if len(group) > 1
