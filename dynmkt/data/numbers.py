@@ -23,7 +23,9 @@ _DASH = re.compile(r"[-–—]{1,2}")
 # Spreadsheets write true and false in the language of their menus.
 _TRUE = "true yes y wahr ja vrai oui verdadero sí si verdadeiro sim vero sì waar prawda tak"
 _FALSE = "false no n falsch nein faux non falso não onwaar nee nej fałsz nie"
-_TRUTH = dict.fromkeys(_TRUE.split(), 1.0) | dict.fromkeys(_FALSE.split(), 0.0)
+_TRUTH: dict[str, float] = {
+    word: float(word in _TRUE.split()) for word in f"{_TRUE} {_FALSE}".split()
+}
 
 
 def _form(mark: str, group: str) -> re.Pattern[str]:

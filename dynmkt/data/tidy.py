@@ -129,10 +129,15 @@ def widen(
         spend.warn(f"only '{amount}' counts as spend, and nothing is read from {listing(unread)}.")
     result.remarks = table.remarks + (spend.remarks if spend else [])
     for name, (source, column, places) in origins.items():
-        labels = np.append(np.asarray(source.frame.index, object), None)
+        labels = _or_none(source.frame.index)
         at = places.reindex(joined).fillna(-1).to_numpy(int)
         result.origins[name] = Origin(source.source, column, labels[at])
     return result
+
+
+def _or_none(values: pd.Index | pd.Series) -> np.ndarray:
+    """The values as an array in which the place -1 gives None."""
+    return np.append(values.to_numpy(object), np.array([None]))
 
 
 def _largest(values: pd.Series, groups: list[pd.Series | np.ndarray]) -> pd.Series:
@@ -177,7 +182,7 @@ def _by_channel(
     long.check(channel, (codes < 0) & ~np.isnan(amounts), "names no channel. Fill it in")
     labels = labels.map(str)
     labels = labels.groupby(labels.map(fold).to_numpy()).transform("first")
-    groups = [*(rows[key] for key in rows), np.append(labels.to_numpy(object), None)[codes]]
+    groups = [*(rows[key] for key in rows), _or_none(labels)[codes]]
     grouped = pd.Series(amounts).groupby(groups)
     sizes = grouped.size()
     wide = grouped.sum().where(grouped.count() == sizes).unstack(fill_value=0.0)

@@ -95,18 +95,17 @@ def find(table: Table, taken: Sequence[str], by: Sequence[str] = ()) -> str | No
         return _finest(table, found)
 
     # A year alone orders yearly rows. A counter is needed only if the rows are not in its order.
-    counters = [
-        name
+    counters = {
+        name: values
         for name, values in numbers.items()
         if values is not None
         and _tells_rows_apart(values, series)
         and dates.is_regular(values, series, (1,))
-    ]
-    for name in counters:
-        steps = _steps(numbers[name], series)
+    }
+    for name, values in counters.items():
         if name in years:
             return name
-        if np.any(steps < 0) and _wrap(numbers[name], series) is None:
+        if np.any(_steps(values, series) < 0) and _wrap(values, series) is None:
             is_named = _TIMELIKE.search(fold(name)) or languages.time_unit(name)
             if is_named or _period_label(free[name]):
                 return name

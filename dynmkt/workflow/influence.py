@@ -187,7 +187,9 @@ def _attempt(panel: Panel, results: running.Results, i: int, suspects: list[Cell
     mean, variance = (part[i, : panel.train[i]] for part in results.kalman.from_origin[:2])
     with np.errstate(all="ignore"):
         logs = -(np.log(variance) + (panel.y[i, : panel.train[i]] - mean) ** 2 / variance) / 2
-    densities = {(int(panel.ticks(i, t)), k): logs[t, k] for t, k in np.argwhere(np.isfinite(logs))}
+    densities = {
+        (int(panel.ticks(i, t)), k): logs.item(t, k) for t, k in np.argwhere(np.isfinite(logs))
+    }
     return _Attempt(take(results.kalman.solution, i), densities, suspects)
 
 

@@ -25,7 +25,7 @@ _HASHED = {"data": "the data differ", "code": "the model or a prior differs"}
 def describe(model: Model, records: Records, options: Options, **more: Any) -> dict[str, Any]:
     """All that a job's results depend on, as plain values."""
     priors = options.sampling and dict(options.sampling.priors)
-    arrays = [records.series, records.ticks, *records.values.values()]
+    arrays: list[Any] = [records.series, records.ticks, *records.values.values()]
     arrays += filter(None, [records.calendar.pattern])
     return {
         "model": encoding.describe(model),

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynmkt.data.panel import Panel
 from dynmkt.models import Model
@@ -38,7 +39,7 @@ class Cell(NamedTuple):
 
 
 def suspects(
-    model: Model, panel: Panel, residuals: np.ndarray, among: np.ndarray
+    model: Model, panel: Panel, residuals: ArrayLike, among: np.ndarray
 ) -> dict[int, list[Cell]]:
     """By series, the suspect cells that act on the periods `among`, with the wildest first.
 
@@ -54,7 +55,7 @@ def suspects(
     return {i: sorted(cells, reverse=True) for i, cells in found.items()}
 
 
-def worst_errors(residuals: np.ndarray) -> np.ndarray:
+def worst_errors(residuals: ArrayLike) -> np.ndarray:
     """Marks each series' largest error of each outcome, if it is beyond all chance."""
     return _worst(_sizes(residuals))
 
@@ -63,7 +64,7 @@ def _worst(sizes: np.ndarray) -> np.ndarray:
     return (sizes > _OUTLYING) & (sizes == np.fmax.reduce(sizes, axis=1, keepdims=True))
 
 
-def _sizes(residuals: np.ndarray) -> np.ndarray:
+def _sizes(residuals: ArrayLike) -> np.ndarray:
     """Each error's size against its series' median one, which a few wild cells cannot swell."""
     sizes = np.abs(residuals)
     count = np.isfinite(sizes).sum(axis=1, keepdims=True)

@@ -71,6 +71,13 @@ def test_a_file_stays_small_with_many_states_and_any_names(call, tmp_path):
         pd.testing.assert_frame_equal(table(loaded), table(result), check_exact=True)
 
 
+def test_the_second_format_keeps_its_calendar_bounds_and_wild_cells():
+    loaded = dm.load(stored.SAVED / "version-2.dynmkt")
+    assert loaded.to_dict()["period"] == "trading day"
+    assert loaded._study.options.bounds == {"tv": (0, None)}
+    assert "(row 0 of the data)" in loaded.notes.loc[("R0", "outlier"), "text"]
+
+
 def test_a_saved_model_may_lack_a_field_that_was_added_later():
     model = dm.models.Structural("sales", blocks=[dm.models.Season(12)])
     saved = encoding.describe(model)

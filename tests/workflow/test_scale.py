@@ -23,7 +23,7 @@ from pandas.testing import assert_frame_equal
 import dynmkt as dm
 from dynmkt.cli import main
 from dynmkt.data import panel, spill
-from dynmkt.workflow import fitting, running
+from dynmkt.workflow import checkpoint, fitting, running
 from dynmkt.workflow.job import describe
 from dynmkt.workflow.options import Options
 from dynmkt.workflow.sampling_options import Sampling
@@ -237,8 +237,9 @@ def test_a_job_is_known_by_the_code_of_your_model_and_the_family_of_your_prior()
     assert code(prior=normal) == code(prior=normal) != code(prior=cauchy)
 
 
-def test_a_checkpoint_of_the_first_format_is_resumed(tmp_path):
-    folder = shutil.copytree(stored.SAVED / "checkpoint-1", tmp_path / "kept")
+@pytest.mark.parametrize("version", range(1, checkpoint.VERSION + 1))
+def test_a_checkpoint_of_every_format_is_resumed(tmp_path, version):
+    folder = shutil.copytree(stored.SAVED / f"checkpoint-{version}", tmp_path / "kept")
     data, before = pd.read_csv(folder / "data.csv"), (folder / "chunk-0-0.npz").stat().st_mtime_ns
     resumed = fit(data, checkpoint=folder)
     assert (folder / "chunk-0-0.npz").stat().st_mtime_ns == before
