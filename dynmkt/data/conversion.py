@@ -34,8 +34,8 @@ def convert(
             continue
         if typed:
             spellings[name] = " ".join(typed)
-        if decimal is None and column.implied_mark == "," and default == ".":
-            warn(thousands_remark(name))
+        if decimal is None and (remark := mark_remark(name, column, values, default)):
+            warn(remark)
         whole = np.isfinite(values).all() and (values % 1 == 0).all()
         is_small = whole and np.abs(values).max() < 2**53
         cells[i] = pd.Series(values.astype(np.int64) if is_small else values, frame.index)
@@ -48,11 +48,21 @@ def convert(
     return result
 
 
-def thousands_remark(name: str) -> str:
-    return (
-        f"the points in '{name}' are read as thousands separators, since its other cells are whole "
-        "numbers of that size. If they are decimal marks, give --decimal ."
-    )
+def mark_remark(name: str, column: Column, values: np.ndarray, default: str | None) -> str | None:
+    """What to say of a column whose points could be decimal marks or thousands separators."""
+    if column.implied_mark == "," and default == ".":
+        return (
+            f"the points in '{name}' are read as thousands separators, since its other cells are "
+            "whole numbers of that size. If they are decimal marks, give --decimal ."
+        )
+    is_money = column.is_money or numbers.names_money(name)
+    if is_money and column.is_doubtful and not column.shown_mark and (values % 1 > 0).any():
+        example = column.cells[column.codes[int(np.argmax(values % 1 > 0))]]
+        return (
+            f"'{name}' holds money, and '{example}' is read as having three decimals. If that mark "
+            "separates thousands, name the other one with --decimal."
+        )
+    return None
 
 
 def _might_be_numbers(column: pd.Series) -> bool:

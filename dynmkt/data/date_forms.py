@@ -79,6 +79,9 @@ def tokenise(cells: Sequence[str]) -> list[Tokens]:
 
 def _with_lost_zeros(cells: Sequence[str]) -> Sequence[str]:
     """Beside 2020.09, the cell 2020.1 is October: a program stored it as a number."""
+    if any(re.fullmatch(r"\d\d?\.(19|20)\d\d", cell) for cell in cells):  # and 1.202 is 1.2020
+        short = re.compile(r"\d\d?\.(19\d?|2|20\d)")
+        return [c + "0" * (5 + c.index(".") - len(c)) if short.fullmatch(c) else c for c in cells]
     if not any(re.fullmatch(r"\d{4}[.,]0\d", cell) for cell in cells):
         return cells
     return [cell + "0" if re.fullmatch(r"\d{4}[.,]\d", cell) else cell for cell in cells]

@@ -61,7 +61,7 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
     column = table.column(name)
     table.check(name, column.isna().to_numpy(), "is not a date. Fill it in or remove the row")
     codes, distinct = pd.factorize(column)
-    cells = _texts(distinct)
+    cells, asked = _texts(distinct), date_format
     if all(isinstance(cell, datetime.date | pd.Period) for cell in distinct):
         date_format = None
 
@@ -73,6 +73,10 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
         order, reading = "#" if date_format == "number" else "ymd", _explicit(cells, date_format)
         problem = f"does not match the date format '{date_format}'"
     table.check(name, np.isnan(reading.starts)[codes], problem)
+    if asked in _ORDERS and asked != order and not hint:
+        table.warn(
+            f"--date-format {asked} has no effect, as '{name}' can only be {describe(order)}."
+        )
     ends = None if np.isnan(reading.ends).all() else reading.ends[codes]
     return Dates(reading.starts.astype(np.int64)[codes], order, ends)
 
@@ -211,7 +215,7 @@ def _infer(
             table.warn(
                 f"'{name}' is read as Excel's serial dates, from {first} to {last}. If the "
                 "workbook counted days from 1904, give --date-format excel1904. If these are not "
-                "dates, give --date-format number."
+                "dates, give --date none."
             )
         return "ymd", reading
     if not found:

@@ -117,6 +117,9 @@ def tabulate(
         )
 
     frame = pd.concat(parts).apply(_stripped if text else _stripped_cells).dropna(how="all")
+    if width > 1 and (again := (frame.iloc[:, :2] == names[:2]).all(axis=1)).any():
+        warn(f"{source}: row {again.idxmax()} repeats the header. Such rows are left out.")
+        frame = frame.loc[~again]
     while len(frame) > 1 and width > 2 and _is_footnote(frame.iloc[-1]):
         warn(f"{source}: row {frame.index[-1]} is a note and not data.")
         frame = frame.iloc[:-1]

@@ -28,7 +28,8 @@ def gather(
     """
     layout = replace(layout, date=_date_columns(table, model, layout))
     date, by = layout.date, layout.by
-    totals.drop(table, date, by, model.outcomes[0])
+    is_long = layout.amount is not None and spend is None
+    totals.drop(table, date, by, layout.amount if is_long else model.outcomes[0])
     if layout.channel is not None or spend is not None:
         shared = model.outcomes + model.controls
         table = tidy.widen(table, layout, shared, summing.averaged(model), spend)
@@ -46,11 +47,14 @@ def gather(
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
     values = cells(table, model, model.outcomes + model.media + model.controls)
+    if layout.channel is not None and (unused := table.unread()):
+        table.warn(f"the spend on {listing(unused)} is left out, since the media do not name it.")
     roles = [str(table.column(name).name) for name in (*values, *by)]
     if both := [name for name in roles if roles.count(name) > 1]:
         raise InputError(f"'{both[0]}' is used twice, and can have no other role.")
 
     names, series = keys.identify(table, by)
+    _check_currency(table, series)
     if date is None or found is None:
         calendar, ticks = Calendar("number"), positions(series) + 1
     else:
@@ -82,7 +86,9 @@ def _date_columns(table: Table, model: Model, layout: Layout) -> str | None:
     """The date that the user named or that the table shows, which is then one of its columns."""
     groups = (*layout.by, *filter(None, [layout.channel]))
     named = (*groups, *model.outcomes, *model.media, *model.controls, layout.amount or "")
-    if layout.date is not None:
+    if layout.date == "none" and not table.has("none"):
+        date = None
+    elif layout.date is not None:
         date = timeline.with_year(table, layout.date, groups, layout.date_format)
     else:
         date = timeline.find(table, named, groups) if model.clock is None else None
@@ -101,6 +107,17 @@ def _without_totals(table: Table, media: tuple[str, ...], model: Model) -> tuple
     if sums := [name for name in sums if name not in model.media]:
         table.warn(f"{listing(sums)} is the total of the other channels, so it is left out.")
     return tuple(name for name in media if name not in sums)
+
+
+def _check_currency(table: Table, series: np.ndarray) -> None:
+    """Series may differ in their currency, but none should change its own."""
+    for name in tidy.currency_columns(table):
+        codes = table.column(name).replace("--", None).reset_index(drop=True)
+        if (changed := codes.notna() & (codes != codes.groupby(series).transform("first"))).any():
+            table.warn(
+                f"'{name}' changes within a series, first in {table.row(int(changed.argmax()))}. "
+                "Amounts are not converted, so give each series in one currency."
+            )
 
 
 def _owner(names: pd.DataFrame, series: np.ndarray) -> Owner:
@@ -129,7 +146,7 @@ def following(
     calendar, date_format = known.calendar, layout.date_format
     by = layout.by if len(known.keys) > 1 or all(map(table.has, layout.by)) else ()
     date = _later_date(table, layout, by, columns, model)
-    totals.drop(table, date, by)
+    totals.drop(table, date, by, next(filter(table.has, [layout.amount or "", *columns]), None))
     if date is not None:
         date_format = timeline.format_for(table, date, date_format)
     if layout.channel is not None and table.has(layout.channel):

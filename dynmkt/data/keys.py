@@ -16,7 +16,11 @@ def identify(table: Table, by: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]
     combined, parts = None, {}
     for name in by:
         codes, distinct = labels(table, name)
-        table.check(name, codes < 0, "names no series. Fill it in or remove the row")
+        table.check(
+            name,
+            codes < 0,
+            "names no series. Fill it in, undoing any merged cells, or remove the row",
+        )
         if totals := [value for value in distinct if is_total(value)]:
             table.warn(
                 f"{listing(totals)} in '{name}' looks like a total. It is fitted as a series."

@@ -43,6 +43,7 @@ _FORMULA = (
 )
 _OTHER_MARK = "does not use '{}' as its decimal mark, as the rest do. Correct it, or give --decimal"
 _AMBIGUOUS = "could have a decimal mark or a thousands separator. Give --decimal . or --decimal ,"
+_STRAY_PERCENT = "is a percentage, and the other cells are not. Use one unit"
 _OTHER_UNIT = "is not in {}, as other cells are. Use one unit"
 
 
@@ -192,7 +193,10 @@ class Column:
         units = pd.Series(self.units[self.codes][self.units[self.codes] != ""]).mode()
         unit = units.iloc[0] if len(units) else ""
         unmarked_percent = (unit == "%") & self.is_text & (np.abs(values) > 0)
+        is_percent = self.units == "%"
+        is_stray = is_percent[self.codes].sum() < unmarked_percent[self.codes].sum() / 2
         problems = {
+            _STRAY_PERCENT: is_percent & is_stray,
             _FORMULA: self.matching(re.compile(r"=.+", re.DOTALL)),
             _NO_NUMBER: np.isnan(values) & np.isnan(other) & ~self.blank,
             _OTHER_MARK.format(mark): np.isnan(values) & ~np.isnan(other),

@@ -31,6 +31,11 @@ def add_repeats(
         sums[name] = (
             grouped.mean() if name in averaged(model) else grouped.sum(min_count=1)
         ).to_numpy()
+        if (partly := np.isnan(cells) & (grouped.transform("count") > 0).to_numpy()).any():
+            table.warn(
+                f"'{name}' is blank in {counted(int(partly.sum()), 'row')}, first "
+                f"{table.row(int(partly.argmax()))}. Only the other rows of that date count."
+            )
         largest = pd.Series(np.nan_to_num(np.abs(cells))).groupby(groups, sort=False).idxmax()
         origin = table.origin(name)
         table.origins[str(table.column(name).name)] = origin._replace(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.conversion import thousands_remark
+from dynmkt.data.conversion import mark_remark
 from dynmkt.data.files import read
 from dynmkt.data.numbers import Column, holds_text, names_money, usual_mark
 from dynmkt.data.text import fold
@@ -141,8 +141,8 @@ class Table:
             values, problems = cells.numbers(decimal, usual)
             for problem, rows in problems.items():
                 self.check(name, rows, problem)
-            if decimal is None and cells.implied_mark == "," and usual == ".":
-                self.warn(thousands_remark(name))
+            if decimal is None and (remark := mark_remark(name, cells, values, usual)):
+                self.warn(remark)
             self.money |= {str(column.name)} if cells.is_money else set()
         self.check(name, np.isinf(values), "is not a finite number. Correct it or leave it empty")
         return values

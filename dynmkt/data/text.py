@@ -7,9 +7,10 @@ from collections.abc import Container
 _TOTALS = (
     "totals?|sum|average|summe|gesamt|insgesamt|gesamtsumme|gesamtergebnis|totaal|eindtotaal|"
     "totale|totalt|totales|totais|totaux|somme|suma|razem|łącznie|i alt|yhteensä|celkem|összesen|"
-    "toplam|итого|всего|合计|合計|总计"
+    "toplam|итого|всего|合计|合計|总计|ergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde"
 )
-_TOTAL = re.compile(rf"(grand |sub-?)?({_TOTALS})( ?:.*|\b.{{0,20}})|.{{1,40}} total")
+_PLAINLY_TOTAL = re.compile(rf"(grand |sub-?)?({_TOTALS})( général| general| geral| ?:.*)?")
+_TOTAL = re.compile(rf"(grand |sub-?)?({_TOTALS})( ?:.*|\b.{{0,20}})|.{{1,40}} ({_TOTALS})")
 
 
 def fold(name: str) -> str:
@@ -17,9 +18,13 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def is_total(label: object) -> bool:
-    """Whether a cell is the label of a total, such as "Grand total" or "Total: All campaigns"."""
-    return bool(_TOTAL.fullmatch(fold(str(label))))
+def is_total(label: object, plainly: bool = False) -> bool:
+    """Whether a cell could be the label of a total.
+
+    "Grand total" and "Total: All campaigns" are so `plainly`. "Search total" may be one, but so may
+    the name of a brand.
+    """
+    return bool((_PLAINLY_TOTAL if plainly else _TOTAL).fullmatch(fold(str(label))))
 
 
 def split_names(listed: str, known: Container[str]) -> tuple[str, ...]:

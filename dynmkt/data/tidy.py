@@ -99,12 +99,14 @@ def widen(
         values = pd.Series(table.numbers(name))
         groups = values.groupby([main[key] for key in index])
         origins[name] = table, name, _largest(values, [main[key] for key in index])
-        if layout.repeats == "sum":
+        differs = (values.notna() & (values != groups.transform("first"))).to_numpy()
+        # In long form, an outcome that is the same on every row of its date is that date's total.
+        if layout.repeats == "sum" and (differs.any() or spend is not None):
             shared[name] = groups.mean() if name in averaged else groups.sum(min_count=1)
             continue
         table.check(
             name,
-            (values.notna() & (values != groups.transform("first"))).to_numpy(),
+            differs,
             "differs from an earlier row of its date. Give one value for each date, or add the "
             "rows up with --repeats sum",
         )
@@ -188,17 +190,19 @@ def _by_channel(
     wide = grouped.sum().where(grouped.count() == sizes).unstack(fill_value=0.0)
     if repeats := int((sizes > 1).sum()):
         long.warn(f"a channel has several rows on {counted(repeats, 'date')}. They are added up.")
-    named = [name for name in wide.columns if is_total(name)]
-    named += totals.summing_the_rest({n: wide[n].to_numpy() for n in wide if n not in named})
-    if named:
+    if named := [name for name in wide.columns if is_total(name, plainly=True)]:
         long.warn(f"{listing(named)} is a total and not a channel, so it is left out.")
     cases = _largest(pd.Series(amounts), groups).unstack()
     return wide.drop(columns=named), cases.drop(columns=named)
 
 
+def currency_columns(table: Table) -> list[str]:
+    """Google Ads names the amounts' currency in a column of its own."""
+    return [name for name in table.names if re.fullmatch(r"currency( code)?", fold(name))]
+
+
 def _is_money(long: Table, amount: str) -> bool:
-    """Whether amounts are money. Google Ads names their currency in a column of its own."""
-    for name in (name for name in long.names if re.fullmatch(r"currency( code)?", fold(name))):
+    for name in currency_columns(long):
         codes, currencies = pd.factorize(long.column(name).replace("--", None))
         if len(currencies):
             long.check(

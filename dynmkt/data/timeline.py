@@ -14,6 +14,7 @@ from dynmkt.data.text import fold, split_names
 from dynmkt.errors import InputError, counted, listing
 
 _CYCLES = (4, 7, 12, 13, 52, 53, 365, 366)  # the counts at which numbers of periods start again
+_CODE = re.compile(r"(?i)^(?!.*(dat|week|month|day|period|time))(.*[\W_])?(id|sku|key|code|zip)$")
 _TIMELIKE = re.compile(r"date|week|month|year|period|day|^wk$|^t$|^time$")
 
 
@@ -83,6 +84,7 @@ def find(table: Table, taken: Sequence[str], by: Sequence[str] = ()) -> str | No
         name: column
         for name, (_, column) in zip(table.names, table.frame.items(), strict=True)
         if fold(name) not in map(fold, taken)
+        and (column.dtype.kind not in "iu" or not _CODE.search(name))
     }
     found = {
         n: days for n, column in free.items() if (days := dates.probe(column, series)) is not None
@@ -195,7 +197,10 @@ def _spread_dates(
     for others in (*itertools.combinations(small, 1), *itertools.combinations(small, 2)):
         names = (years[0], *others)
         days = dates.probe(pd.Series(_joined([free[name] for name in names])), series)
-        if days is not None and np.isnan(days).mean() < 0.1 and dates.is_regular(days, series):
+        if days is None or np.isnan(days).mean() >= 0.1:
+            continue
+        # A year and a month beside weekly rows are labels, and no dates.
+        if dates.is_regular(days, series) and _tells_rows_apart(days, series):
             found[",".join(names)] = days
     most = max((len(pd.unique(days)) for days in found.values()), default=0)
     return dict(

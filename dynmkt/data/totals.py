@@ -9,7 +9,7 @@ import pandas as pd
 from dynmkt.data.numbers import Column, holds_text
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold, is_total
-from dynmkt.errors import NoRowsError, counted
+from dynmkt.errors import NoRowsError, counted, listing
 
 
 def _labelled(column: pd.Series, pattern: str = "") -> np.ndarray:
@@ -35,10 +35,8 @@ def summing_the_rest(channels: Mapping[str, np.ndarray]) -> list[str]:
     return sums if len(sums) == 1 else []
 
 
-def drop(
-    table: Table, date: str | None, by: Sequence[str] = (), outcome: str | None = None
-) -> None:
-    """Leave out empty rows, and rows that are labelled as totals or that sum the outcome.
+def drop(table: Table, date: str | None, by: Sequence[str] = (), amount: str | None = None) -> None:
+    """Leave out empty rows, and rows that are labelled as totals or that sum the column `amount`.
 
     With no dates, an empty row between others is a period, unless `read` has already removed it.
     """
@@ -50,37 +48,82 @@ def drop(
     table.frame = table.frame if filled.all() else table.frame.loc[filled]
 
     undated = np.ones(len(table), bool) if date is None else _undated(table.column(date))
-    totals = np.zeros(len(table), bool) if date is None else _dated_totals(table, date, by)
+    totals = np.zeros(len(table), bool) if date is None else _dated_totals(table, date, by, amount)
     if undated.any():
         named = np.any([_labelled(column) for _, column in table.frame.items()], axis=0)
         totals |= undated & named & (date is not None or named.mean() < 0.25)  # or it is a name
-    if undated.any() and outcome and table.has(outcome) and len(table) > 5:
-        cells = Column(table.column(outcome), must_be_numbers=True)
-        values = cells.numbers(*table.decimal_marks(cells))[0]
+    if undated.any() and amount and table.has(amount) and len(table) > 5:
+        values = _values(table, amount)
         for end in (0, -1):
             rest = np.nansum(np.delete(np.where(totals, 0, values), end))
             totals[end] |= undated[end] and rest != 0 and np.isclose(values[end], rest, rtol=1e-4)
     if totals.any():
-        table.warn(
-            f"{counted(int(totals.sum()), 'row')} of totals left out, first "
-            f"{table.row(int(totals.argmax()))}."
-        )
+        first = int(totals.argmax())
+        words = [c for c in table.frame.iloc[first] if isinstance(c, str) and c[:1].isalpha()]
+        labels = f" ({listing(words, 3)})" * bool(words)
+        count = counted(int(totals.sum()), "row")
+        table.warn(f"{count} of totals left out, first {table.row(first)}{labels}.")
         table.frame = table.frame.loc[~totals]
     if len(table) == 0:
         raise NoRowsError(f"There are 0 rows of data in {table.source}.")
 
 
-def _dated_totals(table: Table, date: str, by: Sequence[str]) -> np.ndarray:
-    """Rows with "Total" for a date, or with such a label beside other rows of the same period.
+def _dated_totals(table: Table, date: str, by: Sequence[str], amount: str | None) -> np.ndarray:
+    """Rows with "Total" for a date, and those that sum the other rows of their period.
 
-    A series may be called "Total" on purpose, so among the keys only "Total: ..." counts.
+    A series or a campaign may be called "Total" on purpose, so a label counts alone only in the
+    form "Total: ...". Any other must be borne out by the column `amount`.
     """
     totals, keys = _labelled(table.column(date)), [name for name in by if table.has(name)]
     for name in keys:
         totals |= _labelled(table.column(name), ":")
-    for name, (_, column) in zip(table.names, table.frame.items(), strict=True):
-        if fold(name) not in map(fold, (date, *keys)) and (rows := _labelled(column)).any():
-            periods = [table.column(key).astype(object).to_numpy() for key in (date, *keys)]
-            shared = pd.Series(~rows).groupby(periods, dropna=False, sort=False).transform("any")
-            totals |= rows & shared.to_numpy(bool)
+    others = [
+        column
+        for name, (_, column) in zip(table.names, table.frame.items(), strict=True)
+        if holds_text(column) and fold(name) not in map(fold, (date, *keys, amount or ""))
+    ]
+    if not others:
+        return totals
+    period = pd.MultiIndex.from_arrays([table.column(key) for key in (date, *keys)]).factorize()[0]
+    if period.max() + 1 == len(table):
+        return totals
+    for column in others:
+        rows = _labelled(column, ":")
+        totals |= rows & (np.bincount(period, ~rows) > 0)[period]
+    values = np.nan_to_num(_values(table, amount)) if amount and table.has(amount) else None
+    for column in others if values is not None else ():
+        totals |= _summing(table, column.mask(totals), np.where(totals, 0, values), period)
     return totals
+
+
+def _summing(table: Table, labels: pd.Series, values: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """The rows of any label whose amounts are the sum of their periods' other rows."""
+    codes, names = pd.factorize(labels)
+    named, found = _labelled(labels), np.zeros(len(labels), bool)
+
+    def adds_up(rows: np.ndarray, rest: np.ndarray, least: int) -> bool:
+        own, total = (np.bincount(period, values * part) for part in (rows, rest))
+        judged = (own != 0) & (np.bincount(period, rest & (values != 0)) >= least)
+        agrees = np.isclose(own, total, rtol=2e-3, atol=0)[judged]
+        return bool(2 * len(agrees) > max(np.count_nonzero(own), 4) and agrees.mean() > 0.9)
+
+    # An unlabelled total is the largest row of its period, and has at least two parts.
+    largest = pd.Series(np.abs(values)).groupby(period).idxmax().to_numpy()
+    for code in {*np.unique(codes[named]), pd.Series(codes[largest]).mode().iloc[0]} - {-1}:
+        rows = codes == code
+        found |= rows & adds_up(rows, ~rows & ~named, 1 if named[rows].any() else 2)
+    found |= named & adds_up(named & ~found, ~named, 1)  # subtotals, which add up together
+    if kept := list(names[np.unique(codes[named & ~found])]):
+        table.warn(
+            f"{listing(kept, 3)} in '{labels.name}' could be a total, but is not the sum of its "
+            "period's other rows. If it is a total, remove its rows."
+        )
+    return found
+
+
+def _values(table: Table, name: str) -> np.ndarray:
+    """A column's numbers, with NaN for any cell that is none."""
+    if not holds_text(column := table.column(name)):
+        return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)  # pyright: ignore
+    cells = Column(column, must_be_numbers=True)
+    return cells.numbers(*table.decimal_marks(cells))[0]

@@ -17,6 +17,7 @@ _USUAL_HARMONICS = 6
 def count_harmonics(period: float, harmonics: int | None) -> int:
     if not (isinstance(period, numbers.Real) and 2 <= period < math.inf):
         raise InputError(f"season is {period}; it must be at least 2 periods.")
+    memory.require(20 * int(period), f"Filtering one cycle of a season of {int(period):,} periods")
     most = int(period // 2)
     harmonics = min(most, _USUAL_HARMONICS) if harmonics is None else harmonics
     if not isinstance(harmonics, numbers.Integral) or not 1 <= harmonics <= most:

@@ -64,7 +64,7 @@ def fit(
         data: A pandas or polars frame, or the path of a file.
         date: The column of dates or period numbers, or several columns such as ["year", "week"].
             By default dates are found by their content. If there are none, the rows are taken as
-            consecutive periods, oldest first, with a warning.
+            consecutive periods, oldest first, with a warning. "none" asks for that.
         by: The columns that tell series apart.
         date_format: If the cells leave it in doubt: "dmy", "mdy", "ymd", "ym", "yq", "yw", "yp",
             "excel", "excel1904", "unix", "number" or a `strptime` pattern.

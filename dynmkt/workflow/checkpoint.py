@@ -21,6 +21,7 @@ from dynmkt.workflow.options import Options
 from dynmkt.workflow.procedure import Results
 
 FORMAT, VERSION = "dynmkt-checkpoint", 2
+_REREAD = ". An older dynmkt began it, which may have misread the same file's dates or numbers"
 _CHUNK = re.compile(r"chunk-\d+-\d+\.npz")
 
 
@@ -94,7 +95,8 @@ class Checkpoint:
             found.append(f"chunk_size was {begun['chunk_size']} and is now {size}")
         if found:
             running = "" if chunks else ", which is running or was killed before its first chunk"
-            raise self._refusal(f"belongs to another job{running}: {'; '.join(found[:3])}")
+            reread = _REREAD * (begun["version"] == 1 and "the data differ" in found)
+            raise self._refusal(f"belongs to another job{running}: {'; '.join(found[:3])}{reread}")
         self._begun = begun
 
     def _repair(self, chunks: list[str]) -> None:

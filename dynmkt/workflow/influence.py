@@ -13,6 +13,7 @@ import numpy as np
 from dynmkt.data import spill
 from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records
+from dynmkt.errors import listing
 from dynmkt.estimation.solution import Solution, Verdict
 from dynmkt.systems import devices
 from dynmkt.systems.lanes import take
@@ -25,7 +26,7 @@ _GAIN = 5  # in the other periods' log-likelihood: a likelihood ratio of about 1
 _ROUNDS = 3  # refits, each of which tries one more cell of every series
 _MOST_FITTED, _MOST_SAMPLED = 256, 8  # the series that are refitted, with the wildest first
 _NOTICED, _SERIOUS = 0.5, 1  # moves of an estimate, in standard errors
-_SHOWN = 4  # estimates in a note
+_SHOWN, _NAMED = 4, 5  # the estimates and the cells that a note gives in full
 _ADVICE = "If it is an error, correct it or leave it blank."
 
 
@@ -50,20 +51,24 @@ class _Case:
     wild: list[Cell] = field(default_factory=list)
     tried: set[tuple[str, int]] = field(default_factory=set)
 
-    def next_suspect(self) -> Cell | None:
-        cells = (cell for cell in self.best.suspects if (cell.column, cell.tick) not in self.tried)
-        return next(cells, None)
+    def next_suspects(self) -> list[Cell]:
+        """The wildest cell not yet tried, with any others of its column that are absurd."""
+        cells = [cell for cell in self.best.suspects if (cell.column, cell.tick) not in self.tried]
+        alike = (
+            c for c in cells[1:] if c.column == cells[0].column and c.distance > outliers.ABSURD
+        )
+        return [*cells[:1], *alike]
 
-    def judge(self, cell: Cell, without: _Attempt, is_outcome: bool) -> None:
-        self.tried.add((cell.column, cell.tick))
+    def judge(self, cells: list[Cell], without: _Attempt, is_outcome: bool) -> None:
+        self.tried |= {(cell.column, cell.tick) for cell in cells}
         if not without.ok:
             return
         before, after = self.best.densities, without.densities
         gain = sum(after[k] - before[k] for k in after.keys() & before.keys())
         # In a long series, or on an input with little effect, a wild cell harms the rest little.
-        is_plain = cell.is_outlying if is_outcome else cell.distance > outliers.ABSURD
+        is_plain = cells[0].is_outlying if is_outcome else cells[0].distance > outliers.ABSURD
         if not self.best.ok or gain > (-_GAIN if is_plain else _GAIN):
-            self.wild, self.best = [*self.wild, cell], without
+            self.wild, self.best = self.wild + cells, without
 
 
 def examined(study: Study) -> Study:
@@ -73,7 +78,10 @@ def examined(study: Study) -> Study:
     ranked = sorted(training, key=lambda i: training[i][0], reverse=True)
     found = []
     for i, case in _cases(study, sorted(ranked[:most]), training).items():
-        found += [_note(study, i, case.wild, *_effect(study, case))] if case.wild else []
+        if case.wild:
+            effect, is_serious = _effect(study, case)
+            effect += " More cells may be wild." * bool(case.next_suspects())
+            found.append(_note(study, i, case.wild, effect, is_serious))
     untried = "It may sway the estimates. To learn how much, fit this series alone."
     unseen = "It is in the holdout, so it moves no estimate, but it spoils the measured accuracy."
     for cells, effect in (({i: training[i] for i in ranked[most:]}, untried), (held, unseen)):
@@ -113,14 +121,14 @@ def _cases(study: Study, series: list[int], suspects: dict[int, list[Cell]]) -> 
         firsts = {i: _attempt(study.panel, study.results, i, []) for i in series}
     cases = {i: _Case(firsts[i], firsts[i]._replace(suspects=suspects[i])) for i in series}
     for _ in range(_ROUNDS):
-        cells = {i: cell for i, case in cases.items() if (cell := case.next_suspect())}
+        cells = {i: more for i, case in cases.items() if (more := case.next_suspects())}
         if not cells:
             break
         again = cases if _is_joint(study) else cells  # there, every wild cell bears on all series
-        blank = {i: cases[i].wild + ([cells[i]] if i in cells else []) for i in again}
+        blank = {i: cases[i].wild + cells.get(i, []) for i in again}
         for i, without in _refit(study, blank).items():
             if i in cells:
-                cases[i].judge(cells[i], without, cells[i].column in study.model.outcomes)
+                cases[i].judge(cells[i], without, cells[i][0].column in study.model.outcomes)
     return cases
 
 
@@ -228,7 +236,7 @@ def _figure(value: float) -> str:
 
 def _note(study: Study, i: int, cells: list[Cell], effect: str, is_serious: bool) -> WildCell:
     sentences, outcomes = [], [cell for cell in cells if cell.column in study.model.outcomes]
-    for cell in cells:
+    for cell in cells[:_NAMED]:
         value, place = study.records.locate(i, cell.tick, cell.column)
         when = study.panel.calendar.label(cell.tick)
         when = f"period {when}" if study.panel.calendar.tick == "number" else when
@@ -236,6 +244,9 @@ def _note(study: Study, i: int, cells: list[Cell], effect: str, is_serious: bool
             "what the other periods lead one to expect" if cell in outcomes else "its other values"
         )
         sentences.append(f"'{cell.column}' is {value:,.10g} in {when}{place}, far from {rest}.")
+    for column in dict.fromkeys(cell.column for cell in cells[_NAMED:]):
+        ticks = sorted(cell.tick for cell in cells[_NAMED:] if cell.column == column)
+        sentences.append(f"So is '{column}' in {listing(map(study.panel.calendar.label, ticks))}.")
     event = " If an event caused it, add a control for that." * bool(outcomes)
     is_serious |= max(cells).distance > outliers.ABSURD
     return WildCell(i, f"{' '.join(sentences)} {effect} {_ADVICE}{event}", bool(is_serious))

@@ -48,9 +48,8 @@ def publish(
 
     for name, content in files.items():
         head = b"" if is_free(name) else _head(folder / name)
-        if name == FIT and _is_fit(head):  # `Fit.save` writes one without a manifest
-            names[name] = name
-        elif name not in listed and _resembles(head, content):
+        # `dm.load` looks for a folder's fit by name, so another fit there must make way.
+        if (name == FIT and _is_fit(head)) or (name not in listed and _resembles(head, content)):
             copies[_numbered(f"earlier-{name}", is_free)] = (folder / name).read_bytes()
             names[name] = name
         else:
@@ -67,8 +66,8 @@ def publish(
         _warn(f"{folder / name} {whose}, so it is kept, and the new one is {names[name]}.")
     if copies:
         _warn(
-            f"{folder} held results that no manifest lists, as those of an older dynmkt are. They "
-            f"are replaced, and kept as {listing(copies, 3)}."
+            f"{folder} held results that its manifest does not list, such as those of an older "
+            f"dynmkt. They are replaced, and kept as {listing(copies, 3)}."
         )
     return {name: folder / given for name, given in names.items()}
 
@@ -98,7 +97,7 @@ def _write_named(path: Path, content: bytes, is_same: Callable[[bytes], bool], k
             "choose another name."
         )
     files = {path.name: content}
-    if path.name in (listed := _read(path.parent)):
+    if path.name == REPORT and REPORT in (listed := _read(path.parent)):
         listed[path.name] = listed[path.name]._replace(sha256=hashlib.sha256(content).hexdigest())
         files[NAME] = _encoded(listed)
     output.write(path.parent, files)

@@ -83,6 +83,11 @@ def _by_column(
     near = np.fmax(sizes, np.pad(sizes[:, 1:], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan))
     for k, name in enumerate(model.outcomes):
         jump, error = _jumps(panel.y[..., k]), sizes[..., k]
+        apart = _distances(panel.y[..., k], False)  # a run of wild cells has no jump within it
+        # A sound cell between two wild ones jumps too, but lies within the range of the rest.
+        jump = np.fmax(
+            np.where(apart > 1, jump, np.minimum(jump, ABSURD)), apart * (apart > ABSURD)
+        )
         is_far = jump > np.where(np.isnan(error), _FAR_UNSCORED, _FAR)
         is_missed = (jump > _APART) & (near[..., k] > _LARGER)
         yield name, 0, np.fmax(jump, 0), error, is_far | is_missed | worst[..., k]
@@ -104,33 +109,39 @@ def _at(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _distances(values: np.ndarray, is_medium: bool) -> np.ndarray:
-    """One plus how far each input lies beyond the range of the others, in multiples of that range.
+    """One plus how far each cell lies beyond the range of the others, in multiples of that range.
 
     It is zero in a column that is seldom active, whose few cells cannot vouch for one another.
     """
     ordered = np.sort(values, axis=1)
     count = np.isfinite(values).sum(axis=1, keepdims=True)
     active = count - (values == 0).sum(axis=1, keepdims=True)
-    low, high = _at(ordered, _trimmed(active)), _at(ordered, count - 1 - _trimmed(active))
-    beyond = np.maximum(values - high, low - values)
-    if is_medium:  # a week off air is no typing error
-        beyond[values == 0] = 0
-    spread = np.where(high > low, high - low, np.abs(high))
-    judged = (active >= _LEAST_ACTIVE) & (spread > 0)
-    return np.where(judged, 1 + beyond / np.where(judged, spread, 1), 0)
+
+    def without(trimmed: np.ndarray) -> np.ndarray:
+        low, high = _at(ordered, trimmed), _at(ordered, count - 1 - trimmed)
+        spread = np.where(high > low, high - low, np.abs(high))
+        judged = (active >= _LEAST_ACTIVE) & (spread > 0)
+        beyond = np.maximum(values - high, low - values)
+        return np.where(judged, 1 + beyond / np.where(judged, spread, 1), 0)
+
+    # Many wild cells hide one another, and stand out only against the middle of the column.
+    near, middle = without(_trimmed(active)), without(active // 6)
+    found = np.where(middle > 2 * ABSURD, np.fmax(middle, near), near)
+    return np.where(values == 0, 0, found) if is_medium else found  # a week off air is no error
 
 
 def _jumps(y: np.ndarray) -> np.ndarray:
     """How far each outcome stands from both its neighbours, against the other large changes."""
     order = np.argsort(np.isnan(y), axis=1, kind="stable")  # neighbours are sought across gaps
-    changes = np.diff(np.take_along_axis(y, order, axis=1), axis=1)
-    count = np.isfinite(changes).sum(axis=1, keepdims=True)
-    large = _at(np.sort(np.abs(changes), axis=1), count - 1 - 2 * _trimmed(count))
-    rise, fall = (
-        np.pad(side, ((0, 0), ends), constant_values=np.nan)
-        for side, ends in ((changes, (1, 0)), (-changes, (0, 1)))
-    )
-    jumps = np.where(rise * fall < 0, 0, np.fmin(np.abs(rise), np.abs(fall)))
+    seen = np.take_along_axis(y, order, axis=1)
+    count = np.isfinite(seen).sum(axis=1, keepdims=True)
+    large = _at(np.sort(np.abs(np.diff(seen)), axis=1), count - 2 - 2 * _trimmed(count - 1))
+    # The first and the last outcome are held against the two nearest on their one side.
+    places = np.arange(y.shape[1])
+    before = np.where(places == 0, 2, places - 1) + 0 * count
+    after = np.where(places >= count - 1, count - 3, places + 1)
+    rise, fall = (seen - _at(seen, neighbour) for neighbour in (before, after))
+    jumps = np.where(rise * fall < 0, 0, np.minimum(np.abs(rise), np.abs(fall)))
     found = np.empty_like(jumps)
     np.put_along_axis(found, order, jumps / np.where(large > 0, large, np.nan), axis=1)
     return found

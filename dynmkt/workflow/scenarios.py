@@ -1,7 +1,7 @@
 """Forecasts under future spending."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +9,12 @@ import pandas as pd
 
 from dynmkt.data import intake
 from dynmkt.data.panel import Panel
-from dynmkt.data.records import describe
+from dynmkt.data.records import Records, describe
 from dynmkt.data.table import Table
 from dynmkt.errors import DataWarning, InputError, counted, listing, one_of, whole
 from dynmkt.estimation.solution import Standing
 from dynmkt.workflow import controls, tables, usage
+from dynmkt.workflow.outliers import ABSURD
 from dynmkt.workflow.study import Study
 
 MOST_PERIODS = 5000
@@ -203,10 +204,31 @@ def _from_tables(
                 f"there is a blank on DATES in '{column}'. Fill it in.",
                 found.source,
             )
-        for remark in found.remarks:
+        for remark in (*found.remarks, *_out_of_scale(study, found, columns)):
             warnings.warn(remark, DataWarning, stacklevel=4)
         scenarios[name] = Scenario(longer, wanted)
     return scenarios
+
+
+def _out_of_scale(study: Study, found: Records, columns: list[str]) -> Iterator[str]:
+    """Remarks on future inputs that are so unlike the data that a cell or a unit may be wrong."""
+    panel = study.panel
+    for column in columns:
+        past = np.abs(panel.inputs.columns[column][:, study.model.lag :]) * panel.before(
+            panel.length
+        )
+        least, most = np.where(past > 0, past, np.inf).min(axis=1), past.max(axis=1)
+        sizes, series = np.abs(found.values[column]), found.series
+        wild = (sizes > ABSURD * most[series]) | ((sizes > 0) & (sizes < least[series] / 50))
+        if (wild := wild & study.ok[series] & (most[series] > 0)).any():
+            row = int(wild.argmax())
+            i, when = series[row], panel.calendar.label(found.ticks[row])
+            yield (
+                f"In {found.source}, '{column}' is {found.values[column][row]:,.10g} in {when}, "
+                f"whereas in the data of {describe(panel.keys, i)} its size ranges from "
+                f"{least[i]:,.6g} to {most[i]:,.6g} when it is not zero. Check the cell, its unit "
+                "and its decimal mark."
+            )
 
 
 def _project(study: Study, scenario: Scenario, parameter_uncertainty: bool) -> pd.DataFrame:

@@ -244,3 +244,25 @@ def test_thirteen_periods_a_year_are_not_a_mistyped_month():
 def test_labelled_periods_order_the_rows_under_any_header(label):
     data = amounts(70).assign(x=[label.format(number) for number in range(1, 71)])
     assert np.array_equal(in_order(gather(data[::-1])), data["sales"])
+
+
+def test_labels_and_codes_are_no_dates():
+    data, ids = amounts(len(WEEKS)), np.random.default_rng(0).permutation(len(WEEKS)) + 45_001
+    for columns, layout in (
+        ({"year": WEEKS.year, "month": WEEKS.month}, {}),
+        ({"store_id": ids}, {}),
+        ({"x": ids}, {"date": "none"}),
+    ):
+        records = gather(data.assign(**columns), **layout)
+        assert np.array_equal(in_order(records), data["sales"])
+        assert "order is assumed" in said(records)
+
+
+def test_months_that_a_spreadsheet_stored_as_numbers(tmp_path):
+    for form in ("%m.%Y", "%Y.%m"):
+        check(tmp_path, MONTHS, MONTHS.strftime(form).astype(float), slice(None, None, -1))
+
+
+def test_a_format_that_the_cells_rule_out_is_named():
+    data = amounts(len(WEEKS)).assign(x=WEEKS.strftime("%F"))
+    assert "--date-format dmy has no effect" in said(gather(data, date_format="dmy"))

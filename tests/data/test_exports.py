@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import lzma
-import re
 import zipfile
 
 import numpy as np
@@ -109,7 +108,7 @@ def test_a_total_under_any_name_is_no_channel():
     long = wide.melt(["week", "sales"], var_name="channel")
     for records in (gather(wide, ANY), gather(long, ANY, channel="channel", amount="value")):
         check(records, sales="sales", tv="tv", video="video")
-        assert re.search("'всички' is .* total .* left out", said(records))
+        assert "'всички'" in said(records) and "left out" in said(records)
 
 
 def test_shopify_sets_last_year_beside_this_one(tmp_path):
@@ -240,3 +239,44 @@ def test_true_and_false_are_one_and_zero(tmp_path, no, yes):
     model = dm.models.NerloveArrow(y="sales", media="tv", controls="promo")
     for given in (saved(tmp_path, data), data):
         assert np.array_equal(in_order(gather(given, model), "promo"), promo)
+
+
+def campaigns(names, **more):
+    parts = [DATA["tv"], DATA["video"], DATA["tv"] + DATA["video"]]
+    rows = [
+        DATA[["week", "sales"]].assign(name=n, cost=c) for n, c in zip(names, parts, strict=False)
+    ]
+    return pd.concat(rows, ignore_index=True).assign(**more)
+
+
+@pytest.mark.parametrize("name", ["Total", "Colgate Total", "Total Care launch", "Suma promo"])
+def test_a_campaign_is_no_total_by_its_name_alone(name):
+    data = campaigns([name, "Other"], channel=["tv"] * 30 + ["video"] * 30)
+    records = gather(data, ANY, channel="channel", amount="cost")
+    check(records, sales="sales", tv="tv", video="video")
+    assert f"'{name}' in 'name' could be a total" in said(records)
+
+
+def test_an_unlabelled_total_is_not_added_to_its_parts():
+    data = campaigns(["Brand", "Reels", "Alle Kampagnen"]).assign(sales=lambda d: d["cost"], tv=1)
+    records = gather(data, repeats="sum")
+    assert_allclose(in_order(records), DATA["tv"] + DATA["video"])
+
+
+def test_an_outcome_that_long_form_repeats_is_counted_once():
+    records = gather(campaigns(["tv", "video"]), ANY, channel="name", amount="cost", repeats="sum")
+    check(records, sales="sales", tv="tv", video="video")
+
+
+def test_a_channel_that_the_media_do_not_name_is_mentioned():
+    records = gather(campaigns(["tv", "tvv"]), channel="name", amount="cost")
+    assert "the spend on 'tvv' is left out" in said(records)
+
+
+def test_a_repeated_header_and_a_change_of_currency_are_mentioned(tmp_path):
+    data = DATA.assign(Currency=["EUR"] * 20 + ["USD"] * 10)
+    text = data[:20].to_csv(index=False) + data[20:].to_csv(index=False)
+    with pytest.warns(dm.DataWarning, match="row 22 repeats the header"):
+        records = gather(dm.read(saved(tmp_path, text)))
+    check(records)
+    assert "'Currency' changes within a series, first in row 23" in said(records)

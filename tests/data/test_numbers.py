@@ -107,3 +107,16 @@ def test_a_bare_dash_is_no_spend_with_a_word_and_is_never_a_blank(tmp_path):
         faulty = data.assign(**{column: data[column].mask(data.index == 4, "-")})
         with pytest.raises(dm.InputError, match=f"column '{column}', row 6: '-'"):
             gather(saved(tmp_path, faulty), MODEL)
+
+
+@pytest.mark.parametrize(("header", "sign"), [("tv (€)", ""), ("tv", "$")])
+def test_money_with_three_decimals_is_never_read_without_a_word(tmp_path, header, sign):
+    dotted = DATA["sales"].map(lambda value: f"{sign}{value:,}".replace(",", "."))
+    with pytest.warns(dm.DataWarning, match=r"three decimals.*--decimal"):
+        dm.read(saved(tmp_path, DATA.drop(columns="tv").assign(**{header: dotted})))
+
+
+def test_one_percentage_among_numbers_is_the_cell_to_blame(tmp_path):
+    data = DATA.assign(tv=DATA["tv"].astype(str).mask(DATA.index == 5, "25%"))
+    with pytest.raises(dm.InputError, match="row 7: '25%' is a percentage"):
+        gather(saved(tmp_path, data))

@@ -31,7 +31,8 @@ def two_gigabytes(monkeypatch):
     [
         "fit --draws N",
         "fit --robust --path-points N",
-        "fit --season N --harmonics 1000000",
+        "fit --season N",
+        "fit --season 100000 --harmonics 50000",
         "bsts --draws N",
         "bsts --chains N",
         "bsts --warmup N",

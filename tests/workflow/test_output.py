@@ -105,3 +105,11 @@ def test_a_path_that_is_too_long_is_named(result, tmp_path):
     for call in (dm.load, dm.read, result.save, lambda path: fit(market(), checkpoint=path)):
         with pytest.raises(dm.InputError, match="too long"):
             call(long)
+
+
+def test_a_fit_that_was_saved_by_hand_makes_way_and_is_kept(result, tmp_path):
+    result.save(tmp_path / "fit.dynmkt")
+    mine = (tmp_path / "fit.dynmkt").read_bytes()
+    with pytest.warns(dm.DataWarning, match=r"kept as 'earlier-fit\.dynmkt'"):
+        manifest.publish(tmp_path, {"fit.dynmkt": b"new"}, "fit")
+    assert contents(tmp_path) == {"fit.dynmkt": b"new", "earlier-fit.dynmkt": mine}

@@ -100,3 +100,17 @@ def test_long_form_and_summed_rows_are_traced_to_their_source():
     days["week"] = pd.date_range("2022-01-03", periods=len(days))
     note = said(fit(mistyped((200, "sales", 100), data=days), sum_to="week"))
     assert "most of all in row 200 of" in note
+
+
+@pytest.mark.parametrize("column", ["sales", "radio"])
+@pytest.mark.parametrize("rows", [range(40, 48), range(5, 100, 19), (1, 30, 32)], ids=str)
+def test_many_cells_in_another_unit_are_all_named(column, rows):
+    note = said(fit(mistyped(*((row, column, 1000) for row in rows))))
+    assert set(re.findall(r"\d{4}-\d\d-\d\d", note)) == {f"{CLEAN['week'][r]:%F}" for r in rows}
+
+
+@pytest.mark.parametrize("factor", [1000, 0.001])
+def test_a_future_input_in_another_unit_is_named(factor):
+    future = market(weeks=110)[108:].assign(radio=80 * factor)
+    with pytest.warns(dm.DataWarning, match=r"'radio' is \S+ in 2024-01-29.*decimal mark"):
+        fit(CLEAN).forecast(future)
