@@ -280,7 +280,8 @@ def _names_weeks(name: str) -> bool:
 
 def _check_years(table: Table, name: str, shape: str, reading: Reading) -> None:
     """Refuse days that were taken for years, and say when weeks are not ISO's."""
-    if shape in ("Mn", "nM", "nn") and _filled(reading.starts) < 0.2:
+    is_sparse = _filled(reading.starts) < (0.2 if is_regular(reading.starts) else 0.6)
+    if shape in ("Mn", "nM", "nn") and is_sparse:
         table.refuse(
             name,
             0,

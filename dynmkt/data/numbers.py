@@ -214,12 +214,15 @@ def usual_mark(column: Column, others: Iterable[Column], default: str | None) ->
     Other columns of money are the best guide to a column of money, and then all the others are.
     """
     others = list(others)
-    for guides in ([other for other in others if other.is_money == column.is_money], others):
-        if marks := {other.shown_mark or other.implied_mark for other in guides} - {None}:
-            return marks.pop() if len(marks) == 1 else None
     # Money seldom has three decimals, so 3.054 € is likelier to be thousands than $3.054 is.
     has_three_decimals = (column.values["."] % 1 > 0).any()
     is_foreign = set(column.units) - {"", "%", "$", "US$", "USD", "£", "GBP"}
+    alike = [other for other in others if other.is_money == column.is_money]
+    for guides in (alike, others):
+        if marks := {other.shown_mark or other.implied_mark for other in guides} - {None}:
+            default = marks.pop() if len(marks) == 1 else None
+            if guides is alike:
+                return default
     return None if has_three_decimals and is_foreign and default == "." else default
 
 

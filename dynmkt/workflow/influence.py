@@ -28,6 +28,7 @@ _MOST_FITTED, _MOST_SAMPLED = 256, 8  # the series that are refitted, with the w
 _NOTICED, _SERIOUS = 0.5, 1  # moves of an estimate, in standard errors
 _SHOWN, _NAMED = 4, 5  # the estimates and the cells that a note gives in full
 _ADVICE = "If it is an error, correct it or leave it blank."
+_IF_RIGHT = " If it is right, check that period's inputs, or add a control for what caused it."
 
 
 class _Attempt(NamedTuple):
@@ -247,6 +248,6 @@ def _note(study: Study, i: int, cells: list[Cell], effect: str, is_serious: bool
     for column in dict.fromkeys(cell.column for cell in cells[_NAMED:]):
         ticks = sorted(cell.tick for cell in cells[_NAMED:] if cell.column == column)
         sentences.append(f"So is '{column}' in {listing(map(study.panel.calendar.label, ticks))}.")
-    event = " If an event caused it, add a control for that." * bool(outcomes)
+    event = _IF_RIGHT * bool(outcomes)
     is_serious |= max(cells).distance > outliers.ABSURD
     return WildCell(i, f"{' '.join(sentences)} {effect} {_ADVICE}{event}", bool(is_serious))

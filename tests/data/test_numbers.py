@@ -64,6 +64,7 @@ def test_thousands_with_no_guide_ask_for_the_decimal_mark(tmp_path):
     months = pd.period_range("2020-01", periods=30, freq="M").strftime("%Y.%m")
     for data, delimiter in (
         (DATA.assign(sales=dotted), ","),
+        (DATA.assign(sales=dotted, price=2.25), ","),
         (DATA.assign(sales=dotted.str[:-2], week=months), ";"),
     ):
         path = saved(tmp_path, data.to_csv(index=False, sep=delimiter))
