@@ -1,12 +1,13 @@
 """What each speed trick saves on the installed JAX: `python -m benchmarks.tricks [TRICK ...]`.
 
-Every job runs in a new process with all the tricks on, and in another with one of them off. The
-figures are CPU seconds, which other work on the machine disturbs less than it does the clock.
+Every job gets a new process with all the tricks on, and another for each trick that is off. The
+first call compiles. The processes then take turns at later calls, so that they meet the same load.
+The figures are CPU seconds, which other work on the machine disturbs less than it does the clock.
 """
 
 import functools
-import json
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -16,7 +17,7 @@ import jax
 import dynmkt as dm
 from tests.markets import fit, markets
 
-STRUCTURAL = dm.models.Structural("sales", blocks=[dm.models.Trend(), dm.models.Season(4)])
+STRUCTURAL = dm.models.Structural("sales", blocks=[dm.models.Trend(), dm.models.Season(12)])
 BSTS = dm.models.BSTS("sales", media=["tv", "radio"], controls=["price"])
 
 
@@ -24,49 +25,64 @@ def posterior(data):
     return dm.sample(BSTS, data, date="week", by="region")
 
 
-# By name: the call, and the number of series that it is given.
+# By name: the call, the number of simulated series that it is given, and the tricks that it uses.
 JOBS = {
-    "1 carry-over fit": (fit, 1),
-    "1,000 carry-over fits": (fit, 1000),
-    "200 structural fits": (functools.partial(fit, model=STRUCTURAL), 200),
-    "1 BSTS posterior": (posterior, 1),
+    "1,000 carry-over fits": (
+        fit,
+        1000,
+        ["legacy_codegen", "one_kernel", "vmap_last_axis", "vector_log"],
+    ),
+    "1 carry-over fit": (fit, 1, ["legacy_codegen", "fast_compile"]),
+    "1 BSTS posterior": (posterior, 1, ["one_kernel", "batch_skip"]),
+    "32 fits of 13 states": (functools.partial(fit, model=STRUCTURAL), 32, ["batch_skip"]),
 }
-ONE, MANY, STRUCTURES, POSTERIOR = JOBS
-TRIALS = {
-    "legacy_codegen": [ONE, MANY],
-    "fast_compile": [ONE],
-    "one_kernel": [MANY, POSTERIOR],
-    "vmap_last_axis": [MANY, STRUCTURES],
-    "batch_skip": [STRUCTURES],
-    "vector_log": [MANY],
-}
+ROUNDS = 11
 
 
-def measure(job):
-    """The CPU seconds of a first call, which compiles, and the least of two further calls."""
-    call, count = JOBS[job]
-    data, seconds = markets(count), []
-    for _ in range(3):
+def serve(job):
+    """Run the job once for each line of input, and print its CPU seconds."""
+    call, count, _ = JOBS[job]
+    data = markets(count)
+    for _ in sys.stdin:
         start = time.process_time()
         call(data)
-        seconds.append(time.process_time() - start)
-    return seconds[0], min(seconds[1:])
+        print(time.process_time() - start, flush=True)
 
 
-@functools.cache
-def in_new_process(job, disabled):
-    script = f"from benchmarks.tricks import *; print(json.dumps(measure({job!r})))"
+def start(job, disabled):
+    command = [sys.executable, "-c", f"from benchmarks.tricks import serve; serve({job!r})"]
     env = os.environ | {"DYNMKT_DISABLE": disabled}
-    return json.loads(subprocess.check_output([sys.executable, "-c", script], env=env))
+    return subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
-def main(tricks):
-    print(f"JAX {jax.__version__}: CPU seconds without the trick / with it")
-    for trick in tricks or TRIALS:
-        for job in TRIALS[trick]:
-            pairs = zip(in_new_process(job, trick), in_new_process(job, ""), strict=True)
-            first, later = (f"{off:.2f} / {on:.2f} = {off / on:.2f}" for off, on in pairs)
-            print(f"{trick}, {job}: first call {first}; later calls {later}", flush=True)
+def seconds(worker):
+    worker.stdin.write(b"\n")
+    worker.stdin.flush()
+    return float(worker.stdout.readline())
+
+
+def compare(job, tricks):
+    workers = [start(job, disabled) for disabled in ("", *tricks)]
+    rounds = [list(map(seconds, workers)) for _ in range(1 + ROUNDS)]
+    for worker in workers:
+        worker.communicate()
+    (first, *later), *others = zip(*rounds, strict=True)
+    print(f"{job}: first call {first:.2f} s, later calls {statistics.median(later):.3f} s")
+    for trick, (first_off, *later_off) in zip(tricks, others, strict=True):
+        ratios = [off / on for off, on in zip(later_off, later, strict=True)]
+        low, middle, high = statistics.quantiles(ratios)
+        print(
+            f"  without {trick}: first call {first_off / first:.2f} times as long, "
+            f"later calls {middle:.2f} (quartiles {low:.2f} and {high:.2f})",
+            flush=True,
+        )
+
+
+def main(wanted):
+    print(f"JAX {jax.__version__}")
+    for job, (*_, tricks) in JOBS.items():
+        if tricks := [trick for trick in tricks if trick in wanted or not wanted]:
+            compare(job, tricks)
 
 
 if __name__ == "__main__":
