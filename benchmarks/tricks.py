@@ -5,47 +5,66 @@ first call compiles. The processes then take turns at later calls, so that they 
 The figures are CPU seconds, which other work on the machine disturbs less than it does the clock.
 """
 
-import functools
 import os
 import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 
 import jax
+import numpy as np
 
 import dynmkt as dm
+from dynmkt.systems import Sparse
+from tests import mixes
 from tests.markets import fit, markets
 
 STRUCTURAL = dm.models.Structural("sales", blocks=[dm.models.Trend(), dm.models.Season(12)])
 BSTS = dm.models.BSTS("sales", media=["tv", "radio"], controls=["price"])
+MIX = dm.models.MarketingMix("sales", media=list(mixes.MEDIA), controls=["price"])
 
 
-def posterior(data):
-    return dm.sample(BSTS, data, date="week", by="region")
+def likelihoods(states, count):
+    """The filter alone, on series of 156 periods. The states are a level and a season."""
+    jax.config.update("jax_enable_x64", True)
+    eye, T = np.eye(states), np.eye(states, k=-1)
+    T[0, 0], T[1:2, 0], T[1:2, 1:] = 1, 0, -1
+
+    def loglik(variance, y):
+        terms = {"design": eye[:2].sum(axis=0)[None], "state_cov": eye, "obs_cov": variance}
+        return dm.filters.loglik(dm.LinearGaussian(transition=Sparse(T, T != 0), **terms), y)
+
+    rng, batch = np.random.default_rng(0), jax.jit(jax.vmap(loglik))
+    given = jax.device_put((rng.uniform(1, 2, count), rng.normal(size=(count, 156))))
+    return lambda: [batch(*given).block_until_ready() for _ in range(10)]
 
 
-# By name: the call, the number of simulated series that it is given, and the tricks that it uses.
+# By name: a function that simulates the data and returns the call, and the tricks that it uses.
 JOBS = {
     "1,000 carry-over fits": (
-        fit,
-        1000,
+        lambda: partial(fit, markets(1000)),
         ["legacy_codegen", "one_kernel", "vmap_last_axis", "vector_log"],
     ),
-    "1 carry-over fit": (fit, 1, ["legacy_codegen", "fast_compile"]),
-    "1 BSTS posterior": (posterior, 1, ["one_kernel", "batch_skip"]),
-    "32 fits of 13 states": (functools.partial(fit, model=STRUCTURAL), 32, ["batch_skip"]),
+    "1 carry-over fit": (lambda: partial(fit, markets(1)), ["legacy_codegen", "fast_compile"]),
+    "1 BSTS posterior": (
+        lambda: partial(dm.sample, BSTS, markets(1), date="week"),
+        ["one_kernel", "batch_skip"],
+    ),
+    "1 quick marketing mix": (lambda: partial(dm.fit, MIX, mixes.market()), ["one_kernel"]),
+    "32 fits of 13 states": (lambda: partial(fit, markets(32), STRUCTURAL), ["batch_skip"]),
+    "2,048 likelihoods of 1 state": (partial(likelihoods, 1, 2048), ["vector_log"]),
+    "64 likelihoods of 13 states": (partial(likelihoods, 13, 64), ["batch_skip"]),
 }
 ROUNDS = 11
 
 
 def serve(job):
     """Run the job once for each line of input, and print its CPU seconds."""
-    call, count, _ = JOBS[job]
-    data = markets(count)
+    call = JOBS[job][0]()
     for _ in sys.stdin:
         start = time.process_time()
-        call(data)
+        call()
         print(time.process_time() - start, flush=True)
 
 
@@ -80,7 +99,7 @@ def compare(job, tricks):
 
 def main(wanted):
     print(f"JAX {jax.__version__}")
-    for job, (*_, tricks) in JOBS.items():
+    for job, (_, tricks) in JOBS.items():
         if tricks := [trick for trick in tricks if trick in wanted or not wanted]:
             compare(job, tricks)
 
