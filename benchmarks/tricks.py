@@ -17,6 +17,7 @@ import numpy as np
 
 import dynmkt as dm
 from dynmkt.systems import Sparse
+from dynmkt.systems.tricks import NEEDLESS_FROM
 from tests import mixes
 from tests.markets import fit, markets
 
@@ -47,10 +48,7 @@ JOBS = {
         ["legacy_codegen", "one_kernel", "vmap_last_axis", "vector_log"],
     ),
     "1 carry-over fit": (lambda: partial(fit, markets(1)), ["legacy_codegen", "fast_compile"]),
-    "1 BSTS posterior": (
-        lambda: partial(dm.sample, BSTS, markets(1), date="week"),
-        ["one_kernel", "batch_skip"],
-    ),
+    "1 BSTS posterior": (lambda: partial(dm.sample, BSTS, markets(1), date="week"), ["batch_skip"]),
     "1 quick marketing mix": (lambda: partial(dm.fit, MIX, mixes.market()), ["one_kernel"]),
     "32 fits of 13 states": (lambda: partial(fit, markets(32), STRUCTURAL), ["batch_skip"]),
     "2,048 likelihoods of 1 state": (partial(likelihoods, 1, 2048), ["vector_log"]),
@@ -61,6 +59,7 @@ ROUNDS = 11
 
 def serve(job):
     """Run the job once for each line of input, and print its CPU seconds."""
+    NEEDLESS_FROM.clear()  # These are timed too, since a later JAX may need them again.
     call = JOBS[job][0]()
     for _ in sys.stdin:
         start = time.process_time()

@@ -17,7 +17,10 @@ def describe() -> list[str]:
     """A line for each trick, with what it does or why it is off."""
     lines = ["Speed tricks, which DYNMKT_DISABLE switches off by name:"]
     for trick, (purpose, obstacle) in _TRICKS.items():
-        reason = obstacle() if trick.enabled else "DYNMKT_DISABLE switches it off."
+        if trick.needless:
+            reason = f"JAX {jax.__version__} is as fast without it."
+        else:
+            reason = obstacle() if trick.enabled else "DYNMKT_DISABLE switches it off."
         lines.append(f"  {trick}: off. {reason}" if reason else f"  {trick}: active. {purpose}")
     if kept := cache.active():
         lines.append(f"The disk cache is {kept.folder}, of at most {kept.limit // 2**20:,} MB.")

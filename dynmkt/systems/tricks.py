@@ -8,6 +8,8 @@ import enum
 import os
 import warnings
 
+import jax
+
 from dynmkt.errors import InputError, listing, suggestion
 
 
@@ -38,12 +40,21 @@ class Trick(enum.StrEnum):
 
     @property
     def enabled(self) -> bool:
-        """False if the user has switched this trick off."""
-        return self not in disabled()
+        """False if the user has switched this trick off, or if it is needless."""
+        return self not in disabled() and not self.needless
+
+    @property
+    def needless(self) -> bool:
+        """Whether the installed JAX is as fast without this trick."""
+        return self in NEEDLESS_FROM and jax.__version_info__ >= NEEDLESS_FROM[self]
 
     def warn(self, reason: str) -> None:
         """Tell the user that this trick fell back. `reason` is a whole sentence."""
         warnings.warn(FallbackWarning(self, reason), stacklevel=1)
+
+
+# The first release of JAX on which `benchmarks/tricks.py` found that a trick saves nothing.
+NEEDLESS_FROM = {Trick.ONE_KERNEL: (0, 12), Trick.VECTOR_LOG: (0, 12)}
 
 
 def disabled() -> tuple[Trick, ...]:

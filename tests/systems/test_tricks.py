@@ -17,6 +17,9 @@ from dynmkt.systems.tricks import FallbackWarning, Trick
 
 pytestmark = [pytest.mark.core, pytest.mark.usefixtures("own_programs")]
 EVERY = Style(fused=True, sideways=True, hasty=True)
+one_kernel = pytest.mark.skipif(
+    Trick.ONE_KERNEL.needless, reason="This JAX does not use the trick."
+)
 
 
 def trend(_, variance, y):
@@ -69,9 +72,12 @@ def test_the_tricks_agree_with_their_fallbacks_and_can_be_switched_off(monkeypat
     np.testing.assert_allclose(logliks(), fast, rtol=1e-12)
     assert np.isfinite(fast).all()
     on, off = lowered
-    assert on.fused and on.options and not off.fused and not off.options
-    for sign in ("stablehlo.case", "bitcast_convert"):  # A true branch, and the vector logarithm.
-        assert on.lowered.as_text().count(sign) > off.lowered.as_text().count(sign)
+    assert on.options and not off.options
+    assert on.fused != Trick.ONE_KERNEL.needless and not off.fused
+    with_tricks, without = (program.lowered.as_text() for program in lowered)
+    assert with_tricks.count("stablehlo.case") > without.count("stablehlo.case")
+    assert ("bitcast_convert" in with_tricks) != Trick.VECTOR_LOG.needless
+    assert "bitcast_convert" not in without
 
 
 def test_about_finds_every_trick_active_that_this_xla_offers(tmp_path, monkeypatch, capsys):
@@ -80,19 +86,28 @@ def test_about_finds_every_trick_active_that_this_xla_offers(tmp_path, monkeypat
     assert main(["about"]) == 0
     printed = capsys.readouterr().out
     for trick in set(Trick) - {Trick.LEGACY_CODEGEN}:
-        assert f"{trick}: active." in printed
+        assert f"{trick}: {'off. JAX' if trick.needless else 'active.'}" in printed
     legacy = "active." if compiling.xla_options(Trick.LEGACY_CODEGEN) else "off. The XLA of JAX"
     assert f"legacy_codegen: {legacy}" in printed
     assert str(tmp_path / "cache") in printed
 
 
 def test_about_says_who_switched_a_trick_off(monkeypatch):
-    monkeypatch.setenv("DYNMKT_DISABLE", "one_kernel, vmap_last_axis")
+    monkeypatch.setenv("DYNMKT_DISABLE", "batch_skip, vmap_last_axis")
     statuses = about()
-    assert statuses["one_kernel"] == "off. DYNMKT_DISABLE switches it off."
-    assert statuses["vmap_last_axis"] == statuses["one_kernel"]
+    assert statuses["batch_skip"] == "off. DYNMKT_DISABLE switches it off."
+    assert statuses["vmap_last_axis"] == statuses["batch_skip"]
     assert statuses["disk_cache"] == "off. DYNMKT_CACHE_MB is 0."
     assert statuses["fast_compile"].startswith("active")
+
+
+def test_a_trick_is_off_from_the_release_that_makes_it_needless(monkeypatch):
+    major, minor, *_ = jax.__version_info__
+    monkeypatch.setitem(tricks.NEEDLESS_FROM, Trick.BATCH_SKIP, (major, minor + 1))
+    assert Trick.BATCH_SKIP.enabled
+    monkeypatch.setitem(tricks.NEEDLESS_FROM, Trick.BATCH_SKIP, (major, minor))
+    assert not Trick.BATCH_SKIP.enabled
+    assert about()["batch_skip"] == f"off. JAX {jax.__version__} is as fast without it."
 
 
 def test_an_unknown_trick_is_refused_by_name(monkeypatch):
@@ -110,13 +125,16 @@ def test_a_scan_that_jax_describes_anew_falls_back_openly(monkeypatch):
 
 
 @pytest.mark.usefixtures("new_trials")
-@pytest.mark.parametrize("trick", [Trick.FAST_COMPILE, Trick.ONE_KERNEL])
+@pytest.mark.parametrize(
+    "trick", [Trick.FAST_COMPILE, pytest.param(Trick.ONE_KERNEL, marks=one_kernel)]
+)
 def test_an_option_that_xla_has_dropped_falls_back_openly(trick, monkeypatch):
     monkeypatch.setitem(compiling._OPTIONS, trick, [("xla_dropped", 0)])
     with pytest.warns(FallbackWarning, match=f"{trick}.*no option xla_dropped"):
         check_doubled()
 
 
+@one_kernel
 @pytest.mark.usefixtures("new_trials")
 def test_a_request_for_one_kernel_that_xla_ignores_falls_back_openly(monkeypatch):
     monkeypatch.setattr("jax.experimental.xla_metadata.set_xla_metadata", lambda x, **_: x)
@@ -124,6 +142,7 @@ def test_a_request_for_one_kernel_that_xla_ignores_falls_back_openly(monkeypatch
         check_doubled()
 
 
+@one_kernel
 def test_a_program_that_cannot_be_one_kernel_falls_back_openly(monkeypatch):
     def refusing(*arguments):
         program = compiling.lower(*arguments)
