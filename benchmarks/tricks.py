@@ -48,7 +48,10 @@ JOBS = {
         ["legacy_codegen", "one_kernel", "vmap_last_axis", "vector_log"],
     ),
     "1 carry-over fit": (lambda: partial(fit, markets(1)), ["legacy_codegen", "fast_compile"]),
-    "1 BSTS posterior": (lambda: partial(dm.sample, BSTS, markets(1), date="week"), ["batch_skip"]),
+    "1 BSTS posterior": (
+        lambda: partial(dm.sample, BSTS, markets(1), date="week"),
+        ["legacy_codegen", "batch_skip"],
+    ),
     "1 quick marketing mix": (lambda: partial(dm.fit, MIX, mixes.market()), ["one_kernel"]),
     "32 fits of 13 states": (lambda: partial(fit, markets(32), STRUCTURAL), ["batch_skip"]),
     "2,048 likelihoods of 1 state": (partial(likelihoods, 1, 2048), ["vector_log"]),
