@@ -73,7 +73,9 @@ def _name(text: Any, width: int = 28) -> str:
     text = str(text)
     if wide := sum(unicodedata.east_asian_width(letter) in "WF" for letter in text):
         width = width * len(text) // (len(text) + wide)
-    return "\n".join(textwrap.wrap(text, width, max_lines=2, placeholder="…")) or " "
+    if len(lines := textwrap.wrap(text, width)) > 2:  # A name with no spaces fills both lines.
+        lines = [lines[0], lines[1][: width - 1] + "…"]
+    return "\n".join(lines) or " "
 
 
 def _panels(count: int, height: float, across: int = 2) -> tuple[Figure, list[Any]]:
