@@ -21,6 +21,9 @@ INSTALL = -m pip install --quiet --no-compile --prefer-binary --editable '.[test
 CORE_FILES = tests/data $(shell grep -rlF --include='test_*.py' mark.core tests)
 CORE = -m pytest -n $(WORKERS) --dist loadfile -m 'core and not slow' $(CORE_FILES)
 
+# pip is spared compiling every module, so Python must be free to keep those that it imports.
+test-oldest test-newest: export PYTHONDONTWRITEBYTECODE =
+
 test-oldest: | $(BIN)/python
 	$(BIN)/python -m venv --clear $(ENVS)/oldest
 	$(BIN)/python -m tests.floors > $(ENVS)/oldest/floors.txt
