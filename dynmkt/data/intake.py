@@ -146,7 +146,9 @@ def following(
     calendar, date_format = known.calendar, layout.date_format
     by = layout.by if len(known.keys) > 1 or all(map(table.has, layout.by)) else ()
     date = _later_date(table, layout, by, columns, model)
-    totals.drop(table, date, by, next(filter(table.has, [layout.amount or "", *columns]), None))
+    # With no dates to tell, a burst of planned spend could pass for the sum of the other rows.
+    amounts = [] if date is None else [layout.amount or "", *columns]
+    totals.drop(table, date, by, next(filter(table.has, amounts), None))
     if date is not None:
         date_format = timeline.format_for(table, date, date_format)
     if layout.channel is not None and table.has(layout.channel):
