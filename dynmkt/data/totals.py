@@ -90,8 +90,10 @@ def _dated_totals(table: Table, date: str, by: Sequence[str], amount: str | None
     for column in others:
         rows = _labelled(column, ":")
         totals |= rows & (np.bincount(period, ~rows) > 0)[period]
-    values = np.nan_to_num(_values(table, amount)) if amount and table.has(amount) else None
-    for column in others if values is not None else ():
+    if amount is None or not table.has(amount):
+        return totals
+    values = np.nan_to_num(_values(table, amount))
+    for column in others:
         totals |= _summing(table, column.mask(totals), np.where(totals, 0, values), period)
     return totals
 
