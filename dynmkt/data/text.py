@@ -9,6 +9,7 @@ _TOTALS = (
     "totale|totalt|totales|totais|totaux|somme|suma|razem|łącznie|i alt|yhteensä|celkem|összesen|"
     "toplam|итого|всего|合计|合計|总计|ergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde"
 )
+_WORD = re.compile(_TOTALS)  # a quick test that most names fail
 _PLAINLY_TOTAL = re.compile(rf"(grand |sub-?)?({_TOTALS})( général| general| geral| ?:.*)?")
 _TOTAL = re.compile(rf"(grand |sub-?)?({_TOTALS})( ?:.*|\b.{{0,20}})|.{{1,40}} ({_TOTALS})")
 
@@ -24,7 +25,8 @@ def is_total(label: object, plainly: bool = False) -> bool:
     "Grand total" and "Total: All campaigns" are so `plainly`. "Search total" may be one, but so may
     the name of a brand.
     """
-    return bool((_PLAINLY_TOTAL if plainly else _TOTAL).fullmatch(fold(str(label))))
+    text = fold(str(label))
+    return bool(_WORD.search(text) and (_PLAINLY_TOTAL if plainly else _TOTAL).fullmatch(text))
 
 
 def split_names(listed: str, known: Container[str]) -> tuple[str, ...]:

@@ -12,12 +12,12 @@ from dynmkt.data.text import fold, is_total
 from dynmkt.errors import NoRowsError, counted, listing
 
 
-def _labelled(column: pd.Series, pattern: str = "") -> np.ndarray:
-    """The rows whose cell calls itself a total, and has the pattern in it."""
+def _labelled(column: pd.Series, mark: str = "") -> np.ndarray:
+    """The rows whose cell calls itself a total, and has the `mark` in it."""
     if not holds_text(column):
         return np.zeros(len(column), bool)
     codes, cells = pd.factorize(column)
-    marked = [is_total(cell) and bool(re.search(pattern, str(cell))) for cell in cells]
+    marked = [mark in str(cell) and is_total(cell) for cell in cells.tolist()]
     return np.array([*marked, False])[codes]
 
 
