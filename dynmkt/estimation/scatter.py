@@ -14,6 +14,7 @@ from dynmkt.models.polynomial import LagPolynomial
 
 _INSET = 0.92  # keeps the starts off the unit circle, where every slope vanishes
 _NOTCHES = 16
+_LASTING = (0.99999, 0.998, 0.99999, 0.98)
 _AR_RADIUS, _MA_RADIUS = 0.9, 0.97
 
 
@@ -28,7 +29,8 @@ def scatter(problem: Problem) -> dict[str, Float[np.ndarray, " start"]]:
     kinds, terms = {each.moving_average for each in polynomials}, sum(map(_order, polynomials))
     if not kinds or (kinds == {False} and sum(p.is_variance for p in problem.parameters) < 2):
         return {}
-    count = 8 if len(kinds) == 1 and terms < 3 else 16 if terms < 4 else 32
+    simple = len(kinds) == 1 and terms < 3 and not any(each.faint for each in polynomials)
+    count = 8 if simple else 16 if terms < 4 else 32
     pairs = [
         (ar, ma)
         for ar, ma in itertools.pairwise(polynomials)
@@ -51,6 +53,8 @@ def scatter(problem: Problem) -> dict[str, Float[np.ndarray, " start"]]:
     lags = {name: values[each][i] for each in polynomials for i, name in enumerate(each.names)}
     for p in (p for p in problem.searched if p.polynomial and _order(p.polynomial) == 1):
         lags[p.name] = np.interp(lags[p.name], (-1, 1), (p.lower, p.upper))
+    for each in (each for each in polynomials if each.faint):
+        lags[each.names[0]][::2] = np.resize(_LASTING, len(shares[::2]))
     return lags
 
 

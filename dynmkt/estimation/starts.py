@@ -80,6 +80,10 @@ def with_scatter(problem: Problem, regular: Grid) -> Grid:
             points[:, i] = lags[p.name]
         elif p.is_variance and not p.starts:  # at zero, it would leave its lags with no effect
             points[:, i] = np.maximum(points[:, i], _SHARES[1])
+    names = [p.name for p in problem.searched]
+    for p in problem.searched:
+        if p.polynomial and p.polynomial.faint in names:
+            points[:, names.index(p.polynomial.faint)] *= _SHARES[1] * (1 - lags[p.name] ** 2)
     return regular._replace(points=np.vstack([regular.points, problem.coordinates(points)]))
 
 

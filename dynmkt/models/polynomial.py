@@ -21,10 +21,13 @@ class LagPolynomial:
         names: The parameters, from the first lag on.
         moving_average: Its roots may lie on the unit circle. Those of an autoregression may not,
             since it would then have no stationary distribution to start from.
+        faint: For a single positive term, the variance of its shocks. The process may be faint
+            beside the model's other noise and yet last for long, so such starts are tried too.
     """
 
     names: tuple[str, ...]
     moving_average: bool = False
+    faint: str | None = None
 
     @property
     def reach(self) -> float:

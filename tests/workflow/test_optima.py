@@ -126,7 +126,7 @@ def test_the_arima_block_asks_for_full_precision_in_every_product():
 
 
 def test_a_damped_trend_reaches_the_peak_of_its_differences_density():
-    numbers = [1413, 1438, 1463, 1488, 1513, 1538]
+    numbers = [236, 1396, 1413, 1438, 1463, 1488]
     result = fit(DAMPED, m3_study.table(numbers))
     best = [m3_study.damped_optimum(number) for number in numbers]
     assert_allclose(result.series["loglik"], best, atol=1e-3)

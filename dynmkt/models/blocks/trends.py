@@ -16,7 +16,7 @@ from dynmkt.models.state import State, sized
 from dynmkt.systems import LinearGaussian
 
 _DAMPINGS = (0.2, 0.5, 0.8, 0.95, 0.995)
-_UNDAMPED = 0.9999
+_FORGETFUL, _UNDAMPED = 1e-7, 0.9999
 
 
 def _state(name: str, scope: Scope, diffuse: bool = True) -> State:
@@ -71,7 +71,8 @@ class Trend(Block):
     def parameters(self, scope: Scope) -> list[Parameter]:
         damping = Parameter("damping", lower=0.0, upper=1.0, starts=(0.5, 0.9))
         if self.stationary:
-            damping = replace(damping, starts=_DAMPINGS, polynomial=LagPolynomial(("damping",)))
+            slope = LagPolynomial(("damping",), faint="slope_var")
+            damping = replace(damping, starts=_DAMPINGS, polynomial=slope)
         variances = [Parameter.variance(name, scope.y) for name in ("level_var", "slope_var")]
         return variances + [damping] * self.damped
 
@@ -97,7 +98,7 @@ class Trend(Block):
         """A slope that keeps nothing from one period to the next is just noise in the level."""
         if not self.stationary:
             return {}
-        moved = jnp.where(params["damping"] == 0, params["slope_var"], 0)
+        moved = jnp.where(params["damping"] < _FORGETFUL, params["slope_var"], 0)
         return {"level_var": params["level_var"] + moved, "slope_var": params["slope_var"] - moved}
 
     def remarks(self, scope: Scope, estimated: Mapping[str, float]) -> list[str]:
