@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
@@ -74,7 +75,7 @@ def test_lags_that_cannot_be_told_apart_keep_values_that_forecast():
     both = fit(m.Structural("y", blocks=m.ARIMA(0, 1, 1), noise=True), data)
     assert both.params["estimate"].notna().all()
     assert_allclose(both.forecast(periods=3), level.forecast(periods=3), rtol=1e-5)
-    assert "fit equally well" in notes(both) or both.params["at_bound"].any()
+    assert "fit equally well" in notes(both) and both.params["se"].isna().all()
 
 
 @pytest.mark.parametrize(
@@ -93,6 +94,29 @@ def test_a_drift_is_statsmodels_linear_trend(order, seasonal):
     assert result.series["loglik"].item() == pytest.approx(best.llf, abs=1e-6)
     assert_allclose(result.forecast(periods=6)["mean"], best.forecast(6, exog=np.r_[80:86]), 1e-6)
     assert_allclose(result.states["estimate"], y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": {"ar1": (-1.9, 1.9)}, "starts": {"ar1": 1.2, "ar2": -0.5}},
+        {"shared": "ar1"},
+        {"shared": "error_var"},
+        {"precision": "float32"},
+    ],
+    ids=str,
+)
+def test_other_ways_of_fitting_reach_the_same_arma_peak(options):
+    """The two series are the same, so sharing a parameter changes nothing."""
+    shocks = np.random.default_rng(0).normal(size=100)
+    y = scipy.signal.lfilter([1, 0.4], [1, -1.1, 0.4], shocks)
+    data = pd.concat([frame(y), frame(y).assign(series=1)])
+    model = m.Structural("y", blocks=m.ARIMA(2, 0, 1), intercept=False)
+    peer, result = sm.tsa.SARIMAX(y, order=(2, 0, 1)).fit(disp=False), fit(model, data, **options)
+    assert_allclose(result.params.loc[1, "estimate"], peer.params, atol=2e-3)
+    if "shared" not in options:
+        assert_allclose(result.params.loc[1, "se"], np.diag(peer.cov_params_approx) ** 0.5, 0.01)
 
 
 def test_a_random_walk_drifts_by_its_mean_step():
