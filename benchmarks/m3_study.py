@@ -11,7 +11,6 @@ reference fits. The study `pull` uses simulated series.
 
 import json
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -80,12 +79,11 @@ def cached(reference, numbers, cache, name):
 
 
 def arima(part="check", cache=None):
-    print("| Order | Series | Unusable | No peer | Below | Above | Shortfall | Rival | Time |")
+    print("| Order | Series | Unusable | No peer | Below | Above | Shortfall | Rival |")
     for order, seasonal, kinds in ORDERS:
         numbers = [i for i in PARTS[part] if M3[i].type in kinds]
-        model, start = m.Structural("y", blocks=m.ARIMA(*order, seasonal=seasonal)), time.time()
+        model = m.Structural("y", blocks=m.ARIMA(*order, seasonal=seasonal))
         fit = dm.fit(model, table(numbers), date="t", by="series")
-        seconds = time.time() - start
         gain = fit.series["loglik"] - peers(numbers, order, seasonal, cache)
         usable = (fit.series["status"] == "ok") & fit.params["estimate"].unstack().notna().all(
             axis=1
@@ -99,7 +97,6 @@ def arima(part="check", cache=None):
             (gain > TOLERANCE).sum(),
             f"{max(-gain.min(), 0):.2g}",
             (fit.notes.index.get_level_values("kind") == "rival").sum(),
-            f"{seconds:.0f} s",
         ]
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 

@@ -78,7 +78,9 @@ class Solver:
         # The slowest program compiles while the others are traced and the grid is surveyed.
         points = self._bare_grid(series)
         state = newton.begin(points[:, 0], self._blank, np)
-        self._step = anticipate(_step, problem, state, series, **self._wide)
+        # A few climbs along ARMA ridges take most rounds, and each round pays for a whole chunk.
+        narrow = {"size": min(size, 16)} if self.grid.scattered and on_cpu() else {}
+        self._step = anticipate(_step, problem, state, series, **self._wide | narrow)
         few = max(size // 4, 1) if usual.fused or not on_cpu() else 1
         self._survey = anticipate(starts.survey, problem, points, series, size=few, style=usual)
         plain = Style(hasty=True)  # it runs once, and over no periods
