@@ -17,7 +17,8 @@ from scipy import stats
 
 import dynmkt as dm
 from benchmarks.catalogue_study import DATA
-from dynmkt.bayes import CappedInverseGamma, chains
+from dynmkt.bayes import CappedInverseGamma
+from dynmkt.bayes.mcmc import chains
 from dynmkt.bayes.target import Target
 from dynmkt.estimation.problem import Series
 from dynmkt.models import BSTS, Inputs

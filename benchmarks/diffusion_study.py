@@ -17,7 +17,7 @@ import dynmkt as dm
 from benchmarks.catalogue_study import DATA
 from dynmkt.forecasting import prediction, rivals, tracks
 from dynmkt.models import Bass, Inputs
-from dynmkt.systems.lanes import map_lanes
+from dynmkt.runtime.batch_map import batch_map
 from tests.launches import DESIGNS, INTERACTIONS, MONTHS, P, Q, adoptions, launch
 
 ORIGINS, TYPICAL = np.arange(25, 97), 0.02
@@ -50,7 +50,7 @@ def errors(setting, design, seed):
     z, x = launch(design, seed)
     model, inputs, grid = protocol(setting, z, x)
     source = tracks.Source(model, grid[0], inputs, np.log(z)[:, None])
-    scores = np.cumsum(map_lanes(terms, source, grid, size=42), axis=1)
+    scores = np.cumsum(batch_map(terms, source, grid, size=42), axis=1)
     best = np.where(np.isfinite(scores), scores, -np.inf).argmax(axis=0)[ORIGINS - 1]
     found = {method: [] for method in METHODS}
     for point in np.unique(best):

@@ -21,9 +21,9 @@ import pandas as pd
 import dynmkt as dm
 from benchmarks.jobs import retailer
 from dynmkt.data.panel import build
-from dynmkt.workflow import fitting
-from dynmkt.workflow.options import Options
-from dynmkt.workflow.running import Runner
+from dynmkt.workflow.jobs import fitting
+from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.spec.options import Options
 from tests import mixes
 
 MODEL = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", money=True)

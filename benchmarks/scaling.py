@@ -18,7 +18,7 @@ import pandas as pd
 
 import dynmkt as dm
 from benchmarks.jobs import JOBS, seasonal, simulate
-from dynmkt.systems import programs
+from dynmkt.runtime import programs
 
 
 def timed(run, repeats=3):

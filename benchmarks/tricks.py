@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 import dynmkt as dm
+from dynmkt.runtime.tricks import NEEDLESS_FROM
 from dynmkt.systems import Sparse
-from dynmkt.systems.tricks import NEEDLESS_FROM
 from tests import mixes
 from tests.markets import fit, markets
 

@@ -36,7 +36,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def whole(name: str, value: object, least: int) -> None:
+def require_integer(name: str, value: object, least: int) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; it must be a whole number, at least {least}.")
 

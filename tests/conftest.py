@@ -8,7 +8,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dynmkt.systems import programs
+from dynmkt.runtime import programs
 
 # The tests' time goes on compiling, which these flags cut by three quarters. Tests that start a
 # process of their own drop them, and `make examples` sets none, since they slow long runs.
@@ -38,7 +38,7 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """A speed trick that falls back fails the test, unless the test expects it."""
-    config.addinivalue_line("filterwarnings", "error::dynmkt.systems.tricks.FallbackWarning")
+    config.addinivalue_line("filterwarnings", "error::dynmkt.runtime.tricks.FallbackWarning")
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ import pytest
 import dynmkt as dm
 from dynmkt import control, estimation, filters, systems
 from dynmkt.estimation import batch
-from dynmkt.systems import devices, programs
-from dynmkt.systems.lanes import map_lanes
+from dynmkt.runtime import devices, programs
+from dynmkt.runtime.batch_map import batch_map
 from tests.catalogue import CASES
 from tests.markets import fit, markets
 
@@ -182,7 +182,7 @@ def test_the_workflow_gives_full_precision_to_a_plain_product(monkeypatch):
         return program
 
     monkeypatch.setattr(programs, "lower", recorded)
-    map_lanes(squared, None, np.ones((2, 3, 3), np.float32), size=2)
+    batch_map(squared, None, np.ones((2, 3, 3), np.float32), size=2)
     assert "precision = [HIGHEST, HIGHEST]" in texts[0]
 
 

@@ -98,7 +98,7 @@ def row(case, pythons, versions):
 def machine():
     import jax
 
-    from dynmkt.systems import devices
+    from dynmkt.runtime import devices
 
     name = platform.processor()
     with contextlib.suppress(OSError, TypeError):

@@ -46,7 +46,7 @@ def claims_pybuc(_, count=400):
     """Memory keeps its chain short."""
     from pybuc.buc import BayesianUnobservedComponents
 
-    from dynmkt.bayes import mixing
+    from dynmkt.bayes.diagnostics import convergence
 
     data = pd.read_csv(CLAIMS)
     y, x = data.iloc[:, 1].to_numpy(), data.iloc[:, 2:].to_numpy()
@@ -60,7 +60,7 @@ def claims_pybuc(_, count=400):
         variances = np.diagonal(found.state_error_covariance, axis1=1, axis2=2)
         effects = found.regression_coefficients[..., 0]
         draws = np.hstack([found.response_error_variance[:, 0], variances, effects])[count // 5 :]
-        least = np.nanmin(mixing.measure(draws[None])["ess"])
+        least = np.nanmin(convergence.measure(draws[None])["ess"])
         return Scaled(effects[count // 5 :].mean(axis=0), 1 / least)
 
     sample(2)  # its compiling is not counted
@@ -72,7 +72,7 @@ def mix(_):
     import jax
 
     import dynmkt as dm
-    from dynmkt.systems import programs
+    from dynmkt.runtime import programs
 
     job = retailer()
     model = dm.models.MarketingMix(

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 from dynmkt.bayes import systems
 from dynmkt.bayes.target import expected_lifts
 from dynmkt.filters import Engine, Particles, Prediction
-from dynmkt.filters.particle_engine import ParticleEngine
+from dynmkt.filters.particle.particle_engine import ParticleEngine
 from dynmkt.forecasting import effects, histories
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.batching import sweep
+from dynmkt.runtime.vmap import chunked_vmap
 
 _PASSES = 4
 
@@ -94,7 +94,7 @@ class _Member(NamedTuple):
 def _each(model: Model, of: Ensemble, function: Callable[[_Member], Any]) -> Any:
     index, footprint = jnp.arange(len(of.params)), model.footprint(len(of.y))
     footprint *= 1 if of.particles is None else of.particles.count
-    return sweep(lambda i: function(_Member(model, of, i)), index, footprint=footprint)
+    return chunked_vmap(lambda i: function(_Member(model, of, i)), index, footprint=footprint)
 
 
 def reweigh(model: Model, of: Ensemble) -> Float[Array, "draw time n"]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from dynmkt.systems.batching import any_in_batch
+from dynmkt.runtime.vmap import any_in_batch
 
 
 class Regression(NamedTuple):

@@ -10,8 +10,8 @@ import scipy
 from dynmkt import __version__, filters
 from dynmkt.cli import speed
 from dynmkt.errors import counted
+from dynmkt.runtime.devices import cores
 from dynmkt.systems import LinearGaussian
-from dynmkt.systems.devices import cores
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "optax", "numpyro", "numpy", "scipy", "pandas")
 _PERIODS = 40

@@ -12,10 +12,12 @@ from dynmkt.cli.about import describe
 from dynmkt.data import panel, read
 from dynmkt.data.provinces import simulate_provinces
 from dynmkt.data.text import split_names
-from dynmkt.errors import InputError, suggestion, whole
+from dynmkt.errors import InputError, require_integer, suggestion
 from dynmkt.models import BSTS, Bass, MarketingMix, NerloveArrow, Wearout
 from dynmkt.report import sheets, text
-from dynmkt.workflow import export, manifest, output, scenarios, usage
+from dynmkt.workflow.analysis import export, scenarios
+from dynmkt.workflow.jobs import manifest, output
+from dynmkt.workflow.spec import usage
 
 _OF_FILES = "sheet encoding delimiter decimal header_row"
 _SIMULATED = (
@@ -25,7 +27,7 @@ _SIMULATED = (
 
 
 def demo(args: Namespace) -> int:
-    whole("seed", args.seed, 0)
+    require_integer("seed", args.seed, 0)
     _check_out(args, "fit")
     print(_SIMULATED, file=sys.stderr if args.json else sys.stdout, flush=True)
     result = workflow.fit(

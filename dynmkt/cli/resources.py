@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dynmkt.errors import InputError
-from dynmkt.systems import cache, tricks
-from dynmkt.systems.tricks import Trick
+from dynmkt.runtime import cache, tricks
+from dynmkt.runtime.tricks import Trick
 
 NO_HOME = "There is no home folder to keep programs in. Set DYNMKT_CACHE_DIR to another folder."
 _MEGABYTES = 512

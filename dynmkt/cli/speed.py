@@ -9,8 +9,9 @@ import numpy as np
 
 from dynmkt import filters
 from dynmkt.cli import resources
-from dynmkt.systems import LinearGaussian, Sparse, batching, cache, compiling, devices, sideways
-from dynmkt.systems.tricks import FallbackWarning, Trick
+from dynmkt.runtime import cache, compiling, devices, last_axis, vmap
+from dynmkt.runtime.tricks import FallbackWarning, Trick
+from dynmkt.systems import LinearGaussian, Sparse
 
 
 def describe() -> list[str]:
@@ -55,7 +56,7 @@ def _trace_across() -> None:
         )
         return filters.loglik(system, y)
 
-    batch = partial(sideways.across, jax.grad(loglik))
+    batch = partial(last_axis.vmap_last_axis, jax.grad(loglik))
     jax.eval_shape(batch, np.float32(1), np.ones((2, 4), np.float32))
 
 
@@ -86,9 +87,7 @@ _TRICKS: dict[Trick, tuple[str, Callable[[], str | None]]] = {
     ),
     Trick.BATCH_SKIP: (
         "A branch is skipped when no series of a batch needs it.",
-        partial(
-            _fallback, Trick.BATCH_SKIP, lambda: batching.any_in_batch(jax.numpy.asarray(True))
-        ),
+        partial(_fallback, Trick.BATCH_SKIP, lambda: vmap.any_in_batch(jax.numpy.asarray(True))),
     ),
     Trick.VECTOR_LOG: ("Filters take float64 logarithms several at a time.", lambda: None),
     Trick.DISK_CACHE: ("Commands keep their compiled programs for later runs.", _cache_obstacle),

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.control.common import Scalar, checked, floats, root
-from dynmkt.systems.linalg import full_precision, tolerance
+from dynmkt.runtime.arithmetic import full_precision
+from dynmkt.systems.linalg import tolerance
 
 
 class Duopoly(NamedTuple):

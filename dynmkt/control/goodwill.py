@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.control.common import Scalar, checked, floats, integral
-from dynmkt.systems.linalg import full_precision
+from dynmkt.runtime.arithmetic import full_precision
 
 
 class Steady(NamedTuple):

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 
 from dynmkt.control.common import Scalar, checked, floats
 from dynmkt.control.goodwill import Spend
-from dynmkt.systems.linalg import full_precision
+from dynmkt.runtime.arithmetic import full_precision
 
 # A function on one delay's length is held by its values at Chebyshev nodes on [0, 1].
 _DEGREE = 24

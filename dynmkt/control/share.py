@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.control.common import Scalar, checked, floats, integral, root
-from dynmkt.systems.linalg import full_precision
+from dynmkt.runtime.arithmetic import full_precision
 
 
 class Effort(NamedTuple):

@@ -1,5 +1,5 @@
 """From files and frames to one validated panel of arrays."""
 
-from dynmkt.data.files import read
+from dynmkt.data.formats.files import read
 
 __all__ = ["read"]

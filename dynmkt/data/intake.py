@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import keys, levels, summing, tidy, timeline, totals
-from dynmkt.data.calendar import Calendar, Owner, recognise, spacing
-from dynmkt.data.dates import Dates
+from dynmkt.data import keys, levels, summing, tidy, totals
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold, split_names
 from dynmkt.data.tidy import Layout
+from dynmkt.data.time import timeline
+from dynmkt.data.time.calendar import Calendar, Owner, recognise, spacing
+from dynmkt.data.time.dates import Dates
 from dynmkt.errors import InputError, counted, listing
 from dynmkt.models import Model
 

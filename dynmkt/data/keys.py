@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.date_forms import attempt
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold, is_total
+from dynmkt.data.time.date_forms import attempt
 from dynmkt.errors import listing
 
 

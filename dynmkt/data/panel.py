@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dynmkt import memory
-from dynmkt.data.calendar import Calendar
 from dynmkt.data.records import Records, describe
 from dynmkt.data.spill import Gathered
+from dynmkt.data.time.calendar import Calendar
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.lanes import take
+from dynmkt.runtime import memory
+from dynmkt.runtime.batch_map import take
 
 _ARRAYS = ("start", "extent", "length", "train", "y", "inputs")
 _ROWS = 2**19  # laid out at once, which bounds the working memory

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.calendar import Calendar
 from dynmkt.data.table import Origin
+from dynmkt.data.time.calendar import Calendar
 
 
 @dataclass(frozen=True)

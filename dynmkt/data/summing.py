@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.calendar import Calendar
 from dynmkt.data.records import Records
 from dynmkt.data.table import Table
+from dynmkt.data.time.calendar import Calendar
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Model
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.conversion import mark_remark
-from dynmkt.data.files import read
+from dynmkt.data.formats.conversion import mark_remark
+from dynmkt.data.formats.files import read
 from dynmkt.data.numbers import Column, holds_text, names_money, usual_mark
 from dynmkt.data.text import fold
 from dynmkt.errors import InputError, NoRowsError, counted, listing, suggestion

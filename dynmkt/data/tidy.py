@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dynmkt.data import keys, timeline, totals
+from dynmkt.data import keys, totals
 from dynmkt.data.table import Origin, Table
 from dynmkt.data.text import fold, is_total
+from dynmkt.data.time import timeline
 from dynmkt.errors import InputError, counted, listing, one_of
 
 

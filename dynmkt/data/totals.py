@@ -1,6 +1,5 @@
 """Leaving out the rows of an export that are totals and not data."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -14,9 +14,9 @@ from dynmkt.estimation.newton import Convergence, Local, State
 from dynmkt.estimation.problem import MANY, Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
 from dynmkt.models import Model, Parameter
-from dynmkt.systems.compiling import Style
-from dynmkt.systems.devices import on_cpu
-from dynmkt.systems.lanes import anticipate, map_lanes, put, take
+from dynmkt.runtime.batch_map import anticipate, batch_map, put, take
+from dynmkt.runtime.compiling import Style
+from dynmkt.runtime.devices import on_cpu
 
 _MAX_STEPS = 200
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
@@ -73,7 +73,7 @@ class Solver:
         names, self._blank = problem.names, problem.blank(series)
         self._places = [names.index(p.name) for p in self._searched]
         usual = style(problem.model, series.y.shape[1], size)
-        self._wide: Any = {"size": size, "style": usual._replace(sideways=size >= 8)}
+        self._wide: Any = {"size": size, "style": usual._replace(last_axis=size >= 8)}
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
         points = self._bare_grid(series)
@@ -83,7 +83,7 @@ class Solver:
         self._step = anticipate(_step, problem, state, series, **self._wide | narrow)
         few = max(size // 4, 1) if usual.fused or not on_cpu() else 1
         self._survey = anticipate(starts.survey, problem, points, series, size=few, style=usual)
-        plain = Style(hasty=True)  # it runs once, and over no periods
+        plain = Style(fast_compile=True)  # it runs once, and over no periods
         self._conclude = anticipate(conclude, problem, state, series, size=size, style=plain)
 
     def subset(self, index: np.ndarray) -> "Solver":
@@ -225,7 +225,7 @@ class Solver:
     ) -> Solution:
         """Climb from each x for the series that owns it, and keep each series' best end."""
         if approach is not None:
-            x = map_lanes(approach, self.problem, x, take(series, owner), size=self.size)
+            x = batch_map(approach, self.problem, x, take(series, owner), size=self.size)
         ends = self._climb(x, series, owner, margin)
 
         # A climb that converged wins over one that did not, unless it is clearly lower.
@@ -317,7 +317,7 @@ def style(model: Model, periods: int, size: int) -> Style:
     One kernel is quicker for a single state. For a short series or two, compiling is all the wait.
     """
     single = len(model.states()) == 1 and model.engine.linear
-    return Style(fused=single, hasty=single and size * periods <= 4 * 320)
+    return Style(fused=single, fast_compile=single and size * periods <= 4 * 320)
 
 
 def _can_score(model: Model) -> bool:

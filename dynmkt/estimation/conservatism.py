@@ -12,7 +12,7 @@ import numpy as np
 
 from dynmkt.estimation.batch import Solver
 from dynmkt.estimation.solution import Solution, Verdict
-from dynmkt.systems.lanes import either, put, take
+from dynmkt.runtime.batch_map import either, put, take
 
 CRITICAL = 3.84
 FLOOR = 20  # γ goes no lower than the Kalman fit's median prediction variance over this

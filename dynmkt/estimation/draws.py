@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from dynmkt.estimation.problem import Problem
 from dynmkt.models import Inputs, Model
-from dynmkt.systems import devices
-from dynmkt.systems.lanes import anticipate, in_parallel, join, take
+from dynmkt.runtime import devices
+from dynmkt.runtime.batch_map import anticipate, in_parallel, join, take
 
 _BLOCK = 16  # series whose draws a thread holds at once
 

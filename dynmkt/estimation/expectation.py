@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from dynmkt.errors import InputError, whole
+from dynmkt.errors import InputError, require_integer
 from dynmkt.estimation import newton
 from dynmkt.estimation.newton import Box, Convergence
 from dynmkt.estimation.optimize import Flat, exact
@@ -50,7 +50,7 @@ def em(
     variance from zero, or a parameter of an equation that has no noise. If that leaves a slope,
     the status is STALLED. It works under `jit` and `vmap`, and has no gradient.
     """
-    whole("max_steps", max_steps, 1)
+    require_integer("max_steps", max_steps, 1)
     flat = Flat.of(start, lower, upper)
 
     def system(x: Array) -> LinearGaussian:

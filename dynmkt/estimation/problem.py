@@ -23,7 +23,7 @@ from dynmkt.errors import InputError, listing
 from dynmkt.estimation.newton import Box, Local
 from dynmkt.filters import Score
 from dynmkt.models import Inputs, Model, Parameter
-from dynmkt.models.polynomial import LagPolynomial
+from dynmkt.models.declarations.polynomial import LagPolynomial
 from dynmkt.systems.linalg import LDL, ldl, matmul, matvec, select, symmetric, tolerance
 
 MANY = 12  # searched parameters, beyond which reverse mode is worth its longer compiling

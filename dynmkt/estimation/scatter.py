@@ -10,7 +10,7 @@ import scipy
 from jaxtyping import Float
 
 from dynmkt.estimation.problem import Problem
-from dynmkt.models.polynomial import LagPolynomial
+from dynmkt.models.declarations.polynomial import LagPolynomial
 
 _INSET = 0.92  # keeps the starts off the unit circle, where every slope vanishes
 _NOTCHES = 16

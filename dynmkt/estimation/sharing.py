@@ -17,7 +17,7 @@ from dynmkt.estimation.batch import Solver, coordinates
 from dynmkt.estimation.newton import Box, Convergence, Local
 from dynmkt.estimation.problem import Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
-from dynmkt.systems.lanes import either, map_lanes, put, take
+from dynmkt.runtime.batch_map import batch_map, either, put, take
 
 _MAX_STEPS = 100
 _ROUNDS = 4
@@ -102,7 +102,7 @@ class _Group:
     def _weigh(self, own: Solution) -> tuple[Local, _Evidence]:
         series, size = self.solver.series, self.solver.size
         x = coordinates(self.joint, own.params, series)
-        local, units = map_lanes(_evaluate, self.joint, x, series, size=size)
+        local, units = batch_map(_evaluate, self.joint, x, series, size=size)
         moving = [self.joint.names.index(p.name) for p in self.joint.searched + self.joint.linear]
         at, details = self._at, Details.unpack(local.aux)
         free = np.isin(own.standing[:, moving], (Standing.FREE, Standing.TANGLED, Standing.RIDGE))
@@ -127,7 +127,7 @@ class _Group:
         others = [part.sum(axis=0) - part for part in evidence[1:]]
         x = coordinates(self.joint, own.params, self.solver.series)
         arrays = x, local, np.stack(others, axis=1), self.solver.series
-        found = map_lanes(_conclude, (self.joint, tuple(self._at)), *arrays, size=self.solver.size)
+        found = batch_map(_conclude, (self.joint, tuple(self._at)), *arrays, size=self.solver.size)
         finite = np.isfinite(found.hessian_cov + found.sandwich_cov).all(axis=(1, 2))
         verdict = np.where(finite & (status == Convergence.OK), own.verdict, Verdict.NOT_CONVERGED)
         kept = {name: getattr(own, name) for name in ("params", "rival", "rival_gap")}

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.scatter import scatter
 from dynmkt.models import Parameter
-from dynmkt.systems.batching import sweep
+from dynmkt.runtime.vmap import chunked_vmap
 
 _SHARES = (0.0, 0.04, 0.25, 1.0)  # a variance beside the largest one
 _MOST_POINTS = 128
@@ -114,7 +114,7 @@ def survey(
         return fit.value, jnp.clip(jnp.where(variances, x * scale, x), *box), fit.value + gain
 
     footprint, wide = problem.model.footprint(len(series.y)), len(problem.model.states()) > 1
-    return sweep(visit, points, footprint=footprint, wide=wide)
+    return chunked_vmap(visit, points, footprint=footprint, wide=wide)
 
 
 def peaks(

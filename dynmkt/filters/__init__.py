@@ -1,15 +1,15 @@
 """Filters and smoothers: pure functions that `jit`, `vmap` and `grad` go through."""
 
-from dynmkt.filters.approximations import Extended, Unscented
 from dynmkt.filters.belief import Belief, Evidence, Status
 from dynmkt.filters.driver import Steps
-from dynmkt.filters.engine import Engine, KalmanEngine, Prediction, Score
-from dynmkt.filters.hindsight import Hindsight, fixed_lag, fixed_point
-from dynmkt.filters.kalman_step import Kalman
-from dynmkt.filters.markov import Regimes, regimes
-from dynmkt.filters.minimax_step import Minimax
-from dynmkt.filters.nonlinear import NonlinearEngine
-from dynmkt.filters.particles import ParticleFiltered, ParticlePath, Particles
+from dynmkt.filters.engines.base import Engine, KalmanEngine, Prediction, Score
+from dynmkt.filters.engines.nonlinear import NonlinearEngine
+from dynmkt.filters.linear.hindsight import Hindsight, fixed_lag, fixed_point
+from dynmkt.filters.linear.kalman_step import Kalman
+from dynmkt.filters.linear.minimax_step import Minimax
+from dynmkt.filters.nonlinear.approximations import Extended, Unscented
+from dynmkt.filters.nonlinear.markov import Regimes, regimes
+from dynmkt.filters.particle.particles import ParticleFiltered, ParticlePath, Particles
 from dynmkt.filters.passes import Filtered, extended, kalman, loglik, robust, run, unscented
 from dynmkt.filters.smoothing import (
     Disturbances,

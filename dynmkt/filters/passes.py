@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dynmkt.errors import InputError, listing
-from dynmkt.filters import driver, parallel
-from dynmkt.filters.approximations import Approximate, Approximation, Extended, Unscented
-from dynmkt.filters.banded_step import BandedKalman
+from dynmkt.filters import driver
 from dynmkt.filters.belief import Belief, Status
 from dynmkt.filters.driver import Run, Steps, last_seen, prepare
-from dynmkt.filters.kalman_step import Kalman
-from dynmkt.filters.minimax_step import Minimax
-from dynmkt.filters.root_step import SquareRoot
-from dynmkt.filters.scalar_step import Scalar
+from dynmkt.filters.linear import parallel
+from dynmkt.filters.linear.banded_step import BandedKalman
+from dynmkt.filters.linear.kalman_step import Kalman
+from dynmkt.filters.linear.minimax_step import Minimax
+from dynmkt.filters.linear.root_step import SquareRoot
+from dynmkt.filters.linear.scalar_step import Scalar
+from dynmkt.filters.nonlinear.approximations import Approximate, Approximation, Extended, Unscented
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.nonlinear import Nonlinear
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dynmkt.filters import backward, parallel
-from dynmkt.filters.approximations import Approximation, linearise
-from dynmkt.filters.banded_step import BandedKalman
 from dynmkt.filters.belief import Status
 from dynmkt.filters.driver import prepare, run
-from dynmkt.filters.kalman_step import Kalman
-from dynmkt.filters.minimax_step import Minimax
+from dynmkt.filters.linear import backward, parallel
+from dynmkt.filters.linear.banded_step import BandedKalman
+from dynmkt.filters.linear.kalman_step import Kalman
+from dynmkt.filters.linear.minimax_step import Minimax
+from dynmkt.filters.linear.root_step import SquareRoot
+from dynmkt.filters.nonlinear.approximations import Approximation, linearise
 from dynmkt.filters.passes import Method, approximation, caution, check_method, choose, linear
-from dynmkt.filters.root_step import SquareRoot
 from dynmkt.systems.linalg import congruence, ldl, matmul, matvec, vecmat
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.nonlinear import Nonlinear

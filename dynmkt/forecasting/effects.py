@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from dynmkt.filters import Path
 from dynmkt.forecasting.histories import Course, Past, course, explained, over_draws, project
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.batching import sweep
+from dynmkt.runtime.vmap import chunked_vmap
 
 
 def components(model: Model) -> list[str]:
@@ -73,7 +73,7 @@ def decompose(
         }
         return project(model, values, _with(inputs, given), start)
 
-    paths = sweep(
+    paths = chunked_vmap(
         path, jnp.arange(len(cases) + len(drivers)), footprint=model.footprint(len(inputs.time))
     )
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from dynmkt.filters import Path
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.batching import sweep
+from dynmkt.runtime.vmap import chunked_vmap
 
 _PATHS = 1000
 
@@ -83,10 +83,10 @@ def over_draws(
         keys = jax.random.split(
             jax.random.wrap_key_data(past.seed, impl="threefry2x32"), len(draws) - 1
         )
-        rest = sweep(one, draws[1:], keys, footprint=footprint)
+        rest = chunked_vmap(one, draws[1:], keys, footprint=footprint)
         found = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), one(draws[0]), rest)
     else:
-        found = sweep(one, draws, footprint=footprint)
+        found = chunked_vmap(one, draws, footprint=footprint)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
 
 
@@ -104,7 +104,7 @@ def milestones(model: Model, draws: Array, past: Past) -> dict[str, Float[Array,
 
     keys = jax.random.split(jax.random.wrap_key_data(past.seed, impl="threefry2x32"), _PATHS)
     footprint = len(past.y) * len(model.states()) ** (1 + (len(draws) > 1))
-    return sweep(one, keys, jnp.arange(_PATHS), footprint=footprint)
+    return chunked_vmap(one, keys, jnp.arange(_PATHS), footprint=footprint)
 
 
 def unresolved(model: Model, params: Array, inputs: Inputs, y: Array) -> Bool[Array, " m"]:

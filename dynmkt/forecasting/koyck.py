@@ -12,8 +12,8 @@ import scipy
 from jaxtyping import Array, Float
 
 from dynmkt import filters
+from dynmkt.runtime.batch_map import batch_map
 from dynmkt.systems import LinearGaussian
-from dynmkt.systems.lanes import map_lanes
 
 _CARRYOVERS = 1 + 0.02 * np.sinh(np.linspace(-4.6, 3.7, 84))  # 0 to 1.4, and closest near 1
 _SHARES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
@@ -45,7 +45,7 @@ class Koyck:
         self._x, count = x, np.cumsum(~np.isnan(z))
         self._carryover = np.repeat(_CARRYOVERS, len(_SHARES)).astype(z.dtype)
         grid = self._carryover, np.tile(_SHARES, len(_CARRYOVERS)).astype(z.dtype)
-        self._means, rest, squares = map_lanes(_pass, (x, z / self._unit), *grid, size=98)
+        self._means, rest, squares = batch_map(_pass, (x, z / self._unit), *grid, size=98)
         prior = np.log(np.gradient(_CARRYOVERS)) - (_CARRYOVERS - 0.5) ** 2 / 2
         evidence = rest - (_SHAPE + count / 2) * np.log(_RATE + squares / 2)
         evidence = np.nan_to_num(evidence, nan=-np.inf) + np.repeat(prior, len(_SHARES))[:, None]

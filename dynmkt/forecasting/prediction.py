@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from dynmkt.filters import Prediction
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
-from dynmkt.systems.batching import sweep
-from dynmkt.systems.compiling import fused
+from dynmkt.runtime.compiling import fused
+from dynmkt.runtime.vmap import chunked_vmap
 
 
 def predict(
@@ -70,7 +70,7 @@ def uncertain_variance(
 ) -> Float[Array, "time n"]:
     """The mean squared error of the first draw's predictions, if the truth is any of the others."""
     one = partial(predict, model, inputs=inputs, y=y, inverse_gamma=inverse_gamma)
-    found = sweep(one, draws, footprint=model.footprint(len(y)))
+    found = chunked_vmap(one, draws, footprint=model.footprint(len(y)))
     used = (inside & (found.status == 0))[:, None, None]
     return (
         jnp.where(used, found.variance + (found.mean - found.mean[0]) ** 2, 0).sum(0) / used.sum()

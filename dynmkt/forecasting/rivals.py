@@ -10,7 +10,7 @@ import scipy
 
 from dynmkt.forecasting import extension, tracks
 from dynmkt.forecasting.koyck import Koyck
-from dynmkt.systems.lanes import map_lanes, take
+from dynmkt.runtime.batch_map import batch_map, take
 
 METHODS = ("last", "mean", "chebyshev", "pool", "reverting", "draws", "spline", "var", "koyck")
 # What "auto" chooses among, with a factor on the error of those that fail worst when they fail.
@@ -53,7 +53,7 @@ class Rivals:
         self.source, self._seed, self._learning = source, list(seed), learning
         self.degrees = [f"degree {degree}" for degree in degrees]
         self.places, self.actual = tracks.extended(source.model), self.natural(source.y)
-        self.track = take(map_lanes(tracks.track, source.model, *take(source[1:], None), size=1), 0)
+        self.track = take(batch_map(tracks.track, source.model, *take(source[1:], None), size=1), 0)
         self._horizon = min(horizon, HORIZON)
         self._tried: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -142,7 +142,7 @@ class Rivals:
         blank, dtype = np.zeros((periods, len(self.places))), self.source.y.dtype
         states = np.array([lead.state for *_, lead in leads], dtype)
         paths = np.array([blank if x.path is None else x.path for *_, x in leads], dtype)
-        outcomes, paths = map_lanes(tracks.roll, self.source, states, origins, paths, own, size=64)
+        outcomes, paths = batch_map(tracks.roll, self.source, states, origins, paths, own, size=64)
         weights, found = np.array([lead.weight for *_, lead in leads])[:, None, None], []
         for part in (self.natural(outcomes), paths):
             found.append(np.add.reduceat(weights * part, np.unique(owner, return_index=True)[1]))
@@ -198,7 +198,7 @@ class Rivals:
     def _variants(self) -> tuple[np.ndarray, np.ndarray]:
         """By rate and scaling of the variances: the filtered means, and the likelihood so far."""
         grid = np.array(list(itertools.product(_RATES, _STEPS, _NOISES)), self.source.y.dtype).T
-        means, terms = map_lanes(
+        means, terms = batch_map(
             tracks.reverting, self.source, *grid, size=len(_RATES) * len(_NOISES)
         )
         sound = np.isfinite(terms) & np.isfinite(means).all(axis=-1)

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from dynmkt.filters.driver import Run
 from dynmkt.models import Inputs, Model
+from dynmkt.runtime.vmap import chunked_vmap
 from dynmkt.systems import Nonlinear
-from dynmkt.systems.batching import sweep
 from dynmkt.systems.simulation import wander
 
 _PATHS = 2048
@@ -136,7 +136,7 @@ def futures(
         def one(key: Array) -> Array:
             return wander(system, mean, cov, origin - 1, periods + 1, key)[1][1:]
 
-        return sweep(one, keys, footprint=periods * system.states * system.kicks)
+        return chunked_vmap(one, keys, footprint=periods * system.states * system.kicks)
 
     keys = jax.random.split(key, (len(points), _PATHS // len(points)))
     paths = lax.map(lambda pair: given(*pair), (points, keys))

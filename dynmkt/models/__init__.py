@@ -1,27 +1,32 @@
 """What a model is, and the catalogue."""
 
-from dynmkt.models.bass import Bass
-from dynmkt.models.bass_variants import GeneralizedBass, Segments
+from dynmkt.models.base.model import Model
+from dynmkt.models.base.nonlinear import NonlinearModel
 from dynmkt.models.blocks import ARIMA, Cycle, Goodwill, Level, Regression, Season, Trend
-from dynmkt.models.bsts import BSTS
-from dynmkt.models.covariate import ForecastCovariate
-from dynmkt.models.drifting_var import DriftingVAR
-from dynmkt.models.factors import DynamicFactor, Hierarchy
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.joined import drifting
-from dynmkt.models.mix import MarketingMix
-from dynmkt.models.model import Model
-from dynmkt.models.nerlove_arrow import NerloveArrow
-from dynmkt.models.nonlinear import NonlinearModel
-from dynmkt.models.parameter import Parameter
+from dynmkt.models.blocks.bsts import BSTS
+from dynmkt.models.blocks.structural import Structural
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
+from dynmkt.models.diffusion.bass import Bass
+from dynmkt.models.diffusion.covariate import ForecastCovariate
+from dynmkt.models.diffusion.variants import GeneralizedBass, Segments
+from dynmkt.models.goodwill.nerlove_arrow import NerloveArrow
+from dynmkt.models.goodwill.variants import (
+    Awareness,
+    ContinuousGoodwill,
+    DelayedForgetting,
+    Synergy,
+)
+from dynmkt.models.media.response import Response
+from dynmkt.models.mix.model import MarketingMix
+from dynmkt.models.multivariate.drifting_var import DriftingVAR
+from dynmkt.models.multivariate.factors import DynamicFactor, Hierarchy
+from dynmkt.models.multivariate.varmax import VARMAX
 from dynmkt.models.regimes import MarkovSwitching
-from dynmkt.models.response import Response
 from dynmkt.models.shares import Brands, Duopoly, Sethi, VidaleWolfe
-from dynmkt.models.state import State
-from dynmkt.models.stocks import Awareness, ContinuousGoodwill, DelayedForgetting, Synergy
-from dynmkt.models.structural import Structural
-from dynmkt.models.varmax import VARMAX
-from dynmkt.models.wearout import Wearout
+from dynmkt.models.wearout.model import Wearout
+from dynmkt.models.wrappers.time_varying import drifting
 
 __all__ = [
     "ARIMA",

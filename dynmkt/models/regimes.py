@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynmkt import memory
-from dynmkt.errors import InputError, whole
-from dynmkt.filters.switching import SwitchingEngine
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import Model
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
-from dynmkt.models.stock import half_life
-from dynmkt.models.vector import matrix
+from dynmkt.errors import InputError, require_integer
+from dynmkt.filters.engines.switching import SwitchingEngine
+from dynmkt.models.base.model import Model
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
+from dynmkt.models.goodwill.stock import half_life
+from dynmkt.models.multivariate.vector import matrix
+from dynmkt.runtime import memory
 from dynmkt.systems.switching import Switching
 
 _RARE = 0.001
@@ -45,7 +45,7 @@ class MarkovSwitching(Model):
 
     def __check_init__(self) -> None:
         self.check_one_outcome()
-        whole("regimes", self.regimes, 2)
+        require_integer("regimes", self.regimes, 2)
         memory.require_states(self.regimes**2, f"{self.regimes:,} regimes")
         if self.regimes > 6:
             raise InputError(f"regimes is {self.regimes}; the limit is 6.")

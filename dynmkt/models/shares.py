@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynmkt.errors import InputError, listing, one_of, whole
-from dynmkt.models.columns import effect_name, including, names
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.nonlinear import NonlinearModel
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.response import Response
-from dynmkt.models.state import State
+from dynmkt.errors import InputError, listing, one_of, require_integer
+from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.declarations.columns import effect_name, including, names
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
+from dynmkt.models.media.response import Response
 from dynmkt.systems import Nonlinear
 
 _OWN = ("decay", "synergy", "obs_var", "state_var", "headroom")
@@ -51,7 +51,7 @@ class Share(NonlinearModel):
         self.controls = including(self.controls, (*self._rivals, *names(self.gap)))
 
     def __check_init__(self) -> None:
-        whole("substeps", self.substeps, 1)
+        require_integer("substeps", self.substeps, 1)
         if self.market_size is not None and not (
             isinstance(self.market_size, Real) and 0 < self.market_size < np.inf
         ):

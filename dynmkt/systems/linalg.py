@@ -1,37 +1,22 @@
 """Linear algebra for small matrices that may be singular, with no absolute tolerance."""
 
-import contextlib
-import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from dynmkt.systems.tricks import Trick
+from dynmkt.runtime.arithmetic import vector_log
 
 # Up to this size a product fuses with its neighbours, which beats a call to a matrix kernel.
 _SMALL = 8
-_MANTISSA, _ROOT_HALF = np.int64(52), np.float64(0.5**0.5).view(np.int64)
 
 
 def tolerance(dtype: DTypeLike) -> float:
     """The relative size below which a difference is taken for rounding error."""
     return float(jnp.finfo(dtype).eps) ** (2 / 3)
-
-
-@contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """A context or decorator, within which every matrix product keeps all its digits.
-
-    By default a GPU rounds the factors of a float32 product to TF32, which has about three digits.
-    """
-    with jax.default_matmul_precision("highest"):
-        yield
 
 
 def select(condition: Bool[Array, "*shape"], x: Any, y: Any) -> Array:
@@ -99,24 +84,7 @@ def reciprocal_and_log(
 
     The stock rules form powers of x, which underflow in float32 for a variance in large units.
     """
-    return 1 / x, _log(x) if x.dtype == jnp.float64 and Trick.VECTOR_LOG.enabled else jnp.log(x)
-
-
-def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """ln x for a positive x, to the last digit or two. It is NaN if x is not finite.
-
-    XLA takes float64 logarithms one at a time, which was half the cost of a small filter. This is
-    the series of 2 artanh s, once a power of two has brought x between √½ and √2.
-    """
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    power = lax.shift_right_arithmetic(lax.sub(bits, _ROOT_HALF), _MANTISSA)
-    near = lax.bitcast_convert_type(lax.sub(bits, lax.shift_left(power, _MANTISSA)), x.dtype)
-    s = lax.div(lax.sub(near, 1.0), lax.add(near, 1.0))
-    square, series = lax.mul(s, s), 2 / 19
-    for k in range(17, 0, -2):
-        series = lax.add(lax.mul(square, series), 2 / k)
-    whole = lax.convert_element_type(lax.convert_element_type(power, jnp.int32), x.dtype)
-    return lax.add(lax.add(lax.mul(s, series), lax.mul(whole, math.log(2))), lax.sub(x, x))
+    return 1 / x, vector_log(x)
 
 
 @reciprocal_and_log.defjvp

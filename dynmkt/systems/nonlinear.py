@@ -12,8 +12,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from dynmkt import memory
-from dynmkt.errors import InputError, listing, whole
+from dynmkt.errors import InputError, listing, require_integer
+from dynmkt.runtime import memory
 from dynmkt.systems.linalg import congruence, root_times, symmetric
 from dynmkt.systems.linear import common_dtype, plausible
 
@@ -73,7 +73,7 @@ class Nonlinear(eqx.Module):
         reset: Iterable[int] = (),
         lead: bool = False,
     ) -> None:
-        whole("substeps", substeps, 1)
+        require_integer("substeps", substeps, 1)
         memory.require(1000 * int(substeps), f"The gradient through {substeps:,} substeps a period")
         dtype = common_dtype((state_cov, obs_cov, initial_mean, initial_cov, params, inputs))
 

@@ -1,15 +1,15 @@
 """Frames in, labelled tables out."""
 
-from dynmkt.workflow.backtesting import Backtest, backtest
-from dynmkt.workflow.calls import fit, load, sample
-from dynmkt.workflow.comparison import Comparison, compare
-from dynmkt.workflow.drifting import DriftingFit
-from dynmkt.workflow.events import Impact, impact
-from dynmkt.workflow.factors import BayesFactors
-from dynmkt.workflow.planner import plan
-from dynmkt.workflow.plans import Plan
-from dynmkt.workflow.posterior import Posterior
-from dynmkt.workflow.result import Fit
+from dynmkt.workflow.calls.backtesting import Backtest, backtest
+from dynmkt.workflow.calls.comparison import Comparison, compare
+from dynmkt.workflow.calls.estimating import fit, load, sample
+from dynmkt.workflow.calls.events import Impact, impact
+from dynmkt.workflow.planning.planner import plan
+from dynmkt.workflow.planning.plans import Plan
+from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.bayes_factors import BayesFactors
+from dynmkt.workflow.results.drifting import DriftingFit
+from dynmkt.workflow.results.posterior import Posterior
 
 __all__ = [
     "Backtest",

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import dynmkt as dm
-from dynmkt.bayes import bridge, mixing, particle_gibbs, particle_metropolis
+from dynmkt.bayes import bridge, particle_gibbs, particle_metropolis
+from dynmkt.bayes.diagnostics import convergence
 from dynmkt.filters import Particles, Status
 
 Y = np.array([1.2, 2.0, np.nan, 3.1, 1.7, 2.6, 2.2, 3.0])
@@ -42,7 +43,7 @@ def test_four_particles_give_the_exact_posterior(sampler, x64):
     drive, (mean, variance, total) = np.asarray(found.params["drive"]), exact()
     assert not found.status.any()
     for values, expected in ((drive, mean), ((drive - mean) ** 2, variance)):
-        assert abs(values.mean() - expected) < 4 * mixing.measure(values[..., None])["mcse"][0]
+        assert abs(values.mean() - expected) < 4 * convergence.measure(values[..., None])["mcse"][0]
     if sampler is particle_metropolis:
 
         def one(z, key):

@@ -6,7 +6,7 @@ from arviz_stats.base import array_stats as arviz
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from dynmkt.bayes import mixing
+from dynmkt.bayes.diagnostics import convergence
 
 
 def kinds(chains, length):
@@ -37,34 +37,34 @@ def test_the_diagnostics_equal_arviz(chains, length):
             "ess_tail": arviz.ess(draws, method="tail", prob=(0.05, 0.95), **axes),
             "mcse": arviz.mcse(draws, method="mean", **axes),
         }
-    for name, values in mixing.measure(draws).items():
+    for name, values in convergence.measure(draws).items():
         assert_allclose(values, expected[name], rtol=1e-9, err_msg=name)
 
 
 def test_chains_that_differ_only_in_spread_have_not_mixed():
     draws = np.random.default_rng(0).normal(size=(4, 1000)) * np.array([[1], [1], [1], [0.05]])
-    assert mixing.measure(draws)["r_hat"] == pytest.approx(1.4, abs=0.1)
+    assert convergence.measure(draws)["r_hat"] == pytest.approx(1.4, abs=0.1)
 
 
 def test_chains_stuck_at_different_values_have_not_mixed():
     draws = np.repeat(np.arange(4.0)[:, None], 101, axis=1)
-    found = mixing.measure(draws)
+    found = convergence.measure(draws)
     assert found["r_hat"] > 100
     assert found["ess"] == pytest.approx(arviz.ess(draws, method="bulk"))
     assert found["ess_tail"] == pytest.approx(arviz.ess(draws, method="tail", prob=(0.05, 0.95)))
 
 
 def test_a_constant_has_no_diagnostics():
-    assert np.isnan(list(mixing.measure(np.full((4, 100), 2.5)).values())).all()
+    assert np.isnan(list(convergence.measure(np.full((4, 100), 2.5)).values())).all()
 
 
 def test_one_chain_is_judged_by_its_halves():
     drifting = np.random.default_rng(0).normal(size=(1, 400)) + np.linspace(0, 4, 400)
-    assert mixing.measure(drifting)["r_hat"] > mixing.R_HAT
+    assert convergence.measure(drifting)["r_hat"] > convergence.R_HAT
 
 
 def test_the_diagnostics_do_not_depend_on_units():
     draws = kinds(4, 200)[..., :3]
-    usual, tiny = mixing.measure(draws), mixing.measure(draws * 2.0**-70)
+    usual, tiny = convergence.measure(draws), convergence.measure(draws * 2.0**-70)
     assert_allclose(tiny["ess"], usual["ess"])
     assert_allclose(tiny["mcse"], usual["mcse"] * 2.0**-70)

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dynmkt as dm
-from dynmkt.data import files, intake
+from dynmkt.data import intake
+from dynmkt.data.formats import files
 from dynmkt.data.numbers import read_cell
 from dynmkt.data.table import Table
 from dynmkt.data.tidy import Layout

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dynmkt as dm
-from dynmkt.filters import Particles, Status, resampling
+from dynmkt.filters import Particles, Status
+from dynmkt.filters.particle import resampling
 from dynmkt.systems import NegativeBinomial, Poisson, StudentT
 from tests import oracles
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from dynmkt import LinearGaussian, filters
 from dynmkt.filters.driver import run
+from dynmkt.filters.linear.scalar_step import Scalar
 from dynmkt.filters.passes import choose
-from dynmkt.filters.scalar_step import Scalar
 from tests.oracles import dense, minimax, random_data, random_system
 
 pytestmark = pytest.mark.usefixtures("x64")

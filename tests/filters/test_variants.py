@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm, solve_discrete_lyapunov
 
 from dynmkt import InputError, LinearGaussian, filters, simulate, systems
-from dynmkt.filters.banded_step import BandedKalman
+from dynmkt.filters.linear.banded_step import BandedKalman
 from dynmkt.filters.passes import choose
 from tests import shared
 from tests.oracles import by_period, dense, random_data, random_system

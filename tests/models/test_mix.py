@@ -7,13 +7,14 @@ import pytest
 from scipy import stats
 
 import dynmkt as dm
-from dynmkt.bayes import chains, held
-from dynmkt.bayes.pooling import Group
+from dynmkt.bayes.mcmc import chains, whitened
+from dynmkt.bayes.mcmc.pooling import Group
 from dynmkt.data.panel import build
 from dynmkt.models import MarketingMix
-from dynmkt.systems.lanes import take
-from dynmkt.workflow import fitting, sampling
-from dynmkt.workflow.options import Options
+from dynmkt.runtime.batch_map import take
+from dynmkt.workflow.inference import sampling
+from dynmkt.workflow.jobs import fitting
+from dynmkt.workflow.spec.options import Options
 from tests import mixes
 
 TABLE = mixes.market(weeks=48)
@@ -93,11 +94,11 @@ def test_gradients_are_exact_at_zero_spend_and_with_the_regression_held():
     table = TABLE.assign(tv=TABLE["tv"] * (TABLE.index >= 10), social=0.0)
     fixed = {"steepness[tv]": 0.7, "exponent[search]": 0.1}
     target, data, pool = prepared(table, {"fixed": fixed}, saturation={"search": "power"})
-    data, (z, other), others = take(data, 0), pool[0, :2].copy(), held.others(target)
+    data, (z, other), others = take(data, 0), pool[0, :2].copy(), whitened.others(target)
     other[others] = z[others]
 
     def quick(z):
-        kept = held.Held.at(target, other, data, None)
+        kept = whitened.Held.at(target, other, data, None)
         return kept.given(target, z, data, None)[0] + target.log_prior(z, data)
 
     density = jax.jit(jax.value_and_grad(lambda z: target.log_density(z, data)))
@@ -153,7 +154,7 @@ def test_regions_share_curves_in_proportion_to_their_sizes():
         np.testing.assert_allclose(found[name], found[name][0])
     np.testing.assert_allclose(found["half_point[tv]"] / found["half_point[tv]"][0], [1, 2, 3])
     assert found["roi[search]"].nunique() == 3
-    np.testing.assert_array_equal(z[group.others], own[:, held.others(target)])
+    np.testing.assert_array_equal(z[group.others], own[:, whitened.others(target)])
 
 
 def test_the_peak_and_half_life_are_those_of_the_weights():

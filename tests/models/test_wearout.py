@@ -7,9 +7,9 @@ import pytest
 import dynmkt as dm
 from dynmkt import models as m
 from dynmkt.data.panel import build
-from dynmkt.models import themes as equations
-from dynmkt.workflow.fitting import take_in
-from dynmkt.workflow.options import Options
+from dynmkt.models.wearout import themes as equations
+from dynmkt.workflow.jobs.fitting import take_in
+from dynmkt.workflow.spec.options import Options
 from tests import themes
 
 TABLE = themes.schedule()

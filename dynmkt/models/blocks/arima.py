@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dynmkt import memory
-from dynmkt.errors import InputError, whole
+from dynmkt.errors import InputError, require_integer
 from dynmkt.models.blocks.block import Block, Scope, leading, part
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.polynomial import NEARLY_ONE, LagPolynomial
-from dynmkt.models.state import State, sized
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.polynomial import NEARLY_ONE, LagPolynomial
+from dynmkt.models.declarations.state import State, sized
+from dynmkt.runtime import memory
 from dynmkt.systems import LinearGaussian, Sparse, stationary
 from dynmkt.systems.linalg import matvec, vecmat
 
@@ -44,8 +44,8 @@ class ARIMA(Block):
         if len(self.seasonal) != 4:
             raise InputError(f"seasonal is {self.seasonal}; give (P, D, Q, period).")
         for name, order in zip("pdqPDQ", (self.p, self.d, self.q, *self.seasonal), strict=False):
-            whole(name, order, 0)
-        whole("The seasonal period", self.seasonal[3], 2 if any(self.seasonal[:3]) else 0)
+            require_integer(name, order, 0)
+        require_integer("The seasonal period", self.seasonal[3], 2 if any(self.seasonal[:3]) else 0)
         lags = self.p + self.d + self.q + sum(self.seasonal[:3]) * self.seasonal[3]
         memory.require_states(lags, f"{lags:,} lags in its ARIMA block")
         if self.drift and (differences := self.d + self.seasonal[1]) != 1:

@@ -10,11 +10,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dynmkt.models.columns import effect_name
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.model import Model, summed
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
+from dynmkt.models.base.model import Model, summed
+from dynmkt.models.declarations.columns import effect_name
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
 from dynmkt.systems import LinearGaussian
 
 _OWN_NAMES = re.compile(

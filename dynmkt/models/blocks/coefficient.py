@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from dynmkt.models.blocks.block import Scope, known, leading, part
 from dynmkt.models.blocks.waves import Cycle
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State, sized
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian, combine
 
 

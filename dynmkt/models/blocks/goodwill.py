@@ -12,10 +12,10 @@ from jaxtyping import Array
 from dynmkt.models.blocks.block import Scope, part
 from dynmkt.models.blocks.coefficient import Coefficient
 from dynmkt.models.blocks.regression import Regression, paths, total
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
-from dynmkt.models.stock import half_life
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
+from dynmkt.models.goodwill.stock import half_life
 from dynmkt.systems import LinearGaussian, Sparse, combine
 
 CARRYOVER = Parameter("carryover", lower=0.0, upper=1.0, starts=(0.15, 0.55, 0.85))

@@ -10,10 +10,10 @@ from dynmkt.errors import InputError, one_of
 from dynmkt.models.blocks.block import Block, Scope
 from dynmkt.models.blocks.coefficient import Coefficient
 from dynmkt.models.blocks.waves import Cycle
-from dynmkt.models.columns import matching, names
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.state import State
+from dynmkt.models.declarations.columns import matching, names
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
 from dynmkt.systems import LinearGaussian, combine
 from dynmkt.systems.linalg import matvec
 

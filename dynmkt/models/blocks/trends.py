@@ -9,10 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from dynmkt.models.blocks.block import Block, Scope, part
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.polynomial import LagPolynomial
-from dynmkt.models.state import State, sized
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.polynomial import LagPolynomial
+from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian
 
 _DAMPINGS = (0.2, 0.5, 0.8, 0.95, 0.995)

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 
 from dynmkt.errors import InputError
 from dynmkt.models.blocks.block import Block, Scope, leading, part
-from dynmkt.models.inputs import Inputs
-from dynmkt.models.parameter import Parameter
-from dynmkt.models.season import count_harmonics
-from dynmkt.models.state import State, sized
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.season import count_harmonics
+from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian, Sparse
 
 _MOST_DUMMIES = 53

@@ -1,0 +1,1 @@
+"""Checks on a posterior: convergence, identification and the marginal likelihood."""

@@ -1,0 +1,1 @@
+"""Markov chain samplers, and the normal approximation that starts them."""

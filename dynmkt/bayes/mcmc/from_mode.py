@@ -1,0 +1,122 @@
+"""Posteriors that start from their modes: a normal approximation, or chains that it guides."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynmkt.bayes.mcmc import laplace
+from dynmkt.bayes.mcmc.chains import Chains, Draws, prepare, random_keys
+from dynmkt.bayes.mcmc.kernel import Chain
+from dynmkt.bayes.mcmc.moves import POOL, Guide
+from dynmkt.bayes.mcmc.pooling import Group, Together
+from dynmkt.bayes.priors import Coordinate
+from dynmkt.bayes.target import Data, Target
+from dynmkt.estimation.problem import Series
+from dynmkt.runtime.batch_map import anticipate, batch_map, join, take
+
+_BATCH = 100
+_INSET = 1e-3  # of its range, by which a start on a bound is moved inside
+_CLIMBS = 8  # for one series. A pooled group has many times the data, and takes one.
+
+
+def pools(target: Target, series: int) -> bool:
+    return series > 1 and any(p.pooling for p in target.problem.searched)
+
+
+def run(
+    target: Target,
+    series: Series,
+    basis: np.ndarray,
+    chance: np.ndarray,
+    seeds: Sequence[Any],
+    *,
+    method: str,
+    chains: int,
+    warmup: int,
+    draws: int,
+    tick: Callable[[], Any],
+    guesses: Mapping[str, float],
+) -> Draws:
+    """`guesses` are the user's starting values, from which one more climb sets out."""
+    data, pool, generators = prepare(target, series, basis, chance, seeds)
+    group = Group(target, len(seeds) if pools(target, len(seeds)) else 1)
+    count = len(seeds) // group.size
+    data, pool = jax.tree.map(lambda a: a.reshape(count, group.size, *a.shape[1:]), (data, pool))
+    starts, generators = (
+        np.stack([group.start(z) for z in np.median(pool, axis=2)]),
+        generators[:count],
+    )
+    anticipate(laplace.evaluate, (group, take(data, 0)), starts, size=1)
+
+    given = np.array([guesses.get(p.name, np.nan) for p in target.problem.searched])
+
+    def modes(i: int) -> laplace.Modes:
+        jitter = generators[i].normal(size=(_CLIMBS if group.size == 1 else 1, starts.shape[1]))
+        points = starts[i] + np.r_[0 * jitter[:1], jitter[1:]]
+        if guesses:
+            z = batch_map(_guessed, given, np.median(pool[i], 1), take(data, i), size=1)
+            points = np.vstack([points, group.start(z)])
+        return laplace.Modes.of(group, take(data, i), points)
+
+    if method == "laplace":
+        anticipate(_report, (group, take(data, 0)), starts, data.chance, size=_BATCH)
+        found = join([_quick(modes(i), rng, draws) for i, rng in enumerate(generators)])
+        tick()
+    else:
+        keys = np.concatenate([random_keys(rng, chains) for rng in generators])
+        owners = np.repeat(np.arange(count), chains)
+        chain = Chain.start(group, starts[owners], take(data, owners), keys)
+        guide = Guide.of(np.repeat(starts[:, None], POOL, axis=1), True)
+        running = Chains(Together(group, "nuts"), data, guide, chain, tick)
+        running.anticipate()
+        _begin(running, list(map(modes, range(count))), generators)
+        running.warm(warmup)
+        found = running.collect(draws)[0]
+
+    def by_series(array: np.ndarray, axis: int = 3) -> np.ndarray:
+        return np.concatenate(list(np.moveaxis(array, axis, 1)))
+
+    params, included, nu = jax.tree.map(by_series, (found.params, found.included, found.nu))
+    weights = None if found.weights is None else by_series(found.weights, 2)
+    return Draws(params, included, np.repeat(found.diverged, group.size, axis=0), nu, weights)
+
+
+def _guessed(values: Array, z: Array, data: Data) -> Array:
+    """One series' z, with the parameters whose values are not NaN moved to those."""
+    places = data.coordinates.map(partial(Coordinate.place, inset=_INSET), values)
+    return jnp.where(jnp.isnan(values), z, places)
+
+
+def _begin(chains: Chains, modes: list[laplace.Modes], generators: Any) -> None:
+    """Start the chains at draws from the approximation, and in its metric."""
+    pool = np.stack([own.draw(rng, POOL) for own, rng in zip(modes, generators, strict=True)])
+    chains.anchor = np.stack([own.cov for own in modes])
+    chains.guide = Guide.of(pool, True, chains.anchor)
+    z = np.concatenate(list(pool[:, np.arange(chains.shape[1]) % POOL]))
+    chains.chain = chains.chain._replace(z=z, step=np.full(len(z), 0.7 / z.shape[1] ** 0.25))
+
+
+def _quick(modes: laplace.Modes, rng: np.random.Generator, count: int) -> Draws:
+    """Draws with leading axes of one group and one chain. With no maximum, they are NaN."""
+    group, data = modes.shared
+    z, included = modes.draw(rng, count), data.chance > 0.5
+    b = [
+        laplace.coefficients(
+            batch_map(laplace.evaluate, modes.shared, part, size=1)[2], included, rng
+        )
+        for part in np.array_split(z, -(-count // _BATCH))
+    ]
+    params = batch_map(_report, modes.shared, z, np.concatenate(b), size=_BATCH)
+    kept = np.ones(params.shape, bool)
+    kept[..., [group.problem.names.index(p.name) for p in group.problem.linear]] = included
+    params = params if modes.found else params + np.nan
+    return Draws(params[None, None], kept[None, None], np.zeros((1, 1, count), bool))
+
+
+def _report(shared: tuple[Group, Data], z: Array, b: Array) -> Array:
+    return shared[0].report(z, b, shared[1])

@@ -1,0 +1,110 @@
+"""The normal approximation at a posterior's modes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy
+from jaxtyping import Array
+
+from dynmkt.bayes.selection import Regression
+from dynmkt.runtime.batch_map import bind
+from dynmkt.runtime.compiling import fused
+
+_NUDGE = 1e-5
+_STEPS, _PASSES = 2000, 2
+_REMOTE = 1e300
+_SHORT = 0.05  # in log density: how far below the mode a search may stop
+_WIDEST = 3.0  # the deviation in a direction with little or no curvature
+
+
+@fused
+def evaluate(shared: tuple[Any, Any], z: Array) -> tuple[Array, Array, Regression]:
+    """The log density, its gradient, and the regression of the linear parameters."""
+    target, data = shared
+    (value, regression), slope = jax.value_and_grad(target.posterior, has_aux=True)(z, data)
+    return value, slope, regression
+
+
+class Modes(NamedTuple):
+    """A normal at each mode, with the root of its covariance and its share of the mass.
+
+    If no climb `found` a maximum, they stand where the climbs ended.
+    """
+
+    shared: tuple[Any, Any]
+    means: np.ndarray
+    roots: np.ndarray
+    shares: np.ndarray
+    found: bool
+
+    @classmethod
+    def of(cls, target: Any, data: Any, starts: np.ndarray) -> "Modes":
+        """Climb by L-BFGS. A Hessian is from differences of gradients, so one program serves."""
+        program, peaks = bind(evaluate, (target, data), starts[0]), []
+
+        def descent(z: np.ndarray, volume: Any = None) -> tuple[float, np.ndarray]:
+            value, slope = program(z, lambda found: found[:2])
+            if not (np.isfinite(value) and np.isfinite(slope).all()):
+                return _REMOTE, 0 * z
+            taken = (0, 0) if volume is None else volume(z)
+            return taken[0] - float(value), taken[1] - slope
+
+        def climb(start: np.ndarray, volume: Any = None) -> Any:
+            options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-4}
+            return scipy.optimize.minimize(
+                descent, start, (volume,), "L-BFGS-B", True, options=options
+            )
+
+        def curvature(z: np.ndarray, volume: Any = None) -> np.ndarray:
+            near = np.stack([descent(point, volume)[1] for point in z + _NUDGE * np.eye(len(z))])
+            hessian = (near - descent(z, volume)[1]) / _NUDGE
+            return (hessian + hessian.T) / 2
+
+        for start in starts:
+            end, volume = climb(start), None
+            for _ in range(_PASSES if target.size > 1 else 0):
+                volume = target.volume(end.x, np.diagonal(curvature(end.x)))
+                end = climb(end.x, volume)
+            if any(
+                np.linalg.norm(np.linalg.solve(p[1], end.x - p[0])) < 0.5 for p in peaks if p[3]
+            ):
+                continue
+            values, vectors = np.linalg.eigh(curvature(end.x, volume))
+            curvatures = np.maximum(np.abs(values), _WIDEST**-2)
+            root = vectors / curvatures**0.5 @ vectors.T
+            short = np.sum((end.jac @ root) ** 2) / 2
+            found = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
+            peaks.append((end.x, root, -end.fun - np.log(curvatures).sum() / 2, found))
+        means, roots, masses, found = map(
+            np.array, zip(*([p for p in peaks if p[3]] or peaks), strict=True)
+        )
+        return cls((target, data), means, roots, scipy.special.softmax(masses), bool(found.all()))
+
+    @property
+    def cov(self) -> np.ndarray:
+        gaps = self.means - self.shares @ self.means
+        return np.tensordot(self.shares, self.roots @ self.roots, 1) + gaps.T * self.shares @ gaps
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """In opposite pairs, so that each mode is the mean of its own."""
+        half = -(-count // 2)
+        owners = np.searchsorted(self.shares.cumsum()[:-1], (np.arange(half) + 0.5) / half)
+        steps = rng.standard_normal((half, self.means.shape[1]))
+        for i, root in enumerate(self.roots):
+            steps[owners == i] @= root
+        return rng.permutation(np.vstack([self.means[owners] + s for s in (steps, -steps)]))[:count]
+
+
+def coefficients(
+    regression: Regression, included: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A draw of b from each of a stack of regressions, in NumPy."""
+    _, gram, pull, precision, mean = regression
+    both = included[..., None] & included[..., None, :]
+    matrix = np.where(both, gram + precision, np.eye(mean.shape[-1]))
+    pull = pull + np.diagonal(precision, axis1=-2, axis2=-1) * mean
+    sound = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    root = np.linalg.cholesky(np.where(sound, matrix, np.eye(mean.shape[-1])))
+    pull = pull[..., None] + root @ rng.standard_normal((*pull.shape, 1))
+    return np.where(included, np.linalg.solve(root @ root.mT, pull)[..., 0], 0)

@@ -1,0 +1,184 @@
+"""One posterior for a group of series, some of whose parameters are shared or drawn together.
+
+A pooled parameter has a centre under its own prior. Partly pooled, each series departs from that
+by a normal amount in the sampled coordinate, whose deviation is learnt. A group of one pools none.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dynmkt.bayes import selection
+from dynmkt.bayes.mcmc import moves, whitened
+from dynmkt.bayes.mcmc.kernel import Chain, Sampler
+from dynmkt.bayes.mcmc.moves import Guide
+from dynmkt.bayes.priors import Coordinate
+from dynmkt.bayes.selection import Regression
+from dynmkt.bayes.target import Data, Target
+from dynmkt.models import Model
+
+_AIM = 0.95  # a saturation curve and its return lie along a bent ridge, which needs short steps
+_SPREAD, _DOUBT = 0.25, 0.7  # the median of that deviation's log-normal prior, and its own
+
+
+def _each(function: Any, *arrays: Any) -> Any:
+    """`jax.vmap`, which a group of one is quicker without."""
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arrays)))
+
+
+class Group(eqx.Module):
+    """A target whose data lead with its `size` series.
+
+    Its z is the centres, the deviations' logarithms, and then by series the standard departures
+    and the parameters that are not pooled.
+    """
+
+    each: Target
+    size: int
+
+    @property
+    def model(self) -> Model:
+        return self.each.model
+
+    @property
+    def student(self) -> bool:
+        return self.each.student
+
+    @property
+    def problem(self) -> Any:
+        return self.each.problem
+
+    @property
+    def _kinds(self) -> list[np.ndarray]:
+        """The places in a series' z of what is pooled, what is partly so, and the rest."""
+        kinds = np.array([p.pooling if self.size > 1 else None for p in self.problem.searched])
+        return [np.flatnonzero(m) for m in (kinds != None, kinds == "partial", kinds == None)]  # noqa: E711
+
+    @property
+    def others(self) -> np.ndarray | None:
+        """By series, the places in z of `held.others`, if they can move apart from the rest."""
+        (together, partly, apart), own = self._kinds, whitened.others(self.each)
+        applies = (
+            self.each.information is None and self.problem.linear and np.isin(own, apart).all()
+        )
+        if not applies or len(own) == len(self.problem.searched):
+            return None
+        starts = len(together) + 2 * len(partly) + np.arange(self.size) * len([*partly, *apart])
+        return starts[:, None] + np.searchsorted(apart, own)
+
+    def volume(self, z: np.ndarray, curvature: np.ndarray) -> Callable[[np.ndarray], Any]:
+        """From the Hessian's diagonal at z: what integrating out the departures takes from the log
+        density, with its gradient. The joint mode alone puts their deviations far too high.
+        """
+        together, partly, apart = map(len, self._kinds)
+        spreads = np.s_[together : together + partly]
+        own = curvature[spreads.stop :].reshape(self.size, partly + apart)[:, :partly]
+        information = np.maximum(own - 1, 0) * np.exp(-2 * _DOUBT * z[spreads])
+
+        def taken(z: np.ndarray) -> tuple[float, np.ndarray]:
+            ratio, slope = information * np.exp(2 * _DOUBT * np.minimum(z[spreads], 50)), 0 * z
+            slope[spreads] = _DOUBT * np.sum(ratio / (1 + ratio), axis=0)
+            return np.log1p(ratio).sum() / 2, slope
+
+        return taken
+
+    def start(self, z: Float[np.ndarray, "series d"]) -> np.ndarray:
+        together, partly, apart = self._kinds
+        own = np.hstack([0 * z[:, partly], z[:, apart]])
+        return np.r_[np.median(z[:, together], axis=0), np.zeros(len(partly)), own.ravel()]
+
+    def split(self, z: Array, data: Data) -> tuple[Float[Array, "series d"], Float[Array, ""]]:
+        """Each series' own z, and the log prior."""
+        if self.size == 1:
+            return z[None], _each(self.each.log_prior, z[None], data)[0]
+        together, partly, apart = self._kinds
+        centres, spreads, own = jnp.split(z, np.cumsum([len(together), len(partly)]))
+        departures, free = jnp.split(own.reshape(self.size, -1), [len(partly)], axis=1)
+        middle = jnp.hstack([jnp.tile(centres, (self.size, 1)), free])
+        middle = middle[:, np.argsort([*together, *apart])]
+        steps = _SPREAD * jnp.exp(_DOUBT * spreads)[None] * departures
+        steps = jnp.zeros_like(middle).at[:, partly].set(steps, unique_indices=True)
+
+        # Series are alike in the parameter's own terms, and their coordinates' units differ.
+        pooled, told = np.isin(np.arange(middle.shape[1]), together)[None], data.likeness > 0
+        counts = jnp.maximum(told.astype(z.dtype).sum(axis=0, keepdims=True), 1)
+        logs = jnp.log(jnp.where(told & pooled, data.likeness, 1))
+        logs = jnp.where(told, logs - logs.sum(axis=0, keepdims=True) / counts, 0)
+
+        def one(data: Data, *arrays: Array) -> tuple[Array, Array]:
+            return data.coordinates.map(_placed, *arrays)
+
+        found, priors = jax.vmap(one)(data, middle, steps, logs)
+        weights = jnp.where(told.any(axis=0, keepdims=True), told / counts, 1 / self.size)
+        prior = jnp.sum(jnp.where(pooled, weights, 1) * priors)
+        return found, prior - (jnp.sum(spreads**2) + jnp.sum(departures**2)) / 2
+
+    def posterior(
+        self, z: Array, data: Data, included: Any = None, weights: Any = None
+    ) -> tuple[Array, Regression]:
+        own, prior = self.split(z, data)
+        values, found = _each(
+            partial(self.each.posterior, prior=False), own, data, included, weights
+        )
+        return prior + values.sum(), found
+
+    def report(self, z: Array, b: Array, data: Data) -> Float[Array, "series p"]:
+        return _each(self.each.report, self.split(z, data)[0], b, data)
+
+    def nu(self, place: Array, data: Data) -> Array:
+        return _each(self.each.nu, place, data)
+
+
+def _placed(coordinate: Coordinate, middle: Array, step: Array, log: Array) -> tuple[Array, Array]:
+    return coordinate.times(middle + step, log), coordinate.log_density(
+        coordinate.times(middle, log)
+    )
+
+
+class Together(Sampler):
+    """A group's sweep, around a NUTS move of z. A chain's other arrays lead with the series."""
+
+    def guided(self, guide: Guide) -> Guide:
+        others = self.target.others
+        return guide if others is None else guide.split(others)
+
+    def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
+        group: Group = self.target
+        (key, *keys), one = jax.random.split(chain.rng_key, 5), Sampler(group.each, "given")
+        first, second, third = (jax.random.split(own, group.size) for own in keys[1:])
+        lanes = chain._replace(z=None, step=None, diverged=None, rng_key=first)
+        if (others := group.others) is None:
+
+            def density(z: Array) -> Array:
+                return group.posterior(z, data, chain.included, chain.weights)[0]
+
+            leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, _AIM)
+            lanes = lanes._replace(z=group.split(leap.z, data)[0])
+            lanes = _each(partial(one.sweep, guide=guide), lanes, data)
+        else:
+            arrays = second, group.split(chain.z, data)[0], data, chain.weights, guide.rest
+            own, kept = _each(partial(whitened.move_others, group.each), *arrays)
+
+            def given(own: Array) -> tuple[Array, Array]:
+                return _each(lambda k, *a: k.given(group.each, *a), kept, own, data, chain.weights)
+
+            def density(z: Array) -> Array:
+                own, prior = group.split(z, data)
+                return prior + given(own)[0].sum()
+
+            z = chain.z.at[others].set(own[:, whitened.others(group.each)])
+            leap = moves.nuts(keys[0], density, z, chain.step, guide, _AIM)
+            values, b = given(own := group.split(leap.z, data)[0])
+            b = _each(selection.normal, third, b, kept.cov, chain.included)
+            lanes = lanes.scoring(values)._replace(z=own, b=b)
+            if group.student:
+                lanes = _each(lambda lane, data: one.latent(lane.rng_key, lane, data), lanes, data)
+        return lanes._replace(z=leap.z, step=leap.step, diverged=leap.diverged, rng_key=key)

@@ -1,0 +1,1 @@
+"""Samplers that use particle filters to make a nonlinear model's posterior exact."""

@@ -1,0 +1,183 @@
+"""From chains under an approximate filter to the exact posterior, by particles."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dynmkt.bayes.diagnostics import evidence, identification
+from dynmkt.bayes.diagnostics.evidence import Marginal
+from dynmkt.bayes.mcmc.chains import Chains, Draws, prepare, random_keys
+from dynmkt.bayes.mcmc.moves import POOL
+from dynmkt.bayes.particles import exact
+from dynmkt.bayes.target import Target
+from dynmkt.errors import InputError
+from dynmkt.estimation.problem import Series
+from dynmkt.filters import Particles
+from dynmkt.runtime.batch_map import batch_map, join, take
+
+SETTLING = 2  # segments in which an exact sampler leaves the approximate posterior
+_PILOT, _MOST, _GIBBS = 256, 2048, 64  # particles
+_POINTS, _REPEATS = 16, 8  # of the warm-up, and the filters at each
+_OFTEN = 0.25  # of the filters
+# Effective shares, below which the weights are found anew, draw a warning, and are not applied.
+_AMPLE, _POOR, _USELESS = 0.5, 0.3, 0.02
+_UNKNOWN = Marginal(np.nan, np.nan)
+
+
+def run(
+    target: Target,
+    series: Series,
+    seeds: Sequence[Any],
+    *,
+    particles: int | None,
+    method: str,
+    chains: int,
+    warmup: int,
+    draws: int,
+    tick: Callable[[], Any],
+) -> Draws:
+    """One series at a time, as each takes its own number of particles."""
+    found, is_exact = [], method in ("pmmh", "particle_gibbs")
+    for i, seed in enumerate(seeds):
+        one = take(series, np.s_[i : i + 1])
+        prepared = prepare(target, one, one.y, np.zeros((1, 0)), [seed])
+        running = Chains.start(target, prepared, "nuts" if is_exact else method, chains, tick)
+        running.warm(warmup)
+        filters = _Filters(running, np.random.default_rng([*seed, 3]))
+        if is_exact:
+            found.append(_exact(filters, method, particles, draws))
+        else:
+            found.append(_weighted(filters, particles, draws))
+    return join(found)
+
+
+class _Filters:
+    """Independent particle filters for one series."""
+
+    def __init__(self, chains: Chains, rng: np.random.Generator) -> None:
+        self.chains, self.rng, self.collapsed = chains, rng, 0.0
+        self.target, self.data = chains.sampler.target, take(chains.data, 0)
+
+    def each(self, function: Callable[..., Any], count: int, z: np.ndarray) -> Any:
+        shared = self.target, Particles(count), self.data
+        return batch_map(function, shared, z, random_keys(self.rng, len(z)), size=1)
+
+    def tune(self, count: int | None, wanted: float) -> tuple[int, float]:
+        """Enough particles for about the wanted deviation of the log-likelihood, and that."""
+
+        def noise(count: int) -> float:
+            z = np.repeat(self.chains.guide.pool[0, :: POOL // _POINTS], _REPEATS, axis=0)
+            values, collapsed = self.each(exact.estimate, count, z)
+            self.collapsed = float(collapsed.mean())
+            with np.errstate(invalid="ignore"):
+                deviations = values.reshape(-1, _REPEATS).std(axis=1, ddof=1)
+            return float(np.median(np.where(np.isnan(deviations), np.inf, deviations)))
+
+        found = noise(count or _PILOT)
+        if count is not None or found <= wanted:
+            return count or _PILOT, found
+        more = 1 << math.ceil(math.log2(min(_PILOT * (found / wanted) ** 2, _MOST)))
+        return more, noise(more)
+
+    def weigh(self, count: int, z: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, float]:
+        """Log weights for (chain, draw) draws of density `base`, and their effective share."""
+        values, collapsed = self.each(exact.estimate, count, z.reshape(-1, z.shape[-1]))
+        self.collapsed = float(collapsed.mean())
+        with np.errstate(invalid="ignore"):
+            logs = np.nan_to_num(values.reshape(base.shape) - base, nan=-np.inf, neginf=-np.inf)
+        if not np.isfinite(logs.max(axis=1)).all():
+            return logs, 0.0
+        weights = np.exp(logs - logs.max())
+        return logs, float(weights.mean() ** 2 / np.mean(weights**2))
+
+    def finish(self, draws: Draws, count: int, noise: float, share: float, total: Any) -> Draws:
+        try:
+            marginal = total() if np.isfinite(draws.params).all() else _UNKNOWN
+        except InputError:  # too few draws, which a note then says
+            marginal = _UNKNOWN
+        mass = identification.log_mass(self.target, self.data, np.asarray(self.chains.guide.pool))
+        numbers = count, noise, self.collapsed, share, marginal.value - mass, marginal.error
+        return Draws(*draws[:5], *(np.array([number], float) for number in numbers))
+
+
+def _weighted(filters: _Filters, count: int | None, draws: int) -> Draws:
+    """Weigh each draw by its own filter's estimate over the approximate likelihood.
+
+    Each chain is then resampled in its own order, so that R-hat and ESS show what that costs.
+    """
+    given, (found, (z,), (base,)) = count, filters.chains.collect(draws)
+    count, noise = filters.tune(given, 0.6)
+    log_weights, share = filters.weigh(count, z, base)
+    if share < _AMPLE and given is None and count < _MOST:  # a few noisy estimates can be to blame
+        count, noise = filters.tune(min(4 * count, _MOST), 0.6)
+        log_weights, share = filters.weigh(count, z, base)
+    if not share:
+        return filters.finish(found, count, noise, share, lambda: _UNKNOWN)
+
+    for chain, own in enumerate(log_weights if share >= _USELESS else ()):
+        sums = np.cumsum(np.exp(own - own.max()))
+        picks = np.searchsorted(sums, (np.arange(draws) + filters.rng.random()) * sums[-1] / draws)
+        found.params[0, chain] = found.params[0, chain, np.minimum(picks, draws - 1)]
+
+    def total() -> Marginal:
+        plain = identification.marginal(filters.target, filters.data, z, filters.rng, base)
+        factor = evidence.log_mean(log_weights)
+        return Marginal(plain.value + factor.value, math.hypot(plain.error, factor.error))
+
+    return filters.finish(found, count, noise, share, total)
+
+
+def _exact(filters: _Filters, method: str, count: int | None, draws: int) -> Draws:
+    chains, (enough, noise) = filters.chains, filters.tune(count, 1.0)
+    if method == "pmmh":
+        sampler = exact.PseudoMarginal(filters.target, method, Particles(enough))
+        chain = chains.chain.scoring(filters.each(exact.estimate, enough, chains.chain.z)[0])
+    else:
+        sampler = exact.Conditional(filters.target, method, Particles(count or _GIBBS))
+        path, noisy = filters.each(exact.first_path, enough, chains.chain.z)
+        if not noisy.all():
+            raise InputError(
+                "Particle Gibbs needs noise in every state and outcome. Use method='pmmh'."
+            )
+        chain = chains.chain._replace(path=path, step=chains.chain.step / 4)
+    held = chains.guide
+    chains = replace(chains, sampler=sampler, chain=chain, guide=held._replace(tuning=~held.tuning))
+    for _ in range(SETTLING):
+        chains.segment()
+    chains.guide = held
+    found, (z,), (base,) = chains.collect(draws)
+
+    def total() -> Marginal:
+        def density(points: np.ndarray) -> np.ndarray:
+            return filters.each(exact.estimate, enough, points)[0]
+
+        if method == "pmmh":
+            return evidence.bridge(density, z, filters.rng, known=base)
+        return evidence.importance(density, z, filters.rng)
+
+    return filters.finish(found, enough, noise, np.nan, total)
+
+
+def cautions(draws: Draws) -> Iterator[tuple[str, str]]:
+    """Kinds of warning and their text, for one series."""
+    if draws.efficiency < _POOR:
+        unused = " They were not applied, so the results are those of the approximate filter."
+        yield (
+            "poor_weights",
+            f"The particle weights are only {draws.efficiency:.1%} effective, and should be over "
+            f"{_POOR:.0%}.{unused * bool(draws.efficiency < _USELESS)} Use "
+            + ("more particles, or " if draws.noise > 1 else "")
+            + "the exact method 'pmmh'.",
+        )
+    if draws.collapsed > _OFTEN:
+        yield (
+            "collapsed",
+            f"The particles' weights collapsed in {draws.collapsed:.0%} of the filters, which an "
+            "outcome far from any prediction causes. Add controls for such periods, or leave them "
+            "blank.",
+        )
+    if np.isnan(draws.evidence):
+        yield "no_evidence", "There is no marginal likelihood. It needs more draws."

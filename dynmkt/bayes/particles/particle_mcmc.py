@@ -1,0 +1,150 @@
+"""Exact samplers for any system, as pure functions: Andrieu, Doucet and Holenstein (2010)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from dynmkt.errors import require_integer
+from dynmkt.filters import Particles, Status
+from dynmkt.filters.particle.process import Process
+from dynmkt.systems.linalg import root_times
+from dynmkt.systems.linear import common_dtype
+
+_GIVEN_PATH = 5  # Metropolis steps between two paths
+_USUAL, _FEW = Particles(), Particles(100)
+
+
+class ParticleChain(NamedTuple):
+    """Draws along a leading axis.
+
+    `log_density` is the log prior plus the likelihood's estimate, or in particle Gibbs plus the
+    density of the path and the data. Only that sampler has `states`. The draws can be used if
+    `status` is `Status.OK`.
+    """
+
+    params: PyTree
+    log_density: Float[Array, " draw"]
+    acceptance: Float[Array, ""]
+    status: Int[Array, ""]
+    states: Float[Array, "draw time m"] | None = None
+
+
+class _Walk(NamedTuple):
+    """A random walk that learns its covariance in the warm-up: Haario et al. (2001)."""
+
+    z: Float[Array, " d"]
+    value: Float[Array, ""]
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+
+    @classmethod
+    def at(cls, start: PyTree, step: float) -> tuple["_Walk", Callable[[Array], PyTree]]:
+        dtype = common_dtype(start)
+        z, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), start))
+        cov = step**2 * jnp.eye(len(z), dtype=dtype)
+        return cls(z, jnp.asarray(-jnp.inf, dtype), z, cov), unravel
+
+    def move(self, key: PRNGKeyArray, density: Callable[[Array], Array]) -> tuple["_Walk", Array]:
+        keys, d = jax.random.split(key), len(self.z)
+        u = jax.random.uniform(keys[0], (2,), self.z.dtype)
+        shock = root_times(self.cov, jax.random.normal(keys[1], (d,), self.z.dtype))
+        value = density(z := self.z + 3.5 / d**0.5 * 0.2 ** u[0] * shock)
+        taken = jnp.isfinite(value) & (jnp.log(u[1]) < value - self.value)
+        z, value = jnp.where(taken, z, self.z), jnp.where(taken, value, self.value)
+        return self._replace(z=z, value=value), taken.astype(z.dtype)
+
+    def learn(self, i: Array, warmup: int) -> "_Walk":
+        rate, gap = jnp.where(i < warmup, 3 / (i.astype(self.z.dtype) + 30), 0), self.z - self.mean
+        cov = self.cov + rate * (jnp.outer(gap, gap) - self.cov)
+        return self._replace(mean=self.mean + rate * gap, cov=cov)
+
+
+def particle_metropolis(
+    build: Callable[[PyTree], Any],
+    log_prior: Callable[[PyTree], Any],
+    y: Any,
+    start: PyTree,
+    key: PRNGKeyArray,
+    *,
+    particles: Particles = _USUAL,
+    warmup: int = 1000,
+    draws: int = 4000,
+    step: float = 0.1,
+) -> ParticleChain:
+    """One chain of particle marginal Metropolis-Hastings. Use `jax.vmap` for several.
+
+    It is exact with any number of particles, and quickest with enough of them that the
+    log-likelihood's estimate has a standard deviation of about 1.
+
+    Args:
+        build: From parameters to a system.
+        log_prior: From parameters to their log density, which may be -∞.
+        step: The first proposals' standard deviation, until the warm-up has learnt one.
+    """
+    require_integer("warmup", warmup, 0)
+    require_integer("draws", draws, 1)
+    walk, unravel = _Walk.at(start, step)
+
+    def sweep(walk: _Walk, i: Array) -> tuple[_Walk, tuple[Array, ...]]:
+        keys = jax.random.split(jax.random.fold_in(key, i))
+
+        def density(z: Array) -> Array:
+            return log_prior(unravel(z)) + particles.loglik(build(unravel(z)), y, keys[0])
+
+        walk, taken = walk.move(keys[1], density)  # the current estimate is never refreshed
+        return walk.learn(i, warmup), (walk.z, walk.value, taken)
+
+    z, value, taken = (a[warmup:] for a in lax.scan(sweep, walk, jnp.arange(warmup + draws))[1])
+    status = Status.NOT_FINITE.where(~jnp.isfinite(value).all())
+    return ParticleChain(jax.vmap(unravel)(z), value, taken.mean(), status)
+
+
+def particle_gibbs(
+    build: Callable[[PyTree], Any],
+    log_prior: Callable[[PyTree], Any],
+    y: Any,
+    start: PyTree,
+    key: PRNGKeyArray,
+    *,
+    particles: Particles = _FEW,
+    warmup: int = 1000,
+    draws: int = 4000,
+    step: float = 0.1,
+) -> ParticleChain:
+    """One chain that draws the path by ancestor sampling, and then the parameters given it.
+
+    The arguments are those of `particle_metropolis`. Time must be discrete, and every state and
+    observation must have noise, or else the path would pin the parameters: the status is then
+    `Status.NOISELESS`.
+    """
+    require_integer("warmup", warmup, 0)
+    require_integer("draws", draws, 1)
+    (walk, unravel), keys = _Walk.at(start, step), jax.random.split(key)
+    first = particles.sample_states(build(unravel(walk.z)), y, keys[0])
+
+    def sweep(held: tuple[_Walk, Any], i: Array) -> tuple[Any, tuple[Array, ...]]:
+        (walk, path), own = held, jax.random.split(jax.random.fold_in(keys[1], i), _GIVEN_PATH + 1)
+        path = particles.redraw_states(build(unravel(walk.z)), y, own[0], path)
+
+        def density(z: Array) -> Array:
+            process = Process.of(build(unravel(z)), y)
+            return log_prior(unravel(z)) + process.log_density(process.joined(*path[:2]))
+
+        walk = walk._replace(value=density(walk.z))
+        walk, taken = lax.scan(lambda walk, key: walk.move(key, density), walk, own[1:])
+        found = walk.z, walk.value, taken.mean(), path.status, path.states
+        return (walk.learn(i, warmup), path), found
+
+    held = walk, first
+    found = lax.scan(sweep, held, jnp.arange(warmup + draws))[1]
+    z, value, taken, status, states = (a[warmup:] for a in found)
+    status = jnp.maximum(status.max(), Status.NOT_FINITE.where(~jnp.isfinite(value).all()))
+    status = jnp.maximum(
+        status, Status.NOISELESS.where(~Process.of(build(unravel(walk.z)), y).noisy)
+    )
+    return ParticleChain(jax.vmap(unravel)(z), value, taken.mean(), status, states)

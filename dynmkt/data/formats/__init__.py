@@ -1,0 +1,1 @@
+"""Readers of CSV, Excel and Parquet files."""

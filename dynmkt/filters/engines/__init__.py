@@ -1,0 +1,1 @@
+"""Engines, through which a model's system is scored, predicted and simulated."""

@@ -1,0 +1,1 @@
+"""The steps of the Kalman and minimax filters, and the passes of their smoothers."""

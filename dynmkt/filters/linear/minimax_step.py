@@ -1,0 +1,77 @@
+"""One step of the minimax filter: Rubel and Naik (2017), equations 16 to 18.
+
+The paper's M = (P⁻¹ + Z'H⁻¹Z - W/γ)⁻¹ is a Kalman update followed by one more, in which each row
+of a factor of W is "observed" at its predicted value with noise of variance -γ. Done so, neither H
+nor P is inverted, and the Kalman smoother's recursion yields the worst-case disturbances.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from dynmkt.filters.belief import Belief, Evidence, Gain, Status
+from dynmkt.filters.linear.kalman_step import Kalman
+from dynmkt.systems.linalg import ldl, matvec
+from dynmkt.systems.linear import Period
+
+
+class Minimax(Kalman):
+    """The minimax filter's steps, at 1/γ so that the Kalman filter is an ordinary value.
+
+    `weight` is the matrix W that prices the errors in the states; None means Z'Z, and
+    then `inverse_gamma` may have an entry for each observed series.
+    """
+
+    inverse_gamma: Float[Array, "..."]
+    weight: Float[Array, "m m"] | None = None
+
+    def update(
+        self, belief: Belief, now: Period, y: Float[Array, " n"], seen: Bool[Array, " n"]
+    ) -> tuple[Belief, Evidence]:
+        """Condition on y, then lean further towards it.
+
+        A diffuse or wholly missing period takes the Kalman step alone.
+        """
+        filtered, evidence = super().update(belief, now, y, seen)
+        active = seen.any() & ~belief.is_diffuse
+        if self.weight is None:
+            rows, weights = (
+                jnp.where(active & ~jnp.isnan(now.design), now.design, 0),
+                jnp.ones_like(y),
+            )
+        else:
+            factor = ldl(self.weight)
+            rows, weights = factor.lower.T, factor.pivots
+        rates = jnp.where(active, self.inverse_gamma * weights, 0)
+
+        filtered, slack, gains = _widen(filtered, belief.mean, rows, rates)
+        _, margin, _ = _widen(belief, belief.mean, rows, rates)  # positive iff P W < γ I
+        invalid = ~jnp.all(self.inverse_gamma >= 0) | jnp.any(weights < 0)
+        status = jnp.maximum(Status.INADMISSIBLE.where(slack <= 0), Status.INVALID.where(invalid))
+        return filtered, evidence._replace(
+            status=jnp.maximum(evidence.status, status),
+            margin=margin,
+            gains=jax.tree.map(lambda *parts: jnp.concatenate(parts), evidence.gains, gains),
+        )
+
+
+def _widen(
+    belief: Belief,
+    predicted: Float[Array, " m"],
+    rows: Float[Array, "k m"],
+    rates: Float[Array, " k"],
+) -> tuple[Belief, Float[Array, ""], Gain]:
+    """Subtract Σ rate · z z' from a belief's precision. The least pivot shows if that can be."""
+
+    def step(belief: Belief, row: tuple[Array, Array]) -> tuple[Belief, tuple[Array, Gain]]:
+        z, rate = row
+        M = matvec(belief.cov, z)
+        pivot = 1 - rate * jnp.sum(z * M)
+        f = jnp.where(pivot > 0, -rate, 0) / jnp.where(pivot > 0, pivot, 1)
+        v = jnp.sum(z * (predicted - belief.mean))
+        wider = Belief(belief.mean + f * v * M, belief.cov - f * jnp.outer(M, M), belief.diffuse)
+        return wider, (pivot, Gain(z, v, f * M, jnp.zeros_like(M), f, jnp.zeros_like(f)))
+
+    belief, (pivots, gains) = lax.scan(step, belief, (rows, rates))
+    return belief, pivots.min(), gains

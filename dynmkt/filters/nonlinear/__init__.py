@@ -1,0 +1,1 @@
+"""The steps of the extended, unscented and hidden Markov filters."""

@@ -1,0 +1,35 @@
+"""What the models with a nonlinear system have in common."""
+
+import equinox as eqx
+
+from dynmkt.errors import one_of
+from dynmkt.filters import Extended, NonlinearEngine, Unscented
+from dynmkt.models.base.model import Model
+
+FILTERS = {
+    "extended": Extended(),
+    "iterated": Extended(iterations=5),
+    "cubature": Unscented(),
+    "unscented": Unscented(alpha=0.1, beta=2.0),
+}
+
+
+class NonlinearModel(Model):
+    """A model whose `system` is `Nonlinear`. No parameter of one may be declared linear.
+
+    Attributes:
+        filter: "extended"; "iterated", with five passes over each observation; "cubature"; or
+            "unscented", with its points close to the mean (α = 0.1, β = 2).
+    """
+
+    filter: str = eqx.field(default="extended", kw_only=True)
+
+    def __check_init__(self) -> None:
+        one_of("filter", self.filter, tuple(FILTERS))
+
+    @property
+    def engine(self) -> NonlinearEngine:
+        return NonlinearEngine(FILTERS[self.filter])
+
+    def _each(self, name: str, y: str) -> str:
+        return name if len(self.outcomes) == 1 else f"{name}[{y}]"

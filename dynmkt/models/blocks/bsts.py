@@ -1,0 +1,134 @@
+"""The model of Gallego, Suárez-García, Angulo and Gómez-Ullate, equations 1 to 5."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, one_of
+from dynmkt.models.blocks import Block, Goodwill, Level, Regression, Season, Trend
+from dynmkt.models.blocks.block import part
+from dynmkt.models.blocks.goodwill import CARRYOVER, carried
+from dynmkt.models.blocks.structural import Structural
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
+from dynmkt.models.goodwill.stock import half_life
+from dynmkt.models.media.response import Response
+from dynmkt.systems import LinearGaussian, combine
+
+_SAMPLE = 0.01  # the weight of each variance's prior, in observations
+_NO_CAP = 1e4
+
+
+class BSTS(Structural):
+    """Goodwill, a level, a season and a regression whose columns `dm.sample` selects.
+
+    Spend acts linearly, a period later, unless `response` and `lag` say otherwise.
+
+    Attributes:
+        trend: "level", or "slope" for a local linear trend.
+        season, harmonics: As for `Season`.
+        form: Goodwill is a "latent" stock with its own noise, or is "lagged" sales: a share of the
+            whole outcome carries over, and with it every other term.
+        blocks: Any further ones.
+    """
+
+    response: Response = eqx.field(default=Response.LINEAR, converter=Response, kw_only=True)
+    lag: int = eqx.field(default=1, kw_only=True)
+    trend: str = eqx.field(default="level", kw_only=True)
+    season: float | None = eqx.field(default=None, kw_only=True)
+    harmonics: int | None = eqx.field(default=None, kw_only=True)
+    form: str = eqx.field(default="latent", kw_only=True)
+
+    def __check_init__(self) -> None:
+        one_of("trend", self.trend, ("level", "slope"))
+        one_of("form", self.form, ("latent", "lagged"))
+        if self.season is None and self.harmonics is not None:
+            raise InputError("harmonics shape a season, so give season too.")
+        if self._lagged and any(isinstance(block, Goodwill) for block in self.blocks):
+            raise InputError("The lagged form has its own carry-over, and takes no Goodwill block.")
+        if self.noise is False:
+            raise InputError("A BSTS model always has observation noise.")
+
+    @property
+    def _lagged(self) -> bool:
+        return self.form == "lagged"
+
+    @property
+    def _blocks(self) -> tuple[Block, ...]:
+        season = [] if self.season is None else [Season(self.season, self.harmonics)]
+        return Level() if self.trend == "level" else Trend(), *season, *self.blocks
+
+    @property
+    def _noisy(self) -> bool:
+        return True
+
+    def _for_media(self, columns: list[str]) -> Block:
+        return Regression(columns) if self._lagged else Goodwill(columns, noise=True)
+
+    @property
+    def expected_size(self) -> float:
+        return 1.0
+
+    @property
+    def conjugate(self) -> bool:
+        return not self.blocks
+
+    @property
+    def noise_state(self) -> int | None:
+        return len(self.states()) - 1 if self._lagged else None
+
+    def parameters(self) -> list[Parameter]:
+        start = Parameter(
+            "start",
+            units={self.outcomes[0]: 1},
+            linear=True,
+            centre=lambda params, inputs: params["carryover"] * inputs.mean(self.outcomes[0]),
+        )
+        return super().parameters() + [CARRYOVER, start] * self._lagged
+
+    def states(self) -> list[State]:
+        return [State(), *super().states(), State()] if self._lagged else super().states()
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+        """In the lagged form the noise is a state, so that it carries over too."""
+        if not self._lagged:
+            return super().system(params, inputs)
+        noise = part(0, [1], params["obs_var"], initial_cov=params["obs_var"])
+        added = combine(super().system({**params, "obs_var": 0.0}, inputs), noise)
+        return carried(added, params["carryover"], params["start"], 0.0)
+
+    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
+        return super().read(params, inputs, states[:, int(self._lagged) :])
+
+    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+        found = super().derived(params, inputs)
+        if self._lagged:
+            found["half_life"] = half_life(params["carryover"])
+            found |= {
+                f"long_run_effect[{p.column}]": params[p.name] / (1 - params["carryover"])
+                for p in self.parameters()
+                if p.column in self.media
+            }
+        return found
+
+    def priors(self, inputs: Inputs) -> dict[str, Any]:
+        """The defaults of R's bsts, and Beta(2, 2) for a carry-over."""
+        from numpyro.distributions import Beta
+
+        from dynmkt.models.declarations.priors import CappedInverseGamma
+
+        found = {}
+        for p in self.parameters():
+            kind, unit = p.name.partition("[")[0], p.unit(inputs)
+            if p.is_variance:
+                guess, cap = (0.5 if self.drivers else 1, 1.44) if kind == "obs_var" else (1e-4, 1)
+                cap = _NO_CAP if kind == "goodwill_var" else cap
+                found[p.name] = CappedInverseGamma(
+                    _SAMPLE / 2, _SAMPLE * guess * unit / 2, cap * unit
+                )
+            elif kind == "carryover":
+                found[p.name] = Beta(2.0, 2.0, validate_args=False)
+        return found

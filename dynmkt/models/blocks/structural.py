@@ -1,0 +1,154 @@
+"""A model that is a sum of blocks."""
+
+import itertools
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, listing
+from dynmkt.models.base.model import Model
+from dynmkt.models.blocks import ARIMA, Block, Goodwill, Regression, Scope
+from dynmkt.models.blocks.block import known, part
+from dynmkt.models.declarations.columns import matching, names
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
+from dynmkt.systems import LinearGaussian, combine
+
+
+def _checked(blocks: Any) -> tuple[Block, ...]:
+    found = tuple(blocks) if isinstance(blocks, list | tuple) else (blocks,)
+    for block in found:
+        if not isinstance(block, Block):
+            raise InputError(
+                f"{block!r} is not a block. Give blocks such as Level() or Season(12)."
+            )
+    return found
+
+
+class Structural(Model):
+    """y_t = intercept + the sum of the blocks + N(0, obs_var).
+
+    Media that no block names share one `Goodwill`, and such controls get a `Regression`.
+
+    Attributes:
+        intercept: By default there is one unless a block has a level of its own.
+        noise: Whether there is observation noise. By default there is, unless a block is `ARIMA`.
+    """
+
+    blocks: tuple[Block, ...] = eqx.field(default=(), converter=_checked, kw_only=True)
+    intercept: bool | None = eqx.field(default=None, kw_only=True)
+    noise: bool | None = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        """List the columns that only a block names."""
+        media, controls = names(self.media), names(self.controls)
+        regressions = [block for block in _checked(self.blocks) if isinstance(block, Regression)]
+        for block in regressions:
+            new = tuple(c for c in block.columns if not matching(c, media + controls))
+            if isinstance(block, Goodwill):
+                media += new
+            else:
+                controls += new
+        drivers = dict.fromkeys(block.driver for block in regressions if block.driver)
+        self.media = media
+        self.controls = controls + tuple(c for c in drivers if c not in media + controls)
+
+    def __check_init__(self) -> None:
+        self.check_one_outcome()
+        for first, second in itertools.combinations(self._blocks, 2):
+            if common := first.roots & second.roots:
+                what = f"a wave of {1 / float(max(common)):g} periods" if any(common) else "a level"
+                raise InputError(
+                    f"{type(first).__name__} and {type(second).__name__} both hold {what}, and no "
+                    "data could tell them apart. Drop one, or give a season fewer harmonics."
+                )
+        if self.intercept and self._has_level:
+            raise InputError("A block has a level of its own, so there can be no intercept.")
+        uses = Counter(self._claimed)
+        if twice := [column for column, count in uses.items() if count > 1]:
+            raise InputError(f"{listing(twice)} is in more than one block. Give each column one.")
+        if not any(p.is_variance for p in self.parameters()):
+            raise InputError("The model has no noise. Add a block that has some, or noise=True.")
+
+    @property
+    def _blocks(self) -> tuple[Block, ...]:
+        return self.blocks
+
+    def _for_media(self, columns: list[str]) -> Block:
+        return Goodwill(columns)
+
+    @property
+    def _has_level(self) -> bool:
+        return any(0 in block.roots for block in self._blocks)
+
+    @property
+    def _noisy(self) -> bool:
+        errors = any(isinstance(block, ARIMA) for block in self._blocks)
+        return not errors if self.noise is None else self.noise
+
+    @property
+    def _claimed(self) -> list[str]:
+        regressions = (block for block in self.blocks if isinstance(block, Regression))
+        return [c for block in regressions for c in block.claimed(self.media + self.controls)]
+
+    @property
+    def _parts(self) -> list[tuple[Block, Scope]]:
+        blocks, claimed = list(self._blocks), self._claimed
+        for kind, columns in ((self._for_media, self.media), (Regression, self.controls)):
+            if rest := [column for column in columns if column not in claimed]:
+                blocks.append(kind(rest))
+        kinds = [type(block) for block in blocks]
+        tags = (block.tag or kinds[: i + 1].count(type(block)) for i, block in enumerate(blocks))
+        return [
+            (block, Scope(self, f"[{tag}]" if kinds.count(type(block)) > 1 else ""))
+            for block, tag in zip(blocks, tags, strict=True)
+        ]
+
+    def parameters(self) -> list[Parameter]:
+        y = self.outcomes[0]
+        intercept = Parameter(
+            "intercept", units={y: 1}, linear=True, centre=lambda _, inputs: inputs.mean(y)
+        )
+        return [
+            *[intercept] * (not self._has_level if self.intercept is None else self.intercept),
+            *(p for block, scope in self._parts for p in block.parameters(scope)),
+            *[Parameter.variance("obs_var", y)] * self._noisy,
+        ]
+
+    def states(self) -> list[State]:
+        return [state for block, scope in self._parts for state in block.states(scope)] or [State()]
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+        parts = [block.system(scope, params, inputs) for block, scope in self._parts]
+        if not any(each.states for each in parts):  # a filter needs a state
+            parts.append(part(0, [0], 0, initial_cov=0))
+        total = combine(*parts, known(jnp.full(len(inputs.time), params.get("intercept", 0.0))))
+        return eqx.tree_at(lambda s: s.obs_cov, total, total.obs_cov + params.get("obs_var", 0.0))
+
+    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
+        found = {}
+        for block, scope in self._parts:
+            count = len(block.states(scope))
+            found |= block.read(scope, params, inputs, states[:, :count])
+            states = states[:, count:]
+        return found
+
+    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+        found = (block.derived(scope, params, inputs) for block, scope in self._parts)
+        return {name: value for each in found for name, value in each.items()}
+
+    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
+        moving = any(name.startswith("drift_var") for name in estimated)
+        remarks = ["An effect that drifts is reported as it stands in the last period."] * moving
+        return remarks + [
+            t for block, scope in self._parts for t in block.remarks(scope, estimated)
+        ]
+
+    def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        found = (block.identify(scope, params) for block, scope in self._parts)
+        return {**params, **{name: value for each in found for name, value in each.items()}}

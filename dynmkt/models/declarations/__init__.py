@@ -1,0 +1,1 @@
+"""What a model declares and reads: parameters, states, priors, columns and inputs."""

@@ -1,0 +1,70 @@
+"""How a model declares a parameter."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from dynmkt.errors import InputError
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.polynomial import LagPolynomial
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One scalar parameter.
+
+    Attributes:
+        lower, upper: Its range, ends included.
+        units: Its units as powers of columns' units, such as {"sales": 1, "tv": -0.5}. They size
+            the search; a mistake in them can cost speed or the best optimum, but alters no formula.
+        linear: It enters the system's intercepts and initial mean linearly, and nothing else. If
+            it is unbounded too, it is solved for exactly and never searched.
+        is_variance: It scales the system's covariances together with the other variances.
+        column: The input whose effect it is, if any.
+        component: The part of the outcome, such as "season", that vanishes when it and the
+            others of that name are zero. Contributions show that part.
+        dynamic: If it is not linear, it shapes an outcome's own autocorrelation, and so costs the
+            Ljung-Box test a degree of freedom.
+        starts: Values to try first, in multiples of its units. The default spans the range.
+        centre: For a linear parameter, a rough value given the nonlinear ones and the inputs.
+            Solving about it saves digits when the outcome is large beside its noise.
+        size: Its unit, if no powers of the columns' units give it.
+        pooling: In a posterior of several series it is "shared" by them, or "partial"ly pooled.
+        alike: What a pooled value is proportional to, such as the series' size. By default that is
+            1. A series for which it is 0 says nothing of the parameter.
+        polynomial: The lag polynomial that it is a coefficient of. A fit then searches only where
+            that polynomial is stationary or invertible.
+    """
+
+    name: str
+    _: KW_ONLY
+    lower: float = -math.inf
+    upper: float = math.inf
+    units: Mapping[str, float] = field(default_factory=dict)
+    linear: bool = False
+    is_variance: bool = False
+    column: str | None = None
+    component: str | None = None
+    dynamic: bool = True
+    starts: tuple[float, ...] = ()
+    centre: Callable[[Mapping[str, Any], Inputs], Any] | None = None
+    size: Callable[[Inputs], Any] | None = None
+    pooling: str | None = None
+    alike: Callable[[Inputs], Any] | None = None
+    polynomial: LagPolynomial | None = None
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.upper:
+            raise InputError(f"'{self.name}' has the empty range [{self.lower}, {self.upper}].")
+
+    @classmethod
+    def variance(cls, name: str, of: str) -> "Parameter":
+        """A variance, in the squared units of the column `of`."""
+        return cls(name, lower=0.0, units={of: 2}, is_variance=True)
+
+    def unit(self, inputs: Inputs) -> Any:
+        """The size of one of its units in a series."""
+        if self.size is not None:
+            return self.size(inputs)
+        return math.prod(inputs.scale(column) ** power for column, power in self.units.items())

@@ -1,0 +1,44 @@
+"""A fixed seasonal pattern as a sum of sine waves."""
+
+import math
+import numbers
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+
+from dynmkt.errors import InputError
+from dynmkt.runtime import memory
+
+_USUAL_HARMONICS = 6
+
+
+def count_harmonics(period: float, harmonics: int | None) -> int:
+    if not (isinstance(period, numbers.Real) and 2 <= period < math.inf):
+        raise InputError(f"season is {period}; it must be at least 2 periods.")
+    memory.require(20 * int(period), f"Filtering one cycle of a season of {int(period):,} periods")
+    most = int(period // 2)
+    harmonics = min(most, _USUAL_HARMONICS) if harmonics is None else harmonics
+    if not isinstance(harmonics, numbers.Integral) or not 1 <= harmonics <= most:
+        raise InputError(f"harmonics is {harmonics}; a season of {period:g} takes 1 to {most}.")
+    memory.require_states(2 * harmonics, f"{harmonics:,} harmonics")
+    return harmonics
+
+
+def waves(period: float | None, harmonics: int | None) -> dict[str, Callable[[Any], Any]]:
+    """By the name of its coefficient, each wave as a function of time."""
+    if period is None:
+        if harmonics is not None:
+            raise InputError("harmonics shape a season, so give season too.")
+        return {}
+
+    def wave(shape: Callable[[Any], Any], k: int, time: Any) -> Any:
+        return shape(2 * math.pi * k / period * (time % period))
+
+    return {
+        f"season_{name}{k}": partial(wave, shape, k)
+        for k in range(1, count_harmonics(period, harmonics) + 1)
+        for name, shape in (("cos", jnp.cos), ("sin", jnp.sin))
+        if name == "cos" or 2 * k != period
+    }

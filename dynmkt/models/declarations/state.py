@@ -1,0 +1,42 @@
+"""How a model declares a state."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+
+
+@dataclass(frozen=True)
+class State:
+    """One entry of the state vector.
+
+    Attributes:
+        name: Its name in `fit.states`, where states of one name are summed. None leaves it out.
+        column: The input whose effect it carries, if any.
+        component: The part of the outcome that it belongs to, or "baseline". The noise of a state
+            with neither a column nor a component counts as unexplained.
+        diffuse: It starts with infinite variance, and so takes one observation.
+        spread: For a diffuse state, the standard deviation that it starts with in a posterior.
+        level: There its mean is such that the first prediction is the first outcome.
+        log: It is the logarithm of what is shown.
+        reported: Its value at the end of training is listed with the parameters.
+        extended: It is a parameter that drifts, and a forecast may extend its path.
+    """
+
+    name: str | None = None
+    _: KW_ONLY
+    column: str | None = None
+    component: str | None = None
+    diffuse: bool = False
+    spread: Callable[[Inputs], Any] | None = None
+    level: bool = False
+    log: bool = False
+    reported: bool = False
+    extended: bool = False
+
+
+def sized(units: Mapping[str, float], times: float = 1.0) -> Callable[[Inputs], Any]:
+    """A `spread` that is a multiple of some units."""
+    return lambda inputs: times * Parameter("", units=units).unit(inputs)

@@ -1,0 +1,1 @@
+"""The diffusion of new products: Kolsarici and Vakratsas (2015)."""

@@ -1,0 +1,401 @@
+"""Diffusion with drifting parameters: Kolsarici and Vakratsas (2015), equations 9 to 11."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from numbers import Real
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, listing, require_integer, suggestion
+from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.declarations.columns import effect_name, including, names, resolved
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.season import waves
+from dynmkt.models.declarations.state import State
+from dynmkt.models.diffusion import bass_curve
+from dynmkt.systems import Drift, Nonlinear, drifting
+
+EXPOSURES, _USUAL = "\0x", "\0usual"  # no term's names
+_RISING = "highest sale is among the last two"
+_TAKEN = ("p", "q", "market_size", "renewal", "refill", "adopters", "season", "sales_rate")
+_YEARLY_Q, _SOLD_TIMES, _GUESSED, _EFFECT, _WAVE = 0.48, 3.0, 0.7, 0.2, 0.3
+_WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
+_FEW, _GROWING = 12, 0.1
+
+
+class Term(NamedTuple):
+    """An unknown that is a state. `spread` is in logarithms, or in units of its input."""
+
+    name: str
+    spread: float
+    log: bool = True
+    column: str | None = None
+    season: bool = False
+
+
+class Bass(NonlinearModel):
+    """dN/dt = (p + q N / market_size)(market_size - N) · exp(Σ effect_i x_i + season).
+
+    N counts adopters from the first period with a sale, and the outcome is its rise in each period.
+    x is g(spend), or a control less its mean. The noise has variance obs_var · sales² + count_var ·
+    sales, or obs_var if the outcome is a `log`. Each unknown is a state with a prior, and is
+    reported at the end of training. The logarithms of p, q and the market's size take steps of
+    variance drift_var, and an effect at its input's usual size takes steps of variance effect_var.
+
+    Attributes:
+        market_size: A guess, or the column that holds each series' guess.
+        guess: Prior medians by name, such as {"q": 0.04}.
+        spread: Prior standard deviations by name: of the logarithm for a rate or the market's size,
+            and otherwise of the multiplier's logarithm at the input's usual size. Zero means known.
+        drift: What drifts: names, columns or "season". By default the rates, the market's size and
+            the media's effects do, unless they are known. Empty, it gives a constant Bass curve.
+        season, harmonics: The periods in a seasonal cycle, and the sine waves that shape it.
+        substeps: The Runge-Kutta steps in each period. (p + q) · multiplier is capped at this.
+    """
+
+    market_size: float | str | None = eqx.field(default=None, kw_only=True)
+    guess: dict[str, float] = eqx.field(default_factory=dict, converter=dict, kw_only=True)
+    spread: dict[str, float] = eqx.field(default_factory=dict, converter=dict, kw_only=True)
+    drift: Any = eqx.field(
+        default=None, converter=lambda given: None if given is None else names(given), kw_only=True
+    )
+    season: float | None = eqx.field(default=None, kw_only=True)
+    harmonics: int | None = eqx.field(default=None, kw_only=True)
+    substeps: int = eqx.field(default=2, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.controls = including(self.controls, self._read)
+
+    def __check_init__(self) -> None:
+        require_integer("substeps", self.substeps, 1)
+        if len(self.outcomes) != len(self._flows):
+            raise InputError(f"{type(self).__name__} takes y as {listing(self._flows)}.")
+        if not resolved(self.media + self.controls):
+            return
+        terms = {term.name: term for term in self._terms()}
+        for name in (*self._guesses, *self.spread, *(self.drift or ())):
+            if self.effect(name) not in terms and not (name == "season" and self.season):
+                known = [name for name, term in terms.items() if not term.season]
+                raise InputError(
+                    f"The model has no '{name}'.{suggestion(name, known)} It has {listing(known)}."
+                )
+        for name, value in self._guesses.items():
+            least = 0 if name in terms and terms[name].log else -math.inf
+            if not (isinstance(value, Real) and least < float(value) < math.inf):
+                raise InputError(f"The guess of '{name}' is {value!r}; give a positive number.")
+        for name, value in self.spread.items():
+            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise InputError(f"The spread of '{name}' is {value!r}; give zero or more.")
+            if value == 0 and name in terms and terms[name].log and not self._guessed(name):
+                raise InputError(f"A spread of zero says that '{name}' is known. Give its value.")
+
+    # What a variant replaces.
+
+    @property
+    def _flows(self) -> tuple[str, ...]:
+        return ("sales",)
+
+    @property
+    def _read(self) -> tuple[str, ...]:
+        """The columns that it reads otherwise than through the multiplier's exponent."""
+        return self.constants
+
+    def _further(self) -> list[Term]:
+        return []
+
+    def _multiplier(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
+        terms = (t.name for t in self._terms() if not t.log)
+        return xp.exp(sum(values[name] * values[EXPOSURES][name] for name in terms))
+
+    def _rates(self, trials: Any, adopters: Any, values: Mapping[str, Any], xp: ModuleType) -> Any:
+        return [trials]
+
+    def _centres(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+        """Rough values of the terms that are positive."""
+        sold = float(np.nanmean(y[:, 0]) * len(y))
+        given = self._guesses
+        if isinstance(self.market_size, str) and inputs.mean(self.market_size):
+            given["market_size"] = float(inputs.mean(self.market_size))
+        size = given.get("market_size", _SOLD_TIMES * sold)
+        per_year = inputs.facts.get("per_year")
+        q = min(_YEARLY_Q / per_year if per_year else 3 / len(y), 1)
+        return {"p": float(np.nanmean(y[:3, 0])) / size, "q": q, "market_size": size} | given
+
+    # The terms.
+
+    @property
+    def launches(self) -> bool:
+        return True
+
+    @property
+    def least_rows(self) -> int:
+        return max(len(self.parameters()) // len(self.outcomes) + 1, 4)
+
+    @property
+    def warm_up(self) -> int:
+        return 3
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        return (self.market_size,) if isinstance(self.market_size, str) else ()
+
+    @property
+    def _guesses(self) -> dict[str, Any]:
+        number = self.market_size is not None and not isinstance(self.market_size, str)
+        return {**self.guess, **({"market_size": self.market_size} if number else {})}
+
+    def _guessed(self, name: str) -> bool:
+        return name in self.guess or (name == "market_size" and self.market_size is not None)
+
+    def effect(self, column: str) -> str:
+        taken = column in _TAKEN or column.endswith("_var") or column.startswith("season_")
+        return effect_name(column, taken and column in self.drivers)
+
+    def _terms(self) -> list[Term]:
+        terms = [Term("p", 1.5), Term("q", 1.0), Term("market_size", 1.0), *self._further()]
+        terms = [t._replace(spread=_GUESSED) if self._guessed(t.name) else t for t in terms]
+        terms += [
+            Term(self.effect(c), _EFFECT, False, c) for c in self.drivers if c not in self._read
+        ]
+        terms += [Term(n, _WAVE, False, season=True) for n in waves(self.season, self.harmonics)]
+        return [t._replace(spread=self._given(self.spread, t, t.spread)) for t in terms]
+
+    def _given(self, values: Mapping[str, Any], term: Term, otherwise: Any) -> Any:
+        key = "season" if term.season else term.name
+        return values.get(key, values.get(term.column or key, otherwise))
+
+    def _drifts(self, term: Term) -> bool:
+        if self.drift is not None:
+            return self._given(dict.fromkeys(self.drift, True), term, False)
+        usual = term.column in self.media or (term.log and term.column is None)
+        return usual and term.spread > 0
+
+    def parameters(self) -> list[Parameter]:
+        variance, found = partial(Parameter, lower=0.0, is_variance=True, dynamic=False), []
+        for y in self.outcomes:
+            found.append(variance(self._each("obs_var", y), lower=1e-6, starts=(1e-3, 0.03)))
+            if not self.log:
+                found.append(variance(self._each("count_var", y), units={y: 1}, starts=(0.0, 0.1)))
+        moving = {term.log for term in self._terms() if self._drifts(term)}
+        return found + [
+            variance(name, upper=0.25, starts=(1e-5, 4e-4, 0.01))
+            for name, log in (("drift_var", True), ("effect_var", False))
+            if log in moving
+        ]
+
+    def states(self) -> list[State]:
+        terms = self._terms()
+        moving = [t for t in terms if self._drifts(t) and not t.season]
+        # An extended market size can fall below the adopters so far, and end all sales at once.
+        rates = [t for t in moving if t.name != "market_size"]
+        extended = [t for t in moving if t.column] or rates or moving
+        return [
+            *[State(component="baseline")] * len(self._flows),
+            State("adopters", component="baseline"),
+            *(
+                State(component="season")
+                if t.season
+                else State(
+                    t.name,
+                    column=t.column,
+                    component="baseline",
+                    log=t.log,
+                    reported=True,
+                    extended=t in extended,
+                )
+                for t in terms
+            ),
+        ]
+
+    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
+        found, x = super().read(params, inputs, states), self._exposures(inputs)
+        own = enumerate(self._terms(), len(self._flows) + 1)
+        parts = [states[:, i] * x[term.name] for i, term in own if term.season]
+        return found | ({"season": sum(parts)} if parts else {})  # pyright: ignore
+
+    # The system.
+
+    def _exposures(self, inputs: Inputs) -> dict[str, Any]:
+        """What each term multiplies."""
+        x = self.regressors(inputs)
+        found = {
+            t.name: x[t.column] - (t.column in self.controls) * inputs.mean(t.column)
+            for t in self._terms()
+            if t.column and not t.log
+        }
+        return found | {
+            n: wave(inputs.time) for n, wave in waves(self.season, self.harmonics).items()
+        }
+
+    def _unit(self, term: Term, inputs: Inputs, xp: ModuleType = jnp) -> Any:
+        if term.log or term.column is None:
+            return 1.0
+        if term.column in self.media:
+            runs = xp.where(inputs.means.get(term.column, 1) > 0, 1.0, 0)  # or its effect is zero
+            return runs / self.curve(term.column, inputs.scale(term.column), inputs, xp)
+        return 1 / inputs.facts.get(f"spread[{term.column}]", 1.0)
+
+    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+        """Prior medians. Where nothing is guessed, they come from a curve with constant terms.
+
+        The filter linearises about them, and the priors are wide beside what that fit has learnt.
+        """
+        found = {f"spread[{c}]": inputs.deviation(c) for c in self.controls}
+        found[_RISING] = float(np.nan_to_num(y[:, 0], nan=-np.inf).argmax() >= len(y) - 2)
+        inputs, terms = inputs.knowing(found), self._terms()
+        if np.isnan(y).all(axis=0).any() or self.objection(y, inputs):
+            return found | {term.name: 1.0 for term in terms if term.log}
+        y = np.exp(y) if self.log else y
+        centres = self._centres(y, inputs)
+        x = {name: np.asarray(values) for name, values in self._exposures(inputs).items()}
+
+        def curve(terms_at: Mapping[str, float]) -> np.ndarray:
+            v: Any = {
+                t.name: np.exp(terms_at[t.name]) if t.log else terms_at[t.name] for t in terms
+            }
+            effort = np.cumsum(np.broadcast_to(self._multiplier(v | {EXPOSURES: x}, np), len(y)))
+            N = v["market_size"] * bass_curve.share(v["p"], v["q"], np.append(0, effort))
+            return np.stack(
+                self._rates(np.diff(N), (N[1:] + N[:-1]) / 2, v | {EXPOSURES: x}, np), axis=1
+            )
+
+        priors = {
+            t.name: (
+                math.log(centres[t.name]) if t.log else self._given(self.guess, t, 0.0),
+                t.spread * float(self._unit(t, inputs, np)),
+            )
+            for t in terms
+        }
+        mode, blank = bass_curve.fit(curve, y, priors), not all(map(inputs.mean, self.constants))
+        if blank:  # this series has no guess of its size
+            centres["market_size"] = math.exp(mode["market_size"])
+        mode["p"] += self._guessed("market_size") * (
+            mode["market_size"] - math.log(centres["market_size"])
+        )
+        return found | {
+            t.name: centres[t.name] if self._guessed(t.name) else math.exp(mode[t.name])
+            for t in terms
+            if t.log
+        }
+
+    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+        y = np.exp(y) if self.log else y
+        if (y < 0).any() or not (np.nansum(y, axis=0) > 0).all():
+            return "Adoptions cannot be negative, or all zero. Correct them, or leave them blank."
+        if self.spread.get("market_size") == 0 and not all(map(inputs.mean, self.constants)):
+            return f"Its market size is said to be known, but '{self.market_size}' is blank."
+        if self._guessed("market_size"):
+            size, sold = self._centres(y, inputs)["market_size"], np.nansum(y[:, 0])
+            room = 1.1 * math.exp(2 * self.spread.get("market_size", _GUESSED))
+            if not size > 0 or (len(self._flows) == 1 and sold > room * size):
+                return (
+                    f"It has already sold {sold:,.6g}, far above the market size of {size:,.6g} "
+                    "that was guessed. Give the guess in the outcome's units."
+                )
+        return None
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+        n, terms, known = len(self._flows), self._terms(), self._guesses | dict(inputs.facts)
+
+        def rate(state: Array, v: Mapping[str, Any]) -> Array:
+            p, q, size, N = v["p"], v["q"], v["market_size"], state[n]
+            m = jnp.minimum(self._multiplier(v, jnp), self.substeps / (p + q))
+            trials = (p + q * N / size) * (size - N) * m
+            return jnp.stack([*self._rates(trials, N, v, jnp), trials])
+
+        def observation(state: Array, v: Mapping[str, Any]) -> Array:
+            return jnp.log(jnp.maximum(state[:n], 1e-6 * v[_USUAL])) if self.log else state[:n]
+
+        def noise(state: Array, v: Mapping[str, Any]) -> Array:
+            level = jnp.hypot(state[:n], 0.01 * v[_USUAL])
+            return jnp.diag(v["obs_var"] * level**2 + v["count_var"] * level)
+
+        values = {
+            t.name: known[t.name] if t.log else self._given(self.guess, t, 0.0) for t in terms
+        }
+        for name in ("obs_var", *["count_var"] * (not self.log)):
+            values[name] = jnp.array([params[self._each(name, y)] for y in self.outcomes])
+        usual = jnp.array([inputs.mean(y) for y in self.outcomes])
+        curve = Nonlinear(
+            transition=rate,
+            observation=observation,
+            state_cov=jnp.zeros((n + 1, n + 1)),
+            obs_cov=jnp.diag(values["obs_var"]) if self.log else noise,
+            initial_mean=jnp.zeros(n + 1),
+            initial_cov=jnp.zeros((n + 1, n + 1)),
+            params=values | {_USUAL: jnp.exp(usual) if self.log else usual},
+            inputs={EXPOSURES: self._exposures(inputs) | {EXPOSURES: jnp.asarray(inputs.time)}},
+            gaps=1.0,
+            substeps=self.substeps,
+            reset=range(n),
+            lead=True,
+        )
+
+        def motion(t: Term) -> Drift:
+            step = params["drift_var" if t.log else "effect_var"] if self._drifts(t) else 0.0
+            square = self._unit(t, inputs) ** 2
+            return Drift(step * square, t.spread**2 * square, log=t.log)
+
+        return drifting(curve, {t.name: motion(t) for t in terms})
+
+    # What a reader is told.
+
+    def milestones(
+        self, params: Mapping[str, Any], inputs: Inputs, states: Array, last: Array
+    ) -> dict[str, Any]:
+        """A peak lies ahead while adopters are under (q - p) / 2q of the market, and otherwise
+        where adoption was fastest. Inputs are at their means.
+        """
+        n, terms = len(self._flows), self._terms()
+        v = {
+            t.name: jnp.exp(x) if t.log else x
+            for t, x in zip(terms, states.T[n + 1 :], strict=True)
+        }
+        typical = {c: self.curve(c, inputs.mean(c), inputs) for c in self.media}
+        p, q, share = v["p"], v["q"], jnp.clip(states[:, n] / v["market_size"], 0, 1 - 1e-9)
+        pace = (p + q) * jnp.exp(sum(v[self.effect(c)] * typical[c] for c in self.media))
+        wait, times = jnp.log(q * (1 - share) / (p + q * share)) / pace, jnp.arange(len(p))
+        rate = (p + q * share) * (1 - share) * v["market_size"]
+        t = jnp.where(wait[last] > 0, last, jnp.argmax(jnp.where(times <= last, rate, 0)))
+        near = jnp.clip(wait[t], jnp.where(t > 0, -1, -jnp.inf), jnp.where(t < last, 1, jnp.inf))
+        peak = jnp.maximum(t + 1 + near, 0)
+        found = {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[last]}
+        if self._drifts(terms[2]):
+            found["size_growth"] = v["market_size"][last] / v["market_size"][2 * last // 3] - 1
+        for c in self.media:
+            slope = eqx.filter_grad(lambda s, c=c: self.curve(c, s * inputs.mean(c), inputs))
+            found[f"elasticity[{c}]"] = v[self.effect(c)][last] * slope(jnp.ones((), p.dtype))
+        return found
+
+    def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
+        (_, low, high), (_, _, latest) = found["market_size"], found["time_to_peak"]
+        said, age = {}, found["peak_time"][0] - found["time_to_peak"][0]
+        early = latest > -1 or found[_RISING]
+        if high > low and (early or high > _WIDE * low):
+            basis = (
+                "It rests largely on any guess that you gave."
+                if self._guessed("market_size")
+                else "Give a guess of it as a prior, with market_size or --market-size."
+            )
+            cause = "Sales have not clearly passed their peak, so the" if early else "The"
+            said["market_size"] = (
+                f"{cause} market size is poorly determined, and so are p, the time of the peak and "
+                f"distant forecasts. {basis}"
+            )
+        if (growth := found.get("size_growth", (0, 0, 0)))[1] > _GROWING:
+            said["growing"] = (
+                f"The market size rose by {growth[0]:.0%} over the last third of the data, as it "
+                "does with repeat purchases. The forecast takes it to stop, and so may be too low."
+            )
+        if round(age) < _FEW:
+            said["short"] = (
+                "So few periods say little of the noise, so intervals may be too narrow."
+            )
+        return said

@@ -1,0 +1,94 @@
+"""The Bass model with price and advertising, and with repeat sales."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from dynmkt.errors import InputError, listing
+from dynmkt.models.declarations.columns import names
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.diffusion.bass import EXPOSURES, Bass, Term
+
+_SLOWEST = 1e-3
+
+
+class GeneralizedBass(Bass):
+    """`Bass`, also multiplied by 1 - α Δln price + β Δln advertising: Naik (2015), equation 2.18.
+
+    α and β are positive, and are named after their columns. Only changes matter, so the two are
+    controls and not media. The factor is kept above zero.
+
+    Attributes:
+        price, advertising: Their columns, which must be positive. Either may be left out.
+    """
+
+    price: str | None = eqx.field(default=None, kw_only=True)
+    advertising: str | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not self._signs:
+            raise InputError("Give the column of the price, of the advertising, or both.")
+
+    @property
+    def _signs(self) -> dict[str, int]:
+        return dict.fromkeys(names(self.price), -1) | dict.fromkeys(names(self.advertising), 1)
+
+    @property
+    def _read(self) -> tuple[str, ...]:
+        return (*self._signs, *super()._read)
+
+    def _further(self) -> list[Term]:
+        return [Term(self.effect(c), 1.0, column=c) for c in self._signs]
+
+    def _centres(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+        usual = {self.effect(c): 1.0 if sign < 0 else 0.3 for c, sign in self._signs.items()}
+        return usual | super()._centres(y, inputs)
+
+    def _exposures(self, inputs: Inputs) -> dict[str, Any]:
+        return super()._exposures(inputs) | {
+            self.effect(c): sign * jnp.log(inputs[c] / inputs.lagged(c, 1))
+            for c, sign in self._signs.items()
+        }
+
+    def _multiplier(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
+        own = (self.effect(c) for c in self._signs)
+        factor = 1 + sum(values[name] * values[EXPOSURES][name] for name in own)
+        return super()._multiplier(values, xp) * xp.maximum(factor, _SLOWEST)
+
+    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+        if faulty := [c for c in self._signs if (inputs.columns[c] <= 0).any()]:
+            return (
+                f"{listing(faulty)} must be above zero. Spend that stops belongs among the media."
+            )
+        return super().objection(y, inputs)
+
+
+class Segments(Bass):
+    """Trials, renewals and refills: Kolsarici and Vakratsas (2015), equation 9.
+
+    Trials follow `Bass`, and they alone raise N and answer to the inputs. Renewals run at the rate
+    renewal · N and refills at refill · N. `y` is two columns: new sales, which are trials and
+    renewals, and refills. A season acts on all three.
+    """
+
+    @property
+    def _flows(self) -> tuple[str, ...]:
+        return ("new", "refill")
+
+    def _further(self) -> list[Term]:
+        return [Term("renewal", 1.0), Term("refill", 1.0)]
+
+    def _centres(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+        new, refills = np.nanmean(y, axis=0).tolist()
+        adopters = new * len(y) / 4
+        rates = {"renewal": new / 2 / adopters, "refill": refills / adopters}
+        return rates | super()._centres(y, inputs)
+
+    def _rates(self, trials: Any, adopters: Any, values: Mapping[str, Any], xp: ModuleType) -> Any:
+        own = (term.name for term in self._terms() if term.season)
+        base = adopters * xp.exp(sum(values[name] * values[EXPOSURES][name] for name in own))
+        return [trials + values["renewal"] * base, values["refill"] * base]

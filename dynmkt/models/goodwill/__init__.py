@@ -1,0 +1,1 @@
+"""Models of one stock of goodwill, which is also called adstock."""

@@ -1,0 +1,1 @@
+"""The parts that media are made of: adstock and saturation."""

@@ -1,0 +1,1 @@
+"""Models of several outcomes: vector autoregressions and dynamic factors."""

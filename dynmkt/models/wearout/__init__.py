@@ -1,0 +1,1 @@
+"""Advertising themes that wear out: Bruce (2008)."""

@@ -1,0 +1,443 @@
+"""Advertising themes that wear out: Bruce (2008)."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, listing, one_of, suggestion
+from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.declarations.columns import effect_name, including, matching, names, resolved
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.season import waves
+from dynmkt.models.declarations.state import State
+from dynmkt.models.goodwill.stock import half_life
+from dynmkt.models.media.response import Response
+from dynmkt.models.wearout import instruments, themes
+from dynmkt.runtime.arithmetic import full_precision
+from dynmkt.systems import Nonlinear
+from dynmkt.systems.linalg import congruence, ldl, matvec
+
+# The paper's Table 4: forgetting, pooling and interaction.
+VARIANTS = {
+    1: ("constant", "none", False),
+    2: ("constant", "common", False),
+    3: ("dynamic", "none", False),
+    4: ("dynamic", "common", False),
+    5: ("constant", "none", True),
+    6: ("dynamic", "pairwise", False),
+    7: ("dynamic", "pairwise", True),
+}
+# By kind of parameter: the mean and deviation of its normal prior.
+_NORMAL = {
+    "repetition_wearout": (0.0, 0.05),
+    "interaction": (0.0, 0.05),
+    "pooling": (0.0, 0.1),
+    "forgetting": (-2.5, 1.0),
+    "forgetting_goodwill": (0.0, 1.0),
+    "forgetting_curve": (0.0, 1.0),
+    "forgetting_competitor": (0.0, 0.5),
+    "forgetting_emotional": (0.0, 1.0),
+}
+_OWN = (*_NORMAL, "potency", "shape", "obs_var", "goodwill_var", "quality_var", "goodwill")
+_GRPS = 100  # what a theme's usual spend counts as, which is about the paper's
+_PAPER = 18 / 5  # its goodwill for each theme
+_TRACE = 1e-12  # of the usual spend: an optimiser's probe just above zero is not on air
+_FEW = 0.05  # of the periods
+
+
+class Wearout(NonlinearModel):
+    """Goodwill built by themes whose quality wears out on air, and recovers off it.
+
+    docs/wearout.md gives the equations. Each of `media` is a theme.
+
+    Attributes:
+        competitor: The column of rivals' advertising, which bears on forgetting.
+        emotional: The themes with an emotional appeal, whose share of all so far bears on it too.
+        instruments: Columns that move `price` and not demand. Its prediction then has its effect.
+        price: The control that they move. By default it is the one so named, or else the first.
+        variant: The paper's model, from 1 to 7. It sets any of the next three that is None.
+        forgetting: "constant" or "dynamic".
+        pooling: "none", "common" for one φ for each theme, or "pairwise".
+        interaction: Whether themes that air together change each other's effect.
+        repetition: Wear-out grows with spend as "linear" A/100, or "log" ln(1 + A).
+        shape: The power m of the forgetting rate's sigmoid, or None to estimate it.
+        start_quality: The mean and deviation of each quality before the first period.
+        response_scale: The spend that is one GRP. By default it is a hundredth of each column's
+            mean in its active training periods.
+    """
+
+    response: Response = eqx.field(default=Response.LOG1P, converter=Response, kw_only=True)
+    competitor: str | None = eqx.field(default=None, kw_only=True)
+    emotional: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    instruments: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    price: str | None = eqx.field(default=None, kw_only=True)
+    variant: int = eqx.field(default=7, kw_only=True)
+    forgetting: str | None = eqx.field(default=None, kw_only=True)
+    pooling: str | None = eqx.field(default=None, kw_only=True)
+    interaction: bool | None = eqx.field(default=None, kw_only=True)
+    repetition: str = eqx.field(default="linear", kw_only=True)
+    shape: float | None = eqx.field(default=1.0, kw_only=True)
+    start_quality: tuple[float, ...] = eqx.field(default=(0.3, 0.15), converter=tuple, kw_only=True)
+    season: float | None = eqx.field(default=None, kw_only=True)
+    harmonics: int | None = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        roles = (*names(self.price), *names(self.competitor), *names(self.instruments))
+        self.controls = including(self.controls, roles)
+
+    def __check_init__(self) -> None:
+        self.check_one_outcome()
+        if self.variant not in VARIANTS:
+            raise InputError(f"variant is {self.variant!r}; the paper's models are 1 to 7.")
+        one_of("forgetting", self._form[0], ("constant", "dynamic"))
+        one_of("pooling", self._form[1], ("none", "common", "pairwise"))
+        one_of("repetition", self.repetition, ("linear", "log"))
+        waves(self.season, self.harmonics)
+        if self.log or not self.media or self.response is not Response.LOG1P:
+            raise InputError("Wearout needs some media and the log1p response, and takes no log.")
+        if self.shape is not None and not (isinstance(self.shape, Real) and 0 < self.shape < 1e3):
+            raise InputError(f"shape is {self.shape!r}; give a positive number, or None.")
+        if len(start := self.start_quality) != 2 or not (start[1] > 0 and np.isfinite(start).all()):
+            raise InputError(f"start_quality is {start}; give a mean and a positive deviation.")
+        if self.price is not None and not self.instruments:
+            raise InputError("price names the control that instruments move. Give instruments too.")
+        if resolved(self.media + self.controls):
+            self._check_roles()
+
+    def _check_roles(self) -> None:
+        for name in (name for name in self.emotional if not matching(name, self.media)):
+            raise InputError(
+                f"'{name}' is called emotional, but is not among the media, "
+                f"{listing(self.media)}.{suggestion(name, self.media)}"
+            )
+        if self.emotional and len(self._among(self.emotional)) == len(self.media):
+            raise InputError("Every theme is emotional, so their share never varies. Name fewer.")
+        if len(self._among(self.competitor)) > 1:
+            raise InputError(f"The competitor '{self.competitor}' must be one column.")
+        if self.instruments and self._price not in self._direct:
+            raise InputError("Instruments need a price among the controls, apart from themselves.")
+
+    @property
+    def _form(self) -> tuple[Any, ...]:
+        given = self.forgetting, self.pooling, self.interaction
+        pairs = zip(given, VARIANTS[self.variant], strict=True)
+        return tuple(usual if own is None else own for own, usual in pairs)
+
+    @property
+    def _dynamic(self) -> bool:
+        return self._form[0] == "dynamic"
+
+    def _among(self, patterns: Any) -> list[str]:
+        found = {c for name in names(patterns) for c in matching(name, self.media + self.controls)}
+        return [column for column in self.media + self.controls if column in found]
+
+    @property
+    def _direct(self) -> list[str]:
+        """The controls that enter the outcome."""
+        others = self._among(self.competitor) + self._among(self.instruments)
+        return [column for column in self.controls if column not in others]
+
+    @property
+    def _price(self) -> str | None:
+        named = matching(self.price or "price", self.controls)
+        return next(iter(named or self._direct), None) if self.instruments else None
+
+    @property
+    def flighted(self) -> bool:
+        return True
+
+    @property
+    def corrected(self) -> bool:
+        return self._dynamic
+
+    @property
+    def exhibits(self) -> tuple[str, ...]:
+        return "errors_ahead", "identification", "marginal_likelihood"
+
+    def knee(self, usual: Any) -> Any:
+        return self.response_scale or usual / _GRPS
+
+    def effect(self, column: str) -> str:
+        return effect_name(column, column in _OWN or column.startswith("season_"))
+
+    def _pooling(self, receiver: str, giver: str) -> str:
+        return (
+            f"pooling[{receiver}]" if self._form[1] == "common" else f"pooling[{receiver},{giver}]"
+        )
+
+    def parameters(self) -> list[Parameter]:
+        y, several = self.outcomes[0], len(self.media) > 1
+
+        def plain(name: str, start: float | None = None, **terms: Any) -> Parameter:
+            start = _NORMAL[name.partition("[")[0]][0] if start is None else start
+            return Parameter(name, dynamic=False, starts=(start,), **terms)
+
+        def of(*owners: str) -> dict[str, Any]:
+            counts = [f"on_air[{c}]" for c in owners]
+            return {"alike": lambda inputs: math.prod(inputs.facts[n] > 0 for n in counts) * 1.0}
+
+        found = [plain("potency", 1.0, lower=0.0, units={y: 1})]
+        found += [
+            plain(f"copy_wearout[{c}]", 0.2, lower=0.0, upper=1.0, **of(c)) for c in self.media
+        ]
+        found += [plain(f"repetition_wearout[{c}]", **of(c)) for c in self.media]
+        found += [
+            plain(f"interaction[{c}]", **of(c)) for c in self.media if self._form[2] and several
+        ]
+        pairs = itertools.permutations(self.media, 2) if self._form[1] != "none" else ()
+        common = self._form[1] == "common"
+        owners = {self._pooling(*pair): pair[: 2 - common] for pair in pairs}
+        found += [plain(name, **of(*own)) for name, own in owners.items()]
+        found += [Parameter("forgetting", starts=(-2.5,))]
+        if self._dynamic:
+            found += map(plain, ("forgetting_goodwill", "forgetting_curve"))
+            found += [
+                plain("forgetting_competitor", column=c) for c in self._among(self.competitor)
+            ]
+            found += [plain("forgetting_emotional")] * bool(self.emotional)
+            found += [plain("shape", 1.0, lower=0.0)] * (self.shape is None)
+        found += [plain(self.effect(c), 0.0, units={y: 1, c: -1}, column=c) for c in self._direct]
+        found += [plain(f"residual[{c}]", 0.0, units={y: 1, c: -1}) for c in names(self._price)]
+        for name in waves(self.season, self.harmonics):
+            found.append(plain(name, 0.0, units={y: 1}, component="season"))
+        for name, start in {"obs_var": 0.1, "goodwill_var": 0.1, "quality_var": 2e-4}.items():
+            units = {} if name == "quality_var" else {y: 2}
+            found.append(Parameter(name, lower=0.0, units=units, is_variance=True, starts=(start,)))
+        return found
+
+    def priors(self, inputs: Inputs) -> dict[str, Any]:
+        from numpyro import distributions as dist
+
+        y = self.outcomes[0]
+        spread, each = inputs.scale(y), inputs.mean(y) / len(self.media)
+        wearout = dist.TransformedDistribution(
+            dist.Normal(-1.5, 1.0, validate_args=False),
+            dist.transforms.SigmoidTransform(),
+            validate_args=False,
+        )
+        logs = {
+            "potency": (each / _PAPER, 1.0),
+            "shape": (1.0, 0.5),
+            "obs_var": ((0.2 * spread) ** 2, 2.0),
+            "goodwill_var": ((0.1 * spread) ** 2, 2.0),
+            "quality_var": (1e-4, 1.4),
+        }
+        found = {}
+        for p in self.parameters():
+            column = self._price if p.name.startswith("residual[") else p.column
+            if column in self._direct or p.component:
+                size = inputs.facts[f"deviation[{column}]"] if column else 1
+                found[p.name] = dist.Normal(0.0, spread / size, validate_args=False)
+            elif (kind := p.name.partition("[")[0]) in logs:
+                middle, width = logs[kind]
+                found[p.name] = dist.LogNormal(jnp.log(middle), width, validate_args=False)
+            elif kind in _NORMAL:
+                found[p.name] = dist.Normal(*_NORMAL[kind], validate_args=False)
+            else:
+                found[p.name] = wearout
+        return found
+
+    def states(self) -> list[State]:
+        return [State("goodwill"), *(State(f"quality[{c}]", column=c) for c in self.media)]
+
+    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
+        on = {c: np.asarray(inputs.lagged(c, self.lag)) > 0 for c in self.media}
+        found = {"first_time": float(inputs.time[0]), "periods": float(len(y))}
+        found |= {f"on_air[{c}]": float(own.sum()) for c, own in on.items()}
+        found |= {f"deviation[{c}]": inputs.deviation(c) for c in self._direct}
+        total = sum(inputs.mean(c) for c in self.media)
+        found["emotional"] = sum(map(inputs.mean, self._among(self.emotional))) / (total or 1)
+        if self._price is not None:
+            price, X = (np.asarray(a)[~np.isnan(y[:, 0])] for a in self._first_stage(inputs))
+            found |= instruments.first_stage(price, X, len(self._among(self.instruments)))
+        return found
+
+    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+        if not inputs.mean(self.outcomes[0]) > 0:
+            return "Goodwill is the outcome's level, so the outcome's mean must be positive."
+        if any((inputs.columns[c] < 0).any() for c in self._among(self.competitor)):
+            return f"'{self.competitor}' is a rival's advertising, and cannot be negative."
+        return None
+
+    def _first_stage(self, inputs: Inputs) -> tuple[Array, Array]:
+        """Price, and the instruments followed by all else that the outcome depends on directly."""
+        price, excluded = str(self._price), self._among(self.instruments)
+        others = excluded + [c for c in self.controls if c not in (price, *excluded)]
+        columns = [inputs[c] - inputs.mean(c) for c in others]
+        columns += [wave(inputs.time) for wave in waves(self.season, self.harmonics).values()]
+        return inputs[price] - inputs.mean(price), jnp.stack(columns, axis=1)
+
+    @full_precision()
+    def _confounding(self, params: Mapping[str, Any], inputs: Inputs) -> tuple[Array, Array]:
+        """What the instrument step adds to each period's mean and variance.
+
+        In training, the price effect is that of the prediction, and the rest of price has its own
+        coefficient. A later price is taken as set, so the demand behind that rest is then noise.
+        """
+        (price, X), b = self._first_stage(inputs), inputs.facts["first_stage"]
+        gap = params[f"residual[{self._price}]"] - params[self.effect(str(self._price))]
+        training = inputs.time < inputs.facts["first_time"] + inputs.facts["periods"]
+        shift, variance = (
+            gap * (price - jnp.matmul(X, b[:-1], precision="highest") - b[-1]),
+            gap**2 * inputs.facts["first_stage_var"],
+        )
+        return jnp.where(training, shift, 0), jnp.where(training, 0, variance)
+
+    def _spend(self, column: str, inputs: Inputs) -> Array:
+        """A theme that never aired in training has no scale and no estimates, and so no effect."""
+        return inputs.lagged(column, self.lag) * (inputs.facts[f"on_air[{column}]"] > 0)
+
+    def _leaning(self, params: Mapping[str, Any], inputs: Inputs) -> Array:
+        found = jnp.full(len(inputs.time), params["forgetting"])
+        if not self._dynamic:
+            return found
+        for c in self._among(self.competitor):
+            level = self.curve(c, inputs[c], inputs) - self.curve(c, inputs.mean(c), inputs)
+            found += params["forgetting_competitor"] * level
+        if self.emotional:
+            # Inputs that start later, as for a plan, follow periods of mean spend.
+            before = jnp.maximum(inputs.time[0] - inputs.facts["first_time"], 0)
+            part, total = (
+                jnp.cumsum(sum(self._spend(c, inputs) for c in columns))
+                + before * sum(map(inputs.mean, columns))
+                for columns in (self._among(self.emotional), self.media)
+            )
+            begun = total > _TRACE * sum(map(inputs.scale, self.media))
+            share = part / jnp.where(begun, total, 1) - inputs.facts["emotional"]
+            found += params["forgetting_emotional"] * jnp.where(begun, share, 0)
+        return found
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+        y, n = self.outcomes[0], len(self.media)
+
+        def each(kind: str) -> Array:
+            return jnp.array([[params.get(f"{kind}[{c}]", 0.0) for c in self.media]])
+
+        g = jnp.stack([self.curve(c, self._spend(c, inputs), inputs) for c in self.media], axis=1)
+        on = (g > _TRACE).astype(g.dtype)
+        pooling = jnp.array(
+            [
+                [params.get(self._pooling(i, j), 0.0) if i != j else 0.0 for j in self.media]
+                for i in self.media
+            ]
+        )
+        dose = jnp.expm1(g) / _GRPS if self.repetition == "linear" else g
+        kept = 1 - each("copy_wearout") - each("repetition_wearout") * dose
+        shift, noise = jnp.zeros_like(g[:, 0]), params["obs_var"]
+        if self.instruments:
+            shift, more = self._confounding(params, inputs)
+            noise += more[:, None, None]
+        for c in self._direct:
+            shift += params[self.effect(c)] * (inputs[c] - inputs.mean(c))
+        for name, wave in waves(self.season, self.harmonics).items():
+            shift += params[name] * wave(inputs.time)
+        week = themes.Week(
+            params["potency"] * g * (1 + each("interaction") * (g.sum(1, keepdims=True) - g)),
+            pooling[None] * on[:, None, :] + jax.vmap(jnp.diag)(kept),
+            1 - on,
+            self._leaning(params, inputs),
+            shift,
+        )
+        values = {"usual": inputs.mean(y)}
+        if self._dynamic:
+            values["slopes"] = params["forgetting_goodwill"], params["forgetting_curve"]
+            values |= {} if self.shape == 1 else {"shape": params.get("shape", self.shape)}
+        mean, deviation = self.start_quality
+        return Nonlinear(
+            transition=themes.move,
+            observation=themes.observe,
+            state_cov=jnp.diag(jnp.array([params["goodwill_var"], *[params["quality_var"]] * n])),
+            obs_cov=noise,
+            initial_mean=jnp.array([inputs.mean(y), *[mean] * n]),
+            initial_cov=jnp.diag(jnp.array([inputs.scale(y), *[deviation] * n]) ** 2),
+            params=values,
+            inputs={"week": week},
+            lead=True,
+        )
+
+    def _earlier(self, system: Nonlinear, states: Array) -> Array:
+        """Each period's state before its move. The first is the mean given the one after it."""
+        start, P = system.initial_mean, system.initial_cov
+        moved, J, Q = system.tangent(start, system.at(0))
+        pull = ldl(congruence(J, P) + Q).solve(states[0] - moved)
+        return jnp.vstack([start + matvec(P, matvec(J.T, pull)), states[:-1]])
+
+    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
+        found, system = super().read(params, inputs, states), self.system(params, inputs)
+        if self._dynamic:
+            goodwill, leaning = self._earlier(system, states)[:, 0], system.inputs["week"].leaning
+            found["forgetting_rate"] = themes.forgetting(goodwill, leaning, system.params)
+        return found
+
+    def paths(self, params: Mapping[str, Any], inputs: Inputs, y: Array) -> dict[str, Any]:
+        """The forgetting rate is not affine in goodwill, so its variance is the delta method's."""
+        system, m = self.system(params, inputs), len(self.states())
+        each = jnp.tile(jnp.eye(m, dtype=y.dtype), (len(y), 1, 1))
+        mean, variance = self.engine.signals(system, y, each)
+        spread = jnp.zeros_like(mean).at[:, 0].set(jnp.sqrt(jnp.maximum(variance[:, 0], 0)))
+        found, change = jax.jvp(lambda x: self.read(params, inputs, x), (mean,), (spread,))
+        own = {str(s.name): (mean[:, i], variance[:, i]) for i, s in enumerate(self.states())}
+        return own | {name: (found[name], change[name] ** 2) for name in found if name not in own}
+
+    def milestones(
+        self, params: Mapping[str, Any], inputs: Inputs, states: Array, last: Array
+    ) -> dict[str, Any]:
+        """The paper's Table 8: what each theme carries into later periods, per unit spent."""
+        system, within = self.system(params, inputs), jnp.arange(len(states)) <= last
+        week, earlier = system.inputs["week"], self._earlier(system, states)
+        delta = themes.forgetting(earlier[:, 0], week.leaning, system.params)
+        rate = 1 - jnp.mean(delta, where=within)
+        found = {"carryover": rate, "half_life": half_life(rate)}
+        alone = {name: value for name, value in params.items() if "interaction[" not in name}
+        cases = {"carried": params} | ({"carried_alone": alone} if len(alone) < len(params) else {})
+        for kind, own in cases.items():
+            added = self.system(own, inputs).inputs["week"].pressure * earlier[:, 1:]
+            held = jnp.sum(themes.carried(added, delta), axis=0, where=within[:, None])
+            for c, total in zip(self.media, held, strict=True):
+                found[f"{kind}[{c}]"] = total / jnp.sum(inputs.lagged(c, self.lag), where=within)
+        return found
+
+    def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
+        periods, doubts = found["periods"], {}
+        few = max(math.ceil(_FEW * periods), 3)
+        if always := [c for c in self.media if periods - found[f"on_air[{c}]"] < few]:
+            pooled = len(self.media) > 1 and self._form[1] != "none"
+            doubts["always_on"] = (
+                f"{listing(always)} {'is' if len(always) == 1 else 'are'} almost never off air, "
+                f"so {'recovery and pooling are' if pooled else 'recovery is'} not identified: "
+                "the data hold no rest to recover in"
+                + ", and no period without one theme to compare with" * pooled
+                + ". What is said of wear-out there rests on the model's form and its priors."
+            )
+        if rare := [c for c in self.media if 0 < found[f"on_air[{c}]"] < few]:
+            doubts["seldom_on"] = (
+                f"{listing(rare)} aired in under {few} periods, too few to show any wear-out."
+            )
+        if self.instruments and found["first_stage_f"] < instruments.WEAK:
+            doubts["weak_instruments"] = (
+                f"The instruments barely move '{self._price}' (F is {found['first_stage_f']:.2g}, "
+                f"and should be over {instruments.WEAK}), so its effect is not to be trusted."
+            )
+        return doubts
+
+    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
+        found = [
+            "The model has no baseline: advertising sustains all goodwill. Returns on stopping a "
+            "theme altogether rest on that, more than the returns on a little more do."
+        ]
+        if self.instruments:
+            found.append(
+                f"The effect of '{self._price}' is that of its prediction from the other controls, "
+                "which the intervals take as known. In training, the contribution of what they "
+                "predict appears under them."
+            )
+        return found

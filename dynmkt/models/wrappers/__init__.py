@@ -1,0 +1,1 @@
+"""Models that add something to any other model."""

@@ -1,0 +1,218 @@
+"""Any model, with some of its parameters made to drift."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.models.base.model import Model
+from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.declarations.columns import names, resolved
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.state import State
+from dynmkt.systems import Drift, LinearGaussian, Nonlinear, joining
+from dynmkt.systems.linalg import matvec
+
+_INPUTS = "\0inputs"  # no parameter's name
+_COPIED = ("y", "media", "controls", "response", "response_scale", "lag", "log")
+_WIDE = 10
+
+
+def drifting(model: Model, walk: Any = (), *, revert: Any = (), filter: str = "extended") -> Model:
+    """A model in which some parameters vary in time, and `fit.states` has their paths.
+
+    Each gains drift_var[name], the variance of its steps. A path is cut to the parameter's range
+    where it is used. Noise covariances and the first state keep the parameter's own estimate.
+
+    Args:
+        walk: Parameters that follow a random walk, which starts at their estimate.
+        revert: Parameters that return to their estimate, at the rate reversion[name].
+        filter: See `NonlinearModel`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"The model comes first, but {type(model).__name__} came first.")
+    copied = {name: getattr(model, name) for name in _COPIED}
+    return Drifting(**copied, base=model, walk=walk, revert=revert, filter=filter)
+
+
+class Drifting(NonlinearModel):
+    """See `drifting`."""
+
+    base: Model = eqx.field(kw_only=True)
+    walk: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    revert: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+
+    def __post_init__(self) -> None:
+        columns = {"media": names(self.media), "controls": names(self.controls)}
+        if any(getattr(self.base, role) != own for role, own in columns.items()):
+            self.base = replace(self.base, **columns)
+
+    def __check_init__(self) -> None:
+        if not self._names or len(set(self._names)) < len(self._names):
+            raise InputError("Name the parameters that drift, each of them once.")
+        if not self.base.engine.gaussian or not self.base.states() or self.base.needs_priors:
+            raise InputError(f"The parameters of {type(self.base).__name__} cannot drift.")
+        if resolved(self.media + self.controls):
+            self._drifters()
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self.walk + self.revert
+
+    def _drifters(self) -> list[Parameter]:
+        known = {p.name: p for p in self.base.parameters()}
+        for name in self._names:
+            if name not in known:
+                raise InputError(
+                    f"The model has no parameter '{name}' to drift.{suggestion(name, known)} It "
+                    f"has {listing(known)}."
+                )
+            if known[name].is_variance:
+                raise InputError(
+                    f"'{name}' is a variance, and cannot drift: a filter of means and covariances "
+                    "learns nothing of a variance in its state."
+                )
+        return [known[name] for name in self._names]
+
+    @property
+    def simpler(self) -> Model:
+        return self.base
+
+    @property
+    def clock(self) -> str | None:
+        return self.base.clock
+
+    @property
+    def flighted(self) -> bool:
+        return self.base.flighted
+
+    def knee(self, usual: Any) -> Any:
+        return self.base.knee(usual)
+
+    @property
+    def warm_up(self) -> int:
+        return max(self.base.warm_up, sum(state.diffuse for state in self.base.states()))
+
+    def parameters(self) -> list[Parameter]:
+        found = [
+            replace(p, linear=False, centre=None, dynamic=p.dynamic and not p.linear)
+            for p in self.base.parameters()
+        ]
+        per_time = {} if self.clock is None else {self.clock: -1.0}
+        for p in self._drifters():
+            units = {c: 2 * p.units.get(c, 0) + per_time.get(c, 0) for c in {**p.units, **per_time}}
+            name, starts = f"drift_var[{p.name}]", (1e-5, 1e-3, 2e-2)
+            found.append(Parameter(name, lower=0.0, units=units, is_variance=True, starts=starts))
+        return found + [
+            Parameter(f"reversion[{n}]", lower=0.01, upper=3.0, starts=(0.05, 0.5))
+            for n in self.revert
+        ]
+
+    def priors(self, inputs: Inputs) -> dict[str, Any]:
+        from numpyro import distributions as dist
+
+        level = jnp.hypot(1, inputs.mean(self.outcomes[0]) / inputs.scale(self.outcomes[0]))
+        return self.base.priors(inputs) | {
+            p.name: dist.Normal(0, _WIDE * level * p.unit(inputs))
+            for p in self.base.parameters()
+            if p.linear
+        }
+
+    def states(self) -> list[State]:
+        return [replace(state, diffuse=False, level=False) for state in self.base.states()] + [
+            State(p.name, column=p.column, component=p.component or "baseline", extended=True)
+            for p in self._drifters()
+        ]
+
+    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
+        m = len(self.base.states())
+        own = {name: states[:, i] for i, name in enumerate(self._names, m)}
+        return self.base.read(params, inputs, states[:, :m]) | own
+
+    def regressors(self, inputs: Inputs) -> dict[str, Any]:
+        return self.base.regressors(inputs)
+
+    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+        return self.base.facts(y, inputs)
+
+    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+        return self.base.objection(y, inputs)
+
+    def closed_form(
+        self, params: Mapping[str, Any], inputs: Inputs, state: Array
+    ) -> tuple[str, Any]:
+        m = len(self.base.states())
+        latest = dict(zip(self._names, state[m:], strict=True))
+        return self.base.closed_form({**params, **latest}, inputs, state[:m])
+
+    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+        """Each step builds the base's system over its period and the one before."""
+        own = {p.name: params[p.name] for p in self.base.parameters()}
+        whole = self.base.system(own, inputs)
+        rest: dict[str, Any]
+        if isinstance(whole, LinearGaussian):
+            rest = {"initial_cov": _proper(self, whole, inputs), "obs_cov": whole.obs_cov}
+        elif isinstance(whole, Nonlinear) and not callable(whole.obs_cov):
+            kept = ("initial_cov", "obs_cov", "gaps", "substeps", "reset", "lead")
+            rest = {name: getattr(whole, name) for name in kept}
+        else:
+            raise InputError(f"The parameters of {type(self.base).__name__} cannot drift.")
+
+        def windows(column: str) -> Array:
+            return jnp.stack([inputs.lagged(column, k) for k in range(self.lag + 1, -1, -1)], 1)
+
+        time = jnp.asarray(inputs.time)
+        local = {c: windows(c) for c in inputs.columns}, jnp.stack([time - 1, time], axis=1)
+        summaries = replace(inputs, time=None, columns={})
+        system = Nonlinear(
+            transition=jax.tree_util.Partial(partial(_mean, self.base, True), summaries),
+            observation=jax.tree_util.Partial(partial(_mean, self.base, False), summaries),
+            state_cov=whole.state_cov,
+            initial_mean=whole.initial_mean,
+            params=own,
+            inputs={_INPUTS: local},
+            **rest,
+        )
+        per = 1 if self.clock is None else inputs.scale(self.clock)
+        drifts = {name: Drift(params[f"drift_var[{name}]"]) for name in self._names}
+        for name in self.revert:  # it starts in its stationary distribution
+            rate, variance = params[f"reversion[{name}]"] / per, drifts[name].variance
+            fading = -jnp.expm1(-2 * rate) if system.gaps is None else 2 * rate
+            drifts[name] = Drift(variance, variance / fading, rate)
+        return joining.drifting(system, drifts)
+
+
+def _mean(base: Model, moves: bool, summaries: Inputs, x: Array, values: Mapping[str, Any]) -> Any:
+    (columns, time), params = values[_INPUTS], {}
+    for p in base.parameters():
+        inside = (p.lower <= values[p.name]) & (values[p.name] <= p.upper)
+        params[p.name] = jnp.where(
+            inside, values[p.name], jnp.clip(values[p.name], p.lower, p.upper)
+        )
+    system = base.system(params, replace(summaries, time=time, columns=columns))
+    now = system.at(1)
+    if isinstance(system, Nonlinear):
+        return (system.transition if moves else system.observation)(x, now.values)
+    if moves:
+        return matvec(now.transition, x) + now.state_intercept
+    return matvec(now.design, x) + now.obs_intercept
+
+
+def _proper(model: Drifting, system: LinearGaussian, inputs: Inputs) -> Array:
+    """A diffuse state starts about zero, with a deviation of ten times the outcome's size."""
+    if system.diffuse is None:
+        return system.initial_cov
+    size = jnp.stack([jnp.hypot(inputs.mean(y), inputs.scale(y)) for y in model.outcomes])
+    spreads = [
+        state.spread(inputs) if state.spread and not state.level else _WIDE * size.max()
+        for state in model.base.states()
+    ]
+    return system.initial_cov + jnp.diag(system.diffuse * jnp.array(spreads) ** 2)

@@ -1,0 +1,1 @@
+"""Estimates or draws go in, and tables come out."""

@@ -1,0 +1,418 @@
+"""One filter's estimates as they are reported."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dynmkt.data.panel import Note, Panel
+from dynmkt.errors import require_integer
+from dynmkt.estimation import conservatism, diagnostics, draws
+from dynmkt.estimation.problem import Problem
+from dynmkt.estimation.solution import Solution, Standing
+from dynmkt.forecasting import effects, histories, prediction
+from dynmkt.forecasting.accuracy import Z95, accuracy
+from dynmkt.forecasting.prediction import band
+from dynmkt.runtime.batch_map import batch_map, either, join, take
+from dynmkt.runtime.devices import chunk_size
+from dynmkt.workflow.inference.estimates import Estimates, predict, spread
+
+if TYPE_CHECKING:
+    from dynmkt.workflow.inference.study import Study
+
+_USUAL_LAGS = 12
+_BOUNDED = "at the bound that you gave"
+_HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED, Standing.RIDGE)
+
+
+@dataclass(frozen=True)
+class View:
+    """Estimates as they are reported: NaN wherever there is no number to be trusted."""
+
+    study: "Study"
+    estimates: Estimates
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The model with the user's bounds, which intervals and draws respect."""
+        return replace(self.study.options, fixed={}).problem(self.study.model)
+
+    @cached_property
+    def uses_sandwich(self) -> np.ndarray:
+        panel = self.study.options.panel
+        return (
+            self.estimates.white.rejects
+            if panel is None
+            else np.full(len(self.study.ok), panel in "BD")
+        )
+
+    @cached_property
+    def cov(self) -> np.ndarray:
+        solution = self.estimates.solution
+        return either(self.uses_sandwich, solution.sandwich_cov, solution.hessian_cov)
+
+    @cached_property
+    def params(self) -> dict[str, np.ndarray]:
+        """Columns of the table of parameters, each as (series, parameter)."""
+        columns = reported(self.estimates.solution, self.study.ok)
+        se = either(self.uses_sandwich, columns["se_sandwich"], columns["se"])
+        lower, upper = np.array([(p.lower, p.upper) for p in self.problem.parameters]).T
+        columns["lower"] = np.maximum(columns["estimate"] - Z95 * se, lower)
+        columns["upper"] = np.minimum(columns["estimate"] + Z95 * se, upper)
+        columns["reason"] = np.where(self._on_bounds.any(axis=0), _BOUNDED, columns["reason"])
+        return columns
+
+    @cached_property
+    def _on_bounds(self) -> np.ndarray:
+        """Whether each estimate is on the user's lower and upper bound: (2, series, parameter)."""
+        study, solution = self.study, self.estimates.solution
+        given, own = (
+            np.array([(p.lower, p.upper) for p in parameters]).T[:, None]
+            for parameters in (self.problem.parameters, study.model.parameters())
+        )
+        stopped = study.ok[:, None] & (solution.standing == Standing.AT_BOUND)
+        return stopped & (given != own) & (solution.params == study.options.cast(given))
+
+    @cached_property
+    def summary(self) -> dict[str, np.ndarray]:
+        """One number of each kind for each series."""
+        estimates, solution = self.estimates, self.estimates.solution
+        columns = {
+            "gamma": gamma(solution.inverse_gamma),
+            "kappa": conservatism.kappa(gamma(solution.inverse_gamma), self.study.gamma_min),
+            "criterion": solution.value,
+            "loglik": np.where(solution.inverse_gamma > 0, np.nan, solution.value),
+            "jarque_bera": estimates.jarque_bera.statistic,
+            "jarque_bera_p": estimates.jarque_bera.p_value,
+            "white": estimates.white.statistic,
+            "white_df": estimates.white.df,
+            "white_p": estimates.white.p_value,
+        }
+        return {name: np.where(self.study.ok, values, np.nan) for name, values in columns.items()}
+
+    @cached_property
+    def derived(self) -> dict[str, np.ndarray]:
+        """Each derived quantity as (series, 3): the estimate and its 95% interval."""
+        study, filters = self.study, self.study.filters
+        if self is study.chosen and "robust" in filters:
+            robust, kalman = filters["robust"].derived, filters["kalman"].derived
+            return {name: either(study.uses_robust, robust[name], kalman[name]) for name in kalman}
+        lanes, options = np.flatnonzero(study.ok), study.options
+        if not len(lanes):
+            return {}
+        arrays = take((self.params["estimate"], self.cov, study.panel.inputs), lanes)
+        params, cov, inputs = options.cast(arrays)
+        with options.arithmetic():
+            found = draws.derived(self.problem, params, cov, inputs, options.seed, options.draws)
+        for values in found.values():  # an interval of no width comes from a parameter on a bound
+            values[values[:, 1] == values[:, 2], 1:] = np.nan
+        found = {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
+        return self._of_states() | found
+
+    def _of_states(self) -> dict[str, np.ndarray]:
+        drawn = self._milestones() if self.study.model.supplies("milestones") else {}
+        ends = {n: np.quantile(v, (0.5, 0.025, 0.975), axis=1).T for n, v in drawn.items()}
+        ends = {name: self.study.widened(values) for name, values in ends.items()}
+        latest = self._latest_effects()
+        ends = latest | ends if self.study.model.flighted else ends
+        for column in self.study.model.drivers:
+            for name in (name for name in ends if name.endswith(f"[{column}]")):
+                ends[name][self.idle(column)] = np.nan
+        return latest | ends
+
+    def _milestones(self) -> dict[str, np.ndarray]:
+        study = self.study
+        past = study.past(study.training)._replace(last=study.panel.train - 1)
+        lanes = study.fitted()
+        # Reported states stand in for parameters, and carry the uncertainty that matters.
+        points = (
+            self.estimates.solution.params[lanes, None] if self.reported else self.draws(lanes)[0]
+        )
+        with study.options.arithmetic():
+            arrays = study.options.cast(points), take(past, lanes)
+            return batch_map(histories.milestones, study.model, *arrays, size=1)
+
+    @cached_property
+    def reported(self) -> dict[str, np.ndarray]:
+        """The states that are listed with the parameters, as (series, 3) at the end of training."""
+        study = self.study
+        names = [str(state.name) for state in study.model.states() if state.reported]
+        if not (names and study.ok.any()):
+            return {name: np.full((len(study.ok), 3), np.nan) for name in names}
+        paths = self._paths(study.training) if study.held_out else self.paths
+        last = np.arange(len(study.ok)), study.panel.train - 1
+        return {name: np.stack([values[last] for values in paths[name]], axis=1) for name in names}
+
+    @cached_property
+    def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
+        """The names and columns of the `reported` states, and then of the parameters."""
+        model, own = self.study.model, self.params
+        names = [*self.reported, *(p.name for p in model.parameters())]
+        if not self.reported:
+            return names, own
+        states = [state for state in model.states() if state.reported]
+        estimate, lower, upper = np.stack(list(self.reported.values()), axis=1).T.mT
+        with np.errstate(all="ignore"):
+            width = np.where(
+                [s.log for s in states], estimate * np.log(upper / lower), upper - lower
+            )
+        reason = np.where(self.study.ok[:, None], np.where(width == 0, Standing.FIXED, 0), -1)
+        for j, state in enumerate(states):
+            if state.column is not None:
+                reason[:, j] = np.where(self.idle(state.column), Standing.IDLE, reason[:, j])
+        found: dict[str, Any] = {"se": width / (2 * Z95), "lower": lower, "upper": upper}
+        found = {name: np.where(reason == 0, values, np.nan) for name, values in found.items()}
+        found["estimate"] = np.where(reason == Standing.IDLE, np.nan, estimate)
+        found |= {"reason": _REASONS[reason], "at_bound": np.zeros(reason.shape, bool)}
+        return names, {k: np.hstack([found.get(k, estimate + np.nan), v]) for k, v in own.items()}
+
+    def idle(self, column: str) -> np.ndarray:
+        """Where an input never varies in training, so that a state's prior is all that is known."""
+        panel, lag = self.study.panel, self.study.model.lag
+        values = panel.inputs.columns[column]
+        values = (
+            values[:, : panel.y.shape[1]] if column in self.study.model.media else values[:, lag:]
+        )
+        varies = (panel.before(panel.train) & (values != values[:, :1])).any(axis=1)
+        return self.study.ok & ~varies
+
+    def _latest_effects(self) -> dict[str, np.ndarray]:
+        """The effects that are states and not parameters, in the last period."""
+        model, found = self.study.model, {}
+        last = np.arange(len(self.study.ok)), self.study.panel.length - 1
+        taken = {None, *(p.name for p in model.parameters()), *self.reported}
+        for name in (s.name for s in model.states() if s.column and s.name not in taken):
+            found[name] = np.stack([values[last] for values in self.paths[str(name)]], axis=1)
+            estimate, lower, upper = found[name].T
+            found[name][upper - lower <= 1e-6 * np.abs(estimate), 1:] = np.nan  # it has no noise
+        return found
+
+    def run(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:
+        """`function(model, params, inputs, y)` for each series that was fitted."""
+        study, panel = self.study, panel or self.study.panel
+        lanes, params = study.fitted(), self.estimates.solution.params
+        arrays = study.options.cast(take((params, panel.inputs, panel.y), lanes))
+        size = chunk_size(len(panel), study.model.footprint(panel.y.shape[1]))
+        with study.options.arithmetic():
+            return spread(batch_map(function, study.model, *arrays, size=size), lanes, len(panel))
+
+    @cached_property
+    def course(self) -> histories.Course:
+        return self.run(histories.mean_course)
+
+    @cached_property
+    def references(self) -> dict[str, np.ndarray]:
+        """The level of each input that its contribution is measured against."""
+        model, panel = self.study.model, self.study.panel
+        found, training = (
+            {name: np.zeros(len(panel)) for name in model.media},
+            panel.before(panel.train),
+        )
+        for name in model.controls:
+            ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
+            found[name] = np.where(ever_zero, 0, panel.inputs.means[name])
+        return found
+
+    def parts(self) -> np.ndarray:
+        """`effects.decompose` for each series."""
+        study, model, panel = self.study, self.study.model, self.study.panel
+        arrays = self.estimates.solution.params, panel.inputs, self.course, self.references
+        arrays = study.options.cast(take(arrays, study.fitted()))
+        size = chunk_size(len(panel), model.footprint(panel.y.shape[1]))
+        with study.options.arithmetic():
+            return study.widened(batch_map(effects.decompose, model, *arrays, size=size))
+
+    def forecast(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
+        """The mean and 95% interval over a continuation of the panel."""
+        study, solution = self.study, self.estimates.solution
+        model, options, lanes = study.model, study.options, study.fitted()
+        with options.arithmetic():
+            found = predict(model, panel, options, lanes, take(solution, lanes), panel.y)
+            variance = found.variance
+            if options.minimax:  # see `band`
+                kalman = take(study.results.kalman.solution, lanes)
+                floor = predict(model, panel, options, lanes, kalman, panel.y).variance
+                variance = np.maximum(variance, floor)
+            if parameter_uncertainty:
+                blocks, rate = [], solution.inverse_gamma if options.minimax else None
+                for block in np.array_split(lanes, -(-len(lanes) // 64)):
+                    points, inside = self.draws(block)
+                    points, *rest = options.cast(
+                        (points, *take((panel.inputs, panel.y, rate), block))
+                    )
+                    arrays = points, inside, *rest
+                    blocks.append(batch_map(prediction.uncertain_variance, model, *arrays, size=1))
+                own = np.where(np.isfinite(found.variance), found.variance, 0)
+                variance = variance + np.maximum(join(blocks) - own, 0)
+        sound = (found.status == 0)[:, None, None] & np.isfinite(variance)
+        return band(
+            model, *study.widened([np.where(sound, x, np.nan) for x in (found.mean, variance)])
+        )
+
+    def outlook(self, outlook: Any, panel: Panel, current: np.ndarray) -> Any:
+        """What a plan is valued by, given that of the estimates."""
+        return outlook
+
+    def cautions(self) -> Iterator[Note]:
+        """Doubts about the method itself."""
+        if self.study.model.supplies("doubts") and self.study.ok.any():
+            found = {**self.study.panel.inputs.facts, **self.reported}
+            found |= self.derived if self.reported else {}
+            for i in self.study.fitted().tolist():
+                own = {name: values[i] for name, values in found.items()}
+                if (draws := self.study.results.draws) is not None:
+                    own["draws"] = self.study.model.named(np.concatenate(draws.params[i]))
+                doubts = self.study.model.doubts(own)
+                yield from (Note(i, kind, text) for kind, text in doubts.items())
+
+    def remarks(self) -> Iterator[Note]:
+        """Notes on the method that need no warning."""
+        for side, i, j in np.argwhere(self._on_bounds).tolist():
+            p = self.problem.parameters[j]
+            end, value = (("lower", p.lower), ("upper", p.upper))[side]
+            yield Note(
+                i,
+                "bounded",
+                f"'{p.name}' stops at your {end} bound of {value:g}. The data favour a value "
+                "beyond it, so this estimate is your assumption and not a finding.",
+            )
+
+    def basis(self, parameter_uncertainty: bool) -> str:
+        """What a forecast's intervals cover."""
+        link = " and" if parameter_uncertainty else ", but not for"
+        return f"The 95% intervals allow for noise{link} the uncertainty of the estimates."
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        """The figure to report, from values at each of `draws` along the last axis."""
+        return values[..., 0]
+
+    @cached_property
+    def paths(self) -> dict[str, tuple[np.ndarray, ...]]:
+        """Each named state's estimate and 95% interval, as (series, time) arrays."""
+        return self._paths(self.study.panel)
+
+    def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
+        found, logs = {}, {state.name for state in self.study.model.states() if state.log}
+        for name, (mean, variance) in self.run(histories.paths, panel).items():
+            mean, reach = (
+                np.where(np.isinf(variance), np.nan, mean),
+                Z95 * np.maximum(variance, 0) ** 0.5,
+            )
+            ends = mean, mean - reach, mean + reach
+            with np.errstate(over="ignore"):
+                found[name] = tuple(np.exp(ends)) if name in logs else ends
+        return found
+
+    @cached_property
+    def standings(self) -> dict[str, np.ndarray]:
+        """By input, each series' worst standing among the parameters and states of its effect."""
+        model, standing = self.study.model, self.estimates.solution.standing
+        owners = [p.column for p in model.parameters()]
+        if histories.holds_effects(model) and self.study.ok.any():
+            owners += [state.column for state in model.states()]
+            standing = np.hstack([standing, Standing.IDLE * self.run(histories.unresolved)])
+        found = {
+            column: standing[:, np.array(owners, object) == column].max(axis=1, initial=0)
+            for column in model.drivers
+        }
+        guessed = (s for s in model.states() if s.reported or not model.engine.linear)
+        for column in {state.column for state in guessed if state.column}:
+            found[column] = np.where(self.idle(column), Standing.IDLE, found[column])
+        return found
+
+    def diagnostics(self, lags: Any) -> dict[str, diagnostics.Test]:
+        """Tests of each outcome's training residuals, as (series, outcome) arrays."""
+        residuals = np.swapaxes(self.estimates.from_origin.residuals, 1, 2)
+        if lags is None:
+            lags = np.clip((~np.isnan(residuals)).sum(axis=-1) // 5, 1, _USUAL_LAGS)
+        else:
+            require_integer("lags", lags, 1)
+        searched = np.array([p.dynamic and not p.linear for p in self.study.model.parameters()])
+        fitted = (searched & (self.estimates.solution.standing == Standing.FREE)).sum(axis=1)
+        used = np.maximum(fitted[:, None] // residuals.shape[1] - 1, 0)
+        return {
+            "ljung_box": diagnostics.ljung_box(residuals, lags, used),
+            "heteroskedasticity": diagnostics.heteroskedasticity(residuals),
+        }
+
+    def band(self, which: str) -> tuple[np.ndarray, ...]:
+        """The `one_step` or `from_origin` predictions with their 95% interval.
+
+        A minimax fit trades state variance for a margin that only observed periods add. Its
+        variance many periods ahead is then far too small, so the Kalman fit's is the floor there.
+        """
+        found = getattr(self.estimates, which)
+        if which == "from_origin":
+            floor = self.study.results.kalman.from_origin.variance
+            found = found._replace(variance=np.maximum(found.variance, floor))
+        sound = (found.status == 0)[:, None] | self.study.panel.before(self.study.panel.train)
+        known = (sound & self.study.ok[:, None])[..., None] & np.isfinite(found.variance)
+        moments = (np.where(known, moment, np.nan) for moment in found[:2])
+        return band(self.study.model, *moments)
+
+    def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For some series, the estimates and then draws of them, and which are in range.
+
+        There are fewer than for derived quantities, as each is run through the whole series.
+        """
+        study, params = self.study, self.estimates.solution.params[lanes]
+        fewer = 50 if study.model.engine.approximate else 10
+        seeds, count = [study.seeds[i] for i in lanes], max(study.options.draws // fewer, 100)
+        found, inside = draws.draw(self.problem, params, self.cov[lanes], seeds, count)
+        points = np.concatenate([params[:, None], found], axis=1)
+        inside = np.pad(inside, ((0, 0), (1, 0)), constant_values=True)
+        return np.where(inside[..., None], points, params[:, None]), inside
+
+    @cached_property
+    def accuracy(self) -> dict[str, dict[str, np.ndarray]]:
+        """By sample and then by measure, (series, outcome) arrays."""
+        panel, y = self.study.panel, self.study.outcomes
+        training = panel.before(panel.train)[..., None]
+        found = {"in_sample": accuracy(np.where(training, y, np.nan), *self.band("one_step"))}
+        if self.study.held_out:
+            held = np.where(training, np.nan, y)
+            found |= {
+                name: accuracy(held, *self.band(name)) for name in ("one_step", "from_origin")
+            }
+        return found
+
+
+def gamma(inverse_gamma: np.ndarray) -> np.ndarray:
+    return np.divide(
+        1, inverse_gamma, np.full(inverse_gamma.shape, np.inf), where=inverse_gamma != 0
+    )
+
+
+def reported(solution: Solution, ok: np.ndarray) -> dict[str, np.ndarray]:
+    """Estimates and both standard errors, for solutions with any leading axes."""
+    standing = np.where(ok[..., None], solution.standing, -1)
+
+    def error(cov: np.ndarray) -> np.ndarray:
+        variance = np.diagonal(cov, axis1=-2, axis2=-1)
+        return np.sqrt(np.where(standing == Standing.FREE, np.maximum(variance, 0), np.nan))
+
+    return {
+        "estimate": np.where(np.isin(standing, _HAS_ESTIMATE), solution.params, np.nan),
+        "se": error(solution.hessian_cov),
+        "se_sandwich": error(solution.sandwich_cov),
+        "at_bound": standing == Standing.AT_BOUND,
+        "reason": _REASONS[standing],
+    }
+
+
+# By `Standing`, why a parameter has no standard error; the last is for a failed series.
+_REASONS = np.array(
+    [
+        "",
+        "at the edge of its range",
+        "held fixed",
+        "not estimable: it plays no part in the training periods",
+        "not estimable: its input is constant",
+        "not estimable: it cannot be told apart from another parameter",
+        "one of many values that fit equally well",
+        "the series was not fitted",
+    ],
+    object,
+)

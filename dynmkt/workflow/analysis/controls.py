@@ -1,0 +1,102 @@
+"""What each control is taken to do after the data end, when no table of future inputs says.
+
+A control that scatters about its mean returns to it. One that wanders stays at its last value, and
+one that follows a straight line, as a count of the periods does, goes on along it.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynmkt.data.panel import Panel
+from dynmkt.errors import listing
+from dynmkt.workflow.inference.study import Study
+
+_LEAST_PERIODS = 8
+_PERSISTENT = 0.8  # a correlation between neighbouring periods at which the mean is a poor guess
+_UNIT_ROOT = -3.43  # Dickey and Fuller's critical value at 1%, with a constant
+_TRENDING, _STRAIGHT = 0.7, 0.99  # correlations with time
+
+
+class Course(NamedTuple):
+    """By series, whether a control is carried on from its last value, and its step per period."""
+
+    is_carried: np.ndarray
+    step: np.ndarray
+
+
+def courses(study: Study) -> dict[str, Course]:
+    """The course of each control that trends or wanders in some fitted series."""
+    panel, found = study.panel, {}
+    for name in study.model.drivers[len(study.model.media) :]:
+        course = _course(_known(study, panel, name, panel.extent))
+        if (is_carried := course.is_carried & study.ok).any():
+            found[name] = Course(is_carried, course.step * is_carried)
+    return found
+
+
+def continued(
+    study: Study, panel: Panel, end: np.ndarray, periods: int, spend: Mapping[str, Any]
+) -> Panel:
+    """`panel.continued`, with each control on its course."""
+    longer = panel.continued(end, periods, spend)
+    times, lanes = np.arange(longer.y.shape[1]), np.arange(len(panel))
+    for name, course in courses(study).items():
+        known = _known(study, panel, name, end)
+        last = known.shape[1] - 1 - np.isfinite(known[:, ::-1]).argmax(axis=1)
+        line = known[lanes, last, None] + course.step[:, None] * (times - last[:, None])
+        ahead = course.is_carried[:, None] & (times >= end[:, None])
+        longer.inputs.columns[name][:, study.model.lag :][ahead] = line[ahead]
+    return longer
+
+
+def assumption(study: Study) -> str:
+    """A sentence on the controls that are not held at their means, or nothing if there are none."""
+    found = courses(study)
+    lines = [name for name, course in found.items() if course.step.any()]
+    levels = [name for name in found if name not in lines]
+    parts = [f"{listing(lines)} goes on along its straight line"] * bool(lines)
+    parts += [f"{listing(levels)} stays at its last value"] * bool(levels)
+    if not parts:
+        return ""
+    some = any((study.ok & ~course.is_carried).any() for course in found.values())
+    return (
+        f"A control that trends or wanders is not set to its mean: {' and '.join(parts)}"
+        f"{', in the series where it does so' * some}. The intervals take that as known. To assume "
+        "something else, give a table of future inputs."
+    )
+
+
+def _known(study: Study, panel: Panel, name: str, end: np.ndarray) -> np.ndarray:
+    """A control's values before `end`, with NaN where a blank was filled with the mean."""
+    values = panel.inputs.columns[name][:, study.model.lag :]
+    return np.where(
+        panel.before(end) & (values != panel.inputs.means[name][:, None]), values, np.nan
+    )
+
+
+def _course(values: np.ndarray) -> Course:
+    time = np.arange(values.shape[1]) + 0 * values
+    trend, slope, count = _regression(time, values)
+    memory = _regression(values[:, :-1], values[:, 1:])[0]
+    pull = _regression(values[:, :-1], np.diff(values))[0]
+    with np.errstate(all="ignore"):
+        dickey_fuller = pull * np.sqrt((count - 3) / (1 - pull**2))
+    # Above a correlation of a half, the last value predicts the next better than the mean does.
+    wanders = (memory > _PERSISTENT) | ((memory > 0.5) & (dickey_fuller > _UNIT_ROOT))
+    is_carried = (count >= _LEAST_PERIODS) & (wanders | (np.abs(trend) > _TRENDING))
+    return Course(is_carried, np.where(np.abs(trend) > _STRAIGHT, slope, 0.0))
+
+
+def _regression(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By series: the correlation, the slope of y on x, and the number of pairs with no blank."""
+    both = np.isfinite(x + y)
+    count = both.sum(axis=1)
+    with np.errstate(all="ignore"):
+        x, y = (
+            np.where(both, v - (np.where(both, v, 0).sum(axis=1) / count)[:, None], 0)
+            for v in (x, y)
+        )
+        xy, xx, yy = ((a * b).sum(axis=1) for a, b in ((x, y), (x, x), (y, y)))
+        return xy / np.sqrt(xx * yy), xy / xx, count

@@ -1,0 +1,294 @@
+"""Sentences on what a reader should know about each series' results."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dynmkt.data.panel import Note
+from dynmkt.data.records import describe
+from dynmkt.errors import counted, listing
+from dynmkt.estimation.conservatism import CRITICAL
+from dynmkt.estimation.solution import Standing
+from dynmkt.workflow.analysis import rounding, significance
+from dynmkt.workflow.inference import outliers
+from dynmkt.workflow.inference.study import Study
+
+_ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
+_PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
+
+
+def collect(study: Study) -> list[Note]:
+    """Every note, by series."""
+    found = [*study.panel.notes, *_warnings(study), *_remarks(study), *_outliers(study)]
+    found += [*significance.notes(study), *rounding.notes(study), *study.chosen.remarks()]
+    return sorted(found, key=lambda note: note.series)
+
+
+def warnings(study: Study) -> list[str]:
+    """One message for each kind of repair, wild cell, failure, or effect not estimated."""
+    wild = [Note(cell.series, "outlier", cell.text) for cell in study.wild_cells if cell.is_serious]
+    return data_warnings(study) + condensed(study, [*wild, *_warnings(study)])
+
+
+def data_warnings(study: Study) -> list[str]:
+    """The repairs to the data alone."""
+    return list(study.records.remarks) + condensed(study, study.panel.notes)
+
+
+def condensed(study: Study, notes: Iterable[Note]) -> list[str]:
+    by_kind = defaultdict(list)
+    for note in notes:
+        by_kind[note.kind].append(note)
+    messages = []
+    for notes in by_kind.values():
+        others = len({note.series for note in notes}) - 1
+        own = " ".join(note.text for note in notes if note.series == notes[0].series)
+        where = (
+            f"For {describe(study.panel.keys, notes[0].series)}: "
+            if study.options.layout.by
+            else ""
+        )
+        more = (
+            f" {others:,} more series {'has' if others == 1 else 'have'} a note like this."
+            if others
+            else ""
+        )
+        messages.append(where + own + more)
+    return messages
+
+
+def _warnings(study: Study) -> Iterator[Note]:
+    for i in np.flatnonzero(~study.ok):
+        yield Note(int(i), study.status[i], f"Not fitted. {study.reason[i]}")
+
+    yield from study.chosen.cautions()
+    solution, parameters = study.chosen.estimates.solution, study.model.parameters()
+    owners = [p.column for p in parameters]
+    effects = np.array([c is not None and owners.count(c) == 1 for c in owners])
+    names = np.array(
+        [p.column if own else p.name for p, own in zip(parameters, effects, strict=True)]
+    )
+    for column in dict.fromkeys(
+        s.column
+        for s in study.model.states()
+        if s.column and (s.diffuse or s.reported or study.model.flighted)
+    ):
+        text = f"The data never pin down the effect of '{column}', which may be idle or constant."
+        lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)
+        yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
+    unscored = np.zeros(len(study.ok), int)
+    if study.held_out:
+        series, time = np.nonzero(
+            study.panel.before(study.panel.length) & ~study.panel.before(study.panel.train)
+        )
+        variance = study.chosen.estimates.from_origin.variance[series, time]
+        np.add.at(
+            unscored,
+            series,
+            (~np.isnan(study.panel.y[series, time]) & np.isinf(variance)).any(axis=1),
+        )
+    for i in np.flatnonzero(unscored).tolist():
+        yield Note(
+            i,
+            "unscored",
+            f"Accuracy from the origin leaves out {counted(unscored[i], 'period')}. They need a "
+            "state or an effect that only the holdout pins down.",
+        )
+    inseparable = solution.standing == Standing.TANGLED
+    for i, j in np.argwhere(study.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
+        if parameters[j].alike and not parameters[j].column:
+            continue  # its channel's note covers it
+        if solution.standing[i, j] == Standing.IDLE:
+            cause = (
+                "never varies in a way that reaches the outcome"
+                if parameters[j].column
+                else "plays no part"
+            )
+            if names[j] in study.model.media and not study.panel.inputs.means[names[j]][i]:
+                cause = "never runs"
+            yield Note(
+                i,
+                "not_estimable",
+                f"'{names[j]}' {cause} in the training periods, so its effect cannot be estimated.",
+            )
+        elif solution.standing[i, j] == Standing.CONSTANT:
+            yield Note(
+                i,
+                "not_estimable",
+                f"'{names[j]}' is constant in the training periods, as far as the "
+                "precision shows, so its effect cannot be estimated: the baseline includes it.",
+            )
+        elif solution.standing[i, j] == Standing.RIDGE:
+            if j == (group := np.flatnonzero(solution.standing[i] == Standing.RIDGE))[0]:
+                yield Note(
+                    i,
+                    "ridge",
+                    f"Other values of {listing(names[group])} fit equally well, as when two roots "
+                    "cancel, so these have no standard errors. The forecasts can be used, but a "
+                    "model with fewer terms would fit as well.",
+                )
+        elif j == (group := np.flatnonzero(solution.tangled[i, j] & inseparable[i]))[0]:
+            verb = (
+                "cannot be told apart, so none has"
+                if len(group) > 1
+                else "is not identified, so it does not have"
+            )
+            yield Note(
+                i,
+                "inseparable",
+                f"{listing(names[group])} {verb} an estimate of its own.{_joint(study, i, group)}",
+            )
+
+    free = (solution.standing == Standing.FREE) & effects & study.ok[:, None]
+    cov = solution.hessian_cov
+    variance = np.diagonal(cov, axis1=1, axis2=2)
+    entwined = cov**2 > _ENTWINED**2 * variance[:, :, None] * variance[:, None, :]
+    for i, j, k in np.argwhere(np.triu(entwined, 1) & free[:, :, None] & free[:, None, :]).tolist():
+        pair = np.array([j, k])
+        yield Note(
+            i,
+            "collinear",
+            f"{listing(names[pair])} move almost together, so their separate effects are poorly "
+            f"determined.{_joint(study, i, pair)}",
+        )
+
+
+def _outliers(study: Study) -> Iterator[Note]:
+    """The wild cells that the fit named, or else a series' worst error if it is beyond chance.
+
+    A fit that was saved in format 1 named none.
+    """
+    yield from (Note(cell.series, "outlier", cell.text) for cell in study.wild_cells)
+    worst = outliers.worst_errors(study.results.kalman.from_origin.residuals)[..., 0]
+    worst[[cell.series for cell in study.wild_cells]] = False
+    for i, t in np.argwhere(worst & study.ok[:, None]).tolist():
+        when = study.panel.calendar.label(study.panel.ticks(i, t))
+        yield Note(
+            i,
+            "outlier",
+            f"'{study.model.outcomes[0]}' is {study.outcomes[i, t, 0]:,.6g} in {when}, far from "
+            "its prediction, and may sway the estimates. If it is an error, leave it blank. If an "
+            "event caused it, add a control for that.",
+        )
+
+
+def _joint(study: Study, i: int, group: np.ndarray) -> str:
+    """The combined effect of some media, or of some controls, at their mean levels."""
+    model, view = study.model, study.chosen
+    columns = [model.parameters()[j].column for j in group]
+    alone = len(model.outcomes) == 1 and all(model.parameters()[j].linear for j in group)
+    if not alone or not any(set(columns) <= set(role) for role in (model.media, model.controls)):
+        return ""
+    places = [(model.media + model.controls).index(column) for column in columns]
+    levels = view.estimates.regressor_means[i, places]
+    total = levels @ view.estimates.solution.params[i, group]
+    error = np.sqrt(max(levels @ view.cov[i][np.ix_(group, group)] @ levels, 0))
+    effect = f"{total:.4g} (standard error {error:.2g})"
+    return f" Together, at their mean levels, their immediate effect is {effect}."
+
+
+def _remarks(study: Study) -> Iterator[Note]:
+    view, parameters = study.chosen, study.model.parameters()
+    names = [p.name for p in parameters]
+    estimates, solution = view.estimates, view.estimates.solution
+    patterned = view.diagnostics(None)["ljung_box"].p_value < _PATTERNED
+    for i in np.flatnonzero(study.ok).tolist():
+        rows = list(
+            zip(names, solution.params[i].tolist(), solution.standing[i].tolist(), strict=True)
+        )
+        if bound := [
+            f"{name} = {value:g}" for name, value, standing in rows if standing == Standing.AT_BOUND
+        ]:
+            yield Note(
+                i,
+                "boundary",
+                f"The optimum is on a boundary ({', '.join(bound)}). A parameter there has no "
+                "standard error, and those of the rest take it as known.",
+            )
+        estimated = {name: value for name, value, standing in rows if standing != Standing.FIXED}
+        yield from (Note(i, "model", text) for text in study.model.remarks(estimated))
+        if study.options.shared:
+            yield Note(
+                i,
+                "shared",
+                f"All {study.ok.sum():,} series share {listing(study.options.shared)}. Intervals "
+                "for totals over series take their errors as independent, and so are too narrow."
+                + " The minimax fit takes what is shared as known."
+                * bool(solution.inverse_gamma[i]),
+            )
+        if solution.rival_gap[i] < CRITICAL / 2:
+            rival = [
+                f"{name} {value:.3g}"
+                for name, value in zip(names, solution.rival[i], strict=True)
+                if not np.isnan(value)
+            ]
+            yield Note(
+                i,
+                "rival",
+                f"Another optimum fits almost as well, only {solution.rival_gap[i]:.2g} lower in "
+                f"the criterion: {', '.join(rival)}. The intervals do not allow for it.",
+            )
+        if (
+            study.model.engine.linear
+            and not study.options.minimax
+            and not (study.options.sampling and study.options.sampling.errors == "student")
+            and estimates.jarque_bera.rejects[i]
+        ):
+            yield Note(
+                i,
+                "non_normal",
+                "The residuals are not normal, so "
+                + (
+                    "the paper's rule advises the minimax filter: try robust, or --robust."
+                    if study.options.sampling is None
+                    else f"try {'a log outcome or ' * (not study.model.log)}Student-t errors."
+                ),
+            )
+        if patterned[i].any():
+            yield Note(
+                i,
+                "autocorrelated",
+                "The errors run in patterns (Ljung-Box p < 0.001), so the model misses something, "
+                "such as a trend or a season, and its intervals may be too narrow.",
+            )
+        if solution.inverse_gamma[i] > 0:
+            yield Note(
+                i,
+                "conservative",
+                "The minimax filter's variances are bounds and not error variances, so its "
+                "prediction intervals are wider than its own estimates imply.",
+            )
+            yield Note(
+                i,
+                "shifted",
+                "Minimax estimates are shifted on purpose, usually towards less carry-over, and "
+                "their intervals do not allow for the shift. Compare them with the Kalman ones.",
+            )
+            shrunk = view.params["se"][i] < study.filters["kalman"].params["se"][i] / 2
+            if pinned := [
+                p.name
+                for p, small in zip(parameters, shrunk, strict=True)
+                if small and not p.is_variance
+            ]:
+                yield Note(
+                    i,
+                    "pinned",
+                    f"Gamma, more than the data, pins down {listing(pinned)}: the standard error "
+                    "is under half the Kalman one. Judge the uncertainty by the Kalman fit.",
+                )
+            if solution.margin[i] <= 0:
+                yield Note(
+                    i,
+                    "not_guaranteed",
+                    "At this gamma the minimax filter exists, but its worst-case bound is not "
+                    "guaranteed.",
+                )
+        for name, other in study.filters.items():
+            if other.estimates.one_step.status[i]:
+                yield Note(
+                    i,
+                    "holdout_failed",
+                    f"The {name} filter fails in the holdout, so it has no one-step accuracy "
+                    "there.",
+                )

@@ -1,0 +1,228 @@
+"""A study whose results are averages over a posterior's draws."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from dynmkt.bayes import predictive
+from dynmkt.bayes.diagnostics import convergence
+from dynmkt.bayes.mcmc import chains
+from dynmkt.bayes.particles import correction
+from dynmkt.control import planning
+from dynmkt.data.panel import Note, Panel
+from dynmkt.errors import counted, listing
+from dynmkt.estimation import draws as drawing
+from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting import histories
+from dynmkt.runtime.batch_map import batch_map, take
+from dynmkt.workflow.analysis.base import View
+from dynmkt.workflow.inference import sampling
+from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.spec import lifts
+
+_ENDS = (0.025, 0.975)
+_FEW = 20
+_CONVERGENCE = ("r_hat", "ess", "ess_tail")
+
+
+@dataclass(frozen=True)
+class Sampled(Study):
+    @cached_property
+    def filters(self) -> dict[str, View]:
+        return {"kalman": Average(self, self.results.kalman)}
+
+    @cached_property
+    def letters(self) -> np.ndarray:
+        return np.full(len(self.ok), None)
+
+
+@dataclass(frozen=True)
+class Average(View):
+    """An estimate is a posterior mean, its `se` a standard deviation, and an interval central."""
+
+    @property
+    def _draws(self) -> chains.Draws:
+        return self.study.results.draws
+
+    def over(self, function: Callable[..., Any], *extras: Any, panel: Panel | None = None) -> Any:
+        """`function(model, ensemble, *extras)` for the fitted series, to which extras belong."""
+        study, lanes, panel = self.study, self.study.fitted(), panel or self.study.panel
+        given = study.model, panel, study.options, lanes, take(self._draws, lanes), panel.y
+        with study.options.arithmetic():
+            return sampling.over(function, *given, *extras)
+
+    def _mixing(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        if self.study.options.settings.method == "laplace":  # its draws are independent
+            return dict.fromkeys(convergence.MEASURES, values[:, 0, 0] + np.nan)
+        found = [convergence.measure(np.nan_to_num(series)) for series in values]
+        return {name: np.stack([one[name] for one in found]) for name in found[0]}
+
+    @cached_property
+    def params(self) -> dict[str, np.ndarray]:
+        columns, study = dict(super().params), self.study
+        free = columns["reason"] == ""
+        lower, upper = np.quantile(self._draws.params, _ENDS, axis=(1, 2))
+        found = {"lower": lower, "upper": upper, "se_sandwich": np.nan}
+        columns |= {
+            k: np.where(free, v, np.nan)
+            for k, v in (found | self._mixing(self._draws.params)).items()
+        }
+        prior = sampling.chances(study.model, study.panel, study.options)
+        found = {
+            "inclusion": self._draws.included.mean(axis=(1, 2)),
+            "inclusion_mcse": np.nan_to_num(self._mixing(self._draws.included)["mcse"]),
+            "prior_inclusion": prior,
+        }
+        return columns | {k: np.where(free & ~np.isnan(prior), v, np.nan) for k, v in found.items()}
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """By series, the probability of each number of selected columns."""
+        selected = ~np.isnan(self.params["inclusion"])
+        counts = (self._draws.included & selected[:, None, None]).sum(axis=-1)
+        found = [(counts == size).mean(axis=(1, 2)) for size in range(selected.sum(1).max() + 1)]
+        return np.where(self.study.ok[:, None], np.stack(found, axis=1), np.nan)
+
+    @cached_property
+    def summary(self) -> dict[str, np.ndarray]:
+        tails = {} if self._draws.nu is None else self._mixing(self._draws.nu[..., None])
+        r_hat, ess, ess_tail = (
+            np.hstack([self.params[k], tails.get(k, self.params[k])]) for k in _CONVERGENCE
+        )
+        found = {
+            "r_hat": np.fmax.reduce(r_hat, axis=1),
+            "ess": np.fmin.reduce(ess, axis=1),
+            "ess_tail": np.fmin.reduce(ess_tail, axis=1),
+            "divergences": self._draws.diverged.sum(axis=(1, 2)),
+            "model_size": np.where(
+                np.isnan(self.params["inclusion"]).all(axis=1),
+                np.nan,
+                np.nansum(self.params["inclusion"], axis=1),
+            ),
+        }
+        found["kappa"] = np.nan
+        if self._draws.particles is not None:
+            found["particles"] = self._draws.particles
+            for name in ("noise", "collapsed", "efficiency"):
+                found[f"particle_{name}"] = getattr(self._draws, name)
+        return super().summary | {k: np.where(self.study.ok, v, np.nan) for k, v in found.items()}
+
+    def cautions(self) -> Iterator[Note]:
+        yield from super().cautions()
+        r_hat, ess, ess_tail = (self.summary[name] for name in _CONVERGENCE)
+        unmixed = (r_hat > convergence.R_HAT) | (np.fmin(ess, ess_tail) < convergence.ESS)
+        for i in np.flatnonzero(unmixed).tolist():
+            yield Note(
+                i,
+                "not_mixed",
+                f"The chains have not mixed, so do not rely on these results: R-hat is up to "
+                f"{r_hat[i]:.2f} (it should be under {convergence.R_HAT}), and the effective "
+                f"sample size as low as {ess[i]:.0f} in the bulk and {ess_tail[i]:.0f} in the "
+                f"tails (both should be over {convergence.ESS}). Raise warmup and draws.",
+            )
+        divergences = self.summary["divergences"]
+        for i in np.flatnonzero(divergences > 0.01 * self._draws.diverged[0].size).tolist():
+            text = f"The sampler diverged in {counted(int(divergences[i]), 'draw')}"
+            yield Note(i, "diverged", f"{text}, so it may have missed a part of the posterior.")
+        if self._draws.particles is not None:
+            for i in np.flatnonzero(self.study.ok).tolist():
+                yield from (Note(i, *note) for note in correction.cautions(take(self._draws, i)))
+        yield from (note for note in self._lifts if note.kind != "lift")
+
+    @cached_property
+    def _lifts(self) -> list[Note]:
+        study, tests = self.study, self.study.options.settings.lifts
+        if not (tests and study.ok.any()):
+            return []
+        inputs = study.panel.inputs.knowing({"lifts": lifts.by_series(tests, len(study.ok))})
+        with study.options.arithmetic():
+            arrays = self.draws(np.arange(len(study.ok)))[0], inputs
+            found = batch_map(predictive.lifts, study.model, *arrays, size=1)
+        return list(lifts.notes(study.model, tests, found))
+
+    def remarks(self) -> Iterator[Note]:
+        yield from (note for note in self._lifts if note.kind == "lift")
+        for name, lower, upper in self.problem.bounds:
+            text = f"Your bounds confine the prior of '{name}', and so its draws, to "
+            text += f"[{lower:g}, {upper:g}]. The data may favour a value beyond them."
+            yield from (Note(i, "bounded", text) for i in np.flatnonzero(self.study.ok).tolist())
+        kept = len(chains.thinned(*self._draws.params.shape[1:3])[0])
+        columns = np.array([p.column for p in self.study.model.parameters()], object)
+        rare = (self.params["inclusion"] * kept < _FEW) & np.isin(columns, self.study.model.media)
+        for i in np.flatnonzero(rare.any(axis=1)).tolist():
+            yield Note(
+                i,
+                "rare",
+                f"The returns and contributions of {listing(columns[rare[i]])} rest on under "
+                f"{_FEW} of {kept} draws. Read them as about zero, whatever their sign.",
+            )
+
+    @cached_property
+    def derived(self) -> dict[str, np.ndarray]:
+        """Medians, since a half-life or a long-run effect may have no mean."""
+        study, found = self.study, {}
+        if not study.ok.any():
+            return found
+        known = self.estimates.solution.standing <= Standing.FIXED
+        points = np.where(known[:, None, None], self._draws.params, np.nan)
+        points = points.reshape(len(points), -1, points.shape[-1])
+        with study.options.arithmetic():
+            found = batch_map(drawing.derive, study.model, points, study.panel.inputs, size=1)
+        if self._draws.nu is not None:
+            found["nu"] = self._draws.nu.reshape(len(points), -1)
+        return self._of_states() | {
+            name: np.quantile(values, (0.5, *_ENDS), axis=1, method="nearest").T
+            for name, values in found.items()
+        }
+
+    def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        params = self._draws.params[lanes]
+        kept = params[:, *chains.thinned(*params.shape[1:3])]
+        points = np.concatenate([self.estimates.solution.params[lanes, None], kept], axis=1)
+        return points, np.ones(points.shape[:2], bool)
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        return values[..., 1:].mean(axis=-1)
+
+    def band(self, which: str) -> tuple[np.ndarray, ...]:
+        return getattr(self.estimates, which).band
+
+    def forecast(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
+        return self.study.widened(self.over(predictive.predict, panel=panel).band)
+
+    @cached_property
+    def _averages(self) -> tuple[histories.Course, np.ndarray]:
+        return self.study.widened(
+            self.over(predictive.explain, take(self.references, self.study.fitted()))
+        )
+
+    @cached_property
+    def course(self) -> histories.Course:
+        return self._averages[0]
+
+    def parts(self) -> np.ndarray:
+        return self._averages[1]
+
+    def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
+        return self.study.widened(self.over(predictive.paths, panel=panel))
+
+    def _milestones(self) -> dict[str, np.ndarray]:
+        study, last = self.study, self.study.panel.train[self.study.fitted()] - 1
+        return self.over(predictive.milestones, last, panel=study.training)
+
+    def outlook(self, outlook: planning.Outlook, panel: Panel, current: np.ndarray) -> Any:
+        lanes, model = self.study.fitted(), self.study.model
+        within = np.arange(panel.y.shape[1]) < outlook.first[:, None] + current.shape[1]
+        # Where the states bear on what spend does, or have been seen, their mean will not serve.
+        drawn = model.engine.approximate or (outlook.first < panel.length[lanes]).any()
+        function = predictive.simulations if drawn else predictive.prospects
+        found = self.over(function, outlook.weights * within, outlook.first - 1, panel=panel)
+        length = int((outlook.weights > 0).sum(axis=1).max()) + 1
+        arrays = outlook, current, self.draws(lanes)[0][:, 1:], found
+        with jax.enable_x64(True):
+            prospects = batch_map(planning.prospects, (model, length), *arrays, size=1)
+        return outlook._replace(prospects=prospects)

@@ -1,0 +1,225 @@
+"""`dm.compare`: Naik (2015), section 4.3."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data.records import describe
+from dynmkt.errors import DataWarning, InputError, listing, one_of, suggestion
+from dynmkt.estimation import selection
+from dynmkt.estimation.solution import ESTIMATED
+from dynmkt.forecasting import prediction
+from dynmkt.workflow.analysis import tables
+from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.bayes_factors import BayesFactors
+from dynmkt.workflow.results.posterior import Posterior
+from dynmkt.workflow.results.shown import Shown, titled
+
+
+class _Scores(NamedTuple):
+    """Arrays by series and model."""
+
+    loglik: np.ndarray
+    parameters: np.ndarray
+    observations: np.ndarray
+
+
+class Comparison(Shown):
+    """Models ranked on the same observations. It reads each fit's Kalman results."""
+
+    def __init__(self, studies: Mapping[str, Study], aicc: str) -> None:
+        self._studies, self._aicc = studies, aicc
+        self._first = first = next(iter(studies.values()))
+        self._ok = np.stack([study.ok for study in studies.values()], axis=1)
+        width = int(first.panel.train.max())
+        self._diffuse = {name: _diffuse(study)[:, :width] for name, study in studies.items()}
+        cells = (~np.isnan(first.panel.training_y[:, :width])).sum(axis=2)
+        cells[:, : max(study.model.warm_up for study in studies.values())] = 0
+        cells[np.any(list(self._diffuse.values()), axis=0)] = 0
+        loglik = [
+            np.where(cells > 0, _terms(study)[:, :width], 0).sum(axis=1)
+            for study in studies.values()
+        ]
+        counts = [_parameters(study) for study in studies.values()]
+        usable = self._ok & cells.any(axis=1)[:, None]
+        self._scores = _Scores(
+            np.where(usable, np.stack(loglik, axis=1), np.nan),
+            np.where(usable, np.stack(counts, axis=1), np.nan),
+            np.broadcast_to(cells.sum(axis=1)[:, None], usable.shape),
+        )
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """By series and model: the criteria, the one that the rule picks, and the gap in it."""
+        return self._ranked(self._first.panel.keys, self._scores)
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        """The same for the series together, over those that every model fitted."""
+        return self._ranked(pd.DataFrame(index=range(1)), self._summed(self._scores))
+
+    def likelihood_ratio(
+        self, restricted: str, full: str, *, total: bool = False, boundary: bool | None = None
+    ) -> pd.DataFrame:
+        """Test a model against a larger one that contains it, by series or with `total` for all.
+
+        `boundary` says that the restriction is on the edge of a range, such as a variance of zero.
+        The p-value is then from an even mixture of χ² with df and df - 1. By default it is read
+        from the fixed values, and from the parameters that the smaller model lacks.
+        """
+        names = list(self._studies)
+        for name in (restricted, full):
+            if name not in names:
+                raise InputError(
+                    f"There is no model '{name}'.{suggestion(str(name), names)} They are "
+                    f"{listing(names)}."
+                )
+        small, large, pair = *(self._studies[n] for n in (restricted, full)), [restricted, full]
+        both = small.ok & large.ok
+        if (self._diffuse[restricted] != self._diffuse[full])[both].any():
+            raise InputError(
+                f"{listing(pair)} have different diffuse starts, so neither contains the other. "
+                "Restrict the larger with `fixed`, or rank them by the criteria."
+            )
+        if (small.options.shared or large.options.shared) and not total:
+            raise InputError("Series that share parameters are tested together: give total=True.")
+        scores = _Scores(*(part[:, list(map(names.index, pair))] for part in self._scores))
+        loglik, counts, _ = self._summed(scores) if total else scores
+        df = np.rint(counts[:, 1] - counts[:, 0])
+        if not (df > 0).any():
+            raise InputError(
+                f"'{full}' has no more parameters than '{restricted}'. Give the restricted model "
+                "first."
+            )
+        boundary = _on_edge(small, large) if boundary is None else boundary
+        test = selection.likelihood_ratio(2 * (loglik[:, 1] - loglik[:, 0]), df, boundary)
+        if (worse := test.statistic < -1e-3).any():
+            text = f"'{full}' fits worse than '{restricted}' in {worse.sum():,} of the tests."
+            text += " It does not contain that model, or its fit is at a local optimum."
+            warnings.warn(text, DataWarning, stacklevel=2)
+        keys = pd.DataFrame(index=range(1)) if total else self._first.panel.keys
+        return tables.grid(keys, {}, test._asdict() | {"boundary": np.array(boundary)})
+
+    def summary(self) -> str:
+        """`table` as text, or for several series `totals` and how many each model won."""
+        return titled("Models by information criteria, of which less is better", self._overview())
+
+    def _overview(self) -> pd.DataFrame:
+        if len(self._ok) == 1:
+            return self.table
+        wins = self.table["best"].groupby(level=-1, sort=False).sum()
+        whole = np.isfinite(self._scores.loglik).all(axis=1).any()
+        return self.totals.assign(series_won=wins.to_numpy()) if whole else wins.to_frame()
+
+    def _summed(self, scores: _Scores) -> _Scores:
+        if not (whole := np.isfinite(scores.loglik).all(axis=1)).any():
+            raise InputError("No series was fitted by every model.")
+        return _Scores(*(part[whole].sum(axis=0, keepdims=True) for part in scores))
+
+    def _ranked(self, keys: pd.DataFrame, scores: _Scores) -> pd.DataFrame:
+        columns = scores._asdict() | selection.rank(*scores, self._aicc == "regression")
+        return tables.grid(keys, {"model": list(self._studies)}, columns)
+
+
+def compare(
+    *fits: Fit | Iterable[Fit] | Mapping[str, Fit], aicc: Literal["usual", "regression"] = "usual"
+) -> Comparison | BayesFactors:
+    """Rank fits to the same observations by AIC, AICc and BIC, or posteriors by Bayes factors.
+
+    A dictionary names them.
+
+    A fit's log-likelihood is that of the outcome in its own units, over the periods in which every
+    model makes a proper prediction. Neither a diffuse start nor a logarithm can so tilt a ranking.
+
+    Args:
+        aicc: "regression" gives the primer's penalty, N (N + K) / (N - K - 2).
+    """
+    one_of("aicc", aicc, ("usual", "regression"))
+    given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
+    found = list(given.values() if isinstance(given, Mapping) else given)
+    if len(found) < 2 or not all(isinstance(fit, Fit) for fit in found):
+        raise InputError("Give two or more fits, as arguments, a list or a dictionary by name.")
+    sampled = [fit for fit in found if isinstance(fit, Posterior)]
+    if 0 < len(sampled) < len(found):
+        raise InputError("Give only fits, for the criteria, or only posteriors, for Bayes factors.")
+    names = list(map(str, given)) if isinstance(given, Mapping) else _names(found)
+    studies = {name: fit._study for name, fit in zip(names, found, strict=True)}
+    for name, study in list(studies.items())[1:]:
+        if difference := _difference(studies[names[0]], study):
+            raise InputError(
+                f"'{names[0]}' and '{name}' were fitted to different observations, so their "
+                f"likelihoods cannot be compared: {difference}."
+            )
+    return (
+        BayesFactors(dict(zip(names, sampled, strict=True)))
+        if sampled
+        else Comparison(studies, aicc)
+    )
+
+
+def _names(fits: list[Fit]) -> list[str]:
+    kinds = [type(fit.model).__name__ for fit in fits]
+    uses = Counter(kinds)
+    return [
+        f"{kind} {kinds[: i + 1].count(kind)}" if uses[kind] > 1 else kind
+        for i, kind in enumerate(kinds)
+    ]
+
+
+def _difference(a: Study, b: Study) -> str | None:
+    if set(a.model.outcomes) != set(b.model.outcomes):
+        return f"the outcomes are {listing(a.model.outcomes)} and {listing(b.model.outcomes)}"
+    if a.panel.keys.astype(str).values.tolist() != b.panel.keys.astype(str).values.tolist():
+        return "they have different series"
+    differs = (a.panel.start != b.panel.start) | (a.panel.train != b.panel.train)
+    what = "the training periods differ"
+    if not (differs := differs & ((a.panel.train > 0) | (b.panel.train > 0))).any():
+        width, order = int(a.panel.train.max()), list(map(b.model.outcomes.index, a.model.outcomes))
+        first, second = (_training(study)[:, :width] for study in (a, b))
+        same = np.isclose(first, second[..., order], rtol=1e-12, atol=0, equal_nan=True)
+        differs, what = ~same.all(axis=(1, 2)), "the outcomes differ in values, units or blanks"
+    if not differs.any():
+        return None
+    where = f" for {describe(a.panel.keys, int(differs.argmax()))}" * bool(a.options.layout.by)
+    return f"{what}{where}. Use one table and one holdout; a blank control also blanks its row"
+
+
+def _training(study: Study) -> np.ndarray:
+    return np.where(np.isnan(study.panel.training_y), np.nan, study.outcomes)
+
+
+def _diffuse(study: Study) -> np.ndarray:
+    """The periods in which an observation has infinite variance."""
+    endless = np.isinf(study.results.kalman.from_origin.variance)
+    return (endless & ~np.isnan(study.panel.training_y)).any(axis=2) & study.ok[:, None]
+
+
+def _terms(study: Study) -> np.ndarray:
+    """Each period's log density, of the outcome and not of its logarithm."""
+    if not study.ok.any():
+        return np.zeros(study.panel.y.shape[:2])
+    terms = study.filters["kalman"].run(prediction.log_densities)
+    return terms - np.nansum(study.panel.y, axis=2) * study.model.log
+
+
+def _parameters(study: Study) -> np.ndarray:
+    """How many were estimated. A shared one is divided among its series."""
+    counted = np.isin(study.results.kalman.solution.standing, ESTIMATED)
+    shared = np.isin(tables.parameter_names(study), study.options.shared)
+    return counted @ np.where(shared, 1 / max(study.ok.sum(), 1), 1)
+
+
+def _on_edge(small: Study, large: Study) -> bool:
+    """Whether the smaller model holds a parameter of the larger at an end of its range."""
+    own = tables.parameter_names(small)
+    added = (name for name in tables.parameter_names(large) if name not in own)
+    held = {name: 0.0 for name in added if name.partition("[")[0] not in own}  # else it was split
+    held |= small.options.fixed
+    free = (p for p in large.chosen.problem.parameters if p.name not in large.options.fixed)
+    return any(held.get(p.name) in (p.lower, p.upper) for p in free)

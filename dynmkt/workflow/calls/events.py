@@ -1,0 +1,167 @@
+"""`dm.impact`: the effect of a campaign or an event."""
+
+import math
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data.panel import Panel, build
+from dynmkt.errors import DataWarning, InputError, listing, suggestion
+from dynmkt.models import Model
+from dynmkt.report import event, sheets
+from dynmkt.workflow.analysis import export, notes, tables
+from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.jobs import manifest
+from dynmkt.workflow.jobs.fitting import estimate, take_in
+from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.results.posterior import Posterior
+from dynmkt.workflow.results.shown import Shown
+from dynmkt.workflow.spec.options import Options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PATHS = 10  # for each draw
+
+
+@dataclass(frozen=True, repr=False)
+class Impact(Shown):
+    """The gap between the outcome and what a model trained before the event expected.
+
+    Attributes:
+        effects: By series and date: the counterfactual, the gap and its running total.
+        totals: By series: the whole gap, also as a share of the counterfactual, and the two-sided
+            probability of one so large if nothing had happened.
+        posterior: The model of the periods before. The later ones are its holdout.
+    """
+
+    effects: pd.DataFrame
+    totals: pd.DataFrame
+    posterior: Posterior
+
+    def summary(self) -> str:
+        """The event's effect in words and tables."""
+        return event.summary(self.posterior._findings(), self.effects, self.totals)
+
+    def plot(self, key: Any = None) -> "Figure":
+        """The outcome beside the counterfactual, the gap, and its running total."""
+        from dynmkt.report import plots
+
+        found = {"impact": self.effects, "predictions": self.posterior.predictions}
+        return plots.draw(
+            "impact", self.posterior._findings(), found, self.posterior._position(key)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The posterior's JSON, with the two tables under `impact`."""
+        flat = {name: sheets.flatten(getattr(self, name)) for name in ("totals", "effects")}
+        own = {name: export.rows(dict(table.items())) for name, table in flat.items()}
+        return self.posterior.to_dict() | {"impact": own}
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the posterior's report, with a section on the event."""
+        manifest.write_report(path, self.posterior._page(more=self._tables())[0])
+
+    def write(self, folder: str | os.PathLike[str]) -> Path:
+        """Write what the posterior would, with impact.csv and the event in the report."""
+        return self.posterior._write(folder, self._tables())
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"impact": self.effects, "impact_totals": self.totals}
+
+
+def impact(
+    model: Model,
+    data: Any,
+    *,
+    start: Any,
+    end: Any = None,
+    without: Mapping[str, float] | None = None,
+    spend_table: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Impact:
+    """Train on the periods before an event, and compare the later outcomes with the forecast.
+
+    The counterfactual uses the actual inputs, which the event must not have moved.
+
+    Args:
+        start, end: The event's first period, and the last one to count: dates or period numbers.
+        without: Levels that some inputs would have had but for the event, such as {"tv": 0}.
+        options: Any of `sample`'s, except `holdout`.
+    """
+    if options.pop("holdout", 0):
+        raise InputError("An event sets its own holdout, from its start.")
+    records, model, settings = take_in(model, data, spend_table, Options.sampled(**options))
+    for name, level in (without or {}).items():
+        if name not in model.drivers:
+            hint = suggestion(name, model.drivers)
+            raise InputError(f"'{name}' is no input.{hint} They are {listing(model.drivers)}.")
+        least = 0 if name in model.media else -math.inf
+        if not (isinstance(level, Real) and math.isfinite(level) and least <= float(level)):
+            raise InputError(f"'{name}' cannot be held at {level!r}.")
+    whole = build(records, model, settings.gaps)
+    train = _count(whole, start, "start")
+    stop = whole.length if end is None else _count(whole, end, "end")
+    if not (stop > train).any():
+        raise InputError(f"There is no outcome from {start}{'' if end is None else f' to {end}'}.")
+    panel = build(records, model, settings.gaps, train=train)
+    runner = Runner(progress, executor, chunk_size, checkpoint)
+    study = estimate(model, records, panel, settings, runner, start=str(start))
+    for text in notes.warnings(study):
+        warnings.warn(text, DataWarning, stacklevel=2)
+    return Impact(*_gaps(study, stop, without or {}), Posterior(study))
+
+
+def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:
+    """Each series' periods before the start, or up to the end."""
+    dates = panel.dates(np.s_[:, None], np.arange(panel.y.shape[1]))
+    try:
+        if panel.calendar.tick == "number":
+            value: Any = float(moment)
+        else:
+            text = moment.isoformat()[:10] if hasattr(moment, "isoformat") else str(moment)
+            if not re.match(r"\d{4}-\d\d-\d\d", text):  # NumPy would take a month, or any year
+                raise ValueError
+            value = np.datetime64(text)
+    except (TypeError, ValueError):
+        kind = "a period number" if panel.calendar.tick == "number" else "a date such as 2024-03-31"
+        raise InputError(f"{name} is {moment!r}; give {kind}.") from None
+    return np.minimum(
+        (dates < value if name == "start" else dates <= value).sum(axis=1), panel.length
+    )
+
+
+def _gaps(study: Study, stop: np.ndarray, without: Mapping[str, float]) -> tuple[Any, Any]:
+    from dynmkt.bayes import predictive  # loads NumPyro
+
+    panel, lanes, view = study.panel, study.fitted(), study.chosen
+    during = panel.before(stop) & ~panel.before(panel.train) & study.ok[:, None]
+    since = np.arange(-study.model.lag, panel.y.shape[1]) >= panel.train[:, None]
+    columns = {c: np.where(since, without.get(c, v), v) for c, v in panel.inputs.columns.items()}
+    quiet = replace(study.training, inputs=replace(panel.inputs, columns=columns))
+    counted = during[..., None] & ~np.isnan(study.outcomes)
+    actual = np.where(counted, study.outcomes, np.nan)
+    numbers = np.tile(np.arange(_PATHS), (len(lanes), 1))
+    found = view.over(predictive.gaps, actual[lanes], numbers, panel=quiet)  # pyright: ignore
+    by_date, totals = (study.widened(part) for part in found)
+    seen = counted.sum(axis=1)
+    totals = {name: np.where(seen > 0, values, np.nan) for name, values in totals.items()}
+    totals = {"periods": seen, "actual": np.where(seen > 0, np.nansum(actual, 1), np.nan)} | totals
+    table = tables.grid(panel.keys, {"outcome": study.model.outcomes}, totals)
+    if len(study.model.outcomes) == 1:
+        table = tables.grid(panel.keys, {}, {name: values[:, 0] for name, values in totals.items()})
+    effects = tables.over_time(study, during, {"actual": actual} | by_date)
+    effects.attrs["basis"] = event.basis(without)
+    return effects, table

@@ -1,0 +1,1 @@
+"""A specification and a panel go in, and estimates or draws come out."""

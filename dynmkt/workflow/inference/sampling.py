@@ -1,0 +1,214 @@
+"""The posterior of a block of series: its draws, and the predictions that follow from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dynmkt.bayes import predictive
+from dynmkt.bayes.mcmc import chains, from_mode
+from dynmkt.bayes.mcmc.chains import Draws
+from dynmkt.bayes.particles import correction
+from dynmkt.bayes.predictive import Ensemble
+from dynmkt.bayes.target import Target
+from dynmkt.data.panel import Panel
+from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.estimation.problem import Series
+from dynmkt.estimation.solution import Solution, Standing, Verdict
+from dynmkt.filters import Particles
+from dynmkt.models import Model
+from dynmkt.models.declarations.columns import matching
+from dynmkt.runtime.batch_map import batch_map, join, take
+from dynmkt.workflow.inference import estimates
+from dynmkt.workflow.inference.procedure import Results
+from dynmkt.workflow.spec import lifts, search
+from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.sampling_options import EXACT
+
+_BLOCK = 32
+_PARTICLES = Particles(128)  # for each of the draws that a prediction averages over
+
+
+def target(model: Model, options: Options) -> Target:
+    settings = options.settings
+    selects = (settings.expected_size or model.expected_size) is not None or bool(
+        settings.inclusion
+    )
+    information = settings.information if selects else None
+    student, bounds = settings.errors == "student", search.narrowed(model, options.bounds)
+    return Target(model, options.fixed, settings.priors, information, student, bounds)
+
+
+def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
+    """By series and parameter. An input that never varies in training is left out of the model."""
+    parameters = model.parameters()
+    constant = any(s.level for s in model.states()) or any(p.centre for p in parameters)
+    constant |= model.needs_priors
+    found = np.zeros((len(panel), len(parameters)), int)
+    for j, p in enumerate(parameters):
+        if p.name in options.fixed:
+            found[:, j] = Standing.FIXED
+        elif p.column and (
+            model.needs_priors or (p.linear and p.name not in options.settings.priors)
+        ):
+            values = panel.inputs.columns[p.column]
+            values = (
+                values[:, : panel.y.shape[1]] if p.column in model.media else values[:, model.lag :]
+            )
+            read = panel.before(panel.train)
+            least, most = (
+                np.where(read, values, np.inf).min(1),
+                np.where(read, values, -np.inf).max(1),
+            )
+            flat = np.where(most == 0, Standing.IDLE, Standing.CONSTANT * constant)
+            found[:, j] = np.where(least == most, flat, Standing.FREE)
+        elif p.alike is not None:
+            found[:, j] = Standing.IDLE * (p.alike(panel.inputs) == 0)
+    owners = [p.column for p in parameters]
+    for i, channel, *_ in options.settings.lifts or ():  # a test varies a constant channel
+        j = owners.index(model.media[int(channel)])
+        found[int(i), j] *= found[int(i), j] != Standing.CONSTANT
+    for j, column in ((j, c) for j, c in enumerate(owners) if c in model.media):
+        shapes = [
+            bool(p.alike) and not p.column and p.name.endswith(f"[{column}]") for p in parameters
+        ]
+        found[np.outer(found[:, j] == Standing.CONSTANT, shapes) & (found == 0)] = Standing.IDLE
+    return found
+
+
+def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
+    """Each parameter's prior probability of inclusion, by series. NaN if it is not selected."""
+    settings, found = options.settings, target(model, options)
+    linear = [p.name for p in found.problem.linear] if found.information is not None else []
+    owners = [p.column if p.name in linear else None for p in model.parameters()]
+    columns, given = tuple(dict.fromkeys(filter(None, owners))), {}
+    for pattern, value in settings.inclusion.items():
+        named = matching(pattern, columns)
+        if not named and not (value == 1 and matching(pattern, model.drivers)):
+            raise InputError(
+                f"'{pattern}' is not among the columns that are selected."
+                f"{suggestion(pattern, columns)} They are {listing(columns) or 'none'}. "
+                "A column whose effect varies in time, is "
+                "fixed, or has a prior that is not normal is always in the model."
+            )
+        given |= dict.fromkeys(named, value)
+    usable = standings(model, panel, options) == Standing.FREE
+    rest = usable & np.array([c is not None and c not in given for c in owners])
+    size = settings.expected_size or model.expected_size or np.inf
+    usual = np.minimum(size / np.maximum(rest.sum(axis=1, keepdims=True), 1), 1)
+    own = np.array([given.get(c, np.nan) for c in owners])
+    return np.where(usable, np.where(rest, usual, own), np.nan)
+
+
+def steps(model: Model, options: Options, series: int) -> int:
+    """The ticks that a block of series takes."""
+    if (settings := options.settings).method == "laplace":
+        return 1
+    count = chains.segments(settings.warmup) + chains.segments(settings.draws)
+    count += correction.SETTLING * (settings.method in EXACT)
+    return count * (series if settings.uses_particles(model) else 1)
+
+
+def given(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> tuple[Any, ...]:
+    """The arguments that `chains.run` and `chains.prepare` start with."""
+    found = target(model, options)
+    linear = [found.problem.names.index(p.name) for p in found.problem.linear]
+    usable = standings(model, panel, options) == Standing.FREE
+    chance = np.where(usable, np.nan_to_num(chances(model, panel, options), nan=1), 0)
+    fixed = {name: np.full(len(lanes), value) for name, value in options.fixed.items()}
+    inputs, tests = panel.inputs, options.settings.lifts
+    inputs = inputs.knowing({"lifts": lifts.by_series(tests, len(panel))}) if tests else inputs
+    series = Series(panel.training_y[lanes], take(inputs, lanes), fixed)
+    return found, series, series.y, chance[lanes][:, linear], options.seeds(panel.keys.iloc[lanes])
+
+
+def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -> Results:
+    settings, arguments = options.settings, given(model, panel, options, np.arange(len(panel)))
+    terms = {name: getattr(settings, name) for name in ("method", "chains", "warmup", "draws")}
+    if settings.uses_particles(model):
+        found, series, _, _, seeds = arguments
+        draws = correction.run(
+            found, series, seeds, particles=settings.particles, tick=tick, **terms
+        )
+    elif model.needs_priors or settings.method == "laplace" or options.pools(model, len(panel)):
+        draws = from_mode.run(*arguments, guesses=options.starts, tick=tick, **terms)
+    else:
+        draws = chains.run(*arguments, tick=tick, **terms)
+    return assess(model, panel, options, draws)
+
+
+def assess(model: Model, panel: Panel, options: Options, draws: Draws) -> Results:
+    """Results for a panel, from its draws."""
+
+    def each(function: Callable[..., Any], y: np.ndarray) -> Any:
+        return over(function, model, panel, options, np.arange(len(panel)), draws, y)
+
+    later = bool(np.any(panel.train < panel.length))
+    if later and draws.weights is not None:
+        draws = draws._replace(weights=each(predictive.reweigh, panel.y))
+    elif draws.weights is not None:  # another chunk's new periods may have widened the panel
+        draws = draws._replace(weights=_widened(draws.weights, panel.y.shape[1]))
+    from_origin = each(predictive.predict, panel.training_y)
+    one_step = each(predictive.predict, panel.y) if later else from_origin
+
+    flat = draws.params.reshape(len(panel), -1, draws.params.shape[-1])
+    mean, zero = flat.mean(axis=1), np.zeros(len(panel))
+    cov = (flat - mean[:, None]).mT @ (flat - mean[:, None]) / flat.shape[1]
+    solution = Solution(
+        params=mean,
+        hessian_cov=cov,
+        sandwich_cov=cov,
+        standing=standings(model, panel, options),
+        tangled=np.zeros(cov.shape, bool),
+        value=zero + np.nan,
+        inverse_gamma=zero,
+        margin=zero + 1,
+        observations=(~np.isnan(panel.training_y)).sum(axis=(1, 2)),
+        verdict=np.where(np.isfinite(cov).all(axis=(1, 2)), Verdict.OK, Verdict.NOT_FINITE),
+        rival=mean + np.nan,
+        rival_gap=zero + np.inf,
+    )
+    if options.settings.method == "laplace":
+        solution.verdict[solution.verdict != Verdict.OK] = Verdict.NOT_CONVERGED
+    counted = draws.included.mean(axis=(1, 2)).sum(axis=1).round() - len(options.fixed)
+    counted = np.minimum(counted, solution.observations // 2)
+    tested = estimates.tested(model, panel, options, solution, (from_origin, one_step), counted)
+    return Results(tested, draws=draws)
+
+
+def over(
+    function: Callable[..., Any],
+    model: Model,
+    panel: Panel,
+    options: Options,
+    lanes: np.ndarray,
+    draws: Draws,
+    y: np.ndarray,
+    *extras: Any,
+) -> Any:
+    """`function(model, ensemble, *extras)` for series `lanes`, to which draws and extras belong."""
+    at, found = np.s_[:, *chains.thinned(*draws.params.shape[1:3])], []
+    for part in np.array_split(np.arange(len(lanes)), -(-len(lanes) // _BLOCK)):
+        block, own = lanes[part], take(draws, part)
+        seeds = [[*seed, 2] for seed in options.seeds(panel.keys.iloc[block])]
+        generators = [np.random.default_rng(seed) for seed in seeds]
+        keys = np.concatenate([chains.random_keys(rng, 1) for rng in generators])
+        data = take((panel.inputs, y, panel.training_y), block)
+        ensemble = Ensemble(own.params[at], *data, keys)
+        if options.settings.uses_particles(model):
+            ensemble = ensemble._replace(particles=_PARTICLES)
+        if own.nu is not None:
+            nu, (periods, n) = np.nan_to_num(own.nu[at], nan=3), y.shape[1:]
+            fresh = [
+                rng.gamma(half, 1 / half, (periods, n, len(half))).transpose(2, 0, 1)
+                for rng, half in zip(generators, nu / 2, strict=True)
+            ]
+            weights = _widened(own.weights, periods)
+            ensemble = ensemble._replace(nu=nu, weights=weights, fresh=np.stack(fresh))
+        found.append(batch_map(function, model, ensemble, *take(extras, part), size=1))
+    return join(found)
+
+
+def _widened(weights: np.ndarray, periods: int) -> np.ndarray:
+    more = [(0, 0), (0, 0), (0, max(periods - weights.shape[2], 0)), (0, 0)]
+    return np.pad(weights[:, :, :periods], more, constant_values=1)

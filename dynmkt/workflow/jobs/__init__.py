@@ -1,0 +1,1 @@
+"""Chunks, executors, checkpoints, the saved format and the files that are written."""

@@ -1,0 +1,229 @@
+"""From a user's table to a study, and from a study to one with more data."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.data import intake
+from dynmkt.data.panel import Panel, build
+from dynmkt.data.records import Records, describe, extend
+from dynmkt.data.spill import Gathered
+from dynmkt.data.table import Table
+from dynmkt.errors import DataWarning, InputError, NoRowsError
+from dynmkt.models import Model, State
+from dynmkt.runtime import devices
+from dynmkt.runtime.batch_map import join, take
+from dynmkt.workflow.analysis import time_varying
+from dynmkt.workflow.inference import influence, limits, procedure
+from dynmkt.workflow.inference.procedure import Known, Results
+from dynmkt.workflow.inference.screening import failures, objections, screen, without_rows
+from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.jobs import job
+from dynmkt.workflow.jobs.checkpoint import Checkpoint, model_as_begun
+from dynmkt.workflow.jobs.running import Runner, Task, bar, steps
+from dynmkt.workflow.spec import lifts, needs, usage
+from dynmkt.workflow.spec.options import Options
+
+# Series to a chunk. A posterior's draws may depend on it, so its size follows no machine.
+_SAMPLED, _REMOTE = 64, 256
+_OLD_START = (
+    "The checkpoint {} was begun with a damped slope that starts diffuse, so every series is "
+    "fitted that way. For the stationary start, delete the checkpoint or name another."
+)
+
+
+def take_in(
+    model: Model, data: Any, spend: Any, options: Options
+) -> tuple[Records, Model, Options]:
+    """Check the data against the model and the options, and settle the names in both."""
+    if isinstance(model, type):
+        raise InputError(f"Give a model and not its class, such as {model.__name__}(y='sales').")
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model comes first and then the data, but {type(model).__name__} came first."
+        )
+    long = None if spend is None else Table(spend, "the spend table")
+    try:
+        records, model, layout = intake.gather(Table(data), model, options.layout, long)
+    except NoRowsError as error:
+        raise InputError(f"{error} {without_rows(model, options)}") from None
+    money = Table(
+        pd.DataFrame([range(len(model.media))], columns=pd.Index(model.media)), "the media"
+    )
+    declared = tuple(str(money.column(name).name) for name in money.expand(options.money))
+    paid = (*records.money, *declared, *model.priced)
+    records = replace(records, money=tuple(c for c in model.media if c in paid))
+    model = model.settled(records.calendar.per_year, records.money)
+    options = options.quick() if model.needs_priors and options.sampling is None else options
+    if not all(isinstance(state, State) for state in model.states()):
+        raise InputError(f"{type(model).__name__}.states() must give dm.models.State objects.")
+    options = replace(options, layout=layout)
+    options.check(model)
+    needs.check(needs.Call(model, options, len(records.keys)))
+    if (settings := options.sampling) is not None:
+        tests = None if settings.lifts is None else lifts.read(settings.lifts, model, records)
+        count = len(records.keys)
+        settings = replace(settings.settled(model, count, options.pools(model, count)), lifts=tests)
+        options = replace(options, sampling=settings)
+    return records, model, options
+
+
+def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
+    """Add periods that follow each series' last outcome."""
+    model, options, old = study.model, study.options, study.panel
+    table = Table(data, "the new data")
+    more = intake.following(table, study.records, model, options.layout, list(study.records.values))
+    next_tick = (old.start + old.length * old.calendar.step)[more.series]
+    if (early := (more.ticks < next_tick) & (old.length > 0)[more.series]).any():
+        row = int(early.argmax())
+        raise InputError(
+            f"In {table.source}, {old.calendar.label(more.ticks[row])} is already in the data of "
+            f"{describe(old.keys, more.series[row])}. Append from "
+            f"{old.calendar.label(next_tick[row])} on."
+        )
+    records = extend(study.records, more)
+    if refit:
+        if options.sampling and str in map(type, options.sampling.priors.values()):
+            raise InputError("One of your priors could not be saved. Call dm.sample again.")
+        return estimate(
+            model, records, build(records, model, options.gaps, options.holdout), options, runner
+        )
+    panel = build(records, model, options.gaps, train=old.train, facts=old.inputs.facts)
+    for i, objection in objections(model, panel, study.ok):
+        raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {objection}")
+    known = study.status, study.reason, study.results.known
+    return replace(restore(model, records, panel, options, *known), wild_cells=study.wild_cells)
+
+
+def restore(
+    model: Model,
+    records: Records,
+    panel: Panel,
+    options: Options,
+    status: np.ndarray,
+    reason: np.ndarray,
+    known: Known,
+) -> Study:
+    """A study from estimates or draws that are already known."""
+    ok, gathered = status == "ok", Gathered(len(panel))
+    for lanes in _split(np.flatnonzero(ok | ~ok.any()), _usual_size(options, records, Runner())):
+        own = panel.subset(lanes), options.among(lanes), take(known, lanes)
+        gathered.add(lanes, procedure.replay(model, *own))
+    results: Results = gathered.whole()
+    if known.kalman is not None:  # a failed series keeps its last estimates
+        robust = results.robust and results.robust._replace(solution=known.robust)
+        results = Results(results.kalman._replace(solution=known.kalman), robust, known.path)
+    return _kind(model, options)(model, records, panel, options, status, reason, results)
+
+
+def estimate(
+    model: Model, records: Records, panel: Panel, options: Options, runner: Runner, **more: Any
+) -> Study:
+    """Fit every series of a panel that can be fitted. `more` also tells a checkpoint's job."""
+    ((_, study),) = estimate_each(model, records, [lambda: (panel, options)], options, runner, more)
+    return influence.examined(study)
+
+
+def estimate_each(
+    model: Model,
+    records: Records,
+    jobs: Sequence[Callable[[], tuple[Panel, Options]]],
+    options: Options,
+    runner: Runner,
+    more: Mapping[str, Any],
+) -> Iterator[tuple[int, Study]]:
+    """The studies of several layouts of the same records, each by its place as it is finished.
+
+    A job is laid out only when its turn comes, and all their chunks share the executor.
+    """
+    if runner.chunk_size is not None and runner.chunk_size < len(records.keys):
+        call = needs.Call(model, options, len(records.keys))
+        usage.check_options(["chunk_size"], needs.NEEDS, call)
+    size, kept = int(runner.chunk_size or _usual_size(options, records, runner)), None
+    if runner.checkpoint is not None:
+        asked, model = model, model_as_begun(runner.checkpoint, model)
+        identity = job.describe(model, records, options, **more)
+        kept = Checkpoint(runner.checkpoint, identity, size, runner.chunk_size is not None)
+        size = kept.chunk_size
+        if model is not asked:
+            warnings.warn(_OLD_START.format(kept.folder), DataWarning, stacklevel=2)
+    words = ("Fitting", " series") if options.sampling is None else ("Sampling", " rounds")
+    shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
+    owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}
+
+    def tasks() -> Iterator[Task]:
+        for k, lay_out in enumerate(jobs):
+            batch = _Batch(model, records, *lay_out(), size)
+            for i, lanes in enumerate(batch.chunks):
+                task = Task(
+                    f"{k}-{i}", model, batch.panel.subset(lanes), batch.options.among(lanes)
+                )
+                owners[task.name] = k, batch, lanes
+                shown.total = shown.total or len(jobs) * sum(map(batch.steps, batch.chunks))
+                yield task
+
+    with shown, kept or contextlib.nullcontext():
+        for task, found in runner.results(tasks(), kept, shown.update):
+            k, batch, lanes = owners.pop(task.name)
+            if (study := batch.add(lanes, found)) is not None:
+                yield k, study
+
+
+class _Batch:
+    """The series of one panel that are worth fitting, in chunks, and their results so far."""
+
+    def __init__(
+        self, model: Model, records: Records, panel: Panel, options: Options, size: int
+    ) -> None:
+        self.model, self.records, self.panel, self.options = model, records, panel, options
+        limits.check(model, panel, options, size)
+        blocks = _split(np.arange(len(panel)), devices.width())
+        self.status, self.reason = join([screen(model, panel.subset(b), options) for b in blocks])
+        if not len(lanes := np.flatnonzero(self.status == "ok")):
+            which = f"No series in {records.source} can be fitted. Take {describe(panel.keys, 0)}"
+            which = which if options.layout.by else f"Cannot fit {records.source}"
+            raise InputError(f"{which}. {self.reason[0]}")
+        together = options.shared or options.pools(model, len(lanes))
+        self.chunks = _split(lanes, len(lanes) if together else size)
+        self._gathered, self._left = Gathered(len(panel)), len(self.chunks)
+
+    def steps(self, lanes: np.ndarray) -> int:
+        return steps(self.model, self.options, len(lanes))
+
+    def add(self, lanes: np.ndarray, found: Results) -> Study | None:
+        """Take in a chunk's results. With the last, the study is whole."""
+        self._gathered.add(lanes, found)
+        for i, status, reason in failures(found):
+            self.status[lanes[i]], self.reason[lanes[i]] = status, reason
+        self._left -= 1
+        if self._left:
+            return None
+        given = self.model, self.records, self.panel, self.options, self.status, self.reason
+        return _kind(self.model, self.options)(*given, self._gathered.whole())
+
+
+def _usual_size(options: Options, records: Records, runner: Runner) -> int:
+    """Series to a chunk: enough to keep the machine busy, within its budget of memory."""
+    if options.sampling is not None:
+        return _SAMPLED
+    size = devices.width() if runner.executor is None else _REMOTE
+    size //= 8 if options.minimax and options.gamma is None else 1  # a path has many fits
+    cells = len(records.ticks) // len(records.keys) * (len(records.values) + 4)
+    return max(min(size, devices.budget() // max(cells, 1)), 1)
+
+
+def _split(lanes: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.array_split(lanes, -(-len(lanes) // size))
+
+
+def _kind(model: Model, options: Options) -> type[Study]:
+    if options.sampling is None:
+        return time_varying.Drifted if time_varying.applies(model) else Study
+    from dynmkt.workflow.analysis.posterior import Sampled  # loads NumPyro
+
+    return Sampled

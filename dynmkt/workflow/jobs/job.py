@@ -1,0 +1,98 @@
+"""What identifies a job: its model, options and data, as plain values and digests."""
+
+import dataclasses
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from types import CodeType
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from dynmkt.data.records import Records
+from dynmkt.models import Model
+from dynmkt.workflow.jobs import codec
+from dynmkt.workflow.spec.options import Options
+
+_KNOWN = ("dynmkt.", "equinox.", "builtins", "abc", "collections.")
+_BY_NAME = ("fixed", "priors", "inclusion", "starts", "bounds", "fields", "call")
+_HASHED = {"data": "the data differ", "code": "the model or a prior differs"}
+
+
+def describe(model: Model, records: Records, options: Options, **more: Any) -> dict[str, Any]:
+    """All that a job's results depend on, as plain values."""
+    priors = options.sampling and dict(options.sampling.priors)
+    arrays: list[Any] = [records.series, records.ticks, *records.values.values()]
+    arrays += filter(None, [records.calendar.pattern])
+    return {
+        "model": codec.describe(model),
+        "code": _digest([*_own(model), *_own(list((priors or {}).values()))]),
+        "options": codec.settings(options),
+        "call": more,
+        "data": _digest([records.keys.to_csv(), list(records.values), records.calendar, *arrays]),
+    }
+
+
+def _own(tree: Any) -> Iterator[Any]:
+    """What plain values cannot describe: the user's classes and functions, and priors' parts."""
+    if isinstance(tree, list | tuple):
+        for item in tree:
+            yield from _own(item)
+    elif isinstance(tree, eqx.Module):
+        own = (kind for kind in type(tree).__mro__ if not kind.__module__.startswith(_KNOWN))
+        for kind in own:
+            members = (m for name, m in sorted(vars(kind).items()) if not name.startswith("__"))
+            yield from (part for member in members for part in _code(member))
+            yield from _own([getattr(tree, field.name) for field in dataclasses.fields(tree)])
+        if isinstance(tree, Model):  # one of the catalogue may wrap the user's
+            yield from _own([v for v in vars(tree).values() if isinstance(v, Model)])
+    elif code := list(_code(tree)):
+        yield from code
+    else:
+        yield jax.tree.structure(tree)
+        yield from jax.tree.leaves(tree)
+
+
+def _code(member: Any) -> Iterator[Any]:
+    """A function's bytecode, names and constants. A notebook keeps no source text."""
+    for wrapped in ("method", "fget", "__func__", "__code__"):
+        member = getattr(member, wrapped, member)
+    if isinstance(member, CodeType):
+        yield member.co_code, member.co_names
+        for constant in member.co_consts:
+            stable = sorted(map(str, constant)) if isinstance(constant, frozenset) else constant
+            yield from _code(constant) if isinstance(constant, CodeType) else [stable]
+
+
+def _digest(parts: list[Any]) -> str:
+    found = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray | jax.Array):
+            flat = np.asarray(part).ravel()
+            for start in range(0, len(flat), 2**20):  # as floats, whatever type holds them
+                found.update(np.ascontiguousarray(flat[start : start + 2**20], float).data)
+        else:
+            found.update(re.sub(r" at 0x\w+", "", str(part)).encode())
+    return found.hexdigest()
+
+
+def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """What differs between two jobs, in words.
+
+    An option that the earlier job lacks was added by a later release, and had its default.
+    """
+    defaults = codec.settings(Options())
+    options = defaults | before["options"]
+    options["layout"] = defaults["layout"] | options["layout"]
+    return _changes(before | {"options": options}, json.loads(json.dumps(now)))
+
+
+def _changes(before: Any, now: Any, name: str = "") -> list[str]:
+    if isinstance(before, dict) and isinstance(now, dict) and name not in _BY_NAME:
+        return [c for key in before for c in _changes(before[key], now.get(key), key)]
+    if before == now or (name == "fields" and codec.agrees(before, now)):
+        return []
+    return [_HASHED.get(name) or f"{name} was {json.dumps(before)} and is now {json.dumps(now)}"]

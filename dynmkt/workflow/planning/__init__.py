@@ -1,0 +1,1 @@
+"""A result goes in, and a plan of spending comes out."""

@@ -1,0 +1,103 @@
+"""What `dm.plan` returns."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.report import proposal, sheets
+from dynmkt.workflow.analysis import export
+from dynmkt.workflow.jobs import manifest
+from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.shown import Shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TABLES = ("channels", "frontier", "policy", "tradeoff", "ranking")
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(Shown):
+    """What to spend, beside the current plan.
+
+    Attributes:
+        goal: The question that it answers, and what it counts.
+        spend: Each channel's input by series and date.
+        channels: By series and channel: input and cost under both plans, and the marginal return.
+        totals: Cost, outcome and its deviation under both plans, and the gain with its interval.
+        frontier: If asked for, the best plans at several risk aversions.
+        policy, tradeoff: For a target, the rule under each filter, and its value along the γ path.
+        ranking: The candidates, best first.
+    """
+
+    goal: str
+    spend: pd.DataFrame
+    channels: pd.DataFrame
+    totals: dict[str, float]
+    notes: list[str]
+    fit: Fit
+    frontier: pd.DataFrame | None = None
+    policy: pd.DataFrame | None = None
+    tradeoff: pd.DataFrame | None = None
+    ranking: pd.DataFrame | None = None
+
+    def summary(self) -> str:
+        """The plan, its gain and the reasons for doubt, in words and tables."""
+        return proposal.summary(self._proposal())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as strict JSON values, which is what `--json` prints."""
+        study = self.fit._study
+        dates = export.plain(np.asarray(self.spend.index.get_level_values(-1)))
+        amounts = export.rows({name: self.spend[name] for name in self.spend})
+        steps = [{"date": date, "spend": spend} for date, spend in zip(dates, amounts, strict=True)]
+        size, starts = len(steps) // study.ok.sum(), np.cumsum(study.ok) - 1
+        series = [
+            {
+                "key": key,
+                "status": status,
+                "plan": steps[i * size : (i + 1) * size] if status == "ok" else [],
+            }
+            for key, status, i in zip(export.keys(study), study.status, starts, strict=True)
+        ]
+        flat = {name: sheets.flatten(t) for name, t in self._tables().items()}
+        return {
+            "schema_version": export.SCHEMA_VERSION,
+            "goal": self.goal,
+            "notes": self.notes,
+            "totals": {name: export.plain(value) for name, value in self.totals.items()},
+            **{name: export.rows(dict(table.items())) for name, table in flat.items()},
+            "series": series,
+        }
+
+    def plot(self) -> "Figure":
+        """Money by channel under both plans, the schedule, and any frontier."""
+        from dynmkt.report import plots
+
+        return plots.plan(self._proposal())
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit's report, with a section on this plan."""
+        manifest.write_report(path, self.fit._page(self._proposal())[0])
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.html, plan.csv and the plan's other tables."""
+        others = {f"plan_{name}.csv": t for name, t in self._tables().items()}
+        files = {
+            name: sheets.to_csv(table)
+            for name, table in ({"plan.csv": self.spend} | others).items()
+        }
+        files[manifest.REPORT] = self.fit._page(self._proposal())[0]
+        manifest.publish(folder, files, "plan")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table for name in TABLES if (table := getattr(self, name)) is not None}
+
+    def _proposal(self) -> proposal.Proposal:
+        found = self._tables() | {"spend": self.spend}
+        return proposal.Proposal(
+            self.goal, self.fit.model.outcomes[0], self.totals, found, self.notes
+        )

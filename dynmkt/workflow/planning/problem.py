@@ -1,0 +1,236 @@
+"""What a plan may do: its periods, costs and bounds, by name and checked."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynmkt.control.allocation import Market
+from dynmkt.control.planning import Outlook
+from dynmkt.data.text import fold
+from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.estimation.solution import Standing
+from dynmkt.models import Response
+from dynmkt.models.declarations.columns import matching
+from dynmkt.runtime.batch_map import take
+from dynmkt.workflow.analysis import controls, returns, scenarios
+from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.spec import usage
+
+
+class PlanningProblem(NamedTuple):
+    """Arrays are over the fitted series, except `dated`, which marks each series' planned periods.
+
+    `seen` has the least and the most of each channel in the training periods. `held` names the
+    channels that stay where they are in some series, because their effect is not identified.
+    """
+
+    outlook: Outlook
+    market: Market
+    current: np.ndarray
+    seen: tuple[np.ndarray, np.ndarray]
+    dated: np.ndarray
+    horizon: int
+    notes: list[str]
+    held: tuple[str, ...] = ()
+
+    def note(self, series: Any, text: str) -> None:
+        """Add a note, once, if it holds for any series. A count takes the place of WHERE."""
+        where = f" in {int(np.sum(series)):,} of the series" * (len(self.current) > 1)
+        text = text.replace(" WHERE", where, 1)
+        if np.any(series) and text not in self.notes:
+            self.notes.append(text)
+
+    def note_channels(self, media: Sequence[str], mask: Any, text: str) -> None:
+        """A note on the channels that a (series, channel) mask marks, which it names last."""
+        named = listing(media[i] for i in np.flatnonzero(mask.any(axis=0)).tolist())
+        self.note(mask.any(axis=1), f"{text}: {named}.")
+
+
+def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict[int, Any]:
+    """Values by a channel's name or a wildcard, keyed by the channel's position.
+
+    A later entry overrules an earlier one. An entry that is left with no channel draws a warning.
+    """
+    media = study.model.media
+    folded = tuple(map(fold, media))
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{what} is {given!r}; give a dictionary by channel.")
+    values, entries = {}, {}
+    for key, value in (given or {}).items():
+        name = str(key)
+        places = [media.index(name)] if name in media else []
+        places = places or list(map(folded.index, matching(fold(name), folded)))
+        if not places:
+            raise InputError(
+                f"{what} names '{name}', which is no channel.{suggestion(name, media)} The "
+                f"channels are {listing(media)}."
+            )
+        values |= dict.fromkeys(places, value)
+        entries |= dict.fromkeys(places, key)
+    usage.warn_overruled(what, [key for key in given or () if key not in entries.values()])
+    return values
+
+
+def prepare(
+    study: Study, periods: int | None, horizon: int | None, discount: float, future: Any, past: bool
+) -> PlanningProblem:
+    """A brief with the data's costs and no bounds. The `past` is all periods but the first."""
+    model, lanes = study.model, study.fitted()
+    horizon = returns.checked_horizon(study, horizon)
+    if future is None and periods is None:
+        periods = study.panel.calendar.horizon // 4
+    (panel, dated), *others = scenarios.build(study, future, periods, None)[0].values()
+    if past:
+        panel, dated = study.panel, study.panel.before(study.panel.length)
+        dated[:, 0] = False
+    lengths = set(dated[lanes].sum(axis=1).tolist())
+    if others or len(lengths) > 1:
+        raise InputError("A plan takes one scenario, with as many periods for each series.")
+    periods, first = int(lengths.pop()), dated.argmax(axis=1)
+    idle = dict.fromkeys(model.media, 0.0)
+    panel = controls.continued(study, panel, first + periods, horizon, idle)
+    elapsed = np.arange(panel.y.shape[1]) - first[:, None]
+    counts = (elapsed >= 0) & (elapsed < periods + horizon)
+    weights = counts * np.exp(-discount * np.maximum(elapsed, 0))
+
+    solution = study.chosen.estimates.solution
+    params = solution.params, study.results.kalman.solution.params, study.chosen.cov
+    rate = solution.inverse_gamma if study.options.minimax else None
+    outlook = take(Outlook(*params, panel.inputs, panel.y, rate, first, weights), lanes)
+
+    spend = np.stack([panel.inputs.columns[name][lanes] for name in model.media], axis=-1)
+    planned = first[lanes, None, None] + model.lag + np.arange(periods)[:, None]
+    current = np.take_along_axis(spend, planned, axis=1)
+    outlook = study.chosen.outlook(outlook, panel, current)
+    training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[lanes, None, None]
+    known = np.where(training, spend, np.nan)
+    seen = np.nanmin(known, axis=1, keepdims=True), np.nanmax(known, axis=1, keepdims=True)
+    scales = np.stack([panel.inputs.scales[name][lanes] for name in model.media], axis=-1)
+    terms = study.prices[lanes, None], 0.0, np.inf, model.knee(scales[:, None])
+    market = Market._make(np.zeros(current.shape) + term for term in terms)
+    notes = (
+        [f"{failed:,} series had no fit and are left out."] if (failed := (~study.ok).sum()) else []
+    )
+    if future is None and not past and (assumed := controls.assumption(study)):
+        notes.append(assumed)
+    if study.options.extension != "last":
+        notes.append(
+            "The plan takes the parameters that drift at their last values. The fit's extension, "
+            f"'{study.options.extension}', applies to forecasts alone, so they can differ from it."
+        )
+    return PlanningProblem(
+        outlook, market, current, seen, dated & study.ok[:, None], horizon, notes
+    )
+
+
+def constrain(
+    study: Study,
+    brief: PlanningProblem,
+    cost: Any,
+    bounds: Any,
+    pin: Any,
+    for_profit: bool,
+    searches: bool,
+) -> PlanningProblem:
+    """Apply the user's costs, bounds and pins, and hold the channels whose effect is unknown."""
+    media, (price, lower, upper) = study.model.media, map(np.array, brief.market[:3])
+    prices = by_channel(study, "cost", cost)
+    for i, value in prices.items():
+        if not (_is_number(value) and 0 < value < np.inf):
+            raise InputError(f"The cost of '{media[i]}' is {value!r}; it must be positive.")
+        price[..., i] = value
+    if free := [c for i, c in enumerate(media) if c not in study.records.money and i not in prices]:
+        text = f"A unit is taken to cost 1, unless you give its cost: {listing(free)}."
+        brief.note(True, f"{text} That is right for money, which a fit's --money declares.")
+
+    ranges, pins = by_channel(study, "bounds", bounds), by_channel(study, "pin", pin)
+    for i, level in pins.items():
+        if not _is_number(level):
+            raise InputError(f"The pin of '{media[i]}' is {level!r}; give one number.")
+    for i, ends in [*ranges.items(), *((i, (level, level)) for i, level in pins.items())]:
+        pair = np.array(ends, object)
+        if pair.shape != (2,) or not all(end is None or _is_number(end) for end in pair):
+            raise InputError(f"The bounds of '{media[i]}' are {ends!r}; give (least, most).")
+        least, most = pair[0] or 0.0, np.inf if pair[1] is None else pair[1]
+        if not (lower[0, 0, i] <= least <= most <= upper[0, 0, i] and least < np.inf):
+            raise InputError(
+                f"'{media[i]}' cannot be held from {least:g} to {most:g}. Give a rising range "
+                f"within {lower[0, 0, i]:g} to {upper[0, 0, i]:g}."
+            )
+        lower[..., i], upper[..., i] = least, most
+
+    straight = for_profit and study.model.response is Response.LINEAR
+    if searches and (study.model.log or study.model.curved or straight):
+        brief.note_channels(
+            media,
+            np.isinf(upper).any(axis=1),
+            ("The curves are fitted" if study.model.curved else "Returns need not diminish")
+            + " in this model, so a channel with no upper bound is kept within the most seen in "
+            "the data",
+        )
+        upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], lower), upper)
+
+    if searches and study.model.flighted:
+        lower, upper = _flights(study, brief, lower, upper)
+        bounded = np.isin(range(len(media)), list(ranges.keys() - pins.keys()))
+        brief.note_channels(
+            media,
+            bounded & ~upper.any(axis=1) & ~brief.current.any(axis=1),
+            "Bounds have no effect WHERE on a channel that the current plan never airs. To air it, "
+            "pin it, or give a future in which it runs",
+        )
+
+    unknown = returns.standings(study, media)[study.fitted()] >= Standing.IDLE
+    if not searches:
+        brief.note_channels(
+            media, unknown, "A change is not valued WHERE, as the effect is not identified"
+        )
+        return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))
+    held = np.clip(brief.current, lower, upper)
+    moved = (held != brief.current).any(axis=1)
+    for mask, text in (
+        (unknown & ~moved, "Left at the current level WHERE, as the effect is not identified"),
+        (
+            unknown & moved,
+            "The gain is not to be trusted WHERE, as bounds or pins move a channel whose effect "
+            "is not identified",
+        ),
+    ):
+        brief.note_channels(media, mask, text)
+    narrowed = np.flatnonzero((unknown[:, None] & (lower < upper)).any(axis=(0, 1))).tolist()
+    lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
+    market = brief.market._replace(cost=price, lower=lower, upper=upper)
+    return brief._replace(market=market, held=tuple(media[i] for i in narrowed))
+
+
+def _is_number(value: Any) -> bool:
+    """Whether a value is one real number, of Python's or of an array library's."""
+    is_scalar_array = getattr(value, "shape", None) == () and value.dtype.kind in "iuf"
+    return isinstance(value, Real) or is_scalar_array
+
+
+def _flights(study: Study, brief: PlanningProblem, lower: np.ndarray, upper: np.ndarray) -> Any:
+    """A token spend would buy all that being on air brings, so the pattern of flights is kept."""
+    panel, lanes, on = study.panel, study.fitted(), brief.current > 0
+    spend = np.stack([panel.inputs.columns[c][lanes] for c in study.model.media], axis=-1)
+    aired = (spend > 0) & (np.arange(spend.shape[1]) < panel.train[lanes, None])[..., None]
+    least = np.minimum(np.where(aired, spend, np.inf).min(axis=1, keepdims=True), brief.current)
+    pinned = lower == upper
+    upper = np.where(
+        np.isinf(upper), np.maximum(np.maximum(brief.seen[1], brief.current), lower), upper
+    )
+    lower, upper = (np.where(on | pinned, end, 0) for end in (np.clip(least, lower, upper), upper))
+    brief.note(
+        True,
+        "Unless it is pinned, each channel stays on air or off as in the current plan, and its "
+        "bounds hold while it is on. By default they are its least and most on air in the data.",
+    )
+    together = aired.all(axis=2).sum(axis=1) >= panel.train[lanes] / 10
+    brief.note(
+        (lower > 0).all(axis=(1, 2)) & ~together,
+        "The plan airs every channel at once WHERE, which the data seldom show. Give a future "
+        "with flights like theirs.",
+    )
+    return lower, upper

@@ -1,0 +1,66 @@
+"""Ranking a list of candidate plans: Gallego et al., section 4.1."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import InputError
+from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.planning import solving
+from dynmkt.workflow.planning.problem import PlanningProblem, by_channel
+
+
+def rank(
+    study: Study,
+    brief: PlanningProblem,
+    candidates: Any,
+    terms: Mapping[str, Any],
+    discount: float,
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """The best candidate's spend, and the table of all. `terms` are `plan`'s arguments."""
+    if isinstance(candidates, list | tuple):
+        candidates = {f"plan {i + 1}": each for i, each in enumerate(candidates)}
+    if not isinstance(candidates, Mapping) or not candidates:
+        raise InputError(
+            "Give candidates as a list, or a dictionary by name, of inputs by channel."
+        )
+    plans = {str(name): _spend(study, brief, str(name), each) for name, each in candidates.items()}
+    if len(plans) < len(candidates):
+        raise InputError("Two candidates have one name, once it is written as text.")
+    (price, lower, upper, _), rows = brief.market, {}
+    for name, spend in plans.items():
+        found, paid = solving.appraise(study.model, brief, spend), (price * spend).sum(axis=(0, 2))
+        row = {"cost": paid.sum(), "outcome": float(found["outcome"]), "sd": float(found["sd"])}
+        score = row["outcome"] - terms["risk"] * row["sd"]
+        if terms["margin"] is not None:
+            score = terms["margin"] * score - paid @ np.exp(-discount * np.arange(len(paid)))
+        caps = ((row["cost"], terms["budget"]), (row["sd"], terms["max_sd"]))
+        feasible = all(cap is None or value <= cap * (1 + 1e-12) for value, cap in caps)
+        feasible &= bool(((lower <= spend) & (spend <= upper)).all())
+        rows[name] = row | {"score": score, "feasible": feasible}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
+    table = table.sort_values(["feasible", "score"], ascending=False, kind="stable")
+    if not table["feasible"].any():
+        raise InputError(
+            "No candidate keeps within the budget, the bounds and the cap on risk. "
+            + " ".join(brief.notes)
+        )
+    return plans[str(table.index[0])], table
+
+
+def _spend(study: Study, brief: PlanningProblem, name: str, given: Any) -> np.ndarray:
+    spend = brief.current.copy()
+    given = dict(given.items()) if isinstance(given, pd.DataFrame | pd.Series) else given
+    for i, values in by_channel(study, f"The candidate '{name}'", given).items():
+        try:
+            spend[..., i] = np.asarray(values, float)
+        except (TypeError, ValueError):
+            spend[..., i] = np.nan
+        if not (np.isfinite(spend) & (spend >= 0)).all():
+            raise InputError(
+                f"In the candidate '{name}', give '{study.model.media[i]}' one number, zero or "
+                f"more, or one for each of the {spend.shape[1]} periods."
+            )
+    return spend

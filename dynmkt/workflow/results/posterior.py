@@ -1,0 +1,147 @@
+"""What `dm.sample` returns."""
+
+import contextlib
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import InputError
+from dynmkt.workflow.analysis import effects, learning, tables
+from dynmkt.workflow.results.base import Fit
+
+_PARAMS = (
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "inclusion",
+    "mcse",
+    "ess",
+    "ess_tail",
+    "r_hat",
+    "reason",
+)
+_OF_FITS = ["panel", "gamma", "kappa", "criterion", "loglik"]
+
+
+class Posterior(Fit):
+    """A model's posterior for one series or many, with the methods of a `Fit`.
+
+    An estimate is a posterior mean, or a median in `derived`, and `se` a posterior standard
+    deviation. Every interval allows for the uncertainty of the parameters.
+    """
+
+    _TABLES: ClassVar = (
+        "series",
+        "params",
+        "derived",
+        "accuracy",
+        "notes",
+        "inclusion",
+        "model_sizes",
+    )
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """A row for each series: its status, worst R-hat and ESS, model size and residual tests."""
+        return tables.series(self._study).drop(columns=_OF_FITS)
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """Each parameter's mean and 95% interval, and how well its chains mixed.
+
+        `ess` is the bulk effective sample size, and `ess_tail` that of the 5% and 95% quantiles.
+        """
+        names, found = self._study.chosen.table
+        axes = {"parameter": names}
+        return tables.grid(self._study.panel.keys, axes, {name: found[name] for name in _PARAMS})
+
+    @cached_property
+    def panels(self) -> pd.DataFrame:
+        """Refused, since a posterior has none."""
+        raise InputError("Panels A to D belong to `dm.fit`. A posterior has `params`.")
+
+    @cached_property
+    def inclusion(self) -> pd.DataFrame:
+        """The probability that each column matters, its Monte Carlo error and its prior."""
+        found, names = self._study.chosen.params, tables.effect_labels(self._study)
+        selected = ~np.isnan(found["inclusion"]).all(axis=0)
+        columns = {"probability": "inclusion", "mcse": "inclusion_mcse", "prior": "prior_inclusion"}
+        return tables.grid(
+            self._study.panel.keys,
+            {"column": names[selected].tolist()},
+            {label: found[name][:, selected] for label, name in columns.items()},
+        )
+
+    @cached_property
+    def model_sizes(self) -> pd.DataFrame:
+        """The probability of each number of selected columns."""
+        view: Any = self._study.chosen
+        axes = {"size": range(view.sizes.shape[1])}
+        return tables.grid(self._study.panel.keys, axes, {"probability": view.sizes})
+
+    @cached_property
+    def identification(self) -> pd.DataFrame:
+        """How far the data moved each prior.
+
+        `shift` and `narrowing` are the posterior's mean and deviation on the scale where the prior
+        is standard normal. `identified` is "good" below a third, and "weak" above 0.55.
+        """
+        return learning.identification(self._study)
+
+    @cached_property
+    def marginal_likelihood(self) -> pd.DataFrame:
+        """Each series' log marginal likelihood by bridge sampling, with its Monte Carlo error."""
+        found = learning.evidence(self._study)
+        columns = {"log_marginal_likelihood": found[:, 0], "mcse": found[:, 1]}
+        return tables.grid(self._study.panel.keys, {}, columns)
+
+    def total_returns(self, horizon: int | None = None) -> pd.DataFrame:
+        """`returns` over all the series in which each is known, with any pooling allowed for."""
+        return effects.returns(self._study, horizon)[1]
+
+    def _further(self) -> list[str]:
+        """A table that this posterior cannot have is left out."""
+        found = []
+        for name in super()._further():
+            with contextlib.suppress(InputError):
+                self._exhibit(name, [])
+                found.append(name)
+        return found
+
+    def draws(self, key: Any = None) -> pd.DataFrame:
+        """One series' draws by chain, with a column for each parameter. An excluded one is zero."""
+        i, draws = self._position(key), self._study.results.draws
+        values, names = draws.params[i], tables.parameter_names(self._study)
+        if draws.nu is not None:
+            values, names = np.dstack([values, draws.nu[i]]), [*names, "nu"]
+        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(values.reshape(len(index), -1), index, pd.Index(names))
+
+    def to_arviz(self, key: Any = None) -> Any:
+        """One series' draws and outcomes as an ArviZ tree. It needs the package arviz-base."""
+        try:
+            from arviz_base import from_dict  # pyright: ignore[reportMissingImports]
+        except ImportError:
+            raise ImportError("Install ArviZ first: pip install 'dynmkt[arviz]'") from None
+        i, study = self._position(key), self._study
+        diverged, outcomes = (
+            study.results.draws.diverged[i],
+            study.outcomes[i, : study.panel.train[i]],
+        )
+
+        def variables(names: Any, values: Any) -> dict[str, Any]:
+            safe = (name.replace("/", "∕") for name in names)  # a slash would be a path in the tree
+            return dict(zip(safe, values, strict=True))
+
+        draws = self.draws(key)
+        posterior = variables(draws.columns, draws.to_numpy().T.reshape(-1, *diverged.shape))
+        return from_dict(
+            {
+                "posterior": posterior,
+                "sample_stats": {"diverging": diverged},
+                "observed_data": variables(self.model.outcomes, outcomes.T),
+            }
+        )

@@ -1,0 +1,83 @@
+"""What each option of `dm.fit` and `dm.sample` needs in order to have an effect."""
+
+from typing import NamedTuple
+
+from dynmkt.models import Model
+from dynmkt.models.media.response import Response
+from dynmkt.workflow.spec import search, usage
+from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.usage import ALWAYS, Need
+
+
+class Call(NamedTuple):
+    """A call to fit or sample, once the data have been read."""
+
+    model: Model
+    options: Options
+    series: int
+
+    @property
+    def runs_chains(self) -> bool:
+        return self.options.settings.method != "laplace"
+
+    @property
+    def can_select(self) -> bool:
+        """Whether some input has a linear effect, on which a spike-and-slab prior can be put."""
+        from dynmkt.workflow.inference import sampling  # loads NumPyro
+
+        return bool(sampling.target(self.model, self.options).in_slab.any())
+
+
+_QUICK = "the quick mode draws from a normal approximation and runs no chains"
+_NO_SELECTION = "the model has no input with a free linear effect to select"
+
+# `Options.check` and `Sampling.check` refuse faulty values, such as a prior for an unknown name.
+NEEDS: dict[str, Need] = {
+    **dict.fromkeys(("date", "by", "channel", "amount", "sum_to", "money", "holdout"), ALWAYS),
+    **dict.fromkeys(("gaps", "fixed", "starts", "bounds", "shared", "method", "draws"), ALWAYS),
+    **dict.fromkeys(("robust", "kappa", "gamma", "panel", "hold_variances", "seed"), ALWAYS),
+    **dict.fromkeys(("precision", "extension", "degree", "priors", "errors", "lifts"), ALWAYS),
+    "inclusion": ALWAYS,
+    "date_format": Need(
+        lambda call: call.options.layout.date, "no column of dates was found or named with --date"
+    ),
+    "repeats": Need(
+        lambda call: call.options.layout.date, "no column of dates was found or named with --date"
+    ),
+    "path_points": Need(
+        lambda call: call.options.robust or call.options.kappa is not None,
+        "only a fit with robust or kappa follows a path of gamma",
+        harmless=True,
+    ),
+    "expected_size": Need(lambda call: call.can_select, _NO_SELECTION),
+    "information": Need(
+        lambda call: call.can_select,
+        "it is the weight of a spike-and-slab prior, and no inputs are being selected",
+    ),
+    "chains": Need(lambda call: call.runs_chains, _QUICK, harmless=True),
+    "warmup": Need(lambda call: call.runs_chains, _QUICK, harmless=True),
+    "particles": Need(
+        lambda call: call.runs_chains or not call.options.settings.particles,
+        "the quick mode is not corrected by particles",
+    ),
+    "response_scale": Need(
+        lambda call: call.model.response is Response.LOG1P or call.model.supplies("knee"),
+        "only the log1p response has a scale",
+        harmless=True,
+    ),
+    "chunk_size": Need(
+        lambda call: not (call.options.shared or call.options.pools(call.model, call.series)),
+        "series that share parameters are estimated together, in one chunk",
+        harmless=True,
+    ),
+}
+
+
+def check(call: Call) -> None:
+    """Refuse, or warn of, each option of the call or its model that would have no effect."""
+    options = call.options
+    given = usage.changed(options, options.layout, *filter(None, [options.sampling]))
+    given = [name for name in given if name not in ("layout", "sampling")]
+    given += ["response_scale"] * (call.model.response_scale is not None)
+    usage.check_options(given, NEEDS, call)
+    search.warn_unused(options.problem(call.model), options.starts, options.bounds)
