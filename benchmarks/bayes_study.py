@@ -46,7 +46,9 @@ def calibration(seed=0, only=None, count=200, periods=60):
             if p.is_variance
         }
         priors |= {"start": dist.Normal(0, 2)} | ({"nu": dist.Uniform(2.5, 15)} if student else {})
-        target = Target(model, priors=priors, information=4.0, student=student)
+        target = Target(
+            model, priors=priors, information=4.0, mixture=dm.models.StudentT() if student else None
+        )
         columns = {name: rng.gamma(2, 1, (count, periods)) for name in EFFECTS.index}
         inputs = Inputs(np.tile(np.arange(float(periods)), (count, 1)), columns)
         basis = np.zeros((count, periods, 1))
@@ -58,7 +60,9 @@ def calibration(seed=0, only=None, count=200, periods=60):
         found = chains.run(
             target, series, basis, chance, seeds, method=method, chains=2, warmup=300
         )
-        draws = np.concatenate([found.params, *([found.nu[..., None]] if student else [])], axis=-1)
+        draws = np.concatenate(
+            [found.params, *([found.tail_shape[..., None]] if student else [])], axis=-1
+        )
         draws = draws[:, :, ::40].reshape(count, 50, -1)[:, :49]
         below, ties = (
             (test(draws, np.asarray(truth)[:, None])).sum(1) for test in (np.less, np.equal)
@@ -79,7 +83,7 @@ def from_prior(target, key, inputs, basis, chance):
     precision = jnp.where(jnp.outer(included, included), prior.precision, jnp.eye(len(chance)))
     b = dist.MultivariateNormal(prior.mean, precision_matrix=precision).sample(next(keys))
     params, nu, weights = target.params(z, included * b, data), [], None
-    if target.student:
+    if target.mixture:
         nu = [target.priors["nu"].sample(next(keys))]
         weights = dist.Gamma(nu[0] / 2, nu[0] / 2).sample(next(keys), basis.shape)
     y = dm.simulate(target.system(params, data, weights), next(keys), len(basis)).observations

@@ -23,7 +23,9 @@ from benchmarks.jobs import retailer
 from dynmkt.data.panel import build
 from dynmkt.workflow.jobs import fitting
 from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.specify import specify
 from tests import mixes
 
 MODEL = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", money=True)
@@ -47,7 +49,7 @@ def calibration():
     data = stacked(map(mixes.market, range(100)))
     for method in ("auto", "laplace"):
         options = Options.sampled(by="region", method=method, chains=2)
-        records, model, options = fitting.take_in(APART, data, None, options)
+        records, model, options = specify(APART, data, None, options)
         panel = build(records, model, "mean")
 
         def one(inputs, key, model=model, periods=panel.y.shape[1]):
@@ -56,7 +58,7 @@ def calibration():
             params = {
                 n: prior.sample(k) for (n, prior), k in zip(priors.items(), keys, strict=False)
             }
-            b = model.spreads(params) * jax.random.normal(keys[-1], (len(linear),))
+            b = model.sampler_hints.spreads(params) * jax.random.normal(keys[-1], (len(linear),))
             params |= {p.name: b[i] * p.unit(inputs) for i, p in enumerate(linear)}
             y = dm.simulate(model.system(params, inputs), keys[-2], periods).observations
             return y, [params[name] for name in NAMES]
@@ -64,7 +66,9 @@ def calibration():
         with jax.enable_x64(True):
             y, truth = jax.vmap(one)(panel.inputs, jax.random.split(jax.random.key(0), 100))
         panel = replace(panel, y=np.where(np.isnan(panel.y), np.nan, y))
-        found = dm.Posterior(fitting.estimate(model, records, panel, options, Runner(False)))
+        found = dm.Posterior(
+            analyse(fitting.estimate(model, records, panel, options, Runner(False)))
+        )
         ok, truth = (found.series["status"] == "ok").to_numpy(), np.array(truth).T
         ends = np.array([found.draws(i)[NAMES].quantile([0.05, 0.95]) for i in np.flatnonzero(ok)])
         covered = (ends[:, 0] < truth[ok]) & (truth[ok] < ends[:, 1])

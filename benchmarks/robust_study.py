@@ -7,7 +7,7 @@ import pandas as pd
 
 import dynmkt as dm
 from benchmarks.jobs import JOBS, SHARED, load, simulate
-from dynmkt.data.provinces import PROVINCES, simulate_provinces
+from dynmkt.data.provinces import PROVINCES, demo_data
 
 TIE = 1e-4  # relative differences below this are no change
 
@@ -86,7 +86,7 @@ def main():
     warnings.simplefilter("ignore", dm.DataWarning)
     optima()
     coverage()
-    data = pd.concat(simulate_provinces(seed).assign(draw=seed) for seed in range(100, 140))
+    data = pd.concat(demo_data(seed).assign(draw=seed) for seed in range(100, 140))
     model = dm.models.NerloveArrow(y="donations", media=["radio", "calls"], intercept=False)
     for held in (False, True):
         options = {"robust": True, "hold_variances": held}

@@ -5,11 +5,12 @@ import enum
 import functools
 import inspect
 import re
+import textwrap
 from pathlib import Path
 from types import ModuleType
 
 import dynmkt
-from dynmkt.models import Model
+from dynmkt.models import Adstock, Model, Saturation
 from dynmkt.models.blocks import Block
 
 PAGE = Path(__file__).with_name("api.md")
@@ -18,6 +19,9 @@ OPENING = """# API reference
 This page is built from the docstrings by `python -m docs.reference`. With the
 [command line](cli.md) and the [saved format](saving.md#the-saved-format), it is what later releases
 keep working. Anything else is internal, apart from the fields of results and columns of tables.
+
+The examples assume `import dynmkt as dm, jax, jax.numpy as jnp, numpy as np, pandas as pd`. Their
+data are simulated.
 """
 # Members that only dynmkt's own filters and samplers call.
 INTERNAL = {
@@ -27,8 +31,9 @@ INTERNAL = {
     "Observed": "log_densities signal",
     "Particles": "run",
     "Inputs": "knowing",
-    "Model": "caution conjugate curve footprint noise_state supplies",
-    "Response": "apply invert power spend_at",
+    "Adstock": "declared_for values size",
+    "Saturation": "declared_for values",
+    "Response": "power",
 }
 
 
@@ -44,7 +49,11 @@ def public():
 
 def _hidden_bases(kind):
     shown = list(public().values())
-    return [b for b in kind.__mro__[1:] if b.__module__.startswith("dynmkt") and b not in shown]
+    return [
+        b
+        for b in kind.__mro__[1:]
+        if b.__module__.startswith("dynmkt") and b not in shown + list(Model.__mro__)
+    ]
 
 
 def signature(value):
@@ -68,10 +77,12 @@ def signature(value):
 
 def members(kind):
     """The documented members that a class adds. A model of the catalogue adds none."""
-    if not inspect.isclass(kind) or issubclass(kind, (*Model.__subclasses__(), Block)):
+    catalogue = [c for base in (Model, Adstock, Saturation) for c in base.__subclasses__()]
+    if not inspect.isclass(kind) or issubclass(kind, (*catalogue, Block)):
         return {}
     hidden = INTERNAL.get(kind.__name__, "").split()
-    own = {n: getattr(v, "method", v) for n, v in vars(kind).items() if n[0] != "_"}
+    kinds = (*_hidden_bases(kind), kind) if kind in (Adstock, Saturation) else (kind,)
+    own = {n: getattr(v, "method", v) for k in kinds for n, v in vars(k).items() if n[0] != "_"}
     callables = (property, functools.cached_property, staticmethod, classmethod)
     own = {n: v for n, v in own.items() if isinstance(v, callables) or inspect.isfunction(v)}
     own = {n: getattr(kind, n) if isinstance(v, callables[2:]) else v for n, v in own.items()}
@@ -102,6 +113,10 @@ def markdown(doc):
             pairs = (" ".join(item.split()).split(": ", 1) for item in items)
             lead = "Raises " * (title == "Raises")
             block = "\n".join(f"- {lead}`{name}`: {_escaped(text)}" for name, text in pairs)
+        elif title == "Returns":
+            block = "**Returns:** " + _escaped(" ".join(rest.split()))
+        elif title == "Example":
+            block = f"```pycon\n{textwrap.dedent(rest)}\n```"
         elif not block.startswith("    "):
             block = _escaped(block)
         blocks.append(block)

@@ -3,9 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from dynmkt.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from dynmkt import bayes, control, estimation, filters, models, systems
-    from dynmkt.data import read
+    from dynmkt.data import demo_data, read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, Nonlinear, simulate
     from dynmkt.workflow import (
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
         Impact,
         Plan,
         Posterior,
+        Result,
         backtest,
         compare,
         fit,
@@ -25,8 +28,6 @@ if TYPE_CHECKING:
         plan,
         sample,
     )
-
-__version__ = "0.2.0"
 
 __all__ = [
     "Backtest",
@@ -41,10 +42,12 @@ __all__ = [
     "Nonlinear",
     "Plan",
     "Posterior",
+    "Result",
     "backtest",
     "bayes",
     "compare",
     "control",
+    "demo_data",
     "estimation",
     "filters",
     "fit",
@@ -59,36 +62,18 @@ __all__ = [
 ]
 
 # Names load on first use, so that `--help` loads no JAX and a kernel loads no pandas.
-_HOMES = {
-    "Backtest": "workflow",
-    "BayesFactors": "workflow",
-    "Comparison": "workflow",
-    "DataWarning": "errors",
-    "DriftingFit": "workflow",
-    "Fit": "workflow",
-    "Impact": "workflow",
-    "InputError": "errors",
-    "LinearGaussian": "systems",
-    "Nonlinear": "systems",
-    "Plan": "workflow",
-    "Posterior": "workflow",
-    "backtest": "workflow",
-    "compare": "workflow",
-    "fit": "workflow",
-    "impact": "workflow",
-    "load": "workflow",
-    "plan": "workflow",
-    "read": "data",
-    "sample": "workflow",
-    "simulate": "systems",
-}
+_HOMES: dict[str, str] = dict.fromkeys(("read", "demo_data"), "data") | dict.fromkeys(
+    ("DataWarning", "InputError"), "errors"
+)
+_HOMES |= dict.fromkeys(("LinearGaussian", "Nonlinear", "simulate"), "systems")
+_PACKAGES = ("bayes", "control", "estimation", "filters", "models", "systems")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"dynmkt.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in _PACKAGES:
         return importlib.import_module(f"dynmkt.{name}")
+    if name in __all__:
+        return getattr(importlib.import_module(f"dynmkt.{_HOMES.get(name, 'workflow')}"), name)
     raise AttributeError(f"module 'dynmkt' has no attribute '{name}'")
 
 

@@ -39,9 +39,9 @@ def carry_over_statsmodels(_):
 
 
 def paper(folder):
-    from dynmkt.data.provinces import simulate_provinces
+    from dynmkt.data.provinces import demo_data
 
-    data = simulate_provinces().assign(week=np.tile(np.arange(156), 5))
+    data = demo_data().assign(week=np.tile(np.arange(156), 5))
     data.to_pickle(folder / "provinces.pkl")
 
     def run(_):

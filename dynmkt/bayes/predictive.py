@@ -17,6 +17,8 @@ from dynmkt.filters.particle.particle_engine import ParticleEngine
 from dynmkt.forecasting import effects, histories
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
+from dynmkt.models.base.model import footprint
+from dynmkt.models.base.readout import read_states, state_paths
 from dynmkt.runtime.vmap import chunked_vmap
 
 _PASSES = 4
@@ -25,7 +27,7 @@ _PASSES = 4
 class Ensemble(NamedTuple):
     """Draws of the parameters, with the data that they are run through.
 
-    Student-t errors have `weights` given the data, and `fresh` ones from their prior. With
+    A `mixture` has `weights` given the data, and `fresh` ones from their prior. With
     `particles`, those filter each draw in place of the model's own approximation.
     """
 
@@ -34,7 +36,8 @@ class Ensemble(NamedTuple):
     y: Any
     basis: Any
     seed: Any
-    nu: Any = None
+    mixture: Any = None
+    tail_shape: Any = None
     weights: Any = None
     fresh: Any = None
     particles: Particles | None = None
@@ -70,7 +73,7 @@ class _Member(NamedTuple):
 
     @property
     def weights(self) -> Array | None:
-        if self.of.nu is None:
+        if self.of.mixture is None:
             return None
         return jnp.where(jnp.isnan(self.of.y), self.of.fresh[self.i], self.of.weights[self.i])
 
@@ -92,26 +95,26 @@ class _Member(NamedTuple):
 
 
 def _each(model: Model, of: Ensemble, function: Callable[[_Member], Any]) -> Any:
-    index, footprint = jnp.arange(len(of.params)), model.footprint(len(of.y))
-    footprint *= 1 if of.particles is None else of.particles.count
-    return chunked_vmap(lambda i: function(_Member(model, of, i)), index, footprint=footprint)
+    index, numbers = jnp.arange(len(of.params)), footprint(model, len(of.y))
+    numbers *= 1 if of.particles is None else of.particles.count
+    return chunked_vmap(lambda i: function(_Member(model, of, i)), index, footprint=numbers)
 
 
 def reweigh(model: Model, of: Ensemble) -> Float[Array, "draw time n"]:
     """Weights for the outcomes after the training periods, each from the data up to it.
 
-    They approximate the Student-t filter by a few rounds of their expected value.
+    They approximate the exact filter by a few rounds of their expected value.
     """
     later = jnp.isnan(of.basis) & ~jnp.isnan(of.y)
 
     def one(member: _Member) -> Array:
-        nu, noise = of.nu[member.i], member.params["obs_var"]
+        shape, noise = of.tail_shape[member.i], member.params["obs_var"]
 
         def improve(_: Array, weights: Array) -> Array:
             mean, variance = member.predict(weights)[:2]
             share = noise / weights / variance
             square = (share * (of.y - mean)) ** 2 / noise + (1 - share) / weights
-            return jnp.where(later, (nu + 1) / (nu + square), weights)
+            return jnp.where(later, of.mixture.mean_weight(square, shape), weights)
 
         return lax.fori_loop(0, _PASSES, improve, jnp.where(later, 1, of.weights[member.i]))
 
@@ -121,7 +124,7 @@ def reweigh(model: Model, of: Ensemble) -> Float[Array, "draw time n"]:
 def predict(model: Model, of: Ensemble) -> Mixture:
     def one(member: _Member) -> tuple[Array, ...]:
         mean, variance, _, status = member.predict()
-        if of.nu is None:
+        if of.mixture is None:
             return mean, variance, variance, status
         noise = member.params["obs_var"]
         signal = jnp.maximum(variance - noise / member.weights, 0)
@@ -147,7 +150,7 @@ def predict(model: Model, of: Ensemble) -> Mixture:
     band = (middle, lower, upper)
     if model.log:
         band = jnp.exp(mean + usual / 2).mean(axis=0), jnp.exp(lower), jnp.exp(upper)
-    elif model.launches:
+    elif model.data_needs.launches:
         band = jax.tree.map(lambda part: jnp.maximum(part, 0), band)
     known = jnp.isfinite(total) & (status.max() == 0)
     residual = jnp.where(known, ndtri(jnp.clip(below(of.y), 1e-15, 1 - 1e-15)), jnp.nan)
@@ -210,8 +213,8 @@ def paths(model: Model, of: Ensemble) -> dict[str, tuple[Array, ...]]:
     """
 
     def one(member: _Member) -> Any:
-        drawn = model.read(member.params, of.inputs, member.history(member.key).states)
-        own = {} if drawn else model.paths(member.params, of.inputs, of.y)
+        drawn = read_states(model, member.params, of.inputs, member.history(member.key).states)
+        own = {} if drawn else state_paths(model, member.params, of.inputs, of.y)
         return OrderedDict(drawn), OrderedDict(own)
 
     drawn, own = _each(model, of, one)
@@ -227,8 +230,11 @@ def milestones(model: Model, of: Ensemble, last: Array) -> dict[str, Float[Array
     """The model's own, along a path for each draw."""
 
     def one(member: _Member) -> dict[str, Array]:
+        assert model.reporting.milestones is not None
         return OrderedDict(
-            model.milestones(member.params, of.inputs, member.history(member.key).states, last)
+            model.reporting.milestones(
+                member.params, of.inputs, member.history(member.key).states, last
+            )
         )
 
     return _each(model, of, one)
@@ -244,9 +250,11 @@ def prospects(
 
     def one(member: _Member) -> tuple[Any, ...]:
         weights = member.weights
-        if weights is not None:  # the weight that gives a Student-t error its variance
+        if weights is not None:  # the weight that gives an error its variance
             weights = jnp.where(
-                jnp.isnan(of.y), 1 if model.log else 1 - 2 / of.nu[member.i], weights
+                jnp.isnan(of.y),
+                1 if model.log else of.mixture.precision(of.tail_shape[member.i]),
+                weights,
             )
         mean, variance = (part[:, 0] for part in member.predict(weights)[:2])
         level = mean + variance / 2 if model.log else mean

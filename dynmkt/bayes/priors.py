@@ -14,14 +14,11 @@ from numpyro import distributions as dist
 
 from dynmkt.models import Inputs, Parameter
 
-NU = Parameter("nu", lower=2.0)
 _TAILS, _SPREAD = 3, 2.5
 
 
 def default(parameter: Parameter, inputs: Inputs) -> dist.Distribution:
     lower, upper, unit = parameter.lower, parameter.upper, parameter.unit(inputs)
-    if parameter is NU:
-        return dist.Uniform(2.0, 100.0, validate_args=False)
     if parameter.is_variance:  # a half-normal standard deviation
         usual = 3 * max(parameter.starts, default=0) or 1
         return dist.Gamma(0.5, 0.5 / (usual * unit), validate_args=False)

@@ -25,7 +25,7 @@ def build(
     core: bool = False,
 ) -> Any:
     """`basis` is the training outcomes, which place the start. Each error's variance is divided
-    by its weight, which makes it Student-t if the weights are gamma variates.
+    by its weight, as in a `ScaleMixture`.
     """
 
     def is_linear(node: Any) -> bool:
@@ -34,12 +34,13 @@ def build(
     def adapt(node: Any) -> Any:
         if not is_linear(node):
             return node
-        node = node if weights is None else _weighted(node, weights, model.noise_state)
+        node = (
+            node if weights is None else _weighted(node, weights, model.sampler_hints.noise_state)
+        )
         return node if node.diffuse is None else _proper(model, node, inputs, basis)
 
-    return jax.tree.map(
-        adapt, (model.core if core else model.system)(params, inputs), is_leaf=is_linear
-    )
+    system = (core and model.sampler_hints.core) or model.system
+    return jax.tree.map(adapt, system(params, inputs), is_leaf=is_linear)
 
 
 def _weighted(system: LinearGaussian, weights: Array, state: int | None) -> LinearGaussian:

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 from numpyro import distributions as dist
 
 from dynmkt.bayes import selection, systems
-from dynmkt.bayes.priors import NU, Coordinate, Coordinates
+from dynmkt.bayes.priors import Coordinate, Coordinates
 from dynmkt.bayes.selection import Regression
 from dynmkt.estimation.problem import Bounds, Problem, Series
 from dynmkt.filters import Score
-from dynmkt.models import Inputs, Model, Parameter
+from dynmkt.models import Inputs, Model, Parameter, ScaleMixture
 from dynmkt.systems.linalg import crossed, matmul, tolerance, vecmat
 
 _SHRINKAGE = 0.5  # of the slab's precision towards its diagonal
@@ -48,12 +48,13 @@ class Target(eqx.Module):
     Attributes:
         priors: The user's, by name.
         information: The slab's weight in observations, or None if nothing is selected.
+        mixture: The errors' family, or None if they are normal.
     """
 
     problem: Problem
     priors: Mapping[str, Any]
     information: float | None
-    student: bool
+    mixture: ScaleMixture | None
 
     def __init__(
         self,
@@ -61,10 +62,10 @@ class Target(eqx.Module):
         fixed: Any = (),
         priors: Mapping[str, Any] | None = None,
         information: float | None = None,
-        student: bool = False,
+        mixture: ScaleMixture | None = None,
         bounds: Bounds = (),
     ) -> None:
-        self.priors, self.information, self.student = dict(priors or {}), information, student
+        self.priors, self.information, self.mixture = dict(priors or {}), information, mixture
         sampled = (name for name, prior in self.priors.items() if type(prior) is not dist.Normal)
         self.problem = Problem(
             model, tuple(sorted(fixed)), tuple(sorted(sampled)), bounds, by_partials=False
@@ -87,7 +88,11 @@ class Target(eqx.Module):
         return [Coordinate.of(p, priors.get(p.name), inputs) for p in self.problem.searched]
 
     def tails(self, data: Data) -> Coordinate:
-        return Coordinate.of(NU, self.priors.get(NU.name), data.series.inputs)
+        """The coordinate of the family's parameter."""
+        assert self.mixture is not None
+        shape = self.mixture.parameter()
+        prior = self.priors.get(shape.name, self.mixture.prior())
+        return Coordinate.of(shape, prior, data.series.inputs)
 
     def params(self, z: Float[Array, " d"], b: Float[Array, " k"], data: Data) -> dict[str, Any]:
         return self.problem.completed(data.coordinates.map(Coordinate.value, z), b, data.series)
@@ -100,10 +105,10 @@ class Target(eqx.Module):
 
     def report(self, z: Array, b: Array, data: Data) -> Float[Array, " p"]:
         """The parameters in the model's order and units."""
-        params = self.model.identify(self.params(z, b, data))
+        params = self.model.search_hints.identify(self.params(z, b, data))
         return jnp.array([params[name] for name in self.problem.names], z.dtype)
 
-    def nu(self, place: Array, data: Data) -> Array:
+    def tail_shape(self, place: Array, data: Data) -> Array:
         return self.tails(data).value(place)
 
     def posterior(
@@ -162,7 +167,7 @@ class Target(eqx.Module):
             else 0
             for p in linear
         ]
-        if (spreads := self.model.spreads(params)) is not None:
+        if (spreads := self.model.sampler_hints.spreads(params)) is not None:
             learnt = ~self.in_slab & np.array([p.name not in self.priors for p in linear], bool)
             own = jnp.where(learnt, spreads[self._columns] ** -2, own)
         precision = jnp.diag(own) + (0 if self.information is None else data.slab / noise)
@@ -192,7 +197,7 @@ class Target(eqx.Module):
         likeness = jnp.array(alike, chance.dtype)
         if not len(chance):
             return Data(series, basis, chance, jnp.diag(zero), zero, coordinates, likeness)
-        if (design := model.fixed_regressors(inputs)) is not None:
+        if (design := model.sampler_hints.fixed_regressors(inputs)) is not None:
             units = jnp.array([[p.unit(inputs) for p in self.problem.linear]])
             design = design[:, self._columns] * units
         D = jnp.where(
@@ -226,7 +231,8 @@ def expected_lifts(model: Model, params: Mapping[str, Any], inputs: Inputs) -> A
     test, the periods, the lift, its error, and 1 for a row that counts.
     """
     tests = inputs.facts["lifts"].T
-    return tests[3] * model.lift(params, inputs, tests[0], tests[1:3])
+    assert model.media_terms.lift is not None
+    return tests[3] * model.media_terms.lift(params, inputs, tests[0], tests[1:3])
 
 
 def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Array, Score]:

@@ -10,7 +10,7 @@ import pandas as pd
 from dynmkt import workflow
 from dynmkt.cli.about import describe
 from dynmkt.data import panel, read
-from dynmkt.data.provinces import simulate_provinces
+from dynmkt.data.provinces import demo_data
 from dynmkt.data.text import split_names
 from dynmkt.errors import InputError, require_integer, suggestion
 from dynmkt.models import BSTS, Bass, MarketingMix, NerloveArrow, Wearout
@@ -20,6 +20,7 @@ from dynmkt.workflow.jobs import manifest, output
 from dynmkt.workflow.spec import usage
 
 _OF_FILES = "sheet encoding delimiter decimal header_row"
+_OF_CHAINS = "chains warmup draws target_accept max_tree_depth"
 _SIMULATED = (
     "These data are simulated: five provinces, from the estimates in Table 1 of Rubel and Naik "
     "(2017).\nThe paper's own data are private.\n"
@@ -32,7 +33,7 @@ def demo(args: Namespace) -> int:
     print(_SIMULATED, file=sys.stderr if args.json else sys.stdout, flush=True)
     result = workflow.fit(
         NerloveArrow(y="donations", media=("radio", "calls"), intercept=False),
-        simulate_provinces(args.seed),
+        demo_data(args.seed),
         date="week",
         by="province",
         robust=True,
@@ -54,7 +55,7 @@ def fit(args: Namespace) -> int:
 def bsts(args: Namespace) -> int:
     data, terms, options = _job(args)
     model = BSTS(**terms, trend=args.trend, form=args.form)
-    options |= _flags(args, "expected_size inclusion information errors method chains warmup draws")
+    options |= _flags(args, f"expected_size inclusion information errors method {_OF_CHAINS}")
     options["forced"] = split_names(args.forced, data.columns)
     if args.event is None:
         if args.event_end is not None or args.without:
@@ -98,7 +99,7 @@ def mix(args: Namespace) -> int:
         for name in ("delayed", "drift", "rates")
     }
     model = MarketingMix(**terms, positive=not args.allow_negative, pooled=not args.separate)
-    options |= _flags(args, "errors expected_size chains warmup draws lifts")
+    options |= _flags(args, f"errors expected_size lifts {_OF_CHAINS}")
     method = "laplace" if args.quick else "auto"
     return _finish(workflow.sample(model, data, method=method, **options), args)
 
@@ -107,7 +108,7 @@ def wearout(args: Namespace) -> int:
     data, terms, options = _job(args)
     terms |= _flags(args, "competitor price variant forgetting pooling interaction repetition")
     terms |= {n: split_names(getattr(args, n), data.columns) for n in ("emotional", "instruments")}
-    options |= _flags(args, "method particles chains warmup draws")
+    options |= _flags(args, f"method particles {_OF_CHAINS}")
     return _finish(workflow.sample(Wearout(**terms), data, **options), args)
 
 
@@ -151,7 +152,7 @@ def forecast(args: Namespace) -> int:
     if args.out is not None:
         manifest.publish(args.out, {"forecast.csv": sheets.to_csv(table)}, "forecast")
     if args.json:
-        print(json.dumps(export.forecast_to_dict(result._study, table), allow_nan=False))
+        print(json.dumps(export.forecast_to_dict(result._analysis, table), allow_nan=False))
     else:
         print(text.forecast(table))
     return 0
@@ -194,7 +195,7 @@ def _check_out(args: Namespace, owner: str, *inputs: str | None) -> None:
         manifest.protect(args.out, owner, filter(None, inputs))
 
 
-def _finish(result: workflow.Fit, args: Namespace, event: workflow.Impact | None = None) -> int:
+def _finish(result: workflow.Result, args: Namespace, event: workflow.Impact | None = None) -> int:
     fitted, shown = "ok" in set(result.series["status"]), event or result
     printed = json.dumps(shown.to_dict(), allow_nan=False) if args.json else shown.summary()
     folder, where = args.out if fitted else None, None

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from dynmkt import __version__
+from dynmkt.version import __version__
 
 _PLAIN = "Leave out any currency sign, % and thousands separator."
 
@@ -222,6 +222,8 @@ def _chains(add: Callable[..., Any]) -> None:
     add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
     add("--warmup", type=int, metavar="N", help="sweeps dropped (default: 500, or 200 in mix)")
     add("--draws", type=int, metavar="N", help="sweeps kept (default: 1000; in mix, 500 to 3000)")
+    add("--target-accept", type=float, metavar="P", help="of NUTS (default: 0.85, or 0.95 in mix)")
+    add("--max-tree-depth", type=int, metavar="N", help="of NUTS (default: 7)")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
 
 

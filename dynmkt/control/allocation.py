@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.control.common import Scalar
-from dynmkt.models import Response
+from dynmkt.models.media.saturation import FixedSaturation, Linear
 
 _ROUNDS = 1000
 _ENOUGH = 1e-6
@@ -52,7 +52,7 @@ def slopes(value: Callable[[Array], Array], spend: Array, market: Market) -> Arr
     return jax.grad(value)(jnp.maximum(spend, 1e-20 * market.scale))
 
 
-def fill(weights: Array, market: Market, response: Response, budget: Array | None) -> Array:
+def fill(weights: Array, market: Market, response: FixedSaturation, budget: Array | None) -> Array:
     """Maximise Σ weight · g(u) within a budget, or with no budget, less the cost."""
 
     if budget is not None:  # only their ratios matter, and the price must lie within its bracket
@@ -133,7 +133,7 @@ def allocate(
     value: Callable[[Array], Array],
     start: Array,
     market: Market,
-    response: Response,
+    response: FixedSaturation,
     budget: Array | None,
     entangled: bool = False,
 ) -> Allocation:
@@ -153,7 +153,7 @@ def allocate(
         slope = slopes(value, spend, market)
         curve = slopes(lambda u: response.apply(u, market.scale).sum(), spend, market)
         goals = [fill(slope / curve, market, response, budget)]
-        if response is Response.LINEAR or entangled:
+        if isinstance(response, Linear) or entangled:
             unit = market.scale + spend * entangled
             bend = jnp.sum((spend - last) * (last_slope - slope))
             size = jnp.sum(((spend - last) / unit) ** 2)

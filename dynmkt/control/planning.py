@@ -23,6 +23,7 @@ from dynmkt.filters import Path
 from dynmkt.forecasting.histories import Course, Past, holds_effects, over_draws, project
 from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
+from dynmkt.models.media.response import fixed_curve
 
 _SIMULATED = 50  # draws that a search runs the states for. A plan is then valued on them all.
 
@@ -174,7 +175,9 @@ def optimise(
     added last, from the best of those and the current plan.
     """
 
-    if (draws := outlook.prospects) is not None and (draws.shocks is not None or model.curved):
+    if (draws := outlook.prospects) is not None and (
+        draws.shocks is not None or model.media_terms.fits_curves
+    ):
         few = slice(None, None, max(draws.params.shape[1] // _SIMULATED, 1))
         fewer = jax.tree.map(lambda leaf: leaf[:, few] if leaf.ndim > 1 else leaf, draws)
         outlook = outlook._replace(prospects=fewer)
@@ -188,9 +191,9 @@ def optimise(
             allocate,
             partial(value, risk),
             market=market,
-            response=model.response,
+            response=fixed_curve(model.response),
             budget=budget,
-            entangled=model.flighted or model.curved,
+            entangled=model.media_terms.flighted or model.media_terms.fits_curves,
         )
         found = lax.map(climb, starts)
         chosen = jnp.argmax(found.value >= found.value.max() - 1e-12 * jnp.abs(found.value.max()))
@@ -206,11 +209,11 @@ def optimise(
         least, paid = (outlay(market, spend, budget) for spend in (market.lower, starts[0]))
         share = jnp.maximum(jnp.where(paid > budget, (budget - least) / (paid - least), 1), 0)
         starts = (market.lower + share * (starts[0] - market.lower))[None]
-        others = jax.vmap(lambda w: fill(w, market, model.response, budget))(
+        others = jax.vmap(lambda w: fill(w, market, fixed_curve(model.response), budget))(
             picks * market.cost[None]
         )
         others = jnp.concatenate([others, even_split(market, budget)[None]])
-    if model.curved:
+    if model.media_terms.fits_curves:
         others = survey(partial(value, None), starts[0], market, budget)[None]
     starts = jnp.concatenate([starts, others])
     found = best(starts, None)

@@ -44,7 +44,7 @@ def gather(
     media = table.expand(model.media, [*taken, *model.controls])
     controls = table.expand(model.controls, [*taken, *media])
     media = _without_totals(table, media, model)
-    controls = levels.spell_out(table, controls) if model.takes_text else controls
+    controls = levels.spell_out(table, controls) if model.column_roles.takes_text else controls
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
     values = cells(table, model, model.outcomes + model.media + model.controls)
@@ -92,9 +92,9 @@ def _date_columns(table: Table, model: Model, layout: Layout) -> str | None:
     elif layout.date is not None:
         date = timeline.with_year(table, layout.date, groups, layout.date_format)
     else:
-        date = timeline.find(table, named, groups) if model.clock is None else None
+        date = timeline.find(table, named, groups) if model.column_roles.clock is None else None
     if date is None:
-        timeline.warn_of_assumed_order(table, named, model.clock)
+        timeline.warn_of_assumed_order(table, named, model.column_roles.clock)
     else:
         timeline.assemble(table, date)
     return date
@@ -272,15 +272,17 @@ def _touched(
 
 
 def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.ndarray]:
-    if model.takes_text:
+    if model.column_roles.takes_text:
         levels.supply(table, columns)
     values = {
         name: table.spend(name) if name in model.media else table.numbers(name) for name in columns
     }
-    if model.clock in values:
-        unusable = ~(values[model.clock] >= 0)
+    if model.column_roles.clock in values:
+        unusable = ~(values[model.column_roles.clock] >= 0)
         table.check(
-            model.clock, unusable, "is not a length of time. Give zero or more in every row"
+            model.column_roles.clock,
+            unusable,
+            "is not a length of time. Give zero or more in every row",
         )
     for name in set(columns) & set(model.outcomes) if model.log else ():
         table.check(

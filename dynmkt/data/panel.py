@@ -14,6 +14,8 @@ from dynmkt.data.spill import Gathered
 from dynmkt.data.time.calendar import Calendar
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Inputs, Model
+from dynmkt.models.base.model import response_scale
+from dynmkt.models.media.response import fixed_curve
 from dynmkt.runtime import memory
 from dynmkt.runtime.batch_map import take
 
@@ -186,7 +188,11 @@ class _Span(NamedTuple):
             usable &= ~np.isnan(records.values[name])
 
         start = np.full(count, records.ticks.max())
-        opens = usable & (outcomes != 0).any(axis=1) if model.launches and not model.log else usable
+        opens = (
+            usable & (outcomes != 0).any(axis=1)
+            if model.data_needs.launches and not model.log
+            else usable
+        )
         usable &= np.bincount(series[opens], minlength=count).astype(bool)[series]
         np.minimum.at(start, series[opens], records.ticks[opens])
         period = (records.ticks - start[series]) // records.calendar.step
@@ -198,7 +204,7 @@ class _Span(NamedTuple):
 
 def _needed(model: Model) -> list[str]:
     """The controls without which an outcome cannot be used."""
-    return [name for name in model.controls if name not in model.constants]
+    return [name for name in model.controls if name not in model.column_roles.constants]
 
 
 def _laid_out(
@@ -225,7 +231,10 @@ def _laid_out(
         )
     raw = {name: laid_out(records.values[name]) for name in model.media + model.controls}
     unpriced = {}
-    for name, cost in model.costs.items():  # a blank cost is what its exposure usually costs
+    for (
+        name,
+        cost,
+    ) in model.media_terms.costs.items():  # a blank cost is what its exposure usually costs
         both = training & ~np.isnan(raw[name] + raw[cost])
         price = _mean(raw[cost], both) / _positive(_mean(raw[name], both))
         unpriced[cost] = np.isnan(raw[cost]) & (raw[name] > 0) & training
@@ -234,10 +243,12 @@ def _laid_out(
         means[name] = fills[name] = _mean(values, training)
         scales[name] = _positive(_mean(np.abs(values), training & (values != 0)))
         if name in model.media:
-            scale = np.zeros(count) + model.knee(scales[name])
-            typical = _mean(model.response.apply(values, scale[:, None], np), training)
-            fills[name] = model.response.invert(typical, scale, np) * (gaps != "zero")
-            if model.flighted and gaps != "zero":  # a mean would put an idle channel on air
+            scale = np.zeros(count) + response_scale(model, scales[name])
+            typical = _mean(fixed_curve(model.response).apply(values, scale[:, None], np), training)
+            fills[name] = fixed_curve(model.response).invert(typical, scale, np) * (gaps != "zero")
+            if (
+                model.media_terms.flighted and gaps != "zero"
+            ):  # a mean would put an idle channel on air
                 known = np.sort(np.where(training, values, np.nan), axis=1)
                 middle = (~np.isnan(known)).sum(axis=1) // 2
                 fills[name] = np.nan_to_num(known[np.arange(count), middle])
@@ -250,20 +261,23 @@ def _laid_out(
         (times >= min(1 - lag, 0)) & (times < extent[:, None] - lag),
     )
     stand_in = (
-        "zero" if gaps == "zero" else f"its training {'median' if model.flighted else 'mean'}"
+        "zero"
+        if gaps == "zero"
+        else f"its training {'median' if model.media_terms.flighted else 'mean'}"
     )
     finder = _Finder(records, start - lag * step)
     absent = inside & ~present
-    if model.clock is not None and absent.any():
+    clock = model.column_roles.clock
+    if clock is not None and absent.any():
         raise InputError(
-            f"This model takes its time from '{model.clock}', so its rows must be consecutive. "
+            f"This model takes its time from '{clock}', so its rows must be consecutive. "
             "Put them in order, and give no date."
         )
-    for name in model.media if model.clock is not None else ():
-        if (instant := (raw[name] > 0) & (raw[str(model.clock)] == 0) & (times > 0)).any():
+    for name in model.media if clock is not None else ():
+        if (instant := (raw[name] > 0) & (raw[str(clock)] == 0) & (times > 0)).any():
             which = describe(records.keys, instant.any(1).argmax())
             raise InputError(
-                f"'{name}' is spent in no time for {which}: '{model.clock}' is zero in that row. "
+                f"'{name}' is spent in no time for {which}: '{clock}' is zero in that row. "
                 "Move the spend to a row with a gap."
             )
     if gaps == "error":
@@ -304,7 +318,7 @@ def _laid_out(
 def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     def of(i: int) -> dict[str, float]:
         y, inputs = panel.opening(i, panel.train[i])
-        return model.facts(y, inputs.knowing({"per_year": panel.calendar.per_year}))
+        return model.data_needs.facts(y, inputs.knowing({"per_year": panel.calendar.per_year}))
 
     with jax.enable_x64(True):
         if not (first := of(0)):

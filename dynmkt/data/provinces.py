@@ -14,11 +14,24 @@ PROVINCES = {
 _BURN_IN = 100
 
 
-def simulate_provinces(seed: int = 0, weeks: int = 156) -> pd.DataFrame:
-    """Weekly donations under the paper's estimates, with no intercept and no lag.
+def demo_data(seed: int = 0, weeks: int = 156) -> pd.DataFrame:
+    """Simulated weekly blood donations in five provinces, which `dynmkt demo` fits.
+
+    They follow Table 1 of Rubel and Naik (2017), with no intercept and no lag.
 
     Radio is Gamma(4, 50) in a random half of the weeks and calls are Gamma(8, 1500). The noise is
     Student-t(5), with standard deviations of 24 in the state and 38 in the observation.
+
+    Args:
+        seed: It determines every number.
+        weeks: The length of each province's series.
+
+    Returns:
+        A table with a row for each province and week.
+
+    Example:
+        >>> sorted(dm.demo_data().columns)
+        ['calls', 'donations', 'province', 'radio', 'week']
     """
     rng, periods, frames = np.random.default_rng(seed), _BURN_IN + weeks, []
     dates = pd.date_range("2010-04-05", periods=weeks, freq="7D")

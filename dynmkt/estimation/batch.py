@@ -68,7 +68,7 @@ class Solver:
         # A bounded effect has no usual size, so it starts from its estimate without the bounds.
         effects = [p.name for p in self._searched if p.linear and p.name in problem.bounded]
         self.grid = starts.grid(problem, effects)
-        if _can_score(model) and not model.simpler:
+        if _can_score(model) and not model.search_hints.simpler:
             self.grid = starts.with_scatter(problem, self.grid)
         names, self._blank = problem.names, problem.blank(series)
         self._places = [names.index(p.name) for p in self._searched]
@@ -190,7 +190,7 @@ class Solver:
     def _points(self, series: Series, index: Any = slice(None)) -> np.ndarray:
         """The grid for each of `series`, which are at `index` among the solver's own."""
         points = self._bare_grid(series)
-        if self.problem.model.simpler:
+        if self.problem.model.search_hints.simpler:
             seeded = seeds(self.problem, series, self.size)
             points = np.where(np.isnan(points), seeded[:, None], points)
         if self.problem.bounds:
@@ -209,7 +209,7 @@ class Solver:
         values = values if rescaling_is_exact else self._survey(points, series)[0]
         regular = len(self.grid.adjacent)
         owner, peak = starts.peaks(
-            values[:, :regular], self.grid.adjacent, self.problem.model.climbs
+            values[:, :regular], self.grid.adjacent, self.problem.model.search_hints.n_starts
         )
         lanes, scattered = np.nonzero(np.isfinite(values[:, regular:]))
         owner, peak = np.append(owner, lanes), np.append(peak, regular + scattered)
@@ -338,7 +338,7 @@ def _distance(ends: State, best: np.ndarray) -> np.ndarray:
 
 def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
     """By series, the searched coordinates at the simpler model's estimates. Others are NaN."""
-    simpler = problem.model.simpler
+    simpler = problem.model.search_hints.simpler
     assert simpler is not None
     names = [p.name for p in simpler.parameters()]
     fixed = {name: values for name, values in series.fixed.items() if name in names}

@@ -23,6 +23,7 @@ from dynmkt.errors import InputError, listing
 from dynmkt.estimation.newton import Box, Local
 from dynmkt.filters import Score
 from dynmkt.models import Inputs, Model, Parameter
+from dynmkt.models.base.model import inverse_gamma_by_outcome
 from dynmkt.models.declarations.polynomial import LagPolynomial
 from dynmkt.systems.linalg import LDL, ldl, matmul, matvec, select, symmetric, tolerance
 
@@ -216,7 +217,7 @@ class Problem(eqx.Module):
 
     def score(self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series) -> Score:
         system = self.model.system(self.params(x, b, series), series.inputs)
-        caution = self.model.caution(series.inverse_gamma, series.inputs)
+        caution = inverse_gamma_by_outcome(self.model, series.inverse_gamma, series.inputs)
         return self.model.engine.score(system, series.y, caution)
 
     def regress(self, x: Float[Array, " d"], series: Series) -> Regression:
@@ -319,7 +320,7 @@ class Problem(eqx.Module):
         coordinate, or take one beyond the user's bounds.
         """
         before, searched = self.params(x, b, series), [p.name for p in self.searched]
-        after = self.model.identify(before)
+        after = self.model.search_hints.identify(before)
         moved = {name: after[name] != before[name] for name in before}
         movable = set(searched).difference(*(each.names for each in self.polynomials))
         blocks = [moved[name] for name in before if name not in movable]

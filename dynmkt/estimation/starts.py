@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.scatter import scatter
 from dynmkt.models import Parameter
+from dynmkt.models.base.model import footprint
 from dynmkt.runtime.vmap import chunked_vmap
 
 _SHARES = (0.0, 0.04, 0.25, 1.0)  # a variance beside the largest one
@@ -40,7 +41,11 @@ def grid(problem: Problem, blank: Collection[str] = ()) -> Grid:
     A parameter that a simpler model starts is NaN, as is any that is named in `blank`.
     """
     searched = problem.searched
-    seeded = [p.name for p in problem.model.simpler.parameters()] if problem.model.simpler else []
+    seeded = (
+        [p.name for p in problem.model.search_hints.simpler.parameters()]
+        if problem.model.search_hints.simpler
+        else []
+    )
     seeded += blank
     levels = [(np.nan,) if p.name in seeded else _levels(p, problem) for p in searched]
     sizes = np.array([len(values) for values in levels], int)
@@ -113,8 +118,8 @@ def survey(
         gain = (fit.squares * (1 - 1 / scale) - fit.observations * jnp.log(scale)) / 2
         return fit.value, jnp.clip(jnp.where(variances, x * scale, x), *box), fit.value + gain
 
-    footprint, wide = problem.model.footprint(len(series.y)), len(problem.model.states()) > 1
-    return chunked_vmap(visit, points, footprint=footprint, wide=wide)
+    numbers, wide = footprint(problem.model, len(series.y)), len(problem.model.states()) > 1
+    return chunked_vmap(visit, points, footprint=numbers, wide=wide)
 
 
 def peaks(

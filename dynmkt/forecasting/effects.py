@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from dynmkt.filters import Path
 from dynmkt.forecasting.histories import Course, Past, course, explained, over_draws, project
 from dynmkt.models import Inputs, Model
+from dynmkt.models.base.model import footprint
 from dynmkt.runtime.vmap import chunked_vmap
 
 
@@ -74,7 +75,7 @@ def decompose(
         return project(model, values, _with(inputs, given), start)
 
     paths = chunked_vmap(
-        path, jnp.arange(len(cases) + len(drivers)), footprint=model.footprint(len(inputs.time))
+        path, jnp.arange(len(cases) + len(drivers)), footprint=footprint(model, len(inputs.time))
     )
 
     full, base, effects = paths[0], paths[1], paths[0] - paths[2:]
@@ -150,7 +151,7 @@ def pulses(
         def path(channel: Array, size: Array) -> Array:
             pulse = size * (jnp.arange(len(inputs.time) + model.lag) == model.lag + 1)
             spend = {
-                c: jnp.where(channel == i, pulse + model.flighted * own, own)
+                c: jnp.where(channel == i, pulse + model.media_terms.flighted * own, own)
                 for i, c in enumerate(model.media)
                 for own in [inputs.columns[c]]
             }

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from dynmkt.filters import Path
 from dynmkt.models import Inputs, Model
+from dynmkt.models.base.model import footprint
+from dynmkt.models.base.readout import state_paths
 from dynmkt.runtime.vmap import chunked_vmap
 
 _PATHS = 1000
@@ -71,7 +73,7 @@ def over_draws(
 
     That is the mean for the first draw, which is the estimate, and otherwise a draw.
     """
-    footprint = model.footprint(len(past.y)) * (1 + len(model.media))
+    numbers = footprint(model, len(past.y)) * (1 + len(model.media))
 
     def one(params: Array, key: Any = None) -> Any:
         wanted = holds_effects(model)
@@ -83,15 +85,17 @@ def over_draws(
         keys = jax.random.split(
             jax.random.wrap_key_data(past.seed, impl="threefry2x32"), len(draws) - 1
         )
-        rest = chunked_vmap(one, draws[1:], keys, footprint=footprint)
+        rest = chunked_vmap(one, draws[1:], keys, footprint=numbers)
         found = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), one(draws[0]), rest)
     else:
-        found = chunked_vmap(one, draws, footprint=footprint)
+        found = chunked_vmap(one, draws, footprint=numbers)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
 
 
 def paths(model: Model, params: Array, inputs: Inputs, y: Array) -> dict[str, tuple[Array, Array]]:
-    return OrderedDict(model.paths(model.named(params), inputs, y))  # JAX sorts a plain dictionary
+    return OrderedDict(
+        state_paths(model, model.named(params), inputs, y)
+    )  # JAX sorts a plain dictionary
 
 
 def milestones(model: Model, draws: Array, past: Past) -> dict[str, Float[Array, " draw"]]:
@@ -100,11 +104,14 @@ def milestones(model: Model, draws: Array, past: Past) -> dict[str, Float[Array,
     def one(key: Any, i: Array) -> dict[str, Array]:
         params = draws[i % len(draws) if len(draws) > 1 else 0]
         states = history(model, params, past.inputs, past.y, key).states
-        return OrderedDict(model.milestones(model.named(params), past.inputs, states, past.last))
+        assert model.reporting.milestones is not None
+        return OrderedDict(
+            model.reporting.milestones(model.named(params), past.inputs, states, past.last)
+        )
 
     keys = jax.random.split(jax.random.wrap_key_data(past.seed, impl="threefry2x32"), _PATHS)
-    footprint = len(past.y) * len(model.states()) ** (1 + (len(draws) > 1))
-    return chunked_vmap(one, keys, jnp.arange(_PATHS), footprint=footprint)
+    numbers = len(past.y) * len(model.states()) ** (1 + (len(draws) > 1))
+    return chunked_vmap(one, keys, jnp.arange(_PATHS), footprint=numbers)
 
 
 def unresolved(model: Model, params: Array, inputs: Inputs, y: Array) -> Bool[Array, " m"]:

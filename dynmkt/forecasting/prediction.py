@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dynmkt.filters import Prediction
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
+from dynmkt.models.base.model import footprint, inverse_gamma_by_outcome
 from dynmkt.runtime.compiling import fused
 from dynmkt.runtime.vmap import chunked_vmap
 
@@ -23,7 +24,7 @@ def predict(
 ) -> Prediction:
     """Each period's prediction from those before it. Where y ends in blanks, that is a forecast."""
     system = model.system(model.named(params), inputs)
-    return model.engine.predict(system, y, model.caution(inverse_gamma, inputs))
+    return model.engine.predict(system, y, inverse_gamma_by_outcome(model, inverse_gamma, inputs))
 
 
 @fused
@@ -41,7 +42,7 @@ def ahead(
         known = jnp.where(jnp.arange(len(y))[:, None] < times[0], y, jnp.nan)
         mean, variance, _, status = predict(model, params, inputs, known, inverse_gamma)
         mean = jnp.exp(mean + variance / 2) if model.log else mean
-        mean = jnp.maximum(mean, 0) if model.launches else mean
+        mean = jnp.maximum(mean, 0) if model.data_needs.launches else mean
         return jnp.where((status == 0) & jnp.isfinite(variance), mean, jnp.nan)[times]
 
     return lax.map(lambda params: lax.map(partial(one, params), times), draws).mean(axis=0)
@@ -70,7 +71,7 @@ def uncertain_variance(
 ) -> Float[Array, "time n"]:
     """The mean squared error of the first draw's predictions, if the truth is any of the others."""
     one = partial(predict, model, inputs=inputs, y=y, inverse_gamma=inverse_gamma)
-    found = chunked_vmap(one, draws, footprint=model.footprint(len(y)))
+    found = chunked_vmap(one, draws, footprint=footprint(model, len(y)))
     used = (inside & (found.status == 0))[:, None, None]
     return (
         jnp.where(used, found.variance + (found.mean - found.mean[0]) ** 2, 0).sum(0) / used.sum()
@@ -82,6 +83,6 @@ def band(model: Model, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarr
     reach = Z95 * np.sqrt(np.maximum(variance, 0))
     if not model.log:
         ends = mean, mean - reach, mean + reach
-        return tuple(np.maximum(ends, 0)) if model.launches else ends
+        return tuple(np.maximum(ends, 0)) if model.data_needs.launches else ends
     with np.errstate(over="ignore"):
         return np.exp(mean + variance / 2), np.exp(mean - reach), np.exp(mean + reach)

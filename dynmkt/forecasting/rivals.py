@@ -10,6 +10,7 @@ import scipy
 
 from dynmkt.forecasting import extension, tracks
 from dynmkt.forecasting.koyck import Koyck
+from dynmkt.models.base.model import saturate
 from dynmkt.runtime.batch_map import batch_map, take
 
 METHODS = ("last", "mean", "chebyshev", "pool", "reverting", "draws", "spline", "var", "koyck")
@@ -129,7 +130,11 @@ class Rivals:
         model = self.source.model
         with np.errstate(over="ignore"):
             return (
-                np.exp(values) if model.log else np.maximum(values, 0) if model.launches else values
+                np.exp(values)
+                if model.log
+                else np.maximum(values, 0)
+                if model.data_needs.launches
+                else values
             )
 
     def _run(self, jobs: list[tuple[str, int]], periods: int) -> tuple[np.ndarray, np.ndarray]:
@@ -149,14 +154,18 @@ class Rivals:
         for i, (name, origin) in enumerate(jobs):
             if name == "koyck":
                 levels = np.stack([one.forecast(origin, periods) for one in self._koyck], axis=1)
-                found[0][i] = np.maximum(levels, 0) if self.source.model.launches else levels
+                found[0][i] = (
+                    np.maximum(levels, 0) if self.source.model.data_needs.launches else levels
+                )
         return found[0], found[1]
 
     @cached_property
     def _koyck(self) -> list[Koyck]:
         model, _, inputs, y = self.source
         x = model.regressors(inputs)
-        x = np.array([x[c] / model.curve(c, inputs.scale(c), inputs) for c in model.media], y.dtype)
+        x = np.array(
+            [x[c] / saturate(model, c, inputs.scale(c), inputs) for c in model.media], y.dtype
+        )
         return [Koyck(z, x.reshape(-1, len(y)).T) for z in self.actual.T]
 
     @cached_property

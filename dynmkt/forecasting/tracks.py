@@ -54,7 +54,7 @@ def track(model: Model, params: Array, inputs: Inputs, y: Array) -> Track:
     source, block = Source(model, params, inputs, y), np.ix_(*[extended(model)] * 2)
     system = source.system
     mean, cov = source.run(system, lambda at: (at.filtered.mean, at.filtered.cov[block])).kept
-    usual = 1 if model.clock is None else inputs.mean(model.clock)
+    usual = 1 if model.column_roles.clock is None else inputs.mean(model.column_roles.clock)
     return Track(mean, cov, usual * system.at(1).state_cov[block])
 
 
@@ -65,7 +65,7 @@ def reverting(source: Source, rate: Array, steps: Array, noise: Array) -> tuple[
     `noise` that of the observations.
     """
     system, own, model = source.system, extended(source.model), source.model
-    m, d, rate = system.states, len(own), rate / source.inputs.scale(model.clock or "")
+    m, d, rate = system.states, len(own), rate / source.inputs.scale(model.column_roles.clock or "")
 
     def transition(x: Array, values: Any) -> Array:
         pull = (x[m:] - x[own]) * (-jnp.expm1(-rate) if system.gaps is None else rate)

@@ -13,10 +13,14 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, require_integer
 from dynmkt.filters.engines.switching import SwitchingEngine
 from dynmkt.models.base.model import Model
+from dynmkt.models.base.traits import (
+    Reporting,
+    SearchHints,
+)
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
-from dynmkt.models.goodwill.stock import half_life
+from dynmkt.models.media.adstock import half_life
 from dynmkt.models.multivariate.vector import matrix
 from dynmkt.runtime import memory
 from dynmkt.systems.switching import Switching
@@ -63,7 +67,7 @@ class MarkovSwitching(Model):
         effects = [f"effect[#,{column}]" for column in self.drivers]
         return [*effects, "offset[#]", "carryover[#]", *["obs_var[#]"] * self.switching_variance]
 
-    def _by_regime(self, pattern: str, params: Mapping[str, Any]) -> Array:
+    def _by_regime(self, pattern: str, params: Params) -> Array:
         return jnp.array([params[pattern.replace("#", str(j), 1)] for j in self._labels])
 
     def parameters(self) -> list[Parameter]:
@@ -90,17 +94,21 @@ class MarkovSwitching(Model):
         ]
 
     @property
-    def climbs(self) -> int:
-        return 24
+    def search_hints(self) -> SearchHints[Model]:
+        return SearchHints(n_starts=24, identify=self._identify)
+
+    @property
+    def reporting(self) -> Reporting:
+        return Reporting(paths=self._paths, notes=self._notes)
 
     def states(self) -> list[State]:
         return [State(diffuse=True)]
 
-    def _transition(self, params: Mapping[str, Any]) -> Array:
+    def _transition(self, params: Params) -> Array:
         leaving = matrix("switch", self._labels, self._labels, params)
         return leaving + jnp.diag(1 - leaving.sum(axis=1))
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Switching:
+    def system(self, params: Params, inputs: Inputs) -> Switching:
         carryover, regressors = self._by_regime("carryover[#]", params), self.regressors(inputs)
         level = self._by_regime("offset[#]", params) + (1 - carryover) * inputs.mean(
             self.outcomes[0]
@@ -112,16 +120,14 @@ class MarkovSwitching(Model):
         variance = self._by_regime("obs_var[#]" if self.switching_variance else "obs_var", params)
         return Switching(self._transition(params), carryover, intercept, variance)
 
-    def paths(
-        self, params: Mapping[str, Any], inputs: Inputs, y: Array
-    ) -> dict[str, tuple[Array, Array]]:
+    def _paths(self, params: Params, inputs: Inputs, y: Array) -> dict[str, tuple[Array, Array]]:
         found = self.engine.regimes(self.system(params, inputs), y)
         columns = {f"probability[{j}]": found.smoothed[:, j - 1] for j in self._labels}
         columns |= {f"filtered[{j}]": found.filtered[:, j - 1] for j in self._labels}
         columns["regime"] = found.path.astype(y.dtype) + 1
         return {name: (values, jnp.full_like(values, jnp.nan)) for name, values in columns.items()}
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
         """How long each regime lasts on average, and its half-life."""
         stay, carryover = (
             jnp.diagonal(self._transition(params)),
@@ -132,7 +138,7 @@ class MarkovSwitching(Model):
             f"half_life[{j}]": half_life(jnp.abs(carryover[j - 1])) for j in self._labels
         }
 
-    def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+    def _identify(self, params: Params) -> Params:
         order, found = jnp.argsort(self._by_regime(self._own()[0], params)), dict(params)
         for pattern in self._own():
             values = self._by_regime(pattern, params)[order]
@@ -141,7 +147,7 @@ class MarkovSwitching(Model):
         pairs = itertools.permutations(self._labels, 2)
         return found | {f"switch[{i},{j}]": moves[i - 1, j - 1] for i, j in pairs}
 
-    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
+    def _notes(self, estimated: Mapping[str, float]) -> list[str]:
         names = (self._own()[0].replace("#", str(j), 1) for j in self._labels)
         values = [estimated[name] for name in names if name in estimated]
         return ["Fixed or shared parameters keep the regimes out of their usual order."] * (

@@ -13,12 +13,19 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, one_of, require_integer
+from dynmkt.models.base.model import Model, response_field, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.base.traits import (
+    ClosedForms,
+    ColumnRoles,
+    DataNeeds,
+)
 from dynmkt.models.declarations.columns import effect_name, including, names
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.models.media.response import Response
+from dynmkt.models.media.saturation import Saturation, SquareRoot
 from dynmkt.systems import Nonlinear
 
 _OWN = ("decay", "synergy", "obs_var", "state_var", "headroom")
@@ -60,12 +67,17 @@ class Share(NonlinearModel):
             )
         if self.log or not self.media:
             raise InputError(f"{type(self).__name__} needs some media, and takes no log.")
+        if self._rivals and not isinstance(self.response, Response):
+            raise InputError(f"A model with rivals takes a response of {listing(Response)}.")
         if self.gap is not None and self.lag:
             raise InputError("A lag counts rows, and these are unevenly spaced.")
 
     @abc.abstractmethod
-    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+    def rate(self, S: Array, size: Any, push: Array, params: Params) -> Any:
         """dS/dt. `push` is effect · g(spend) for each medium and then each rival."""
+
+    @abc.abstractmethod
+    def _control(self, params: Params, inputs: Inputs, state: Array) -> tuple[str, Any]: ...
 
     @property
     def _rivals(self) -> tuple[str, ...]:
@@ -81,12 +93,16 @@ class Share(NonlinearModel):
         return [Parameter("decay", lower=0.0, units=self._per_time(), starts=starts)]
 
     @property
-    def clock(self) -> str | None:
-        return self.gap
+    def column_roles(self) -> ColumnRoles:
+        return ColumnRoles(clock=self.gap)
 
     @property
-    def warm_up(self) -> int:
-        return 1
+    def data_needs(self) -> DataNeeds[Model]:
+        return DataNeeds(warm_up=1, facts=self._facts, validate_series=self._validate_series)
+
+    @property
+    def closed_forms(self) -> ClosedForms:
+        return ClosedForms(control=self._control)
 
     @property
     def _spenders(self) -> tuple[str, ...]:
@@ -128,10 +144,10 @@ class Share(NonlinearModel):
     def states(self) -> list[State]:
         return [State(self._each("level", y)) for y in self.outcomes]
 
-    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+    def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
         return {"highest": float(np.max(y, initial=0, where=~np.isnan(y)))}
 
-    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+    def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
         if (
             self.market_size is not None
             and max(np.nanmedian(y), np.nanmax(y) / 1.5) > self.market_size
@@ -145,7 +161,7 @@ class Share(NonlinearModel):
             return f"{listing(negative)} is a rival's spend, and cannot be negative."
         return None
 
-    def _size(self, params: Mapping[str, Any], inputs: Inputs) -> Any:
+    def _size(self, params: Params, inputs: Inputs) -> Any:
         return (
             inputs.facts["highest"] + params["headroom"]
             if self.market_size is None
@@ -159,10 +175,10 @@ class Share(NonlinearModel):
             usual = inputs.scale(self.gap)
         for c in self._spenders:
             scale = self.response_scale or inputs.scale(c) / usual
-            found[c] = self.response.apply(inputs.lagged(c, self.lag) / gap, scale)
+            found[c] = saturate(self, c, inputs.lagged(c, self.lag) / gap, inputs, scale=scale)
         return found
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+    def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         x, periods = self.regressors(inputs), len(inputs.time)
         shift = {y: jnp.zeros(periods) for y in self.outcomes}
         for y, c in self._beside:
@@ -191,10 +207,10 @@ class Share(NonlinearModel):
             substeps=self.substeps,
         )
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
         return {"market_size": self._size(params, inputs)} if self.market_size is None else {}
 
-    def _terms(self, response: Response, params: Mapping[str, Any]) -> Array:
+    def _terms(self, response: Response, params: Params) -> Array:
         """The effects, if spend passes through the curve that a closed form assumes."""
         if self.response is not response:
             raise InputError(f"The control of {type(self).__name__} needs response='{response}'.")
@@ -208,17 +224,15 @@ def _level(S: Array, values: Mapping[str, Any]) -> Array:
 class VidaleWolfe(Share):
     """dS/dt = Σ effect_i · u_i · (size - S) - decay · S: equation 2.15."""
 
-    response: Response = eqx.field(default=Response.LINEAR, converter=Response, kw_only=True)
+    response: Response | Saturation = response_field(Response.LINEAR)
 
     def __check_init__(self) -> None:
         self.check_one_outcome()
 
-    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+    def rate(self, S: Array, size: Any, push: Array, params: Params) -> Any:
         return push.sum() * (size - S) - params["decay"] * S
 
-    def closed_form(
-        self, params: Mapping[str, Any], inputs: Inputs, state: Array
-    ) -> tuple[str, Any]:
+    def _control(self, params: Params, inputs: Inputs, state: Array) -> tuple[str, Any]:
         if len(effects := self._terms(Response.LINEAR, params)) > 1:
             raise InputError("The Vidale-Wolfe control is for one medium. Use dm.plan.")
         size = self._size(params, inputs)
@@ -244,12 +258,10 @@ class Duopoly(Share):
     def _further(self) -> list[Parameter]:
         return []
 
-    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+    def rate(self, S: Array, size: Any, push: Array, params: Params) -> Any:
         return push[:-1].sum() * (size - S) - push[-1] * S
 
-    def closed_form(
-        self, params: Mapping[str, Any], inputs: Inputs, state: Array
-    ) -> tuple[str, Any]:
+    def _control(self, params: Params, inputs: Inputs, state: Array) -> tuple[str, Any]:
         if len(effects := self._terms(Response.SQRT, params)) > 2:
             raise InputError("The duopoly's equilibrium is for one medium. Use dm.plan.")
         return "vidale_wolfe_duopoly", {
@@ -279,15 +291,13 @@ class Sethi(Share):
         joint = Parameter("synergy", lower=0.0, units=units, dynamic=False, starts=(0.05,))
         return [joint, *super()._further()]
 
-    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+    def rate(self, S: Array, size: Any, push: Array, params: Params) -> Any:
         force = push.sum()
         if len(self.media) == 2:
-            force += params["synergy"] * Response.SQRT.apply(params[_DRIVE].prod(), None)
+            force += params["synergy"] * SquareRoot().apply(params[_DRIVE].prod(), None)
         return force * _root(size - S, size) - params["decay"] * S
 
-    def closed_form(
-        self, params: Mapping[str, Any], inputs: Inputs, state: Array
-    ) -> tuple[str, Any]:
+    def _control(self, params: Params, inputs: Inputs, state: Array) -> tuple[str, Any]:
         effects, size = self._terms(Response.SQRT, params), self._size(params, inputs)
         terms = {
             "decay": params["decay"],
@@ -339,7 +349,7 @@ class Brands(Share):
             for i, j in (pairs if self.rivalry == "free" else ())
         ]
 
-    def _losses(self, params: Mapping[str, Any]) -> Array:
+    def _losses(self, params: Params) -> Array:
         def loss(y: str, c: str) -> Any:
             even = params[self.effect(c)] / len(self.rivals)
             return even if self.rivalry == "even" else params[f"rivalry[{y},{c}]"]
@@ -351,13 +361,11 @@ class Brands(Share):
             ]
         )
 
-    def rate(self, S: Array, size: Any, push: Array, params: Mapping[str, Any]) -> Any:
+    def rate(self, S: Array, size: Any, push: Array, params: Params) -> Any:
         reach = _root(size - S, size)
         return push * reach - jnp.sum(self._losses(params) * (params[_DRIVE] * reach)[None], axis=1)
 
-    def closed_form(
-        self, params: Mapping[str, Any], inputs: Inputs, state: Array
-    ) -> tuple[str, Any]:
+    def _control(self, params: Params, inputs: Inputs, state: Array) -> tuple[str, Any]:
         terms = {"effect": self._terms(Response.SQRT, params), "rivalry": self._losses(params)}
         size = self._size(params, inputs)
         return "nash", terms | {"market_size": size, "start": jnp.clip(state, 0, size), "cost": 1.0}

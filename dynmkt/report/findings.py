@@ -34,6 +34,7 @@ class Findings:
     log: bool
     seasonal: bool
     flighted: bool
+    launches: bool  # the model is one of a new product's diffusion
     outcomes: tuple[str, ...]
     media: tuple[str, ...]
     controls: tuple[str, ...]
@@ -81,11 +82,6 @@ class Findings:
         names = list(self.inner(self.params).index.unique())
         chief = ("p", "q", "market_size") if self.launches else ("carryover",)
         return [name for name in names if name in chief or not (self.media or self.launches)]
-
-    @property
-    def launches(self) -> bool:
-        """Whether the model is one of a new product's diffusion."""
-        return "peak_time" in self.derived.index.get_level_values(-1)
 
     def method(self, panel: str) -> str:
         return PANELS[panel].replace("Kalman filter", self.filter)

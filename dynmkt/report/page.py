@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dynmkt import __version__
 from dynmkt.report import launch, plots, returns, text, words
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
 from dynmkt.report.proposal import Proposal
+from dynmkt.version import __version__
 
 _IN_FULL, _EXAMPLES = 5, 3
 _MOST_CELLS = 40_000  # in the table of series, which keeps the page under 5 MB

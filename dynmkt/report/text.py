@@ -89,7 +89,7 @@ def verdict(findings: Findings, i: int) -> str:
             size += f" {weighted}{'.' if np.isnan(row.particle_efficiency) else kept}"
         return (
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
-            f"{'Student-t' if errors == 'student' else 'normal'} errors. R-hat is at most "
+            f"{errors} errors. R-hat is at most "
             f"{number(row.r_hat, 4)}, and the effective sample size at least "
             f"{number(row.ess, 2)} in the bulk and {number(row.ess_tail, 2)} in the tails.{size}"
         )

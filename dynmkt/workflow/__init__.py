@@ -6,9 +6,10 @@ from dynmkt.workflow.calls.estimating import fit, load, sample
 from dynmkt.workflow.calls.events import Impact, impact
 from dynmkt.workflow.planning.planner import plan
 from dynmkt.workflow.planning.plans import Plan
-from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.bayes_factors import BayesFactors
 from dynmkt.workflow.results.drifting import DriftingFit
+from dynmkt.workflow.results.fit import Fit
 from dynmkt.workflow.results.posterior import Posterior
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Impact",
     "Plan",
     "Posterior",
+    "Result",
     "backtest",
     "compare",
     "fit",

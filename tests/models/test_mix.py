@@ -13,8 +13,8 @@ from dynmkt.data.panel import build
 from dynmkt.models import MarketingMix
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.inference import sampling
-from dynmkt.workflow.jobs import fitting
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.specify import specify
 from tests import mixes
 
 TABLE = mixes.market(weeks=48)
@@ -29,7 +29,7 @@ def _double():
 
 def prepared(table=TABLE, options=None, **terms):
     model = MarketingMix("sales", **TERMS | terms)
-    records, model, options = fitting.take_in(model, table, None, Options.sampled(**options or {}))
+    records, model, options = specify(model, table, None, Options.sampled(**options or {}))
     panel = build(records, model, "mean")
     given = sampling.given(model, panel, options, np.arange(len(panel)))
     return given[0], *chains.prepare(*given)[:2]
@@ -115,7 +115,7 @@ def test_ten_weeks_without_spend_leave_every_curve_at_zero_with_exact_second_der
     model = MarketingMix(
         "sales", media=mixes.MEDIA, season=None, saturation={"search": "power", "social": "power"}
     )
-    records, model, _ = fitting.take_in(model, table, None, Options.of())
+    records, model, _ = specify(model, table, None, Options.of())
     panel = build(records, model, "mean")
     inputs, y = take((panel.inputs, panel.y), 0)
     given = {"steepness[tv]": 0.7, "exponent[search]": 0.1, "exponent[social]": 0.5}
@@ -213,7 +213,7 @@ def test_a_cost_is_summed_like_its_exposure_and_a_blank_one_is_at_the_usual_pric
         (days, Options()),
         (days.assign(tv_spend=3 * days["tv_views"]), Options.of(sum_to="week")),
     ):
-        records, found, _ = fitting.take_in(model, table, None, options)
+        records, found, _ = specify(model, table, None, options)
         means = build(records, found, "mean").inputs.means
         assert means["tv_spend"] == pytest.approx(3 * means["tv_views"])
         assert found.drivers == ("tv_views", "rival_spend") and records.money == ("tv_views",)

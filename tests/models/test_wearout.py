@@ -8,8 +8,8 @@ import dynmkt as dm
 from dynmkt import models as m
 from dynmkt.data.panel import build
 from dynmkt.models.wearout import themes as equations
-from dynmkt.workflow.jobs.fitting import take_in
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.specify import specify
 from tests import themes
 
 TABLE = themes.schedule()
@@ -23,7 +23,7 @@ def _double():
 
 
 def laid_out(model, table, holdout=0):
-    records, model, _ = take_in(model, table, None, Options())
+    records, model, _ = specify(model, table, None, Options())
     panel = build(records, model, "mean", holdout)
     return model, *panel.opening(0, panel.length[0])
 

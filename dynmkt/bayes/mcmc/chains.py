@@ -10,16 +10,17 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.bayes.mcmc.kernel import SEGMENT, Chain, Sampler, advance
-from dynmkt.bayes.mcmc.moves import POOL, Guide
+from dynmkt.bayes.mcmc.moves import POOL, Guide, Nuts
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
 from dynmkt.estimation import batch, starts
 from dynmkt.estimation.problem import Series
+from dynmkt.models.base.model import footprint
 from dynmkt.runtime.batch_map import anticipate, batch_map, take
 from dynmkt.runtime.devices import chunk_size, on_cpu
 
 _THINNED = 400
-_NUTS_ABOVE = 8  # parameters that are not integrated out
+NUTS_ABOVE = 8  # parameters that are not integrated out
 
 
 class Draws(NamedTuple):
@@ -33,7 +34,7 @@ class Draws(NamedTuple):
     params: Any
     included: Any
     diverged: Any
-    nu: Any = None
+    tail_shape: Any = None
     weights: Any = None
     particles: Any = None
     noise: Any = None
@@ -59,7 +60,7 @@ def prepare(
     """Each series' priors, its scattered starts, and the generator that drew those."""
     generators, dtype = [np.random.default_rng([*seed, 1]) for seed in seeds], series.y.dtype
     points = np.stack([_candidates(target, rng) for rng in generators]).astype(dtype)
-    if target.model.simpler is not None:
+    if target.model.search_hints.simpler is not None:
         near = batch.seeds(target.problem, series, chunk_size(len(seeds)))[:, None]
         jitter = np.exp([rng.normal(0, 0.02, points.shape[1:]) for rng in generators])
         points = np.where(np.isnan(points), near * jitter, points).astype(dtype)
@@ -82,16 +83,22 @@ class Chains:
 
     @classmethod
     def start(
-        cls, target: Target, prepared: Any, method: str, chains: int, tick: Callable[[], Any]
+        cls,
+        target: Target,
+        prepared: Any,
+        method: str,
+        chains: int,
+        nuts: Nuts,
+        tick: Callable[[], Any],
     ) -> "Chains":
         data, pool, generators = prepared
         count, _, d = pool.shape
         if method == "auto":
-            method = "nuts" if d > _NUTS_ABOVE else "metropolis"
+            method = "nuts" if d > NUTS_ABOVE else "metropolis"
         keys = np.concatenate([random_keys(rng, chains) for rng in generators])
         z = pool[:, np.arange(chains) % POOL].reshape(count * chains, d)
         chain = Chain.start(target, z, take(data, np.repeat(np.arange(count), chains)), keys)
-        return cls(Sampler(target, method), data, Guide.of(pool, True), chain, tick)
+        return cls(Sampler(target, method, nuts=nuts), data, Guide.of(pool, True), chain, tick)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -100,10 +107,10 @@ class Chains:
 
     def _call(self, how: Callable[..., Any]) -> Any:
         (count, chains), sampler = self.shape, self.sampler
-        footprint = sampler.target.model.footprint(self.data.basis.shape[-2])
-        small = footprint < 2**14 and sampler.method in ("metropolis", "gibbs")
+        numbers = footprint(sampler.target.model, self.data.basis.shape[-2])
+        small = numbers < 2**14 and sampler.method in ("metropolis", "gibbs")
         size = (2 if count * chains <= 16 else 16) if small else 1
-        size = size if on_cpu() else min(count * chains, chunk_size(count * chains, 64 * footprint))
+        size = size if on_cpu() else min(count * chains, chunk_size(count * chains, 64 * numbers))
         given = take((self.data, sampler.guided(self.guide)), np.repeat(np.arange(count), chains))
         return how(advance, sampler, self.chain, *given, size=size)
 
@@ -129,7 +136,7 @@ class Chains:
         sound = np.isfinite(self.chain.regression.base).reshape(count, -1).all(axis=1)
         parts, (owners, places), problem = [], thinned(chains, draws), target.problem
         shape = count, len(places), *basis.shape[1:]
-        weights = np.ones(shape, basis.dtype) if target.student else None
+        weights = np.ones(shape, basis.dtype) if target.mixture else None
         for i in range(segments(draws)):
             parts.append(found := self.segment())
             if weights is not None:
@@ -139,7 +146,7 @@ class Chains:
         included = np.ones(kept["params"].shape, bool)
         included[..., [problem.names.index(p.name) for p in problem.linear]] = kept["included"]
         params = np.where(sound, kept["params"].T, np.nan).T
-        found = Draws(params, included, kept["diverged"], kept.get("nu"), weights)
+        found = Draws(params, included, kept["diverged"], kept.get("tail_shape"), weights)
         return found, kept["z"], kept["base"]
 
 
@@ -154,11 +161,12 @@ def run(
     chains: int = 4,
     warmup: int = 500,
     draws: int = 1000,
+    nuts: Nuts = Nuts(),  # noqa: B008
     tick: Callable[[], Any] = lambda: None,
 ) -> Draws:
     """Sample each series' posterior under its model's own filter."""
     found = Chains.start(
-        target, prepare(target, series, basis, chance, seeds), method, chains, tick
+        target, prepare(target, series, basis, chance, seeds), method, chains, nuts, tick
     )
     found.warm(warmup)
     return found.collect(draws)[0]

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from dynmkt.bayes.mcmc import laplace
 from dynmkt.bayes.mcmc.chains import Chains, Draws, prepare, random_keys
 from dynmkt.bayes.mcmc.kernel import Chain
-from dynmkt.bayes.mcmc.moves import POOL, Guide
+from dynmkt.bayes.mcmc.moves import POOL, Guide, Nuts
 from dynmkt.bayes.mcmc.pooling import Group, Together
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
@@ -39,6 +39,7 @@ def run(
     chains: int,
     warmup: int,
     draws: int,
+    nuts: Nuts,
     tick: Callable[[], Any],
     guesses: Mapping[str, float],
 ) -> Draws:
@@ -72,7 +73,7 @@ def run(
         owners = np.repeat(np.arange(count), chains)
         chain = Chain.start(group, starts[owners], take(data, owners), keys)
         guide = Guide.of(np.repeat(starts[:, None], POOL, axis=1), True)
-        running = Chains(Together(group, "nuts"), data, guide, chain, tick)
+        running = Chains(Together(group, "nuts", nuts=nuts), data, guide, chain, tick)
         running.anticipate()
         _begin(running, list(map(modes, range(count))), generators)
         running.warm(warmup)
@@ -81,9 +82,13 @@ def run(
     def by_series(array: np.ndarray, axis: int = 3) -> np.ndarray:
         return np.concatenate(list(np.moveaxis(array, axis, 1)))
 
-    params, included, nu = jax.tree.map(by_series, (found.params, found.included, found.nu))
+    params, included, tail_shape = jax.tree.map(
+        by_series, (found.params, found.included, found.tail_shape)
+    )
     weights = None if found.weights is None else by_series(found.weights, 2)
-    return Draws(params, included, np.repeat(found.diverged, group.size, axis=0), nu, weights)
+    return Draws(
+        params, included, np.repeat(found.diverged, group.size, axis=0), tail_shape, weights
+    )
 
 
 def _guessed(values: Array, z: Array, data: Data) -> Array:

@@ -29,7 +29,7 @@ def redraw(
     variances = [i for i, p in enumerate(target.problem.searched) if p.is_variance]
     conjugate = all(isinstance(coordinates[i].prior, CappedInverseGamma) for i in variances)
     own_priors = any(p.column and p.name in target.priors for p in target.problem.linear)
-    if not (model.conjugate and conjugate and "obs_var" in names) or own_priors:
+    if not (model.sampler_hints.conjugate and conjugate and "obs_var" in names) or own_priors:
         raise InputError(
             "The Gibbs sampler needs a BSTS model with no further blocks, a free obs_var, the "
             "default priors on its effects, and CappedInverseGamma priors on its variances."
@@ -60,7 +60,7 @@ def redraw(
         z = z.at[i].set(coordinates[i].place(value))
 
     # What is left is a regression on the slab's columns, whose errors have one unknown scale.
-    own = np.arange(noise.shape[1]) == model.noise_state
+    own = np.arange(noise.shape[1]) == model.sampler_hints.noise_state
     known, kept = jnp.where(own[None], 0, noise), np.outer(own, own)
 
     def given(b: Array) -> Any:

@@ -14,7 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from dynmkt.bayes import selection
 from dynmkt.bayes.mcmc import gibbs, moves, tails
-from dynmkt.bayes.mcmc.moves import Guide
+from dynmkt.bayes.mcmc.moves import Guide, Nuts
 from dynmkt.bayes.target import Data
 from dynmkt.runtime.compiling import fused
 
@@ -32,7 +32,7 @@ class Chain(NamedTuple):
     z: Any
     included: Any
     b: Any
-    nu: Any  # its coordinate
+    tail_shape: Any  # the coordinate of the family's parameter
     weights: Any
     step: Any
     diverged: Any
@@ -49,7 +49,7 @@ class Chain(NamedTuple):
         zero, b = np.zeros(len(z), z.dtype), np.zeros_like(data.chance)
         unit = np.zeros_like(data.slab) + np.eye(b.shape[-1], dtype=z.dtype)
         blank: Any = b.sum(axis=-1) - np.inf, unit, b, unit, b
-        latent = (b.sum(axis=-1) - 2, np.ones_like(data.basis)) if target.student else (None, None)
+        latent = (b.sum(axis=-1) - 2, np.ones_like(data.basis)) if target.mixture else (None, None)
         included, regression = data.chance > 0.5, selection.Regression(*blank)
         return cls(z, included, b, *latent, zero + 0.1, zero > 0, regression, keys)
 
@@ -62,6 +62,7 @@ class Sampler(eqx.Module):
 
     target: Any
     method: str
+    nuts: Nuts = eqx.field(default=Nuts(), kw_only=True)
 
     def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
         """Each step leaves the posterior unchanged, and draws anew what it integrated out."""
@@ -71,9 +72,9 @@ class Sampler(eqx.Module):
             density = partial(
                 target.log_density, data=data, included=chain.included, weights=chain.weights
             )
-            leap = moves.nuts(keys[0], density, chain.z, chain.step, guide)
+            leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, self.nuts)
             chain = chain._replace(z=leap.z, step=leap.step, diverged=leap.diverged)
-            if not (len(chain.b) or target.student):
+            if not (len(chain.b) or target.mixture):
                 return chain.scoring(leap.after)._replace(rng_key=key)
 
         z, regression, swept = self._metropolis(keys[1], chain, data, guide)
@@ -82,7 +83,7 @@ class Sampler(eqx.Module):
         b = selection.coefficients(keys[3], swept)
         chain = chain._replace(z=z, included=swept.included, b=b, regression=regression)
 
-        chain = self.latent(keys[4], chain, data) if target.student or is_gibbs else chain
+        chain = self.latent(keys[4], chain, data) if target.mixture or is_gibbs else chain
         return chain._replace(rng_key=key)
 
     def guided(self, guide: Guide) -> Guide:
@@ -95,10 +96,12 @@ class Sampler(eqx.Module):
         params, later = target.params(chain.z, chain.b, data), chain
         system = target.system(params, data, chain.weights)
         path = target.model.engine.history(system, y, keys[0])
-        if target.student:
+        if target.mixture:
             errors = tails.errors(target.model, system, y, path.states) / params["obs_var"] ** 0.5
-            nu, weights = tails.redraw(keys[1], errors, chain.nu, target.tails(data))
-            later = later._replace(nu=nu, weights=weights)
+            place, weights = tails.redraw(
+                keys[1], target.mixture, errors, chain.tail_shape, target.tails(data)
+            )
+            later = later._replace(tail_shape=place, weights=weights)
         if self.method == "gibbs":
             z, included, b = gibbs.redraw(keys[2], target, data, later, path)
             later = later._replace(z=z, included=included, b=b)
@@ -115,7 +118,7 @@ class Sampler(eqx.Module):
         count *= len(searched) > 0 and (only is None or bool(only.any()))
         variances = np.array([p.is_variance for p in searched], bool)
         trades = self.method == "metropolis" and variances.sum() > 1
-        stale = self.target.student or self.method != "metropolis" or not count
+        stale = bool(self.target.mixture) or self.method != "metropolis" or not count
 
         def trial(held: tuple[Any, ...], xs: tuple[Array, ...]) -> tuple[Any, None]:
             (z, regression, swept), (renews, last, key) = held, xs
@@ -164,7 +167,13 @@ def advance(sampler: Sampler, chain: Chain, data: Data, guide: Guide) -> tuple[C
     """Run one chain for a segment. Returns it, and its draws in the model's order and units."""
     target = sampler.target
     mcmc = MCMC(Kernel(sampler, data, guide), num_warmup=0, num_samples=SEGMENT, progress_bar=False)
-    fields = ("included", "b", "diverged", "regression.base", *("nu", "weights") * target.student)
+    fields = (
+        "included",
+        "b",
+        "diverged",
+        "regression.base",
+        *("tail_shape", "weights") * bool(target.mixture),
+    )
     mcmc.run(
         jax.random.wrap_key_data(chain.rng_key, impl="threefry2x32"),
         init_params=chain,
@@ -173,6 +182,8 @@ def advance(sampler: Sampler, chain: Chain, data: Data, guide: Guide) -> tuple[C
     found, last = {"z": mcmc.get_samples(), **mcmc.get_extra_fields()}, mcmc.last_state
     found["params"] = jax.vmap(lambda z, b: target.report(z, b, data))(found["z"], found.pop("b"))
     found["base"] = found.pop("regression.base")
-    if target.student:
-        found["nu"] = jax.vmap(lambda place: target.nu(place, data))(found["nu"])
+    if target.mixture:
+        found["tail_shape"] = jax.vmap(lambda place: target.tail_shape(place, data))(
+            found["tail_shape"]
+        )
     return last._replace(rng_key=jax.random.key_data(last.rng_key)), found

@@ -14,7 +14,6 @@ from dynmkt.systems.linalg import matmul, matvec
 
 POOL = 192
 _TAILS = 5
-_DEPTH = 7
 _TRADE = 3.0
 _ANCHOR = 4  # the draws for each parameter that it is worth
 _REMOTE = 1e30  # an energy above that of any sound point
@@ -103,6 +102,13 @@ def trade(key: PRNGKeyArray, z: Float[Array, " d"], variances: np.ndarray) -> Fl
     return z.at[pair].set(jax.nn.logsumexp(z[pair]) + jax.nn.log_sigmoid(jnp.stack([gap, -gap])))
 
 
+class Nuts(NamedTuple):
+    """The acceptance rate that warm-up tunes the step size to, and the most doublings of a path."""
+
+    target_accept: float = 0.85
+    max_tree_depth: int = 7
+
+
 class Leap(NamedTuple):
     """Where a move ends, the next step size, and the log density before and after it."""
 
@@ -119,11 +125,11 @@ def nuts(
     z: Float[Array, " d"],
     step: Float[Array, ""],
     guide: Guide,
-    aim: float = 0.85,
+    options: Nuts,
 ) -> Leap:
     """One No-U-Turn move in the guide's metric. From a point of no density, it goes to the pool.
 
-    While the guide is tuning, the step size moves towards an acceptance rate of `aim`.
+    While the guide is tuning, the step size moves towards the target acceptance rate.
     """
 
     def potential(u: Array) -> Array:
@@ -135,7 +141,8 @@ def nuts(
 
     def grow(held: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
         state = hmc_util.IntegratorState(zero, momentum, *held)
-        depth, size = (jnp.where(real, _DEPTH, 1), _DEPTH), jnp.where(real, step, 0)
+        most = options.max_tree_depth
+        depth, size = (jnp.where(real, most, 1), most), jnp.where(real, step, 0)
         tree = hmc_util.build_tree(leap, kinetic, state, zero + 1, size, keys[1], 1000.0, depth)
         rate = tree.sum_accept_probs / tree.num_proposals
         found = tree.z_proposal, tree.z_proposal_pe, rate, tree.diverging
@@ -145,6 +152,8 @@ def nuts(
     start = jnp.asarray(_REMOTE, z.dtype), zero
     u, energy, rate, diverged = lax.scan(grow, start, jnp.array([False, True]))[1]
     sound, energy = energy[0] < _REMOTE, jnp.where(energy < _REMOTE, energy, jnp.inf)
-    step = jnp.where(guide.tuning & sound, step * jnp.exp(0.25 * (rate[1] - aim)), step)
+    step = jnp.where(
+        guide.tuning & sound, step * jnp.exp(0.25 * (rate[1] - options.target_accept)), step
+    )
     z = jnp.where(sound, z + matvec(guide.root, u[1]), jax.random.choice(keys[2], guide.pool))
     return Leap(z, step, diverged[1], -energy[0], jnp.where(sound, -energy[1], -jnp.inf))

@@ -21,9 +21,8 @@ from dynmkt.bayes.mcmc.moves import Guide
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.selection import Regression
 from dynmkt.bayes.target import Data, Target
-from dynmkt.models import Model
+from dynmkt.models import Model, ScaleMixture
 
-_AIM = 0.95  # a saturation curve and its return lie along a bent ridge, which needs short steps
 _SPREAD, _DOUBT = 0.25, 0.7  # the median of that deviation's log-normal prior, and its own
 
 
@@ -49,8 +48,8 @@ class Group(eqx.Module):
         return self.each.model
 
     @property
-    def student(self) -> bool:
-        return self.each.student
+    def mixture(self) -> ScaleMixture | None:
+        return self.each.mixture
 
     @property
     def problem(self) -> Any:
@@ -133,8 +132,8 @@ class Group(eqx.Module):
     def report(self, z: Array, b: Array, data: Data) -> Float[Array, "series p"]:
         return _each(self.each.report, self.split(z, data)[0], b, data)
 
-    def nu(self, place: Array, data: Data) -> Array:
-        return _each(self.each.nu, place, data)
+    def tail_shape(self, place: Array, data: Data) -> Array:
+        return _each(self.each.tail_shape, place, data)
 
 
 def _placed(coordinate: Coordinate, middle: Array, step: Array, log: Array) -> tuple[Array, Array]:
@@ -160,7 +159,7 @@ class Together(Sampler):
             def density(z: Array) -> Array:
                 return group.posterior(z, data, chain.included, chain.weights)[0]
 
-            leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, _AIM)
+            leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, self.nuts)
             lanes = lanes._replace(z=group.split(leap.z, data)[0])
             lanes = _each(partial(one.sweep, guide=guide), lanes, data)
         else:
@@ -175,10 +174,10 @@ class Together(Sampler):
                 return prior + given(own)[0].sum()
 
             z = chain.z.at[others].set(own[:, whitened.others(group.each)])
-            leap = moves.nuts(keys[0], density, z, chain.step, guide, _AIM)
+            leap = moves.nuts(keys[0], density, z, chain.step, guide, self.nuts)
             values, b = given(own := group.split(leap.z, data)[0])
             b = _each(selection.normal, third, b, kept.cov, chain.included)
             lanes = lanes.scoring(values)._replace(z=own, b=b)
-            if group.student:
+            if group.mixture:
                 lanes = _each(lambda lane, data: one.latent(lane.rng_key, lane, data), lanes, data)
         return lanes._replace(z=leap.z, step=leap.step, diverged=leap.diverged, rng_key=key)

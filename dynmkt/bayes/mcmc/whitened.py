@@ -52,7 +52,7 @@ class Held(NamedTuple):
 
 def others(target: Target) -> np.ndarray:
     """The places in z of the parameters that do more than shift the mean."""
-    shifts = target.model.shifts
+    shifts = target.model.sampler_hints.shifts
     return np.flatnonzero([p.name not in shifts for p in target.problem.searched])
 
 

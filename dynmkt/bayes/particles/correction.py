@@ -10,7 +10,7 @@ import numpy as np
 from dynmkt.bayes.diagnostics import evidence, identification
 from dynmkt.bayes.diagnostics.evidence import Marginal
 from dynmkt.bayes.mcmc.chains import Chains, Draws, prepare, random_keys
-from dynmkt.bayes.mcmc.moves import POOL
+from dynmkt.bayes.mcmc.moves import POOL, Nuts
 from dynmkt.bayes.particles import exact
 from dynmkt.bayes.target import Target
 from dynmkt.errors import InputError
@@ -37,6 +37,7 @@ def run(
     chains: int,
     warmup: int,
     draws: int,
+    nuts: Nuts,
     tick: Callable[[], Any],
 ) -> Draws:
     """One series at a time, as each takes its own number of particles."""
@@ -44,7 +45,7 @@ def run(
     for i, seed in enumerate(seeds):
         one = take(series, np.s_[i : i + 1])
         prepared = prepare(target, one, one.y, np.zeros((1, 0)), [seed])
-        running = Chains.start(target, prepared, "nuts" if is_exact else method, chains, tick)
+        running = Chains.start(target, prepared, "nuts" if is_exact else method, chains, nuts, tick)
         running.warm(warmup)
         filters = _Filters(running, np.random.default_rng([*seed, 3]))
         if is_exact:
@@ -132,11 +133,12 @@ def _weighted(filters: _Filters, count: int | None, draws: int) -> Draws:
 
 def _exact(filters: _Filters, method: str, count: int | None, draws: int) -> Draws:
     chains, (enough, noise) = filters.chains, filters.tune(count, 1.0)
+    nuts = chains.sampler.nuts
     if method == "pmmh":
-        sampler = exact.PseudoMarginal(filters.target, method, Particles(enough))
+        sampler = exact.PseudoMarginal(filters.target, method, Particles(enough), nuts=nuts)
         chain = chains.chain.scoring(filters.each(exact.estimate, enough, chains.chain.z)[0])
     else:
-        sampler = exact.Conditional(filters.target, method, Particles(count or _GIBBS))
+        sampler = exact.Conditional(filters.target, method, Particles(count or _GIBBS), nuts=nuts)
         path, noisy = filters.each(exact.first_path, enough, chains.chain.z)
         if not noisy.all():
             raise InputError(

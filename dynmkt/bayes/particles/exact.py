@@ -55,7 +55,7 @@ class PseudoMarginal(Sampler):
     def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
         key, *keys = jax.random.split(chain.rng_key, 4)
         density = partial(self.target.log_density, data=data, included=chain.included, weights=None)
-        leap = moves.nuts(keys[0], density, chain.z, chain.step, guide)
+        leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, self.nuts)
 
         def trial(held: tuple[Array, Array], xs: tuple[Array, PRNGKeyArray]) -> tuple[Any, None]:
             own = jax.random.split(xs[1], 3)
@@ -87,6 +87,6 @@ class Conditional(Sampler):
             process = Process.of(_system(target, z, data), y)
             return target.log_prior(z, data) + process.log_density(process.joined(*path[:2]))
 
-        leap = moves.nuts(keys[1], density, chain.z, chain.step, guide)
+        leap = moves.nuts(keys[1], density, chain.z, chain.step, guide, self.nuts)
         moved = {"z": leap.z, "step": leap.step, "diverged": leap.diverged, "path": path}
         return chain.scoring(leap.after)._replace(**moved, rng_key=key)

@@ -1,6 +1,5 @@
 """ARMA and ARIMA errors, with a seasonal part."""
 
-from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from dynmkt.errors import InputError, require_integer
 from dynmkt.models.blocks.block import Block, Scope, leading, part
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.polynomial import NEARLY_ONE, LagPolynomial
 from dynmkt.models.declarations.state import State, sized
 from dynmkt.runtime import memory
@@ -98,7 +97,7 @@ class ARIMA(Block):
         lag = State(component=component, diffuse=True, spread=sized({scope.y: 1}), level=True)
         return [State(component=component)] * own + [lag] * lags
 
-    def _polynomial(self, scope: Scope, params: Mapping[str, Any], kind: str, size: int) -> Array:
+    def _polynomial(self, scope: Scope, params: Params, kind: str, size: int) -> Array:
         """The first coefficients of φΦ or θΘ."""
         sign, step = -1 if kind == "ar" else 1, self.seasonal[3]
         short, long = (
@@ -110,17 +109,17 @@ class ARIMA(Block):
             total[i + j * step] += short[i] * long[j]
         return jnp.array(total)
 
-    def _design(self, scope: Scope, params: Mapping[str, Any]) -> Float[Array, " m"]:
+    def _design(self, scope: Scope, params: Params) -> Float[Array, " m"]:
         differences = np.ones(1)
         for lag in [1] * self.d + [self.seasonal[3]] * self.seasonal[1]:
             differences = np.pad(differences, (0, lag)) - np.pad(differences, (lag, 0))
         return jnp.append(self._polynomial(scope, params, "ma", self._sizes[0]), -differences[1:])
 
-    def _growth(self, scope: Scope, params: Mapping[str, Any]) -> Any:
+    def _growth(self, scope: Scope, params: Params) -> Any:
         """The mean of the differenced errors, which a seasonal difference takes over s periods."""
         return params[f"drift{scope.suffix}"] * self._sizes[1] if self.drift else 0.0
 
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         """The states are lags of the pure autoregression, and then of the errors."""
         (own, lags), variance = self._sizes, params[f"error_var{scope.suffix}"]
         design, pattern = self._design(scope, params), np.eye(own + lags, k=-1)
@@ -150,13 +149,11 @@ class ARIMA(Block):
             **intercepts,
         )
 
-    def read(
-        self, scope: Scope, params: Mapping[str, Any], inputs: Inputs, states: Array
-    ) -> dict[str, Array]:
+    def read(self, scope: Scope, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
         errors = matvec(states, self._design(scope, params)) + self._growth(scope, params)
         return {f"errors{scope.suffix}": errors}
 
-    def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
+    def identify(self, scope: Scope, params: Params) -> dict[str, Any]:
         variance = f"error_var{scope.suffix}"
         found = {variance: params[variance]}
         for kind in ("ma", "sma"):

@@ -10,11 +10,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dynmkt.models.base.model import Model, summed
+from dynmkt.models.base.model import Model
 from dynmkt.models.declarations.columns import effect_name
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
-from dynmkt.models.declarations.state import State
+from dynmkt.models.declarations.parameter import Parameter, Params
+from dynmkt.models.declarations.state import State, summed
 from dynmkt.systems import LinearGaussian
 
 _OWN_NAMES = re.compile(
@@ -49,7 +49,7 @@ class Block(eqx.Module):
     def states(self, scope: Scope) -> list[State]: ...
 
     @abc.abstractmethod
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian: ...
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian: ...
 
     @property
     def tag(self) -> str | None:
@@ -69,19 +69,19 @@ class Block(eqx.Module):
     def read(
         self,
         scope: Scope,
-        params: Mapping[str, Any],
+        params: Params,
         inputs: Inputs,
         states: Float[Array, "time m"],
     ) -> dict[str, Float[Array, " time"]]:
         return summed(self.states(scope), states)
 
-    def derived(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, scope: Scope, params: Params, inputs: Inputs) -> dict[str, Any]:
         return {}
 
-    def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
+    def identify(self, scope: Scope, params: Params) -> dict[str, Any]:
         return {}
 
-    def remarks(self, scope: Scope, estimated: Mapping[str, float]) -> list[str]:
+    def notes(self, scope: Scope, estimated: Mapping[str, float]) -> list[str]:
         return []
 
 

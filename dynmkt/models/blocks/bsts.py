@@ -1,21 +1,23 @@
 """The model of Gallego, Suárez-García, Angulo and Gómez-Ullate, equations 1 to 5."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, one_of
+from dynmkt.models.base.model import response_field
+from dynmkt.models.base.traits import SamplerHints
 from dynmkt.models.blocks import Block, Goodwill, Level, Regression, Season, Trend
 from dynmkt.models.blocks.block import part
-from dynmkt.models.blocks.goodwill import CARRYOVER, carried
+from dynmkt.models.blocks.goodwill import carried
 from dynmkt.models.blocks.structural import Structural
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
-from dynmkt.models.goodwill.stock import half_life
+from dynmkt.models.media.adstock import GEOMETRIC
 from dynmkt.models.media.response import Response
+from dynmkt.models.media.saturation import Saturation
 from dynmkt.systems import LinearGaussian, combine
 
 _SAMPLE = 0.01  # the weight of each variance's prior, in observations
@@ -35,7 +37,7 @@ class BSTS(Structural):
         blocks: Any further ones.
     """
 
-    response: Response = eqx.field(default=Response.LINEAR, converter=Response, kw_only=True)
+    response: Response | Saturation = response_field(Response.LINEAR)
     lag: int = eqx.field(default=1, kw_only=True)
     trend: str = eqx.field(default="level", kw_only=True)
     season: float | None = eqx.field(default=None, kw_only=True)
@@ -69,16 +71,9 @@ class BSTS(Structural):
         return Regression(columns) if self._lagged else Goodwill(columns, noise=True)
 
     @property
-    def expected_size(self) -> float:
-        return 1.0
-
-    @property
-    def conjugate(self) -> bool:
-        return not self.blocks
-
-    @property
-    def noise_state(self) -> int | None:
-        return len(self.states()) - 1 if self._lagged else None
+    def sampler_hints(self) -> SamplerHints:
+        noise_state = len(self.states()) - 1 if self._lagged else None
+        return SamplerHints(expected_size=1.0, conjugate=not self.blocks, noise_state=noise_state)
 
     def parameters(self) -> list[Parameter]:
         start = Parameter(
@@ -87,26 +82,27 @@ class BSTS(Structural):
             linear=True,
             centre=lambda params, inputs: params["carryover"] * inputs.mean(self.outcomes[0]),
         )
-        return super().parameters() + [CARRYOVER, start] * self._lagged
+        return super().parameters() + [*GEOMETRIC.parameters(), start] * self._lagged
 
     def states(self) -> list[State]:
         return [State(), *super().states(), State()] if self._lagged else super().states()
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         """In the lagged form the noise is a state, so that it carries over too."""
         if not self._lagged:
             return super().system(params, inputs)
         noise = part(0, [1], params["obs_var"], initial_cov=params["obs_var"])
-        added = combine(super().system({**params, "obs_var": 0.0}, inputs), noise)
-        return carried(added, params["carryover"], params["start"], 0.0)
+        noiseless: dict[str, Any] = {**params, "obs_var": 0.0}
+        added = combine(super().system(noiseless, inputs), noise)
+        return carried(added, GEOMETRIC, params, params["start"], 0.0)
 
-    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
-        return super().read(params, inputs, states[:, int(self._lagged) :])
+    def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
+        return super()._read(params, inputs, states[:, int(self._lagged) :])
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
         found = super().derived(params, inputs)
         if self._lagged:
-            found["half_life"] = half_life(params["carryover"])
+            found |= GEOMETRIC.derived(params)
             found |= {
                 f"long_run_effect[{p.column}]": params[p.name] / (1 - params["carryover"])
                 for p in self.parameters()

@@ -1,8 +1,7 @@
 """One input's coefficient, fixed or varying in time: Naik (2015), equations 2.3 to 2.5."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,7 +9,7 @@ from jaxtyping import Array, Float
 from dynmkt.models.blocks.block import Scope, known, leading, part
 from dynmkt.models.blocks.waves import Cycle
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian, combine
 
@@ -58,7 +57,7 @@ class Coefficient(NamedTuple):
         diffuse = self.kind != "cycle"
         return [State(name, column=self.column, diffuse=diffuse, spread=spread) for name in names]
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         """The system whose observation is the coefficient."""
         level = jnp.full(len(inputs.time), params.get(self.name, 0.0))
         variance = params.get(f"drift_var[{self.column}]", 0.0)

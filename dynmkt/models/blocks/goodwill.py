@@ -1,6 +1,6 @@
 """Media whose effects carry over."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,20 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynmkt.models.blocks.block import Scope, part
+from dynmkt.models.blocks.block import Scope, leading, part
 from dynmkt.models.blocks.coefficient import Coefficient
 from dynmkt.models.blocks.regression import Regression, paths, total
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
-from dynmkt.models.goodwill.stock import half_life
+from dynmkt.models.media.adstock import Adstock, as_adstock
 from dynmkt.systems import LinearGaussian, Sparse, combine
-
-CARRYOVER = Parameter("carryover", lower=0.0, upper=1.0, starts=(0.15, 0.55, 0.85))
+from dynmkt.systems.linalg import matvec
 
 
 class Goodwill(Regression):
-    """A stock b_t = carryover · b_{t-1} + Σ β_it g(u_it), whose β are as for `Regression`.
+    """Adstock: a stock b_t = carryover · b_{t-1} + Σ β_it g(u_it), whose β are as for `Regression`.
 
     The parameter `start` is the stock carried into the first period.
 
@@ -30,10 +29,23 @@ class Goodwill(Regression):
         columns: The channels. Any that the model does not list become media.
         shared: They build one stock. Otherwise each has its own, with its own carry-over.
         noise: Add N(0, goodwill_var) to each stock in each period.
+        adstock: "geometric", which is the equation above, "delayed" or an `Adstock`.
     """
 
     shared: bool = eqx.field(default=True, kw_only=True)
     noise: bool = eqx.field(default=False, kw_only=True)
+    adstock: Adstock | str = eqx.field(default="geometric", kw_only=True)
+
+    def __check_init__(self) -> None:
+        as_adstock(self.adstock)
+
+    @property
+    def _adstock(self) -> Adstock:
+        return as_adstock(self.adstock)
+
+    @property
+    def reserved(self) -> tuple[str, ...]:
+        return tuple(p.name for p in self._adstock.parameters())
 
     def _stocks(self, scope: Scope) -> Iterator[tuple[str, list[Coefficient]]]:
         """Each stock's suffix and coefficients."""
@@ -46,25 +58,27 @@ class Goodwill(Regression):
         found = super().parameters(scope)
         for suffix, _ in self._stocks(scope):
             found += [
-                replace(CARRYOVER, name=f"carryover{suffix}"),
+                *(replace(p, name=p.name + suffix) for p in self._adstock.parameters()),
                 Parameter(f"start{suffix}", units={scope.y: 1}, linear=True),
                 *[Parameter.variance(f"goodwill_var{suffix}", scope.y)] * self.noise,
             ]
         return found
 
     def states(self, scope: Scope) -> list[State]:
+        stocks = [State()] * self._adstock.size
         return [
             state
             for _, members in self._stocks(scope)
-            for state in (State(), *(state for each in members for state in each.states()))
+            for state in (*stocks, *(state for each in members for state in each.states()))
         ]
 
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         return combine(
             *(
                 carried(
                     total(members, params, inputs),
-                    params[f"carryover{suffix}"],
+                    self._adstock,
+                    self._adstock.values(params, suffix),
                     params[f"start{suffix}"],
                     params.get(f"goodwill_var{suffix}", 0.0),
                 )
@@ -72,53 +86,61 @@ class Goodwill(Regression):
             )
         )
 
-    def read(
-        self, scope: Scope, params: Mapping[str, Any], inputs: Inputs, states: Array
-    ) -> dict[str, Array]:
-        found, regressors = {}, scope.model.regressors(inputs)
+    def read(self, scope: Scope, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
+        found, regressors, size = {}, scope.model.regressors(inputs), self._adstock.size
         for suffix, members in self._stocks(scope):
-            effects = paths(members, params, inputs, states[:, 1:])
+            effects = paths(members, params, inputs, states[:, size:])
             added = sum(effects[each.name] * regressors[each.column] for each in members)
-            found[f"goodwill{suffix}"] = states[:, 0] + added
+            share = self._adstock.stocks(self._adstock.values(params, suffix))[1][0]
+            found[f"goodwill{suffix}"] = states[:, 0] + share * added
             found |= {each.name: effects[each.name] for each in members if each.kind}
-            states = states[:, 1 + sum(len(each.states()) for each in members) :]
+            states = states[:, size + sum(len(each.states()) for each in members) :]
         return found
 
-    def derived(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, scope: Scope, params: Params, inputs: Inputs) -> dict[str, Any]:
         found = {}
         for suffix, members in self._stocks(scope):
-            carryover = params[f"carryover{suffix}"]
-            found[f"half_life{suffix}"] = half_life(carryover)
+            values = self._adstock.values(params, suffix)
+            found |= {name + suffix: v for name, v in self._adstock.derived(values).items()}
+            loss = self._adstock.steady_state(values)[0]
             found |= {
-                f"long_run_effect[{each.column}]": params[each.name] / (1 - carryover)
+                f"long_run_effect[{each.column}]": params[each.name] / loss
                 for each in members
                 if each.name in params
             }
         return found
 
 
-def carried(added: LinearGaussian, carryover: Any, start: Any, variance: Any) -> LinearGaussian:
-    """The stock that a system's observations build.
+def carried(
+    added: LinearGaussian, adstock: Adstock, params: Params, start: Any, variance: Any
+) -> LinearGaussian:
+    """The stocks that a system's observations build.
 
-    The new state is what is carried into a period. That period's addition stays in the design, so
+    The new states are what is carried into a period. That period's addition stays in the design, so
     that a varying β needs no correlated noise.
     """
-    stock = combine(part(carryover, [1], variance, initial_cov=variance, initial_mean=start), added)
-    transition, pattern = stock.transition, stock.pattern
-    if added.states and stock.design.ndim == 2:
-        transition, pattern[0] = transition.at[..., 0, :].set(carryover * stock.design[0]), True
-    elif added.states:
-        row = carryover * jnp.roll(stock.design[:, 0], 1, axis=0)
-        transition = jnp.broadcast_to(transition, (len(row), *pattern.shape)).at[:, 0].set(row)
-        pattern[0] = True
-    earlier = carryover * jnp.roll(added.obs_intercept, 1, axis=0)
+    terms = *adstock.stocks(params), adstock.steady_state(params)[1]
+    T, inflow, levels = (jnp.array(term, added.obs_intercept.dtype) for term in terms)
+    n, passed, noise = len(T), matvec(T, inflow), leading(variance, len(T))
+    stocks = part(T, np.eye(n)[0], noise, initial_cov=noise, initial_mean=start * levels)
+    joint = combine(stocks, added)
+    transition, pattern, design = joint.transition, joint.pattern, joint.design[..., 0, :]
+    if added.states:
+        earlier = design if design.ndim == 1 else jnp.roll(design, 1, axis=0)
+        feed = jnp.stack([share * earlier[..., n:] for share in passed], axis=-2)
+        shape = jnp.broadcast_shapes(transition.shape, (*feed.shape[:-2], 1, 1))
+        transition, pattern[:n] = (
+            jnp.broadcast_to(transition, shape).at[..., :n, n:].set(feed),
+            True,
+        )
     return part(
         Sparse(transition, pattern),
-        stock.design[..., 0, :],
-        stock.state_cov,
-        state_intercept=earlier * np.eye(1, stock.states),
-        obs_intercept=stock.obs_intercept,
-        initial_mean=stock.initial_mean,
-        initial_cov=stock.initial_cov,
-        diffuse=stock.diffuse,
+        jnp.concatenate([design[..., :n], inflow[0] * design[..., n:]], axis=-1),
+        joint.state_cov,
+        state_intercept=jnp.roll(added.obs_intercept, 1, 0)
+        * jnp.pad(passed, (0, added.states))[None],
+        obs_intercept=inflow[0] * joint.obs_intercept,
+        initial_mean=joint.initial_mean,
+        initial_cov=joint.initial_cov,
+        diffuse=joint.diffuse,
     )

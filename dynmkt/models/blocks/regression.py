@@ -1,6 +1,5 @@
 """Inputs that act within the period."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from dynmkt.models.blocks.coefficient import Coefficient
 from dynmkt.models.blocks.waves import Cycle
 from dynmkt.models.declarations.columns import matching, names
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.systems import LinearGaussian, combine
 from dynmkt.systems.linalg import matvec
@@ -65,25 +64,21 @@ class Regression(Block):
     def states(self, scope: Scope) -> list[State]:
         return [state for each in self.coefficients(scope) for state in each.states()]
 
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         return total(self.coefficients(scope), params, inputs)
 
-    def read(
-        self, scope: Scope, params: Mapping[str, Any], inputs: Inputs, states: Array
-    ) -> dict[str, Array]:
+    def read(self, scope: Scope, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
         found = paths(self.coefficients(scope), params, inputs, states)
         return {each.name: found[each.name] for each in self.coefficients(scope) if each.kind}
 
 
-def total(
-    coefficients: list[Coefficient], params: Mapping[str, Any], inputs: Inputs
-) -> LinearGaussian:
+def total(coefficients: list[Coefficient], params: Params, inputs: Inputs) -> LinearGaussian:
     regressors = coefficients[0].scope.model.regressors(inputs)
     return combine(*(c.times(regressors[c.column], c.system(params, inputs)) for c in coefficients))
 
 
 def paths(
-    coefficients: list[Coefficient], params: Mapping[str, Any], inputs: Inputs, states: Array
+    coefficients: list[Coefficient], params: Params, inputs: Inputs, states: Array
 ) -> dict[str, Array]:
     """Each coefficient by period, given the states that they have between them."""
     found = {}

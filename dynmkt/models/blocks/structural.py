@@ -11,11 +11,15 @@ from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing
 from dynmkt.models.base.model import Model
+from dynmkt.models.base.traits import (
+    Reporting,
+    SearchHints,
+)
 from dynmkt.models.blocks import ARIMA, Block, Goodwill, Regression, Scope
 from dynmkt.models.blocks.block import known, part
 from dynmkt.models.declarations.columns import matching, names
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.systems import LinearGaussian, combine
 
@@ -123,14 +127,14 @@ class Structural(Model):
     def states(self) -> list[State]:
         return [state for block, scope in self._parts for state in block.states(scope)] or [State()]
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         parts = [block.system(scope, params, inputs) for block, scope in self._parts]
         if not any(each.states for each in parts):  # a filter needs a state
             parts.append(part(0, [0], 0, initial_cov=0))
         total = combine(*parts, known(jnp.full(len(inputs.time), params.get("intercept", 0.0))))
         return eqx.tree_at(lambda s: s.obs_cov, total, total.obs_cov + params.get("obs_var", 0.0))
 
-    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
+    def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
         found = {}
         for block, scope in self._parts:
             count = len(block.states(scope))
@@ -138,17 +142,23 @@ class Structural(Model):
             states = states[:, count:]
         return found
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
         found = (block.derived(scope, params, inputs) for block, scope in self._parts)
         return {name: value for each in found for name, value in each.items()}
 
-    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
+    @property
+    def search_hints(self) -> SearchHints[Model]:
+        return SearchHints(identify=self._identify)
+
+    @property
+    def reporting(self) -> Reporting:
+        return Reporting(read=self._read, notes=self._notes)
+
+    def _notes(self, estimated: Mapping[str, float]) -> list[str]:
         moving = any(name.startswith("drift_var") for name in estimated)
         remarks = ["An effect that drifts is reported as it stands in the last period."] * moving
-        return remarks + [
-            t for block, scope in self._parts for t in block.remarks(scope, estimated)
-        ]
+        return remarks + [t for block, scope in self._parts for t in block.notes(scope, estimated)]
 
-    def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+    def _identify(self, params: Params) -> Params:
         found = (block.identify(scope, params) for block, scope in self._parts)
         return {**params, **{name: value for each in found for name, value in each.items()}}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from dynmkt.models.blocks.block import Block, Scope, part
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.polynomial import LagPolynomial
 from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian
@@ -37,7 +37,7 @@ class Level(Block):
     def states(self, scope: Scope) -> list[State]:
         return [_state("level", scope)]
 
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         return part(1, [1], params["level_var"])
 
 
@@ -79,7 +79,7 @@ class Trend(Block):
     def states(self, scope: Scope) -> list[State]:
         return [_state("level", scope), _state("slope", scope, not self.stationary)]
 
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         transition = jnp.array([[1.0, 1.0], [0.0, params["damping"] if self.damped else 1.0]])
         variances = jnp.array([params["level_var"], params["slope_var"]])
         if not self.stationary:
@@ -94,14 +94,14 @@ class Trend(Block):
             diffuse=jnp.array([True, undamped]),
         )
 
-    def identify(self, scope: Scope, params: Mapping[str, Any]) -> dict[str, Any]:
+    def identify(self, scope: Scope, params: Params) -> dict[str, Any]:
         """A slope that keeps nothing from one period to the next is just noise in the level."""
         if not self.stationary:
             return {}
         moved = jnp.where(params["damping"] < _FORGETFUL, params["slope_var"], 0)
         return {"level_var": params["level_var"] + moved, "slope_var": params["slope_var"] - moved}
 
-    def remarks(self, scope: Scope, estimated: Mapping[str, float]) -> list[str]:
+    def notes(self, scope: Scope, estimated: Mapping[str, float]) -> list[str]:
         if "damping" not in estimated:
             return []
         if self.diffuse:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from dynmkt.errors import InputError
 from dynmkt.models.blocks.block import Block, Scope, leading, part
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.season import count_harmonics
 from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian, Sparse
@@ -89,7 +89,7 @@ class Season(Block):
             for read in self._design()
         ]
 
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         size, variance = self._size, params[f"season_var{scope.suffix}"] if self.drift else 0.0
         if self._dummy:
             T = np.vstack([-np.ones(size), np.eye(size - 1, size)])
@@ -140,7 +140,7 @@ class Cycle(Block):
     def states(self, scope: Scope) -> list[State]:
         return [State(f"cycle{scope.suffix}", component="cycle"), State(component="cycle")]
 
-    def system(self, scope: Scope, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         estimated = isinstance(self.period, tuple)
         period = params[f"cycle_period{scope.suffix}"] if estimated else self.period
         damping = params[f"cycle_damping{scope.suffix}"]

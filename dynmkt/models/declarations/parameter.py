@@ -5,9 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from jaxtyping import Array
+
 from dynmkt.errors import InputError
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.polynomial import LagPolynomial
+
+Params = Mapping[str, Array]  # the parameters' values by name, in the user's units
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """How a model declares a state."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
+
+from jaxtyping import Array, Float
 
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter
@@ -40,3 +42,12 @@ class State:
 def sized(units: Mapping[str, float], times: float = 1.0) -> Callable[[Inputs], Any]:
     """A `spread` that is a multiple of some units."""
     return lambda inputs: times * Parameter("", units=units).unit(inputs)
+
+
+def summed(declared: Sequence[State], states: Float[Array, "time m"]) -> dict[str, Array]:
+    """The sum of the states of each name."""
+    sums = {}
+    for i, state in enumerate(declared):
+        if state.name is not None:
+            sums[state.name] = sums.get(state.name, 0) + states[:, i]
+    return sums

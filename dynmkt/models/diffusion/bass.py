@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from numbers import Real
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,31 +13,25 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, require_integer, suggestion
+from dynmkt.models.base.model import Model, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.base.traits import (
+    ColumnRoles,
+    DataNeeds,
+    Reporting,
+)
 from dynmkt.models.declarations.columns import effect_name, including, names, resolved
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.season import waves
-from dynmkt.models.declarations.state import State
-from dynmkt.models.diffusion import bass_curve
+from dynmkt.models.declarations.state import State, summed
+from dynmkt.models.diffusion import bass_curve, peak
+from dynmkt.models.diffusion.terms import EXPOSURES, Numbers, Term, Values
 from dynmkt.systems import Drift, Nonlinear, drifting
 
-EXPOSURES, _USUAL = "\0x", "\0usual"  # no term's names
-_RISING = "highest sale is among the last two"
+_USUAL = "\0usual"  # no term's name
 _TAKEN = ("p", "q", "market_size", "renewal", "refill", "adopters", "season", "sales_rate")
 _YEARLY_Q, _SOLD_TIMES, _GUESSED, _EFFECT, _WAVE = 0.48, 3.0, 0.7, 0.2, 0.3
-_WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
-_FEW, _GROWING = 12, 0.1
-
-
-class Term(NamedTuple):
-    """An unknown that is a state. `spread` is in logarithms, or in units of its input."""
-
-    name: str
-    spread: float
-    log: bool = True
-    column: str | None = None
-    season: bool = False
 
 
 class Bass(NonlinearModel):
@@ -63,7 +57,7 @@ class Bass(NonlinearModel):
     market_size: float | str | None = eqx.field(default=None, kw_only=True)
     guess: dict[str, float] = eqx.field(default_factory=dict, converter=dict, kw_only=True)
     spread: dict[str, float] = eqx.field(default_factory=dict, converter=dict, kw_only=True)
-    drift: Any = eqx.field(
+    drift: tuple[str, ...] | None = eqx.field(
         default=None, converter=lambda given: None if given is None else names(given), kw_only=True
     )
     season: float | None = eqx.field(default=None, kw_only=True)
@@ -71,7 +65,7 @@ class Bass(NonlinearModel):
     substeps: int = eqx.field(default=2, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.controls = including(self.controls, self._read)
+        self.controls = including(self.controls, self._read_apart)
 
     def __check_init__(self) -> None:
         require_integer("substeps", self.substeps, 1)
@@ -103,18 +97,20 @@ class Bass(NonlinearModel):
         return ("sales",)
 
     @property
-    def _read(self) -> tuple[str, ...]:
+    def _read_apart(self) -> tuple[str, ...]:
         """The columns that it reads otherwise than through the multiplier's exponent."""
-        return self.constants
+        return self.column_roles.constants
 
     def _further(self) -> list[Term]:
         return []
 
-    def _multiplier(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
+    def _multiplier(self, values: Values, xp: ModuleType) -> Numbers:
         terms = (t.name for t in self._terms() if not t.log)
         return xp.exp(sum(values[name] * values[EXPOSURES][name] for name in terms))
 
-    def _rates(self, trials: Any, adopters: Any, values: Mapping[str, Any], xp: ModuleType) -> Any:
+    def _rates(
+        self, trials: Numbers, adopters: Numbers, values: Values, xp: ModuleType
+    ) -> list[Numbers]:
         return [trials]
 
     def _centres(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
@@ -131,20 +127,26 @@ class Bass(NonlinearModel):
     # The terms.
 
     @property
-    def launches(self) -> bool:
-        return True
+    def column_roles(self) -> ColumnRoles:
+        size = self.market_size
+        return ColumnRoles(constants=(size,) if isinstance(size, str) else ())
 
     @property
-    def least_rows(self) -> int:
-        return max(len(self.parameters()) // len(self.outcomes) + 1, 4)
+    def data_needs(self) -> DataNeeds[Model]:
+        return DataNeeds(
+            launches=True,
+            warm_up=3,
+            min_rows=max(len(self.parameters()) // len(self.outcomes) + 1, 4),
+            facts=self._facts,
+            validate_series=self._validate_series,
+        )
 
     @property
-    def warm_up(self) -> int:
-        return 3
-
-    @property
-    def constants(self) -> tuple[str, ...]:
-        return (self.market_size,) if isinstance(self.market_size, str) else ()
+    def reporting(self) -> Reporting:
+        warnings = partial(peak.warnings, self._guessed("market_size"))
+        return Reporting(
+            read=self._read, milestones=self._milestones, warnings=warnings, diffusion=True
+        )
 
     @property
     def _guesses(self) -> dict[str, Any]:
@@ -162,7 +164,9 @@ class Bass(NonlinearModel):
         terms = [Term("p", 1.5), Term("q", 1.0), Term("market_size", 1.0), *self._further()]
         terms = [t._replace(spread=_GUESSED) if self._guessed(t.name) else t for t in terms]
         terms += [
-            Term(self.effect(c), _EFFECT, False, c) for c in self.drivers if c not in self._read
+            Term(self.effect(c), _EFFECT, False, c)
+            for c in self.drivers
+            if c not in self._read_apart
         ]
         terms += [Term(n, _WAVE, False, season=True) for n in waves(self.season, self.harmonics)]
         return [t._replace(spread=self._given(self.spread, t, t.spread)) for t in terms]
@@ -214,8 +218,8 @@ class Bass(NonlinearModel):
             ),
         ]
 
-    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
-        found, x = super().read(params, inputs, states), self._exposures(inputs)
+    def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
+        found, x = summed(self.states(), states), self._exposures(inputs)
         own = enumerate(self._terms(), len(self._flows) + 1)
         parts = [states[:, i] * x[term.name] for i, term in own if term.season]
         return found | ({"season": sum(parts)} if parts else {})  # pyright: ignore
@@ -239,18 +243,19 @@ class Bass(NonlinearModel):
             return 1.0
         if term.column in self.media:
             runs = xp.where(inputs.means.get(term.column, 1) > 0, 1.0, 0)  # or its effect is zero
-            return runs / self.curve(term.column, inputs.scale(term.column), inputs, xp)
+            return runs / saturate(self, term.column, inputs.scale(term.column), inputs, xp)
         return 1 / inputs.facts.get(f"spread[{term.column}]", 1.0)
 
-    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+    def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
         """Prior medians. Where nothing is guessed, they come from a curve with constant terms.
 
         The filter linearises about them, and the priors are wide beside what that fit has learnt.
         """
         found = {f"spread[{c}]": inputs.deviation(c) for c in self.controls}
-        found[_RISING] = float(np.nan_to_num(y[:, 0], nan=-np.inf).argmax() >= len(y) - 2)
+        found[peak.RISING] = float(np.nan_to_num(y[:, 0], nan=-np.inf).argmax() >= len(y) - 2)
         inputs, terms = inputs.knowing(found), self._terms()
-        if np.isnan(y).all(axis=0).any() or self.objection(y, inputs):
+        validate = self.data_needs.validate_series
+        if np.isnan(y).all(axis=0).any() or (validate and validate(y, inputs)):
             return found | {term.name: 1.0 for term in terms if term.log}
         y = np.exp(y) if self.log else y
         centres = self._centres(y, inputs)
@@ -273,7 +278,10 @@ class Bass(NonlinearModel):
             )
             for t in terms
         }
-        mode, blank = bass_curve.fit(curve, y, priors), not all(map(inputs.mean, self.constants))
+        mode, blank = (
+            bass_curve.fit(curve, y, priors),
+            not all(map(inputs.mean, self.column_roles.constants)),
+        )
         if blank:  # this series has no guess of its size
             centres["market_size"] = math.exp(mode["market_size"])
         mode["p"] += self._guessed("market_size") * (
@@ -285,11 +293,13 @@ class Bass(NonlinearModel):
             if t.log
         }
 
-    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+    def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
         y = np.exp(y) if self.log else y
         if (y < 0).any() or not (np.nansum(y, axis=0) > 0).all():
             return "Adoptions cannot be negative, or all zero. Correct them, or leave them blank."
-        if self.spread.get("market_size") == 0 and not all(map(inputs.mean, self.constants)):
+        if self.spread.get("market_size") == 0 and not all(
+            map(inputs.mean, self.column_roles.constants)
+        ):
             return f"Its market size is said to be known, but '{self.market_size}' is blank."
         if self._guessed("market_size"):
             size, sold = self._centres(y, inputs)["market_size"], np.nansum(y[:, 0])
@@ -301,19 +311,19 @@ class Bass(NonlinearModel):
                 )
         return None
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+    def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         n, terms, known = len(self._flows), self._terms(), self._guesses | dict(inputs.facts)
 
-        def rate(state: Array, v: Mapping[str, Any]) -> Array:
+        def rate(state: Array, v: Values) -> Array:
             p, q, size, N = v["p"], v["q"], v["market_size"], state[n]
             m = jnp.minimum(self._multiplier(v, jnp), self.substeps / (p + q))
             trials = (p + q * N / size) * (size - N) * m
             return jnp.stack([*self._rates(trials, N, v, jnp), trials])
 
-        def observation(state: Array, v: Mapping[str, Any]) -> Array:
+        def observation(state: Array, v: Values) -> Array:
             return jnp.log(jnp.maximum(state[:n], 1e-6 * v[_USUAL])) if self.log else state[:n]
 
-        def noise(state: Array, v: Mapping[str, Any]) -> Array:
+        def noise(state: Array, v: Values) -> Array:
             level = jnp.hypot(state[:n], 0.01 * v[_USUAL])
             return jnp.diag(v["obs_var"] * level**2 + v["count_var"] * level)
 
@@ -347,55 +357,21 @@ class Bass(NonlinearModel):
 
     # What a reader is told.
 
-    def milestones(
-        self, params: Mapping[str, Any], inputs: Inputs, states: Array, last: Array
+    def _milestones(
+        self, params: Params, inputs: Inputs, states: Array, last: Array
     ) -> dict[str, Any]:
-        """A peak lies ahead while adopters are under (q - p) / 2q of the market, and otherwise
-        where adoption was fastest. Inputs are at their means.
-        """
+        """The time of the peak, and the elasticities, with the inputs at their means."""
         n, terms = len(self._flows), self._terms()
         v = {
             t.name: jnp.exp(x) if t.log else x
             for t, x in zip(terms, states.T[n + 1 :], strict=True)
         }
-        typical = {c: self.curve(c, inputs.mean(c), inputs) for c in self.media}
-        p, q, share = v["p"], v["q"], jnp.clip(states[:, n] / v["market_size"], 0, 1 - 1e-9)
-        pace = (p + q) * jnp.exp(sum(v[self.effect(c)] * typical[c] for c in self.media))
-        wait, times = jnp.log(q * (1 - share) / (p + q * share)) / pace, jnp.arange(len(p))
-        rate = (p + q * share) * (1 - share) * v["market_size"]
-        t = jnp.where(wait[last] > 0, last, jnp.argmax(jnp.where(times <= last, rate, 0)))
-        near = jnp.clip(wait[t], jnp.where(t > 0, -1, -jnp.inf), jnp.where(t < last, 1, jnp.inf))
-        peak = jnp.maximum(t + 1 + near, 0)
-        found = {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[last]}
+        typical = {c: saturate(self, c, inputs.mean(c), inputs) for c in self.media}
+        multiplier = jnp.exp(sum(v[self.effect(c)] * typical[c] for c in self.media))
+        found = peak.timing(v["p"], v["q"], v["market_size"], states[:, n], multiplier, last)
         if self._drifts(terms[2]):
             found["size_growth"] = v["market_size"][last] / v["market_size"][2 * last // 3] - 1
         for c in self.media:
-            slope = eqx.filter_grad(lambda s, c=c: self.curve(c, s * inputs.mean(c), inputs))
-            found[f"elasticity[{c}]"] = v[self.effect(c)][last] * slope(jnp.ones((), p.dtype))
+            slope = eqx.filter_grad(lambda s, c=c: saturate(self, c, s * inputs.mean(c), inputs))
+            found[f"elasticity[{c}]"] = v[self.effect(c)][last] * slope(jnp.ones((), states.dtype))
         return found
-
-    def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
-        (_, low, high), (_, _, latest) = found["market_size"], found["time_to_peak"]
-        said, age = {}, found["peak_time"][0] - found["time_to_peak"][0]
-        early = latest > -1 or found[_RISING]
-        if high > low and (early or high > _WIDE * low):
-            basis = (
-                "It rests largely on any guess that you gave."
-                if self._guessed("market_size")
-                else "Give a guess of it as a prior, with market_size or --market-size."
-            )
-            cause = "Sales have not clearly passed their peak, so the" if early else "The"
-            said["market_size"] = (
-                f"{cause} market size is poorly determined, and so are p, the time of the peak and "
-                f"distant forecasts. {basis}"
-            )
-        if (growth := found.get("size_growth", (0, 0, 0)))[1] > _GROWING:
-            said["growing"] = (
-                f"The market size rose by {growth[0]:.0%} over the last third of the data, as it "
-                "does with repeat purchases. The forecast takes it to stop, and so may be too low."
-            )
-        if round(age) < _FEW:
-            said["short"] = (
-                "So few periods say little of the noise, so intervals may be too narrow."
-            )
-        return said

@@ -10,9 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError
+from dynmkt.models.base.model import Model, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.base.traits import (
+    DataNeeds,
+)
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.systems import Nonlinear
 
@@ -34,8 +38,8 @@ class ForecastCovariate(NonlinearModel):
             raise InputError("Give y as two columns: the sales, and the covariate to forecast.")
 
     @property
-    def warm_up(self) -> int:
-        return 1
+    def data_needs(self) -> DataNeeds[Model]:
+        return DataNeeds(warm_up=1, facts=self._facts)
 
     def parameters(self) -> list[Parameter]:
         y, u = self.outcomes
@@ -57,17 +61,17 @@ class ForecastCovariate(NonlinearModel):
         own = [State(), State(self.outcomes[1], component="covariate", extended=True)]
         return own + [State(f"effect[{c}]", column=c, extended=True) for c in self.drivers]
 
-    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
+    def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
         return {f"spread[{c}]": inputs.deviation(c) for c in self.controls}
 
     def regressors(self, inputs: Inputs) -> dict[str, Any]:
         controls = {c: inputs.lagged(c, self.lag) - inputs.mean(c) for c in self.controls}
         return super().regressors(inputs) | controls
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+    def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         """Only the sum of the two noises of sales is identified, so it is all in obs_var."""
         (y, u), x = self.outcomes, self.regressors(inputs)
-        sizes = [self.curve(c, inputs.scale(c), inputs) for c in self.media]
+        sizes = [saturate(self, c, inputs.scale(c), inputs) for c in self.media]
         sizes += [inputs.facts.get(f"spread[{c}]", 1.0) for c in self.controls]
         spreads = [inputs.scale(y), inputs.scale(u), *(inputs.scale(y) / size for size in sizes)]
         steps = [params[f"drift_var[{c}]"] for c in (u, *self.drivers)]

@@ -1,6 +1,5 @@
 """The Bass model with price and advertising, and with repeat sales."""
 
-from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
@@ -11,7 +10,8 @@ import numpy as np
 from dynmkt.errors import InputError, listing
 from dynmkt.models.declarations.columns import names
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.diffusion.bass import EXPOSURES, Bass, Term
+from dynmkt.models.diffusion.bass import Bass
+from dynmkt.models.diffusion.terms import EXPOSURES, Numbers, Term, Values
 
 _SLOWEST = 1e-3
 
@@ -38,8 +38,8 @@ class GeneralizedBass(Bass):
         return dict.fromkeys(names(self.price), -1) | dict.fromkeys(names(self.advertising), 1)
 
     @property
-    def _read(self) -> tuple[str, ...]:
-        return (*self._signs, *super()._read)
+    def _read_apart(self) -> tuple[str, ...]:
+        return (*self._signs, *super()._read_apart)
 
     def _further(self) -> list[Term]:
         return [Term(self.effect(c), 1.0, column=c) for c in self._signs]
@@ -54,17 +54,17 @@ class GeneralizedBass(Bass):
             for c, sign in self._signs.items()
         }
 
-    def _multiplier(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
+    def _multiplier(self, values: Values, xp: ModuleType) -> Numbers:
         own = (self.effect(c) for c in self._signs)
         factor = 1 + sum(values[name] * values[EXPOSURES][name] for name in own)
         return super()._multiplier(values, xp) * xp.maximum(factor, _SLOWEST)
 
-    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+    def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
         if faulty := [c for c in self._signs if (inputs.columns[c] <= 0).any()]:
             return (
                 f"{listing(faulty)} must be above zero. Spend that stops belongs among the media."
             )
-        return super().objection(y, inputs)
+        return super()._validate_series(y, inputs)
 
 
 class Segments(Bass):
@@ -88,7 +88,9 @@ class Segments(Bass):
         rates = {"renewal": new / 2 / adopters, "refill": refills / adopters}
         return rates | super()._centres(y, inputs)
 
-    def _rates(self, trials: Any, adopters: Any, values: Mapping[str, Any], xp: ModuleType) -> Any:
+    def _rates(
+        self, trials: Numbers, adopters: Numbers, values: Values, xp: ModuleType
+    ) -> list[Numbers]:
         own = (term.name for term in self._terms() if term.season)
         base = adopters * xp.exp(sum(values[name] * values[EXPOSURES][name] for name in own))
         return [trials + values["renewal"] * base, values["refill"] * base]

@@ -1,13 +1,21 @@
 """The carry-over model: Rubel and Naik (2017), equations 25 and 26."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 
+from dynmkt.models.base.model import Model
+from dynmkt.models.base.traits import (
+    ClosedForms,
+    Reporting,
+    SearchHints,
+)
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
-from dynmkt.models.goodwill.stock import Stock, half_life
+from dynmkt.models.declarations.parameter import Parameter, Params
+from dynmkt.models.goodwill.stock import Stock
+from dynmkt.models.media.adstock import GEOMETRIC
 from dynmkt.models.media.response import Response
 
 # Closer together near 1, where the likelihood turns fastest. Zero is left to the optimiser,
@@ -31,12 +39,12 @@ class NerloveArrow(Stock):
     """
 
     def fading(self) -> Parameter:
-        return Parameter("carryover", lower=0.0, upper=1.0, starts=_CARRYOVERS)
+        return replace(GEOMETRIC.parameters()[0], starts=_CARRYOVERS)
 
-    def decay(self, params: Mapping[str, Any]) -> Any:
-        return 1 - params["carryover"]
+    def decay(self, params: Params) -> Any:
+        return GEOMETRIC.steady_state(params)[0]
 
-    def dynamics(self, params: Mapping[str, Any], inputs: Inputs, added: Any) -> dict[str, Any]:
+    def dynamics(self, params: Params, inputs: Inputs, added: Any) -> dict[str, Any]:
         return {
             "transition": params["carryover"],
             "design": 1.0,
@@ -44,10 +52,22 @@ class NerloveArrow(Stock):
             "state_intercept": added[..., None],
         }
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
-        return {"half_life": half_life(params["carryover"])} | super().derived(params, inputs)
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
+        return GEOMETRIC.derived(params) | super().derived(params, inputs)
 
-    def goodwill(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any] | None:
+    @property
+    def search_hints(self) -> SearchHints[Model]:
+        return SearchHints(identify=self._identify)
+
+    @property
+    def closed_forms(self) -> ClosedForms:
+        return ClosedForms(goodwill=self._goodwill)
+
+    @property
+    def reporting(self) -> Reporting:
+        return Reporting(notes=self._notes)
+
+    def _goodwill(self, params: Params, inputs: Inputs) -> dict[str, Any] | None:
         if self.log or self.response is not Response.SQRT:
             return None
         level = sum(params[self.effect(column)] * inputs.mean(column) for column in self.controls)
@@ -55,11 +75,11 @@ class NerloveArrow(Stock):
             "effect": jnp.stack([params[self.effect(column)] for column in self.media]),
             "carryover": params["carryover"],
             "variance": params["state_var"],
-            "intercept": (1 - params["carryover"]) * level
+            "intercept": self.decay(params) * level
             + (params["intercept"] if self.intercept else 0),
         }
 
-    def identify(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+    def _identify(self, params: Params) -> Params:
         moved = jnp.where(params["carryover"] == 0, params["state_var"], 0)
         return {
             **params,
@@ -67,7 +87,7 @@ class NerloveArrow(Stock):
             "state_var": params["state_var"] - moved,
         }
 
-    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
+    def _notes(self, estimated: Mapping[str, float]) -> list[str]:
         if estimated.get("carryover") == 1:
             return [
                 "With a carry-over of 1 nothing decays: there is no half-life or long-run effect."

@@ -1,7 +1,6 @@
 """What the models of one stock of goodwill have in common."""
 
 import abc
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,17 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from dynmkt.models.base.model import Model
+from dynmkt.models.base.model import Model, saturate
 from dynmkt.models.declarations.columns import effect_name
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.season import waves
 from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian
-
-
-def half_life(carryover: Any) -> Any:
-    return math.log(2) / jnp.abs(jnp.log(carryover))
 
 
 class Stock(Model):
@@ -38,11 +33,11 @@ class Stock(Model):
         """The parameter that sets how fast the stock fades."""
 
     @abc.abstractmethod
-    def decay(self, params: Mapping[str, Any]) -> Any:
+    def decay(self, params: Params) -> Any:
         """The share of a steady stock that is lost in a unit of time."""
 
     @abc.abstractmethod
-    def dynamics(self, params: Mapping[str, Any], inputs: Inputs, added: Any) -> dict[str, Any]:
+    def dynamics(self, params: Params, inputs: Inputs, added: Any) -> dict[str, Any]:
         """The fields of the system that concern its states, given what is added to the stock."""
 
     def effect(self, column: str) -> str:
@@ -51,7 +46,10 @@ class Stock(Model):
         return effect_name(column, taken)
 
     def parameters(self) -> list[Parameter]:
-        y, per_time = self.outcomes[0], {} if self.clock is None else {self.clock: -1}
+        y, per_time = (
+            self.outcomes[0],
+            {} if self.column_roles.clock is None else {self.column_roles.clock: -1},
+        )
         intercept = Parameter(
             "intercept",
             units={y: 1} | per_time,
@@ -76,13 +74,17 @@ class Stock(Model):
     def states(self) -> list[State]:
         return [State("goodwill", diffuse=True, spread=sized({self.outcomes[0]: 1}), level=True)]
 
-    def push(self, params: Mapping[str, Any], regressors: Mapping[str, Any]) -> Any:
+    def push(self, params: Params, regressors: Mapping[str, Any]) -> Any:
         """What the media add to the stock."""
         return sum(params[self.effect(column)] * regressors[column] for column in self.media)
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         regressors = self.regressors(inputs)
-        beside = [params[self.effect(c)] * regressors[c] for c in self.controls if c != self.clock]
+        beside = [
+            params[self.effect(c)] * regressors[c]
+            for c in self.controls
+            if c != self.column_roles.clock
+        ]
         for name, wave in waves(self.season, self.harmonics).items():
             beside.append(params[name] * wave(inputs.time))
         added = self.push(params, regressors) + (params["intercept"] if self.intercept else 0.0)
@@ -94,9 +96,9 @@ class Stock(Model):
 
     def usual(self, column: str, inputs: Inputs, share: Any) -> Any:
         """g of a multiple of a channel's mean spend."""
-        return self.curve(column, share * inputs.mean(column), inputs)
+        return saturate(self, column, share * inputs.mean(column), inputs)
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
         """Each channel's long-run effect, and its elasticity with every channel at mean spend."""
 
         def push(shares: Mapping[str, Any]) -> Any:

@@ -10,13 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from dynmkt.errors import InputError, require_integer
+from dynmkt.models.base.model import response_field, saturate
+from dynmkt.models.base.traits import (
+    ClosedForms,
+    ColumnRoles,
+)
 from dynmkt.models.declarations.columns import including
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.models.goodwill.nerlove_arrow import NerloveArrow
 from dynmkt.models.goodwill.stock import Stock
 from dynmkt.models.media.response import Response
+from dynmkt.models.media.saturation import Saturation
 from dynmkt.runtime import memory
 from dynmkt.systems import Sparse, discretize
 
@@ -24,7 +30,7 @@ from dynmkt.systems import Sparse, discretize
 class Awareness(NerloveArrow):
     """Noisy awareness, equations 2.1 and 2.2: `NerloveArrow`, linear and with no intercept."""
 
-    response: Response = eqx.field(default=Response.LINEAR, converter=Response, kw_only=True)
+    response: Response | Saturation = response_field(Response.LINEAR)
     intercept: bool = eqx.field(default=False, kw_only=True)
 
 
@@ -45,12 +51,13 @@ class Synergy(NerloveArrow):
             for name, (a, b) in self._pairs.items()
         ]
 
-    def push(self, params: Mapping[str, Any], regressors: Mapping[str, Any]) -> Any:
+    def push(self, params: Params, regressors: Mapping[str, Any]) -> Any:
         joint = (params[n] * regressors[a] * regressors[b] for n, (a, b) in self._pairs.items())
         return sum(joint, super().push(params, regressors))
 
-    def goodwill(self, params: Mapping[str, Any], inputs: Inputs) -> None:
-        return None
+    @property
+    def closed_forms(self) -> ClosedForms:
+        return ClosedForms()
 
 
 class DelayedForgetting(Stock):
@@ -71,13 +78,13 @@ class DelayedForgetting(Stock):
     def fading(self) -> Parameter:
         return Parameter("decay", lower=0.0, upper=2 * math.sin(math.pi / (4 * self.delay + 2)))
 
-    def decay(self, params: Mapping[str, Any]) -> Any:
+    def decay(self, params: Params) -> Any:
         return params["decay"]
 
     def states(self) -> list[State]:
         return super().states() + [State()] * self.delay
 
-    def dynamics(self, params: Mapping[str, Any], inputs: Inputs, added: Any) -> dict[str, Any]:
+    def dynamics(self, params: Params, inputs: Inputs, added: Any) -> dict[str, Any]:
         """The states are the stock and its last `delay` changes."""
         places = np.arange(self.delay + 1)
         first, moved = (places == 0).astype(float), (places < 2).astype(float)
@@ -118,14 +125,14 @@ class ContinuousGoodwill(Stock):
             raise InputError("A season or a lag counts rows, and these are unevenly spaced.")
 
     @property
-    def clock(self) -> str:
-        return self.gap
+    def column_roles(self) -> ColumnRoles:
+        return ColumnRoles(clock=self.gap)
 
     def fading(self) -> Parameter:
         starts = (0.02, 0.1, 0.3, 0.8, 2.0)
         return Parameter("decay", lower=0.0, units={self.gap: -1}, starts=starts)
 
-    def decay(self, params: Mapping[str, Any]) -> Any:
+    def decay(self, params: Params) -> Any:
         return params["decay"]
 
     def effect_units(self, column: str, outcome: str) -> dict[str, float]:
@@ -134,7 +141,7 @@ class ContinuousGoodwill(Stock):
 
     def _rate(self, column: str, spend: Any, gap: Any, inputs: Inputs) -> Any:
         scale = self.response_scale or inputs.scale(column) / inputs.scale(self.gap)
-        return self.response.apply(spend / jnp.where(gap > 0, gap, jnp.inf), scale)
+        return saturate(self, column, spend / jnp.where(gap > 0, gap, jnp.inf), inputs, scale=scale)
 
     def usual(self, column: str, inputs: Inputs, share: Any) -> Any:
         return self._rate(column, share * inputs.mean(column), inputs.mean(self.gap), inputs)
@@ -143,11 +150,11 @@ class ContinuousGoodwill(Stock):
         rates = {c: self._rate(c, inputs[c], inputs[self.gap], inputs) for c in self.media}
         return super().regressors(inputs) | rates
 
-    def dynamics(self, params: Mapping[str, Any], inputs: Inputs, added: Any) -> dict[str, Any]:
+    def dynamics(self, params: Params, inputs: Inputs, added: Any) -> dict[str, Any]:
         drift, diffusion = (jnp.reshape(v, (1, 1)) for v in (-params["decay"], params["state_var"]))
         unit = discretize(drift, jnp.ones(1), diffusion, inputs[self.gap])
         move = unit._replace(state_intercept=unit.state_intercept * added[..., None])
         return move._asdict() | {"design": 1.0}
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
         return {"half_life": math.log(2) / params["decay"]} | super().derived(params, inputs)

@@ -1,16 +1,28 @@
-"""Response curves: what a period's spend is worth before it is carried over."""
+"""A model's `response`: the name of a saturation curve with a fixed shape, or any other curve."""
 
 import enum
-from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
-
 from dynmkt.errors import InputError, listing
+from dynmkt.models.media.saturation import (
+    FIXED,
+    SATURATIONS,
+    FixedSaturation,
+    Saturation,
+    as_saturation,
+)
 
 
 class Response(enum.StrEnum):
-    """g(u), which is zero at zero spend. `log1p` is ln(1 + u/s) for a scale s."""
+    """The names of the saturation curves g(u) that have no parameters to estimate.
+
+    `log1p` is ln(1 + u/s), where s is the model's `response_scale`. For a curve whose shape is
+    estimated, see `Saturation`.
+
+    Example:
+        >>> dm.models.NerloveArrow("sales", media="tv", response="log1p").response
+        <Response.LOG1P: 'log1p'>
+    """
 
     SQRT = "sqrt"
     LOG1P = "log1p"
@@ -18,27 +30,24 @@ class Response(enum.StrEnum):
 
     @classmethod
     def _missing_(cls, value: object) -> "Response":
-        raise InputError(f"'{value}' is not a response. Choose from {listing(cls)}.")
+        raise InputError(
+            f"'{value}' is not a response. Choose from {listing(SATURATIONS)}, or give a "
+            "dm.models.Saturation."
+        )
 
     @property
     def power(self) -> float:
-        """The power of spend's units that g carries."""
-        return {Response.SQRT: 0.5, Response.LOG1P: 0.0, Response.LINEAR: 1.0}[self]
+        return FIXED[self].power
 
-    def apply(self, spend: Any, scale: Any, xp: ModuleType = jnp) -> Any:
-        """g(u). The square root's slope at zero is taken as zero, to keep gradients finite."""
-        if self is Response.SQRT:
-            return xp.where(spend == 0, 0, xp.sqrt(xp.where(spend == 0, 1, spend)))
-        return xp.log1p(spend / scale) if self is Response.LOG1P else spend
 
-    def spend_at(self, slope: Any, scale: Any) -> Any:
-        """The spend beyond which g is less steep than `slope`. It may be negative or infinite."""
-        if self is Response.SQRT:
-            return 1 / (2 * slope) ** 2
-        return 1 / slope - scale if self is Response.LOG1P else jnp.where(slope < 1, jnp.inf, 0)
+def as_response(given: Any) -> Response | Saturation:
+    if isinstance(given, Saturation | type) or given in tuple(SATURATIONS.keys() - FIXED.keys()):
+        return as_saturation(given, "response")  # pyright: ignore[reportArgumentType]
+    return Response(given)
 
-    def invert(self, value: Any, scale: Any, xp: ModuleType = jnp) -> Any:
-        """The spend at which g takes a value."""
-        if self is Response.SQRT:
-            return value**2
-        return scale * xp.expm1(value) if self is Response.LOG1P else value
+
+def fixed_curve(response: Response | Saturation) -> FixedSaturation:
+    """The curve that fills gaps and steers a plan's search. A square root stands in for a curve
+    that has no closed forms.
+    """
+    return FIXED[response if isinstance(response, Response) else "sqrt"]

@@ -2,23 +2,26 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dynmkt.errors import InputError, listing, suggestion
-from dynmkt.models.declarations.columns import matching, names, resolved
+from dynmkt.models.declarations.columns import is_collection, matching, names, resolved
+from dynmkt.models.media.part import MediaPart
+
+T = TypeVar("T")
+ByChannel = tuple[tuple[str, T], ...]  # pairs of a channel, or a wildcard, and its value
 
 
-def pairs(given: Any) -> tuple[tuple[str, Any], ...]:
-    """From a dictionary or a list of pairs. One bare name stands for every channel."""
-    given = {"*": given} if isinstance(given, str) else given or {}
+def pairs(given: Any) -> ByChannel[Any]:
+    """From a dictionary or a list of pairs. One bare name or part stands for every channel."""
+    given = {"*": given} if isinstance(given, str | MediaPart | type) else given or {}
     items = given.items() if isinstance(given, Mapping) else given
     try:
         if any(isinstance(item, str) for item in items):
             raise TypeError
-        return tuple((str(a), b if isinstance(b, str | Real) else tuple(b)) for a, b in items)
+        return tuple((str(a), tuple(b) if is_collection(b) else b) for a, b in items)
     except (TypeError, ValueError):
         raise InputError(f"{given!r} is no dictionary by channel, and no list of pairs.") from None
 

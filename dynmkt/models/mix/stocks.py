@@ -1,87 +1,96 @@
-"""Many stocks side by side, each with its own carry-over."""
+"""Many channels' adstocks side by side, as one signal or as one system."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from dynmkt.models.blocks.block import part
+from dynmkt.models.declarations.parameter import Params
+from dynmkt.models.media.adstock import Adstock
+from dynmkt.models.media.part import by_channel
 from dynmkt.systems import LinearGaussian, Sparse
+
+ByStock = list[Float[Array, " channel"]]
 
 
 class Stocks(NamedTuple):
     """A period's `gain` reaches the outcome over all later periods, with weights that sum to one.
 
-    With carry-over a, the weight at lag k is (1 - a) aᵏ. A share `delay` first waits in a second
-    stock with the same a, and has (1 - a)² k aᵏ⁻¹. The stocks start where the `usual` gain would
-    hold them. A gain that drifts is multiplied by one plus a random walk of variance `drift_var`.
+    A channel has `sizes` stocks, which start where its `usual` gain would hold them. A gain that
+    drifts is multiplied by one plus a random walk of variance `drift_var`.
     """
 
-    gain: Float[Array, "time k"]
-    usual: Float[Array, " k"]
-    carryover: Float[Array, " k"]
-    delay: Float[Array, " k"]
-    drift_var: Float[Array, " k"]
-    delayed: np.ndarray
+    gain: Float[Array, "time channel"]
+    usual: Float[Array, " channel"]
+    drift_var: Float[Array, " channel"]
     drifting: np.ndarray
+    sizes: np.ndarray
+    transition: list[ByStock]
+    inflow: ByStock
+    steady: ByStock
+
+    @classmethod
+    def of(cls, adstocks: dict[str, Adstock], params: Params, *fields: Any) -> "Stocks":
+        """From each channel's adstock, and the first four fields."""
+        sizes = np.array([adstock.size for adstock in adstocks.values()])
+
+        def padded(entries: list[Any]) -> ByStock:
+            entries = entries + [0] * (sizes.max() - len(entries))
+            return [jnp.full(len(sizes), entry, fields[0].dtype) for entry in entries]
+
+        def terms(adstock: Adstock, values: Params) -> tuple[list[ByStock], ByStock, ByStock]:
+            (rows, inflow), (loss, levels) = adstock.stocks(values), adstock.steady_state(values)
+            rows = [padded(row) for row in rows + [[]] * (sizes.max() - len(rows))]
+            return rows, padded([loss * share for share in inflow]), padded(levels)
+
+        return cls._make((*fields, sizes, *by_channel(adstocks, params, terms)))
 
     def only(self, mask: np.ndarray) -> "Stocks":
-        places = np.flatnonzero(mask)
-        return self if mask.all() else Stocks._make(array[..., places] for array in self)
+        return self if mask.all() else jax.tree.map(lambda a: a[..., np.flatnonzero(mask)], self)
 
-    def _flows(self) -> tuple[Array, Array, Array, Array]:
-        """What enters the seen and the waiting stocks, and what they hold in the first period."""
-        a, excess = self.carryover, self.gain[0] - self.usual
-        now, later = (1 - a) * (1 - self.delay), (1 - a) * self.delay
-        first = self.usual + now * excess, self.delay * self.usual + later * excess
-        return now[None] * self.gain, later[None] * self.gain, *first
+    def _flows(self) -> tuple[list[Array], ByStock]:
+        """What enters each stock by period, and what each holds in the first period."""
+        excess, stocks = self.gain[0] - self.usual, range(self.sizes.max())
+        first = [self.steady[i] * self.usual + self.inflow[i] * excess for i in stocks]
+        return [self.inflow[i][None] * self.gain for i in stocks], first
 
     def signal(self) -> Float[Array, " time"]:
-        """The seen stocks' sum, if no gain drifts."""
-        a, (now, later, seen, waiting) = self.carryover, self._flows()
+        """What the outcome sees of all the channels, if no gain drifts."""
+        T, (flows, first) = self.transition, self._flows()
 
-        def step(held: tuple[Array, Array], xs: tuple[Array, Array]) -> tuple[tuple, Array]:
-            seen, waiting = a * held[0] + xs[0], held[1]
-            if self.delayed.any():
-                seen, waiting = seen + (1 - a) * waiting, a * waiting + xs[1]
-            return (seen, waiting), seen
+        def step(held: ByStock, flow: ByStock) -> tuple[ByStock, Array]:
+            held = [
+                sum((T[i][j] * held[j] for j in range(i + 1, len(held))), T[i][i] * held[i] + added)
+                for i, added in enumerate(flow)
+            ]
+            return held, held[0]
 
-        later_periods = lax.scan(step, (seen, waiting), (now[1:], later[1:]))[1]
-        return jnp.append(seen.sum(), later_periods.sum(axis=1))
+        later = lax.scan(step, first, [flow[1:] for flow in flows])[1]
+        return jnp.append(first[0].sum(), later.sum(axis=1))
 
     def system(self) -> LinearGaussian:
-        """The states are the seen stocks, then those that wait, and then the drifts."""
-        a, (now, later, seen, waiting) = self.carryover, self._flows()
-        k, slow, moving = len(a), np.flatnonzero(self.delayed), np.flatnonzero(self.drifting)
-        stocks, zeros = k + len(slow), jnp.zeros(len(moving), a.dtype)
-        inflow = jnp.pad(jnp.hstack([now, later[:, slow]]), ((0, 0), (0, len(moving))))
-
-        links, feeds = np.zeros((2, stocks + len(moving), stocks + len(moving)), a.dtype)
-        links[slow, np.arange(k, stocks)] = 1
-        feeds[:stocks, stocks:] = np.r_[np.arange(k), slow][:, None] == moving
-        carry = jnp.concatenate([a, a[slow], zeros + 1])
-        transition = jnp.diag(carry) + links * (1 - carry)[:, None]
+        """The states are each channel's first stock, then any further ones, and then the drifts."""
+        (flows, first), moving = self._flows(), np.flatnonzero(self.drifting)
+        stock, channel = np.nonzero(np.arange(self.sizes.max())[:, None] < self.sizes)
+        count, drifts = len(stock), (0, len(moving))
+        inflow = jnp.pad(jnp.stack(flows, axis=1)[:, stock, channel], ((0, 0), drifts))
+        linked = (channel[:, None] == channel) & (stock[:, None] <= stock)
+        links = jnp.array(self.transition)[stock[:, None], stock, channel[:, None]]
+        is_drift = np.diag(np.arange(count + len(moving)) >= count)
+        transition = jnp.where(is_drift, 1, jnp.pad(jnp.where(linked, links, 0), drifts))
+        feeds = np.pad(channel[:, None] == moving, (drifts, (count, 0)))
         if len(moving):
-            transition = transition[None] + feeds[None] * inflow[:, :, None]
-        noise = jnp.diag(jnp.pad(self.drift_var[moving], (stocks, 0)))
+            transition = jnp.where(feeds[None], inflow[:, :, None], transition[None])
+        noise = jnp.diag(jnp.pad(self.drift_var[moving], (count, 0)))
         return part(
-            Sparse(transition, np.eye(len(links)) + links + feeds > 0),
-            (np.arange(len(links)) < k).astype(a.dtype),
+            Sparse(transition, np.pad(linked, drifts) | is_drift | feeds),
+            np.pad(stock == 0, drifts).astype(inflow.dtype),
             noise,
             state_intercept=inflow,
-            initial_mean=jnp.concatenate([seen, waiting[slow], zeros]),
+            initial_mean=jnp.pad(jnp.stack(first)[stock, channel], drifts),
             initial_cov=0 * noise,
         )
-
-
-def timing(a: Array, delay: Array) -> tuple[Array, Array]:
-    """The periods after which half of a gain is still to come, and the lag of its peak."""
-
-    def improve(_: Array, k: Array) -> Array:
-        """What is still to come after k periods is aᵏ (1 + delay k (1 - a) / a)."""
-        return -jnp.log(2 + 2 * delay * k * (1 - a) / a) / jnp.log(a)
-
-    rising = a * (2 - 1 / delay) / (1 - a)  # the weights rise while the lag is below this
-    return lax.fori_loop(0, 40, improve, 0 * a + 1), jnp.maximum(jnp.ceil(rising), 0)

@@ -1,9 +1,8 @@
 """A vector autoregression whose coefficients are random walks: Naik (2015), section 2.2.3."""
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,8 +13,11 @@ from jaxtyping import Array
 from dynmkt.errors import require_integer
 from dynmkt.filters.engines.linearised import LinearisedEngine, Perturbed
 from dynmkt.models.base.model import Model
+from dynmkt.models.base.traits import (
+    DataNeeds,
+)
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State, sized
 from dynmkt.models.multivariate.vector import ratio, shock_cov, shock_parameters
 from dynmkt.runtime import memory
@@ -53,8 +55,8 @@ class DriftingVAR(Model):
         return LinearisedEngine()
 
     @property
-    def warm_up(self) -> int:
-        return self.p
+    def data_needs(self) -> DataNeeds[Model]:
+        return DataNeeds(warm_up=self.p)
 
     def _terms(self) -> list[_Term]:
         found = []
@@ -91,7 +93,7 @@ class DriftingVAR(Model):
     def states(self) -> list[State]:
         return [State()] * (len(self.outcomes) * self.p) + [term.state for term in self._terms()]
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Perturbed:
+    def system(self, params: Params, inputs: Inputs) -> Perturbed:
         """The state is y and its lags, and then the coefficients of the next period."""
         n, terms = len(self.outcomes), self._terms()
         own, size = n * self.p, n * self.p + len(terms)

@@ -2,8 +2,6 @@
 
 import abc
 import itertools
-from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +10,7 @@ from dynmkt.errors import InputError, one_of, require_integer
 from dynmkt.models.base.model import Model
 from dynmkt.models.declarations.columns import names
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.models.multivariate.vector import Vector, matrix, ratio
 from dynmkt.runtime import memory
@@ -70,7 +68,7 @@ class _Factors(Model):
         return [*map(State, vector.variables), *[State()] * (vector.size - len(vector.variables))]
 
     @full_precision()
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         vector, y = self.vector(), self.outcomes
         anchors = jnp.array([[float(b == a) for a in vector.variables.values()] for b in y])
         offset, noise = (

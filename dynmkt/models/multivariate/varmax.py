@@ -1,7 +1,6 @@
 """Vector autoregressions: Naik (2015), equations 2.6 and 2.7."""
 
 import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,8 +8,11 @@ import jax.numpy as jnp
 
 from dynmkt.errors import require_integer
 from dynmkt.models.base.model import Model
+from dynmkt.models.base.traits import (
+    DataNeeds,
+)
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.models.multivariate.vector import Vector, shock_cov
 from dynmkt.runtime import memory
@@ -46,8 +48,8 @@ class VARMAX(Model):
         return Vector(self, {b: b for b in y}, links, effects, self.p, self.q, self.intercept)
 
     @property
-    def warm_up(self) -> int:
-        return max(self.p, 1) if self.drivers else 0
+    def data_needs(self) -> DataNeeds[Model]:
+        return DataNeeds(warm_up=max(self.p, 1) if self.drivers else 0)
 
     def parameters(self) -> list[Parameter]:
         return self._vector.parameters() + [
@@ -58,11 +60,11 @@ class VARMAX(Model):
     def states(self) -> list[State]:
         return [*map(State, self.outcomes), *[State()] * (self._vector.size - len(self.outcomes))]
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         noise = jnp.array([params.get(f"obs_var[{b}]", 0.0) for b in self.outcomes])
         return self._vector.system(params, inputs, jnp.eye(len(noise)), obs_cov=jnp.diag(noise))
 
-    def derived(self, params: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
+    def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
         """The shocks' standard deviations and correlations."""
         cov = shock_cov(list(self.outcomes), params)
         size, places = jnp.sqrt(jnp.diagonal(cov)), list(enumerate(self.outcomes))

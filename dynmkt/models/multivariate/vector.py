@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from dynmkt.models.base.model import Model
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.runtime.arithmetic import full_precision
 from dynmkt.systems import LinearGaussian, Sparse, stationary
 from dynmkt.systems.linalg import congruence
@@ -35,12 +35,12 @@ def shock_parameters(variables: Mapping[str, str], correlated: bool) -> list[Par
     return found
 
 
-def shock_cov(labels: list[str], params: Mapping[str, Any]) -> Float[Array, "n n"]:
+def shock_cov(labels: list[str], params: Params) -> Float[Array, "n n"]:
     own = jnp.array([params[f"shock_var[{b}]"] for b in labels])
     return congruence(jnp.eye(len(labels)) + matrix("shock", labels, labels, params), jnp.diag(own))
 
 
-def matrix(kind: str, rows: Any, columns: Any, params: Mapping[str, Any]) -> Float[Array, "i j"]:
+def matrix(kind: str, rows: Any, columns: Any, params: Params) -> Float[Array, "i j"]:
     """The parameters kind[row,column], with zero for those that there are not."""
     return jnp.array([[params.get(f"{kind}[{b},{a}]", 0.0) for a in columns] for b in rows])
 
@@ -98,7 +98,7 @@ class Vector:
 
     @full_precision()
     def system(
-        self, params: Mapping[str, Any], inputs: Inputs, loadings: Array, **observed: Any
+        self, params: Params, inputs: Inputs, loadings: Array, **observed: Any
     ) -> LinearGaussian:
         """The system in which the series are `loadings` · x, plus the terms in `observed`."""
         labels, n, lags = list(self.variables), len(self.variables), max(self.ar, 1)

@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
+
+from dynmkt.models.declarations.inputs import Inputs
 
 WEAK = 10  # Staiger and Stock's bound on the first stage's F
 
@@ -29,3 +33,17 @@ def first_stage(price: np.ndarray, X: np.ndarray, excluded: int) -> dict[str, An
         "first_stage_var": left / max(count - rank, 1),
         "first_stage_f": gain * (count - rank) / max(rank - fewer, 1),
     }
+
+
+def confounding(
+    price: Float[Array, " time"], X: Float[Array, "time k"], gap: Array, inputs: Inputs
+) -> tuple[Array, Array]:
+    """What the instrument step adds to each period's mean and variance.
+
+    In training, the price effect is that of the prediction, and the rest of price has a coefficient
+    that is larger by `gap`. A later price is taken as set, so the demand behind that rest is noise.
+    """
+    facts, b = inputs.facts, inputs.facts["first_stage"]
+    training = inputs.time < facts["first_time"] + facts["periods"]
+    shift = gap * (price - jnp.matmul(X, b[:-1], precision="highest") - b[-1])
+    return jnp.where(training, shift, 0), jnp.where(training, 0, gap**2 * facts["first_stage_var"])

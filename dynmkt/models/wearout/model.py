@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,18 +13,24 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, one_of, suggestion
+from dynmkt.models.base.model import Model, response_field, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.base.traits import (
+    DataNeeds,
+    MediaTerms,
+    Reporting,
+    SamplerHints,
+)
 from dynmkt.models.declarations.columns import effect_name, including, matching, names, resolved
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.season import waves
-from dynmkt.models.declarations.state import State
-from dynmkt.models.goodwill.stock import half_life
+from dynmkt.models.declarations.state import State, summed
+from dynmkt.models.media.adstock import half_life
 from dynmkt.models.media.response import Response
-from dynmkt.models.wearout import instruments, themes
-from dynmkt.runtime.arithmetic import full_precision
+from dynmkt.models.media.saturation import Saturation
+from dynmkt.models.wearout import caveats, instruments, priors, themes
 from dynmkt.systems import Nonlinear
-from dynmkt.systems.linalg import congruence, ldl, matvec
 
 # The paper's Table 4: forgetting, pooling and interaction.
 VARIANTS = {
@@ -36,22 +42,9 @@ VARIANTS = {
     6: ("dynamic", "pairwise", False),
     7: ("dynamic", "pairwise", True),
 }
-# By kind of parameter: the mean and deviation of its normal prior.
-_NORMAL = {
-    "repetition_wearout": (0.0, 0.05),
-    "interaction": (0.0, 0.05),
-    "pooling": (0.0, 0.1),
-    "forgetting": (-2.5, 1.0),
-    "forgetting_goodwill": (0.0, 1.0),
-    "forgetting_curve": (0.0, 1.0),
-    "forgetting_competitor": (0.0, 0.5),
-    "forgetting_emotional": (0.0, 1.0),
-}
-_OWN = (*_NORMAL, "potency", "shape", "obs_var", "goodwill_var", "quality_var", "goodwill")
+_OWN = (*priors.NORMAL, "potency", "shape", "obs_var", "goodwill_var", "quality_var", "goodwill")
 _GRPS = 100  # what a theme's usual spend counts as, which is about the paper's
-_PAPER = 18 / 5  # its goodwill for each theme
 _TRACE = 1e-12  # of the usual spend: an optimiser's probe just above zero is not on air
-_FEW = 0.05  # of the periods
 
 
 class Wearout(NonlinearModel):
@@ -75,7 +68,7 @@ class Wearout(NonlinearModel):
             mean in its active training periods.
     """
 
-    response: Response = eqx.field(default=Response.LOG1P, converter=Response, kw_only=True)
+    response: Response | Saturation = response_field(Response.LOG1P)
     competitor: str | None = eqx.field(default=None, kw_only=True)
     emotional: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
     instruments: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
@@ -127,7 +120,7 @@ class Wearout(NonlinearModel):
             raise InputError("Instruments need a price among the controls, apart from themselves.")
 
     @property
-    def _form(self) -> tuple[Any, ...]:
+    def _form(self) -> tuple[str | bool, ...]:
         given = self.forgetting, self.pooling, self.interaction
         pairs = zip(given, VARIANTS[self.variant], strict=True)
         return tuple(usual if own is None else own for own, usual in pairs)
@@ -136,7 +129,7 @@ class Wearout(NonlinearModel):
     def _dynamic(self) -> bool:
         return self._form[0] == "dynamic"
 
-    def _among(self, patterns: Any) -> list[str]:
+    def _among(self, patterns: str | tuple[str, ...] | None) -> list[str]:
         found = {c for name in names(patterns) for c in matching(name, self.media + self.controls)}
         return [column for column in self.media + self.controls if column in found]
 
@@ -152,19 +145,28 @@ class Wearout(NonlinearModel):
         return next(iter(named or self._direct), None) if self.instruments else None
 
     @property
-    def flighted(self) -> bool:
-        return True
+    def data_needs(self) -> DataNeeds[Model]:
+        return DataNeeds(facts=self._facts, validate_series=self._validate_series)
 
     @property
-    def corrected(self) -> bool:
-        return self._dynamic
+    def sampler_hints(self) -> SamplerHints:
+        return SamplerHints(uses_particles=self._dynamic)
 
     @property
-    def exhibits(self) -> tuple[str, ...]:
-        return "errors_ahead", "identification", "marginal_likelihood"
+    def media_terms(self) -> MediaTerms:
+        return MediaTerms(flighted=True, response_scale=lambda u: self.response_scale or u / _GRPS)
 
-    def knee(self, usual: Any) -> Any:
-        return self.response_scale or usual / _GRPS
+    @property
+    def reporting(self) -> Reporting:
+        has_pooling = len(self.media) > 1 and self._form[1] != "none"
+        return Reporting(
+            read=self._read,
+            affine=False,
+            milestones=self._milestones,
+            warnings=partial(caveats.warnings, self.media, has_pooling, self._price),
+            notes=lambda estimates: caveats.notes(self._price),
+            exhibits=("errors_ahead", "identification", "marginal_likelihood"),
+        )
 
     def effect(self, column: str) -> str:
         return effect_name(column, column in _OWN or column.startswith("season_"))
@@ -178,7 +180,7 @@ class Wearout(NonlinearModel):
         y, several = self.outcomes[0], len(self.media) > 1
 
         def plain(name: str, start: float | None = None, **terms: Any) -> Parameter:
-            start = _NORMAL[name.partition("[")[0]][0] if start is None else start
+            start = priors.NORMAL[name.partition("[")[0]][0] if start is None else start
             return Parameter(name, dynamic=False, starts=(start,), **terms)
 
         def of(*owners: str) -> dict[str, Any]:
@@ -215,41 +217,16 @@ class Wearout(NonlinearModel):
         return found
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
-        from numpyro import distributions as dist
-
-        y = self.outcomes[0]
-        spread, each = inputs.scale(y), inputs.mean(y) / len(self.media)
-        wearout = dist.TransformedDistribution(
-            dist.Normal(-1.5, 1.0, validate_args=False),
-            dist.transforms.SigmoidTransform(),
-            validate_args=False,
+        effects = {self.effect(c): c for c in self._direct}
+        effects |= {f"residual[{c}]": c for c in names(self._price)}
+        return priors.defaults(
+            self.parameters(), inputs, self.outcomes[0], len(self.media), effects
         )
-        logs = {
-            "potency": (each / _PAPER, 1.0),
-            "shape": (1.0, 0.5),
-            "obs_var": ((0.2 * spread) ** 2, 2.0),
-            "goodwill_var": ((0.1 * spread) ** 2, 2.0),
-            "quality_var": (1e-4, 1.4),
-        }
-        found = {}
-        for p in self.parameters():
-            column = self._price if p.name.startswith("residual[") else p.column
-            if column in self._direct or p.component:
-                size = inputs.facts[f"deviation[{column}]"] if column else 1
-                found[p.name] = dist.Normal(0.0, spread / size, validate_args=False)
-            elif (kind := p.name.partition("[")[0]) in logs:
-                middle, width = logs[kind]
-                found[p.name] = dist.LogNormal(jnp.log(middle), width, validate_args=False)
-            elif kind in _NORMAL:
-                found[p.name] = dist.Normal(*_NORMAL[kind], validate_args=False)
-            else:
-                found[p.name] = wearout
-        return found
 
     def states(self) -> list[State]:
         return [State("goodwill"), *(State(f"quality[{c}]", column=c) for c in self.media)]
 
-    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
+    def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
         on = {c: np.asarray(inputs.lagged(c, self.lag)) > 0 for c in self.media}
         found = {"first_time": float(inputs.time[0]), "periods": float(len(y))}
         found |= {f"on_air[{c}]": float(own.sum()) for c, own in on.items()}
@@ -261,7 +238,7 @@ class Wearout(NonlinearModel):
             found |= instruments.first_stage(price, X, len(self._among(self.instruments)))
         return found
 
-    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
+    def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
         if not inputs.mean(self.outcomes[0]) > 0:
             return "Goodwill is the outcome's level, so the outcome's mean must be positive."
         if any((inputs.columns[c] < 0).any() for c in self._among(self.competitor)):
@@ -276,32 +253,16 @@ class Wearout(NonlinearModel):
         columns += [wave(inputs.time) for wave in waves(self.season, self.harmonics).values()]
         return inputs[price] - inputs.mean(price), jnp.stack(columns, axis=1)
 
-    @full_precision()
-    def _confounding(self, params: Mapping[str, Any], inputs: Inputs) -> tuple[Array, Array]:
-        """What the instrument step adds to each period's mean and variance.
-
-        In training, the price effect is that of the prediction, and the rest of price has its own
-        coefficient. A later price is taken as set, so the demand behind that rest is then noise.
-        """
-        (price, X), b = self._first_stage(inputs), inputs.facts["first_stage"]
-        gap = params[f"residual[{self._price}]"] - params[self.effect(str(self._price))]
-        training = inputs.time < inputs.facts["first_time"] + inputs.facts["periods"]
-        shift, variance = (
-            gap * (price - jnp.matmul(X, b[:-1], precision="highest") - b[-1]),
-            gap**2 * inputs.facts["first_stage_var"],
-        )
-        return jnp.where(training, shift, 0), jnp.where(training, 0, variance)
-
     def _spend(self, column: str, inputs: Inputs) -> Array:
         """A theme that never aired in training has no scale and no estimates, and so no effect."""
         return inputs.lagged(column, self.lag) * (inputs.facts[f"on_air[{column}]"] > 0)
 
-    def _leaning(self, params: Mapping[str, Any], inputs: Inputs) -> Array:
+    def _leaning(self, params: Params, inputs: Inputs) -> Array:
         found = jnp.full(len(inputs.time), params["forgetting"])
         if not self._dynamic:
             return found
         for c in self._among(self.competitor):
-            level = self.curve(c, inputs[c], inputs) - self.curve(c, inputs.mean(c), inputs)
+            level = saturate(self, c, inputs[c], inputs) - saturate(self, c, inputs.mean(c), inputs)
             found += params["forgetting_competitor"] * level
         if self.emotional:
             # Inputs that start later, as for a plan, follow periods of mean spend.
@@ -316,13 +277,15 @@ class Wearout(NonlinearModel):
             found += params["forgetting_emotional"] * jnp.where(begun, share, 0)
         return found
 
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+    def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         y, n = self.outcomes[0], len(self.media)
 
         def each(kind: str) -> Array:
             return jnp.array([[params.get(f"{kind}[{c}]", 0.0) for c in self.media]])
 
-        g = jnp.stack([self.curve(c, self._spend(c, inputs), inputs) for c in self.media], axis=1)
+        g = jnp.stack(
+            [saturate(self, c, self._spend(c, inputs), inputs) for c in self.media], axis=1
+        )
         on = (g > _TRACE).astype(g.dtype)
         pooling = jnp.array(
             [
@@ -334,7 +297,8 @@ class Wearout(NonlinearModel):
         kept = 1 - each("copy_wearout") - each("repetition_wearout") * dose
         shift, noise = jnp.zeros_like(g[:, 0]), params["obs_var"]
         if self.instruments:
-            shift, more = self._confounding(params, inputs)
+            gap = params[f"residual[{self._price}]"] - params[self.effect(str(self._price))]
+            shift, more = instruments.confounding(*self._first_stage(inputs), gap, inputs)
             noise += more[:, None, None]
         for c in self._direct:
             shift += params[self.effect(c)] * (inputs[c] - inputs.mean(c))
@@ -364,36 +328,22 @@ class Wearout(NonlinearModel):
             lead=True,
         )
 
-    def _earlier(self, system: Nonlinear, states: Array) -> Array:
-        """Each period's state before its move. The first is the mean given the one after it."""
-        start, P = system.initial_mean, system.initial_cov
-        moved, J, Q = system.tangent(start, system.at(0))
-        pull = ldl(congruence(J, P) + Q).solve(states[0] - moved)
-        return jnp.vstack([start + matvec(P, matvec(J.T, pull)), states[:-1]])
-
-    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
-        found, system = super().read(params, inputs, states), self.system(params, inputs)
+    def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
+        found, system = summed(self.states(), states), self.system(params, inputs)
         if self._dynamic:
-            goodwill, leaning = self._earlier(system, states)[:, 0], system.inputs["week"].leaning
+            goodwill, leaning = (
+                themes.earlier_states(system, states)[:, 0],
+                system.inputs["week"].leaning,
+            )
             found["forgetting_rate"] = themes.forgetting(goodwill, leaning, system.params)
         return found
 
-    def paths(self, params: Mapping[str, Any], inputs: Inputs, y: Array) -> dict[str, Any]:
-        """The forgetting rate is not affine in goodwill, so its variance is the delta method's."""
-        system, m = self.system(params, inputs), len(self.states())
-        each = jnp.tile(jnp.eye(m, dtype=y.dtype), (len(y), 1, 1))
-        mean, variance = self.engine.signals(system, y, each)
-        spread = jnp.zeros_like(mean).at[:, 0].set(jnp.sqrt(jnp.maximum(variance[:, 0], 0)))
-        found, change = jax.jvp(lambda x: self.read(params, inputs, x), (mean,), (spread,))
-        own = {str(s.name): (mean[:, i], variance[:, i]) for i, s in enumerate(self.states())}
-        return own | {name: (found[name], change[name] ** 2) for name in found if name not in own}
-
-    def milestones(
-        self, params: Mapping[str, Any], inputs: Inputs, states: Array, last: Array
+    def _milestones(
+        self, params: Params, inputs: Inputs, states: Array, last: Array
     ) -> dict[str, Any]:
         """The paper's Table 8: what each theme carries into later periods, per unit spent."""
         system, within = self.system(params, inputs), jnp.arange(len(states)) <= last
-        week, earlier = system.inputs["week"], self._earlier(system, states)
+        week, earlier = system.inputs["week"], themes.earlier_states(system, states)
         delta = themes.forgetting(earlier[:, 0], week.leaning, system.params)
         rate = 1 - jnp.mean(delta, where=within)
         found = {"carryover": rate, "half_life": half_life(rate)}
@@ -404,40 +354,4 @@ class Wearout(NonlinearModel):
             held = jnp.sum(themes.carried(added, delta), axis=0, where=within[:, None])
             for c, total in zip(self.media, held, strict=True):
                 found[f"{kind}[{c}]"] = total / jnp.sum(inputs.lagged(c, self.lag), where=within)
-        return found
-
-    def doubts(self, found: Mapping[str, Any]) -> dict[str, str]:
-        periods, doubts = found["periods"], {}
-        few = max(math.ceil(_FEW * periods), 3)
-        if always := [c for c in self.media if periods - found[f"on_air[{c}]"] < few]:
-            pooled = len(self.media) > 1 and self._form[1] != "none"
-            doubts["always_on"] = (
-                f"{listing(always)} {'is' if len(always) == 1 else 'are'} almost never off air, "
-                f"so {'recovery and pooling are' if pooled else 'recovery is'} not identified: "
-                "the data hold no rest to recover in"
-                + ", and no period without one theme to compare with" * pooled
-                + ". What is said of wear-out there rests on the model's form and its priors."
-            )
-        if rare := [c for c in self.media if 0 < found[f"on_air[{c}]"] < few]:
-            doubts["seldom_on"] = (
-                f"{listing(rare)} aired in under {few} periods, too few to show any wear-out."
-            )
-        if self.instruments and found["first_stage_f"] < instruments.WEAK:
-            doubts["weak_instruments"] = (
-                f"The instruments barely move '{self._price}' (F is {found['first_stage_f']:.2g}, "
-                f"and should be over {instruments.WEAK}), so its effect is not to be trusted."
-            )
-        return doubts
-
-    def remarks(self, estimated: Mapping[str, float]) -> list[str]:
-        found = [
-            "The model has no baseline: advertising sustains all goodwill. Returns on stopping a "
-            "theme altogether rest on that, more than the returns on a little more do."
-        ]
-        if self.instruments:
-            found.append(
-                f"The effect of '{self._price}' is that of its prediction from the other controls, "
-                "which the intervals take as known. In training, the contribution of what they "
-                "predict appears under them."
-            )
         return found

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from dynmkt.systems import Nonlinear
+from dynmkt.systems.linalg import congruence, ldl, matvec
+
 _FLOOR = 0.01  # of the usual goodwill, which normal noise can otherwise make negative
 
 
@@ -63,3 +66,11 @@ def carried(added: Float[Array, "time n"], delta: Float[Array, " time"]) -> Floa
         return kept + now[0], kept
 
     return lax.scan(step, jnp.zeros_like(added[0]), (added, delta))[1]
+
+
+def earlier_states(system: Nonlinear, states: Float[Array, "time m"]) -> Float[Array, "time m"]:
+    """Each period's state before its move. The first is the mean given the one after it."""
+    start, P = system.initial_mean, system.initial_cov
+    moved, J, Q = system.tangent(start, system.at(0))
+    pull = ldl(congruence(J, P) + Q).solve(states[0] - moved)
+    return jnp.vstack([start + matvec(P, matvec(J.T, pull)), states[:-1]])

@@ -8,21 +8,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.models.base.model import Model
 from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.base.readout import read_states
+from dynmkt.models.base.traits import ClosedForms, DataNeeds, Reporting, SamplerHints, SearchHints
+from dynmkt.models.base.wrapper import Wrapper
 from dynmkt.models.declarations.columns import names, resolved
 from dynmkt.models.declarations.inputs import Inputs
-from dynmkt.models.declarations.parameter import Parameter
+from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
 from dynmkt.systems import Drift, LinearGaussian, Nonlinear, joining
 from dynmkt.systems.linalg import matvec
 
 _INPUTS = "\0inputs"  # no parameter's name
-_COPIED = ("y", "media", "controls", "response", "response_scale", "lag", "log")
 _WIDE = 10
 
 
@@ -33,32 +34,34 @@ def drifting(model: Model, walk: Any = (), *, revert: Any = (), filter: str = "e
     where it is used. Noise covariances and the first state keep the parameter's own estimate.
 
     Args:
+        model: A model with a Gaussian system and named states, which needs no priors.
         walk: Parameters that follow a random walk, which starts at their estimate.
         revert: Parameters that return to their estimate, at the rate reversion[name].
         filter: See `NonlinearModel`.
+
+    Returns:
+        The model with those parameters among its states. It keeps all else that the first had.
+
+    Example:
+        >>> model = dm.models.drifting(dm.models.NerloveArrow("sales", media="tv"), "tv")
+        >>> [state.name for state in model.states()]
+        ['goodwill', 'tv']
     """
-    if not isinstance(model, Model):
-        raise InputError(f"The model comes first, but {type(model).__name__} came first.")
-    copied = {name: getattr(model, name) for name in _COPIED}
-    return Drifting(**copied, base=model, walk=walk, revert=revert, filter=filter)
+    return Drifting.around(model, walk=walk, revert=revert, filter=filter)
 
 
-class Drifting(NonlinearModel):
+class Drifting(NonlinearModel, Wrapper):
     """See `drifting`."""
 
-    base: Model = eqx.field(kw_only=True)
     walk: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
     revert: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
-
-    def __post_init__(self) -> None:
-        columns = {"media": names(self.media), "controls": names(self.controls)}
-        if any(getattr(self.base, role) != own for role, own in columns.items()):
-            self.base = replace(self.base, **columns)
 
     def __check_init__(self) -> None:
         if not self._names or len(set(self._names)) < len(self._names):
             raise InputError("Name the parameters that drift, each of them once.")
-        if not self.base.engine.gaussian or not self.base.states() or self.base.needs_priors:
+        if self.base.sampler_hints.needs_priors or not (
+            self.base.engine.gaussian and self.base.states()
+        ):
             raise InputError(f"The parameters of {type(self.base).__name__} cannot drift.")
         if resolved(self.media + self.controls):
             self._drifters()
@@ -83,30 +86,60 @@ class Drifting(NonlinearModel):
         return [known[name] for name in self._names]
 
     @property
-    def simpler(self) -> Model:
-        return self.base
+    def data_needs(self) -> DataNeeds[Model]:
+        needs, diffuse = super().data_needs, sum(state.diffuse for state in self.base.states())
+        return replace(needs, warm_up=max(needs.warm_up, diffuse))
 
     @property
-    def clock(self) -> str | None:
-        return self.base.clock
+    def search_hints(self) -> SearchHints[Model]:
+        """Values that give one likelihood while they are constant need not do so as they drift."""
+        return replace(self.base.search_hints, simpler=self.base, identify=lambda params: params)
 
     @property
-    def flighted(self) -> bool:
-        return self.base.flighted
-
-    def knee(self, usual: Any) -> Any:
-        return self.base.knee(usual)
+    def sampler_hints(self) -> SamplerHints:
+        """The other hints concern linear parameters and linear systems, and here there are none."""
+        return SamplerHints(uses_particles=self.base.sampler_hints.uses_particles)
 
     @property
-    def warm_up(self) -> int:
-        return max(self.base.warm_up, sum(state.diffuse for state in self.base.states()))
+    def closed_forms(self) -> ClosedForms:
+        """A control takes the drifting parameters at their latest values."""
+        control, m = self.base.closed_forms.control, len(self.base.states())
+
+        def at_latest(params: Params, inputs: Inputs, state: Array) -> tuple[str, Any]:
+            assert control is not None
+            latest = dict(zip(self._names, state[m:], strict=True))
+            return control({**params, **latest}, inputs, state[:m])
+
+        return ClosedForms(control=control and at_latest)
+
+    @property
+    def reporting(self) -> Reporting:
+        shown, m = self.base.reporting, len(self.base.states())
+
+        def read(params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
+            drifters = {name: states[:, i] for i, name in enumerate(self._names, m)}
+            return read_states(self.base, params, inputs, states[:, :m]) | drifters
+
+        def milestones(params: Params, inputs: Inputs, states: Array, last: Array) -> Any:
+            return shown.milestones and shown.milestones(params, inputs, states[:, :m], last)
+
+        def notes(estimates: Mapping[str, float]) -> list[str]:
+            constant = {name: v for name, v in estimates.items() if name not in self._names}
+            caveat = (
+                f"Derived quantities take {listing(self._names)} at the estimate, from which the "
+                "drift starts. The table of states has the later values."
+            )
+            return [*shown.notes(constant), caveat]
+
+        milestones_if_any = shown.milestones and milestones
+        return replace(shown, read=read, paths=None, milestones=milestones_if_any, notes=notes)
 
     def parameters(self) -> list[Parameter]:
         found = [
             replace(p, linear=False, centre=None, dynamic=p.dynamic and not p.linear)
             for p in self.base.parameters()
         ]
-        per_time = {} if self.clock is None else {self.clock: -1.0}
+        per_time = {} if self.column_roles.clock is None else {self.column_roles.clock: -1.0}
         for p in self._drifters():
             units = {c: 2 * p.units.get(c, 0) + per_time.get(c, 0) for c in {**p.units, **per_time}}
             name, starts = f"drift_var[{p.name}]", (1e-5, 1e-3, 2e-2)
@@ -132,28 +165,7 @@ class Drifting(NonlinearModel):
             for p in self._drifters()
         ]
 
-    def read(self, params: Mapping[str, Any], inputs: Inputs, states: Array) -> dict[str, Array]:
-        m = len(self.base.states())
-        own = {name: states[:, i] for i, name in enumerate(self._names, m)}
-        return self.base.read(params, inputs, states[:, :m]) | own
-
-    def regressors(self, inputs: Inputs) -> dict[str, Any]:
-        return self.base.regressors(inputs)
-
-    def facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
-        return self.base.facts(y, inputs)
-
-    def objection(self, y: np.ndarray, inputs: Inputs) -> str | None:
-        return self.base.objection(y, inputs)
-
-    def closed_form(
-        self, params: Mapping[str, Any], inputs: Inputs, state: Array
-    ) -> tuple[str, Any]:
-        m = len(self.base.states())
-        latest = dict(zip(self._names, state[m:], strict=True))
-        return self.base.closed_form({**params, **latest}, inputs, state[:m])
-
-    def system(self, params: Mapping[str, Any], inputs: Inputs) -> Nonlinear:
+    def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         """Each step builds the base's system over its period and the one before."""
         own = {p.name: params[p.name] for p in self.base.parameters()}
         whole = self.base.system(own, inputs)
@@ -181,7 +193,7 @@ class Drifting(NonlinearModel):
             inputs={_INPUTS: local},
             **rest,
         )
-        per = 1 if self.clock is None else inputs.scale(self.clock)
+        per = 1 if self.column_roles.clock is None else inputs.scale(self.column_roles.clock)
         drifts = {name: Drift(params[f"drift_var[{name}]"]) for name in self._names}
         for name in self.revert:  # it starts in its stationary distribution
             rate, variance = params[f"reversion[{name}]"] / per, drifts[name].variance

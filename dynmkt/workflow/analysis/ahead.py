@@ -7,29 +7,29 @@ from dynmkt.errors import require_integer
 from dynmkt.forecasting import prediction
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.workflow.analysis import tables
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 
 _ORIGINS, _DRAWS, _FURTHEST = 100, 16, 500
 
 
-def errors_ahead(study: Study, periods: int) -> pd.DataFrame:
+def errors_ahead(analysis: Analysis, periods: int) -> pd.DataFrame:
     require_integer("periods", periods, 1)
-    study.panel.require_room(periods, "periods", _FURTHEST)
-    lanes, panel, solution = study.fitted(), study.panel, study.chosen.estimates.solution
+    analysis.panel.require_room(periods, "periods", _FURTHEST)
+    lanes, panel, solution = analysis.fitted(), analysis.panel, analysis.estimates.solution
     points = solution.params[lanes, None]
-    if study.options.sampling is not None:
-        points = study.chosen.draws(lanes)[0][:, 1:]
+    if analysis.options.sampling is not None:
+        points = analysis.draws(lanes)[0][:, 1:]
         points = points[:, np.linspace(0, points.shape[1] - 1, _DRAWS).astype(int)]
     spans = {"in_sample": (np.ones_like(panel.train), panel.train)}
-    spans |= {"holdout": (panel.train, panel.length)} if study.held_out else {}
-    rate, found = solution.inverse_gamma if study.options.minimax else None, []
+    spans |= {"holdout": (panel.train, panel.length)} if analysis.held_out else {}
+    rate, found = solution.inverse_gamma if analysis.options.minimax else None, []
     for first, end in ((a[lanes, None], b[lanes, None]) for a, b in spans.values()):
         seen = np.maximum(first, end - _ORIGINS) + np.arange(_ORIGINS)
         times = (seen[..., None] + np.arange(periods)).astype(int)
-        arrays = study.options.cast((points, *take((panel.inputs, panel.y, rate), lanes)))
-        with study.options.arithmetic():
-            means = batch_map(prediction.ahead, study.model, *arrays, times, size=1)
-        actual = study.outcomes[lanes[:, None, None], np.minimum(times, panel.y.shape[1] - 1)]
+        arrays = analysis.options.cast((points, *take((panel.inputs, panel.y, rate), lanes)))
+        with analysis.options.arithmetic():
+            means = batch_map(prediction.ahead, analysis.model, *arrays, times, size=1)
+        actual = analysis.outcomes[lanes[:, None, None], np.minimum(times, panel.y.shape[1] - 1)]
         found.append(np.where((times < end[..., None])[..., None], actual - means, np.nan))
     errors = np.stack(found, axis=1)  # series, sample, origin, periods, outcome
     count = np.isfinite(errors).sum(axis=2)
@@ -38,8 +38,8 @@ def errors_ahead(study: Study, periods: int) -> pd.DataFrame:
     axes = {
         "sample": list(spans),
         "horizon": range(1, periods + 1),
-        "outcome": study.model.outcomes,
+        "outcome": analysis.model.outcomes,
     }
-    columns = study.widened({"mad": mad, "rmse": square**0.5, "periods": count})
+    columns = analysis.widened({"mad": mad, "rmse": square**0.5, "periods": count})
     columns = {name: columns[name] for name in ("mad", "rmse", "periods")}
-    return tables.by_outcome(study, tables.grid(panel.keys, axes, columns))
+    return tables.by_outcome(analysis, tables.grid(panel.keys, axes, columns))

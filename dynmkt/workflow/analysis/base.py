@@ -1,9 +1,9 @@
-"""One filter's estimates as they are reported."""
+"""A study's estimates as they are reported."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, wraps
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -15,37 +15,84 @@ from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.forecasting import effects, histories, prediction
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.forecasting.prediction import band
+from dynmkt.models.base.model import footprint
 from dynmkt.runtime.batch_map import batch_map, either, join, take
 from dynmkt.runtime.devices import chunk_size
 from dynmkt.workflow.inference.estimates import Estimates, predict, spread
+from dynmkt.workflow.inference.study import Study
 
-if TYPE_CHECKING:
-    from dynmkt.workflow.inference.study import Study
-
+T = TypeVar("T")
 _USUAL_LAGS = 12
 _BOUNDED = "at the bound that you gave"
 _HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED, Standing.RIDGE)
 
 
-@dataclass(frozen=True)
-class View:
-    """Estimates as they are reported: NaN wherever there is no number to be trusted."""
+@dataclass(frozen=True, eq=False)
+class Analysis(Study):
+    """A study with the numbers that it reports, which are NaN wherever none is to be trusted.
 
-    study: "Study"
-    estimates: Estimates
+    They come from `filter`, which is "kalman" or "robust". None takes each series' chosen one.
+    """
+
+    filter: str | None = None
+
+    @cached_property
+    def filters(self) -> dict[str, Self]:
+        """The analysis of each filter that was fitted."""
+        if self.results.robust is None:
+            return {"kalman": self}
+        return {name: replace(self, filter=name) for name in ("kalman", "robust")}
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        kalman, robust = self.results[:2]
+        if robust is None or self.filter == "kalman":
+            return kalman
+        return robust if self.filter else either(self.uses_robust, robust, kalman)
+
+    @cached_property
+    def uses_robust(self) -> np.ndarray:
+        """The road map of Rubel and Naik (2017), section 4.4, unless the user has chosen."""
+        if self.options.panel is not None:
+            return np.full(len(self.ok), self.options.panel in "CD")
+        if self.options.robust:
+            return self.results.kalman.jarque_bera.rejects
+        robust = self.results.robust or self.results.kalman
+        return robust.solution.inverse_gamma > 0
+
+    @cached_property
+    def letters(self) -> np.ndarray:
+        """Each series' panel, from A to D."""
+        letters = np.array(list("ABCD"), object)[2 * self.uses_robust + self.uses_sandwich]
+        letters[~self.ok] = None
+        return letters
+
+    @cached_property
+    def gamma_min(self) -> np.ndarray:
+        path = self.results.path
+        return (
+            np.full(len(self.ok), np.nan) if path is None else gamma(path.fits.inverse_gamma[:, -1])
+        )
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """By series and channel, the training periods' cost of a unit, or 1 if it has no cost."""
+        means, costs = self.panel.inputs.means, self.model.media_terms.costs
+        paid, bought = (
+            np.array([means[own.get(c, c)] for c in self.model.media]).T for own in (costs, {})
+        )
+        return np.divide(paid, bought, np.ones(paid.shape), where=(paid > 0) & (bought > 0))
 
     @cached_property
     def problem(self) -> Problem:
         """The model with the user's bounds, which intervals and draws respect."""
-        return replace(self.study.options, fixed={}).problem(self.study.model)
+        return replace(self.options, fixed={}).problem(self.model)
 
     @cached_property
     def uses_sandwich(self) -> np.ndarray:
-        panel = self.study.options.panel
+        panel = self.options.panel
         return (
-            self.estimates.white.rejects
-            if panel is None
-            else np.full(len(self.study.ok), panel in "BD")
+            self.estimates.white.rejects if panel is None else np.full(len(self.ok), panel in "BD")
         )
 
     @cached_property
@@ -56,7 +103,7 @@ class View:
     @cached_property
     def params(self) -> dict[str, np.ndarray]:
         """Columns of the table of parameters, each as (series, parameter)."""
-        columns = reported(self.estimates.solution, self.study.ok)
+        columns = reported(self.estimates.solution, self.ok)
         se = either(self.uses_sandwich, columns["se_sandwich"], columns["se"])
         lower, upper = np.array([(p.lower, p.upper) for p in self.problem.parameters]).T
         columns["lower"] = np.maximum(columns["estimate"] - Z95 * se, lower)
@@ -67,13 +114,13 @@ class View:
     @cached_property
     def _on_bounds(self) -> np.ndarray:
         """Whether each estimate is on the user's lower and upper bound: (2, series, parameter)."""
-        study, solution = self.study, self.estimates.solution
+        solution = self.estimates.solution
         given, own = (
             np.array([(p.lower, p.upper) for p in parameters]).T[:, None]
-            for parameters in (self.problem.parameters, study.model.parameters())
+            for parameters in (self.problem.parameters, self.model.parameters())
         )
-        stopped = study.ok[:, None] & (solution.standing == Standing.AT_BOUND)
-        return stopped & (given != own) & (solution.params == study.options.cast(given))
+        stopped = self.ok[:, None] & (solution.standing == Standing.AT_BOUND)
+        return stopped & (given != own) & (solution.params == self.options.cast(given))
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
@@ -81,7 +128,7 @@ class View:
         estimates, solution = self.estimates, self.estimates.solution
         columns = {
             "gamma": gamma(solution.inverse_gamma),
-            "kappa": conservatism.kappa(gamma(solution.inverse_gamma), self.study.gamma_min),
+            "kappa": conservatism.kappa(gamma(solution.inverse_gamma), self.gamma_min),
             "criterion": solution.value,
             "loglik": np.where(solution.inverse_gamma > 0, np.nan, solution.value),
             "jarque_bera": estimates.jarque_bera.statistic,
@@ -90,65 +137,63 @@ class View:
             "white_df": estimates.white.df,
             "white_p": estimates.white.p_value,
         }
-        return {name: np.where(self.study.ok, values, np.nan) for name, values in columns.items()}
+        return {name: np.where(self.ok, values, np.nan) for name, values in columns.items()}
 
     @cached_property
     def derived(self) -> dict[str, np.ndarray]:
         """Each derived quantity as (series, 3): the estimate and its 95% interval."""
-        study, filters = self.study, self.study.filters
-        if self is study.chosen and "robust" in filters:
+        filters = self.filters
+        if self.filter is None and "robust" in filters:
             robust, kalman = filters["robust"].derived, filters["kalman"].derived
-            return {name: either(study.uses_robust, robust[name], kalman[name]) for name in kalman}
-        lanes, options = np.flatnonzero(study.ok), study.options
+            return {name: either(self.uses_robust, robust[name], kalman[name]) for name in kalman}
+        lanes, options = np.flatnonzero(self.ok), self.options
         if not len(lanes):
             return {}
-        arrays = take((self.params["estimate"], self.cov, study.panel.inputs), lanes)
+        arrays = take((self.params["estimate"], self.cov, self.panel.inputs), lanes)
         params, cov, inputs = options.cast(arrays)
         with options.arithmetic():
             found = draws.derived(self.problem, params, cov, inputs, options.seed, options.draws)
         for values in found.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
-        found = {name: spread(values, lanes, len(study.ok)) for name, values in found.items()}
+        found = {name: spread(values, lanes, len(self.ok)) for name, values in found.items()}
         return self._of_states() | found
 
     def _of_states(self) -> dict[str, np.ndarray]:
-        drawn = self._milestones() if self.study.model.supplies("milestones") else {}
+        drawn = self._milestones() if self.model.reporting.milestones else {}
         ends = {n: np.quantile(v, (0.5, 0.025, 0.975), axis=1).T for n, v in drawn.items()}
-        ends = {name: self.study.widened(values) for name, values in ends.items()}
+        ends = {name: self.widened(values) for name, values in ends.items()}
         latest = self._latest_effects()
-        ends = latest | ends if self.study.model.flighted else ends
-        for column in self.study.model.drivers:
+        ends = latest | ends if self.model.media_terms.flighted else ends
+        for column in self.model.drivers:
             for name in (name for name in ends if name.endswith(f"[{column}]")):
                 ends[name][self.idle(column)] = np.nan
         return latest | ends
 
     def _milestones(self) -> dict[str, np.ndarray]:
-        study = self.study
-        past = study.past(study.training)._replace(last=study.panel.train - 1)
-        lanes = study.fitted()
+        past = self.past(self.training)._replace(last=self.panel.train - 1)
+        lanes = self.fitted()
         # Reported states stand in for parameters, and carry the uncertainty that matters.
         points = (
             self.estimates.solution.params[lanes, None] if self.reported else self.draws(lanes)[0]
         )
-        with study.options.arithmetic():
-            arrays = study.options.cast(points), take(past, lanes)
-            return batch_map(histories.milestones, study.model, *arrays, size=1)
+        with self.options.arithmetic():
+            arrays = self.options.cast(points), take(past, lanes)
+            return batch_map(histories.milestones, self.model, *arrays, size=1)
 
     @cached_property
     def reported(self) -> dict[str, np.ndarray]:
         """The states that are listed with the parameters, as (series, 3) at the end of training."""
-        study = self.study
-        names = [str(state.name) for state in study.model.states() if state.reported]
-        if not (names and study.ok.any()):
-            return {name: np.full((len(study.ok), 3), np.nan) for name in names}
-        paths = self._paths(study.training) if study.held_out else self.paths
-        last = np.arange(len(study.ok)), study.panel.train - 1
+        names = [str(state.name) for state in self.model.states() if state.reported]
+        if not (names and self.ok.any()):
+            return {name: np.full((len(self.ok), 3), np.nan) for name in names}
+        paths = self._paths(self.training) if self.held_out else self.paths
+        last = np.arange(len(self.ok)), self.panel.train - 1
         return {name: np.stack([values[last] for values in paths[name]], axis=1) for name in names}
 
     @cached_property
     def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
         """The names and columns of the `reported` states, and then of the parameters."""
-        model, own = self.study.model, self.params
+        model, own = self.model, self.params
         names = [*self.reported, *(p.name for p in model.parameters())]
         if not self.reported:
             return names, own
@@ -158,7 +203,7 @@ class View:
             width = np.where(
                 [s.log for s in states], estimate * np.log(upper / lower), upper - lower
             )
-        reason = np.where(self.study.ok[:, None], np.where(width == 0, Standing.FIXED, 0), -1)
+        reason = np.where(self.ok[:, None], np.where(width == 0, Standing.FIXED, 0), -1)
         for j, state in enumerate(states):
             if state.column is not None:
                 reason[:, j] = np.where(self.idle(state.column), Standing.IDLE, reason[:, j])
@@ -170,18 +215,16 @@ class View:
 
     def idle(self, column: str) -> np.ndarray:
         """Where an input never varies in training, so that a state's prior is all that is known."""
-        panel, lag = self.study.panel, self.study.model.lag
+        panel, lag = self.panel, self.model.lag
         values = panel.inputs.columns[column]
-        values = (
-            values[:, : panel.y.shape[1]] if column in self.study.model.media else values[:, lag:]
-        )
+        values = values[:, : panel.y.shape[1]] if column in self.model.media else values[:, lag:]
         varies = (panel.before(panel.train) & (values != values[:, :1])).any(axis=1)
-        return self.study.ok & ~varies
+        return self.ok & ~varies
 
     def _latest_effects(self) -> dict[str, np.ndarray]:
         """The effects that are states and not parameters, in the last period."""
-        model, found = self.study.model, {}
-        last = np.arange(len(self.study.ok)), self.study.panel.length - 1
+        model, found = self.model, {}
+        last = np.arange(len(self.ok)), self.panel.length - 1
         taken = {None, *(p.name for p in model.parameters()), *self.reported}
         for name in (s.name for s in model.states() if s.column and s.name not in taken):
             found[name] = np.stack([values[last] for values in self.paths[str(name)]], axis=1)
@@ -190,13 +233,7 @@ class View:
         return found
 
     def run(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:
-        """`function(model, params, inputs, y)` for each series that was fitted."""
-        study, panel = self.study, panel or self.study.panel
-        lanes, params = study.fitted(), self.estimates.solution.params
-        arrays = study.options.cast(take((params, panel.inputs, panel.y), lanes))
-        size = chunk_size(len(panel), study.model.footprint(panel.y.shape[1]))
-        with study.options.arithmetic():
-            return spread(batch_map(function, study.model, *arrays, size=size), lanes, len(panel))
+        return self.map_fitted(function, self.estimates.solution, panel)
 
     @cached_property
     def course(self) -> histories.Course:
@@ -205,7 +242,7 @@ class View:
     @cached_property
     def references(self) -> dict[str, np.ndarray]:
         """The level of each input that its contribution is measured against."""
-        model, panel = self.study.model, self.study.panel
+        model, panel = self.model, self.panel
         found, training = (
             {name: np.zeros(len(panel)) for name in model.media},
             panel.before(panel.train),
@@ -217,22 +254,22 @@ class View:
 
     def parts(self) -> np.ndarray:
         """`effects.decompose` for each series."""
-        study, model, panel = self.study, self.study.model, self.study.panel
+        model, panel = self.model, self.panel
         arrays = self.estimates.solution.params, panel.inputs, self.course, self.references
-        arrays = study.options.cast(take(arrays, study.fitted()))
-        size = chunk_size(len(panel), model.footprint(panel.y.shape[1]))
-        with study.options.arithmetic():
-            return study.widened(batch_map(effects.decompose, model, *arrays, size=size))
+        arrays = self.options.cast(take(arrays, self.fitted()))
+        size = chunk_size(len(panel), footprint(model, panel.y.shape[1]))
+        with self.options.arithmetic():
+            return self.widened(batch_map(effects.decompose, model, *arrays, size=size))
 
     def forecast(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
         """The mean and 95% interval over a continuation of the panel."""
-        study, solution = self.study, self.estimates.solution
-        model, options, lanes = study.model, study.options, study.fitted()
+        solution = self.estimates.solution
+        model, options, lanes = self.model, self.options, self.fitted()
         with options.arithmetic():
             found = predict(model, panel, options, lanes, take(solution, lanes), panel.y)
             variance = found.variance
             if options.minimax:  # see `band`
-                kalman = take(study.results.kalman.solution, lanes)
+                kalman = take(self.results.kalman.solution, lanes)
                 floor = predict(model, panel, options, lanes, kalman, panel.y).variance
                 variance = np.maximum(variance, floor)
             if parameter_uncertainty:
@@ -248,26 +285,25 @@ class View:
                 variance = variance + np.maximum(join(blocks) - own, 0)
         sound = (found.status == 0)[:, None, None] & np.isfinite(variance)
         return band(
-            model, *study.widened([np.where(sound, x, np.nan) for x in (found.mean, variance)])
+            model, *self.widened([np.where(sound, x, np.nan) for x in (found.mean, variance)])
         )
 
     def outlook(self, outlook: Any, panel: Panel, current: np.ndarray) -> Any:
         """What a plan is valued by, given that of the estimates."""
         return outlook
 
-    def cautions(self) -> Iterator[Note]:
+    def method_warnings(self) -> Iterator[Note]:
         """Doubts about the method itself."""
-        if self.study.model.supplies("doubts") and self.study.ok.any():
-            found = {**self.study.panel.inputs.facts, **self.reported}
+        if (warn := self.model.reporting.warnings) is not None and self.ok.any():
+            found = {**self.panel.inputs.facts, **self.reported}
             found |= self.derived if self.reported else {}
-            for i in self.study.fitted().tolist():
+            for i in self.fitted().tolist():
                 own = {name: values[i] for name, values in found.items()}
-                if (draws := self.study.results.draws) is not None:
-                    own["draws"] = self.study.model.named(np.concatenate(draws.params[i]))
-                doubts = self.study.model.doubts(own)
-                yield from (Note(i, kind, text) for kind, text in doubts.items())
+                if (draws := self.results.draws) is not None:
+                    own["draws"] = self.model.named(np.concatenate(draws.params[i]))
+                yield from (Note(i, kind, text) for kind, text in warn(own).items())
 
-    def remarks(self) -> Iterator[Note]:
+    def method_notes(self) -> Iterator[Note]:
         """Notes on the method that need no warning."""
         for side, i, j in np.argwhere(self._on_bounds).tolist():
             p = self.problem.parameters[j]
@@ -291,10 +327,10 @@ class View:
     @cached_property
     def paths(self) -> dict[str, tuple[np.ndarray, ...]]:
         """Each named state's estimate and 95% interval, as (series, time) arrays."""
-        return self._paths(self.study.panel)
+        return self._paths(self.panel)
 
     def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
-        found, logs = {}, {state.name for state in self.study.model.states() if state.log}
+        found, logs = {}, {state.name for state in self.model.states() if state.log}
         for name, (mean, variance) in self.run(histories.paths, panel).items():
             mean, reach = (
                 np.where(np.isinf(variance), np.nan, mean),
@@ -308,9 +344,9 @@ class View:
     @cached_property
     def standings(self) -> dict[str, np.ndarray]:
         """By input, each series' worst standing among the parameters and states of its effect."""
-        model, standing = self.study.model, self.estimates.solution.standing
+        model, standing = self.model, self.estimates.solution.standing
         owners = [p.column for p in model.parameters()]
-        if histories.holds_effects(model) and self.study.ok.any():
+        if histories.holds_effects(model) and self.ok.any():
             owners += [state.column for state in model.states()]
             standing = np.hstack([standing, Standing.IDLE * self.run(histories.unresolved)])
         found = {
@@ -329,7 +365,7 @@ class View:
             lags = np.clip((~np.isnan(residuals)).sum(axis=-1) // 5, 1, _USUAL_LAGS)
         else:
             require_integer("lags", lags, 1)
-        searched = np.array([p.dynamic and not p.linear for p in self.study.model.parameters()])
+        searched = np.array([p.dynamic and not p.linear for p in self.model.parameters()])
         fitted = (searched & (self.estimates.solution.standing == Standing.FREE)).sum(axis=1)
         used = np.maximum(fitted[:, None] // residuals.shape[1] - 1, 0)
         return {
@@ -345,21 +381,21 @@ class View:
         """
         found = getattr(self.estimates, which)
         if which == "from_origin":
-            floor = self.study.results.kalman.from_origin.variance
+            floor = self.results.kalman.from_origin.variance
             found = found._replace(variance=np.maximum(found.variance, floor))
-        sound = (found.status == 0)[:, None] | self.study.panel.before(self.study.panel.train)
-        known = (sound & self.study.ok[:, None])[..., None] & np.isfinite(found.variance)
+        sound = (found.status == 0)[:, None] | self.panel.before(self.panel.train)
+        known = (sound & self.ok[:, None])[..., None] & np.isfinite(found.variance)
         moments = (np.where(known, moment, np.nan) for moment in found[:2])
-        return band(self.study.model, *moments)
+        return band(self.model, *moments)
 
     def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some series, the estimates and then draws of them, and which are in range.
 
         There are fewer than for derived quantities, as each is run through the whole series.
         """
-        study, params = self.study, self.estimates.solution.params[lanes]
-        fewer = 50 if study.model.engine.approximate else 10
-        seeds, count = [study.seeds[i] for i in lanes], max(study.options.draws // fewer, 100)
+        params = self.estimates.solution.params[lanes]
+        fewer = 50 if self.model.engine.approximate else 10
+        seeds, count = [self.seeds[i] for i in lanes], max(self.options.draws // fewer, 100)
         found, inside = draws.draw(self.problem, params, self.cov[lanes], seeds, count)
         points = np.concatenate([params[:, None], found], axis=1)
         inside = np.pad(inside, ((0, 0), (1, 0)), constant_values=True)
@@ -368,10 +404,10 @@ class View:
     @cached_property
     def accuracy(self) -> dict[str, dict[str, np.ndarray]]:
         """By sample and then by measure, (series, outcome) arrays."""
-        panel, y = self.study.panel, self.study.outcomes
+        panel, y = self.panel, self.outcomes
         training = panel.before(panel.train)[..., None]
         found = {"in_sample": accuracy(np.where(training, y, np.nan), *self.band("one_step"))}
-        if self.study.held_out:
+        if self.held_out:
             held = np.where(training, np.nan, y)
             found |= {
                 name: accuracy(held, *self.band(name)) for name in ("one_step", "from_origin")
@@ -416,3 +452,15 @@ _REASONS = np.array(
     ],
     object,
 )
+
+
+def cached(function: Callable[[Analysis], T]) -> Callable[[Analysis], T]:
+    """Compute a function of an analysis once, and keep its value with that analysis."""
+
+    @wraps(function)
+    def once(analysis: Analysis) -> T:
+        if (name := f"{function.__module__}.{function.__name__}") not in vars(analysis):
+            vars(analysis)[name] = function(analysis)
+        return vars(analysis)[name]
+
+    return once

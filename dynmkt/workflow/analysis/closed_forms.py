@@ -13,16 +13,18 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import effects
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 
 
-def solve(study: Study, i: int, terms: Mapping[str, Any]) -> Any:
-    model, view = study.model, study.chosen
-    params, inputs = take((view.estimates.solution.params, study.panel.inputs), i)
-    state = view.run(histories.history).states[i, study.panel.length[i] - 1]
+def solve(analysis: Analysis, i: int, terms: Mapping[str, Any]) -> Any:
+    model = analysis.model
+    if (problem := model.closed_forms.control) is None:
+        raise InputError(f"No closed form is tied to {type(model).__name__}. Use dm.plan.")
+    params, inputs = take((analysis.estimates.solution.params, analysis.panel.inputs), i)
+    state = analysis.run(histories.history).states[i, analysis.panel.length[i] - 1]
     with jax.enable_x64(True):
-        name, fitted = model.closed_form(model.named(params), inputs, state)
-        if unknown := [c for c, own in view.standings.items() if own[i] >= Standing.IDLE]:
+        name, fitted = problem(model.named(params), inputs, state)
+        if unknown := [c for c, own in analysis.standings.items() if own[i] >= Standing.IDLE]:
             raise InputError(f"The effect of {listing(unknown)} could not be estimated.")
         function, given = getattr(control, name), {**fitted, **terms}
         try:
@@ -33,5 +35,5 @@ def solve(study: Study, i: int, terms: Mapping[str, Any]) -> Any:
     if not found.valid:
         values = ", ".join(f"{k}={np.round(v, 4).tolist()}" for k, v in given.items())
         raise InputError(f"dm.control.{name} has no valid solution at {values}.")
-    effects.warn_of_noise(study, [i])
+    effects.warn_of_noise(analysis, [i])
     return found

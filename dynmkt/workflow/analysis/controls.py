@@ -11,7 +11,7 @@ import numpy as np
 
 from dynmkt.data.panel import Panel
 from dynmkt.errors import listing
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 
 _LEAST_PERIODS = 8
 _PERSISTENT = 0.8  # a correlation between neighbouring periods at which the mean is a poor guess
@@ -26,41 +26,41 @@ class Course(NamedTuple):
     step: np.ndarray
 
 
-def courses(study: Study) -> dict[str, Course]:
+def courses(analysis: Analysis) -> dict[str, Course]:
     """The course of each control that trends or wanders in some fitted series."""
-    panel, found = study.panel, {}
-    for name in study.model.drivers[len(study.model.media) :]:
-        course = _course(_known(study, panel, name, panel.extent))
-        if (is_carried := course.is_carried & study.ok).any():
+    panel, found = analysis.panel, {}
+    for name in analysis.model.drivers[len(analysis.model.media) :]:
+        course = _course(_known(analysis, panel, name, panel.extent))
+        if (is_carried := course.is_carried & analysis.ok).any():
             found[name] = Course(is_carried, course.step * is_carried)
     return found
 
 
 def continued(
-    study: Study, panel: Panel, end: np.ndarray, periods: int, spend: Mapping[str, Any]
+    analysis: Analysis, panel: Panel, end: np.ndarray, periods: int, spend: Mapping[str, Any]
 ) -> Panel:
     """`panel.continued`, with each control on its course."""
     longer = panel.continued(end, periods, spend)
     times, lanes = np.arange(longer.y.shape[1]), np.arange(len(panel))
-    for name, course in courses(study).items():
-        known = _known(study, panel, name, end)
+    for name, course in courses(analysis).items():
+        known = _known(analysis, panel, name, end)
         last = known.shape[1] - 1 - np.isfinite(known[:, ::-1]).argmax(axis=1)
         line = known[lanes, last, None] + course.step[:, None] * (times - last[:, None])
         ahead = course.is_carried[:, None] & (times >= end[:, None])
-        longer.inputs.columns[name][:, study.model.lag :][ahead] = line[ahead]
+        longer.inputs.columns[name][:, analysis.model.lag :][ahead] = line[ahead]
     return longer
 
 
-def assumption(study: Study) -> str:
+def assumption(analysis: Analysis) -> str:
     """A sentence on the controls that are not held at their means, or nothing if there are none."""
-    found = courses(study)
+    found = courses(analysis)
     lines = [name for name, course in found.items() if course.step.any()]
     levels = [name for name in found if name not in lines]
     parts = [f"{listing(lines)} goes on along its straight line"] * bool(lines)
     parts += [f"{listing(levels)} stays at its last value"] * bool(levels)
     if not parts:
         return ""
-    some = any((study.ok & ~course.is_carried).any() for course in found.values())
+    some = any((analysis.ok & ~course.is_carried).any() for course in found.values())
     return (
         f"A control that trends or wanders is not set to its mean: {' and '.join(parts)}"
         f"{', in the series where it does so' * some}. The intervals take that as known. To assume "
@@ -68,9 +68,9 @@ def assumption(study: Study) -> str:
     )
 
 
-def _known(study: Study, panel: Panel, name: str, end: np.ndarray) -> np.ndarray:
+def _known(analysis: Analysis, panel: Panel, name: str, end: np.ndarray) -> np.ndarray:
     """A control's values before `end`, with NaN where a blank was filled with the mean."""
-    values = panel.inputs.columns[name][:, study.model.lag :]
+    values = panel.inputs.columns[name][:, analysis.model.lag :]
     return np.where(
         panel.before(end) & (values != panel.inputs.means[name][:, None]), values, np.nan
     )

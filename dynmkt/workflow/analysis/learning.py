@@ -9,19 +9,21 @@ from dynmkt.errors import InputError, listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.workflow.analysis import tables
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 
 _GOOD, _FAIR = 1 / 3, 0.55  # a posterior's spread over its prior's
 
 
-def _priors(study: Study) -> tuple[Any, Any]:
+def _priors(analysis: Analysis) -> tuple[Any, Any]:
     """The target, and the data of the fitted series."""
     from dynmkt.bayes.mcmc import chains  # these load NumPyro
     from dynmkt.workflow.inference import sampling
 
-    if lost := [n for n, prior in study.options.settings.priors.items() if isinstance(prior, str)]:
+    if lost := [
+        n for n, prior in analysis.options.settings.priors.items() if isinstance(prior, str)
+    ]:
         raise InputError(f"The prior of {listing(lost)} could not be saved. Call dm.sample again.")
-    given = sampling.given(study.model, study.panel, study.options, study.fitted())
+    given = sampling.given(analysis.model, analysis.panel, analysis.options, analysis.fitted())
     return given[0], chains.prepare(*given)[0]
 
 
@@ -29,15 +31,15 @@ def _flat(draws: np.ndarray) -> np.ndarray:
     return draws.reshape(len(draws), -1, draws.shape[-1])
 
 
-def identification(study: Study) -> pd.DataFrame:
+def identification(analysis: Analysis) -> pd.DataFrame:
     from dynmkt.bayes.diagnostics import identification
 
-    draws, own = take(study.results.draws, study.fitted()), study.chosen.params
-    with study.options.arithmetic():
+    draws, own = take(analysis.results.draws, analysis.fitted()), analysis.params
+    with analysis.options.arithmetic():
         arrays = _flat(draws.params), _flat(draws.included)
-        target, data = _priors(study)
-        found = study.widened(batch_map(identification.movement, target, data, *arrays, size=1))
-    found[study.chosen.estimates.solution.standing != Standing.FREE] = np.nan
+        target, data = _priors(analysis)
+        found = analysis.widened(batch_map(identification.movement, target, data, *arrays, size=1))
+    found[analysis.estimates.solution.standing != Standing.FREE] = np.nan
     prior, lower, upper, shift, narrowing = np.moveaxis(found, -1, 0)
     verdict = np.select(
         [narrowing < _GOOD, narrowing < _FAIR, narrowing > 0], ["good", "fair", "weak"], ""
@@ -45,19 +47,21 @@ def identification(study: Study) -> pd.DataFrame:
     columns = {"prior": prior, "prior_lower": lower, "prior_upper": upper}
     columns |= {name: own[name] for name in ("estimate", "lower", "upper")}
     columns |= {"shift": shift, "narrowing": narrowing, "identified": verdict}
-    return tables.grid(study.panel.keys, {"parameter": tables.parameter_names(study)}, columns)
+    return tables.grid(
+        analysis.panel.keys, {"parameter": tables.parameter_names(analysis)}, columns
+    )
 
 
-def evidence(study: Study) -> np.ndarray:
+def evidence(analysis: Analysis) -> np.ndarray:
     """By series, the log marginal likelihood of the outcomes in their own units, and its error."""
-    draws, lanes = study.results.draws, study.fitted()
+    draws, lanes = analysis.results.draws, analysis.fitted()
     if draws.evidence is not None:
         found = np.column_stack([draws.evidence, draws.evidence_error])
-    elif study.pooled or study.options.settings.method == "laplace":
+    elif analysis.pooled or analysis.options.settings.method == "laplace":
         raise InputError(
             "A marginal likelihood needs the full posterior of series that are not pooled."
         )
-    elif draws.nu is not None or not np.isnan(study.chosen.params["inclusion"]).all():
+    elif draws.tail_shape is not None or not np.isnan(analysis.params["inclusion"]).all():
         raise InputError(
             "A marginal likelihood needs normal errors and no selection of inputs. Use the "
             "probabilities of inclusion, or a backtest."
@@ -65,15 +69,15 @@ def evidence(study: Study) -> np.ndarray:
     else:
         from dynmkt.bayes.diagnostics import identification
 
-        with study.options.arithmetic():
-            target, data = _priors(study)
+        with analysis.options.arithmetic():
+            target, data = _priors(analysis)
             z = batch_map(identification.places, target, data, _flat(draws.params[lanes]), size=1)
             z = z.reshape(len(z), *draws.params.shape[1:3], z.shape[-1])
-            found = np.full((len(study.ok), 2), np.nan)
+            found = np.full((len(analysis.ok), 2), np.nan)
             for j, i in enumerate(lanes):
                 found[i] = identification.marginal(
-                    target, take(data, j), z[j], [*study.seeds[i], 3]
+                    target, take(data, j), z[j], [*analysis.seeds[i], 3]
                 )
                 found[i, 0] -= identification.log_mass(target, take(data, j), z[j])
-    found[:, 0] -= np.nansum(study.panel.training_y, axis=(1, 2)) * study.model.log
-    return np.where(study.ok[:, None], found, np.nan)
+    found[:, 0] -= np.nansum(analysis.panel.training_y, axis=(1, 2)) * analysis.model.log
+    return np.where(analysis.ok[:, None], found, np.nan)

@@ -11,32 +11,39 @@ from dynmkt.errors import counted, listing
 from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.analysis import rounding, significance
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference import outliers
-from dynmkt.workflow.inference.study import Study
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
 _PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
 
 
-def collect(study: Study) -> list[Note]:
+def collect(analysis: Analysis) -> list[Note]:
     """Every note, by series."""
-    found = [*study.panel.notes, *_warnings(study), *_remarks(study), *_outliers(study)]
-    found += [*significance.notes(study), *rounding.notes(study), *study.chosen.remarks()]
+    found = [
+        *analysis.panel.notes,
+        *_reasons_for_doubt(analysis),
+        *_on_estimates(analysis),
+        *_outliers(analysis),
+    ]
+    found += [*significance.notes(analysis), *rounding.notes(analysis), *analysis.method_notes()]
     return sorted(found, key=lambda note: note.series)
 
 
-def warnings(study: Study) -> list[str]:
+def warnings(analysis: Analysis) -> list[str]:
     """One message for each kind of repair, wild cell, failure, or effect not estimated."""
-    wild = [Note(cell.series, "outlier", cell.text) for cell in study.wild_cells if cell.is_serious]
-    return data_warnings(study) + condensed(study, [*wild, *_warnings(study)])
+    wild = [
+        Note(cell.series, "outlier", cell.text) for cell in analysis.wild_cells if cell.is_serious
+    ]
+    return data_warnings(analysis) + condensed(analysis, [*wild, *_reasons_for_doubt(analysis)])
 
 
-def data_warnings(study: Study) -> list[str]:
+def data_warnings(analysis: Analysis) -> list[str]:
     """The repairs to the data alone."""
-    return list(study.records.remarks) + condensed(study, study.panel.notes)
+    return list(analysis.records.remarks) + condensed(analysis, analysis.panel.notes)
 
 
-def condensed(study: Study, notes: Iterable[Note]) -> list[str]:
+def condensed(analysis: Analysis, notes: Iterable[Note]) -> list[str]:
     by_kind = defaultdict(list)
     for note in notes:
         by_kind[note.kind].append(note)
@@ -45,8 +52,8 @@ def condensed(study: Study, notes: Iterable[Note]) -> list[str]:
         others = len({note.series for note in notes}) - 1
         own = " ".join(note.text for note in notes if note.series == notes[0].series)
         where = (
-            f"For {describe(study.panel.keys, notes[0].series)}: "
-            if study.options.layout.by
+            f"For {describe(analysis.panel.keys, notes[0].series)}: "
+            if analysis.options.layout.by
             else ""
         )
         more = (
@@ -58,12 +65,12 @@ def condensed(study: Study, notes: Iterable[Note]) -> list[str]:
     return messages
 
 
-def _warnings(study: Study) -> Iterator[Note]:
-    for i in np.flatnonzero(~study.ok):
-        yield Note(int(i), study.status[i], f"Not fitted. {study.reason[i]}")
+def _reasons_for_doubt(analysis: Analysis) -> Iterator[Note]:
+    for i in np.flatnonzero(~analysis.ok):
+        yield Note(int(i), analysis.status[i], f"Not fitted. {analysis.reason[i]}")
 
-    yield from study.chosen.cautions()
-    solution, parameters = study.chosen.estimates.solution, study.model.parameters()
+    yield from analysis.method_warnings()
+    solution, parameters = analysis.estimates.solution, analysis.model.parameters()
     owners = [p.column for p in parameters]
     effects = np.array([c is not None and owners.count(c) == 1 for c in owners])
     names = np.array(
@@ -71,22 +78,23 @@ def _warnings(study: Study) -> Iterator[Note]:
     )
     for column in dict.fromkeys(
         s.column
-        for s in study.model.states()
-        if s.column and (s.diffuse or s.reported or study.model.flighted)
+        for s in analysis.model.states()
+        if s.column and (s.diffuse or s.reported or analysis.model.media_terms.flighted)
     ):
         text = f"The data never pin down the effect of '{column}', which may be idle or constant."
-        lost = study.ok & (study.chosen.standings[column] == Standing.IDLE)
+        lost = analysis.ok & (analysis.standings[column] == Standing.IDLE)
         yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
-    unscored = np.zeros(len(study.ok), int)
-    if study.held_out:
+    unscored = np.zeros(len(analysis.ok), int)
+    if analysis.held_out:
         series, time = np.nonzero(
-            study.panel.before(study.panel.length) & ~study.panel.before(study.panel.train)
+            analysis.panel.before(analysis.panel.length)
+            & ~analysis.panel.before(analysis.panel.train)
         )
-        variance = study.chosen.estimates.from_origin.variance[series, time]
+        variance = analysis.estimates.from_origin.variance[series, time]
         np.add.at(
             unscored,
             series,
-            (~np.isnan(study.panel.y[series, time]) & np.isinf(variance)).any(axis=1),
+            (~np.isnan(analysis.panel.y[series, time]) & np.isinf(variance)).any(axis=1),
         )
     for i in np.flatnonzero(unscored).tolist():
         yield Note(
@@ -96,7 +104,7 @@ def _warnings(study: Study) -> Iterator[Note]:
             "state or an effect that only the holdout pins down.",
         )
     inseparable = solution.standing == Standing.TANGLED
-    for i, j in np.argwhere(study.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
+    for i, j in np.argwhere(analysis.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
         if parameters[j].alike and not parameters[j].column:
             continue  # its channel's note covers it
         if solution.standing[i, j] == Standing.IDLE:
@@ -105,7 +113,7 @@ def _warnings(study: Study) -> Iterator[Note]:
                 if parameters[j].column
                 else "plays no part"
             )
-            if names[j] in study.model.media and not study.panel.inputs.means[names[j]][i]:
+            if names[j] in analysis.model.media and not analysis.panel.inputs.means[names[j]][i]:
                 cause = "never runs"
             yield Note(
                 i,
@@ -137,10 +145,11 @@ def _warnings(study: Study) -> Iterator[Note]:
             yield Note(
                 i,
                 "inseparable",
-                f"{listing(names[group])} {verb} an estimate of its own.{_joint(study, i, group)}",
+                f"{listing(names[group])} {verb} an estimate of its own."
+                + _joint(analysis, i, group),
             )
 
-    free = (solution.standing == Standing.FREE) & effects & study.ok[:, None]
+    free = (solution.standing == Standing.FREE) & effects & analysis.ok[:, None]
     cov = solution.hessian_cov
     variance = np.diagonal(cov, axis1=1, axis2=2)
     entwined = cov**2 > _ENTWINED**2 * variance[:, :, None] * variance[:, None, :]
@@ -150,50 +159,50 @@ def _warnings(study: Study) -> Iterator[Note]:
             i,
             "collinear",
             f"{listing(names[pair])} move almost together, so their separate effects are poorly "
-            f"determined.{_joint(study, i, pair)}",
+            f"determined.{_joint(analysis, i, pair)}",
         )
 
 
-def _outliers(study: Study) -> Iterator[Note]:
+def _outliers(analysis: Analysis) -> Iterator[Note]:
     """The wild cells that the fit named, or else a series' worst error if it is beyond chance.
 
     A fit that was saved in format 1 named none.
     """
-    yield from (Note(cell.series, "outlier", cell.text) for cell in study.wild_cells)
-    worst = outliers.worst_errors(study.results.kalman.from_origin.residuals)[..., 0]
-    worst[[cell.series for cell in study.wild_cells]] = False
-    for i, t in np.argwhere(worst & study.ok[:, None]).tolist():
-        when = study.panel.calendar.label(study.panel.ticks(i, t))
+    yield from (Note(cell.series, "outlier", cell.text) for cell in analysis.wild_cells)
+    worst = outliers.worst_errors(analysis.results.kalman.from_origin.residuals)[..., 0]
+    worst[[cell.series for cell in analysis.wild_cells]] = False
+    for i, t in np.argwhere(worst & analysis.ok[:, None]).tolist():
+        when = analysis.panel.calendar.label(analysis.panel.ticks(i, t))
         yield Note(
             i,
             "outlier",
-            f"'{study.model.outcomes[0]}' is {study.outcomes[i, t, 0]:,.6g} in {when}, far from "
-            "its prediction, and may sway the estimates. If it is an error, leave it blank. If an "
-            "event caused it, add a control for that.",
+            f"'{analysis.model.outcomes[0]}' is {analysis.outcomes[i, t, 0]:,.6g} in {when}, far "
+            "from its prediction, and may sway the estimates. If it is an error, leave it blank. "
+            "If an event caused it, add a control for that.",
         )
 
 
-def _joint(study: Study, i: int, group: np.ndarray) -> str:
+def _joint(analysis: Analysis, i: int, group: np.ndarray) -> str:
     """The combined effect of some media, or of some controls, at their mean levels."""
-    model, view = study.model, study.chosen
+    model = analysis.model
     columns = [model.parameters()[j].column for j in group]
     alone = len(model.outcomes) == 1 and all(model.parameters()[j].linear for j in group)
     if not alone or not any(set(columns) <= set(role) for role in (model.media, model.controls)):
         return ""
     places = [(model.media + model.controls).index(column) for column in columns]
-    levels = view.estimates.regressor_means[i, places]
-    total = levels @ view.estimates.solution.params[i, group]
-    error = np.sqrt(max(levels @ view.cov[i][np.ix_(group, group)] @ levels, 0))
+    levels = analysis.estimates.regressor_means[i, places]
+    total = levels @ analysis.estimates.solution.params[i, group]
+    error = np.sqrt(max(levels @ analysis.cov[i][np.ix_(group, group)] @ levels, 0))
     effect = f"{total:.4g} (standard error {error:.2g})"
     return f" Together, at their mean levels, their immediate effect is {effect}."
 
 
-def _remarks(study: Study) -> Iterator[Note]:
-    view, parameters = study.chosen, study.model.parameters()
+def _on_estimates(analysis: Analysis) -> Iterator[Note]:
+    parameters = analysis.model.parameters()
     names = [p.name for p in parameters]
-    estimates, solution = view.estimates, view.estimates.solution
-    patterned = view.diagnostics(None)["ljung_box"].p_value < _PATTERNED
-    for i in np.flatnonzero(study.ok).tolist():
+    estimates, solution = analysis.estimates, analysis.estimates.solution
+    patterned = analysis.diagnostics(None)["ljung_box"].p_value < _PATTERNED
+    for i in np.flatnonzero(analysis.ok).tolist():
         rows = list(
             zip(names, solution.params[i].tolist(), solution.standing[i].tolist(), strict=True)
         )
@@ -207,13 +216,14 @@ def _remarks(study: Study) -> Iterator[Note]:
                 "standard error, and those of the rest take it as known.",
             )
         estimated = {name: value for name, value, standing in rows if standing != Standing.FIXED}
-        yield from (Note(i, "model", text) for text in study.model.remarks(estimated))
-        if study.options.shared:
+        yield from (Note(i, "model", text) for text in analysis.model.reporting.notes(estimated))
+        if analysis.options.shared:
             yield Note(
                 i,
                 "shared",
-                f"All {study.ok.sum():,} series share {listing(study.options.shared)}. Intervals "
-                "for totals over series take their errors as independent, and so are too narrow."
+                f"All {analysis.ok.sum():,} series share {listing(analysis.options.shared)}. "
+                "Intervals for totals over series take their errors as independent, and so are too "
+                "narrow."
                 + " The minimax fit takes what is shared as known."
                 * bool(solution.inverse_gamma[i]),
             )
@@ -230,9 +240,9 @@ def _remarks(study: Study) -> Iterator[Note]:
                 f"the criterion: {', '.join(rival)}. The intervals do not allow for it.",
             )
         if (
-            study.model.engine.linear
-            and not study.options.minimax
-            and not (study.options.sampling and study.options.sampling.errors == "student")
+            analysis.model.engine.linear
+            and not analysis.options.minimax
+            and not (analysis.options.sampling and analysis.options.sampling.mixture)
             and estimates.jarque_bera.rejects[i]
         ):
             yield Note(
@@ -241,8 +251,8 @@ def _remarks(study: Study) -> Iterator[Note]:
                 "The residuals are not normal, so "
                 + (
                     "the paper's rule advises the minimax filter: try robust, or --robust."
-                    if study.options.sampling is None
-                    else f"try {'a log outcome or ' * (not study.model.log)}Student-t errors."
+                    if analysis.options.sampling is None
+                    else f"try {'a log outcome or ' * (not analysis.model.log)}Student-t errors."
                 ),
             )
         if patterned[i].any():
@@ -265,7 +275,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                 "Minimax estimates are shifted on purpose, usually towards less carry-over, and "
                 "their intervals do not allow for the shift. Compare them with the Kalman ones.",
             )
-            shrunk = view.params["se"][i] < study.filters["kalman"].params["se"][i] / 2
+            shrunk = analysis.params["se"][i] < analysis.filters["kalman"].params["se"][i] / 2
             if pinned := [
                 p.name
                 for p, small in zip(parameters, shrunk, strict=True)
@@ -284,7 +294,7 @@ def _remarks(study: Study) -> Iterator[Note]:
                     "At this gamma the minimax filter exists, but its worst-case bound is not "
                     "guaranteed.",
                 )
-        for name, other in study.filters.items():
+        for name, other in analysis.filters.items():
             if other.estimates.one_step.status[i]:
                 yield Note(
                     i,

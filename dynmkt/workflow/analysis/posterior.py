@@ -1,7 +1,6 @@
 """A study whose results are averages over a posterior's draws."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +18,8 @@ from dynmkt.estimation import draws as drawing
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
 from dynmkt.runtime.batch_map import batch_map, take
-from dynmkt.workflow.analysis.base import View
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference import sampling
-from dynmkt.workflow.inference.study import Study
 from dynmkt.workflow.spec import lifts
 
 _ENDS = (0.025, 0.975)
@@ -29,52 +27,44 @@ _FEW = 20
 _CONVERGENCE = ("r_hat", "ess", "ess_tail")
 
 
-@dataclass(frozen=True)
-class Sampled(Study):
-    @cached_property
-    def filters(self) -> dict[str, View]:
-        return {"kalman": Average(self, self.results.kalman)}
+class PosteriorAnalysis(Analysis):
+    """An estimate is a posterior mean, its `se` a standard deviation, and an interval central."""
+
+    @property
+    def _draws(self) -> chains.Draws:
+        return self.results.draws
 
     @cached_property
     def letters(self) -> np.ndarray:
         return np.full(len(self.ok), None)
 
-
-@dataclass(frozen=True)
-class Average(View):
-    """An estimate is a posterior mean, its `se` a standard deviation, and an interval central."""
-
-    @property
-    def _draws(self) -> chains.Draws:
-        return self.study.results.draws
-
     def over(self, function: Callable[..., Any], *extras: Any, panel: Panel | None = None) -> Any:
         """`function(model, ensemble, *extras)` for the fitted series, to which extras belong."""
-        study, lanes, panel = self.study, self.study.fitted(), panel or self.study.panel
-        given = study.model, panel, study.options, lanes, take(self._draws, lanes), panel.y
-        with study.options.arithmetic():
+        lanes, panel = self.fitted(), panel or self.panel
+        given = self.model, panel, self.options, lanes, take(self._draws, lanes), panel.y
+        with self.options.arithmetic():
             return sampling.over(function, *given, *extras)
 
-    def _mixing(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        if self.study.options.settings.method == "laplace":  # its draws are independent
+    def _convergence(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        if self.options.settings.method == "laplace":  # its draws are independent
             return dict.fromkeys(convergence.MEASURES, values[:, 0, 0] + np.nan)
         found = [convergence.measure(np.nan_to_num(series)) for series in values]
         return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
     @cached_property
     def params(self) -> dict[str, np.ndarray]:
-        columns, study = dict(super().params), self.study
+        columns = dict(super().params)
         free = columns["reason"] == ""
         lower, upper = np.quantile(self._draws.params, _ENDS, axis=(1, 2))
         found = {"lower": lower, "upper": upper, "se_sandwich": np.nan}
         columns |= {
             k: np.where(free, v, np.nan)
-            for k, v in (found | self._mixing(self._draws.params)).items()
+            for k, v in (found | self._convergence(self._draws.params)).items()
         }
-        prior = sampling.chances(study.model, study.panel, study.options)
+        prior = sampling.chances(self.model, self.panel, self.options)
         found = {
             "inclusion": self._draws.included.mean(axis=(1, 2)),
-            "inclusion_mcse": np.nan_to_num(self._mixing(self._draws.included)["mcse"]),
+            "inclusion_mcse": np.nan_to_num(self._convergence(self._draws.included)["mcse"]),
             "prior_inclusion": prior,
         }
         return columns | {k: np.where(free & ~np.isnan(prior), v, np.nan) for k, v in found.items()}
@@ -85,11 +75,15 @@ class Average(View):
         selected = ~np.isnan(self.params["inclusion"])
         counts = (self._draws.included & selected[:, None, None]).sum(axis=-1)
         found = [(counts == size).mean(axis=(1, 2)) for size in range(selected.sum(1).max() + 1)]
-        return np.where(self.study.ok[:, None], np.stack(found, axis=1), np.nan)
+        return np.where(self.ok[:, None], np.stack(found, axis=1), np.nan)
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
-        tails = {} if self._draws.nu is None else self._mixing(self._draws.nu[..., None])
+        tails = (
+            {}
+            if self._draws.tail_shape is None
+            else self._convergence(self._draws.tail_shape[..., None])
+        )
         r_hat, ess, ess_tail = (
             np.hstack([self.params[k], tails.get(k, self.params[k])]) for k in _CONVERGENCE
         )
@@ -109,10 +103,10 @@ class Average(View):
             found["particles"] = self._draws.particles
             for name in ("noise", "collapsed", "efficiency"):
                 found[f"particle_{name}"] = getattr(self._draws, name)
-        return super().summary | {k: np.where(self.study.ok, v, np.nan) for k, v in found.items()}
+        return super().summary | {k: np.where(self.ok, v, np.nan) for k, v in found.items()}
 
-    def cautions(self) -> Iterator[Note]:
-        yield from super().cautions()
+    def method_warnings(self) -> Iterator[Note]:
+        yield from super().method_warnings()
         r_hat, ess, ess_tail = (self.summary[name] for name in _CONVERGENCE)
         unmixed = (r_hat > convergence.R_HAT) | (np.fmin(ess, ess_tail) < convergence.ESS)
         for i in np.flatnonzero(unmixed).tolist():
@@ -127,32 +121,35 @@ class Average(View):
         divergences = self.summary["divergences"]
         for i in np.flatnonzero(divergences > 0.01 * self._draws.diverged[0].size).tolist():
             text = f"The sampler diverged in {counted(int(divergences[i]), 'draw')}"
-            yield Note(i, "diverged", f"{text}, so it may have missed a part of the posterior.")
+            text += (
+                ", so it may have missed a part of the posterior. A higher target_accept may help."
+            )
+            yield Note(i, "diverged", text)
         if self._draws.particles is not None:
-            for i in np.flatnonzero(self.study.ok).tolist():
+            for i in np.flatnonzero(self.ok).tolist():
                 yield from (Note(i, *note) for note in correction.cautions(take(self._draws, i)))
         yield from (note for note in self._lifts if note.kind != "lift")
 
     @cached_property
     def _lifts(self) -> list[Note]:
-        study, tests = self.study, self.study.options.settings.lifts
-        if not (tests and study.ok.any()):
+        tests = self.options.settings.lifts
+        if not (tests and self.ok.any()):
             return []
-        inputs = study.panel.inputs.knowing({"lifts": lifts.by_series(tests, len(study.ok))})
-        with study.options.arithmetic():
-            arrays = self.draws(np.arange(len(study.ok)))[0], inputs
-            found = batch_map(predictive.lifts, study.model, *arrays, size=1)
-        return list(lifts.notes(study.model, tests, found))
+        inputs = self.panel.inputs.knowing({"lifts": lifts.by_series(tests, len(self.ok))})
+        with self.options.arithmetic():
+            arrays = self.draws(np.arange(len(self.ok)))[0], inputs
+            found = batch_map(predictive.lifts, self.model, *arrays, size=1)
+        return list(lifts.notes(self.model, tests, found))
 
-    def remarks(self) -> Iterator[Note]:
+    def method_notes(self) -> Iterator[Note]:
         yield from (note for note in self._lifts if note.kind == "lift")
         for name, lower, upper in self.problem.bounds:
             text = f"Your bounds confine the prior of '{name}', and so its draws, to "
             text += f"[{lower:g}, {upper:g}]. The data may favour a value beyond them."
-            yield from (Note(i, "bounded", text) for i in np.flatnonzero(self.study.ok).tolist())
+            yield from (Note(i, "bounded", text) for i in np.flatnonzero(self.ok).tolist())
         kept = len(chains.thinned(*self._draws.params.shape[1:3])[0])
-        columns = np.array([p.column for p in self.study.model.parameters()], object)
-        rare = (self.params["inclusion"] * kept < _FEW) & np.isin(columns, self.study.model.media)
+        columns = np.array([p.column for p in self.model.parameters()], object)
+        rare = (self.params["inclusion"] * kept < _FEW) & np.isin(columns, self.model.media)
         for i in np.flatnonzero(rare.any(axis=1)).tolist():
             yield Note(
                 i,
@@ -164,16 +161,16 @@ class Average(View):
     @cached_property
     def derived(self) -> dict[str, np.ndarray]:
         """Medians, since a half-life or a long-run effect may have no mean."""
-        study, found = self.study, {}
-        if not study.ok.any():
+        found = {}
+        if not self.ok.any():
             return found
         known = self.estimates.solution.standing <= Standing.FIXED
         points = np.where(known[:, None, None], self._draws.params, np.nan)
         points = points.reshape(len(points), -1, points.shape[-1])
-        with study.options.arithmetic():
-            found = batch_map(drawing.derive, study.model, points, study.panel.inputs, size=1)
-        if self._draws.nu is not None:
-            found["nu"] = self._draws.nu.reshape(len(points), -1)
+        with self.options.arithmetic():
+            found = batch_map(drawing.derive, self.model, points, self.panel.inputs, size=1)
+        if (mixture := self.options.settings.mixture) is not None:
+            found[mixture.parameter().name] = self._draws.tail_shape.reshape(len(points), -1)
         return self._of_states() | {
             name: np.quantile(values, (0.5, *_ENDS), axis=1, method="nearest").T
             for name, values in found.items()
@@ -192,13 +189,11 @@ class Average(View):
         return getattr(self.estimates, which).band
 
     def forecast(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
-        return self.study.widened(self.over(predictive.predict, panel=panel).band)
+        return self.widened(self.over(predictive.predict, panel=panel).band)
 
     @cached_property
     def _averages(self) -> tuple[histories.Course, np.ndarray]:
-        return self.study.widened(
-            self.over(predictive.explain, take(self.references, self.study.fitted()))
-        )
+        return self.widened(self.over(predictive.explain, take(self.references, self.fitted())))
 
     @cached_property
     def course(self) -> histories.Course:
@@ -208,14 +203,14 @@ class Average(View):
         return self._averages[1]
 
     def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
-        return self.study.widened(self.over(predictive.paths, panel=panel))
+        return self.widened(self.over(predictive.paths, panel=panel))
 
     def _milestones(self) -> dict[str, np.ndarray]:
-        study, last = self.study, self.study.panel.train[self.study.fitted()] - 1
-        return self.over(predictive.milestones, last, panel=study.training)
+        last = self.panel.train[self.fitted()] - 1
+        return self.over(predictive.milestones, last, panel=self.training)
 
     def outlook(self, outlook: planning.Outlook, panel: Panel, current: np.ndarray) -> Any:
-        lanes, model = self.study.fitted(), self.study.model
+        lanes, model = self.fitted(), self.model
         within = np.arange(panel.y.shape[1]) < outlook.first[:, None] + current.shape[1]
         # Where the states bear on what spend does, or have been seen, their mean will not serve.
         drawn = model.engine.approximate or (outlook.first < panel.length[lanes]).any()

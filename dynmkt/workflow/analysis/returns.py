@@ -1,7 +1,7 @@
 """Each channel's average and marginal return, as arrays. `effects` makes tables of them."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,9 +11,7 @@ from dynmkt.estimation import draws
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.runtime.batch_map import batch_map, join, take
-
-if TYPE_CHECKING:
-    from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 
 _MOST_HORIZON = 2000
 
@@ -32,67 +30,69 @@ class Returns(NamedTuple):
     spend: Float[np.ndarray, "series channel"]
 
 
-def standings(study: "Study", columns: tuple[str, ...]) -> Int[np.ndarray, "series column"]:
+def standings(analysis: Analysis, columns: tuple[str, ...]) -> Int[np.ndarray, "series column"]:
     """By series and column, the standing of its effect."""
-    worst = [study.chosen.standings[column] for column in columns]
-    return np.array(worst, int).reshape(len(columns), len(study.ok)).T
+    worst = [analysis.standings[column] for column in columns]
+    return np.array(worst, int).reshape(len(columns), len(analysis.ok)).T
 
 
-def checked_horizon(study: "Study", horizon: int | None) -> int:
-    if not study.model.media:
-        raise InputError(f"This {type(study.model).__name__} model declares no media.")
-    horizon = study.panel.calendar.horizon + study.model.lag if horizon is None else horizon
+def checked_horizon(analysis: Analysis, horizon: int | None) -> int:
+    if not analysis.model.media:
+        raise InputError(f"This {type(analysis.model).__name__} model declares no media.")
+    horizon = analysis.panel.calendar.horizon + analysis.model.lag if horizon is None else horizon
     require_integer("horizon", horizon, 0)
-    study.panel.require_room(horizon, "horizon", _MOST_HORIZON)
+    analysis.panel.require_room(horizon, "horizon", _MOST_HORIZON)
     return horizon
 
 
 def blocks(
-    study: "Study", lanes: np.ndarray
+    analysis: Analysis, lanes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Series in blocks, with their draws and which of those are in range."""
     for start in range(0, len(lanes), 64):
         block = lanes[start : start + 64]
-        yield block, *study.chosen.draws(block)
+        yield block, *analysis.draws(block)
 
 
 def summarise(
-    study: "Study", values: Float[np.ndarray, "series ... draw"], inside: Bool[np.ndarray, "..."]
+    analysis: Analysis,
+    values: Float[np.ndarray, "series ... draw"],
+    inside: Bool[np.ndarray, "..."],
 ) -> Float[np.ndarray, "series ... 3"]:
     """The estimate and its interval along the last axis, which held the estimate and then draws."""
     inside = inside.reshape(len(inside), *[1] * (values.ndim - 2), -1)
-    return np.stack([study.chosen.centre(values), *draws.interval(values, inside)], axis=-1)
+    return np.stack([analysis.centre(values), *draws.interval(values, inside)], axis=-1)
 
 
-def known(study: "Study", lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
+def known(analysis: Analysis, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Blank the (series, channel, ...) results of channels whose effect was not estimated."""
-    unknown = standings(study, study.model.media)[lanes] >= Standing.IDLE
+    unknown = standings(analysis, analysis.model.media)[lanes] >= Standing.IDLE
     return np.where(unknown.reshape(*unknown.shape, *[1] * (values.ndim - 2)), np.nan, values)
 
 
-def compute(study: "Study", horizon: int) -> Returns:
+def compute(analysis: Analysis, horizon: int) -> Returns:
     """The returns on all spend in the data, counted until `horizon` periods after the data end."""
-    model, lanes = study.model, study.fitted()
-    extent = study.panel.length  # spend that is only planned has no return yet
-    panel = study.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
+    model, lanes = analysis.model, analysis.fitted()
+    extent = analysis.panel.length  # spend that is only planned has no return yet
+    panel = analysis.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
     # Spend that acts on the first period is part of the starting stock.
     times = np.arange(-model.lag, panel.y.shape[1])
     window = (times > -model.lag) & (times < extent[:, None])
-    past, noise = study.past(panel), study.chosen.course.noise
+    past, noise = analysis.past(panel), analysis.course.noise
     if noise is not None:
         noise = np.pad(noise, ((0, 0), (0, panel.y.shape[1] - noise.shape[1]), (0, 0)))
-    usual = study.options.cast(study.chosen.course._replace(noise=noise))
+    usual = analysis.options.cast(analysis.course._replace(noise=noise))
     spent = np.stack([(panel.inputs.columns[c] * window).sum(axis=1) for c in model.media], axis=1)
-    paid, summaries, gains, outlay = spent * study.prices, [], 0, 0
-    with study.options.arithmetic():
-        for block, points, inside in blocks(study, lanes):
-            arrays = study.options.cast(points), *take((past, usual), block)
+    paid, summaries, gains, outlay = spent * analysis.prices, [], 0, 0
+    with analysis.options.arithmetic():
+        for block, points, inside in blocks(analysis, lanes):
+            arrays = analysis.options.cast(points), *take((past, usual), block)
             masks = take((window, panel.before(extent + horizon)), block)
             drawn = batch_map(effects.returns, model, *arrays, *masks, size=1).swapaxes(1, 2)
-            drawn = known(study, block, drawn) / study.prices[block, :, None, None, None]
-            summaries.append(summarise(study, drawn, inside))
-            valued = known(study, block, paid[block])
+            drawn = known(analysis, block, drawn) / analysis.prices[block, :, None, None, None]
+            summaries.append(summarise(analysis, drawn, inside))
+            valued = known(analysis, block, paid[block])
             gains += np.nansum(drawn * valued[..., None, None, None], axis=0, keepdims=True)
             outlay += np.nansum(valued, axis=0, keepdims=True)
     total = gains / np.where(outlay > 0, outlay, np.nan)[..., None, None, None]
-    return Returns(study.widened(join(summaries)), total, spent)
+    return Returns(analysis.widened(join(summaries)), total, spent)

@@ -14,8 +14,8 @@ from dynmkt.data.table import Table
 from dynmkt.errors import DataWarning, InputError, counted, listing, one_of, require_integer
 from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.analysis import controls, tables
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference.outliers import ABSURD
-from dynmkt.workflow.inference.study import Study
 from dynmkt.workflow.spec import usage
 
 MOST_PERIODS = 5000
@@ -35,72 +35,78 @@ class Scenario(NamedTuple):
 
 
 def build(
-    study: Study, future: Any, periods: int | None, spend: str | None
+    analysis: Analysis, future: Any, periods: int | None, spend: str | None
 ) -> tuple[dict[Any, Scenario], str]:
     """The scenarios by name, which is None for a lone one, and a sentence on what they assume."""
-    study.fitted()
+    analysis.fitted()
     if periods is not None:
-        check_periods(study, periods)
+        check_periods(analysis, periods)
     if future is None:
         if periods is None:
             raise InputError("A forecast needs a table of future inputs, or a number of periods.")
         one_of(
-            "spend", spend := spend or ("repeat" if study.model.flighted else "mean"), tuple(RULES)
+            "spend",
+            spend := spend or ("repeat" if analysis.model.media_terms.flighted else "mean"),
+            tuple(RULES),
         )
-        scenarios = {None: _by_rule(study, periods, spend)}
-        basis = _basis(study, spend)
+        scenarios = {None: _by_rule(analysis, periods, spend)}
+        basis = _basis(analysis, spend)
     elif spend is not None:
         raise InputError("Give either future inputs or a rule for spend, not both.")
     else:
-        scenarios = _from_tables(study, _tables(study, future), periods)
+        scenarios = _from_tables(analysis, _tables(analysis, future), periods)
         basis = "The forecast takes spend and controls as given."
     return scenarios, basis
 
 
-def _basis(study: Study, spend: str) -> str:
-    model, carried = study.model, controls.courses(study)
+def _basis(analysis: Analysis, spend: str) -> str:
+    model, carried = analysis.model, controls.courses(analysis)
     held = [f"each channel {RULES[spend]}"] * bool(model.media)
     if len(model.drivers) > len(model.media) + len(carried):
         held.append(f"each {'other ' * bool(carried)}control at its training mean")
     holds = f"The forecast holds {', and '.join(held)}." * bool(held)
-    return f"{controls.assumption(study)} {holds}".strip()
+    return f"{controls.assumption(analysis)} {holds}".strip()
 
 
-def check_periods(study: Study, periods: int, least: int = 1) -> None:
+def check_periods(analysis: Analysis, periods: int, least: int = 1) -> None:
     require_integer("periods", periods, least)
-    study.panel.require_room(periods, "periods", MOST_PERIODS)
+    analysis.panel.require_room(periods, "periods", MOST_PERIODS)
 
 
 def forecast(
-    study: Study, future: Any, periods: int | None, spend: str | None, parameter_uncertainty: bool
+    analysis: Analysis,
+    future: Any,
+    periods: int | None,
+    spend: str | None,
+    parameter_uncertainty: bool,
 ) -> pd.DataFrame:
-    scenarios, basis = build(study, future, periods, spend)
-    if future is None and (assumed := controls.assumption(study)):
+    scenarios, basis = build(analysis, future, periods, spend)
+    if future is None and (assumed := controls.assumption(analysis)):
         warnings.warn(assumed, DataWarning, stacklevel=3)
-    parameter_uncertainty |= study.options.sampling is not None
+    parameter_uncertainty |= analysis.options.sampling is not None
     found = {
-        name: _project(study, scenario, parameter_uncertainty)
+        name: _project(analysis, scenario, parameter_uncertainty)
         for name, scenario in scenarios.items()
     }
     table = found.get(None)
     if table is None:
-        level = "scenario_" if "scenario" in study.panel.keys else "scenario"
+        level = "scenario_" if "scenario" in analysis.panel.keys else "scenario"
         table = pd.concat(found, names=[level])
     table.attrs = {
         "parameter_uncertainty": parameter_uncertainty,
-        "basis": f"{basis} {study.chosen.basis(parameter_uncertainty)}".strip(),
+        "basis": f"{basis} {analysis.basis(parameter_uncertainty)}".strip(),
     }
     return table
 
 
-def _by_rule(study: Study, periods: int, spend: str) -> Scenario:
-    panel, model = study.panel, study.model
+def _by_rule(analysis: Analysis, periods: int, spend: str) -> Scenario:
+    panel, model = analysis.panel, analysis.model
     if spend == "repeat":
-        longer = controls.continued(study, panel, panel.extent, periods, {})
+        longer = controls.continued(analysis, panel, panel.extent, periods, {})
         wanted = longer.before(panel.extent + periods) & ~longer.before(panel.extent)
         for name in model.media:
             longer.inputs.columns[name][:, model.lag :][wanted] = latest(
-                study, name, periods
+                analysis, name, periods
             ).ravel()
         return Scenario(longer, wanted)
     last = np.arange(len(panel)), panel.extent - 1 + model.lag
@@ -112,26 +118,26 @@ def _by_rule(study: Study, periods: int, spend: str) -> Scenario:
         }[spend]
         for name in model.media
     }
-    longer = controls.continued(study, panel, panel.extent, periods, levels)
+    longer = controls.continued(analysis, panel, panel.extent, periods, levels)
     return Scenario(longer, longer.before(panel.extent + periods) & ~longer.before(panel.extent))
 
 
-def latest(study: Study, column: str, periods: int) -> np.ndarray:
+def latest(analysis: Analysis, column: str, periods: int) -> np.ndarray:
     """Each series' last so many values of an input, or all of them over again if it has fewer."""
-    end = study.panel.extent[:, None]
+    end = analysis.panel.extent[:, None]
     cycle = np.clip(end, 1, periods)
-    times = np.maximum(end - cycle, 0) + np.arange(periods) % cycle + study.model.lag
-    return np.take_along_axis(study.panel.inputs.columns[column], times, axis=1)
+    times = np.maximum(end - cycle, 0) + np.arange(periods) % cycle + analysis.model.lag
+    return np.take_along_axis(analysis.panel.inputs.columns[column], times, axis=1)
 
 
-def _tables(study: Study, future: Any) -> Mapping[Any, Table]:
+def _tables(analysis: Analysis, future: Any) -> Mapping[Any, Table]:
     """The scenarios by name: a dictionary of tables, one with a scenario column, or just one."""
     if isinstance(future, Mapping):
         if not future:
             raise InputError("There are no scenarios to forecast.")
         return {str(name): Table(data, f"scenario '{name}'") for name, data in future.items()}
     table = Table(future, "the future inputs")
-    used = (*study.panel.keys, *study.model.media, *study.model.controls)
+    used = (*analysis.panel.keys, *analysis.model.media, *analysis.model.controls)
     if not table.has("scenario") or "scenario" in map(str.casefold, used):
         return {None: table}
     names, parts = table.column("scenario"), {}
@@ -143,17 +149,19 @@ def _tables(study: Study, future: Any) -> Mapping[Any, Table]:
 
 
 def _from_tables(
-    study: Study, given: Mapping[Any, Table], periods: int | None
+    analysis: Analysis, given: Mapping[Any, Table], periods: int | None
 ) -> dict[Any, Scenario]:
     """Every scenario must cover each fitted series from its next period to one common end."""
-    model, panel = study.model, study.panel
-    columns = [name for name in model.media + model.controls if name not in model.constants]
+    model, panel = analysis.model, analysis.panel
+    columns = [
+        name for name in model.media + model.controls if name not in model.column_roles.constants
+    ]
     step = panel.calendar.step
     rows = {
-        name: intake.following(table, study.records, model, study.options.layout, columns)
+        name: intake.following(table, analysis.records, model, analysis.options.layout, columns)
         for name, table in given.items()
     }
-    known = (*model.outcomes, *model.constants, *study.records.keys, "scenario")
+    known = (*model.outcomes, *model.column_roles.constants, *analysis.records.keys, "scenario")
     for table in given.values():
         usage.warn_unread(table, known)
     times = {
@@ -168,7 +176,7 @@ def _from_tables(
     end = np.maximum(end, first + 1) if periods is None else first + periods
 
     def refuse(mask: np.ndarray, text: str, source: str) -> None:
-        if (mask := mask & study.ok[:, None]).any():
+        if (mask := mask & analysis.ok[:, None]).any():
             i = int(mask.any(axis=1).argmax())
             dates = panel.dates(i, np.flatnonzero(mask[i]))
             where = f" for {describe(panel.keys, i)}" if len(panel.keys.columns) else ""
@@ -176,7 +184,7 @@ def _from_tables(
 
     scenarios = {}
     for name, found in rows.items():
-        if (early := (times[name] < panel.length[found.series]) & study.ok[found.series]).any():
+        if (early := (times[name] < panel.length[found.series]) & analysis.ok[found.series]).any():
             i = found.series[early.argmax()]
             date, following = (
                 panel.calendar.label(t)
@@ -187,10 +195,10 @@ def _from_tables(
                 f"Start at {following}."
             )
         longer = panel.continued(
-            panel.extent, int(max((end - panel.extent)[study.ok].max(), 0)), {}
+            panel.extent, int(max((end - panel.extent)[analysis.ok].max(), 0)), {}
         )
         wanted = longer.before(end) & ~longer.before(first)
-        used = (times[name] < end[found.series]) & study.ok[found.series]
+        used = (times[name] < end[found.series]) & analysis.ok[found.series]
         cells = found.series[used], times[name][used]
         present = np.zeros_like(wanted)
         present[cells] = True
@@ -205,23 +213,23 @@ def _from_tables(
                 f"there is a blank on DATES in '{column}'. Fill it in.",
                 found.source,
             )
-        for remark in (*found.remarks, *_out_of_scale(study, found, columns)):
+        for remark in (*found.remarks, *_out_of_scale(analysis, found, columns)):
             warnings.warn(remark, DataWarning, stacklevel=4)
         scenarios[name] = Scenario(longer, wanted)
     return scenarios
 
 
-def _out_of_scale(study: Study, found: Records, columns: list[str]) -> Iterator[str]:
+def _out_of_scale(analysis: Analysis, found: Records, columns: list[str]) -> Iterator[str]:
     """Remarks on future inputs that are so unlike the data that a cell or a unit may be wrong."""
-    panel = study.panel
+    panel = analysis.panel
     for column in columns:
-        past = np.abs(panel.inputs.columns[column][:, study.model.lag :]) * panel.before(
+        past = np.abs(panel.inputs.columns[column][:, analysis.model.lag :]) * panel.before(
             panel.length
         )
         least, most = np.where(past > 0, past, np.inf).min(axis=1), past.max(axis=1)
         sizes, series = np.abs(found.values[column]), found.series
         wild = (sizes > ABSURD * most[series]) | ((sizes > 0) & (sizes < least[series] / 50))
-        if (wild := wild & study.ok[series] & (most[series] > 0)).any():
+        if (wild := wild & analysis.ok[series] & (most[series] > 0)).any():
             row = int(wild.argmax())
             i, when = series[row], panel.calendar.label(found.ticks[row])
             yield (
@@ -232,15 +240,15 @@ def _out_of_scale(study: Study, found: Records, columns: list[str]) -> Iterator[
             )
 
 
-def _project(study: Study, scenario: Scenario, parameter_uncertainty: bool) -> pd.DataFrame:
-    panel, wanted = scenario.panel, scenario.wanted & study.ok[:, None]
-    mean, lower, upper = study.chosen.forecast(panel, parameter_uncertainty)
-    _caution(study, Scenario(panel, wanted), np.asarray(np.isnan(mean).any(axis=2)))
-    return tables.over_time(study, wanted, {"mean": mean, "lower": lower, "upper": upper})
+def _project(analysis: Analysis, scenario: Scenario, parameter_uncertainty: bool) -> pd.DataFrame:
+    panel, wanted = scenario.panel, scenario.wanted & analysis.ok[:, None]
+    mean, lower, upper = analysis.forecast(panel, parameter_uncertainty)
+    _caution(analysis, Scenario(panel, wanted), np.asarray(np.isnan(mean).any(axis=2)))
+    return tables.over_time(analysis, wanted, {"mean": mean, "lower": lower, "upper": upper})
 
 
-def _caution(study: Study, scenario: Scenario, failed: np.ndarray) -> None:
-    (panel, wanted), model = scenario, study.model
+def _caution(analysis: Analysis, scenario: Scenario, failed: np.ndarray) -> None:
+    (panel, wanted), model = scenario, analysis.model
 
     def warn(series: Any, text: str) -> None:
         if series.any():
@@ -248,13 +256,13 @@ def _caution(study: Study, scenario: Scenario, failed: np.ndarray) -> None:
             more = f" and {counted(int(series.sum()) - 1, 'other')}" * int(series.sum() > 1)
             warnings.warn(f"For {example}{more}: {text}", DataWarning, stacklevel=5)
 
-    warn(~study.ok, "there is no fit, and so no forecast.")
+    warn(~analysis.ok, "there is no fit, and so no forecast.")
     warn(
         (failed & wanted).any(axis=1),
         "the filter fails after the training periods, or the forecast needs a state that the data "
         "never pin down, so there is no forecast.",
     )
-    for column, standing in study.chosen.standings.items():
+    for column, standing in analysis.standings.items():
         values, usual = panel.inputs.columns[column][:, model.lag :], panel.inputs.means[column]
         moves = (wanted & ~np.isclose(values, usual[:, None], atol=0)).any(axis=1)
         text = f"the effect of '{column}' is not known, so a change in it is not to be trusted."

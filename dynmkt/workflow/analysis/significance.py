@@ -5,7 +5,6 @@ the fit. Where those do not tell the whole story, the interval of the channel's 
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -16,38 +15,43 @@ from dynmkt.errors import listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
 from dynmkt.workflow.analysis import returns
-
-if TYPE_CHECKING:
-    from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis, cached
 
 KIND = "could_be_zero"
 
 
-def could_be_zero(study: "Study") -> Bool[np.ndarray, "series driver"]:
+@cached
+def could_be_zero(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
     """By series and input, whether an estimated effect on the first outcome could be zero.
 
     An effect that could not be estimated at all is left out, as it has a note of its own.
     """
-    model = study.model
-    if not study.ok.any():
-        return np.zeros((len(study.ok), len(model.drivers)), bool)
-    doubtful = by_estimates(study)
+    model = analysis.model
+    if not analysis.ok.any():
+        return np.zeros((len(analysis.ok), len(model.drivers)), bool)
+    doubtful = by_estimates(analysis)
     undeclared = any(not (_parameters(model, c) or _states(model, c)) for c in model.media)
     # With several outcomes, or flights that wear out, an effect passes through other parameters.
-    if model.media and (undeclared or len(model.outcomes) > 1 or model.flighted):
-        average = returns.compute(study, returns.checked_horizon(study, None)).by_series[:, :, 0, 0]
+    if model.media and (undeclared or len(model.outcomes) > 1 or model.media_terms.flighted):
+        average = returns.compute(analysis, returns.checked_horizon(analysis, None)).by_series[
+            :, :, 0, 0
+        ]
         doubtful[:, : len(model.media)] |= spans_zero(average[..., 1], average[..., 2])
-    return doubtful & study.ok[:, None] & (returns.standings(study, model.drivers) < Standing.IDLE)
+    return (
+        doubtful
+        & analysis.ok[:, None]
+        & (returns.standings(analysis, model.drivers) < Standing.IDLE)
+    )
 
 
-def by_estimates(study: "Study") -> Bool[np.ndarray, "series driver"]:
+def by_estimates(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
     """By series and input, whether all the parameters and states of its effect could be zero."""
-    model = study.model
-    doubtful = np.zeros((len(study.ok), len(model.drivers)), bool)
+    model = analysis.model
+    doubtful = np.zeros((len(analysis.ok), len(model.drivers)), bool)
     for j, column in enumerate(model.drivers):
-        tests = [_path_could_be_zero(study, name) for name in _states(model, column)]
+        tests = [_path_could_be_zero(analysis, name) for name in _states(model, column)]
         if places := _parameters(model, column):
-            tests.append(_parameters_could_be_zero(study, places))
+            tests.append(_parameters_could_be_zero(analysis, places))
         doubtful[:, j] = bool(tests) and np.all(tests, axis=0)
     return doubtful
 
@@ -59,9 +63,9 @@ def spans_zero(
     return ~((lower > 0) | (upper < 0))
 
 
-def notes(study: "Study") -> Iterator[Note]:
+def notes(analysis: Analysis) -> Iterator[Note]:
     """One note for each series that has such effects."""
-    drivers, doubtful = np.array(study.model.drivers, object), study.could_be_zero
+    drivers, doubtful = np.array(analysis.model.drivers, object), could_be_zero(analysis)
     for i in np.flatnonzero(doubtful.any(axis=1)).tolist():
         names = listing(drivers[doubtful[i]])
         yield Note(
@@ -92,16 +96,16 @@ def _states(model: Model, column: str) -> list[str]:
     return list(dict.fromkeys(s.name for s in model.states() if s.column == column and s.name))
 
 
-def _parameters_could_be_zero(study: "Study", places: list[int]) -> Bool[np.ndarray, " series"]:
+def _parameters_could_be_zero(analysis: Analysis, places: list[int]) -> Bool[np.ndarray, " series"]:
     """A Wald test that some parameters are all zero.
 
     It also serves a posterior whose prior rules out one sign. There no interval reaches zero
     whatever the data say, but the mean can still lie within two standard deviations of it.
     """
-    view, solution = study.chosen, study.chosen.estimates.solution
+    solution = analysis.estimates.solution
     standing, estimate = solution.standing[:, places], solution.params[:, places]
-    free = (standing == Standing.FREE) & study.ok[:, None]
-    cov = np.where(free[:, :, None] & free[:, None], view.cov[:, places][:, :, places], 0)
+    free = (standing == Standing.FREE) & analysis.ok[:, None]
+    cov = np.where(free[:, :, None] & free[:, None], analysis.cov[:, places][:, :, places], 0)
     cov = np.where(np.isfinite(cov), cov, 0)
     deviation = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0))
     scale = np.where(deviation > 0, deviation, np.inf)
@@ -109,17 +113,17 @@ def _parameters_could_be_zero(study: "Study", places: list[int]) -> Bool[np.ndar
     statistic = np.einsum("si,sij,sj->s", t, np.linalg.pinv(correlation, hermitian=True), t)
     doubtful = statistic <= scipy.special.chdtri(np.maximum(free.sum(axis=1), 1), 0.05)
     if len(places) == 1:  # a spike at zero can reach into the interval however large the slab is
-        doubtful |= spans_zero(*(view.params[end][:, places[0]] for end in ("lower", "upper")))
+        doubtful |= spans_zero(*(analysis.params[end][:, places[0]] for end in ("lower", "upper")))
     # A value that the user fixed, or that ended on a bound other than zero, has no test.
     held = np.isin(standing, (Standing.FIXED, Standing.AT_BOUND)) & (estimate != 0)
     return doubtful & ~held.any(axis=1) & (standing != Standing.FIXED).any(axis=1)
 
 
-def _path_could_be_zero(study: "Study", name: str) -> Bool[np.ndarray, " series"]:
+def _path_could_be_zero(analysis: Analysis, name: str) -> Bool[np.ndarray, " series"]:
     """Whether an effect that varies in time lies, on average, within its 95% margin of zero."""
-    if name not in study.chosen.paths:  # the model does not show this state
-        return np.zeros(len(study.ok), bool)
-    estimate, lower, upper = study.chosen.paths[name]
-    seen = study.panel.before(study.panel.length) & np.isfinite(upper)
+    if name not in analysis.paths:  # the model does not show this state
+        return np.zeros(len(analysis.ok), bool)
+    estimate, lower, upper = analysis.paths[name]
+    seen = analysis.panel.before(analysis.panel.length) & np.isfinite(upper)
     size, margin = (np.where(seen, x, 0).sum(axis=1) for x in (abs(estimate), (upper - lower) / 2))
     return size <= margin

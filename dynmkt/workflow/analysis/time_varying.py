@@ -1,6 +1,5 @@
 """A study whose forecasts extend the paths of parameters that drift."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +10,7 @@ from dynmkt.forecasting import tracks
 from dynmkt.forecasting.rivals import HORIZON, Rivals
 from dynmkt.models import Model
 from dynmkt.runtime.batch_map import batch_map, take
-from dynmkt.workflow.analysis.base import View
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 
 _POINTS = 32  # draws of the estimates behind an interval
 _DESCRIBED = {
@@ -33,27 +31,19 @@ def applies(model: Model) -> bool:
     return any(state.extended or state.reported for state in model.states())
 
 
-@dataclass(frozen=True)
-class Drifted(Study):
-    @cached_property
-    def filters(self) -> dict[str, View]:
-        return {"kalman": Extending(self, self.results.kalman)}
-
-
-@dataclass(frozen=True)
-class Extending(View):
+class TimeVaryingAnalysis(Analysis):
     def rivals(self, i: int, panel: Panel) -> Rivals:
         """Call it, and use it, within the study's arithmetic."""
-        study, degree = self.study, self.study.options.degree
-        data = study.options.cast(take((self.estimates.solution.params, panel.inputs, panel.y), i))
-        source = tracks.Source(study.model, *data)
+        degree = self.options.degree
+        data = self.options.cast(take((self.estimates.solution.params, panel.inputs, panel.y), i))
+        source = tracks.Source(self.model, *data)
         degrees, years = (0, 1, 2) if degree is None else (degree,), panel.calendar.per_year
         horizon = max(round(2 * years), 4) if years else HORIZON
-        return Rivals(source, study.seeds[i], degrees, horizon=horizon)
+        return Rivals(source, self.seeds[i], degrees, horizon=horizon)
 
     def basis(self, parameter_uncertainty: bool) -> str:
-        moving = f"The parameters that drift {_DESCRIBED[self.study.options.extension]}. "
-        return moving * bool(len(tracks.extended(self.study.model))) + (
+        moving = f"The parameters that drift {_DESCRIBED[self.options.extension]}. "
+        return moving * bool(len(tracks.extended(self.model))) + (
             "The 95% intervals allow for noise, for the uncertainty of the states and for their "
             + (
                 "future drift, and for the other estimates."
@@ -66,39 +56,41 @@ class Extending(View):
         return self._ahead(panel, panel.length, parameter_uncertainty)
 
     def band(self, which: str) -> tuple[np.ndarray, ...]:
-        found, panel = super().band(which), self.study.panel
-        if which != "from_origin" or not self.study.ok.any():
+        found, panel = super().band(which), self.panel
+        if which != "from_origin" or not self.ok.any():
             return found
         seen = panel.before(panel.train)[..., None]
         return tuple(np.where(seen, *pair) for pair in zip(found, self._held_out, strict=True))
 
     @cached_property
     def _held_out(self) -> tuple[np.ndarray, ...]:
-        return self._ahead(self.study.training, self.study.panel.train, False)
+        return self._ahead(self.training, self.panel.train, False)
 
     def _ahead(self, panel: Panel, origins: np.ndarray, uncertain: bool) -> tuple[np.ndarray, ...]:
         """The interval holds the model's own, and that moved to the chosen method's forecast."""
-        study, model, width = self.study, self.study.model, panel.y.shape[1]
+        model, width = self.model, panel.y.shape[1]
         found: Any = np.full((3, *panel.y.shape), np.nan)
-        for i in study.fitted().tolist():
+        for i in self.fitted().tolist():
             origin, periods = int(origins[i]), padded(width - origins[i])
             points = self.estimates.solution.params[None, None, i]
             if uncertain:
                 points, inside = self.draws(np.array([i]))
                 points = points[:, np.resize(np.flatnonzero(inside), _POINTS)]
-            data = study.options.cast((points, *take((panel.inputs, panel.y), [i])))
-            with study.options.arithmetic():
+            data = self.options.cast((points, *take((panel.inputs, panel.y), [i])))
+            with self.options.arithmetic():
                 rivals = self.rivals(i, panel)
                 usual = rivals.forecast("last", origin, periods)[0]
-                middle = rivals.forecast(study.options.extension, origin, periods)[0]
-                given = *data, origins[[i]], study.keys[[i]]
+                middle = rivals.forecast(self.options.extension, origin, periods)[0]
+                given = *data, origins[[i]], self.keys[[i]]
                 futures = batch_map(tracks.futures, (model, periods), *given, size=1)[0]
             with np.errstate(all="ignore"):
                 ends = _ends(rivals.natural(futures))
                 moved = ends * middle / usual if model.log else ends + middle - usual
                 lower = np.min([ends[0], moved[0], middle], axis=0)
                 upper = np.max([ends[1], moved[1], middle], axis=0)
-            parts = np.stack([middle, np.maximum(lower, 0) if model.launches else lower, upper])
+            parts = np.stack(
+                [middle, np.maximum(lower, 0) if model.data_needs.launches else lower, upper]
+            )
             found[:, i, origin:] = np.where(np.isfinite(parts).all(0), parts, np.nan)[
                 :, : width - origin
             ]

@@ -18,10 +18,12 @@ from dynmkt.forecasting.baselines import naive
 from dynmkt.models import Model
 from dynmkt.runtime import memory
 from dynmkt.workflow.analysis import notes, tables
-from dynmkt.workflow.jobs.fitting import estimate_each, take_in
+from dynmkt.workflow.jobs.fitting import estimate_each
 from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.results.shown import Shown, titled
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.specify import specify
 
 _PER_SCORE = 60  # numbers for one series, origin and horizon: three methods, and their labels
 
@@ -92,7 +94,7 @@ def backtest(
         require_integer(name, value, 1)
     if "holdout" in options:
         raise InputError("A backtest sets its own holdouts, from origins, step and horizons.")
-    records, model, settings = take_in(
+    records, model, settings = specify(
         model, data, spend_table, (Options.sampled if posterior else Options.of)(**options)
     )
     work = f"A backtest of {len(records.keys):,} series from {origins:,} origins"
@@ -115,21 +117,24 @@ def backtest(
     terms = {"origins": int(origins), "step": int(step), "longest horizon": int(ahead[-1])}
     found: list[Any] = [None] * origins
     messages, failures, unmixed = [], 0, 0
-    for k, study in estimate_each(model, records, jobs, settings, runner, terms):
-        panel = study.panel
-        messages = notes.data_warnings(study) if k == origins - 1 else messages
+    for k, estimated in estimate_each(model, records, jobs, settings, runner, terms):
+        analysis = analyse(estimated)
+        panel = analysis.panel
+        messages = notes.data_warnings(analysis) if k == origins - 1 else messages
         if posterior:
             kinds = ("not_mixed", "diverged")
-            unmixed += len({note.series for note in study.chosen.cautions() if note.kind in kinds})
-        failures += int((~study.ok).sum())
-        history = np.where(panel.before(panel.train)[..., None], study.outcomes, np.nan)
+            unmixed += len(
+                {note.series for note in analysis.method_warnings() if note.kind in kinds}
+            )
+        failures += int((~analysis.ok).sum())
+        history = np.where(panel.before(panel.train)[..., None], analysis.outcomes, np.nan)
         bands = [
-            study.chosen.band("from_origin"),
+            analysis.band("from_origin"),
             *(naive(history, cycle) for cycle in baselines.values()),
         ]
         times = np.minimum(panel.train[:, None] + np.array(ahead) - 1, panel.y.shape[1] - 1)
         at = np.arange(len(panel))[:, None], times
-        values = np.array([[part[at] for part in (study.outcomes, *band)] for band in bands])
+        values = np.array([[part[at] for part in (analysis.outcomes, *band)] for band in bands])
         values[:, 1:] = np.where(
             np.isnan(values[0, 1]), np.nan, values[:, 1:]
         )  # the same cells for all

@@ -15,8 +15,8 @@ from dynmkt.estimation import selection
 from dynmkt.estimation.solution import ESTIMATED
 from dynmkt.forecasting import prediction
 from dynmkt.workflow.analysis import tables
-from dynmkt.workflow.inference.study import Study
-from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.bayes_factors import BayesFactors
 from dynmkt.workflow.results.posterior import Posterior
 from dynmkt.workflow.results.shown import Shown, titled
@@ -33,20 +33,20 @@ class _Scores(NamedTuple):
 class Comparison(Shown):
     """Models ranked on the same observations. It reads each fit's Kalman results."""
 
-    def __init__(self, studies: Mapping[str, Study], aicc: str) -> None:
-        self._studies, self._aicc = studies, aicc
-        self._first = first = next(iter(studies.values()))
-        self._ok = np.stack([study.ok for study in studies.values()], axis=1)
+    def __init__(self, analyses: Mapping[str, Analysis], aicc: str) -> None:
+        self._analyses, self._aicc = analyses, aicc
+        self._first = first = next(iter(analyses.values()))
+        self._ok = np.stack([analysis.ok for analysis in analyses.values()], axis=1)
         width = int(first.panel.train.max())
-        self._diffuse = {name: _diffuse(study)[:, :width] for name, study in studies.items()}
+        self._diffuse = {name: _diffuse(analysis)[:, :width] for name, analysis in analyses.items()}
         cells = (~np.isnan(first.panel.training_y[:, :width])).sum(axis=2)
-        cells[:, : max(study.model.warm_up for study in studies.values())] = 0
+        cells[:, : max(analysis.model.data_needs.warm_up for analysis in analyses.values())] = 0
         cells[np.any(list(self._diffuse.values()), axis=0)] = 0
         loglik = [
-            np.where(cells > 0, _terms(study)[:, :width], 0).sum(axis=1)
-            for study in studies.values()
+            np.where(cells > 0, _terms(analysis)[:, :width], 0).sum(axis=1)
+            for analysis in analyses.values()
         ]
-        counts = [_parameters(study) for study in studies.values()]
+        counts = [_parameters(analysis) for analysis in analyses.values()]
         usable = self._ok & cells.any(axis=1)[:, None]
         self._scores = _Scores(
             np.where(usable, np.stack(loglik, axis=1), np.nan),
@@ -73,14 +73,14 @@ class Comparison(Shown):
         The p-value is then from an even mixture of χ² with df and df - 1. By default it is read
         from the fixed values, and from the parameters that the smaller model lacks.
         """
-        names = list(self._studies)
+        names = list(self._analyses)
         for name in (restricted, full):
             if name not in names:
                 raise InputError(
                     f"There is no model '{name}'.{suggestion(str(name), names)} They are "
                     f"{listing(names)}."
                 )
-        small, large, pair = *(self._studies[n] for n in (restricted, full)), [restricted, full]
+        small, large, pair = *(self._analyses[n] for n in (restricted, full)), [restricted, full]
         both = small.ok & large.ok
         if (self._diffuse[restricted] != self._diffuse[full])[both].any():
             raise InputError(
@@ -124,11 +124,12 @@ class Comparison(Shown):
 
     def _ranked(self, keys: pd.DataFrame, scores: _Scores) -> pd.DataFrame:
         columns = scores._asdict() | selection.rank(*scores, self._aicc == "regression")
-        return tables.grid(keys, {"model": list(self._studies)}, columns)
+        return tables.grid(keys, {"model": list(self._analyses)}, columns)
 
 
 def compare(
-    *fits: Fit | Iterable[Fit] | Mapping[str, Fit], aicc: Literal["usual", "regression"] = "usual"
+    *fits: Result | Iterable[Result] | Mapping[str, Result],
+    aicc: Literal["usual", "regression"] = "usual",
 ) -> Comparison | BayesFactors:
     """Rank fits to the same observations by AIC, AICc and BIC, or posteriors by Bayes factors.
 
@@ -143,15 +144,15 @@ def compare(
     one_of("aicc", aicc, ("usual", "regression"))
     given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
     found = list(given.values() if isinstance(given, Mapping) else given)
-    if len(found) < 2 or not all(isinstance(fit, Fit) for fit in found):
+    if len(found) < 2 or not all(isinstance(fit, Result) for fit in found):
         raise InputError("Give two or more fits, as arguments, a list or a dictionary by name.")
     sampled = [fit for fit in found if isinstance(fit, Posterior)]
     if 0 < len(sampled) < len(found):
         raise InputError("Give only fits, for the criteria, or only posteriors, for Bayes factors.")
     names = list(map(str, given)) if isinstance(given, Mapping) else _names(found)
-    studies = {name: fit._study for name, fit in zip(names, found, strict=True)}
-    for name, study in list(studies.items())[1:]:
-        if difference := _difference(studies[names[0]], study):
+    analyses = {name: fit._analysis for name, fit in zip(names, found, strict=True)}
+    for name, analysis in list(analyses.items())[1:]:
+        if difference := _difference(analyses[names[0]], analysis):
             raise InputError(
                 f"'{names[0]}' and '{name}' were fitted to different observations, so their "
                 f"likelihoods cannot be compared: {difference}."
@@ -159,11 +160,11 @@ def compare(
     return (
         BayesFactors(dict(zip(names, sampled, strict=True)))
         if sampled
-        else Comparison(studies, aicc)
+        else Comparison(analyses, aicc)
     )
 
 
-def _names(fits: list[Fit]) -> list[str]:
+def _names(fits: list[Result]) -> list[str]:
     kinds = [type(fit.model).__name__ for fit in fits]
     uses = Counter(kinds)
     return [
@@ -172,7 +173,7 @@ def _names(fits: list[Fit]) -> list[str]:
     ]
 
 
-def _difference(a: Study, b: Study) -> str | None:
+def _difference(a: Analysis, b: Analysis) -> str | None:
     if set(a.model.outcomes) != set(b.model.outcomes):
         return f"the outcomes are {listing(a.model.outcomes)} and {listing(b.model.outcomes)}"
     if a.panel.keys.astype(str).values.tolist() != b.panel.keys.astype(str).values.tolist():
@@ -181,7 +182,7 @@ def _difference(a: Study, b: Study) -> str | None:
     what = "the training periods differ"
     if not (differs := differs & ((a.panel.train > 0) | (b.panel.train > 0))).any():
         width, order = int(a.panel.train.max()), list(map(b.model.outcomes.index, a.model.outcomes))
-        first, second = (_training(study)[:, :width] for study in (a, b))
+        first, second = (_training(analysis)[:, :width] for analysis in (a, b))
         same = np.isclose(first, second[..., order], rtol=1e-12, atol=0, equal_nan=True)
         differs, what = ~same.all(axis=(1, 2)), "the outcomes differ in values, units or blanks"
     if not differs.any():
@@ -190,36 +191,36 @@ def _difference(a: Study, b: Study) -> str | None:
     return f"{what}{where}. Use one table and one holdout; a blank control also blanks its row"
 
 
-def _training(study: Study) -> np.ndarray:
-    return np.where(np.isnan(study.panel.training_y), np.nan, study.outcomes)
+def _training(analysis: Analysis) -> np.ndarray:
+    return np.where(np.isnan(analysis.panel.training_y), np.nan, analysis.outcomes)
 
 
-def _diffuse(study: Study) -> np.ndarray:
+def _diffuse(analysis: Analysis) -> np.ndarray:
     """The periods in which an observation has infinite variance."""
-    endless = np.isinf(study.results.kalman.from_origin.variance)
-    return (endless & ~np.isnan(study.panel.training_y)).any(axis=2) & study.ok[:, None]
+    endless = np.isinf(analysis.results.kalman.from_origin.variance)
+    return (endless & ~np.isnan(analysis.panel.training_y)).any(axis=2) & analysis.ok[:, None]
 
 
-def _terms(study: Study) -> np.ndarray:
+def _terms(analysis: Analysis) -> np.ndarray:
     """Each period's log density, of the outcome and not of its logarithm."""
-    if not study.ok.any():
-        return np.zeros(study.panel.y.shape[:2])
-    terms = study.filters["kalman"].run(prediction.log_densities)
-    return terms - np.nansum(study.panel.y, axis=2) * study.model.log
+    if not analysis.ok.any():
+        return np.zeros(analysis.panel.y.shape[:2])
+    terms = analysis.filters["kalman"].run(prediction.log_densities)
+    return terms - np.nansum(analysis.panel.y, axis=2) * analysis.model.log
 
 
-def _parameters(study: Study) -> np.ndarray:
+def _parameters(analysis: Analysis) -> np.ndarray:
     """How many were estimated. A shared one is divided among its series."""
-    counted = np.isin(study.results.kalman.solution.standing, ESTIMATED)
-    shared = np.isin(tables.parameter_names(study), study.options.shared)
-    return counted @ np.where(shared, 1 / max(study.ok.sum(), 1), 1)
+    counted = np.isin(analysis.results.kalman.solution.standing, ESTIMATED)
+    shared = np.isin(tables.parameter_names(analysis), analysis.options.shared)
+    return counted @ np.where(shared, 1 / max(analysis.ok.sum(), 1), 1)
 
 
-def _on_edge(small: Study, large: Study) -> bool:
+def _on_edge(small: Analysis, large: Analysis) -> bool:
     """Whether the smaller model holds a parameter of the larger at an end of its range."""
     own = tables.parameter_names(small)
     added = (name for name in tables.parameter_names(large) if name not in own)
     held = {name: 0.0 for name in added if name.partition("[")[0] not in own}  # else it was split
     held |= small.options.fixed
-    free = (p for p in large.chosen.problem.parameters if p.name not in large.options.fixed)
+    free = (p for p in large.problem.parameters if p.name not in large.options.fixed)
     return any(held.get(p.name) in (p.lower, p.upper) for p in free)

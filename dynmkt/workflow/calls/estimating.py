@@ -2,22 +2,26 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields
 from typing import Any, Literal
 
 from dynmkt.data.panel import build
 from dynmkt.errors import DataWarning
-from dynmkt.models import Model
+from dynmkt.models import Family, Model
 from dynmkt.workflow.analysis import notes
-from dynmkt.workflow.analysis.time_varying import Drifted
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.time_varying import TimeVaryingAnalysis
 from dynmkt.workflow.jobs import manifest, output, storage
-from dynmkt.workflow.jobs.fitting import estimate, take_in
+from dynmkt.workflow.jobs.fitting import estimate
 from dynmkt.workflow.jobs.running import Runner
-from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.analysing import analyse
+from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.drifting import DriftingFit
+from dynmkt.workflow.results.fit import Fit
 from dynmkt.workflow.results.posterior import Posterior
 from dynmkt.workflow.spec.options import USUAL_DRAWS, Options
+from dynmkt.workflow.spec.specify import specify
 
 
 def fit(
@@ -56,12 +60,11 @@ def fit(
     executor: Any = None,
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-) -> Fit:
+) -> Result:
     """Estimate a model for each series in a table, by maximum likelihood or the minimax criterion.
 
-    A model that needs its priors, such as `MarketingMix`, gets `sample` with method="laplace".
-
     Args:
+        model: The model to estimate, such as `dm.models.NerloveArrow("sales", media="tv")`.
         data: A pandas or polars frame, or the path of a file.
         date: The column of dates or period numbers, or several columns such as ["year", "week"].
             By default dates are found by their content. If there are none, the rows are taken as
@@ -108,43 +111,20 @@ def fit(
         checkpoint: A folder for finished chunks. The same call resumes from it, and another call
             is refused.
 
+    Returns:
+        A `Fit`, which is a `DriftingFit` if some parameters drift. A model that needs its priors,
+        such as `MarketingMix`, has no maximum-likelihood fit. It gets a `Posterior`: the quick
+        normal approximation that `sample` gives with method="laplace".
+
     Raises:
         InputError: If the data or options are faulty, or no series is fit to be estimated.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> dm.fit(model, dm.demo_data(), by="province")
+        <Fit of NerloveArrow: 5 of 5 series fitted>
     """
-    options = Options.of(
-        date=date,
-        by=by,
-        date_format=date_format,
-        sum_to=sum_to,
-        repeats=repeats,
-        channel=channel,
-        amount=amount,
-        money=money,
-        holdout=holdout,
-        gaps=gaps,
-        fixed=fixed,
-        starts=starts,
-        bounds=bounds,
-        shared=shared,
-        method=method,
-        robust=robust,
-        kappa=kappa,
-        gamma=gamma,
-        panel=panel,
-        hold_variances=hold_variances,
-        path_points=path_points,
-        extension=extension,
-        degree=degree,
-        lifts=lifts,
-        draws=draws,
-        seed=seed,
-        precision=precision,
-    )
-    return _shown(
-        _study(
-            model, data, spend_table, options, Runner(progress, executor, chunk_size, checkpoint)
-        )
-    )
+    return _shown(_analysis(Options.of, **locals()))
 
 
 def sample(
@@ -160,7 +140,7 @@ def sample(
     inclusion: Mapping[str, float] | None = None,
     information: float = 0.01,
     lifts: Any = None,
-    errors: Literal["gaussian", "student"] = "gaussian",
+    errors: Literal["gaussian", "student"] | Family = "gaussian",
     method: Literal[
         "auto", "metropolis", "nuts", "gibbs", "laplace", "pmmh", "particle_gibbs"
     ] = "auto",
@@ -168,6 +148,8 @@ def sample(
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
+    target_accept: float | None = None,
+    max_tree_depth: int | None = None,
     seed: int = 0,
     spend_table: Any = None,
     progress: bool | None = None,
@@ -179,6 +161,7 @@ def sample(
     """Draw from a model's posterior for each series in a table.
 
     Args:
+        model, data: As for `fit`.
         priors: NumPyro distributions by parameter, in the data's units, in place of the defaults.
         expected_size: How many inputs are expected to matter. Giving it puts spike-and-slab priors
             on their effects, as a `BSTS` model does anyway with a size of 1.
@@ -186,7 +169,8 @@ def sample(
         inclusion: The prior probability of some columns, which do not count towards it either.
         information: The weight of the slab, in observations. More shrinks the effects more.
         lifts: For `MarketingMix`, a table of lift tests, which count as evidence.
-        errors: "student" gives the observation noise a t distribution, which resists outliers.
+        errors: The `Family` of the observation errors, or its name. "student" gives them a t
+            distribution, which resists outliers.
         method: How the nonlinear parameters move, with the states and effects integrated out: by
             default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the paper's sampler.
             "laplace" is the quick normal approximation at the mode, with one chain's draws.
@@ -195,56 +179,62 @@ def sample(
             `Wearout` and the exact samplers take as many as they need, and other models none.
         warmup, draws: The sweeps of each chain that are dropped, and that are kept. The defaults
             are 500 and 1,000, but see docs/mix.md for those of `MarketingMix`.
+        target_accept: The acceptance rate that warm-up tunes NUTS to. A higher one takes shorter
+            steps and diverges less. The default is 0.85, or 0.95 for `MarketingMix`.
+        max_tree_depth: The most times that NUTS doubles a path. The default is 7.
         seed: With each series' key, it determines every draw.
         date, by, holdout, spend_table, progress, executor, chunk_size, checkpoint: As for `fit`.
         options: The others of `fit` that describe the data, and `gaps` and `fixed`.
+
+    Returns:
+        A `Posterior`.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> alberta = dm.demo_data().query("province == 'Alberta'")
+        >>> dm.sample(model, alberta, method="laplace").draws().shape
+        (1000, 5)
     """
-    settings = Options.sampled(
-        date=date,
-        by=by,
-        holdout=holdout,
-        priors=priors,
-        expected_size=expected_size,
-        forced=forced,
-        inclusion=inclusion,
-        information=information,
-        lifts=lifts,
-        errors=errors,
-        method=method,
-        particles=particles,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        seed=seed,
-        **options,
-    )
-    return Posterior(
-        _study(
-            model, data, spend_table, settings, Runner(progress, executor, chunk_size, checkpoint)
-        )
-    )
+    arguments = dict(locals())
+    return Posterior(_analysis(Options.sampled, **arguments.pop("options"), **arguments))
 
 
-def _study(model: Model, data: Any, spend_table: Any, options: Options, runner: Runner) -> Study:
-    records, model, options = take_in(model, data, spend_table, options)
+def _analysis(
+    read: Callable[..., Options], model: Model, data: Any, spend_table: Any, **given: Any
+) -> Analysis:
+    """The one way through the workflow: specification, inference and then analysis."""
+    running = {field.name: given.pop(field.name) for field in fields(Runner)}
+    options, runner = read(**given), Runner(**running)
+    records, model, options = specify(model, data, spend_table, options)
     panel = build(records, model, options.gaps, options.holdout)
-    study = estimate(model, records, panel, options, runner)
-    for text in notes.warnings(study):
+    analysis = analyse(estimate(model, records, panel, options, runner))
+    for text in notes.warnings(analysis):
         warnings.warn(text, DataWarning, stacklevel=3)
-    return study
+    return analysis
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     """Open a saved fit or posterior, or its folder. Nothing is refitted, or run from the file.
 
-    `model` is needed only for your own model, if its class is not yet defined or its fields are
-    not plain values.
+    Args:
+        path: A file that `save` wrote, or a folder that `write` or `--out` wrote.
+        model: Your own model, which is needed only if its class is not yet defined or its fields
+            are not plain values.
+
+    Returns:
+        The `Fit` or `Posterior` that was saved.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> dm.fit(model, dm.demo_data(), by="province").save("donations.dynmkt")
+        >>> dm.load("donations.dynmkt")
+        <Fit of NerloveArrow: 5 of 5 series fitted>
     """
     path = os.path.join(path, manifest.FIT) if os.path.isdir(output.expanded(path)) else path
-    return _shown(storage.unpack(path, model))
+    return _shown(analyse(storage.unpack(path, model)))
 
 
-def _shown(study: Study) -> Fit:
-    if study.options.sampling is not None:
-        return Posterior(study)
-    return DriftingFit(study) if isinstance(study, Drifted) else Fit(study)
+def _shown(analysis: Analysis) -> Result:
+    if analysis.options.sampling is not None:
+        return Posterior(analysis)
+    return DriftingFit(analysis) if isinstance(analysis, TimeVaryingAnalysis) else Fit(analysis)

@@ -18,13 +18,15 @@ from dynmkt.errors import DataWarning, InputError, listing, suggestion
 from dynmkt.models import Model
 from dynmkt.report import event, sheets
 from dynmkt.workflow.analysis import export, notes, tables
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.jobs import manifest
-from dynmkt.workflow.jobs.fitting import estimate, take_in
+from dynmkt.workflow.jobs.fitting import estimate
 from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.results.posterior import Posterior
 from dynmkt.workflow.results.shown import Shown
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.specify import specify
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -103,7 +105,7 @@ def impact(
     """
     if options.pop("holdout", 0):
         raise InputError("An event sets its own holdout, from its start.")
-    records, model, settings = take_in(model, data, spend_table, Options.sampled(**options))
+    records, model, settings = specify(model, data, spend_table, Options.sampled(**options))
     for name, level in (without or {}).items():
         if name not in model.drivers:
             hint = suggestion(name, model.drivers)
@@ -118,10 +120,10 @@ def impact(
         raise InputError(f"There is no outcome from {start}{'' if end is None else f' to {end}'}.")
     panel = build(records, model, settings.gaps, train=train)
     runner = Runner(progress, executor, chunk_size, checkpoint)
-    study = estimate(model, records, panel, settings, runner, start=str(start))
-    for text in notes.warnings(study):
+    analysis = analyse(estimate(model, records, panel, settings, runner, start=str(start)))
+    for text in notes.warnings(analysis):
         warnings.warn(text, DataWarning, stacklevel=2)
-    return Impact(*_gaps(study, stop, without or {}), Posterior(study))
+    return Impact(*_gaps(analysis, stop, without or {}), Posterior(analysis))
 
 
 def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:
@@ -143,25 +145,25 @@ def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:
     )
 
 
-def _gaps(study: Study, stop: np.ndarray, without: Mapping[str, float]) -> tuple[Any, Any]:
+def _gaps(analysis: Analysis, stop: np.ndarray, without: Mapping[str, float]) -> tuple[Any, Any]:
     from dynmkt.bayes import predictive  # loads NumPyro
 
-    panel, lanes, view = study.panel, study.fitted(), study.chosen
-    during = panel.before(stop) & ~panel.before(panel.train) & study.ok[:, None]
-    since = np.arange(-study.model.lag, panel.y.shape[1]) >= panel.train[:, None]
+    panel, lanes = analysis.panel, analysis.fitted()
+    during = panel.before(stop) & ~panel.before(panel.train) & analysis.ok[:, None]
+    since = np.arange(-analysis.model.lag, panel.y.shape[1]) >= panel.train[:, None]
     columns = {c: np.where(since, without.get(c, v), v) for c, v in panel.inputs.columns.items()}
-    quiet = replace(study.training, inputs=replace(panel.inputs, columns=columns))
-    counted = during[..., None] & ~np.isnan(study.outcomes)
-    actual = np.where(counted, study.outcomes, np.nan)
+    quiet = replace(analysis.training, inputs=replace(panel.inputs, columns=columns))
+    counted = during[..., None] & ~np.isnan(analysis.outcomes)
+    actual = np.where(counted, analysis.outcomes, np.nan)
     numbers = np.tile(np.arange(_PATHS), (len(lanes), 1))
-    found = view.over(predictive.gaps, actual[lanes], numbers, panel=quiet)  # pyright: ignore
-    by_date, totals = (study.widened(part) for part in found)
+    found = analysis.over(predictive.gaps, actual[lanes], numbers, panel=quiet)  # pyright: ignore
+    by_date, totals = (analysis.widened(part) for part in found)
     seen = counted.sum(axis=1)
     totals = {name: np.where(seen > 0, values, np.nan) for name, values in totals.items()}
     totals = {"periods": seen, "actual": np.where(seen > 0, np.nansum(actual, 1), np.nan)} | totals
-    table = tables.grid(panel.keys, {"outcome": study.model.outcomes}, totals)
-    if len(study.model.outcomes) == 1:
+    table = tables.grid(panel.keys, {"outcome": analysis.model.outcomes}, totals)
+    if len(analysis.model.outcomes) == 1:
         table = tables.grid(panel.keys, {}, {name: values[:, 0] for name, values in totals.items()})
-    effects = tables.over_time(study, during, {"actual": actual} | by_date)
+    effects = tables.over_time(analysis, during, {"actual": actual} | by_date)
     effects.attrs["basis"] = event.basis(without)
     return effects, table

@@ -13,6 +13,7 @@ from dynmkt.estimation.solution import ESTIMATED, Solution
 from dynmkt.filters import Prediction
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
+from dynmkt.models.base.model import footprint
 from dynmkt.runtime.batch_map import anticipate, batch_map, take
 from dynmkt.runtime.devices import chunk_size
 from dynmkt.workflow.spec.options import Options
@@ -47,7 +48,7 @@ def predict(
 
 
 def _how(model: Model, panel: Panel) -> dict[str, Any]:
-    size = chunk_size(len(panel), model.footprint(panel.y.shape[1]))
+    size = chunk_size(len(panel), footprint(model, panel.y.shape[1]))
     return {"size": size, "style": style(model, panel.y.shape[1], size)}
 
 

@@ -17,10 +17,10 @@ from dynmkt.errors import listing
 from dynmkt.estimation.solution import Solution, Verdict
 from dynmkt.runtime import devices
 from dynmkt.runtime.batch_map import take
-from dynmkt.workflow.inference import outliers
+from dynmkt.workflow.inference import outliers, tasks
 from dynmkt.workflow.inference.outliers import Cell
+from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.inference.study import Study, WildCell
-from dynmkt.workflow.jobs import running
 from dynmkt.workflow.spec.options import Options
 
 _GAIN = 5  # in the other periods' log-likelihood: a likelihood ratio of about 150
@@ -141,10 +141,11 @@ def _is_joint(study: Study) -> bool:
 def _is_approximated(study: Study) -> bool:
     """Whether the posterior is slow to sample, so that its normal approximation stands in."""
     settings, model = study.options.sampling, study.model
-    if settings is None or settings.method == "laplace" or settings.errors == "student":
+    if settings is None or settings.method == "laplace" or settings.mixture:
         return False
-    selects = settings.expected_size or model.expected_size or settings.inclusion
-    return not selects and (model.needs_priors or study.pooled or settings.uses_particles(model))
+    return not settings.selects(model) and (
+        model.sampler_hints.needs_priors or study.pooled or settings.uses_particles(model)
+    )
 
 
 def _options(study: Study) -> Options:
@@ -169,7 +170,7 @@ def _refit(study: Study, blank: dict[int, list[Cell]]) -> dict[int, _Attempt]:
     places = np.arange(len(lanes))
     if options.sampling is None and not _is_joint(study):
         places = np.resize(places, devices.alike(len(lanes), int(study.ok.sum())))
-    results = running.work(running.Task("", model, panel.subset(places), options.among(lanes)))
+    results = tasks.work(tasks.Task("", model, panel.subset(places), options.among(lanes)))
     residuals = results.kalman.from_origin.residuals[: len(lanes)]
     known = replace(panel, y=panel.training_y)
     suspects = outliers.suspects(model, known, residuals, panel.before(panel.train))
@@ -193,7 +194,7 @@ def _blanked(records: Records, lanes: np.ndarray, blank: dict[int, list[Cell]]) 
     )
 
 
-def _attempt(panel: Panel, results: running.Results, i: int, suspects: list[Cell]) -> _Attempt:
+def _attempt(panel: Panel, results: Results, i: int, suspects: list[Cell]) -> _Attempt:
     mean, variance = (part[i, : panel.train[i]] for part in results.kalman.from_origin[:2])
     with np.errstate(all="ignore"):
         logs = -(np.log(variance) + (panel.y[i, : panel.train[i]] - mean) ** 2 / variance) / 2

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from dynmkt.data.panel import Panel
 from dynmkt.errors import counted
 from dynmkt.models import Model
+from dynmkt.models.base.model import footprint
 from dynmkt.runtime import devices, memory
 from dynmkt.workflow.spec.options import Options
 
@@ -35,7 +36,7 @@ def parts(model: Model, panel: Panel, options: Options, chunk: int) -> list[Part
     terms = f"{counted(len(model.states()), 'state')} and {counted(size, 'parameter')}"
     found = [
         Part(
-            4 * model.footprint(periods) + 4 * size * (periods + size),
+            4 * footprint(model, periods) + 4 * size * (periods + size),
             f"{terms} over {counted(int(panel.length.max()), 'period')}",
             "Choose a smaller model, such as one with fewer harmonics.",
         ),

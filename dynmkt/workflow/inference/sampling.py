@@ -8,6 +8,7 @@ import numpy as np
 from dynmkt.bayes import predictive
 from dynmkt.bayes.mcmc import chains, from_mode
 from dynmkt.bayes.mcmc.chains import Draws
+from dynmkt.bayes.mcmc.moves import Nuts
 from dynmkt.bayes.particles import correction
 from dynmkt.bayes.predictive import Ensemble
 from dynmkt.bayes.target import Target
@@ -20,36 +21,34 @@ from dynmkt.models import Model
 from dynmkt.models.declarations.columns import matching
 from dynmkt.runtime.batch_map import batch_map, join, take
 from dynmkt.workflow.inference import estimates
-from dynmkt.workflow.inference.procedure import Results
+from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.spec import lifts, search
 from dynmkt.workflow.spec.options import Options
 from dynmkt.workflow.spec.sampling_options import EXACT
 
 _BLOCK = 32
+_BENT = 0.95  # the target acceptance on the bent ridge between a saturation curve and its ROI
 _PARTICLES = Particles(128)  # for each of the draws that a prediction averages over
 
 
 def target(model: Model, options: Options) -> Target:
     settings = options.settings
-    selects = (settings.expected_size or model.expected_size) is not None or bool(
-        settings.inclusion
-    )
-    information = settings.information if selects else None
-    student, bounds = settings.errors == "student", search.narrowed(model, options.bounds)
-    return Target(model, options.fixed, settings.priors, information, student, bounds)
+    information = settings.information if settings.selects(model) else None
+    bounds = search.narrowed(model, options.bounds)
+    return Target(model, options.fixed, settings.priors, information, settings.mixture, bounds)
 
 
 def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
     """By series and parameter. An input that never varies in training is left out of the model."""
     parameters = model.parameters()
     constant = any(s.level for s in model.states()) or any(p.centre for p in parameters)
-    constant |= model.needs_priors
+    constant |= model.sampler_hints.needs_priors
     found = np.zeros((len(panel), len(parameters)), int)
     for j, p in enumerate(parameters):
         if p.name in options.fixed:
             found[:, j] = Standing.FIXED
         elif p.column and (
-            model.needs_priors or (p.linear and p.name not in options.settings.priors)
+            model.sampler_hints.needs_priors or (p.linear and p.name not in options.settings.priors)
         ):
             values = panel.inputs.columns[p.column]
             values = (
@@ -94,7 +93,7 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
         given |= dict.fromkeys(named, value)
     usable = standings(model, panel, options) == Standing.FREE
     rest = usable & np.array([c is not None and c not in given for c in owners])
-    size = settings.expected_size or model.expected_size or np.inf
+    size = settings.expected_size or model.sampler_hints.expected_size or np.inf
     usual = np.minimum(size / np.maximum(rest.sum(axis=1, keepdims=True), 1), 1)
     own = np.array([given.get(c, np.nan) for c in owners])
     return np.where(usable, np.where(rest, usual, own), np.nan)
@@ -125,12 +124,18 @@ def given(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> tu
 def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -> Results:
     settings, arguments = options.settings, given(model, panel, options, np.arange(len(panel)))
     terms = {name: getattr(settings, name) for name in ("method", "chains", "warmup", "draws")}
+    from_the_mode = options.starts_at_mode(model, len(panel))
+    usual = Nuts(_BENT) if from_the_mode and not settings.uses_particles(model) else Nuts()
+    terms["nuts"] = Nuts(
+        float(settings.target_accept or usual.target_accept),
+        int(settings.max_tree_depth or usual.max_tree_depth),
+    )
     if settings.uses_particles(model):
         found, series, _, _, seeds = arguments
         draws = correction.run(
             found, series, seeds, particles=settings.particles, tick=tick, **terms
         )
-    elif model.needs_priors or settings.method == "laplace" or options.pools(model, len(panel)):
+    elif from_the_mode:
         draws = from_mode.run(*arguments, guesses=options.starts, tick=tick, **terms)
     else:
         draws = chains.run(*arguments, tick=tick, **terms)
@@ -197,14 +202,14 @@ def over(
         ensemble = Ensemble(own.params[at], *data, keys)
         if options.settings.uses_particles(model):
             ensemble = ensemble._replace(particles=_PARTICLES)
-        if own.nu is not None:
-            nu, (periods, n) = np.nan_to_num(own.nu[at], nan=3), y.shape[1:]
+        if (mixture := options.settings.mixture) is not None:
+            shapes, (periods, n) = np.nan_to_num(own.tail_shape[at], nan=3), y.shape[1:]
             fresh = [
-                rng.gamma(half, 1 / half, (periods, n, len(half))).transpose(2, 0, 1)
-                for rng, half in zip(generators, nu / 2, strict=True)
+                mixture.prior_weights(rng, shape, (periods, n, len(shape))).transpose(2, 0, 1)
+                for rng, shape in zip(generators, shapes, strict=True)
             ]
             weights = _widened(own.weights, periods)
-            ensemble = ensemble._replace(nu=nu, weights=weights, fresh=np.stack(fresh))
+            ensemble = Ensemble(*ensemble[:5], mixture, shapes, weights, np.stack(fresh))
         found.append(batch_map(function, model, ensemble, *take(extras, part), size=1))
     return join(found)
 

@@ -8,12 +8,9 @@ from dynmkt.data.panel import Panel
 from dynmkt.errors import counted
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
-from dynmkt.models.declarations.columns import resolved
-from dynmkt.workflow.inference.procedure import Results, median_variance
+from dynmkt.workflow.inference.results import Results, median_variance
 from dynmkt.workflow.spec.options import Options
-
-_SPARE_ROWS = 3  # beyond one for each parameter: one for the start, and two to judge the noise by
-_LEAST_SAMPLED = 8
+from dynmkt.workflow.spec.specify import rows_needed
 
 _FAILURES = {
     Verdict.NOT_CONVERGED: "The optimiser found no maximum. The model may not suit this series.",
@@ -27,32 +24,12 @@ _FAILURES = {
 }
 
 
-def objections(model: Model, panel: Panel, among: np.ndarray) -> Iterator[tuple[int, str]]:
+def unsuitable_series(model: Model, panel: Panel, among: np.ndarray) -> Iterator[tuple[int, str]]:
     """The series that the model rules out, holdout included, and why."""
-    for i in np.flatnonzero(among).tolist() if model.supplies("objection") else ():
-        if objection := model.objection(*panel.opening(i, panel.length[i])):
-            yield i, objection
-
-
-def rows_needed(model: Model, options: Options) -> tuple[int, str]:
-    """The fewest training rows that a series can be fitted to, and in words what needs them."""
-    if options.sampling is not None or model.needs_priors:
-        # Priors stand in for the rows that coefficients would need.
-        needed, unknowns = _LEAST_SAMPLED, "priors scaled to the data"
-    else:
-        free = len(model.parameters()) - len(options.fixed)
-        starts = sum(state.diffuse for state in model.states())
-        needed = -(-(free + max(starts - 1, 0)) // len(model.outcomes)) + _SPARE_ROWS
-        unknowns = counted(free, "parameter") + f" and {starts} starting states" * (starts > 1)
-    return needed if model.least_rows is None else model.least_rows, unknowns
-
-
-def without_rows(model: Model, options: Options) -> str:
-    """What a table with no rows lacks."""
-    if not resolved(model.outcomes + model.media + model.controls):
-        return "Add data."  # the count of parameters depends on what the wildcards match
-    needed, unknowns = rows_needed(model, options)
-    return f"That leaves 0 usable rows, and {unknowns} need at least {needed}. Add data."
+    if (validate := model.data_needs.validate_series) is not None:
+        for i in np.flatnonzero(among).tolist():
+            if fault := validate(*panel.opening(i, panel.length[i])):
+                yield i, fault
 
 
 def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +38,7 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
     seen = ~np.isnan(y)
     rows = seen.any(axis=2).sum(axis=1)
     needed, unknowns = rows_needed(model, options)
-    sparing = options.sampling is None and model.least_rows is None
+    sparing = options.sampling is None and model.data_needs.min_rows is None
     flat = np.where(seen, y, -np.inf).max(axis=1) <= np.where(seen, y, np.inf).min(axis=1)
 
     status, reason = np.full(len(panel), "ok", object), np.full(len(panel), "", object)
@@ -79,9 +56,9 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
                 f"'{model.outcomes[flat[i].argmax()]}' never varies, so there is nothing to "
                 "explain."
             )
-    reason[model.launches & (panel.length == 0)] = "It has no sale yet."
-    for i, objection in objections(model, panel, status == "ok"):
-        status[i], reason[i] = "unsuitable", objection
+    reason[model.data_needs.launches & (panel.length == 0)] = "It has no sale yet."
+    for i, fault in unsuitable_series(model, panel, status == "ok"):
+        status[i], reason[i] = "unsuitable", fault
     if options.precision == "float32":  # covariances hold the units' fourth power
         scales = np.stack([panel.inputs.scales[name] for name in model.outcomes], axis=1)
         extreme = (status == "ok") & (np.abs(np.log10(scales)) > 7).any(axis=1)

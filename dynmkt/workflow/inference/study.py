@@ -1,5 +1,6 @@
-"""Everything that a fit found, as arrays, and the road map's choice among its panels."""
+"""The data, the options and all that inference found, as arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,13 +10,14 @@ import numpy as np
 from dynmkt.data.panel import Panel
 from dynmkt.data.records import Records
 from dynmkt.errors import InputError
+from dynmkt.estimation.solution import Solution
 from dynmkt.forecasting import histories
 from dynmkt.models import Model
-from dynmkt.runtime.batch_map import either
-from dynmkt.workflow.analysis import significance
-from dynmkt.workflow.analysis.base import View, gamma
+from dynmkt.models.base.model import footprint
+from dynmkt.runtime.batch_map import batch_map, take
+from dynmkt.runtime.devices import chunk_size
 from dynmkt.workflow.inference.estimates import spread
-from dynmkt.workflow.inference.procedure import Results
+from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.spec.options import Options
 
 
@@ -27,7 +29,7 @@ class WildCell(NamedTuple):
     is_serious: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Study:
     """Arrays have a leading axis of series. `status` is "ok" where the estimates can be used."""
 
@@ -48,15 +50,6 @@ class Study:
     def pooled(self) -> bool:
         """Whether the series have one joint posterior."""
         return self.options.pools(self.model, int(self.ok.sum()))
-
-    @cached_property
-    def prices(self) -> np.ndarray:
-        """By series and channel, the training periods' cost of a unit, or 1 if it has no cost."""
-        means, costs = self.panel.inputs.means, self.model.costs
-        paid, bought = (
-            np.array([means[own.get(c, c)] for c in self.model.media]).T for own in (costs, {})
-        )
-        return np.divide(paid, bought, np.ones(paid.shape), where=(paid > 0) & (bought > 0))
 
     def fitted(self) -> np.ndarray:
         """The positions of the series that were fitted. There must be some."""
@@ -90,51 +83,19 @@ class Study:
         return histories.Past(inputs, y, panel.length - 1, self.keys)
 
     @cached_property
-    def filters(self) -> dict[str, "View"]:
-        """The results of each filter that was fitted."""
-        found = {"kalman": self.results.kalman, "robust": self.results.robust}
-        return {name: View(self, estimates) for name, estimates in found.items() if estimates}
-
-    @cached_property
-    def uses_robust(self) -> np.ndarray:
-        """The road map of Rubel and Naik (2017), section 4.4, unless the user has chosen."""
-        if self.options.panel is not None:
-            return np.full(len(self.ok), self.options.panel in "CD")
-        if self.options.robust:
-            return self.results.kalman.jarque_bera.rejects
-        robust = self.results.robust or self.results.kalman
-        return robust.solution.inverse_gamma > 0
-
-    @cached_property
-    def chosen(self) -> "View":
-        kalman, robust = self.results[:2]
-        if robust is None:
-            return self.filters["kalman"]
-        return View(self, either(self.uses_robust, robust, kalman))
-
-    @cached_property
-    def letters(self) -> np.ndarray:
-        """Each series' panel, from A to D."""
-        letters = np.array(list("ABCD"), object)[2 * self.uses_robust + self.chosen.uses_sandwich]
-        letters[~self.ok] = None
-        return letters
-
-    @cached_property
-    def could_be_zero(self) -> np.ndarray:
-        """By series and input, whether its estimated effect cannot be told from zero."""
-        return significance.could_be_zero(self)
-
-    @cached_property
-    def gamma_min(self) -> np.ndarray:
-        path = self.results.path
-        return (
-            np.full(len(self.ok), np.nan) if path is None else gamma(path.fits.inverse_gamma[:, -1])
-        )
-
-    @cached_property
     def seeds(self) -> list[list[int]]:
         return self.options.seeds(self.panel.keys)
 
     def widened(self, tree: Any) -> Any:
         """Results for the fitted series as arrays over all."""
         return spread(tree, self.fitted(), len(self.ok))
+
+    def map_fitted(
+        self, function: Callable[..., Any], solution: Solution, panel: Panel | None = None
+    ) -> Any:
+        """`function(model, params, inputs, y)` for each series that was fitted."""
+        panel = panel or self.panel
+        arrays = self.options.cast(take((solution.params, panel.inputs, panel.y), self.fitted()))
+        size = chunk_size(len(panel), footprint(self.model, panel.y.shape[1]))
+        with self.options.arithmetic():
+            return self.widened(batch_map(function, self.model, *arrays, size=size))

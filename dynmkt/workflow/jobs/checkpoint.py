@@ -15,9 +15,9 @@ import numpy as np
 from dynmkt.data.panel import Panel
 from dynmkt.errors import InputError
 from dynmkt.models import Model
-from dynmkt.workflow.inference import procedure
-from dynmkt.workflow.inference.procedure import Results
-from dynmkt.workflow.jobs import codec, output
+from dynmkt.workflow.inference import tasks
+from dynmkt.workflow.inference.results import Results
+from dynmkt.workflow.jobs import codec, output, recipes
 from dynmkt.workflow.jobs.job import changes
 from dynmkt.workflow.spec.options import Options
 
@@ -73,7 +73,7 @@ class Checkpoint:
             known = codec.known(arrays)
         except (KeyError, TypeError):  # a chunk of format 1 has no seal to show that it is whole
             return None
-        return procedure.replay(model, panel, options, known)
+        return tasks.replay(model, panel, options, known)
 
     def _claim(self) -> bool:
         """Write job.json unless there is one. Of two jobs that start together, only one can."""
@@ -154,7 +154,9 @@ def model_as_begun(folder: str | os.PathLike[str], model: Model) -> Model:
     folder = output.expanded(folder)
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
         if any(folder.glob("chunk-*.npz")):  # `Checkpoint` deals with a damaged job.json
-            return codec.as_saved(json.loads(_content(folder / "job.json"))["job"]["model"], model)
+            return recipes.as_saved(
+                json.loads(_content(folder / "job.json"))["job"]["model"], model
+            )
     return model
 
 

@@ -1,24 +1,55 @@
-"""Models, options and estimates as plain values and named arrays, for the files that keep them."""
+"""The saved format: the only module that knows the names under which things are stored.
 
-import dataclasses
+The tables below pin those names, so renaming a field of a class means adding it to `_FIELDS`, and
+changes no file. The integers of `Standing`, `Verdict` and `Limit` are stored as they are.
+docs/saving.md describes the format.
+"""
+
+import datetime
 import math
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
+import pandas as pd
 
-from dynmkt.errors import InputError
+from dynmkt.data.records import Records
+from dynmkt.data.time.calendar import Calendar
+from dynmkt.data.time.patterns import Pattern
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.solution import Solution
-from dynmkt.models import Model
-from dynmkt.models.blocks import Block, Trend
-from dynmkt.workflow.inference.procedure import Known, Results
+from dynmkt.workflow.inference.results import Known, Results
+from dynmkt.workflow.inference.study import Study, WildCell
 from dynmkt.workflow.jobs import recipes
 from dynmkt.workflow.spec.options import Options
 from dynmkt.workflow.spec.sampling_options import Sampling
+
+STORED = {
+    "solution": "params hessian_cov sandwich_cov standing tangled value inverse_gamma margin "
+    "observations verdict rival rival_gap",
+    "draws": "params included diverged nu weights particles noise collapsed efficiency evidence "
+    "evidence_error",
+    "options": "layout money holdout gaps fixed shared method robust kappa gamma panel "
+    "hold_variances path_points draws seed precision extension degree sampling starts bounds",
+    "layout": "date by date_format channel amount sum_to repeats",
+    "sampling": "priors expected_size inclusion information errors method chains warmup draws "
+    "particles lifts target_accept max_tree_depth",
+    "calendar": "tick step day order pattern",
+    "pattern": "cycle starts leaps",
+    "wild_cell": "series text is_serious",
+}
+_FIELDS = {("draws", "nu"): "tail_shape"}  # where a field's name is not the stored one
+
+
+def _stored(kind: str, value: Any) -> dict[str, Any]:
+    """An object's fields by their stored names."""
+    return {key: getattr(value, _FIELDS.get((kind, key), key)) for key in STORED[kind].split()}
+
+
+def _fields(kind: str, stored: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The inverse of `_stored`. What an earlier release did not store is left to its default."""
+    keys = (key for key in STORED[kind].split() if prefix + key in stored)
+    return {_FIELDS.get((kind, key), key): stored[prefix + key] for key in keys}
 
 
 def estimates(results: Results) -> dict[str, np.ndarray]:
@@ -26,9 +57,10 @@ def estimates(results: Results) -> dict[str, np.ndarray]:
     kalman, robust, path, draws = results.known
     groups = {"draws": draws, "kalman": kalman, "robust": robust, "path": path and path.fits}
     return {
-        f"{group}/{name}": array
-        for group, found in groups.items()
-        for name, array in (found._asdict() if found else {}).items()
+        f"{group}/{key}": array
+        for group, value in groups.items()
+        if value
+        for key, array in _stored("draws" if group == "draws" else "solution", value).items()
         if array is not None
     } | ({"path/limit": path.limit} if path else {})
 
@@ -38,11 +70,10 @@ def known(arrays: Mapping[str, np.ndarray]) -> Known:
     if "draws/params" in arrays:
         from dynmkt.bayes.mcmc.chains import Draws  # loads NumPyro
 
-        own = {name[6:]: array for name, array in arrays.items() if name.startswith("draws/")}
-        return Known(draws=Draws(**own))
+        return Known(draws=Draws(**_fields("draws", arrays, "draws/")))
 
     def solution(group: str) -> Solution:
-        return Solution(*(arrays[f"{group}/{name}"] for name in Solution._fields))
+        return Solution(**_fields("solution", arrays, f"{group}/"))
 
     return Known(
         solution("kalman"),
@@ -52,143 +83,89 @@ def known(arrays: Mapping[str, np.ndarray]) -> Known:
 
 
 def settings(options: Options) -> dict[str, Any]:
-    if options.sampling is not None:
-        priors = {name: recipes.describe(own) for name, own in options.sampling.priors.items()}
-        sampling = dataclasses.replace(options.sampling, priors=priors)
-        options = dataclasses.replace(options, sampling=sampling)
-    gamma = "inf" if options.gamma == math.inf else options.gamma
-    return _jsonable(dataclasses.asdict(options) | {"gamma": gamma})
+    stored = _stored("options", options) | {"layout": _stored("layout", options.layout)}
+    stored["gamma"] = "inf" if options.gamma == math.inf else options.gamma
+    if (sampling := options.sampling) is not None:
+        priors = {name: recipes.describe_prior(prior) for name, prior in sampling.priors.items()}
+        stored["sampling"] = _stored("sampling", sampling) | {"priors": priors}
+    return recipes.jsonable(stored)
 
 
-def options(saved: dict[str, Any]) -> Options:
+def options(stored: dict[str, Any]) -> Options:
     """The inverse of `settings`."""
-    saved = saved | {"gamma": saved["gamma"] and float(saved["gamma"])}
-    if given := saved.get("sampling"):
-        priors = {name: recipes.revive(recipe) for name, recipe in given["priors"].items()}
-        saved["sampling"] = Sampling(**given | {"priors": priors})
-    return Options.of(**saved.pop("layout"), **saved)
+    stored = stored | {"gamma": stored["gamma"] and float(stored["gamma"])}
+    if sampling := stored.get("sampling"):
+        priors = {name: recipes.revive_prior(prior) for name, prior in sampling["priors"].items()}
+        revived = {"priors": priors, "errors": recipes.revived(sampling["errors"], False)}
+        stored["sampling"] = Sampling(**_fields("sampling", sampling | revived))
+    return Options.of(**_fields("layout", stored.pop("layout")), **_fields("options", stored))
 
 
-def _name(kind: type) -> str:
-    """The catalogue's models go by their public names, so that their modules can move."""
-    module = "dynmkt.models" if kind.__module__.startswith("dynmkt.") else kind.__module__
-    return f"{module}.{kind.__qualname__}"
-
-
-def _fields(module: eqx.Module) -> dict[str, Any]:
-    return _jsonable({f.name: getattr(module, f.name) for f in dataclasses.fields(module)})
-
-
-def describe(model: Model) -> dict[str, Any]:
-    try:
-        fields = _fields(model)
-    except TypeError:
-        fields = None  # such as a function: the user must pass the model to `load`
+def encode(study: Study) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A study as a manifest of plain values, and arrays by name."""
+    records, facts = study.records, study.panel.inputs.facts
+    rows = records.days or records
+    pattern = rows.calendar.pattern and _stored("pattern", rows.calendar.pattern)
+    arrays = {"rows/series": rows.series, "rows/ticks": rows.ticks, "train": study.panel.train}
+    arrays["rows/values"] = np.stack(list(rows.values.values()), axis=1)
+    arrays |= {f"facts/{i}": values for i, values in enumerate(facts.values())}
+    arrays |= estimates(study.results)
     return {
-        "class": _name(type(model)),
-        "fields": fields,
-        "parameters": [p.name for p in model.parameters()],
-        "stationary_slope": any(map(_has_stationary_slope, _trends(model)[0])),
+        "model": recipes.describe(study.model),
+        "options": settings(study.options),
+        "source": records.source,
+        "calendar": _stored("calendar", rows.calendar) | {"pattern": pattern},
+        "keys": {name: plain(np.asarray(records.keys[name])) for name in records.keys},
+        "columns": list(records.values),
+        "facts": list(facts),
+        "money": records.money,
+        "remarks": records.remarks,
+        "status": study.status.tolist(),
+        "reason": study.reason.tolist(),
+        "wild_cells": [_stored("wild_cell", cell) for cell in study.wild_cells],
+        "arrays": list(arrays),
+    }, arrays
+
+
+def decode(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The inverse of `encode` but for the model, as the arguments of `storage.restore`."""
+    calendar = _fields("calendar", manifest["calendar"])
+    if pattern := calendar.get("pattern"):
+        calendar["pattern"] = Pattern(**recipes.revived(_fields("pattern", pattern), False))
+    records = Records(
+        pd.DataFrame(manifest["keys"], pd.RangeIndex(len(manifest["status"]))),
+        Calendar(**calendar),
+        arrays["rows/series"],
+        arrays["rows/ticks"],
+        dict(zip(manifest["columns"], arrays["rows/values"].T, strict=True)),
+        manifest["source"],
+        tuple(manifest["money"]),
+        tuple(manifest["remarks"]),
+    )
+    return {
+        "records": records,
+        "options": options(manifest["options"]),
+        "train": arrays["train"],
+        "facts": {name: arrays[f"facts/{i}"] for i, name in enumerate(manifest.get("facts", ()))},
+        "status": np.array(manifest["status"], object),
+        "reason": np.array(manifest["reason"], object),
+        "known": known(arrays),
+        "wild_cells": [WildCell(**_fields("wild_cell", c)) for c in manifest.get("wild_cells", ())],
     }
 
 
-def _trends(model: Model) -> tuple[list[Any], Any]:
-    """A model flattened as far as its trends."""
-    return jax.tree.flatten(model, is_leaf=lambda node: isinstance(node, Trend))
-
-
-def _has_stationary_slope(node: Any) -> bool:
-    return isinstance(node, Trend) and node.stationary
-
-
-def as_saved(saved: Mapping[str, Any], model: Model) -> Model:
-    """The model with the likelihood that it had when `saved` described it.
-
-    A damped slope started diffuse until descriptions began to say otherwise. The estimates in such
-    a file belong to that likelihood, so its forecasts and any further chunks must use it too.
-    """
-    nodes, structure = _trends(model)
-    if saved.get("stationary_slope") or not any(map(_has_stationary_slope, nodes)):
-        return model
-    return structure.unflatten(
-        dataclasses.replace(node, diffuse=True) if _has_stationary_slope(node) else node
-        for node in nodes
-    )
-
-
-def _jsonable(value: Any) -> Any:
-    if isinstance(value, Block | Model):
-        kind = "block" if isinstance(value, Block) else "model"
-        return {kind: _name(type(value)), "fields": _fields(value)}
-    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {key: _jsonable(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_jsonable(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": str(value)}  # JSON has no such number, and bare text could name a column
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise TypeError(type(value))
-
-
-def _subclasses(kind: type) -> Iterator[type]:
-    for child in kind.__subclasses__():
-        yield child
-        yield from _subclasses(child)
-
-
-def _build(base: type, name: str, fields: dict[str, Any] | None) -> Any:
-    kinds = [kind for kind in _subclasses(base) if _name(kind) == name]
-    if not kinds or fields is None:
-        raise InputError(
-            f"This fit is of your own model, {name}. Pass that model to load: dm.load(path, model)."
-        )
-    declared = {field.name: str(field.type) for field in dataclasses.fields(kinds[-1])}
-    numeric = [name for name, kind in declared.items() if "float" in kind and "str" not in kind]
-    return kinds[-1](**{name: _revived(value, name in numeric) for name, value in fields.items()})
-
-
-def _revived(value: Any, numeric: bool) -> Any:
-    """Version 1 wrote infinity as bare text, which only a `numeric` field tells from a name."""
-    if isinstance(value, dict):
-        if _is_float(value):
-            return float(value["float"])
-        for kind, base in (("block", Block), ("model", Model)):
-            if value.keys() == {kind, "fields"}:
-                return _build(base, value[kind], value["fields"])
-        return {key: _revived(item, numeric) for key, item in value.items()}
+def plain(value: Any) -> Any:
+    """Python's own types, with None for any number that JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "f":
+            numbers = np.array(value, object)
+            numbers[~np.isfinite(value)] = None
+            return numbers.tolist()
+        value = (value.astype("datetime64[D]") if value.dtype.kind == "M" else value).tolist()
     if isinstance(value, list):
-        return tuple(_revived(item, numeric) for item in value)
-    return math.inf if numeric and value == "inf" else value
-
-
-def _is_float(value: Any) -> bool:
-    return value in ({"float": "inf"}, {"float": "-inf"}, {"float": "nan"})
-
-
-def agrees(saved: Any, own: Any, whole: bool = False) -> bool:
-    """Whether a model has the saved fields. It may have more, which a later release added."""
-    if _is_float(own) and not isinstance(saved, dict):
-        return str(saved) == own["float"]
-    if isinstance(saved, dict) and isinstance(own, dict):
-        same = saved.keys() == own.keys() if whole else saved.keys() <= own.keys()
-        return same and all(agrees(v, own[k], k != "fields") for k, v in saved.items())
-    if isinstance(saved, list) and isinstance(own, list):
-        return len(saved) == len(own) and all(map(partial(agrees, whole=True), saved, own))
-    return saved == own or (saved is None and not whole)
-
-
-def rebuild(saved: dict[str, Any], model: Model | None) -> Model:
-    """Rebuild a model from a class that is already defined. A file never causes an import."""
-    if model is None:
-        model = _build(Model, saved["class"], saved["fields"])
-    assert model is not None
-    model = as_saved(saved, model)
-    names = [p.name for p in model.parameters()]
-    if names != saved["parameters"] or not agrees(saved["fields"], describe(model)["fields"]):
-        raise InputError(
-            f"The model differs from the saved one, a {saved['class']} with parameters "
-            f"{saved['parameters']} and fields {saved['fields']}."
-        )
-    return model
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    return value if value is None or isinstance(value, int | str) else str(value)

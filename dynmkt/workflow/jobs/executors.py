@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
-import dynmkt
+from dynmkt import version
 from dynmkt.errors import InputError, listing
 from dynmkt.runtime import devices
 
@@ -39,7 +39,7 @@ class Pool:
 
     def submit(self, task: Any) -> futures.Future[Any]:
         with self._explaining():
-            return self._executor.submit(_work_as, dynmkt.__version__, self._work, task)
+            return self._executor.submit(_work_as, version.__version__, self._work, task)
 
     def next_result(self, running: Collection[futures.Future[Any]]) -> tuple[Any, Any]:
         """Wait for one of some tasks to finish, and return its future and its result."""
@@ -105,18 +105,18 @@ def _release_finder() -> Callable[[], str]:
 
 def _check_releases(releases: dict[str, str]) -> None:
     """Refuse workers whose dynmkt is not this one, since their estimates could differ."""
-    if others := {worker: v for worker, v in releases.items() if v != dynmkt.__version__}:
+    if others := {worker: v for worker, v in releases.items() if v != version.__version__}:
         raise InputError(
-            f"This is dynmkt {dynmkt.__version__}, but {listing(others, 3)} has "
+            f"This is dynmkt {version.__version__}, but {listing(others, 3)} has "
             f"{listing(sorted(set(others.values())))}. Install the same release on every machine."
         )
 
 
 def _work_as(release: str, work: Callable[[Any], Any], task: Any) -> Any:
     """What a worker runs. It may have joined after the others were checked."""
-    if release != dynmkt.__version__:
+    if release != version.__version__:
         raise InputError(
-            f"The job is from dynmkt {release}, but a worker has {dynmkt.__version__}. Install the "
+            f"The job is from dynmkt {release}, but a worker has {version.__version__}. Install the "
             "same release on every machine."
         )
     return work(task)

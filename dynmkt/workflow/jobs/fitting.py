@@ -7,26 +7,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dynmkt.data import intake
 from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.spill import Gathered
 from dynmkt.data.table import Table
-from dynmkt.errors import DataWarning, InputError, NoRowsError
-from dynmkt.models import Model, State
+from dynmkt.errors import DataWarning, InputError
+from dynmkt.models import Model
 from dynmkt.runtime import devices
 from dynmkt.runtime.batch_map import join, take
-from dynmkt.workflow.analysis import time_varying
-from dynmkt.workflow.inference import influence, limits, procedure
-from dynmkt.workflow.inference.procedure import Known, Results
-from dynmkt.workflow.inference.screening import failures, objections, screen, without_rows
+from dynmkt.workflow.inference import influence, limits, tasks
+from dynmkt.workflow.inference.results import Known, Results
+from dynmkt.workflow.inference.screening import failures, screen, unsuitable_series
 from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.inference.tasks import Task, steps
 from dynmkt.workflow.jobs import job
 from dynmkt.workflow.jobs.checkpoint import Checkpoint, model_as_begun
-from dynmkt.workflow.jobs.running import Runner, Task, bar, steps
-from dynmkt.workflow.spec import lifts, needs, usage
+from dynmkt.workflow.jobs.running import Runner, bar
+from dynmkt.workflow.spec import needs, usage
 from dynmkt.workflow.spec.options import Options
 
 # Series to a chunk. A posterior's draws may depend on it, so its size follows no machine.
@@ -35,42 +34,6 @@ _OLD_START = (
     "The checkpoint {} was begun with a damped slope that starts diffuse, so every series is "
     "fitted that way. For the stationary start, delete the checkpoint or name another."
 )
-
-
-def take_in(
-    model: Model, data: Any, spend: Any, options: Options
-) -> tuple[Records, Model, Options]:
-    """Check the data against the model and the options, and settle the names in both."""
-    if isinstance(model, type):
-        raise InputError(f"Give a model and not its class, such as {model.__name__}(y='sales').")
-    if not isinstance(model, Model):
-        raise InputError(
-            f"The model comes first and then the data, but {type(model).__name__} came first."
-        )
-    long = None if spend is None else Table(spend, "the spend table")
-    try:
-        records, model, layout = intake.gather(Table(data), model, options.layout, long)
-    except NoRowsError as error:
-        raise InputError(f"{error} {without_rows(model, options)}") from None
-    money = Table(
-        pd.DataFrame([range(len(model.media))], columns=pd.Index(model.media)), "the media"
-    )
-    declared = tuple(str(money.column(name).name) for name in money.expand(options.money))
-    paid = (*records.money, *declared, *model.priced)
-    records = replace(records, money=tuple(c for c in model.media if c in paid))
-    model = model.settled(records.calendar.per_year, records.money)
-    options = options.quick() if model.needs_priors and options.sampling is None else options
-    if not all(isinstance(state, State) for state in model.states()):
-        raise InputError(f"{type(model).__name__}.states() must give dm.models.State objects.")
-    options = replace(options, layout=layout)
-    options.check(model)
-    needs.check(needs.Call(model, options, len(records.keys)))
-    if (settings := options.sampling) is not None:
-        tests = None if settings.lifts is None else lifts.read(settings.lifts, model, records)
-        count = len(records.keys)
-        settings = replace(settings.settled(model, count, options.pools(model, count)), lifts=tests)
-        options = replace(options, sampling=settings)
-    return records, model, options
 
 
 def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
@@ -94,8 +57,8 @@ def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
             model, records, build(records, model, options.gaps, options.holdout), options, runner
         )
     panel = build(records, model, options.gaps, train=old.train, facts=old.inputs.facts)
-    for i, objection in objections(model, panel, study.ok):
-        raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {objection}")
+    for i, fault in unsuitable_series(model, panel, study.ok):
+        raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {fault}")
     known = study.status, study.reason, study.results.known
     return replace(restore(model, records, panel, options, *known), wild_cells=study.wild_cells)
 
@@ -113,12 +76,12 @@ def restore(
     ok, gathered = status == "ok", Gathered(len(panel))
     for lanes in _split(np.flatnonzero(ok | ~ok.any()), _usual_size(options, records, Runner())):
         own = panel.subset(lanes), options.among(lanes), take(known, lanes)
-        gathered.add(lanes, procedure.replay(model, *own))
+        gathered.add(lanes, tasks.replay(model, *own))
     results: Results = gathered.whole()
     if known.kalman is not None:  # a failed series keeps its last estimates
         robust = results.robust and results.robust._replace(solution=known.robust)
         results = Results(results.kalman._replace(solution=known.kalman), robust, known.path)
-    return _kind(model, options)(model, records, panel, options, status, reason, results)
+    return Study(model, records, panel, options, status, reason, results)
 
 
 def estimate(
@@ -156,7 +119,7 @@ def estimate_each(
     shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
     owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}
 
-    def tasks() -> Iterator[Task]:
+    def chunk_tasks() -> Iterator[Task]:
         for k, lay_out in enumerate(jobs):
             batch = _Batch(model, records, *lay_out(), size)
             for i, lanes in enumerate(batch.chunks):
@@ -168,7 +131,7 @@ def estimate_each(
                 yield task
 
     with shown, kept or contextlib.nullcontext():
-        for task, found in runner.results(tasks(), kept, shown.update):
+        for task, found in runner.results(chunk_tasks(), kept, shown.update):
             k, batch, lanes = owners.pop(task.name)
             if (study := batch.add(lanes, found)) is not None:
                 yield k, study
@@ -204,7 +167,7 @@ class _Batch:
         if self._left:
             return None
         given = self.model, self.records, self.panel, self.options, self.status, self.reason
-        return _kind(self.model, self.options)(*given, self._gathered.whole())
+        return Study(*given, self._gathered.whole())
 
 
 def _usual_size(options: Options, records: Records, runner: Runner) -> int:
@@ -219,11 +182,3 @@ def _usual_size(options: Options, records: Records, runner: Runner) -> int:
 
 def _split(lanes: np.ndarray, size: int) -> list[np.ndarray]:
     return np.array_split(lanes, -(-len(lanes) // size))
-
-
-def _kind(model: Model, options: Options) -> type[Study]:
-    if options.sampling is None:
-        return time_varying.Drifted if time_varying.applies(model) else Study
-    from dynmkt.workflow.analysis.posterior import Sampled  # loads NumPyro
-
-    return Sampled

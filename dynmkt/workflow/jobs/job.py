@@ -14,8 +14,10 @@ import numpy as np
 
 from dynmkt.data.records import Records
 from dynmkt.models import Model
-from dynmkt.workflow.jobs import codec
+from dynmkt.models.media.part import MediaPart
+from dynmkt.workflow.jobs import codec, recipes
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.sampling_options import Sampling
 
 _KNOWN = ("dynmkt.", "equinox.", "builtins", "abc", "collections.")
 _BY_NAME = ("fixed", "priors", "inclusion", "starts", "bounds", "fields", "call")
@@ -28,7 +30,7 @@ def describe(model: Model, records: Records, options: Options, **more: Any) -> d
     arrays: list[Any] = [records.series, records.ticks, *records.values.values()]
     arrays += filter(None, [records.calendar.pattern])
     return {
-        "model": codec.describe(model),
+        "model": recipes.describe(model),
         "code": _digest([*_own(model), *_own(list((priors or {}).values()))]),
         "options": codec.settings(options),
         "call": more,
@@ -47,8 +49,11 @@ def _own(tree: Any) -> Iterator[Any]:
             members = (m for name, m in sorted(vars(kind).items()) if not name.startswith("__"))
             yield from (part for member in members for part in _code(member))
             yield from _own([getattr(tree, field.name) for field in dataclasses.fields(tree)])
-        if isinstance(tree, Model):  # one of the catalogue may wrap the user's
-            yield from _own([v for v in vars(tree).values() if isinstance(v, Model)])
+        if isinstance(tree, Model):  # one of the catalogue may hold the user's model or parts
+            nodes = jax.tree.leaves(
+                list(vars(tree).values()), lambda v: isinstance(v, Model | MediaPart)
+            )
+            yield from _own([node for node in nodes if isinstance(node, Model | MediaPart)])
     elif code := list(_code(tree)):
         yield from code
     else:
@@ -58,8 +63,10 @@ def _own(tree: Any) -> Iterator[Any]:
 
 def _code(member: Any) -> Iterator[Any]:
     """A function's bytecode, names and constants. A notebook keeps no source text."""
-    for wrapped in ("method", "fget", "__func__", "__code__"):
+    for wrapped in ("method", "fget", "__func__"):
         member = getattr(member, wrapped, member)
+    if not str(getattr(member, "__module__", "")).startswith("dynmkt."):  # dynmkt adds members too
+        member = getattr(member, "__code__", member)
     if isinstance(member, CodeType):
         yield member.co_code, member.co_names
         for constant in member.co_consts:
@@ -87,12 +94,15 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     defaults = codec.settings(Options())
     options = defaults | before["options"]
     options["layout"] = defaults["layout"] | options["layout"]
+    if options["sampling"]:
+        usual = codec.settings(Options(sampling=Sampling()))["sampling"]
+        options["sampling"] = usual | options["sampling"]
     return _changes(before | {"options": options}, json.loads(json.dumps(now)))
 
 
 def _changes(before: Any, now: Any, name: str = "") -> list[str]:
     if isinstance(before, dict) and isinstance(now, dict) and name not in _BY_NAME:
         return [c for key in before for c in _changes(before[key], now.get(key), key)]
-    if before == now or (name == "fields" and codec.agrees(before, now)):
+    if before == now or (name == "fields" and recipes.agrees(before, now)):
         return []
     return [_HASHED.get(name) or f"{name} was {json.dumps(before)} and is now {json.dumps(now)}"]

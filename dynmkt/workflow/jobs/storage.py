@@ -1,4 +1,4 @@
-"""The saved form of a study. docs/saving.md describes it."""
+"""A study as one zip archive, of what `codec` makes of it."""
 
 import dataclasses
 import io
@@ -8,56 +8,26 @@ import zipfile
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from dynmkt import __version__
 from dynmkt.data.panel import build
 from dynmkt.data.records import Records
 from dynmkt.data.summing import coarsen
-from dynmkt.data.time.calendar import Calendar
-from dynmkt.data.time.patterns import Pattern
 from dynmkt.errors import InputError
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
-from dynmkt.workflow.analysis.export import plain
+from dynmkt.models.base.wrapper import unwrapped
+from dynmkt.version import __version__
 from dynmkt.workflow.inference.study import Study, WildCell
-from dynmkt.workflow.jobs import codec, fitting, output
+from dynmkt.workflow.jobs import codec, fitting, output, recipes
+from dynmkt.workflow.spec.options import Options
 
 FORMAT, VERSION = "dynmkt-fit", 2
 _MOST_BYTES = 2**33
 
 
 def pack(study: Study) -> bytes:
-    records = study.records
-    rows = records.days or records
-    manifest = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
-        "model": codec.describe(study.model),
-        "options": codec.settings(study.options),
-        "source": records.source,
-        "calendar": dataclasses.asdict(rows.calendar),
-        "keys": {name: plain(np.asarray(records.keys[name])) for name in records.keys},
-        "columns": list(records.values),
-        "facts": list(study.panel.inputs.facts),
-        "money": records.money,
-        "remarks": records.remarks,
-        "status": study.status.tolist(),
-        "reason": study.reason.tolist(),
-        "wild_cells": [cell._asdict() for cell in study.wild_cells],
-    }
-    arrays = {
-        "rows/series": rows.series,
-        "rows/ticks": rows.ticks,
-        "train": study.panel.train,
-    }
-    arrays["rows/values"] = np.stack(list(rows.values.values()), axis=1)
-    arrays |= {f"facts/{i}": own for i, own in enumerate(study.panel.inputs.facts.values())}
-    arrays |= codec.estimates(study.results)
-
-    manifest["arrays"] = list(arrays)
-
+    described, arrays = codec.encode(study)
+    manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__} | described
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, allow_nan=False, indent=1))
@@ -70,7 +40,7 @@ def pack(study: Study) -> bytes:
 def unpack(path: str | os.PathLike[str], model: Model | None) -> Study:
     manifest, arrays = _open(path)
     try:
-        return _restore(manifest, arrays, codec.rebuild(manifest["model"], model))
+        return restore(recipes.rebuild(manifest["model"], model), **codec.decode(manifest, arrays))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
@@ -117,45 +87,35 @@ def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
     )
 
 
-def _restore(manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Model) -> Study:
-    status, reason = (np.array(manifest[name], object) for name in ("status", "reason"))
-    records = Records(
-        pd.DataFrame(manifest["keys"], pd.RangeIndex(len(status))),
-        _calendar(**manifest["calendar"]),
-        arrays["rows/series"],
-        arrays["rows/ticks"],
-        dict(zip(manifest["columns"], arrays["rows/values"].T, strict=True)),
-        manifest["source"],
-        tuple(manifest["money"]),
-        tuple(manifest["remarks"]),
-    )
-    options = codec.options(manifest["options"])
+def restore(
+    model: Model,
+    records: Records,
+    options: Options,
+    train: np.ndarray,
+    facts: dict[str, np.ndarray],
+    wild_cells: list[WildCell],
+    **outcome: Any,
+) -> Study:
     if options.layout.sum_to is not None:
         records, _ = coarsen(records, model, options.layout.sum_to)
-    facts = {name: arrays[f"facts/{i}"] for i, name in enumerate(manifest.get("facts", ()))}
-    panel = build(records, model, options.gaps, train=arrays["train"], facts=facts)
-    study = fitting.restore(model, records, panel, options, status, reason, codec.known(arrays))
-    wild = tuple(WildCell(**cell) for cell in manifest.get("wild_cells", ()))
-    study = dataclasses.replace(study, wild_cells=wild)
-    if not manifest["model"]["class"].startswith("dynmkt.") and _rewritten(study):
+    draws, sampling = outcome["known"].draws, options.sampling
+    if sampling and draws.particles is None and sampling.uses_particles(model):
+        # dynmkt 0.1 left a drifting model uncorrected, and its draws must be read that way.
+        options = dataclasses.replace(options, sampling=dataclasses.replace(sampling, particles=0))
+    panel = build(records, model, options.gaps, train=train, facts=facts)
+    study = fitting.restore(model, records, panel, options, **outcome)
+    if not recipes.is_builtin(model) and _rewritten(study):
         raise InputError(
-            f"{type(model).__name__} no longer gives the likelihood that was saved, so its "
-            "equations have changed. Restore them, or fit it again."
+            f"{type(unwrapped(model)).__name__} no longer gives the likelihood that was saved, so "
+            "its equations have changed. Restore them, or fit it again."
         )
-    return study
-
-
-def _calendar(pattern: dict[str, Any] | None = None, **fields: Any) -> Calendar:
-    if pattern is None:
-        return Calendar(**fields)
-    starts, leaps = tuple(pattern["starts"]), tuple(pattern["leaps"])
-    return Calendar(**fields, pattern=Pattern(pattern["cycle"], starts, leaps))
+    return dataclasses.replace(study, wild_cells=tuple(wild_cells))
 
 
 def _rewritten(study: Study) -> bool:
     """A posterior keeps no likelihood to check a user's class by."""
     if study.options.sampling is not None or not study.ok.any():
         return False
-    now = study.filters["kalman"].run(prediction.log_densities, study.training).sum(axis=1)
-    saved = study.results.kalman.solution.value
-    return not np.allclose(now[study.ok], saved[study.ok], rtol=1e-4, atol=1e-2)
+    saved = study.results.kalman.solution
+    now = study.map_fitted(prediction.log_densities, saved, study.training).sum(axis=1)
+    return not np.allclose(now[study.ok], saved.value[study.ok], rtol=1e-4, atol=1e-2)

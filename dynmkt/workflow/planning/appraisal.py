@@ -7,8 +7,8 @@ from dynmkt.control import planning
 from dynmkt.estimation.solution import Standing
 from dynmkt.report.words import ASSOCIATION
 from dynmkt.runtime.batch_map import batch_map, take
-from dynmkt.workflow.analysis import notes, returns, tables
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis import notes, returns, significance, tables
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.planning import solving
 from dynmkt.workflow.planning.problem import PlanningProblem
 
@@ -17,20 +17,24 @@ _INHERITED += ("poor_weights", "always_on", "seldom_on", "lift_conflict", "round
 
 
 def compare(
-    study: Study, brief: PlanningProblem, spend: np.ndarray, margin: float | None, rate: float
+    analysis: Analysis,
+    problem: PlanningProblem,
+    spend: np.ndarray,
+    margin: float | None,
+    rate: float,
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The totals, and the table by channel."""
-    model, lanes = study.model, study.fitted()
-    paid, current = brief.market.cost * spend, brief.market.cost * brief.current
-    points, inside = study.chosen.draws(lanes)
-    arrays = brief.outlook, points, study.keys[lanes], spend, brief.current
+    model, lanes = analysis.model, analysis.fitted()
+    paid, current = problem.market.cost * spend, problem.market.cost * problem.current
+    points, inside = analysis.draws(lanes)
+    arrays = problem.outlook, points, analysis.keys[lanes], spend, problem.current
     drawn = batch_map(planning.gains, model, *arrays, size=1)
     # Each series' draws that are in range, repeated to one length so that they can be added.
     usable = (row[ok & np.isfinite(row)] for row, ok in zip(drawn, inside, strict=True))
     gains = np.sum([np.resize(row, drawn.shape[1]) for row in usable], axis=0)
     gain = {"": gains[0], "_lower": np.quantile(gains, 0.025), "_upper": np.quantile(gains, 0.975)}
 
-    found, before = (solving.appraise(model, brief, plan) for plan in (spend, brief.current))
+    found, before = (solving.appraise(model, problem, plan) for plan in (spend, problem.current))
     totals = {"cost": paid.sum(), "current_cost": current.sum()}
     for name in ("outcome", "sd"):
         totals |= {name: found[name], f"current_{name}": before[name]}
@@ -39,31 +43,31 @@ def compare(
         extra = (paid - current).sum(axis=(0, 2)) @ np.exp(-rate * np.arange(spend.shape[1]))
         totals |= {f"profit_gain{end}": margin * value - extra for end, value in gain.items()}
     columns = {
-        "current_spend": brief.current.sum(axis=1),
+        "current_spend": problem.current.sum(axis=1),
         "spend": spend.sum(axis=1),
         "current_cost": current.sum(axis=1),
         "cost": paid.sum(axis=1),
         # A square root is infinitely steep at zero.
         "marginal": np.where(spend[:, 0] > 0, found["marginal"][:, 0], np.nan),
-        "could_be_zero": study.could_be_zero[lanes, : len(model.media)]
-        | (returns.standings(study, model.media)[lanes] >= Standing.IDLE),
+        "could_be_zero": significance.could_be_zero(analysis)[lanes, : len(model.media)]
+        | (returns.standings(analysis, model.media)[lanes] >= Standing.IDLE),
     }
-    channels = tables.grid(study.panel.keys.iloc[lanes], {"channel": model.media}, columns)
+    channels = tables.grid(analysis.panel.keys.iloc[lanes], {"channel": model.media}, columns)
     return {name: float(value) for name, value in totals.items()}, channels
 
 
-def schedule(study: Study, brief: PlanningProblem, spend: np.ndarray) -> pd.DataFrame:
+def schedule(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> pd.DataFrame:
     """Each channel's input by series and date."""
-    panel, (series, time) = study.panel, np.nonzero(brief.dated)
+    panel, (series, time) = analysis.panel, np.nonzero(problem.dated)
     dates = panel.dates(series, time)
-    columns = dict(zip(study.model.media, spend.reshape(len(series), -1).T, strict=True))
+    columns = dict(zip(analysis.model.media, spend.reshape(len(series), -1).T, strict=True))
     return tables.labelled(panel.keys, series, {"date": dates}, columns)
 
 
-def doubts(study: Study, brief: PlanningProblem, spend: np.ndarray) -> list[str]:
-    model, lanes = study.model, study.fitted()
-    outside = (spend < brief.seen[0] * (1 - 1e-9)) | (spend > brief.seen[1] * (1 + 1e-9))
-    params = take(study.chosen.params, lanes)
+def doubts(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> list[str]:
+    model, lanes = analysis.model, analysis.fitted()
+    outside = (spend < problem.seen[0] * (1 - 1e-9)) | (spend > problem.seen[1] * (1 + 1e-9))
+    params = take(analysis.params, lanes)
     estimate = np.full((len(lanes), len(model.media)), np.nan)
     for i, name in enumerate(model.media):
         if len(own := [j for j, p in enumerate(model.parameters()) if p.column == name]) == 1:
@@ -75,23 +79,23 @@ def doubts(study: Study, brief: PlanningProblem, spend: np.ndarray) -> list[str]
         ),
         ((estimate <= 0), "The effect is not positive WHERE"),
         (
-            study.could_be_zero[lanes, : len(model.media)],
+            significance.could_be_zero(analysis)[lanes, : len(model.media)],
             "The effect cannot be told from zero WHERE, so the plan may be following noise",
         ),
     ):
-        brief.note_channels(model.media, mask, text)
-    highest = np.nanmax(np.abs(study.outcomes[lanes, :, 0]), axis=1, keepdims=True)
-    path = solving.appraise(model, brief, spend)["path"]
-    brief.note(
-        ((brief.outlook.weights > 0) & (path > 2 * highest)).any(axis=1),
+        problem.note_channels(model.media, mask, text)
+    highest = np.nanmax(np.abs(analysis.outcomes[lanes, :, 0]), axis=1, keepdims=True)
+    path = solving.appraise(model, problem, spend)["path"]
+    problem.note(
+        ((problem.outlook.weights > 0) & (path > 2 * highest)).any(axis=1),
         "The planned outcome is over twice the highest in the data WHERE, so do not trust its "
         "size. Give tighter bounds.",
     )
-    if (lives := study.chosen.derived.get("half_life")) is not None:
-        brief.note(
-            lives[lanes, 0] > max(brief.horizon, spend.shape[1]) / 4,
+    if (lives := analysis.derived.get("half_life")) is not None:
+        problem.note(
+            lives[lanes, 0] > max(problem.horizon, spend.shape[1]) / 4,
             "Effects fade slowly or not at all WHERE, so the plan depends on how long they are "
             "counted for.",
         )
-    inherited = [note for note in notes.collect(study) if note.kind in _INHERITED]
-    return [*notes.condensed(study, inherited), ASSOCIATION]
+    inherited = [note for note in notes.collect(analysis) if note.kind in _INHERITED]
+    return [*notes.condensed(analysis, inherited), ASSOCIATION]

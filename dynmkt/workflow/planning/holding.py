@@ -13,7 +13,7 @@ from dynmkt.estimation import draws
 from dynmkt.models import Inputs, Model
 from dynmkt.runtime.batch_map import call, take
 from dynmkt.workflow.analysis import tables
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.planning import solving
 from dynmkt.workflow.planning.problem import PlanningProblem
 
@@ -31,8 +31,8 @@ class Aim(NamedTuple):
     held: Any
 
 
-def aim(brief: PlanningProblem, target: float, asymmetry: float, discount: float | None) -> Aim:
-    cost, lower, upper, _ = brief.market
+def aim(problem: PlanningProblem, target: float, asymmetry: float, discount: float | None) -> Aim:
+    cost, lower, upper, _ = problem.market
     held = np.where((lower == upper).all(axis=1), np.mean(lower, axis=1), np.nan)
     return jax.tree.map(
         np.asarray, Aim(float(target), cost[0, 0], float(asymmetry), discount or _RATE, held)
@@ -43,7 +43,7 @@ def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Poli
     """For (series, case, p) parameters: the policy, its budget at the target, and the stock."""
 
     def one(values: Any, inputs: Inputs, held: Any) -> tuple[Policy, Any, Any]:
-        stock = model.goodwill(model.named(values), inputs)
+        stock = model.closed_forms.goodwill(model.named(values), inputs)
         if stock is None:
             raise InputError(
                 "Holding a target needs one stock of goodwill with a square-root response and no "
@@ -66,41 +66,41 @@ def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Poli
     return jax.vmap(jax.vmap(one, (0, None, None)))(params, inputs, aim.held)
 
 
-def policies(study: Study, params: np.ndarray, aim: Aim) -> Any:
-    inputs = take(study.panel.inputs, study.fitted())
-    return call(_policies, study.model, np.float64(params), inputs, aim)
+def policies(analysis: Analysis, params: np.ndarray, aim: Aim) -> Any:
+    inputs = take(analysis.panel.inputs, analysis.fitted())
+    return call(_policies, analysis.model, np.float64(params), inputs, aim)
 
 
-def schedule(study: Study, brief: PlanningProblem, aim: Aim) -> np.ndarray:
+def schedule(analysis: Analysis, problem: PlanningProblem, aim: Aim) -> np.ndarray:
     """The spend that the rule gives along the expected path, cut to its bounds.
 
     The rule is applied to the outcome that the spend itself brings about. Applied to the period
     before, a strong rule would overshoot in discrete time.
     """
-    model, (_, lower, upper, _) = study.model, jax.tree.map(np.asarray, brief.market)
-    policy, _, stock = take(policies(study, brief.outlook.params[:, None], aim), np.s_[:, 0])
-    brief.note(
+    model, (_, lower, upper, _) = analysis.model, jax.tree.map(np.asarray, problem.market)
+    policy, _, stock = take(policies(analysis, problem.outlook.params[:, None], aim), np.s_[:, 0])
+    problem.note(
         ~policy.valid,
         "There is no rule for this target WHERE: the outcome settles above it anyway, or no "
         "channel that can move has a positive effect. Spend is then the least allowed.",
     )
     if (short := aim.target - policy.mean_outcome > 0.05 * aim.target).any():
-        brief.note(
+        problem.note(
             short,
             "The outcome settles below the target WHERE, as low as "
             f"{policy.mean_outcome[short].min():,.6g}: more spend would cost more than the loss it "
             "saves. To come closer, raise the asymmetry.",
         )
     gap = np.sqrt((policy.mean_outcome - aim.target) ** 2 + policy.outcome_variance)
-    brief.note(
+    problem.note(
         aim.asymmetry * gap > _SMALL_GAP,
         "Gaps to the target are large for this asymmetry WHERE. The rule treats the loss as "
         "symmetric, and "
         "one for the exact loss would aim higher: see control.hold_target_exactly.",
     )
     a1, a2, weights = (np.nan_to_num(part) for part in (policy.a1, policy.a2, policy.weights))
-    acted_on = brief.outlook.first[:, None] + model.lag + np.arange(lower.shape[1])
-    unaided = solving.appraise(model, brief, 0 * brief.current)["path"]
+    acted_on = problem.outlook.first[:, None] + model.lag + np.arange(lower.shape[1])
+    unaided = solving.appraise(model, problem, 0 * problem.current)["path"]
     added, spend = np.zeros(len(a1)), np.zeros(lower.shape)
     for t, outcome in enumerate(np.take_along_axis(unaided, acted_on, axis=1).T):
         added = stock["carryover"] * added
@@ -122,12 +122,12 @@ def schedule(study: Study, brief: PlanningProblem, aim: Aim) -> np.ndarray:
     return spend
 
 
-def policy_table(study: Study, aim: Aim) -> pd.DataFrame:
+def policy_table(analysis: Analysis, aim: Aim) -> pd.DataFrame:
     """The buffer, the budget per period at the target, and its split, under each filter."""
-    lanes, found = study.fitted(), []
-    for view in study.filters.values():
+    lanes, found = analysis.fitted(), []
+    for view in analysis.filters.values():
         points, inside = view.draws(lanes)
-        policy, budget, _ = policies(study, points, aim)
+        policy, budget, _ = policies(analysis, points, aim)
         values = np.dstack([policy.buffer, budget, policy.shares]).swapaxes(1, 2)
         found.append(
             np.dstack(
@@ -137,31 +137,31 @@ def policy_table(study: Study, aim: Aim) -> pd.DataFrame:
                 ]
             )
         )
-    quantities = ["buffer", "budget", *(f"share[{name}]" for name in study.model.media)]
+    quantities = ["buffer", "budget", *(f"share[{name}]" for name in analysis.model.media)]
     columns = {
         name: np.stack(found, axis=1)[..., i]
         for i, name in enumerate(("estimate", "lower", "upper"))
     }
     return tables.grid(
-        study.panel.keys.iloc[lanes],
-        {"filter": list(study.filters), "quantity": quantities},
+        analysis.panel.keys.iloc[lanes],
+        {"filter": list(analysis.filters), "quantity": quantities},
         columns,
     )
 
 
-def tradeoff(study: Study, aim: Aim, risk: float) -> pd.DataFrame:
+def tradeoff(analysis: Analysis, aim: Aim, risk: float) -> pd.DataFrame:
     """Along the γ path, the value's mean and variance. `best` maximises mean - risk · variance."""
-    lanes, path = study.fitted(), study.results.path
+    lanes, path = analysis.fitted(), analysis.results.path
     assert path is not None
-    policy, budget, _ = policies(study, path.fits.params[lanes], aim)
+    policy, budget, _ = policies(analysis, path.fits.params[lanes], aim)
     merit = np.nan_to_num(policy.mean_value - risk * policy.value_variance, nan=-np.inf)
     top = merit.max(axis=1, keepdims=True)
     best = (merit >= top - 1e-6 * np.abs(top)).argmax(axis=1)  # a tie goes to the Kalman filter
     columns = {
-        "kappa": tables.path_columns(study)[0]["kappa"][lanes],
+        "kappa": tables.path_columns(analysis)[0]["kappa"][lanes],
         "budget": budget,
         "mean_value": policy.mean_value,
         "value_variance": policy.value_variance,
         "best": np.arange(merit.shape[1]) == np.where(policy.valid.any(axis=1), best, -1)[:, None],
     }
-    return tables.grid(study.panel.keys.iloc[lanes], {"point": range(merit.shape[1])}, columns)
+    return tables.grid(analysis.panel.keys.iloc[lanes], {"point": range(merit.shape[1])}, columns)

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.spec import usage
 from dynmkt.workflow.spec.usage import ALWAYS, Need
 
@@ -12,7 +12,7 @@ from dynmkt.workflow.spec.usage import ALWAYS, Need
 class Call(NamedTuple):
     """A call to plan: the fit's study, and the names of the options that were given."""
 
-    study: Study
+    analysis: Analysis
     given: tuple[str, ...]
 
     def has(self, name: str) -> bool:
@@ -37,7 +37,7 @@ _NO_TARGET = Need(
     "with a target, risk chooses κ and `tradeoff` is the frontier",
 )
 _HAS_PATH = Need(
-    lambda call: not call.has("target") or call.study.results.path is not None,
+    lambda call: not call.has("target") or call.analysis.results.path is not None,
     "with a target it chooses κ along the γ path, which only a fit with robust has",
 )
 

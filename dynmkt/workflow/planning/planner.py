@@ -13,20 +13,20 @@ import pandas as pd
 
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Model
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.returns import checked_horizon
 from dynmkt.workflow.calls.estimating import load
-from dynmkt.workflow.inference.study import Study
 from dynmkt.workflow.planning import appraisal, holding, plan_needs, ranking, solving
-from dynmkt.workflow.planning import problem as briefs
+from dynmkt.workflow.planning import problem as problems
 from dynmkt.workflow.planning.plans import Plan
 from dynmkt.workflow.planning.problem import PlanningProblem
-from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.base import Result
 
 _AVERSIONS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)
 
 
 def plan(
-    fit: Fit | str | os.PathLike[str],
+    fit: Result | str | os.PathLike[str],
     *,
     margin: float | None = None,
     target: float | None = None,
@@ -94,11 +94,11 @@ def plan(
     if target is not None and (discount == 0 or not asymmetry):
         raise InputError("A target needs a positive discount and asymmetry.")
 
-    fit = fit if isinstance(fit, Fit) else load(fit)
-    study, model, extras = fit._study, fit.model, {}
+    fit = fit if isinstance(fit, Result) else load(fit)
+    analysis, model, extras = fit._analysis, fit.model, {}
     rate = 0.0 if target is not None else discount or 0.0
-    plan_needs.check(call := plan_needs.Call(study, given))
-    if (past := call.replays) and study.options.sampling is None:
+    plan_needs.check(call := plan_needs.Call(analysis, given))
+    if (past := call.replays) and analysis.options.sampling is None:
         raise InputError(
             "Reallocating the data's own periods needs a posterior. Give future or periods to "
             "reallocate those ahead."
@@ -107,14 +107,14 @@ def plan(
         horizon = 0
     if horizon is not None and target is not None:
         # The rule must see the outcome that spend acts on.
-        horizon = max(checked_horizon(study, horizon), model.lag)
-    brief = briefs.prepare(study, periods, horizon, rate, future, past)
-    brief = briefs.constrain(
-        study, brief, cost, bounds, pin, margin is not None, candidates is None
+        horizon = max(checked_horizon(analysis, horizon), model.lag)
+    problem = problems.prepare(analysis, periods, horizon, rate, future, past)
+    problem = problems.constrain(
+        analysis, problem, cost, bounds, pin, margin is not None, candidates is None
     )
     with jax.enable_x64(True):
         if candidates is not None:
-            spend, table = ranking.rank(study, brief, candidates, numbers, rate)
+            spend, table = ranking.rank(analysis, problem, candidates, numbers, rate)
             goal, extras = f"is '{table.index[0]}', the best of the candidates", {"ranking": table}
             goal += f", at a risk aversion of {risk:.3g}" if risk else ""
         elif target is not None:
@@ -123,21 +123,21 @@ def plan(
                 f"{asymmetry:g}"
             )
             spend, extras = _hold(
-                study, brief, holding.aim(brief, target, asymmetry, discount), risk
+                analysis, problem, holding.aim(problem, target, asymmetry, discount), risk
             )
         else:
-            goal, solve = _question(model, brief, margin, budget, reach, rate, max_sd is None)
+            goal, solve = _question(model, problem, margin, budget, reach, rate, max_sd is None)
             if max_sd is None:
                 spend = solve(risk)
             else:
-                spend, risk = solving.within_risk(model, brief, solve, max_sd)
+                spend, risk = solving.within_risk(model, problem, solve, max_sd)
             goal += f", at a risk aversion of {risk:.3g}" if risk else ""
             if frontier:
-                aside = brief._replace(notes=[])  # other plans' notes are not this one's
+                aside = problem._replace(notes=[])  # other plans' notes are not this one's
                 solve = _question(model, aside, margin, budget, reach, rate, max_sd is None)[1]
                 extras = {"frontier": _frontier(model, aside, solve)}
-        totals, channels = appraisal.compare(study, brief, spend, margin, rate)
-        doubts = appraisal.doubts(study, brief, spend)
+        totals, channels = appraisal.compare(analysis, problem, spend, margin, rate)
+        doubts = appraisal.doubts(analysis, problem, spend)
 
     budget = totals["current_cost"] if reallocate else budget
     if (
@@ -145,18 +145,18 @@ def plan(
         and candidates is None
         and (left := budget - totals["cost"]) > 1e-9 * budget
     ):
-        brief.note(
+        problem.note(
             True, f"{left:,.6g} of the budget is left over: no channel with room gains from it."
         )
-    goal = _statement(study, brief, goal, future is not None, past)
+    goal = _statement(analysis, problem, goal, future is not None, past)
     if rate:
         goal += f" Outcome and profit, but not costs, are discounted at {rate:g} a period."
     return Plan(
         goal,
-        appraisal.schedule(study, brief, spend),
+        appraisal.schedule(analysis, problem, spend),
         channels,
         totals,
-        brief.notes + doubts,
+        problem.notes + doubts,
         fit,
         **extras,
     )
@@ -164,7 +164,7 @@ def plan(
 
 def _question(
     model: Model,
-    brief: PlanningProblem,
+    problem: PlanningProblem,
     margin: Any,
     budget: Any,
     reach: Any,
@@ -174,50 +174,52 @@ def _question(
     """A goal in words, and the best plan for it as a function of the risk aversion."""
     if budget is not None:
         return f"is the best use of {budget:,.10g}", partial(
-            solving.for_budget, model, brief, budget
+            solving.for_budget, model, problem, budget
         )
     if reach is not None:
-        solve = partial(solving.for_total, model, brief, reach, cautious)
+        solve = partial(solving.for_total, model, problem, reach, cautious)
         return f"is the cheapest that brings a total of {reach:,.10g}", solve
     if margin is None:
-        return "shares each period's money anew", partial(solving.for_each_period, model, brief)
-    solve = partial(solving.for_profit, model, brief, margin, rate)
+        return "shares each period's money anew", partial(solving.for_each_period, model, problem)
+    solve = partial(solving.for_profit, model, problem, margin, rate)
     return f"is the most profitable if each 1 of {model.outcomes[0]} earns {margin:g}", solve
 
 
 def _hold(
-    study: Study, brief: PlanningProblem, aim: holding.Aim, risk: float
+    analysis: Analysis, problem: PlanningProblem, aim: holding.Aim, risk: float
 ) -> tuple[np.ndarray, dict[str, pd.DataFrame]]:
-    extras = {"policy": holding.policy_table(study, aim)}
-    if study.results.path is not None:
-        extras["tradeoff"] = holding.tradeoff(study, aim, risk)
-        brief.note(True, "The plan uses the fit's own filter. To use the best κ, refit with it.")
-    return holding.schedule(study, brief, aim), extras
+    extras = {"policy": holding.policy_table(analysis, aim)}
+    if analysis.results.path is not None:
+        extras["tradeoff"] = holding.tradeoff(analysis, aim, risk)
+        problem.note(True, "The plan uses the fit's own filter. To use the best κ, refit with it.")
+    return holding.schedule(analysis, problem, aim), extras
 
 
 def _frontier(
-    model: Model, brief: PlanningProblem, solve: Callable[[float], np.ndarray]
+    model: Model, problem: PlanningProblem, solve: Callable[[float], np.ndarray]
 ) -> pd.DataFrame:
     rows = {}
     for aversion in _AVERSIONS:
         with contextlib.suppress(InputError):  # a total can be out of reach at a high one
             spend = solve(aversion)
-            found = solving.appraise(model, brief, spend)
-            cost = (brief.market.cost * spend).sum()
+            found = solving.appraise(model, problem, spend)
+            cost = (problem.market.cost * spend).sum()
             rows[aversion] = {"cost": cost} | {key: float(found[key]) for key in ("outcome", "sd")}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("risk_aversion")
 
 
-def _statement(study: Study, brief: PlanningProblem, goal: str, given: bool, past: bool) -> str:
-    period = study.panel.calendar.period
-    after = f"carry-over for {counted(brief.horizon, period)} after it"
+def _statement(
+    analysis: Analysis, problem: PlanningProblem, goal: str, given: bool, past: bool
+) -> str:
+    period = analysis.panel.calendar.period
+    after = f"carry-over for {counted(problem.horizon, period)} after it"
     usual = f"each channel's training mean in every {period}"
-    usual = "a repeat of the latest schedule" if study.model.flighted else usual
+    usual = "a repeat of the latest schedule" if analysis.model.media_terms.flighted else usual
     current = "the one given" if given else usual
     current = "what was spent, and both plans meet the same shocks" if past else current
     return (
-        f"This plan for {counted(brief.current.shape[1], period)} {goal}. It starts "
+        f"This plan for {counted(problem.current.shape[1], period)} {goal}. It starts "
         "from the fitted "
-        f"state and counts {after if brief.horizon else 'only the outcome within it'}. The current "
-        f"plan is {current}."
+        f"state and counts {after if problem.horizon else 'only the outcome within it'}. The "
+        f"current plan is {current}."
     )

@@ -10,7 +10,8 @@ import pandas as pd
 from dynmkt.report import proposal, sheets
 from dynmkt.workflow.analysis import export
 from dynmkt.workflow.jobs import manifest
-from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.jobs.codec import plain
+from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.shown import Shown
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class Plan(Shown):
     channels: pd.DataFrame
     totals: dict[str, float]
     notes: list[str]
-    fit: Fit
+    fit: Result
     frontier: pd.DataFrame | None = None
     policy: pd.DataFrame | None = None
     tradeoff: pd.DataFrame | None = None
@@ -50,25 +51,25 @@ class Plan(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as strict JSON values, which is what `--json` prints."""
-        study = self.fit._study
-        dates = export.plain(np.asarray(self.spend.index.get_level_values(-1)))
+        analysis = self.fit._analysis
+        dates = plain(np.asarray(self.spend.index.get_level_values(-1)))
         amounts = export.rows({name: self.spend[name] for name in self.spend})
         steps = [{"date": date, "spend": spend} for date, spend in zip(dates, amounts, strict=True)]
-        size, starts = len(steps) // study.ok.sum(), np.cumsum(study.ok) - 1
+        size, starts = len(steps) // analysis.ok.sum(), np.cumsum(analysis.ok) - 1
         series = [
             {
                 "key": key,
                 "status": status,
                 "plan": steps[i * size : (i + 1) * size] if status == "ok" else [],
             }
-            for key, status, i in zip(export.keys(study), study.status, starts, strict=True)
+            for key, status, i in zip(export.keys(analysis), analysis.status, starts, strict=True)
         ]
         flat = {name: sheets.flatten(t) for name, t in self._tables().items()}
         return {
             "schema_version": export.SCHEMA_VERSION,
             "goal": self.goal,
             "notes": self.notes,
-            "totals": {name: export.plain(value) for name, value in self.totals.items()},
+            "totals": {name: plain(value) for name, value in self.totals.items()},
             **{name: export.rows(dict(table.items())) for name, table in flat.items()},
             "series": series,
         }

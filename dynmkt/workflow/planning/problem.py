@@ -12,10 +12,11 @@ from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
+from dynmkt.models.base.model import response_scale
 from dynmkt.models.declarations.columns import matching
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import controls, returns, scenarios
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.spec import usage
 
 
@@ -48,12 +49,12 @@ class PlanningProblem(NamedTuple):
         self.note(mask.any(axis=1), f"{text}: {named}.")
 
 
-def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict[int, Any]:
+def by_channel(analysis: Analysis, what: str, given: Mapping[str, Any] | None) -> dict[int, Any]:
     """Values by a channel's name or a wildcard, keyed by the channel's position.
 
     A later entry overrules an earlier one. An entry that is left with no channel draws a warning.
     """
-    media = study.model.media
+    media = analysis.model.media
     folded = tuple(map(fold, media))
     if not isinstance(given, Mapping | None):
         raise InputError(f"{what} is {given!r}; give a dictionary by channel.")
@@ -74,60 +75,68 @@ def by_channel(study: Study, what: str, given: Mapping[str, Any] | None) -> dict
 
 
 def prepare(
-    study: Study, periods: int | None, horizon: int | None, discount: float, future: Any, past: bool
+    analysis: Analysis,
+    periods: int | None,
+    horizon: int | None,
+    discount: float,
+    future: Any,
+    past: bool,
 ) -> PlanningProblem:
     """A brief with the data's costs and no bounds. The `past` is all periods but the first."""
-    model, lanes = study.model, study.fitted()
-    horizon = returns.checked_horizon(study, horizon)
+    model, lanes = analysis.model, analysis.fitted()
+    horizon = returns.checked_horizon(analysis, horizon)
     if future is None and periods is None:
-        periods = study.panel.calendar.horizon // 4
-    (panel, dated), *others = scenarios.build(study, future, periods, None)[0].values()
+        periods = analysis.panel.calendar.horizon // 4
+    (panel, dated), *others = scenarios.build(analysis, future, periods, None)[0].values()
     if past:
-        panel, dated = study.panel, study.panel.before(study.panel.length)
+        panel, dated = analysis.panel, analysis.panel.before(analysis.panel.length)
         dated[:, 0] = False
     lengths = set(dated[lanes].sum(axis=1).tolist())
     if others or len(lengths) > 1:
         raise InputError("A plan takes one scenario, with as many periods for each series.")
     periods, first = int(lengths.pop()), dated.argmax(axis=1)
     idle = dict.fromkeys(model.media, 0.0)
-    panel = controls.continued(study, panel, first + periods, horizon, idle)
+    panel = controls.continued(analysis, panel, first + periods, horizon, idle)
     elapsed = np.arange(panel.y.shape[1]) - first[:, None]
     counts = (elapsed >= 0) & (elapsed < periods + horizon)
     weights = counts * np.exp(-discount * np.maximum(elapsed, 0))
 
-    solution = study.chosen.estimates.solution
-    params = solution.params, study.results.kalman.solution.params, study.chosen.cov
-    rate = solution.inverse_gamma if study.options.minimax else None
+    solution = analysis.estimates.solution
+    params = solution.params, analysis.results.kalman.solution.params, analysis.cov
+    rate = solution.inverse_gamma if analysis.options.minimax else None
     outlook = take(Outlook(*params, panel.inputs, panel.y, rate, first, weights), lanes)
 
     spend = np.stack([panel.inputs.columns[name][lanes] for name in model.media], axis=-1)
     planned = first[lanes, None, None] + model.lag + np.arange(periods)[:, None]
     current = np.take_along_axis(spend, planned, axis=1)
-    outlook = study.chosen.outlook(outlook, panel, current)
+    outlook = analysis.outlook(outlook, panel, current)
     training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[lanes, None, None]
     known = np.where(training, spend, np.nan)
     seen = np.nanmin(known, axis=1, keepdims=True), np.nanmax(known, axis=1, keepdims=True)
     scales = np.stack([panel.inputs.scales[name][lanes] for name in model.media], axis=-1)
-    terms = study.prices[lanes, None], 0.0, np.inf, model.knee(scales[:, None])
+    terms = analysis.prices[lanes, None], 0.0, np.inf, response_scale(model, scales[:, None])
     market = Market._make(np.zeros(current.shape) + term for term in terms)
     notes = (
-        [f"{failed:,} series had no fit and are left out."] if (failed := (~study.ok).sum()) else []
+        [f"{failed:,} series had no fit and are left out."]
+        if (failed := (~analysis.ok).sum())
+        else []
     )
-    if future is None and not past and (assumed := controls.assumption(study)):
+    if future is None and not past and (assumed := controls.assumption(analysis)):
         notes.append(assumed)
-    if study.options.extension != "last":
+    if analysis.options.extension != "last":
         notes.append(
             "The plan takes the parameters that drift at their last values. The fit's extension, "
-            f"'{study.options.extension}', applies to forecasts alone, so they can differ from it."
+            f"'{analysis.options.extension}', applies to forecasts alone, so they can differ "
+            "from it."
         )
     return PlanningProblem(
-        outlook, market, current, seen, dated & study.ok[:, None], horizon, notes
+        outlook, market, current, seen, dated & analysis.ok[:, None], horizon, notes
     )
 
 
 def constrain(
-    study: Study,
-    brief: PlanningProblem,
+    analysis: Analysis,
+    problem: PlanningProblem,
     cost: Any,
     bounds: Any,
     pin: Any,
@@ -135,17 +144,19 @@ def constrain(
     searches: bool,
 ) -> PlanningProblem:
     """Apply the user's costs, bounds and pins, and hold the channels whose effect is unknown."""
-    media, (price, lower, upper) = study.model.media, map(np.array, brief.market[:3])
-    prices = by_channel(study, "cost", cost)
+    media, (price, lower, upper) = analysis.model.media, map(np.array, problem.market[:3])
+    prices = by_channel(analysis, "cost", cost)
     for i, value in prices.items():
         if not (_is_number(value) and 0 < value < np.inf):
             raise InputError(f"The cost of '{media[i]}' is {value!r}; it must be positive.")
         price[..., i] = value
-    if free := [c for i, c in enumerate(media) if c not in study.records.money and i not in prices]:
+    if free := [
+        c for i, c in enumerate(media) if c not in analysis.records.money and i not in prices
+    ]:
         text = f"A unit is taken to cost 1, unless you give its cost: {listing(free)}."
-        brief.note(True, f"{text} That is right for money, which a fit's --money declares.")
+        problem.note(True, f"{text} That is right for money, which a fit's --money declares.")
 
-    ranges, pins = by_channel(study, "bounds", bounds), by_channel(study, "pin", pin)
+    ranges, pins = by_channel(analysis, "bounds", bounds), by_channel(analysis, "pin", pin)
     for i, level in pins.items():
         if not _is_number(level):
             raise InputError(f"The pin of '{media[i]}' is {level!r}; give one number.")
@@ -161,35 +172,41 @@ def constrain(
             )
         lower[..., i], upper[..., i] = least, most
 
-    straight = for_profit and study.model.response is Response.LINEAR
-    if searches and (study.model.log or study.model.curved or straight):
-        brief.note_channels(
+    straight = for_profit and analysis.model.response is Response.LINEAR
+    if searches and (analysis.model.log or analysis.model.media_terms.fits_curves or straight):
+        problem.note_channels(
             media,
             np.isinf(upper).any(axis=1),
-            ("The curves are fitted" if study.model.curved else "Returns need not diminish")
+            (
+                "The curves are fitted"
+                if analysis.model.media_terms.fits_curves
+                else "Returns need not diminish"
+            )
             + " in this model, so a channel with no upper bound is kept within the most seen in "
             "the data",
         )
-        upper = np.where(np.isinf(upper), np.maximum(brief.seen[1], lower), upper)
+        upper = np.where(np.isinf(upper), np.maximum(problem.seen[1], lower), upper)
 
-    if searches and study.model.flighted:
-        lower, upper = _flights(study, brief, lower, upper)
+    if searches and analysis.model.media_terms.flighted:
+        lower, upper = _flights(analysis, problem, lower, upper)
         bounded = np.isin(range(len(media)), list(ranges.keys() - pins.keys()))
-        brief.note_channels(
+        problem.note_channels(
             media,
-            bounded & ~upper.any(axis=1) & ~brief.current.any(axis=1),
+            bounded & ~upper.any(axis=1) & ~problem.current.any(axis=1),
             "Bounds have no effect WHERE on a channel that the current plan never airs. To air it, "
             "pin it, or give a future in which it runs",
         )
 
-    unknown = returns.standings(study, media)[study.fitted()] >= Standing.IDLE
+    unknown = returns.standings(analysis, media)[analysis.fitted()] >= Standing.IDLE
     if not searches:
-        brief.note_channels(
+        problem.note_channels(
             media, unknown, "A change is not valued WHERE, as the effect is not identified"
         )
-        return brief._replace(market=brief.market._replace(cost=price, lower=lower, upper=upper))
-    held = np.clip(brief.current, lower, upper)
-    moved = (held != brief.current).any(axis=1)
+        return problem._replace(
+            market=problem.market._replace(cost=price, lower=lower, upper=upper)
+        )
+    held = np.clip(problem.current, lower, upper)
+    moved = (held != problem.current).any(axis=1)
     for mask, text in (
         (unknown & ~moved, "Left at the current level WHERE, as the effect is not identified"),
         (
@@ -198,11 +215,11 @@ def constrain(
             "is not identified",
         ),
     ):
-        brief.note_channels(media, mask, text)
+        problem.note_channels(media, mask, text)
     narrowed = np.flatnonzero((unknown[:, None] & (lower < upper)).any(axis=(0, 1))).tolist()
     lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
-    market = brief.market._replace(cost=price, lower=lower, upper=upper)
-    return brief._replace(market=market, held=tuple(media[i] for i in narrowed))
+    market = problem.market._replace(cost=price, lower=lower, upper=upper)
+    return problem._replace(market=market, held=tuple(media[i] for i in narrowed))
 
 
 def _is_number(value: Any) -> bool:
@@ -211,24 +228,26 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) or is_scalar_array
 
 
-def _flights(study: Study, brief: PlanningProblem, lower: np.ndarray, upper: np.ndarray) -> Any:
+def _flights(
+    analysis: Analysis, problem: PlanningProblem, lower: np.ndarray, upper: np.ndarray
+) -> Any:
     """A token spend would buy all that being on air brings, so the pattern of flights is kept."""
-    panel, lanes, on = study.panel, study.fitted(), brief.current > 0
-    spend = np.stack([panel.inputs.columns[c][lanes] for c in study.model.media], axis=-1)
+    panel, lanes, on = analysis.panel, analysis.fitted(), problem.current > 0
+    spend = np.stack([panel.inputs.columns[c][lanes] for c in analysis.model.media], axis=-1)
     aired = (spend > 0) & (np.arange(spend.shape[1]) < panel.train[lanes, None])[..., None]
-    least = np.minimum(np.where(aired, spend, np.inf).min(axis=1, keepdims=True), brief.current)
+    least = np.minimum(np.where(aired, spend, np.inf).min(axis=1, keepdims=True), problem.current)
     pinned = lower == upper
     upper = np.where(
-        np.isinf(upper), np.maximum(np.maximum(brief.seen[1], brief.current), lower), upper
+        np.isinf(upper), np.maximum(np.maximum(problem.seen[1], problem.current), lower), upper
     )
     lower, upper = (np.where(on | pinned, end, 0) for end in (np.clip(least, lower, upper), upper))
-    brief.note(
+    problem.note(
         True,
         "Unless it is pinned, each channel stays on air or off as in the current plan, and its "
         "bounds hold while it is on. By default they are its least and most on air in the data.",
     )
     together = aired.all(axis=2).sum(axis=1) >= panel.train[lanes] / 10
-    brief.note(
+    problem.note(
         (lower > 0).all(axis=(1, 2)) & ~together,
         "The plan airs every channel at once WHERE, which the data seldom show. Give a future "
         "with flights like theirs.",

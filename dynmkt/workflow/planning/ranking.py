@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import InputError
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.planning import solving
 from dynmkt.workflow.planning.problem import PlanningProblem, by_channel
 
 
 def rank(
-    study: Study,
-    brief: PlanningProblem,
+    analysis: Analysis,
+    problem: PlanningProblem,
     candidates: Any,
     terms: Mapping[str, Any],
     discount: float,
@@ -26,12 +26,17 @@ def rank(
         raise InputError(
             "Give candidates as a list, or a dictionary by name, of inputs by channel."
         )
-    plans = {str(name): _spend(study, brief, str(name), each) for name, each in candidates.items()}
+    plans = {
+        str(name): _spend(analysis, problem, str(name), each) for name, each in candidates.items()
+    }
     if len(plans) < len(candidates):
         raise InputError("Two candidates have one name, once it is written as text.")
-    (price, lower, upper, _), rows = brief.market, {}
+    (price, lower, upper, _), rows = problem.market, {}
     for name, spend in plans.items():
-        found, paid = solving.appraise(study.model, brief, spend), (price * spend).sum(axis=(0, 2))
+        found, paid = (
+            solving.appraise(analysis.model, problem, spend),
+            (price * spend).sum(axis=(0, 2)),
+        )
         row = {"cost": paid.sum(), "outcome": float(found["outcome"]), "sd": float(found["sd"])}
         score = row["outcome"] - terms["risk"] * row["sd"]
         if terms["margin"] is not None:
@@ -45,22 +50,22 @@ def rank(
     if not table["feasible"].any():
         raise InputError(
             "No candidate keeps within the budget, the bounds and the cap on risk. "
-            + " ".join(brief.notes)
+            + " ".join(problem.notes)
         )
     return plans[str(table.index[0])], table
 
 
-def _spend(study: Study, brief: PlanningProblem, name: str, given: Any) -> np.ndarray:
-    spend = brief.current.copy()
+def _spend(analysis: Analysis, problem: PlanningProblem, name: str, given: Any) -> np.ndarray:
+    spend = problem.current.copy()
     given = dict(given.items()) if isinstance(given, pd.DataFrame | pd.Series) else given
-    for i, values in by_channel(study, f"The candidate '{name}'", given).items():
+    for i, values in by_channel(analysis, f"The candidate '{name}'", given).items():
         try:
             spend[..., i] = np.asarray(values, float)
         except (TypeError, ValueError):
             spend[..., i] = np.nan
         if not (np.isfinite(spend) & (spend >= 0)).all():
             raise InputError(
-                f"In the candidate '{name}', give '{study.model.media[i]}' one number, zero or "
+                f"In the candidate '{name}', give '{analysis.model.media[i]}' one number, zero or "
                 f"more, or one for each of the {spend.shape[1]} periods."
             )
     return spend

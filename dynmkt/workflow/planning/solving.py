@@ -17,35 +17,35 @@ _CEILING = 1e4  # times a channel's usual spend, beyond which nothing is searche
 _ENDLESS = "The model's forecast is not finite for this plan. Give tighter bounds."
 
 
-def appraise(model: Model, brief: PlanningProblem, spend: Any) -> dict[str, Any]:
-    found = call(planning.appraise, model, brief.outlook, brief.market, spend)
+def appraise(model: Model, problem: PlanningProblem, spend: Any) -> dict[str, Any]:
+    found = call(planning.appraise, model, problem.outlook, problem.market, spend)
     if not np.isfinite([found["outcome"], found["sd"]]).all():
         raise InputError(_ENDLESS)
     return found
 
 
 def _solve(
-    model: Model, brief: PlanningProblem, market: Any, worth: float, budget: Any, risk: float
+    model: Model, problem: PlanningProblem, market: Any, worth: float, budget: Any, risk: float
 ) -> np.ndarray:
     numbers: Any = (
         None if v is None else np.asarray(v, float) for v in (worth, budget, risk or None)
     )
-    found = call(planning.optimise, model, brief.outlook, market, brief.current, *numbers)
+    found = call(planning.optimise, model, problem.outlook, market, problem.current, *numbers)
     if not np.isfinite(found.value):
         raise InputError(_ENDLESS)
-    brief.note(not found.converged, "The search did not converge, so a better plan may exist.")
+    problem.note(not found.converged, "The search did not converge, so a better plan may exist.")
     return np.asarray(found.spend)
 
 
 def for_profit(
-    model: Model, brief: PlanningProblem, margin: float, discount: float, risk: float
+    model: Model, problem: PlanningProblem, margin: float, discount: float, risk: float
 ) -> np.ndarray:
-    market = brief.market
+    market = problem.market
     ceiling = np.maximum(_CEILING * market.scale, market.lower)
     cost = market.cost * np.exp(-discount * np.arange(market.cost.shape[1]))[:, None]
     upper = np.where(np.isinf(market.upper), ceiling, market.upper)
-    spend = _solve(model, brief, market._replace(cost=cost, upper=upper), margin, None, risk)
-    brief.note_channels(
+    spend = _solve(model, problem, market._replace(cost=cost, upper=upper), margin, None, risk)
+    problem.note_channels(
         model.media,
         (np.isinf(market.upper) & (spend >= ceiling)).any(axis=1),
         f"Spend stops at {_CEILING:,.0f} times its usual level WHERE. Check the margin and costs, "
@@ -54,54 +54,56 @@ def for_profit(
     return spend
 
 
-def feasible(brief: PlanningProblem) -> tuple[float, float]:
-    cost, lower, upper, _ = brief.market
+def feasible(problem: PlanningProblem) -> tuple[float, float]:
+    cost, lower, upper, _ = problem.market
     return float((cost * lower).sum()), float((cost * upper).sum())
 
 
-def for_budget(model: Model, brief: PlanningProblem, budget: float, risk: float) -> np.ndarray:
-    least, most = feasible(brief)
+def for_budget(model: Model, problem: PlanningProblem, budget: float, risk: float) -> np.ndarray:
+    least, most = feasible(problem)
     # The user did not choose to hold those channels, so what they cannot take is left over.
-    budget = min(budget, most) if brief.held else budget
+    budget = min(budget, most) if problem.held else budget
     if not least * (1 - 1e-12) <= budget <= most * (1 + 1e-12):
-        remedy = [f"To spend less on {listing(brief.held)}, give a pin."] * bool(brief.held)
+        remedy = [f"To spend less on {listing(problem.held)}, give a pin."] * bool(problem.held)
         raise InputError(
             f"A budget of {budget:,.10g} cannot be met: the feasible range is {least:,.10g} to "
             f"{most:,.10g}. Bounds and pins hold in each period and series. "
-            + " ".join(brief.notes + remedy)
+            + " ".join(problem.notes + remedy)
         )
-    cost, lower, upper, _ = brief.market
-    market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))
-    return _solve(model, brief, market, 1.0, budget, risk)
+    cost, lower, upper, _ = problem.market
+    market = problem.market._replace(upper=np.clip(budget / cost, lower, upper))
+    return _solve(model, problem, market, 1.0, budget, risk)
 
 
-def for_each_period(model: Model, brief: PlanningProblem, risk: float) -> np.ndarray:
+def for_each_period(model: Model, problem: PlanningProblem, risk: float) -> np.ndarray:
     """The best use of what each series spends in each period."""
-    cost, lower, upper, _ = brief.market
-    budget, least = ((cost * spend).sum(axis=2, keepdims=True) for spend in (brief.current, lower))
+    cost, lower, upper, _ = problem.market
+    budget, least = (
+        (cost * spend).sum(axis=2, keepdims=True) for spend in (problem.current, lower)
+    )
     if (short := least > budget * (1 + 1e-12)).any():
         raise InputError(
             f"The bounds and pins cost more than is spent in {counted(int(short.sum()), 'period')}."
             " Lower them, or give a budget for the whole plan."
         )
-    market = brief.market._replace(upper=np.clip(budget / cost, lower, upper))
-    return _solve(model, brief, market, 1.0, budget, risk)
+    market = problem.market._replace(upper=np.clip(budget / cost, lower, upper))
+    return _solve(model, problem, market, 1.0, budget, risk)
 
 
 def for_total(
-    model: Model, brief: PlanningProblem, reach: float, cautious: bool, risk: float
+    model: Model, problem: PlanningProblem, reach: float, cautious: bool, risk: float
 ) -> np.ndarray:
     """The least budget whose best use reaches a total: if `cautious`, by `risk` deviations."""
-    least, most = feasible(brief)
-    usual = float((brief.market.cost * brief.market.scale).sum())
+    least, most = feasible(problem)
+    usual = float((problem.market.cost * problem.market.scale).sum())
 
     def shortfall(budget: float) -> float:
-        found = appraise(model, brief, for_budget(model, brief, budget, risk))
+        found = appraise(model, problem, for_budget(model, problem, budget, risk))
         return float(reach - found["outcome"] + cautious * risk * found["sd"])
 
     if shortfall(least) <= 0:
-        brief.note(not risk, "The total is reached with no more than the least spend allowed.")
-        return for_budget(model, brief, least, risk)
+        problem.note(not risk, "The total is reached with no more than the least spend allowed.")
+        return for_budget(model, problem, least, risk)
     budget, most = least + usual, min(most, least + _CEILING * usual)
     while (gap := shortfall(min(budget, most))) > 0:
         if budget >= most:
@@ -110,16 +112,16 @@ def for_total(
                 f"{reach - gap:,.6g}{f', less {risk:g} deviations' * bool(cautious and risk)}."
             )
         budget *= 4
-    return for_budget(model, brief, _root(shortfall, least, min(budget, most)), risk)
+    return for_budget(model, problem, _root(shortfall, least, min(budget, most)), risk)
 
 
 def within_risk(
-    model: Model, brief: PlanningProblem, solve: Callable[[float], np.ndarray], cap: float
+    model: Model, problem: PlanningProblem, solve: Callable[[float], np.ndarray], cap: float
 ) -> tuple[np.ndarray, float]:
     """The best plan whose total has a deviation of at most `cap`, and its risk aversion."""
 
     def excess(risk: float) -> float:
-        return float(appraise(model, brief, solve(risk))["sd"]) - cap
+        return float(appraise(model, problem, solve(risk))["sd"]) - cap
 
     if (over := excess(0.0)) <= 0:
         return solve(0.0), 0.0

@@ -1,5 +1,6 @@
-"""What `dm.fit` returns."""
+"""What a fit and a posterior have in common."""
 
+import abc
 import os
 import warnings
 from dataclasses import replace
@@ -19,16 +20,16 @@ from dynmkt.report.findings import Findings
 from dynmkt.report.proposal import Proposal
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import ahead, closed_forms, effects, export, notes, scenarios, tables
-from dynmkt.workflow.inference.study import Study
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.jobs import fitting, manifest, storage
 from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.results.findings import findings_of
 from dynmkt.workflow.results.shown import Shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FITTED = ("series", "params", "panels", "derived", "accuracy", "notes")
 _SAMPLED = ("inclusion", "model_sizes", "impact", "impact_totals")
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
@@ -36,69 +37,74 @@ _OF_DRIFT = ("parameter_paths", "random_walk", "validation")
 _LEARNT = ("errors_ahead", "identification", "marginal_likelihood", "total_returns")
 
 
-class Fit(Shown):
-    """A model's estimates for one series or many.
+class Result(Shown):
+    """The base of `Fit` and `Posterior`: a model's results for one series or many.
 
     Each table is indexed by the series' key and then by what the table adds, and is in the user's
-    units. Unless it says otherwise, it shows the panel that was chosen for each series.
+    units. `dm.plan` takes any result.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> result = dm.fit(model, dm.demo_data(), by="province")
+        >>> isinstance(result, dm.Result), list(result.roi.loc["Alberta"].index)
+        (True, ['radio', 'calls'])
     """
 
-    _TABLES: ClassVar[tuple[str, ...]] = _FITTED
+    _TABLES: ClassVar[tuple[str, ...]]  # those that `write` adds to the report's
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
 
     @property
     def model(self) -> Model:
         """The model, with any wildcards among its columns expanded."""
-        return self._study.model
+        return self._analysis.model
 
     @cached_property
+    @abc.abstractmethod
     def series(self) -> pd.DataFrame:
-        """A row for each series: its status, its panel, γ, the criterion and the residual tests."""
-        return tables.series(self._study)
+        """A row for each series, with its status."""
 
     @cached_property
+    @abc.abstractmethod
     def params(self) -> pd.DataFrame:
-        """Estimates, both standard errors and the panel's 95% interval. `reason` explains a NaN."""
-        return tables.params(self._study)
+        """Each parameter's estimate and 95% interval."""
 
     @cached_property
-    def panels(self) -> pd.DataFrame:
-        """Estimates, standard errors and t-ratios in panels A and B, and C and D if fitted."""
-        return tables.panels(self._study)
+    def roi(self) -> pd.DataFrame:
+        """Each channel's ROI, which is also called ROAS, and its marginal ROI, with 95% intervals.
+
+        The ROI is the outcome that a channel adds for each unit of its cost. It is the `average` of
+        `returns()`. `measure` says whether that unit is known to be money.
+        """
+        ends = {"average": "estimate", "average_lower": "lower", "average_upper": "upper"}
+        others = ["marginal", "marginal_lower", "marginal_upper", "measure", "could_be_zero"]
+        return self._usual_returns[0][[*ends, *others]].rename(columns=ends)
 
     @cached_property
     def derived(self) -> pd.DataFrame:
         """The model's derived quantities, such as half-lives, with 95% intervals from draws."""
-        return tables.derived(self._study)
+        return tables.derived(self._analysis)
 
     @cached_property
     def accuracy(self) -> pd.DataFrame:
         """MSE, MAPE, MAD and coverage for each filter, in sample and in the holdout."""
-        return tables.accuracy(self._study)
-
-    @cached_property
-    def path(self) -> pd.DataFrame:
-        """The fits from γ = ∞ down to γ_min."""
-        if self._study.results.path is None:
-            raise InputError("This fit has no γ path. Fit with robust=True or a kappa.")
-        return tables.path(self._study)
+        return tables.accuracy(self._analysis)
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """One-step predictions with 95% intervals, and standardised residuals."""
-        return tables.predictions(self._study)
+        return tables.predictions(self._analysis)
 
     @cached_property
     def cumulative(self) -> pd.DataFrame:
         """Yearly sums of the outcome and its one-step predictions, in the holdout if any."""
-        return tables.cumulative(self._study)
+        return tables.cumulative(self._analysis)
 
     @cached_property
     def notes(self) -> pd.DataFrame:
         """Repairs to the data and reasons for doubt."""
-        return tables.notes(self._study)
+        return tables.notes(self._analysis)
 
     @cached_property
     def contributions(self) -> pd.DataFrame:
@@ -106,27 +112,27 @@ class Fit(Shown):
 
         A warning, and `attrs["could_be_zero"]`, name the effects that cannot be told from zero.
         """
-        effects.warn_of_noise(self._study)
-        return effects.contributions(self._study)
+        effects.warn_of_noise(self._analysis)
+        return effects.contributions(self._analysis)
 
     @cached_property
     def states(self) -> pd.DataFrame:
         """The model's hidden paths given all the data. Intervals take the estimates as known."""
-        return tables.states(self._study)
+        return tables.states(self._analysis)
 
     def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
         """The residuals' Ljung-Box test up to `lags`, and a test that their variance is steady.
 
         By default there are 12 lags, or a fifth of the residuals if that is fewer.
         """
-        return tables.diagnostics(self._study, lags)
+        return tables.diagnostics(self._analysis, lags)
 
     def errors_ahead(self, periods: int = 10) -> pd.DataFrame:
         """MAD and RMSE of forecasts up to `periods` ahead, from the last 100 origins.
 
         The estimates are held, and the inputs taken as known. `dm.backtest` refits at each origin.
         """
-        return ahead.errors_ahead(self._study, periods)
+        return ahead.errors_ahead(self._analysis, periods)
 
     def returns(self, horizon: int | None = None) -> pd.DataFrame:
         """Each channel's average and marginal return per unit of input, with 95% intervals.
@@ -135,15 +141,15 @@ class Fit(Shown):
         end. The default suits the calendar, such as 52 weeks. `could_be_zero` marks an effect that
         cannot be told from zero.
         """
-        return effects.returns(self._study, horizon)[0]
+        return effects.returns(self._analysis, horizon)[0]
 
     def response_curves(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
         """The effect of one period's spend, summed until `horizon` periods later, by its size."""
-        return effects.pulses(self._study, self._positions(key), horizon)[0]
+        return effects.pulses(self._analysis, self._positions(key), horizon)[0]
 
     def impulse_responses(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
         """The effect of one period's usual spend, in that period and each one after."""
-        return effects.pulses(self._study, self._positions(key), horizon)[1]
+        return effects.pulses(self._analysis, self._positions(key), horizon)[1]
 
     def forecast(
         self,
@@ -164,20 +170,20 @@ class Fit(Shown):
                 again. It is the default for a model of flights, and otherwise "mean" is.
             parameter_uncertainty: Widen the intervals for the uncertainty of the estimates.
         """
-        return scenarios.forecast(self._study, future, periods, spend, parameter_uncertainty)
+        return scenarios.forecast(self._analysis, future, periods, spend, parameter_uncertainty)
 
     def append(self, data: Any, *, refit: bool = False, progress: bool | None = None) -> Self:
         """A new fit that has also seen later periods.
 
         It keeps the estimates, and scores the new periods as holdout, unless told to `refit`.
         """
-        study = fitting.append(self._study, data, refit, Runner(progress))
-        for message in notes.warnings(study):
-            if message not in notes.warnings(self._study):
+        analysis = analyse(fitting.append(self._analysis, data, refit, Runner(progress)))
+        for message in notes.warnings(analysis):
+            if message not in notes.warnings(self._analysis):
                 warnings.warn(message, DataWarning, stacklevel=2)
-        return type(self)(study)
+        return type(self)(analysis)
 
-    def changes(self, earlier: "Fit") -> pd.DataFrame:
+    def changes(self, earlier: "Result") -> pd.DataFrame:
         """How far each estimate has moved since an earlier fit, also in its standard errors."""
         before = earlier.params.reindex(self.params.index)
         change = self.params["estimate"] - before["estimate"]
@@ -215,7 +221,7 @@ class Fit(Shown):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data it used, to a file that `dm.load` opens."""
-        manifest.write_fit(path, storage.pack(self._study))
+        manifest.write_fit(path, storage.pack(self._analysis))
 
     def write(self, folder: str | os.PathLike[str]) -> Path:
         """Write report.html, each table as CSV, and fit.dynmkt. A failure changes nothing.
@@ -229,14 +235,14 @@ class Fit(Shown):
         page, exhibits = self._page(more=more)
         found = {name: getattr(self, name) for name in (*self._TABLES, "cumulative")} | exhibits
         files = {f"{name}.csv": sheets.to_csv(table) for name, table in found.items()}
-        files |= {manifest.REPORT: page, manifest.FIT: storage.pack(self._study)}
+        files |= {manifest.REPORT: page, manifest.FIT: storage.pack(self._analysis)}
         return manifest.publish(folder, files, "fit")[manifest.REPORT]
 
     def covariance(self, key: Any = None) -> pd.DataFrame:
         """One series' covariance of estimates. A parameter with no standard error has NaN."""
-        i, view = self._position(key), self._study.chosen
+        i, view = self._position(key), self._analysis
         free = view.estimates.solution.standing[i] == Standing.FREE
-        names = pd.Index(tables.parameter_names(self._study))
+        names = pd.Index(tables.parameter_names(self._analysis))
         return pd.DataFrame(np.where(np.outer(free, free), view.cov[i], np.nan), names, names)
 
     def system(self, key: Any = None) -> tuple[Any, np.ndarray]:
@@ -244,14 +250,14 @@ class Fit(Shown):
 
         The arrays are NumPy's, at the fit's precision.
         """
-        i, study = self._position(key), self._study
-        params, inputs = take((study.chosen.estimates.solution.params, study.panel.inputs), i)
-        periods = study.panel.extent[i]
+        i, analysis = self._position(key), self._analysis
+        params, inputs = take((analysis.estimates.solution.params, analysis.panel.inputs), i)
+        periods = analysis.panel.extent[i]
         padding = len(inputs.time) - periods
         time, columns = jax.tree.map(lambda a: a[: len(a) - padding], (inputs.time, inputs.columns))
         inputs = replace(inputs, time=time, columns=columns)
-        params, inputs, y = study.options.cast((params, inputs, study.panel.y[i, :periods]))
-        with study.options.arithmetic():
+        params, inputs, y = analysis.options.cast((params, inputs, analysis.panel.y[i, :periods]))
+        with analysis.options.arithmetic():
             return jax.tree.map(np.asarray, self.model.system(self.model.named(params), inputs)), y
 
     def control(self, key: Any = None, **terms: Any) -> Any:
@@ -260,11 +266,11 @@ class Fit(Shown):
         The fit supplies the effects and the latest state, and `terms` the rest, such as `margin`
         and `discount`. The result's arrays are NumPy's.
         """
-        return closed_forms.solve(self._study, self._position(key), terms)
+        return closed_forms.solve(self._analysis, self._position(key), terms)
 
     def summary(self, key: Any = None) -> str:
         """The results in words and tables: a digest for many series, unless given one's key."""
-        findings, ok = self._findings(), self._study.ok
+        findings, ok = self._findings(), self._analysis.ok
         series = None if key is None else self._position(key, False)
         found = text.summary(findings, series)
         shown = [i for i in (range(len(ok)) if series is None else [series]) if ok[i]]
@@ -276,31 +282,37 @@ class Fit(Shown):
 
     def to_dict(self) -> dict[str, Any]:
         """The results as strict JSON values, which is what `--json` prints."""
-        found = export.to_dict(self._study)
-        if self._study.ok.any() and (names := self._told()):
+        found = export.to_dict(self._analysis)
+        if self._analysis.ok.any() and (names := self._told()):
             export.extend(
                 found, self._findings(), {name: self._exhibit(name, []) for name in names}
             )
         return found
 
     def __repr__(self) -> str:
-        ok = self._study.ok
+        ok = self._analysis.ok
         kind = f"{type(self).__name__} of {type(self.model).__name__}"
+        if (sampling := self._analysis.options.sampling) and sampling.method == "laplace":
+            kind += ", by the quick normal approximation"
         return f"<{kind}: {ok.sum():,} of {len(ok):,} series fitted>"
 
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
         """A table behind a plot. The costly curves are for the `shown` series alone."""
         if name in ("response_curves", "impulse_responses"):
-            return effects.pulses(self._study, np.array(shown), None)[name == "impulse_responses"]
+            return effects.pulses(self._analysis, np.array(shown), None)[
+                name == "impulse_responses"
+            ]
         if name == "forecast":
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)  # the page has the notes
                 return self.forecast(
                     periods=self._usual_periods,
-                    parameter_uncertainty=len(shown) == len(self._study.ok),
+                    parameter_uncertainty=len(shown) == len(self._analysis.ok),
                 )
         if name == "contributions":
-            return effects.contributions(self._study)  # with no warning, as the page has the notes
+            return effects.contributions(
+                self._analysis
+            )  # with no warning, as the page has the notes
         if name == "errors_ahead":
             return self._usual_errors
         if name in ("returns", "total_returns"):
@@ -309,7 +321,7 @@ class Fit(Shown):
 
     @cached_property
     def _usual_returns(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        return effects.returns(self._study, None)
+        return effects.returns(self._analysis, None)
 
     @cached_property
     def _usual_errors(self) -> pd.DataFrame:
@@ -318,12 +330,12 @@ class Fit(Shown):
     @property
     def _usual_periods(self) -> int:
         """How far the report forecasts."""
-        panel = self._study.panel
+        panel = self._analysis.panel
         return min(panel.calendar.horizon // 4 + 2, int(panel.length.max()))
 
     def _further(self) -> list[str]:
         """The report's other tables."""
-        return [name for name in self.model.exhibits if hasattr(type(self), name)]
+        return [name for name in self.model.reporting.exhibits if hasattr(type(self), name)]
 
     def _told(self) -> list[str]:
         """The tables that the summary and the JSON add."""
@@ -335,11 +347,11 @@ class Fit(Shown):
         """The report, and the tables of its plots."""
         from dynmkt.report import page  # loads matplotlib
 
-        study = self._study
-        shown = page.featured(study.ok, np.nansum(np.abs(study.outcomes[..., 0]), axis=1))
-        names = [name for name in _EXHIBITS if name != "path" or study.results.path is not None]
+        analysis = self._analysis
+        shown = page.featured(analysis.ok, np.nansum(np.abs(analysis.outcomes[..., 0]), axis=1))
+        names = [name for name in _EXHIBITS if name != "path" or analysis.results.path is not None]
         names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
-        names = [name for name in names if name != "states" or (shown and study.chosen.paths)]
+        names = [name for name in names if name != "states" or (shown and analysis.paths)]
         names += self._further()
         exhibits = {name: self._exhibit(name, shown) for name in names if shown} | (more or {})
         if shown and len(inclusion := getattr(self, "inclusion", ())):
@@ -350,14 +362,16 @@ class Fit(Shown):
         return page.render(findings, exhibits, shown, plan).encode(), exhibits
 
     def _positions(self, key: Any) -> np.ndarray:
-        return self._study.fitted() if key is None else np.array([self._position(key)])
+        return self._analysis.fitted() if key is None else np.array([self._position(key)])
 
     def _findings(self) -> Findings:
-        return findings_of(self)
+        names = ("series", "params", "derived", "accuracy", "notes", "panels")
+        shown = {name: getattr(self, name) if name in self._TABLES else None for name in names}
+        return findings_of(self._analysis, diagnostics=self.diagnostics(), **shown)
 
     def _position(self, key: Any, fitted: bool = True) -> int:
         """The series with this key: a value, a tuple of values or a dictionary."""
-        study, keys = self._study, self._study.panel.keys
+        analysis, keys = self._analysis, self._analysis.panel.keys
         if isinstance(key, dict):
             key = tuple(key.get(name) for name in keys)
         wanted = () if key is None else key if isinstance(key, tuple) else (key,)
@@ -366,6 +380,6 @@ class Fit(Shown):
             options = listing(k[0] if len(k) == 1 else k for k in known)
             raise InputError(f"No one series has the key {key!r}. The keys are {options}.")
         i = known.index(wanted) if wanted else 0
-        if fitted and not study.ok[i]:
-            raise InputError(f"That series was not fitted. {study.reason[i]}")
+        if fitted and not analysis.ok[i]:
+            raise InputError(f"That series was not fitted. {analysis.reason[i]}")
         return i

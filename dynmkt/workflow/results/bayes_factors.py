@@ -22,7 +22,7 @@ class BayesFactors(Shown):
     def __init__(self, posteriors: Mapping[str, Posterior]) -> None:
         self._names, self._keys = (
             list(posteriors),
-            next(iter(posteriors.values()))._study.panel.keys,
+            next(iter(posteriors.values()))._analysis.panel.keys,
         )
         self._values, self._errors = np.stack(
             [each.marginal_likelihood.to_numpy().T for each in posteriors.values()], axis=-1

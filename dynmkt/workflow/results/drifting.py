@@ -13,7 +13,7 @@ from dynmkt.forecasting import tracks
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.forecasting.rivals import METHODS, NEAR, Rivals
 from dynmkt.workflow.analysis import scenarios, tables
-from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.fit import Fit
 
 _QUIET = 0.1  # the ratio of variances below which the paper's check accepts the random walk
 
@@ -25,16 +25,16 @@ class DriftingFit(Fit):
 
     def showing(self, periods: int | None) -> Self:
         """The same fit, with a forecast of this many periods in its summary, JSON and report."""
-        scenarios.check_periods(self._study, 1 if periods is None else periods)
-        shown = type(self)(self._study)
+        scenarios.check_periods(self._analysis, 1 if periods is None else periods)
+        shown = type(self)(self._analysis)
         shown._periods = periods
         return shown
 
     def extending(self, extension: str, degree: int | None = None) -> Self:
         """The same estimates, with another of `dm.fit`'s `extension` and `degree`."""
-        options = replace(self._study.options, extension=extension, degree=degree)
+        options = replace(self._analysis.options, extension=extension, degree=degree)
         options.check(self.model)
-        return type(self)(replace(self._study, options=options)).showing(self._periods)
+        return type(self)(replace(self._analysis, options=options)).showing(self._periods)
 
     def parameter_paths(self, periods: int = 0) -> pd.DataFrame:
         """Each extended parameter as the filter learnt it, and its forecast for `periods` more.
@@ -42,12 +42,12 @@ class DriftingFit(Fit):
         `lower` and `upper` are the filter's 95% band, which grows as a random walk's does. A
         Chebyshev forecast also has the paper's band, which is no prediction interval.
         """
-        scenarios.check_periods(self._study, periods, 0)
-        study, states = self._study, [self.model.states()[i] for i in self._places]
+        scenarios.check_periods(self._analysis, periods, 0)
+        analysis, states = self._analysis, [self.model.states()[i] for i in self._places]
         panel = self._continued(max(periods, 1))
         found = np.full((5, len(panel), len(states), panel.y.shape[1]), np.nan)
-        with study.options.arithmetic():
-            for i in study.fitted().tolist():
+        with analysis.options.arithmetic():
+            for i in analysis.fitted().tolist():
                 own = self._extended(self._rivals(i, panel), int(panel.length[i]), periods)
                 found[:, i, :, : own.shape[1]] = own.mT
         with np.errstate(over="ignore"):
@@ -55,11 +55,13 @@ class DriftingFit(Fit):
         names = ("estimate", "lower", "upper", "band_lower", "band_upper")
         columns: dict[str, Any] = dict(zip(names, found, strict=True))
         columns["forecast"] = ~panel.before(panel.length)[:, None]
-        wanted = panel.before(panel.length + periods) & study.ok[:, None]
-        return tables.by_state(study, "parameter", [str(s.name) for s in states], wanted, columns)
+        wanted = panel.before(panel.length + periods) & analysis.ok[:, None]
+        return tables.by_state(
+            analysis, "parameter", [str(s.name) for s in states], wanted, columns
+        )
 
     def _extended(self, rivals: Rivals, origin: int, periods: int) -> np.ndarray:
-        method, track = rivals.choose(self._study.options.extension, origin), rivals.track
+        method, track = rivals.choose(self._analysis.options.extension, origin), rivals.track
         future = rivals.forecast(method, origin, padded(periods))[1][:periods]
         middle = np.vstack([track.mean[:origin, rivals.places], future])
         variance = np.maximum(np.diagonal(track.cov[:origin], axis1=1, axis2=2), 0)
@@ -72,17 +74,17 @@ class DriftingFit(Fit):
     @cached_property
     def validation(self) -> pd.DataFrame:
         """Each method's mean absolute percentage error up to eight periods from rolling origins."""
-        study, _, panel = self._study, self._places, self._continued(self._usual_periods)
-        errors, degrees = np.full((2, len(study.ok), len(METHODS)), np.nan)
+        analysis, _, panel = self._analysis, self._places, self._continued(self._usual_periods)
+        errors, degrees = np.full((2, len(analysis.ok), len(METHODS)), np.nan)
         chosen = np.zeros(errors.shape, bool)
-        with study.options.arithmetic():
-            for i in study.fitted().tolist():
+        with analysis.options.arithmetic():
+            for i in analysis.fitted().tolist():
                 rivals, origin = self._rivals(i, panel), int(panel.length[i])
                 errors[i] = [rivals.score(method, origin, NEAR) for method in METHODS]
                 degrees[i, METHODS.index("chebyshev")] = rivals.degree(origin)
-                chosen[i, METHODS.index(rivals.choose(study.options.extension, origin))] = True
+                chosen[i, METHODS.index(rivals.choose(analysis.options.extension, origin))] = True
         columns = {"mape": errors, "degree": degrees, "chosen": chosen}
-        return tables.grid(study.panel.keys, {"method": METHODS}, columns)
+        return tables.grid(analysis.panel.keys, {"method": METHODS}, columns)
 
     @cached_property
     def random_walk(self) -> pd.DataFrame:
@@ -90,23 +92,25 @@ class DriftingFit(Fit):
 
         Each is relative to its own level. Under 0.1, the last value is accepted as the forecast.
         """
-        study, states = self._study, [self.model.states()[i] for i in self._places]
+        analysis, states = self._analysis, [self.model.states()[i] for i in self._places]
         panel = self._continued(self._usual_periods)
-        actual, expected = study.outcomes[..., 0], study.chosen.band("one_step")[0][..., 0]
+        actual, expected = analysis.outcomes[..., 0], analysis.band("one_step")[0][..., 0]
         ratios = np.full((len(panel), len(states)), np.nan)
-        for i in study.fitted().tolist():
-            with study.options.arithmetic():
+        for i in analysis.fitted().tolist():
+            with analysis.options.arithmetic():
                 means = self._rivals(i, panel).track.mean[:, self._places]
-            used = np.s_[min(6, study.panel.train[i] // 4) : study.panel.train[i]]
+            used = np.s_[min(6, analysis.panel.train[i] // 4) : analysis.panel.train[i]]
             level = np.where([s.log for s in states], 1, np.mean(means[used] ** 2, axis=0))
             misses = np.nanvar((actual - expected)[i, used]) / np.nanmean(actual[i, used] ** 2)
             with np.errstate(all="ignore"):
                 steps = np.diff(means[used], axis=0).var(axis=0)
                 ratios[i] = np.where(steps > 0, steps / level / misses, 0)
         for j, column in ((j, state.column) for j, state in enumerate(states) if state.column):
-            ratios[study.chosen.idle(column), j] = np.nan
+            ratios[analysis.idle(column), j] = np.nan
         axes = {"parameter": [str(s.name) for s in states]}
-        return tables.grid(study.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET})
+        return tables.grid(
+            analysis.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET}
+        )
 
     def _told(self) -> list[str]:
         return ["forecast", *self._further()]
@@ -119,15 +123,15 @@ class DriftingFit(Fit):
 
     def _continued(self, periods: int) -> Any:
         """The panel as a forecast has it, so that they share their compiled programs."""
-        return scenarios.build(self._study, None, periods, None)[0][None].panel
+        return scenarios.build(self._analysis, None, periods, None)[0][None].panel
 
     def _rivals(self, i: int, panel: Any) -> Rivals:
-        return self._study.chosen.rivals(i, panel)  # pyright: ignore[reportAttributeAccessIssue]
+        return self._analysis.rivals(i, panel)  # pyright: ignore[reportAttributeAccessIssue]
 
     def _further(self) -> list[str]:
         if not len(tracks.extended(self.model)):
             return super()._further()
-        validated = self._study.options.extension in ("auto", "chebyshev")
+        validated = self._analysis.options.extension in ("auto", "chebyshev")
         return ["parameter_paths", "random_walk", *["validation"] * validated, *super()._further()]
 
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
@@ -145,5 +149,5 @@ class DriftingFit(Fit):
 
     @property
     def _usual_periods(self) -> int:
-        panel = self._study.panel
+        panel = self._analysis.panel
         return self._periods or int(min(panel.calendar.horizon, 24, max(panel.length.max(), 4)))

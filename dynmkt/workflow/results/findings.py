@@ -1,28 +1,28 @@
 """What the summary and the report are told of a fit."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from dynmkt.data.time import dates
 from dynmkt.forecasting.effects import components
+from dynmkt.models.base.wrapper import unwrapped
+from dynmkt.models.family import as_family
 from dynmkt.report.findings import Findings
-
-if TYPE_CHECKING:
-    from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.analysis.base import Analysis
 
 
-def findings_of(fit: "Fit") -> Findings:
-    study, model = fit._study, fit.model
-    calendar, sampling = study.panel.calendar, study.options.sampling
+def findings_of(analysis: Analysis, **tables: Any) -> Findings:
+    model, calendar, sampling = analysis.model, analysis.panel.calendar, analysis.options.sampling
     return Findings(
-        model=type(model.simpler or model).__name__,
+        model=type(unwrapped(model)).__name__,
         filter=model.engine.name,
-        date_of=lambda i, t: calendar.label(study.panel.ticks(i, t)),
-        source=study.records.source,
-        remarks=study.records.remarks,
+        date_of=lambda i, t: calendar.label(analysis.panel.ticks(i, t)),
+        source=analysis.records.source,
+        remarks=analysis.records.remarks,
         dates=dates.describe(calendar.order),
         log=model.log,
         seasonal="season" in components(model),
-        flighted=model.flighted,
+        flighted=model.media_terms.flighted,
+        launches=model.reporting.diffusion,
         outcomes=model.outcomes,
         media=model.media,
         controls=model.drivers[len(model.media) :],
@@ -32,21 +32,17 @@ def findings_of(fit: "Fit") -> Findings:
             for p in model.parameters()
             if p.column in model.media and p.lower >= 0 and sampling
         ),
-        fitted_curves=model.curved,
+        fitted_curves=model.media_terms.fits_curves,
         quick=sampling is not None and sampling.method == "laplace",
-        pooled=study.pooled,
+        pooled=analysis.pooled,
         period=calendar.period,
-        time_unit=f"'{model.clock}' unit" if model.clock else calendar.period,
-        holdout=study.held_out,
-        overruled=study.options.panel is not None
-        or (study.options.minimax and not study.options.robust),
-        keys=study.panel.keys,
-        series=fit.series,
-        params=fit.params,
-        panels=fit.panels if sampling is None else None,
-        sampling=sampling and (sampling.chains, sampling.draws, sampling.errors),
-        derived=fit.derived,
-        accuracy=fit.accuracy,
-        diagnostics=fit.diagnostics(),
-        notes=fit.notes,
+        time_unit=f"'{model.column_roles.clock}' unit"
+        if model.column_roles.clock
+        else calendar.period,
+        holdout=analysis.held_out,
+        overruled=analysis.options.panel is not None
+        or (analysis.options.minimax and not analysis.options.robust),
+        keys=analysis.panel.keys,
+        sampling=sampling and (sampling.chains, sampling.draws, as_family(sampling.errors).title),
+        **tables,
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dynmkt.errors import InputError
 from dynmkt.workflow.analysis import effects, learning, tables
-from dynmkt.workflow.results.base import Fit
+from dynmkt.workflow.results.base import Result
 
 _PARAMS = (
     "estimate",
@@ -26,11 +26,17 @@ _PARAMS = (
 _OF_FITS = ["panel", "gamma", "kappa", "criterion", "loglik"]
 
 
-class Posterior(Fit):
-    """A model's posterior for one series or many, with the methods of a `Fit`.
+class Posterior(Result):
+    """A model's posterior for one series or many, with the methods of a `Result`.
 
     An estimate is a posterior mean, or a median in `derived`, and `se` a posterior standard
     deviation. Every interval allows for the uncertainty of the parameters.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> alberta = dm.demo_data().query("province == 'Alberta'")
+        >>> dm.sample(model, alberta, method="laplace").draws().shape
+        (1000, 5)
     """
 
     _TABLES: ClassVar = (
@@ -46,7 +52,7 @@ class Posterior(Fit):
     @cached_property
     def series(self) -> pd.DataFrame:
         """A row for each series: its status, worst R-hat and ESS, model size and residual tests."""
-        return tables.series(self._study).drop(columns=_OF_FITS)
+        return tables.series(self._analysis).drop(columns=_OF_FITS)
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -54,9 +60,9 @@ class Posterior(Fit):
 
         `ess` is the bulk effective sample size, and `ess_tail` that of the 5% and 95% quantiles.
         """
-        names, found = self._study.chosen.table
+        names, found = self._analysis.table
         axes = {"parameter": names}
-        return tables.grid(self._study.panel.keys, axes, {name: found[name] for name in _PARAMS})
+        return tables.grid(self._analysis.panel.keys, axes, {name: found[name] for name in _PARAMS})
 
     @cached_property
     def panels(self) -> pd.DataFrame:
@@ -64,13 +70,18 @@ class Posterior(Fit):
         raise InputError("Panels A to D belong to `dm.fit`. A posterior has `params`.")
 
     @cached_property
+    def path(self) -> pd.DataFrame:
+        """Refused, since only a minimax fit follows a path of γ."""
+        raise InputError("A posterior has no γ path. Use dm.fit with robust=True or a kappa.")
+
+    @cached_property
     def inclusion(self) -> pd.DataFrame:
         """The probability that each column matters, its Monte Carlo error and its prior."""
-        found, names = self._study.chosen.params, tables.effect_labels(self._study)
+        found, names = self._analysis.params, tables.effect_labels(self._analysis)
         selected = ~np.isnan(found["inclusion"]).all(axis=0)
         columns = {"probability": "inclusion", "mcse": "inclusion_mcse", "prior": "prior_inclusion"}
         return tables.grid(
-            self._study.panel.keys,
+            self._analysis.panel.keys,
             {"column": names[selected].tolist()},
             {label: found[name][:, selected] for label, name in columns.items()},
         )
@@ -78,9 +89,9 @@ class Posterior(Fit):
     @cached_property
     def model_sizes(self) -> pd.DataFrame:
         """The probability of each number of selected columns."""
-        view: Any = self._study.chosen
+        view: Any = self._analysis
         axes = {"size": range(view.sizes.shape[1])}
-        return tables.grid(self._study.panel.keys, axes, {"probability": view.sizes})
+        return tables.grid(self._analysis.panel.keys, axes, {"probability": view.sizes})
 
     @cached_property
     def identification(self) -> pd.DataFrame:
@@ -89,18 +100,18 @@ class Posterior(Fit):
         `shift` and `narrowing` are the posterior's mean and deviation on the scale where the prior
         is standard normal. `identified` is "good" below a third, and "weak" above 0.55.
         """
-        return learning.identification(self._study)
+        return learning.identification(self._analysis)
 
     @cached_property
     def marginal_likelihood(self) -> pd.DataFrame:
         """Each series' log marginal likelihood by bridge sampling, with its Monte Carlo error."""
-        found = learning.evidence(self._study)
+        found = learning.evidence(self._analysis)
         columns = {"log_marginal_likelihood": found[:, 0], "mcse": found[:, 1]}
-        return tables.grid(self._study.panel.keys, {}, columns)
+        return tables.grid(self._analysis.panel.keys, {}, columns)
 
     def total_returns(self, horizon: int | None = None) -> pd.DataFrame:
         """`returns` over all the series in which each is known, with any pooling allowed for."""
-        return effects.returns(self._study, horizon)[1]
+        return effects.returns(self._analysis, horizon)[1]
 
     def _further(self) -> list[str]:
         """A table that this posterior cannot have is left out."""
@@ -113,10 +124,11 @@ class Posterior(Fit):
 
     def draws(self, key: Any = None) -> pd.DataFrame:
         """One series' draws by chain, with a column for each parameter. An excluded one is zero."""
-        i, draws = self._position(key), self._study.results.draws
-        values, names = draws.params[i], tables.parameter_names(self._study)
-        if draws.nu is not None:
-            values, names = np.dstack([values, draws.nu[i]]), [*names, "nu"]
+        i, draws = self._position(key), self._analysis.results.draws
+        values, names = draws.params[i], tables.parameter_names(self._analysis)
+        if (mixture := self._analysis.options.settings.mixture) is not None:
+            values = np.dstack([values, draws.tail_shape[i]])
+            names.append(mixture.parameter().name)
         index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
         return pd.DataFrame(values.reshape(len(index), -1), index, pd.Index(names))
 
@@ -126,10 +138,10 @@ class Posterior(Fit):
             from arviz_base import from_dict  # pyright: ignore[reportMissingImports]
         except ImportError:
             raise ImportError("Install ArviZ first: pip install 'dynmkt[arviz]'") from None
-        i, study = self._position(key), self._study
+        i, analysis = self._position(key), self._analysis
         diverged, outcomes = (
-            study.results.draws.diverged[i],
-            study.outcomes[i, : study.panel.train[i]],
+            analysis.results.draws.diverged[i],
+            analysis.outcomes[i, : analysis.panel.train[i]],
         )
 
         def variables(names: Any, values: Any) -> dict[str, Any]:

@@ -22,7 +22,7 @@ _USUAL = {"spend": 0.0, "periods": 1.0}
 
 def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...], ...]:
     """A row for each test: series, channel, spend before and after, periods, lift and error."""
-    if not model.supplies("lift"):
+    if model.media_terms.lift is None:
         raise InputError(f"{type(model).__name__} takes no lift tests. Use MarketingMix.")
     given = [given] if isinstance(given, Mapping) else given
     table = Table(

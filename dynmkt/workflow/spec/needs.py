@@ -6,6 +6,7 @@ from dynmkt.models import Model
 from dynmkt.models.media.response import Response
 from dynmkt.workflow.spec import search, usage
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.sampling_options import EXACT
 from dynmkt.workflow.spec.usage import ALWAYS, Need
 
 
@@ -23,9 +24,21 @@ class Call(NamedTuple):
     @property
     def can_select(self) -> bool:
         """Whether some input has a linear effect, on which a spike-and-slab prior can be put."""
-        from dynmkt.workflow.inference import sampling  # loads NumPyro
+        settings, linear = self.options.settings, self.options.problem(self.model).linear
+        has_effect = any(p.column and p.name not in settings.priors for p in linear)
+        return settings.selects(self.model) and has_effect
 
-        return bool(sampling.target(self.model, self.options).in_slab.any())
+    @property
+    def runs_nuts(self) -> bool:
+        from dynmkt.bayes.mcmc.chains import NUTS_ABOVE  # loads NumPyro
+
+        settings, problem = self.options.settings, self.options.problem(self.model)
+        if self.options.starts_at_mode(self.model, self.series) or settings.method != "auto":
+            return settings.method in ("auto", "nuts", *EXACT) or (
+                self.runs_chains and self.options.pools(self.model, self.series)
+            )
+        sampled = (p for p in problem.linear if p.name in settings.priors)
+        return len(problem.searched) + len(list(sampled)) > NUTS_ABOVE
 
 
 _QUICK = "the quick mode draws from a normal approximation and runs no chains"
@@ -56,12 +69,16 @@ NEEDS: dict[str, Need] = {
     ),
     "chains": Need(lambda call: call.runs_chains, _QUICK, harmless=True),
     "warmup": Need(lambda call: call.runs_chains, _QUICK, harmless=True),
+    **dict.fromkeys(
+        ("target_accept", "max_tree_depth"),
+        Need(lambda call: call.runs_nuts, "this posterior does not run NUTS", harmless=True),
+    ),
     "particles": Need(
         lambda call: call.runs_chains or not call.options.settings.particles,
         "the quick mode is not corrected by particles",
     ),
     "response_scale": Need(
-        lambda call: call.model.response is Response.LOG1P or call.model.supplies("knee"),
+        lambda call: call.model.response is Response.LOG1P or call.model.media_terms.response_scale,
         "only the log1p response has a scale",
         harmless=True,
     ),

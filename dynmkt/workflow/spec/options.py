@@ -143,6 +143,11 @@ class Options:
         shared = any(p.pooling and p.name not in self.fixed for p in model.parameters())
         return self.sampling is not None and shared and series > 1
 
+    def starts_at_mode(self, model: Model, series: int) -> bool:
+        """Whether a posterior is the normal approximation at its mode, or starts from that."""
+        is_quick = self.settings.method == "laplace"
+        return model.sampler_hints.needs_priors or is_quick or self.pools(model, series)
+
     def among(self, lanes: np.ndarray) -> "Options":
         """For a panel of these series alone. Lift tests name their series by position."""
         if self.sampling is None or not self.sampling.lifts:

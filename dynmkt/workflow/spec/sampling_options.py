@@ -8,8 +8,10 @@ from typing import Any
 
 from dynmkt.errors import InputError, listing, one_of, require_integer, suggestion
 from dynmkt.models import Model
+from dynmkt.models.family import Family, ScaleMixture, as_family
 
 EXACT = ("pmmh", "particle_gibbs")
+_DEEPEST = 15  # doublings, which make a path of 32,768 steps
 
 
 @dataclass(frozen=True)
@@ -20,18 +22,26 @@ class Sampling:
     expected_size: float | None = None
     inclusion: Mapping[str, float] = field(default_factory=dict)
     information: float = 0.01
-    errors: str = "gaussian"
+    errors: str | Family = "gaussian"
     method: str = "auto"
     chains: int = 4
     warmup: Any = None
     draws: Any = None
     particles: int | None = None
     lifts: Any = None
+    target_accept: float | None = None
+    max_tree_depth: int | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 50), ("draws", 10)):
             require_integer(name, least if (own := getattr(self, name)) is None else own, least)
-        one_of("errors", self.errors, ("gaussian", "student"))
+        as_family(self.errors)
+        if (rate := self.target_accept) is not None and not (
+            isinstance(rate, Real) and 0 < rate < 1
+        ):
+            raise InputError(f"target_accept is {rate!r}; it must lie between 0 and 1.")
+        if (depth := self.max_tree_depth) is not None and depth not in range(1, _DEEPEST + 1):
+            raise InputError(f"max_tree_depth is {depth!r}; give a whole number, 1 to {_DEEPEST}.")
         one_of("method", self.method, ("auto", "metropolis", "nuts", "gibbs", "laplace", *EXACT))
         if self.particles is not None and (self.particles != 0 or self.method in EXACT):
             require_integer("particles", self.particles, 2)
@@ -42,21 +52,32 @@ class Sampling:
             if not (isinstance(value, Real) and 0 <= float(value) <= 1):
                 raise InputError(f"The inclusion of '{name}' is {value!r}; give a probability.")
 
+    @property
+    def mixture(self) -> ScaleMixture | None:
+        """The errors' family, unless they are normal."""
+        return family if isinstance(family := as_family(self.errors), ScaleMixture) else None
+
+    def selects(self, model: Model) -> bool:
+        """Whether the inputs' effects get spike-and-slab priors."""
+        return bool(self.expected_size or model.sampler_hints.expected_size or self.inclusion)
+
     def settled(self, model: Model, series: int, pooled: bool) -> "Sampling":
         """With the lengths that were left open. Chains that start at the mode need less warm-up,
         and for one series their draws cost little beside compiling.
         """
         quick = self.method == "laplace"
-        cheap = series == 1 and bool(model.shifts) and not (quick or self.expected_size)
+        cheap = (
+            series == 1 and bool(model.sampler_hints.shifts) and not (quick or self.expected_size)
+        )
         return replace(
             self,
             chains=1 if quick else self.chains,
-            warmup=self.warmup or (200 if model.needs_priors else 500),
+            warmup=self.warmup or (200 if model.sampler_hints.needs_priors else 500),
             draws=self.draws or (3000 if cheap else 500 if pooled and not quick else 1000),
         )
 
     def uses_particles(self, model: Model) -> bool:
-        usual = model.corrected if self.particles is None else self.particles > 0
+        usual = model.sampler_hints.uses_particles if self.particles is None else self.particles > 0
         return (usual and self.method != "laplace") or self.method in EXACT
 
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
@@ -65,20 +86,18 @@ class Sampling:
                 f"Particles correct a nonlinear model's filter, and {type(model).__name__} needs "
                 "none. To run them on its system, use dm.filters.Particles."
             )
-        if self.method in ("metropolis", "gibbs") and model.needs_priors:
+        if self.method in ("metropolis", "gibbs") and model.sampler_hints.needs_priors:
             raise InputError(f"{type(model).__name__} takes the methods 'nuts' and 'laplace'.")
-        selects = self.expected_size or model.expected_size or self.inclusion
-        if self.method == "laplace" and (selects or self.errors == "student"):
+        if self.method == "laplace" and (self.selects(model) or self.mixture):
             raise InputError("The quick mode takes normal errors, and selects no inputs.")
         ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}
-        if self.errors == "student":
+        if (family := self.mixture) is not None:
+            shape, errors = family.parameter(), f"{family.title} errors"
             if "obs_var" not in ranges or len(model.outcomes) > 1 or not model.engine.linear:
-                raise InputError(
-                    "Student-t errors need a linear model of one outcome with an obs_var."
-                )
-            if "nu" in ranges or fixed.get("obs_var") == 0:
-                raise InputError("Student-t errors need some noise, and no column called 'nu'.")
-            ranges["nu"] = 2, math.inf
+                raise InputError(f"{errors} need a linear model of one outcome with an obs_var.")
+            if shape.name in ranges or fixed.get("obs_var") == 0:
+                raise InputError(f"{errors} need some noise, and no column called '{shape.name}'.")
+            ranges[shape.name] = shape.lower, shape.upper
         for name, prior in self.priors.items():
             if name not in ranges or name in fixed:
                 raise InputError(

@@ -13,15 +13,15 @@ import pytest
 import scipy
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from tests.workflow.models.test_own_models import LocalLevel
 
 import dynmkt as dm
 from benchmarks import m3_study
 from dynmkt import models as m
 from dynmkt.models.declarations.polynomial import LagPolynomial
-from dynmkt.workflow.jobs import codec
+from dynmkt.workflow.jobs import recipes
 from tests import stored
 from tests.markets import notes
+from tests.workflow.models.test_own_models import LocalLevel
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::dynmkt.DataWarning"),
@@ -193,7 +193,7 @@ class Capped(LocalLevel):
 
 def test_a_field_of_infinity_is_saved_as_a_number_and_a_column_called_inf_as_a_name():
     model = Capped("inf")
-    saved = json.loads(json.dumps(codec.describe(model), allow_nan=False))
-    assert codec.rebuild(saved, None) == model
+    saved = json.loads(json.dumps(recipes.describe(model), allow_nan=False))
+    assert recipes.rebuild(saved, None) == model
     saved["fields"] |= {"cap": "inf", "span": [0, 1]}  # as format 1 wrote it
-    assert codec.rebuild(saved, None) == Capped("inf", span=(0, 1))
+    assert recipes.rebuild(saved, None) == Capped("inf", span=(0, 1))

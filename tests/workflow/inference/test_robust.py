@@ -5,13 +5,13 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import dynmkt as dm
-from dynmkt.data.provinces import simulate_provinces
+from dynmkt.data.provinces import demo_data
 from tests import shared
 from tests.markets import fit
 from tests.oracles import minimax
 
 MODEL = dm.models.NerloveArrow(y="donations", media=["radio", "calls"], intercept=False)
-DATA = simulate_provinces(0)
+DATA = demo_data(0)
 
 
 def provinces(data=DATA, **options):

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from tests.workflow.models.test_own_models import LocalLevel
 
 import dynmkt as dm
-from dynmkt.workflow.jobs import codec, output, storage
+from dynmkt.workflow.jobs import output, recipes, storage
 from tests import stored
 from tests.markets import fit, market
+from tests.workflow.models.test_own_models import LocalLevel
 
 
 @pytest.fixture(scope="module")
@@ -74,17 +74,17 @@ def test_a_file_stays_small_with_many_states_and_any_names(call, tmp_path):
 def test_the_second_format_keeps_its_calendar_bounds_and_wild_cells():
     loaded = dm.load(stored.SAVED / "version-2.dynmkt")
     assert loaded.to_dict()["period"] == "trading day"
-    assert loaded._study.options.bounds == {"tv": (0, None)}
+    assert loaded._analysis.options.bounds == {"tv": (0, None)}
     assert "(row 0 of the data)" in loaded.notes.loc[("R0", "outlier"), "text"]
 
 
 def test_a_saved_model_may_lack_a_field_that_was_added_later():
     model = dm.models.Structural("sales", blocks=[dm.models.Season(12)])
-    saved = codec.describe(model)
+    saved = recipes.describe(model)
     del saved["fields"]["noise"], saved["fields"]["blocks"][0]["fields"]["drift"]
-    assert codec.rebuild(saved, None) == model
+    assert recipes.rebuild(saved, None) == model
     with pytest.raises(dm.InputError, match="differs from the saved one"):
-        codec.rebuild(saved, dm.models.Structural("sales", blocks=[dm.models.Season(4)]))
+        recipes.rebuild(saved, dm.models.Structural("sales", blocks=[dm.models.Season(4)]))
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):

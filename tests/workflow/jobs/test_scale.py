@@ -21,12 +21,15 @@ from numpyro import distributions as dist
 from pandas.testing import assert_frame_equal
 
 import dynmkt as dm
+from dynmkt import version
 from dynmkt.cli import main
 from dynmkt.data import panel, spill
-from dynmkt.workflow.jobs import checkpoint, fitting, running
+from dynmkt.workflow.inference import procedure
+from dynmkt.workflow.jobs import checkpoint, running
 from dynmkt.workflow.jobs.job import describe
 from dynmkt.workflow.spec.options import Options
 from dynmkt.workflow.spec.sampling_options import Sampling
+from dynmkt.workflow.spec.specify import specify
 from tests import stored
 from tests.markets import MODEL, fit, market, markets
 
@@ -119,7 +122,7 @@ def test_a_backtest_and_the_command_line_use_a_cluster(client, tmp_path, capsys,
     assert main(["fit", str(file), *FLAGS]) == 0
     alone = json.loads(capsys.readouterr().out)["series"]
 
-    monkeypatch.setattr(running.procedure, "run", pytest.fail)  # here, but not in the workers
+    monkeypatch.setattr(procedure, "run", pytest.fail)  # here, but not in the workers
     found = dm.backtest(MODEL, DATA, executor=client, chunk_size=5, **options)
     assert_frame_equal(found.forecasts, expected.forecasts, rtol=1e-6)
     assert main(["fit", str(file), *FLAGS, "--scheduler", client.scheduler.address]) == 0
@@ -224,7 +227,7 @@ def test_bad_options_are_refused_by_name(tmp_path):
 
 
 def test_a_job_is_known_by_the_code_of_your_model_and_the_family_of_your_prior():
-    records, _, options = fitting.take_in(MODEL, DATA, None, Options.of(**LAYOUT))
+    records, _, options = specify(MODEL, DATA, None, Options.of(**LAYOUT))
 
     def code(power=2, prior=None):
         scope = {"dm": dm, "__name__": "__main__"}  # as in a notebook, with no source on disk
@@ -248,7 +251,7 @@ def test_a_checkpoint_of_every_format_is_resumed(tmp_path, version):
 
 
 def test_workers_with_another_release_are_refused(client, monkeypatch):
-    monkeypatch.setattr(dm, "__version__", "9.9")
+    monkeypatch.setattr(version, "__version__", "9.9")
     with pytest.raises(dm.InputError, match=r"dynmkt 9\.9, but 'tcp:.*Install the same release"):
         fit(DATA, executor=client)
 

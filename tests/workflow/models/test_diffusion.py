@@ -111,7 +111,7 @@ def test_a_guess_is_a_prior_and_nothing_learns_from_the_holdout():
     assert sizes["a"] == pytest.approx(1e3, rel=0.2) and sizes["b"] > 2 * sizes["a"]
     for table in (found.params, found.derived.loc[:, ["estimate"]].round(0)):
         pd.testing.assert_frame_equal(table.loc["a"], table.loc["c"])
-    ahead = found._study.chosen.band("from_origin")[0]
+    ahead = found._analysis.band("from_origin")[0]
     assert_allclose(ahead[0, :10], ahead[3, :10])
 
 

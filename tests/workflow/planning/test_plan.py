@@ -180,9 +180,9 @@ def test_risk_is_the_totals_deviation_and_a_risk_averse_plan_equals_slsqp(result
 
     def ending(values):
         with jax.enable_x64(True):
-            inputs = jax.tree.map(lambda leaf: leaf[0], result._study.panel.inputs)
+            inputs = jax.tree.map(lambda leaf: leaf[0], result._analysis.panel.inputs)
             moved = result.model.system(dict(zip(p.index, values, strict=True)), inputs)
-            return float(dm.filters.kalman(moved, result._study.panel.y[0]).final.mean[0])
+            return float(dm.filters.kalman(moved, result._analysis.panel.y[0]).final.mean[0])
 
     steps = np.diag(1e-5 * p.to_numpy())
     points = [pd.Series(p.to_numpy() + step, p.index) for step in (0, *steps, *-steps)]

@@ -12,8 +12,8 @@ from dynmkt.data.panel import build
 from dynmkt.models import ARIMA, Season, Structural
 from dynmkt.runtime import memory
 from dynmkt.workflow.inference import limits
-from dynmkt.workflow.jobs import fitting
 from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.specify import specify
 from tests import stored
 from tests.markets import MODEL, fit, market, markets
 
@@ -87,7 +87,7 @@ def test_three_years_of_days_with_two_seasons_are_compact():
     model = Structural("sales", blocks=[dm.models.Level(), Season(7), Season(365.25)])
     assert len(model.states()) == 1 + 6 + 12
     days = market(weeks=1096).assign(week=pd.date_range("2021-01-01", periods=1096))
-    records, model, options = fitting.take_in(model, days, None, Options())
+    records, model, options = specify(model, days, None, Options())
     needed = limits.parts(model, build(records, model, "mean"), options, 1)
     assert 8 * sum(part.numbers for part in needed) < 100e6
 
@@ -100,7 +100,7 @@ def test_a_pooled_posterior_of_many_regions_is_refused_with_a_way_out():
 
 
 def test_the_estimate_is_near_what_many_draws_take():
-    records, model, options = fitting.take_in(MODEL, market(), None, Options(draws=300_000))
+    records, model, options = specify(MODEL, market(), None, Options(draws=300_000))
     parts = limits.parts(model, build(records, model, "mean"), options, 1)
     result = fit(market(), draws=300_000)
     tracemalloc.start()

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 import scipy
 from numpy.testing import assert_allclose
-from tests.workflow.models.test_every_model import FITTED
 
 import dynmkt as dm
 from dynmkt import cli
@@ -17,6 +16,7 @@ from dynmkt import models as m
 from dynmkt.cli import flags
 from tests import mixes
 from tests.markets import MODEL, fit, market, markets, notes
+from tests.workflow.models.test_every_model import FITTED
 
 # Both exclude the simulated truth, which is 0.7 and 2.
 BOUNDS = {"carryover": (None, 0.5), "radio": (3, math.inf)}

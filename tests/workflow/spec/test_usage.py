@@ -7,10 +7,10 @@ import pytest
 
 import dynmkt as dm
 from dynmkt.data.tidy import Layout
-from dynmkt.workflow.jobs.fitting import take_in
 from dynmkt.workflow.spec import needs
 from dynmkt.workflow.spec.options import Options
 from dynmkt.workflow.spec.sampling_options import Sampling
+from dynmkt.workflow.spec.specify import specify
 from tests.markets import MODEL, market
 
 MIX = dm.models.MarketingMix(y="sales", media=["tv", "radio"])
@@ -66,12 +66,12 @@ def test_a_date_format_needs_dates():
 )
 def test_what_only_sets_the_effort_is_named_in_a_warning(model, options, name):
     with pytest.warns(dm.DataWarning, match=f"{name}.* no effect"):
-        take_in(model, market(), None, options)
+        specify(model, market(), None, options)
 
 
 @pytest.mark.parametrize(
     ("given", "draws"), [({}, 1000), ({"draws": 200}, 200), ({"draws": 10_000}, 10_000)]
 )
 def test_a_quick_mix_takes_the_draws_and_lift_tests_of_a_fit(given, draws):
-    sampling = take_in(MIX, market(), None, Options.of(lifts=TEST, **given))[2].sampling
+    sampling = specify(MIX, market(), None, Options.of(lifts=TEST, **given))[2].sampling
     assert (sampling.method, sampling.draws, len(sampling.lifts)) == ("laplace", draws, 1)

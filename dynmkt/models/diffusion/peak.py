@@ -1,0 +1,54 @@
+"""When adoption peaks, and the warnings that are due until it has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+RISING = "highest sale is among the last two"  # the name of a fact
+_WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
+_FEW, _GROWING = 12, 0.1
+
+
+def timing(
+    p: Array, q: Array, size: Array, adopters: Array, multiplier: Array, last: Array
+) -> dict[str, Array]:
+    """The peak and the share adopted, from paths over time whose training ends at `last`.
+
+    A peak lies ahead while adopters are under (q - p) / 2q of the market. Otherwise it is where
+    adoption was fastest.
+    """
+    share, times = jnp.clip(adopters / size, 0, 1 - 1e-9), jnp.arange(len(p))
+    wait = jnp.log(q * (1 - share) / (p + q * share)) / ((p + q) * multiplier)
+    rate = (p + q * share) * (1 - share) * size
+    t = jnp.where(wait[last] > 0, last, jnp.argmax(jnp.where(times <= last, rate, 0)))
+    near = jnp.clip(wait[t], jnp.where(t > 0, -1, -jnp.inf), jnp.where(t < last, 1, jnp.inf))
+    peak = jnp.maximum(t + 1 + near, 0)
+    return {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[last]}
+
+
+def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
+    """Warnings by kind. `is_guessed` says that the user gave a guess of the market's size."""
+    (_, low, high), (_, _, latest) = results["market_size"], results["time_to_peak"]
+    texts, age = {}, results["peak_time"][0] - results["time_to_peak"][0]
+    early = latest > -1 or results[RISING]
+    if high > low and (early or high > _WIDE * low):
+        basis = (
+            "It rests largely on any guess that you gave."
+            if is_guessed
+            else "Give a guess of it as a prior, with market_size or --market-size."
+        )
+        cause = "Sales have not clearly passed their peak, so the" if early else "The"
+        texts["market_size"] = (
+            f"{cause} market size is poorly determined, and so are p, the time of the peak and "
+            f"distant forecasts. {basis}"
+        )
+    if (growth := results.get("size_growth", (0, 0, 0)))[1] > _GROWING:
+        texts["growing"] = (
+            f"The market size rose by {growth[0]:.0%} over the last third of the data, as it "
+            "does with repeat purchases. The forecast takes it to stop, and so may be too low."
+        )
+    if round(age) < _FEW:
+        texts["short"] = "So few periods say little of the noise, so intervals may be too narrow."
+    return texts

@@ -1,0 +1,158 @@
+"""Adstock, or carry-over: how the effect of a period's spend is spread over later periods."""
+
+import abc
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from dynmkt.errors import InputError, one_of
+from dynmkt.models.declarations.parameter import Parameter, Params
+from dynmkt.models.media.part import MediaPart, start
+
+
+def half_life(carryover: Any) -> Array:
+    return math.log(2) / jnp.abs(jnp.log(carryover))
+
+
+class Adstock(MediaPart):
+    """Carry-over as one or more stocks, of which the outcome sees the first.
+
+    In each period the stocks become `transition · stocks + inflow · saturated spend`. A subclass
+    supplies `parameters` and `stocks`. Give it to `MarketingMix` or `Goodwill` as `adstock`.
+
+    Example:
+        >>> class TwoPeriods(dm.models.Adstock):
+        ...     def parameters(self):
+        ...         return [dm.models.Parameter("later", lower=0.0, upper=1.0)]
+        ...
+        ...     def stocks(self, params):
+        ...         return [[0, 1], [0, 0]], [1 - params["later"], params["later"]]
+        >>> TwoPeriods().weights({"later": 0.25}, 3).tolist()
+        [0.75, 0.25, 0.0]
+    """
+
+    @abc.abstractmethod
+    def stocks(self, params: Params) -> tuple[list[list[Any]], list[Any]]:
+        """The transition by rows, and the inflow. Each entry is a number or a function of `params`.
+
+        A stock may feed only itself and the stocks before it, so the transition is upper
+        triangular.
+        """
+
+    def priors(self, per_week: Array) -> dict[str, Any]:
+        """NumPyro distributions by parameter for `MarketingMix`, given the periods in a week."""
+        return {}
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        """Quantities to report with intervals, such as a half-life."""
+        return {}
+
+    def weights(self, params: Params, lags: int) -> Array:
+        """The shares of the whole effect that arrive at lags 0, 1, and so on."""
+        transition, inflow = (jnp.array(entries, float) for entries in self.stocks(params))
+        first = self.steady_state(params)[0] * inflow
+        return lax.scan(lambda held, _: (transition @ held, held[0]), first, length=lags)[1]
+
+    def steady_state(self, params: Params) -> tuple[Any, list[Any]]:
+        """The steady input that holds the first stock at 1, and every stock's level under it."""
+        (transition, inflow), levels = self.stocks(params), []
+        for i, row in reversed(list(enumerate(transition))):
+            fed = sum(share * level for share, level in zip(row[i + 1 :], levels, strict=True))
+            levels.insert(0, (inflow[i] + fed) / (1 - row[i]))
+        return 1 / levels[0], [level / levels[0] for level in levels]
+
+    @property
+    def size(self) -> int:
+        """The number of stocks."""
+        return len(self.stocks({p.name: start(p) for p in self.parameters()})[1])  # pyright: ignore
+
+    def __check_init__(self) -> None:
+        transition = self.stocks({p.name: start(p) for p in self.parameters()})[0]  # pyright: ignore
+        is_square = {len(transition), *map(len, transition)} == {self.size}
+        if not is_square or any(any(row[:i]) for i, row in enumerate(transition)):
+            raise InputError(
+                f"{type(self).__name__}.stocks must give a square transition with zeros below its "
+                "diagonal, and one inflow for each of its rows."
+            )
+
+
+class GeometricAdstock(Adstock):
+    """One stock, of which the share `carryover` is kept each period. Its name is "geometric".
+
+    With a carry-over a, the weight at lag k is (1 - a) aᵏ.
+
+    Example:
+        >>> dm.models.GeometricAdstock().weights({"carryover": 0.5}, 3).tolist()
+        [0.5, 0.25, 0.125]
+    """
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("carryover", lower=0.0, upper=1.0, starts=(0.15, 0.55, 0.85))]
+
+    def priors(self, per_week: Array) -> dict[str, Any]:
+        from numpyro.distributions import Kumaraswamy  # NumPyro is slow to import
+
+        # This power makes the prior of a week's carry-over the same whatever the period.
+        return {"carryover": Kumaraswamy(1.5 * per_week, 2.5, validate_args=False)}
+
+    def stocks(self, params: Params) -> tuple[list[list[Any]], list[Any]]:
+        return [[params["carryover"]]], [1.0]
+
+    def steady_state(self, params: Params) -> tuple[Any, list[Any]]:
+        return 1 - params["carryover"], [1.0]  # unlike the general form, it holds at 1 too
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        return {"half_life": half_life(params["carryover"])}
+
+
+class DelayedAdstock(GeometricAdstock):
+    """Geometric adstock whose effect may peak after the first period. Its name is "delayed".
+
+    The share `delay` first waits in a second stock with the same carry-over a. That share's weight
+    at lag k is (1 - a)² k aᵏ⁻¹.
+
+    Example:
+        >>> dm.models.DelayedAdstock().weights({"carryover": 0.5, "delay": 1.0}, 3).tolist()
+        [0.0, 0.25, 0.25]
+    """
+
+    def parameters(self) -> list[Parameter]:
+        return [*super().parameters(), Parameter("delay", lower=0.0, upper=1.0, starts=(0.2, 0.7))]
+
+    def priors(self, per_week: Array) -> dict[str, Any]:
+        from numpyro.distributions import Beta
+
+        return super().priors(per_week) | {"delay": Beta(2.0, 2.0, validate_args=False)}
+
+    def stocks(self, params: Params) -> tuple[list[list[Any]], list[Any]]:
+        a, delay = params["carryover"], params["delay"]
+        return [[a, 1 - a], [0, a]], [1 - delay, delay]
+
+    def steady_state(self, params: Params) -> tuple[Any, list[Any]]:
+        return 1 - params["carryover"], [1.0, params["delay"]]
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        a, delay = params["carryover"], params["delay"]
+
+        def improve(_: Array, k: Array) -> Array:
+            """What is still to come after k periods is aᵏ (1 + delay k (1 - a) / a)."""
+            return -jnp.log(2 + 2 * delay * k * (1 - a) / a) / jnp.log(a)
+
+        rising = a * (2 - 1 / delay) / (1 - a)  # the weights rise while the lag is below this
+        half = lax.fori_loop(0, 40, improve, 0 * a + 1)
+        return {"half_life": half, "peak_lag": jnp.maximum(jnp.ceil(rising), 0)}
+
+
+GEOMETRIC = GeometricAdstock()
+ADSTOCKS = {"geometric": GEOMETRIC, "delayed": DelayedAdstock()}
+
+
+def as_adstock(adstock: str | Adstock) -> Adstock:
+    """An adstock, given as itself or by its name."""
+    if isinstance(adstock, Adstock):
+        return adstock
+    one_of("adstock", adstock, tuple(ADSTOCKS))
+    return ADSTOCKS[adstock]

@@ -1,0 +1,113 @@
+"""The channels of a marketing mix: their parameters, and what their spend brings."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dynmkt.models.declarations.inputs import Inputs
+from dynmkt.models.declarations.parameter import Parameter, Params
+from dynmkt.models.media.adstock import ADSTOCKS, GEOMETRIC, Adstock
+from dynmkt.models.media.part import by_channel, start
+from dynmkt.models.media.saturation import SATURATIONS, Saturation
+from dynmkt.models.mix.priors import positive
+from dynmkt.models.mix.stocks import Stocks
+
+NODES = 16  # the quantiles that stand for a channel's spend in training
+# Parameters are listed by kind, in the order that saved fits have them.
+_KINDS = [p.name for part in (ADSTOCKS | SATURATIONS).values() for p in part.parameters()]
+
+
+def fact(name: str, place: int) -> Callable[[Inputs], Array]:
+    return lambda inputs: inputs.facts[name][..., place]
+
+
+class Channels(NamedTuple):
+    """Each channel's parts, whether its effect drifts, and the pairs that have a synergy."""
+
+    saturations: dict[str, Saturation]
+    adstocks: dict[str, Adstock]
+    drifting: np.ndarray
+    pairs: dict[str, tuple[int, int]]
+
+    @property
+    def media(self) -> list[str]:
+        return list(self.saturations)
+
+    def parameters(self, is_positive: bool) -> list[Parameter]:
+        """Each is pooled over regions: an ROI partly, and the rest wholly."""
+        returns, shapes, drifts, least = [], [], [], 0.0 if is_positive else -math.inf
+        for i, c in enumerate(self.media):
+            aired = fact("aired", i)
+            roi = positive(f"roi[{c}]", lower=least, column=c, size=fact("roi", i), alike=aired)
+            returns.append(replace(roi, pooling="partial"))
+            for p in self.adstocks[c].declared_for(c) + self.saturations[c].declared_for(c):
+                alike = fact("sizes", i) if p.units else aired
+                shapes.append(replace(p, starts=(start(p),), alike=alike))
+            drifts += [positive(f"drift_var[{c}]", is_variance=True, alike=aired)] * int(
+                self.drifting[i]
+            )
+        kinds = _KINDS + [p.name.partition("[")[0] for p in shapes]
+        shapes.sort(key=lambda p: kinds.index(p.name.partition("[")[0]))
+        # A synergy is per unit of its channels' curves, which have no units.
+        synergies = [
+            positive(name, units={self.media[i]: 0 for i in pair})
+            for name, pair in self.pairs.items()
+        ]
+        return returns + [replace(p, pooling="shared") for p in shapes + synergies + drifts]
+
+    def priors(self, inputs: Inputs) -> dict[str, Any]:
+        """The priors that the adstocks and the saturation curves bring."""
+        return {
+            f"{name}[{c}]": prior
+            for c, curve in self.saturations.items()
+            for priors in (
+                self.adstocks[c].priors(inputs.facts["per_week"]),
+                curve.priors(inputs.scale(c)),
+            )
+            for name, prior in priors.items()
+        }
+
+    def gains(
+        self, params: Params, inputs: Inputs, spend: Float[Array, "row channel"]
+    ) -> tuple[Array, Array]:
+        """What some rows of spend bring in all, by channel and then by pair, and the usual gains.
+
+        Each curve is scaled so that the training spend brings `roi` times its cost.
+        """
+        facts, usual = inputs.facts, jnp.array([[inputs.scale(c) for c in self.media]])
+        rows = jnp.vstack([facts["nodes"], spend])
+
+        def saturated(curve: Saturation, shape: Params) -> Array:
+            return curve(rows, {name: values[None] for name, values in shape.items()}, usual)
+
+        curves = by_channel(self.saturations, params, saturated)
+        mean = facts["active"] * curves[:NODES].mean(axis=0)
+        shares = curves[NODES:] * (facts["aired"] / jnp.where(mean > 0, mean, 1))[None]
+        sizes = jnp.array([params[f"roi[{c}]"] for c in self.media]) * facts["cost"]
+        if self.pairs:
+            i, j = np.array(list(self.pairs.values())).T
+            joint = jnp.array([params[name] for name in self.pairs]) * facts["level"]
+            shares = jnp.hstack([shares, shares[:, i] * shares[:, j]])
+            sizes = jnp.append(sizes, joint * facts["aired"][i] * facts["aired"][j])
+        return shares * sizes[None], sizes
+
+    def stocks(self, params: Params, gain: Array, usual: Array) -> Stocks:
+        """A pair's gain fades geometrically, at the mean of its channels' carry-overs."""
+        carry = [a.stocks(a.values(params, f"[{c}]"))[0][0][0] for c, a in self.adstocks.items()]
+        joint = {f"carryover[{n}]": (carry[i] + carry[j]) / 2 for n, (i, j) in self.pairs.items()}
+        adstocks = self.adstocks | dict.fromkeys(self.pairs, GEOMETRIC)
+        drift_var = jnp.array([params.get(f"drift_var[{c}]", 0.0) for c in adstocks])
+        drifting = np.pad(self.drifting, (0, len(self.pairs)))
+        return Stocks.of(adstocks, {**params, **joint}, gain, usual, drift_var, drifting)
+
+    def lift(self, params: Params, inputs: Inputs, channel: Array, levels: Array) -> Array:
+        is_tested = channel[:, None] == jnp.arange(len(self.media), dtype=channel.dtype)[None]
+        usual = jnp.array([[inputs.mean(c) for c in self.media]])
+        rows = jnp.vstack([jnp.where(is_tested, level[:, None], usual) for level in levels])
+        before, after = self.gains(params, inputs, rows)[0].sum(axis=1).reshape(2, -1)
+        return after - before

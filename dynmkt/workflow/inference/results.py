@@ -1,0 +1,40 @@
+"""What inference finds for a block of series, whether it is a fit or a posterior."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynmkt.estimation.conservatism import Path
+from dynmkt.estimation.solution import Solution
+from dynmkt.workflow.inference.estimates import Estimates
+
+
+class Known(NamedTuple):
+    """What is kept of `Results`: a posterior's draws, or the solutions and the path."""
+
+    kalman: Solution | None = None
+    robust: Solution | None = None
+    path: Path | None = None
+    draws: Any = None
+
+
+class Results(NamedTuple):
+    """`robust` is at γ_min, or at the γ or κ that was asked for. A posterior has `draws`."""
+
+    kalman: Estimates
+    robust: Estimates | None = None
+    path: Path | None = None
+    draws: Any = None
+
+    @property
+    def known(self) -> Known:
+        if self.draws is not None:
+            return Known(draws=self.draws)
+        return Known(self.kalman.solution, self.robust and self.robust.solution, self.path)
+
+
+def median_variance(estimates: Estimates) -> np.ndarray:
+    """Each series' median one-step variance of its first outcome, in the training periods."""
+    variances, errors = (part[..., 0] for part in estimates.from_origin[1:3])
+    used = (variance[~np.isnan(e)] for variance, e in zip(variances, errors, strict=True))
+    return np.array([np.median(variances) if len(variances) else np.nan for variances in used])

@@ -1,0 +1,55 @@
+"""What `dm.fit` returns."""
+
+import abc
+from functools import cached_property
+from typing import ClassVar
+
+import pandas as pd
+
+from dynmkt.errors import InputError
+from dynmkt.workflow.analysis import tables
+from dynmkt.workflow.results.base import Result
+
+
+class _AsReleased(abc.ABCMeta):
+    """In dynmkt 0.1 a posterior was a `Fit`, so a program's `isinstance(x, dm.Fit)` accepts one."""
+
+    def __instancecheck__(cls, value: object) -> bool:
+        return isinstance(value, Result) if cls is Fit else super().__instancecheck__(value)
+
+
+class Fit(Result, metaclass=_AsReleased):
+    """A model's maximum-likelihood or minimax estimates, with the methods of a `Result`.
+
+    Unless it says otherwise, a table shows the panel that was chosen for each series.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> fit = dm.fit(model, dm.demo_data(), by="province")
+        >>> round(float(fit.params.loc[("Alberta", "carryover"), "estimate"]), 1)
+        0.9
+    """
+
+    _TABLES: ClassVar = ("series", "params", "panels", "derived", "accuracy", "notes")
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """A row for each series: its status, its panel, γ, the criterion and the residual tests."""
+        return tables.series(self._analysis)
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """Estimates, both standard errors and the panel's 95% interval. `reason` explains a NaN."""
+        return tables.params(self._analysis)
+
+    @cached_property
+    def panels(self) -> pd.DataFrame:
+        """Estimates, standard errors and t-ratios in panels A and B, and C and D if fitted."""
+        return tables.panels(self._analysis)
+
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        """The fits from γ = ∞ down to γ_min."""
+        if self._analysis.results.path is None:
+            raise InputError("This fit has no γ path. Fit with robust=True or a kappa.")
+        return tables.path(self._analysis)
