@@ -280,3 +280,11 @@ def test_a_repeated_header_and_a_change_of_currency_are_mentioned(tmp_path):
         records = gather(dm.read(saved(tmp_path, text)))
     check(records)
     assert "'Currency' changes within a series, first in row 23" in said(records)
+
+
+@pytest.mark.parametrize("column", ["week", "sales"])
+def test_a_workbook_column_in_which_some_cells_were_typed_as_text(tmp_path, column):
+    data = DATA[["week", "sales", "tv"]].astype(object)
+    data.loc[::4, column] = data.loc[::4, column].map(str)
+    data.to_excel(tmp_path / "typed.xlsx", index=False)
+    check(gather(tmp_path / "typed.xlsx"))

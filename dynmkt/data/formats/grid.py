@@ -117,7 +117,7 @@ def tabulate(
         )
 
     frame = pd.concat(parts).apply(_stripped if text else _stripped_cells).dropna(how="all")
-    if width > 1 and (again := (frame.iloc[:, :2] == names[:2]).all(axis=1)).any():
+    if width > 1 and (again := frame[0].eq(names[0]) & frame[1].eq(names[1])).any():
         warn(f"{source}: row {again.idxmax()} repeats the header. Such rows are left out.")
         frame = frame.loc[~again]
     while len(frame) > 1 and width > 2 and _is_footnote(frame.iloc[-1]):
