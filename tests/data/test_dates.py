@@ -266,3 +266,20 @@ def test_months_that_a_spreadsheet_stored_as_numbers(tmp_path):
 def test_a_format_that_the_cells_rule_out_is_named():
     data = amounts(len(WEEKS)).assign(x=WEEKS.strftime("%F"))
     assert "--date-format dmy has no effect" in said(gather(data, date_format="dmy"))
+
+
+@pytest.mark.parametrize("days", [WEEKS, pd.date_range("2023-01-01", "2023-12-31")])
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y"])
+@pytest.mark.parametrize("swapped", [False, True])
+def test_stored_dates_among_typed_ones(tmp_path, days, form, swapped):
+    def cell(day):
+        if not swapped:
+            return day if day.day % 3 else day.strftime(form)
+        return day.strftime(form) if day.day > 12 else pd.Timestamp(day.year, day.day, day.month)
+
+    data = amounts(len(days)).assign(x=pd.Series(map(cell, days), dtype=object))
+    data[::-1].to_excel(tmp_path / "mixed.xlsx", index=False)
+    records = gather(tmp_path / "mixed.xlsx")
+    assert list(dates(records)) == list(days)
+    assert np.array_equal(in_order(records), data["sales"])
+    assert ("swapped back" in said(records)) == swapped

@@ -63,6 +63,11 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
     table.check(name, column.isna().to_numpy(), "is not a date. Fill it in or remove the row")
     codes, distinct = pd.factorize(column)
     cells, asked = _texts(distinct), date_format
+    if _are_swapped(*_stored_and_typed(distinct)):
+        table.warn(
+            f"the dates in '{name}' are text wherever the day is above 12, so a spreadsheet "
+            "must have swapped the day and the month of the others. They are swapped back."
+        )
     if all(isinstance(cell, datetime.date | pd.Period) for cell in distinct):
         date_format = None
 
@@ -136,14 +141,36 @@ def is_regular(days: np.ndarray, series: np.ndarray | None = None, gaps: Any = _
 
 
 def _texts(cells: Any) -> list[str]:
+    """Cells as text. Stored dates take the order of day and month that any typed ones show."""
+    stored, typed = _stored_and_typed(cells)
+    day_first = any(first > 12 for first, _ in typed)
+    is_settled = any(max(pair) > 12 for pair in typed)
+    form = "%d/%m/%Y" if day_first != _are_swapped(stored, typed) else "%m/%d/%Y"
+
     def text(cell: Any) -> str:
         if isinstance(cell, pd.Period):
             cell = cell.start_time
+        if isinstance(cell, datetime.date) and is_settled:
+            return cell.strftime(form)
         if isinstance(cell, datetime.date):
             return cell.isoformat()[:10]
         return str(cell).strip().removesuffix(".0")
 
     return [text(cell) for cell in pd.Index(cells)]
+
+
+def _stored_and_typed(cells: Any) -> tuple[list[int], list[tuple[int, int]]]:
+    """The days of the cells that are stored as dates, and the first two numbers of typed dates."""
+    stored = [cell.day for cell in cells if isinstance(cell, datetime.date)]
+    texts = (cell for cell in (cells if stored else ()) if isinstance(cell, str))
+    matches = (re.match(r"(\d\d?)[-./](\d\d?)[-./]\d\d", text) for text in texts)
+    return stored, [(int(match[1]), int(match[2])) for match in matches if match]
+
+
+def _are_swapped(stored: list[int], typed: list[tuple[int, int]]) -> bool:
+    """Whether a program took 03/04/2024 in the wrong order, and so left 13/04/2024 as text."""
+    is_split = max(stored, default=13) <= 12 and all(max(pair) > 12 for pair in typed)
+    return is_split and 2 * len(typed) >= len(stored)
 
 
 def _explicit(cells: list[str], date_format: Any) -> Reading:
