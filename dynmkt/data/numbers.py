@@ -145,7 +145,7 @@ class Column:
         doubtful, whole = np.abs(point - comma) > 0, (point == comma) & (point > 0)
         if self.shown_mark or doubtful[self.codes].sum() + whole[self.codes].sum() < 5:
             return None
-        if not (doubtful.any() and whole.any()) or point[whole].max() >= 1000:
+        if not (doubtful.any() and whole.any()) or (point[whole & self.is_text] >= 1000).any():
             return None
         typical = np.quantile(np.log(point[whole]), 0.75)
         sizes = {".": np.median(np.log(point[doubtful])), ",": np.median(np.log(comma[doubtful]))}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from dynmkt.data.formats.conversion import mark_remark
+from dynmkt.data.formats.conversion import mark_remark, shrunk_thousands
 from dynmkt.data.formats.files import read
 from dynmkt.data.numbers import Column, holds_text, names_money, usual_mark
 from dynmkt.data.text import fold
@@ -145,6 +145,13 @@ class Table:
                 self.warn(remark)
             self.money |= {str(column.name)} if cells.is_money else set()
         self.check(name, np.isinf(values), "is not a finite number. Correct it or leave it empty")
+        if (shrunk := shrunk_thousands(values[:2000])).any():
+            row = int(shrunk.argmax())
+            self.warn(
+                f"'{name}' has small numbers with decimals, such as {values[row]:g} in "
+                f"{self.row(row)}, among large whole ones. If a program took thousands separators "
+                "for decimal marks, give the original file, or correct those cells."
+            )
         return values
 
     def spend(self, name: str) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A number that is written in a supported form reads back the same, or is refused by its place."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,3 +123,28 @@ def test_one_percentage_among_numbers_is_the_cell_to_blame(tmp_path):
     data = DATA.assign(tv=DATA["tv"].astype(str).mask(DATA.index == 5, "25%"))
     with pytest.raises(dm.InputError, match="row 7: '25%' is a percentage"):
         gather(saved(tmp_path, data))
+
+
+def dotted(value):
+    return f"{value:,}".replace(",", ".")
+
+
+def test_three_decimals_that_nothing_in_the_file_confirms_get_a_word(tmp_path):
+    data = DATA.assign(sales=DATA["sales"].map(dotted))
+    with pytest.warns(dm.DataWarning, match=r"'sales'.*three decimals.*--decimal"):
+        dm.read(saved(tmp_path, data))
+    with warnings.catch_warnings(action="error"):
+        dm.read(saved(tmp_path, data.assign(price=2.25)))
+
+
+def test_thousands_typed_as_text_among_a_workbooks_numbers(tmp_path):
+    sales = [value if i % 4 else dotted(value) for i, value in enumerate(DATA["sales"])]
+    DATA.assign(sales=sales).to_excel(tmp_path / "typed.xlsx", index=False)
+    assert np.array_equal(in_order(gather(tmp_path / "typed.xlsx")), DATA["sales"])
+
+
+def test_thousands_that_another_program_took_for_decimals_get_a_word(tmp_path):
+    data = DATA.assign(tv=DATA["tv"].map(dotted).astype(float))
+    for source in (data, saved(tmp_path, data)):
+        assert "'tv' has small numbers with decimals" in said(gather(source))
+    assert said(gather(DATA.assign(tv=DATA["tv"] / 1000))) == ""

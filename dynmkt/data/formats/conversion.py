@@ -25,6 +25,7 @@ def convert(
     texts = {
         i: Column(c) for i, c in cells.items() if numbers.holds_text(c) and _might_be_numbers(c)
     }
+    shown = {column.shown_mark or column.implied_mark for column in texts.values()} - {None}
     spellings, marks = {}, {}
     for i, column in texts.items():
         name = str(frame.columns[i])
@@ -34,35 +35,58 @@ def convert(
             continue
         if typed:
             spellings[name] = " ".join(typed)
-        if decimal is None and (remark := mark_remark(name, column, values, default)):
+        if decimal is None and (remark := mark_remark(name, column, values, default, bool(shown))):
             warn(remark)
         whole = np.isfinite(values).all() and (values % 1 == 0).all()
         is_small = whole and np.abs(values).max() < 2**53
         cells[i] = pd.Series(values.astype(np.int64) if is_small else values, frame.index)
     result = pd.DataFrame(cells, frame.index).set_axis(frame.columns, axis=1).infer_objects()
     money = [str(frame.columns[i]) for i, column in texts.items() if column.is_money]
-    shown = {column.shown_mark or column.implied_mark for column in texts.values()} - {None}
     usual = default if not shown else shown.pop() if len(shown) == 1 else None
     result.attrs = {"decimal": decimal, "usual_decimal": usual, "money": money}
     result.attrs |= {"spellings": spellings} if spellings else {}
     return result
 
 
-def mark_remark(name: str, column: Column, values: np.ndarray, default: str | None) -> str | None:
-    """What to say of a column whose points could be decimal marks or thousands separators."""
+def mark_remark(
+    name: str, column: Column, values: np.ndarray, default: str | None, guided: bool = False
+) -> str | None:
+    """What to say of a column whose points could be decimal marks or thousands separators.
+
+    It is `guided` if some column of its file shows which mark is the decimal one.
+    """
     if column.implied_mark == "," and default == ".":
         return (
             f"the points in '{name}' are read as thousands separators, since its other cells are "
             "whole numbers of that size. If they are decimal marks, give --decimal ."
         )
     is_money = column.is_money or numbers.names_money(name)
-    if is_money and column.is_doubtful and not column.shown_mark and (values % 1 > 0).any():
+    if (
+        (is_money or not guided)
+        and column.is_doubtful
+        and not column.shown_mark
+        and (values % 1 > 0).any()
+    ):
         example = column.cells[column.codes[int(np.argmax(values % 1 > 0))]]
+        reason = "holds money" if is_money else "does not show which mark is the decimal one"
         return (
-            f"'{name}' holds money, and '{example}' is read as having three decimals. If that mark "
+            f"'{name}' {reason}, and '{example}' is read as having three decimals. If that mark "
             "separates thousands, name the other one with --decimal."
         )
     return None
+
+
+def shrunk_thousands(values: np.ndarray) -> np.ndarray:
+    """The rows that look like thousands taken for decimals, as 1.25 and 3.054 do beside 917."""
+    is_fraction, none = values % 1 > 0, np.zeros(len(values), bool)
+    fractions, wholes = np.abs(values[is_fraction]), np.abs(values[~is_fraction])
+    wholes = wholes[wholes > 0]
+    if min(len(fractions), len(wholes)) < 3 or fractions.min() < 1:
+        return none
+    has_three = np.allclose(fractions.round(3), fractions, 0) and any(
+        fractions.round(2) != fractions
+    )
+    return is_fraction if has_three and np.median(wholes) > 10 * np.median(fractions) else none
 
 
 def _might_be_numbers(column: pd.Series) -> bool:
