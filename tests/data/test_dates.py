@@ -62,6 +62,8 @@ BY_QUARTER = [
     lambda day: f"T{day.quarter} {day.year}",
     lambda day: f"{day.quarter}. Quartal {day.year}",
     lambda day: f"Q{day.quarter} FY{day:%y}",
+    lambda day: format_skeleton("yQQQ", day, locale="pl"),
+    lambda day: f"kw{day.quarter} {day.year}",
 ]
 WRITTEN = [
     *((DAYS, write) for write in BY_DAY),

@@ -35,8 +35,9 @@ _READINGS = _WHOLE | _RANGES | {
     "MN": ["my"], "Mn": ["my"], "nM": ["ym"], "nn": ["my", "ym"],
     "Nqn": ["yq"], "Nnq": ["yq"], "qnN": ["qy"], "qnn": ["qy"], "nqN": ["qy"], "nqn": ["qy", "yq"],
     "Nhn": ["yh"], "hnN": ["hy"],
-    "Nwn": ["yw"], "Nnw": ["yw"], "wNn": ["yw"], "wnN": ["wy"], "nwN": ["wy"], "nwn": ["yw"],
-    "wnn": ["wy"], "Nwnn": ["ywd"],
+    # "KW" marks a week in German, but a quarter in Polish and Dutch.
+    "Nwn": ["yw", "yq"], "Nnw": ["yw", "yq"], "wnN": ["wy", "qy"], "nwN": ["wy", "qy"],
+    "wNn": ["yw"], "nwn": ["yw"], "wnn": ["wy"], "Nwnn": ["ywd"],
     "n": ["#"], "N": ["#"], "wn": ["#"], "wN": ["#"],
 }  # fmt: skip
 

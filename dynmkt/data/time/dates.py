@@ -251,7 +251,13 @@ def _infer(
         return ("", Reading(nothing, nothing)) if numbers is None else ("#", numbers)
 
     order = hint if hint in sound else _choose(table, name, found, sound)
-    _check_years(table, name, date_forms.commonest_shape(split), found[order])
+    shape = date_forms.commonest_shape(split)
+    if "w" in shape and "q" in order:
+        table.warn(
+            f"'{name}' only counts to 4 in each year, so it is read as quarters. If it holds "
+            f"weeks, give --date-format {order.replace('q', 'w')}."
+        )
+    _check_years(table, name, shape, found[order])
     return order, found[order]
 
 
