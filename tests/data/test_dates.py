@@ -285,3 +285,22 @@ def test_stored_dates_among_typed_ones(tmp_path, days, form, swapped):
     assert list(dates(records)) == list(days)
     assert np.array_equal(in_order(records), data["sales"])
     assert ("swapped back" in said(records)) == swapped
+
+
+@pytest.mark.parametrize("form", ["{}/{:02}", "{}-{:02}", "{}-20{:02}", "FY{}/{:02}"])
+def test_years_that_span_two_are_neither_weeks_nor_months(form):
+    data = amounts(12).assign(x=[form.format(2010 + i, 11 + i) for i in range(12)])
+    for date in (None, "x"):
+        records = gather(data[::-1], date=date)
+        assert list(np.sort(records.ticks)) == list(range(2010, 2022))
+        assert np.array_equal(in_order(records), data["sales"])
+
+
+def test_years_that_span_two_with_their_quarters_or_months():
+    data, years = amounts(40), MONTHS.year - (MONTHS.month < 4)
+    for columns in (
+        {"x": [f"{2010 + i // 4}/{11 + i // 4} Q{i % 4 + 1}" for i in range(40)]},
+        {"year": [f"{year}/{year - 1999}" for year in years], "month": MONTHS.strftime("%b")},
+    ):
+        records = gather(data.assign(**columns)[::-1])
+        assert np.array_equal(in_order(records), data["sales"])

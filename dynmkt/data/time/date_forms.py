@@ -11,6 +11,7 @@ import numpy as np
 from dynmkt.data import languages
 
 _TIME_OF_DAY = re.compile(r"(?:t|,?\s+(?:at\s+)?)\d{1,2}:\d\d.*$")
+_TWO_YEARS = re.compile(r"(?<!\d)(\d{4})[-–/](\d{4}|\d\d)(?![-/]?\d)")
 _UNIX = datetime.date(1970, 1, 1)
 # The day since 1970 that is serial number 0 in each of Excel's date systems.
 SERIALS = {"excel": -25_569, "excel1904": -24_107}
@@ -67,7 +68,8 @@ class Reading(NamedTuple):
 
 def tokenise(cells: Sequence[str]) -> list[Tokens]:
     """Split a column's cells, whose words are all taken to be in one language."""
-    texts = [_TIME_OF_DAY.sub("", languages.plain(cell)) for cell in _with_lost_zeros(cells)]
+    cells = _with_single_years(_with_lost_zeros(cells))
+    texts = [_TIME_OF_DAY.sub("", languages.plain(cell)) for cell in cells]
     pieces = [re.findall(r"[0-9]+|[^\W\d_]+", text) for text in texts]
     words = {piece for cell in pieces for piece in cell if not piece.isdigit()}
     meanings = languages.translate(words)
@@ -86,6 +88,16 @@ def _with_lost_zeros(cells: Sequence[str]) -> Sequence[str]:
     if not any(re.fullmatch(r"\d{4}[.,]0\d", cell) for cell in cells):
         return cells
     return [cell + "0" if re.fullmatch(r"\d{4}[.,]\d", cell) else cell for cell in cells]
+
+
+def _with_single_years(cells: Sequence[str]) -> Sequence[str]:
+    """Where each cell has a year that spans two, such as 2019/20, the first stands for it."""
+    spans = [_TWO_YEARS.search(cell) for cell in cells]
+    years = [(int(span[1]), int(span[2])) for span in spans if span]
+    is_spanning = all((second - first) % 100 == 1 for first, second in years)
+    if not is_spanning or len(set(years)) < 2 or 10 * len(years) < 8 * len(cells):
+        return cells
+    return [_TWO_YEARS.sub(r"\1", cell) for cell in cells]
 
 
 def _tokens(pieces: list[str], meanings: dict[str, languages.Word]) -> Tokens:

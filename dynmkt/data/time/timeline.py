@@ -16,6 +16,7 @@ from dynmkt.errors import InputError, counted, listing
 
 _CYCLES = (4, 7, 12, 13, 52, 53, 365, 366)  # the counts at which numbers of periods start again
 _CODE = re.compile(r"(?i)^(?!.*(dat|week|month|day|period|time))(.*[\W_])?(id|sku|key|code|zip)$")
+_NEXT_YEAR = r"(?:(?<=\d{4})[-–/](?:\d\d){1,2})?"  # the end of a fiscal year such as 2019/20
 _TIMELIKE = re.compile(r"date|week|month|year|period|day|^wk$|^t$|^time$")
 
 
@@ -68,7 +69,7 @@ def _joined(columns: list[pd.Series]) -> np.ndarray:
 def _unit(name: str, cells: list[str]) -> str:
     """What one column of a date holds: y, q, m, w or d, or "?" if only its numbers can tell."""
     if 2 * sum(
-        bool(re.fullmatch(r"(?i)([cf]y ?)?(19|20)\d\d|[cf]y ?\d\d", c)) for c in cells
+        bool(re.fullmatch(rf"(?i)([cf]y ?)?(19|20)\d\d{_NEXT_YEAR}|[cf]y ?\d\d", c)) for c in cells
     ) > len(cells):
         return "y"
     most = max((int(cell) for cell in cells if cell.isdecimal()), default=0)
@@ -145,7 +146,9 @@ def _series(table: Table, by: Sequence[str]) -> np.ndarray:
 def _whole_numbers(column: pd.Series) -> np.ndarray | None:
     """A column of small whole numbers, which may be labelled as in "FY2024", or else None."""
     head = [str(cell).removesuffix(".0") for cell in column.dropna().iloc[:20]]
-    form = re.compile(rf"(?i)(?:[cf]y|{re.escape(_period_label(column))})? ?(\d{{1,4}})")
+    form = re.compile(
+        rf"(?i)(?:[cf]y|{re.escape(_period_label(column))})? ?(\d{{1,4}}){_NEXT_YEAR}"
+    )
     if 3 * sum(bool(form.fullmatch(cell)) for cell in head) <= 2 * len(head):
         return None
     codes, distinct = pd.factorize(column)
