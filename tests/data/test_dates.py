@@ -304,3 +304,19 @@ def test_years_that_span_two_with_their_quarters_or_months():
     ):
         records = gather(data.assign(**columns)[::-1])
         assert np.array_equal(in_order(records), data["sales"])
+
+
+@pytest.mark.parametrize("first", ["2024-07-01", "2021-07-04"])
+@pytest.mark.parametrize("step", [1, -1])
+def test_an_iso_week_with_the_calendars_year_is_not_moved_by_a_year(first, step):
+    weeks = pd.date_range(first, periods=45, freq="7D")
+    data = amounts(45).assign(x=weeks.strftime("%Y-W%V"))
+    records = gather(data[::step])
+    assert np.array_equal(in_order(records), data["sales"])
+    assert len(dates(records)) == 45 and "keep their order" in said(records)
+
+
+def test_a_year_of_weeks_sorted_by_their_numbers_is_put_in_order(tmp_path):
+    weeks = pd.date_range("2022-07-04", periods=52, freq="7D")
+    cells = weeks.strftime("W%V %G")
+    check(tmp_path, weeks, cells, np.argsort(cells))

@@ -19,9 +19,12 @@ def straighten(table: Table, date: str, found: Dates, is_spread: bool) -> Dates:
     """The dates with each year made the calendar's. `is_spread` if the year has its own column."""
     example = str(table.column(date).iloc[0])
     is_fiscal = bool(_FISCAL.search(f"{date} {example}"))
-    if not (is_spread or is_fiscal) or not {"m", "w"} & set(found.order):
+    if not {"m", "w"} & set(found.order) or not (is_spread or is_fiscal or "w" in found.order):
         return found
     codes, days = pd.factorize(found.values)  # in the order of the file
+    # A label such as 2024-W01 is doubted only if it leaves a hole, as it does for 30 December 2024.
+    if not (is_spread or is_fiscal) and (np.diff(np.sort(days)) <= 28).all():
+        return found
     if (straight := _consecutive(days, found.order)) is None:
         if is_fiscal and re.search(r"[^\W\d]{3}", _FISCAL.sub("", example)) and "m" in found.order:
             table.warn(
