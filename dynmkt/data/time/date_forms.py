@@ -10,7 +10,13 @@ import numpy as np
 
 from dynmkt.data import languages
 
-_TIME_OF_DAY = re.compile(r"(?:t|,?\s+(?:at\s+)?)\d{1,2}:\d\d.*$")
+_TIME_OF_DAY = re.compile(
+    r"(?<=\d) \d\d:\d\d:\d\d(?: [a-z]{3,4})?(?= \d{4}$)"  # before the year, as Java writes it
+    r"|(?:t|(?<=\d{4}):|,?\s+(?:at\s+)?)\d{1,2}:\d\d.*$"
+    r"|(?<=\d{8})t\d{4}.*$"
+    r"|(?<=[ ./]\d{4}),? \d\d?(?:\.[0-5]\d){1,2}(?: [a-z]+)?$"  # 9.30, as in Denmark
+    r"|,? \d\d? ?(?:h ?\d\d|[ap]m)$"
+)
 _TWO_YEARS = re.compile(r"(?<!\d)(\d{4})[-–/](\d{4}|\d\d)(?![-/]?\d)")
 _UNIX = datetime.date(1970, 1, 1)
 # The day since 1970 that is serial number 0 in each of Excel's date systems.
@@ -27,7 +33,7 @@ _WHOLE = {
 _RANGES = {
     "nnMN": ["dDmy"], "MnnN": ["mdDy"], "nMnMN": ["dmDMY"], "MnMnN": ["mdMDY"],
     "nnnN": ["dDmy"], "nnnnN": ["dmDMY", "mdMDY"], "nMnMn": ["dmDMY"], "MnMnn": ["mdMDY"],
-    "NMnn": ["ymdD"], "NMnMn": ["ymdMD"], "Nnnnn": ["ymdMD"],
+    "NMnn": ["ymdD"], "NMnMn": ["ymdMD"], "Nnnn": ["ymdD"], "Nnnnn": ["ymdMD"],
     "NnnM": ["ydDm"], "NnMnM": ["ydmDM"],
     **{shape * 2: [order + order.upper() for order in orders] for shape, orders in _WHOLE.items()},
 }  # fmt: skip
@@ -114,12 +120,14 @@ def _tokens(pieces: list[str], meanings: dict[str, languages.Word]) -> Tokens:
             return Tokens(
                 "NnnNnn", [p for n in numbers for p in (n // 10**4, n // 100 % 100, n % 100)]
             )
-        if (bare := shape.removeprefix("w")) in _WHOLE:  # "Week of 1 January 2024"
+        if (bare := re.sub(r"^w\??", "", shape)) in _WHOLE:  # "Week of 1 January 2024"
             return Tokens(bare, numbers)
         if (bare := re.sub(r"[?wqh]", "", shape)) in _RANGES:  # joined by "to", "bis" or the like
             return Tokens(bare, numbers)
         if shape.startswith("wn") and shape[2:] in _WHOLE | _RANGES:  # "Week 1 (1 Jan 2024)"
             return Tokens(shape[2:], numbers[1:])
+        if shape.endswith("wn") and shape[:-2] in _WHOLE | _RANGES:  # "1 Jan 2024 (week 1)"
+            return Tokens(shape[:-2], numbers[:-1])
     return Tokens(shape, numbers)
 
 
