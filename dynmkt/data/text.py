@@ -7,7 +7,8 @@ from collections.abc import Container
 _TOTALS = (
     "totals?|sum|average|summe|gesamt|insgesamt|gesamtsumme|gesamtergebnis|totaal|eindtotaal|"
     "totale|totalt|totales|totais|totaux|somme|suma|razem|łącznie|i alt|yhteensä|celkem|összesen|"
-    "toplam|итого|всего|合计|合計|总计|ergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde"
+    "toplam|итого|всего|合计|合計|总计|ergebnis|mittelwert|durchschnitt|moyenne|promedio|gemiddelde|"
+    "summa|totalsumma|endsumme|hovedtotal|ogółem|всього|총계|総計"
 )
 _WORD = re.compile(_TOTALS)  # a quick test that most names fail
 _PLAINLY_TOTAL = re.compile(rf"(grand |sub-?)?({_TOTALS})( général| general| geral| ?:.*)?")

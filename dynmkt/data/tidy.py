@@ -13,6 +13,11 @@ from dynmkt.data.text import fold, is_total
 from dynmkt.data.time import timeline
 from dynmkt.errors import InputError, counted, listing, one_of
 
+_CURRENCY_COLUMN = re.compile(
+    r"((code|código|codice|kod) (d[aeio] )?(la )?)?"
+    r"(currency|währungs?|devise|moneda|moeda|valuta|walut[ay])( ?code|kode?)?"
+)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -199,7 +204,7 @@ def _by_channel(
 
 def currency_columns(table: Table) -> list[str]:
     """Google Ads names the amounts' currency in a column of its own."""
-    return [name for name in table.names if re.fullmatch(r"currency( code)?", fold(name))]
+    return [name for name in table.names if _CURRENCY_COLUMN.fullmatch(fold(name))]
 
 
 def _is_money(long: Table, amount: str) -> bool:

@@ -51,11 +51,17 @@ def drop(table: Table, date: str | None, by: Sequence[str] = (), amount: str | N
     if undated.any():
         named = np.any([_labelled(column) for _, column in table.frame.items()], axis=0)
         totals |= undated & named & (date is not None or named.mean() < 0.25)  # or it is a name
-    if undated.any() and amount and table.has(amount) and len(table) > 5:
+    # A word in place of the date may mean "total" in any language.
+    ends = [
+        end
+        for end in ((0, -1) if len(table) > 5 else ())
+        if undated[end] or not re.search(r"\d", str(table.column(str(date)).iloc[end]))
+    ]
+    if ends and amount and table.has(amount):
         values = _values(table, amount)
-        for end in (0, -1):
+        for end in ends:
             rest = np.nansum(np.delete(np.where(totals, 0, values), end))
-            totals[end] |= undated[end] and rest != 0 and np.isclose(values[end], rest, rtol=1e-4)
+            totals[end] |= rest != 0 and np.isclose(values[end], rest, rtol=1e-4)
     if totals.any():
         first = int(totals.argmax())
         words = [c for c in table.frame.iloc[first] if isinstance(c, str) and c[:1].isalpha()]

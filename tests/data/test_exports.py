@@ -288,3 +288,38 @@ def test_a_workbook_column_in_which_some_cells_were_typed_as_text(tmp_path, colu
     data.loc[::4, column] = data.loc[::4, column].map(str)
     data.to_excel(tmp_path / "typed.xlsx", index=False)
     check(gather(tmp_path / "typed.xlsx"))
+
+
+@pytest.mark.parametrize("label", ["Overall", "YTD", "Celkový součet", "Общий итог", "Summa"])
+def test_any_word_in_place_of_the_date_marks_a_row_that_sums_the_rest(tmp_path, label):
+    text = DATA[["week", "sales", "tv"]].to_csv(index=False)
+    records = gather(saved(tmp_path, f"{text}{label},{SALES},{TV}\n"))
+    check(records)
+    assert "1 row of totals left out" in said(records)
+    if label != "Summa":
+        with pytest.raises(dm.InputError, match=f"'{label}' is not a date"):
+            gather(saved(tmp_path, f"{text}{label},5000,900\n"))
+
+
+@pytest.mark.parametrize(
+    ("header", "total"),
+    [
+        ("Währungscode", "Gesamt: Konto"),
+        ("Code de la devise", "Total : compte"),
+        ("Código de moneda", "Total: cuenta"),
+        ("Kod waluty", "Łącznie: konto"),
+        ("Valutakod", "Summa: konto"),
+    ],
+)
+def test_totals_and_currencies_of_spend_in_other_languages(header, total):
+    spend = pd.concat(
+        pd.DataFrame({"week": WEEKS, "kind": kind, header: "EUR", "cost": DATA["tv"]})
+        for kind in ("tv", total)
+    ).reset_index(drop=True)
+    layout = {"channel": "kind", "amount": "cost"}
+    records = gather(DATA[["week", "sales"]], ANY, spend, **layout)
+    check(records)
+    assert records.money == ("tv",)
+    spend.loc[3, header] = "SEK"
+    with pytest.raises(dm.InputError, match="Use one currency"):
+        gather(DATA[["week", "sales"]], ANY, spend, **layout)
