@@ -11,7 +11,7 @@ import pandas as pd
 
 from dynmkt.data import languages
 
-BLANKS = frozenset(("", "na", "n/a", "#n/a", "nan", "null"))
+BLANKS = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "#nv", "#n/d", "#n/b", "#saknas!"))
 # The currencies that are recognised anywhere. Others, such as the rand's R, could be part of a
 # name, so they are looked up only in a column that must hold numbers.
 _CODES = "USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR|HKD|SGD|KRW"
@@ -79,6 +79,7 @@ def read_cell(cell: Any, any_currency: bool = False) -> Cell:
     if unit and _DASH.fullmatch(text):  # zero in an accounting format
         return Cell(0.0, 0.0, unit)
     text = re.sub(r"(?<=\d[.,])[-–]{1,2}$", "00", text)  # a round amount, as in "1.250,-"
+    text = re.sub(r"(?<=\d)[:/][-–]$", "", text)  # the same in Sweden and in India
     sign = 1.0
     if negative := re.fullmatch(r"\((.*)\)|[-–](.*)|(.*)-", text):
         sign, text = -1.0, "".join(negative.groups(""))

@@ -148,3 +148,12 @@ def test_thousands_that_another_program_took_for_decimals_get_a_word(tmp_path):
     for source in (data, saved(tmp_path, data)):
         assert "'tv' has small numbers with decimals" in said(gather(source))
     assert said(gather(DATA.assign(tv=DATA["tv"] / 1000))) == ""
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"), [("1 250:-", 1250), ("Rs. 1250/-", 1250), ("#NV", np.nan), ("#N/D", np.nan)]
+)
+def test_round_amounts_and_missing_values_of_other_places(tmp_path, cell, value):
+    data = DATA.astype({"sales": object})
+    data.loc[4, "sales"] = cell
+    assert_allclose(in_order(gather(saved(tmp_path, data)))[4], value)
