@@ -96,17 +96,17 @@ def nash(
         effect, rivalry, margin, cost, discount, start, market_size
     )
     n = len(beta)
-    own, margin, cost = (
+    diagonal, margin, cost = (
         jnp.eye(n, dtype=bool),
         jnp.broadcast_to(margin, n),
         jnp.broadcast_to(cost, n),
     )
-    G = jnp.where(own, jnp.diag(beta), -alpha)
+    G = jnp.where(diagonal, jnp.diag(beta), -alpha)
 
     def spending(B: Array) -> tuple[Array, Array]:
         W = B @ G
         gain = jnp.diagonal(W) / (2 * cost)
-        return gain, jnp.where(own, W / 2, W) * gain[None, :]
+        return gain, jnp.where(diagonal, W / 2, W) * gain[None, :]
 
     def drift(flat: Array) -> Array:
         B = flat.reshape(n, n)

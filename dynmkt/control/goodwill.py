@@ -55,10 +55,10 @@ def nerlove_arrow(
     *, effect: Any, decay: Any, margin: Any, discount: Any, start: Any = 0.0
 ) -> Steady:
     """One medium, for ever."""
-    found = synergy(
+    steady = synergy(
         effect=[effect], synergy=0.0, decay=decay, margin=margin, discount=discount, start=start
     )
-    return found._replace(spend=found.spend[0])
+    return steady._replace(spend=steady.spend[0])
 
 
 @full_precision()
@@ -77,10 +77,10 @@ def synergy(
     identity = jnp.eye(len(beta), dtype=beta.dtype)
     kappa = kappa if kappa.ndim else kappa * (1 - identity)
     costate = margin / (rate + decay)
-    bowl = 2 * identity - costate * kappa
-    roots = jnp.linalg.solve(bowl, costate * beta)
+    hessian = 2 * identity - costate * kappa
+    roots = jnp.linalg.solve(hessian, costate * beta)
     push = beta @ roots
-    bounded = jnp.linalg.eigvalsh(bowl)[0] > 0
+    bounded = jnp.linalg.eigvalsh(hessian)[0] > 0
     well_formed = (kappa >= 0) & (kappa == kappa.T) & (kappa * identity == 0)
     return checked(
         Steady,
@@ -126,14 +126,14 @@ def nerlove_arrow_discrete(
     *, effect: Any, carryover: Any, margin: Any, discount_factor: Any
 ) -> Spend:
     """x_t = carryover · x_{t-1} + effect √u_t, with profit discounted by a factor each period."""
-    found = by_regime(
+    optimum = by_regime(
         effect=[effect],
         carryover=[carryover],
         transition=[[1.0]],
         margin=margin,
         discount_factor=discount_factor,
     )
-    return Spend(found.spend[0], found.costate[0], found.valid)
+    return Spend(optimum.spend[0], optimum.costate[0], optimum.valid)
 
 
 def by_regime(
@@ -146,9 +146,9 @@ def by_regime(
     beta, carryover, transition, margin, discount_factor = floats(
         effect, carryover, transition, margin, discount_factor
     )
-    kept = discount_factor * transition * carryover[None, :]
+    retention = discount_factor * transition * carryover[None, :]
     costate = jnp.linalg.solve(
-        jnp.eye(len(beta), dtype=beta.dtype) - kept, jnp.full_like(beta, margin)
+        jnp.eye(len(beta), dtype=beta.dtype) - retention, jnp.full_like(beta, margin)
     )
     stochastic = [transition >= 0, jnp.abs(transition.sum(axis=1) - 1) < 1e-6]
     ranges = [

@@ -57,7 +57,7 @@ def feedback(
         flow = jax.vmap(profit)(states, control)
         return lax.linalg.tridiagonal_solve(-down, rate + down + up, -up, flow[:, None])[:, 0]
 
-    def choose(x: Array, below: Array, above: Array, least: Array, most: Array) -> Array:
+    def choose(x: Array, below: Array, above: Array, low: Array, high: Array) -> Array:
         def gain(u: Array) -> Array:
             down, up = moves(x, u)
             return profit(x, u) + down * below + up * above
@@ -65,9 +65,9 @@ def feedback(
         def zoom(ends: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             trials = ends[0] + (ends[1] - ends[0]) * shares
             best, reach = trials[jnp.argmax(jax.vmap(gain)(trials))], trials[1] - trials[0]
-            return (jnp.maximum(best - reach, least), jnp.minimum(best + reach, most)), best
+            return (jnp.maximum(best - reach, low), jnp.minimum(best + reach, high)), best
 
-        return lax.scan(zoom, (least, most), length=_ZOOMS)[1][-1]
+        return lax.scan(zoom, (low, high), length=_ZOOMS)[1][-1]
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, old, _, count = carry

@@ -12,7 +12,7 @@ from dynmkt.control.common import Scalar, checked, floats
 from dynmkt.estimation import Convergence, maximize
 
 
-class ParticlePath(NamedTuple):
+class Trajectory(NamedTuple):
     """A control for each piece of time, and the states and current-value costates at their ends."""
 
     controls: Float[Array, "piece *control"]
@@ -34,7 +34,7 @@ def open_loop(
     lower: Any = None,
     upper: Any = None,
     substeps: int = 4,
-) -> ParticlePath:
+) -> Trajectory:
     """Maximise discounted profit(t, x, u) plus salvage(x) at the end, with dx/dt = drift(t, x, u).
 
     The control is constant on each of `len(guess)` equal pieces of the horizon, and the optimum is
@@ -48,8 +48,8 @@ def open_loop(
         horizon / (pieces * substeps),
     )
 
-    def piece(x: Array, given: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        t, u, nudge = given
+    def piece(x: Array, xs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        t, u, nudge = xs
 
         def substep(x: Array, t: Array) -> tuple[Array, Array]:
             slope, moved, earned = 0 * x, 0 * x, 0 * t
@@ -65,20 +65,20 @@ def open_loop(
 
     def run(controls: Array, nudges: Array) -> tuple[Array, Array]:
         end, (states, earned) = lax.scan(piece, start, (times[:-1], controls, nudges[:-1]))
-        left = 0 if salvage is None else jnp.exp(-rate * horizon) * salvage(end + nudges[-1])
-        return earned.sum() + left, jnp.concatenate([states, end[None]])
+        terminal = 0 if salvage is None else jnp.exp(-rate * horizon) * salvage(end + nudges[-1])
+        return earned.sum() + terminal, jnp.concatenate([states, end[None]])
 
     # The optimiser's tolerances are absolute, so the objective is freed of its units.
-    still = jnp.zeros((pieces + 1, *start.shape), start.dtype)
-    first, slope = jax.value_and_grad(lambda u: run(u, still)[0])(guess)
+    zeros = jnp.zeros((pieces + 1, *start.shape), start.dtype)
+    first, slope = jax.value_and_grad(lambda u: run(u, zeros)[0])(guess)
     size = lax.stop_gradient(jnp.abs(first) + jnp.sum(jnp.abs(slope * guess)))
     scale = 100 / jnp.where(size > 0, size, 1)
     best = maximize(
-        lambda u: scale * run(u, still)[0], guess, lower=lower, upper=upper, max_steps=300
+        lambda u: scale * run(u, zeros)[0], guess, lower=lower, upper=upper, max_steps=300
     )
-    (value, states), slopes = jax.value_and_grad(run, argnums=1, has_aux=True)(best.params, still)
+    (value, states), slopes = jax.value_and_grad(run, argnums=1, has_aux=True)(best.params, zeros)
     return checked(
-        ParticlePath,
+        Trajectory,
         [best.status == Convergence.OK.value, horizon > 0],
         controls=best.params,
         states=states,
@@ -99,14 +99,14 @@ def bass_advertising(
     max_growth: Any,
     market_size: Any = 1.0,
     pieces: int = 40,
-) -> ParticlePath:
+) -> Trajectory:
     """Advertising under the generalised Bass model: Naik (2015), equations 2.17 and 2.18.
 
     The control is advertising's growth rate g, within ±`max_growth`, and the states are adopters N
     and advertising a. Profit is margin · dN/dt - a, with
     dN/dt = (p + q N/size)(size - N)(1 + effect · g).
     """
-    p, q, beta, margin, most, size, first = floats(
+    p, q, beta, margin, limit, size, first = floats(
         p, q, effect, margin, max_growth, market_size, advertising
     )
 
@@ -115,7 +115,7 @@ def bass_advertising(
             [(p + q * x[0] / size) * (size - x[0]) * (1 + beta * growth), growth * x[1]]
         )
 
-    def solve(growth: Array) -> ParticlePath:
+    def solve(growth: Array) -> Trajectory:
         return open_loop(
             drift,
             lambda t, x, growth: margin * drift(t, x, growth)[0] - x[1],
@@ -123,12 +123,12 @@ def bass_advertising(
             jnp.full(pieces, growth),
             horizon=horizon,
             discount=discount,
-            lower=-most,
-            upper=most,
+            lower=-limit,
+            upper=limit,
         )
 
-    rivals = jax.vmap(solve)(jnp.stack([-most, 0 * most, most]))  # the problem is not concave
-    best = jnp.argmax(jnp.where(rivals.valid, rivals.value, -jnp.inf))
-    fields = {name: values[best] for name, values in rivals._asdict().items()}
-    conditions = [fields.pop("valid"), p > 0, q >= 0, beta >= 0, beta * most <= 1, first > 0]
-    return checked(ParticlePath, conditions, **fields)
+    optima = jax.vmap(solve)(jnp.stack([-limit, 0 * limit, limit]))  # the problem is not concave
+    best = jnp.argmax(jnp.where(optima.valid, optima.value, -jnp.inf))
+    fields = {name: values[best] for name, values in optima._asdict().items()}
+    conditions = [fields.pop("valid"), p > 0, q >= 0, beta >= 0, beta * limit <= 1, first > 0]
+    return checked(Trajectory, conditions, **fields)

@@ -145,8 +145,8 @@ def wearout(
     times = jnp.arange(periods)
     worth = beta * discount_factor ** times.astype(beta.dtype) / (1 - discount_factor * carryover)
 
-    def extend(kept: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], Array]:
-        quality, gain, z = kept
+    def extend(frontier: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], Array]:
+        quality, gain, z = frontier
         now = worth[t] * quality
         quality = jnp.concatenate([(1 - wear) * quality, quality + recovery * (1 - quality)])
         gain, z = jnp.concatenate([gain + now**2, gain]), jnp.concatenate([z.at[:, t].set(now), z])

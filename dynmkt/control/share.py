@@ -161,13 +161,13 @@ def vidale_wolfe(
     It is invalid if `max_spend` cannot hold the best level. A level of zero means never to
     advertise.
     """
-    beta, decay, margin, rate, most, size = floats(
+    beta, decay, margin, rate, limit, size = floats(
         effect, decay, margin, discount, max_spend, market_size
     )
     worth = beta * margin
     room = jnp.minimum((rate + jnp.sqrt(rate**2 + 4 * worth * decay * size)) / (2 * worth), size)
     spend = decay * (size - room) / (beta * room)
-    conditions = [beta > 0, decay >= 0, margin > 0, rate > 0, size > 0, spend <= most]
+    conditions = [beta > 0, decay >= 0, margin > 0, rate > 0, size > 0, spend <= limit]
     return checked(Holding, conditions, level=size - room, spend=spend)
 
 

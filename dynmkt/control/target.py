@@ -115,7 +115,7 @@ def hold_target_exactly(
     policy = hold_target(
         effect=effect, cost=cost, asymmetry=asymmetry, intercept=intercept, **problem
     )
-    outcomes, beta, cost, most = floats(outcomes, effect, cost, max_spend)
+    outcomes, beta, cost, limit = floats(outcomes, effect, cost, max_spend)
     force = jnp.sqrt(jnp.sum(jnp.maximum(beta, 0) ** 2 / cost))
 
     def solve(lower: Any, upper: Any) -> Rule:
@@ -131,8 +131,8 @@ def hold_target_exactly(
             variance=lambda b, root: variance + 0 * b,
         )
 
-    rule = jnp.clip(force * (policy.a1 + policy.a2 * (outcomes - target)) / 2, 0, jnp.sqrt(most))
-    best, approximate = solve(0.0, jnp.sqrt(most)), solve(rule, rule)
+    rule = jnp.clip(force * (policy.a1 + policy.a2 * (outcomes - target)) / 2, 0, jnp.sqrt(limit))
+    best, approximate = solve(0.0, jnp.sqrt(limit)), solve(rule, rule)
     return checked(
         Exact,
         [policy.valid, best.valid, approximate.valid],

@@ -70,7 +70,7 @@ class Run(NamedTuple):
 
 
 def prepare(system: System, y: Any, length: Any = None) -> tuple[System, Float[Array, "time n"]]:
-    """`align`, cut to `length`, and replace unread entries that would spoil gradients."""
+    """Align a system with y, cut y to `length`, and replace unread entries that spoil gradients."""
     system, y = align(system, y)
     if length is not None:
         y = jnp.where(jnp.arange(len(y))[:, None] < length, y, jnp.nan)
@@ -121,16 +121,16 @@ def run(
             jnp.minimum(total.margin, lax.stop_gradient(evidence.margin)),
             total.squares + jnp.sum(v * precision * v),
         )
-        kept = keep(Moment(now, evidence, steps, predicted, filtered))
-        return (steps.predict(filtered, now), total), kept
+        stored = keep(Moment(now, evidence, steps, predicted, filtered))
+        return (steps.predict(filtered, now), total), stored
 
     seen, read = ~jnp.isnan(y), system.reader()
     zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
     status = Status.INVALID.where(~system.valid())
     start = steps.start(system), Run(zero, status, one, zero)
     xs = system.schedule(), jnp.where(seen, y, 0), seen
-    (_, total), kept = lax.scan(step, start, xs)
-    return settle(total._replace(kept=kept))
+    (_, total), stored = lax.scan(step, start, xs)
+    return settle(total._replace(kept=stored))
 
 
 def settle(total: Run) -> Run:

@@ -69,8 +69,8 @@ def _posterior(system: LinearGaussian, y: Array, method: Method = "standard") ->
     if method == "parallel":
         return backward.posterior(Kalman(), system, y, parallel.run, parallel.futures)
     steps = SquareRoot() if method == "square_root" else Kalman()
-    both = backward.posterior if system.diffuse is None else backward.diffuse_posterior
-    return both(steps, system, y)
+    smoother = backward.posterior if system.diffuse is None else backward.diffuse_posterior
+    return smoother(steps, system, y)
 
 
 def _linearised(system: LinearGaussian | Nonlinear, y: Any, method: Any) -> tuple[Any, Array, Any]:
@@ -87,28 +87,28 @@ def smooth(
 
     For a nonlinear system the method is `Extended()`, which is the standard one, or `Unscented()`.
     """
-    found = _posterior(*_linearised(system, y, method))
-    return Smoothed(found.mean, found.cov, found.lag_cov, found.loglik, found.status)
+    smoothed = _posterior(*_linearised(system, y, method))
+    return Smoothed(smoothed.mean, smoothed.cov, smoothed.lag_cov, smoothed.loglik, smoothed.status)
 
 
 def disturbances(system: LinearGaussian, y: Any) -> Disturbances:
     """The disturbance smoother: Durbin and Koopman (2012), section 4.5."""
     system, y = prepare(linear(system), y)
-    found = _posterior(system, y)
+    smoothed = _posterior(system, y)
 
-    def one(t: Array) -> tuple[Array, ...]:
+    def moments(t: Array) -> tuple[Array, ...]:
         now, seen = system.at(t), ~jnp.isnan(y[t])
         Q, H = jnp.where(t > 0, now.state_cov, 0), now.obs_cov
         Z = jnp.where(seen[:, None], now.design, 0)
-        error = jnp.where(seen, y[t] - now.obs_intercept, 0) - matvec(Z, found.mean[t])
+        error = jnp.where(seen, y[t] - now.obs_intercept, 0) - matvec(Z, smoothed.mean[t])
         # Noise that was not seen is known through its regression on the noise that was.
-        known = ldl(jnp.where(jnp.outer(seen, seen), H, 0))
-        B = jnp.where(seen[:, None], jnp.diag(seen.astype(y.dtype)), jax.vmap(known.solve)(H))
-        obs_cov = H - congruence(B, H) + congruence(matmul(B, Z), found.cov[t])
-        state_cov = Q - congruence(Q, found.future.N[t])
-        return matvec(Q, found.future.r0[t]), state_cov, matvec(B, error), obs_cov
+        factor = ldl(jnp.where(jnp.outer(seen, seen), H, 0))
+        B = jnp.where(seen[:, None], jnp.diag(seen.astype(y.dtype)), jax.vmap(factor.solve)(H))
+        obs_cov = H - congruence(B, H) + congruence(matmul(B, Z), smoothed.cov[t])
+        state_cov = Q - congruence(Q, smoothed.future.N[t])
+        return matvec(Q, smoothed.future.r0[t]), state_cov, matvec(B, error), obs_cov
 
-    return Disturbances(*jax.vmap(one)(jnp.arange(len(y))), status=found.status)
+    return Disturbances(*jax.vmap(moments)(jnp.arange(len(y))), status=smoothed.status)
 
 
 def sample_states(system: LinearGaussian, y: Any, key: PRNGKeyArray | None) -> Path:
@@ -149,19 +149,19 @@ def worst_case(system: LinearGaussian, y: Any, gamma: Any, *, weight: Any = None
     At γ = ∞ they are the smoothed disturbances and states.
     """
     system, y = prepare(linear(system), y)
-    found = backward.posterior(Minimax(*caution(system, gamma, weight)), system, y)
+    smoothed = backward.posterior(Minimax(*caution(system, gamma, weight)), system, y)
 
     def obs_noise(t: Array) -> Array:
         now, seen = system.at(t), ~jnp.isnan(y[t])
-        signal = matvec(jnp.where(seen[:, None], now.design, 0), found.mean[t])
+        signal = matvec(jnp.where(seen[:, None], now.design, 0), smoothed.mean[t])
         return jnp.where(seen, y[t] - now.obs_intercept, 0) - signal
 
-    costate, errors = found.future.r0, jax.vmap(obs_noise)(jnp.arange(len(y)))
-    return WorstCase(found.mean, _state_noise(system, costate), errors, costate, found.status)
+    costate, errors = smoothed.future.r0, jax.vmap(obs_noise)(jnp.arange(len(y)))
+    return WorstCase(smoothed.mean, _state_noise(system, costate), errors, costate, smoothed.status)
 
 
 def _state_noise(system: LinearGaussian, r: Float[Array, "time m"]) -> Float[Array, "time m"]:
-    def one(t: Array) -> Array:
+    def noise_at(t: Array) -> Array:
         return jnp.where(t > 0, matvec(system.at(t).state_cov, r[t]), 0)
 
-    return jax.vmap(one)(jnp.arange(len(r)))
+    return jax.vmap(noise_at)(jnp.arange(len(r)))

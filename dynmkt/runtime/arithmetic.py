@@ -35,10 +35,10 @@ def vector_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = lax.shift_right_arithmetic(lax.sub(bits, _ROOT_HALF), _MANTISSA)
-    near = lax.bitcast_convert_type(lax.sub(bits, lax.shift_left(power, _MANTISSA)), x.dtype)
-    s = lax.div(lax.sub(near, 1.0), lax.add(near, 1.0))
+    mantissa = lax.bitcast_convert_type(lax.sub(bits, lax.shift_left(power, _MANTISSA)), x.dtype)
+    s = lax.div(lax.sub(mantissa, 1.0), lax.add(mantissa, 1.0))
     square, series = lax.mul(s, s), 2 / 19
     for k in range(17, 0, -2):
         series = lax.add(lax.mul(square, series), 2 / k)
-    whole = lax.convert_element_type(lax.convert_element_type(power, jnp.int32), x.dtype)
-    return lax.add(lax.add(lax.mul(s, series), lax.mul(whole, math.log(2))), lax.sub(x, x))
+    exponent = lax.convert_element_type(lax.convert_element_type(power, jnp.int32), x.dtype)
+    return lax.add(lax.add(lax.mul(s, series), lax.mul(exponent, math.log(2))), lax.sub(x, x))

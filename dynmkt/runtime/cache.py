@@ -47,13 +47,13 @@ class Cache(NamedTuple):
         return None if " at 0x" in request else self.folder / f"{name}.program"
 
     def read(self, entry: Path, used: list[Any]) -> tuple[Any, Any] | None:
-        """A compiled program for the `used` devices and what was stored beside it, or None."""
+        """Load a program for the `used` devices, with its metadata, or return None."""
         try:
             from jax.experimental.serialize_executable import deserialize_and_load
 
             if (content := _verified(entry)) is None:
                 raise ValueError("its checksum is wrong")
-            name, parts, beside = pickle.loads(content)
+            name, parts, metadata = pickle.loads(content)
             if name != entry.name:
                 raise ValueError("it holds another program")
             loaded = deserialize_and_load(*parts, backend=used[0].platform, execution_devices=used)
@@ -64,7 +64,7 @@ class Cache(NamedTuple):
             return None
         with contextlib.suppress(OSError):
             os.utime(entry)  # Unlike `touch`, this cannot re-create an entry that was just removed.
-        return loaded, beside
+        return loaded, metadata
 
     def reject(self, error: Exception) -> None:
         """Warn that a stored program failed. The caller compiles it again and replaces it."""
@@ -72,7 +72,7 @@ class Cache(NamedTuple):
             f"A program in {self.folder} is damaged ({error}), so it is compiled again."
         )
 
-    def write(self, entry: Path, compiled: Any, beside: Any) -> None:
+    def write(self, entry: Path, compiled: Any, metadata: Any) -> None:
         """Store a compiled program, and keep the folder within its limit."""
         if _active != self:  # A late compilation may have come from JAX's cache: see `using`.
             return
@@ -80,7 +80,7 @@ class Cache(NamedTuple):
         try:
             from jax.experimental.serialize_executable import serialize
 
-            content = pickle.dumps((entry.name, serialize(compiled), beside))
+            content = pickle.dumps((entry.name, serialize(compiled), metadata))
             unfinished.touch(mode=0o600, exist_ok=False)
             unfinished.write_bytes(hashlib.sha256(content).digest() + content)
             os.replace(unfinished, entry)
@@ -100,10 +100,10 @@ class Cache(NamedTuple):
         entries, total = [], 0
         for path in self.folder.iterdir():
             with contextlib.suppress(OSError):
-                facts = path.stat()
+                info = path.stat()
                 if _ENTRY.fullmatch(path.name):
-                    entries.append((facts.st_mtime, facts.st_size, path))
-                elif _UNFINISHED.fullmatch(path.name) and time.time() - facts.st_mtime > _ABANDONED:
+                    entries.append((info.st_mtime, info.st_size, path))
+                elif _UNFINISHED.fullmatch(path.name) and time.time() - info.st_mtime > _ABANDONED:
                     path.unlink()
         for _, size, path in sorted(entries, reverse=True):
             with contextlib.suppress(OSError):
@@ -168,8 +168,8 @@ def _private(folder: Path) -> bool:
     if not hasattr(os, "getuid"):
         profile = filter(None, map(os.environ.get, ("USERPROFILE", "LOCALAPPDATA")))
         return any(folder.resolve().is_relative_to(Path(root).resolve()) for root in profile)
-    facts = folder.stat()
-    return facts.st_uid == os.getuid() and not facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    info = folder.stat()
+    return info.st_uid == os.getuid() and not info.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from dynmkt.runtime.tricks import Trick
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA runs these through its libraries, which one kernel cannot call.
-_APART = re.compile(r"custom_call|hlo\.(sort|fft|cholesky|triangular_solve|convolution|top_k)")
+_EXTERN = re.compile(r"custom_call|hlo\.(sort|fft|cholesky|triangular_solve|convolution|top_k)")
 # One kernel cannot call XLA's library of fused operations either, which had another name before.
 _OPTIONS: dict[Trick, list[tuple[str, Any]]] = {
     Trick.LEGACY_CODEGEN: [("xla_cpu_use_fusion_emitters", False)],
@@ -33,8 +33,9 @@ class Style(NamedTuple):
     Attributes:
         fused: Compile it as one kernel, where that can be done. XLA otherwise dispatches each
             operation in a loop by itself, which on small arrays takes most of the time.
-        sideways: Put the lanes on the last axis: see `sideways.across`.
-        hasty: Do not optimise it. It compiles in a third of the time and runs at a tenth the speed.
+        last_axis: Put the batch on the last axis of every array: see `vmap_last_axis`.
+        fast_compile: Do not optimise it. It compiles in a third of the time, and runs at a tenth
+            of the speed.
     """
 
     fused: bool = False
@@ -43,7 +44,7 @@ class Style(NamedTuple):
 
 
 def fused(function: Function) -> Function:
-    """Mark a function that `map_lanes` should compile as one kernel."""
+    """Mark a function that `batch_map` should compile as one kernel."""
     setattr(function, "style", Style(fused=True))  # noqa: B010
     return function
 
@@ -71,8 +72,8 @@ def lower(
     if style and style.fast_compile and _usable(Trick.FAST_COMPILE):
         options |= xla_options(Trick.FAST_COMPILE)
     if style and style.fused and _usable(Trick.ONE_KERNEL):
-        lowered = spread(functools.partial(_whole, traced)).lower(*shapes)
-        if not _APART.search(lowered.as_text()):
+        lowered = spread(functools.partial(_fuse, traced)).lower(*shapes)
+        if not _EXTERN.search(lowered.as_text()):
             return Program(lowered, options | xla_options(Trick.ONE_KERNEL), True, fused=True)
     # A LAPACK call waits for XLA's own threads, and deadlocks if other chunks hold them.
     lowered = spread(lambda *arguments: (traced(*arguments),)).lower(*shapes)
@@ -95,11 +96,11 @@ def obstacle(trick: Trick) -> str | None:
     if trick is not Trick.ONE_KERNEL:
         return None
     try:
-        lowered = jax.jit(functools.partial(_whole, jnp.negative)).lower(np.ones(2, np.float32))
-        kept = "xla_cpu_small_call" in (lowered.compile(xla_options(trick)).as_text() or "")
+        lowered = jax.jit(functools.partial(_fuse, jnp.negative)).lower(np.ones(2, np.float32))
+        took = "xla_cpu_small_call" in (lowered.compile(xla_options(trick)).as_text() or "")
     except Exception as error:  # JAX calls these attributes experimental, and may drop them.
         return f"It failed on JAX {jax.__version__} with {error!r}."
-    return None if kept else f"The XLA of JAX {jax.__version__} ignores the request for one kernel."
+    return None if took else f"The XLA of JAX {jax.__version__} ignores the request for one kernel."
 
 
 @functools.cache
@@ -112,19 +113,22 @@ def xla_options(trick: Trick) -> dict[str, Any]:
     return {}
 
 
-def _whole(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
-    """XLA aborts on a kernel with an argument that it never reads, so a second result reads all."""
+def _fuse(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """Call a function as one XLA kernel.
+
+    XLA aborts on a kernel with an argument that it never reads, so a second result reads them all.
+    """
     from jax.experimental.xla_metadata import set_xla_metadata
 
     leaves, structure = jax.tree.flatten(arguments)
 
     @jax.jit
-    def kernel(*full: Any) -> tuple[Any, Any]:
-        given = iter(full)
-        every = [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-        read = sum(leaf.ravel()[0].astype(jnp.float32) for leaf in full)
-        return function(*jax.tree.unflatten(structure, every)), read
+    def kernel(*nonempty: Any) -> tuple[Any, Any]:
+        feed = iter(nonempty)
+        args = [next(feed) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+        read = sum(leaf.ravel()[0].astype(jnp.float32) for leaf in nonempty)
+        return function(*jax.tree.unflatten(structure, args)), read
 
-    found, read = kernel(*(leaf for leaf in leaves if leaf.size))
+    outputs, read = kernel(*(leaf for leaf in leaves if leaf.size))
     marked: Any = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
-    return found, marked[None]
+    return outputs, marked[None]

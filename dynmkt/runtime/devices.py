@@ -36,7 +36,7 @@ def budget() -> int:
 
 
 def chunk_size(series: int, footprint: int = 1) -> int:
-    """Lanes for one device at a time, if each holds a `footprint` of numbers.
+    """How many items one device takes at a time, if each holds `footprint` numbers.
 
     There are few sizes, so that similar jobs share a program. A CPU is fastest when a chunk stays
     in its cache, and an accelerator when the chunk is as wide as the job.
@@ -49,7 +49,7 @@ def chunk_size(series: int, footprint: int = 1) -> int:
 
 
 def alike(series: int, batch: int) -> int:
-    """The fewest lanes, from `series` up, that share the compiled programs of a whole `batch`."""
+    """The fewest items, from `series` up, that share the compiled programs of a whole `batch`."""
     wanted = chunk_size(batch)
     return next(count for count in range(series, batch + 1 + series) if chunk_size(count) >= wanted)
 

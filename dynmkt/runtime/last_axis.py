@@ -1,8 +1,8 @@
-"""`jax.vmap` with the lanes on the last axis of every array, for the CPU.
+"""`jax.vmap` with the batch on the last axis of every array, for the CPU.
 
-`vmap` puts the lanes first in a loop's state, so the innermost axis is that of a few states or
+`vmap` puts the batch first in a loop's state, so the innermost axis is that of a few states or
 derivatives, which a processor's vector unit cannot use. This walks the traced program once and
-appends the lanes to each operation instead. Any operation without a rule here goes through `vmap`.
+appends the batch axis to each operation instead. One without a rule here goes through `vmap`.
 """
 
 import functools
@@ -26,55 +26,55 @@ _BY_AXIS = re.compile(  # they count axes from the front, so one more at the end
     "argmax|argmin|concatenate|cumsum|reduce_(and|max|min|or|sum)|rev|split|squeeze|stack|unstack"
 ).fullmatch
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-_LONG = 64
+_LOOP_FROM = 64
 
 
 class _Value(NamedTuple):
     array: Any
-    wide: bool  # whether it has the lanes
+    wide: bool  # whether the array ends in the batch axis
 
 
-def vmap_last_axis(function: Callable[..., Any], shared: Any, lanes: Any) -> Any:
-    """`function(shared, lane)` for each entry along the first axis of `lanes`."""
+def vmap_last_axis(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
+    """Compute `function(shared, item)` for each item along the first axis of `batch`."""
     if not Trick.VMAP_LAST_AXIS.enabled:
-        return jax.vmap(function, (None, 0))(shared, lanes)
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), lanes)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(shared, one)
-    given = [_Value(leaf, False) for leaf in jax.tree.leaves(shared)]
-    given += [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in jax.tree.leaves(lanes)]
-    walk = _Walk(given[-1].array.shape[-1])
+        return jax.vmap(function, (None, 0))(shared, batch)
+    item = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(shared, item)
+    inputs = [_Value(leaf, False) for leaf in jax.tree.leaves(shared)]
+    inputs += [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in jax.tree.leaves(batch)]
+    walk = _Walk(inputs[-1].array.shape[-1])
     try:
-        found = [jnp.moveaxis(walk.widened(value), -1, 0) for value in walk.run(traced, given)]
+        leaves = [jnp.moveaxis(walk.widened(value), -1, 0) for value in walk.run(traced, inputs)]
     except Exception as error:  # Any release of JAX may describe its operations in a new way.
-        outputs = jax.vmap(function, (None, 0))(shared, lanes)
+        outputs = jax.vmap(function, (None, 0))(shared, batch)
         Trick.VMAP_LAST_AXIS.warn(f"It failed on JAX {jax.__version__} with {error!r}.")
         return outputs
-    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 class _Walk(NamedTuple):
-    lanes: int
+    """An interpreter of traced programs, which appends the batch axis to their arrays."""
+
+    lanes: int  # the number of items in the batch
 
     def widened(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
-        own = jnp.shape(value.array)
-        full = (*(own[: len(own) - value.wide] if shape is None else shape), self.lanes)
-        if value.wide and own == full:
+        dims = jnp.shape(value.array)
+        full = (*(dims[: len(dims) - value.wide] if shape is None else shape), self.lanes)
+        if value.wide and dims == full:
             return value.array
-        axes = (*range(len(own) - value.wide), *[len(full) - 1] * value.wide)
+        axes = (*range(len(dims) - value.wide), *[len(full) - 1] * value.wide)
         return lax.broadcast_in_dim(value.array, full, axes)
 
-    def run(self, closed: Any, given: Sequence[_Value]) -> list[_Value]:
+    def run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = closed.jaxpr
-        known = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
-        known.update(zip(jaxpr.invars, given, strict=True))
+        env = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+        env.update(zip(jaxpr.invars, inputs, strict=True))
 
         def read(var: Any) -> _Value:
-            return _Value(var.val, False) if isinstance(var, core.Literal) else known[var]
+            return _Value(var.val, False) if isinstance(var, core.Literal) else env[var]
 
         for eqn in jaxpr.eqns:
-            known.update(
-                zip(eqn.outvars, self._apply(eqn, list(map(read, eqn.invars))), strict=True)
-            )
+            env.update(zip(eqn.outvars, self._apply(eqn, list(map(read, eqn.invars))), strict=True))
         return list(map(read, jaxpr.outvars))
 
     def _apply(self, eqn: Any, values: list[_Value]) -> list[_Value]:
@@ -91,15 +91,15 @@ class _Walk(NamedTuple):
             shape = eqn.outvars[0].aval.shape
             bare = [name != "select_n" and not jnp.ndim(array) for array in arrays]
             pairs = zip(values, bare, strict=True)
-            found = _bind(eqn, *(v.array if b else self.widened(v, shape) for v, b in pairs))
+            outputs = _bind(eqn, *(v.array if b else self.widened(v, shape) for v, b in pairs))
         elif _BY_AXIS(name):
-            found = _bind(eqn, *map(self.widened, values))
+            outputs = _bind(eqn, *map(self.widened, values))
         elif (array := self._reshaped(eqn, values)) is not None:
-            found = [array]
+            outputs = [array]
         else:
             axes = [-1 if value.wide else None for value in values]
-            found = jax.vmap(functools.partial(_bind, eqn), axes, -1)(*arrays)
-        return [_Value(array, True) for array in found]
+            outputs = jax.vmap(functools.partial(_bind, eqn), axes, -1)(*arrays)
+        return [_Value(array, True) for array in outputs]
 
     def _reshaped(self, eqn: Any, values: list[_Value]) -> Any:
         """The operations whose arguments list every axis."""
@@ -128,10 +128,10 @@ class _Walk(NamedTuple):
         """A matrix product as a sum of products of arrays, or as a loop if the sum is long."""
         summed, paired = eqn.params["dimension_numbers"]
         out, start, sides, places = eqn.outvars[0].aval, len(paired[0]), [], []
-        for value, own, batch in zip(values, summed, paired, strict=True):
+        for value, inner, batch in zip(values, summed, paired, strict=True):
             x = self.widened(value).astype(out.dtype)
-            free = [axis for axis in range(x.ndim - 1) if axis not in (*own, *batch)]
-            sides.append(lax.transpose(x, (*own, *batch, *free, x.ndim - 1)))
+            free = [axis for axis in range(x.ndim - 1) if axis not in (*inner, *batch)]
+            sides.append(lax.transpose(x, (*inner, *batch, *free, x.ndim - 1)))
             places.append([*range(len(batch)), *range(start, start + len(free)), out.ndim])
             start += len(free)
 
@@ -144,7 +144,7 @@ class _Walk(NamedTuple):
             return jnp.sum(left * right, axis=tuple(lead))
 
         sizes = sides[0].shape[: len(summed[0])]
-        if not sizes or sizes[0] < _LONG:
+        if not sizes or sizes[0] < _LOOP_FROM:
             return total(sides, sizes)
         zero = jnp.zeros((*out.shape, self.lanes), out.dtype)
         return lax.scan(lambda so_far, xs: (so_far + total(xs, sizes[1:]), None), zero, sides)[0]
@@ -152,14 +152,14 @@ class _Walk(NamedTuple):
     def _scan(self, eqn: Any, values: list[_Value]) -> list[_Value]:
         p, body = eqn.params, eqn.params["jaxpr"]
         first, last = _carried(eqn)
-        wide = _scanned(eqn, [value.wide for value in values])
+        wide = _batched_in_scan(eqn, [value.wide for value in values])
         start = self._as(values[first:last], wide)
 
         def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
             flags = [*wide[: last - first], *(value.wide for value in values[last:])]
-            found = self.run(body, [*values[:first], *map(_Value, [*carry, *xs], flags)])
-            found = self._as(found, wide)
-            return found[: last - first], found[last - first :]
+            outputs = self.run(body, [*values[:first], *map(_Value, [*carry, *xs], flags)])
+            outputs = self._as(outputs, wide)
+            return outputs[: last - first], outputs[last - first :]
 
         xs = [value.array for value in values[last:]]
         carry, ys = lax.scan(step, start, xs, p["length"], p["reverse"], p["unroll"])
@@ -180,8 +180,8 @@ def _bind(eqn: Any, *arrays: Any) -> list[Any]:
     params = eqn.primitive.get_bind_params(eqn.params)
     # Older releases of JAX, such as 0.8, give the functions that an operation calls separately.
     functions, params = params if isinstance(params, tuple) else ((), params)
-    found = eqn.primitive.bind(*functions, *arrays, **params)
-    return list(found) if eqn.primitive.multiple_results else [found]
+    output = eqn.primitive.bind(*functions, *arrays, **params)
+    return list(output) if eqn.primitive.multiple_results else [output]
 
 
 def _carried(eqn: Any) -> tuple[int, int]:
@@ -193,31 +193,31 @@ def _carried(eqn: Any) -> tuple[int, int]:
     return constants, constants + state
 
 
-def _spread(closed: Any, wide: Sequence[bool]) -> list[bool]:
-    """Which of a program's results have the lanes, given which of its arguments do."""
-    reached = {var for var, own in zip(closed.jaxpr.invars, wide, strict=True) if own}
+def _batched_outputs(closed: Any, wide: Sequence[bool]) -> list[bool]:
+    """Which of a program's results have the batch axis, given which of its arguments do."""
+    reached = {var for var, flag in zip(closed.jaxpr.invars, wide, strict=True) if flag}
 
-    def has(var: Any) -> bool:
+    def is_batched(var: Any) -> bool:
         return not isinstance(var, core.Literal) and var in reached
 
     for eqn in closed.jaxpr.eqns:
-        name, given = eqn.primitive.name, list(map(has, eqn.invars))
+        name, inputs = eqn.primitive.name, list(map(is_batched, eqn.invars))
         if name in _CALLS:
-            found = _spread(eqn.params[_CALLS[name]], given)
+            outputs = _batched_outputs(eqn.params[_CALLS[name]], inputs)
         elif name == "scan":
-            found = _scanned(eqn, given)
+            outputs = _batched_in_scan(eqn, inputs)
         else:
-            found = [any(given) and name != "unvmap_any"] * len(eqn.outvars)
-        reached.update(var for var, own in zip(eqn.outvars, found, strict=True) if own)
-    return list(map(has, closed.jaxpr.outvars))
+            outputs = [any(inputs) and name != "unvmap_any"] * len(eqn.outvars)
+        reached.update(var for var, flag in zip(eqn.outvars, outputs, strict=True) if flag)
+    return list(map(is_batched, closed.jaxpr.outvars))
 
 
-def _scanned(eqn: Any, wide: list[bool]) -> list[bool]:
-    """`_spread` for a loop, whose state has the lanes if it ever gets them."""
+def _batched_in_scan(eqn: Any, wide: list[bool]) -> list[bool]:
+    """`_batched_outputs` for a scan, whose state has the batch axis if any step gives it one."""
     first, last = _carried(eqn)
     while True:
-        found, before = _spread(eqn.params["jaxpr"], wide), wide[first:last]
-        state = [old or new for old, new in zip(before, found, strict=False)]
+        outputs, before = _batched_outputs(eqn.params["jaxpr"], wide), wide[first:last]
+        state = [old or new for old, new in zip(before, outputs, strict=False)]
         if state == before:
-            return state + found[last - first :]
+            return state + outputs[last - first :]
         wide = [*wide[:first], *state, *wide[last:]]

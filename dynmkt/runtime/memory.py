@@ -10,26 +10,26 @@ import psutil
 from dynmkt.errors import InputError
 
 _BYTES = 8  # in a number
-_TRIFLE = 2**24  # bytes that are not worth asking the system about
+_NEGLIGIBLE = 2**24  # bytes that are not worth asking the system about
 _CONTAINER = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available() -> float:
     """The bytes that this process may still take. `DYNMKT_MEMORY_MB` overrules the system."""
-    if given := os.environ.get("DYNMKT_MEMORY_MB"):
-        if not given.isdecimal():
-            raise InputError(f"DYNMKT_MEMORY_MB is '{given}'; give a whole number of megabytes.")
-        return int(given) * 2**20
-    held = psutil.Process().memory_info()
+    if setting := os.environ.get("DYNMKT_MEMORY_MB"):
+        if not setting.isdecimal():
+            raise InputError(f"DYNMKT_MEMORY_MB is '{setting}'; give a whole number of megabytes.")
+        return int(setting) * 2**20
+    usage = psutil.Process().memory_info()
     room: list[float] = [psutil.virtual_memory().available]
     for path in _CONTAINER:
         with contextlib.suppress(OSError, ValueError):  # no container, or "max" for no limit
-            room.append(int(Path(path).read_text("ascii")) - held.rss)
+            room.append(int(Path(path).read_text("ascii")) - usage.rss)
     if os.name == "posix":
         import resource
 
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            room.append(limit - held.vms)
+            room.append(limit - usage.vms)
     return max(min(room), 0)
 
 
@@ -38,7 +38,7 @@ def require(numbers: int, work: str, advice: str = "Ask for less.") -> None:
 
     `work` is the subject of the message, such as "A forecast of 5,000 periods".
     """
-    if (needed := _BYTES * int(numbers)) > _TRIFLE and needed > (room := available()):
+    if (needed := _BYTES * int(numbers)) > _NEGLIGIBLE and needed > (room := available()):
         raise InputError(
             f"{work} would need about {_in_words(needed)} of memory, and {_in_words(room)} is "
             f"available. {advice}"

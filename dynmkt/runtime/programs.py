@@ -1,4 +1,4 @@
-"""The compiled program for one chunk of lanes: made once, and shared among the local devices."""
+"""The compiled program for one chunk of a batch: made once, and shared among the local devices."""
 
 import contextlib
 import gc
@@ -19,20 +19,20 @@ from dynmkt.runtime.arithmetic import full_precision
 from dynmkt.runtime.compiling import Program, Style, lower
 from dynmkt.runtime.tricks import Trick
 
-_tracing, _alone = threading.RLock(), threading.Lock()
+_tracing, _serial = threading.RLock(), threading.Lock()
 
 
 class Compiled:
-    """Takes the shared arrays and a chunk of lanes, and gives NumPy arrays shaped `like` a tree."""
+    """A program from the shared arrays and one chunk of a batch to NumPy arrays `like` a tree."""
 
     def __init__(self, executable: Any, concurrent: bool, like: Any) -> None:
         self._executable, self._structure = executable, jax.tree.structure(like)
         self.concurrent = concurrent
 
-    def __call__(self, arrays: Any, lanes: Any, pick: Callable[[Any], Any] = lambda x: x) -> Any:
-        with contextlib.nullcontext() if self.concurrent else _alone:
-            found = self._executable(jax.tree.leaves(arrays), jax.tree.leaves(lanes))[0]
-            return jax.tree.map(np.asarray, pick(jax.tree.unflatten(self._structure, found)))
+    def __call__(self, arrays: Any, batch: Any, pick: Callable[[Any], Any] = lambda x: x) -> Any:
+        with contextlib.nullcontext() if self.concurrent else _serial:
+            leaves = self._executable(jax.tree.leaves(arrays), jax.tree.leaves(batch))[0]
+            return jax.tree.map(np.asarray, pick(jax.tree.unflatten(self._structure, leaves)))
 
 
 class _Stored(Compiled):
@@ -45,39 +45,39 @@ class _Stored(Compiled):
         self._rebuild, self._rebuilding = rebuild, threading.Lock()
         self._replacement: Compiled | None = None
 
-    def __call__(self, arrays: Any, lanes: Any, pick: Callable[[Any], Any] = lambda x: x) -> Any:
+    def __call__(self, arrays: Any, batch: Any, pick: Callable[[Any], Any] = lambda x: x) -> Any:
         if self._replacement is None:
             try:
-                return super().__call__(arrays, lanes, pick)
+                return super().__call__(arrays, batch, pick)
             except Exception as error:
                 if "RESOURCE_EXHAUSTED" in str(error) or isinstance(error, MemoryError):
                     raise  # A new copy would need the same memory.
                 with self._rebuilding:  # Chunks on several threads may fail together.
                     self._replacement = self._replacement or self._rebuild(error)
-        return self._replacement(arrays, lanes, pick)
+        return self._replacement(arrays, batch, pick)
 
 
 def find(
     function: Callable[..., Any],
     shared: Any,
-    lanes: tuple[Any, ...],
+    batch: tuple[Any, ...],
     size: int,
     style: Style | None,
-    among: list[Any],
+    targets: list[Any],
 ) -> tuple[Future[Compiled], Any]:
-    """The program for `size` lanes on each of some devices, and the arrays of `shared`."""
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-    count = size * len(among)
+    """The program for `size` items on each target device, and the arrays of `shared`."""
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    count = size * len(targets)
     shapes = (
         jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays),
         jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype), lanes
+            lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype), batch
         ),
     )
-    leaves, structure = jax.tree.flatten((rest, shapes))
+    leaves, structure = jax.tree.flatten((static, shapes))
     style = (style or getattr(function, "style", Style())) if devices.on_cpu() else None
     with _tracing:
-        return _compile(function, tuple(leaves), structure, style, tuple(among), x64()), arrays
+        return _compile(function, tuple(leaves), structure, style, tuple(targets), x64()), arrays
 
 
 def forget() -> None:
@@ -90,18 +90,18 @@ def _compile(
     leaves: tuple[Any, ...],
     structure: Any,
     style: Style | None,
-    among: tuple[Any, ...],
+    targets: tuple[Any, ...],
     double: bool,
 ) -> Future[Compiled]:
     """Load the program from the disk cache, or trace it now and compile it in the background."""
-    request = function.__module__, function.__qualname__, leaves, structure, style, among, double
-    kept, used = cache.active(), list(among)
-    entry = kept and kept.entry(repr(request))
-    rest, shapes = jax.tree.unflatten(structure, leaves)
+    request = function.__module__, function.__qualname__, leaves, structure, style, targets, double
+    disk, used = cache.active(), list(targets)
+    entry = disk and disk.entry(repr(request))
+    static, shapes = jax.tree.unflatten(structure, leaves)
 
     def trace(style: Style | None) -> tuple[Program, Any]:
         with jax.enable_x64(double):
-            return _trace(function, rest, shapes, style, used)
+            return _trace(function, static, shapes, style, used)
 
     def build(program: Program, like: Any) -> Compiled:
         try:
@@ -114,65 +114,65 @@ def _compile(
                 f"XLA could not compile {function.__qualname__} with it: {error}."
             )
             return build(*trace(style._replace(fused=False)))
-        if kept and entry:
-            kept.write(entry, executable, (program.concurrent, like))
+        if disk and entry:
+            disk.write(entry, executable, (program.concurrent, like))
         return Compiled(executable, program.concurrent, like)
 
-    if not (kept and entry and (found := kept.read(entry, used))):
-        return _later(partial(build, *trace(style)))
+    if not (disk and entry and (loaded := disk.read(entry, used))):
+        return _in_background(partial(build, *trace(style)))
 
     def rebuild(error: Exception) -> Compiled:
-        kept.reject(error)
+        disk.reject(error)
         return build(*trace(style))
 
-    stored = _Stored(found[0], *found[1], rebuild=rebuild)
+    stored = _Stored(loaded[0], *loaded[1], rebuild=rebuild)
     if not stored.concurrent:
         _load_lapack()
-    return _later(lambda: stored)
+    return _in_background(lambda: stored)
 
 
 def _trace(
-    function: Callable[..., Any], rest: Any, shapes: Any, style: Style | None, used: list[Any]
+    function: Callable[..., Any], static: Any, shapes: Any, style: Style | None, targets: list[Any]
 ) -> tuple[Program, Any]:
     """The traced program, and a tree with the structure of its result."""
     like = []
 
-    def flat(*given: list[Any]) -> list[Any]:
+    def flat(*leaves: list[Any]) -> list[Any]:
         """Lists in and out, since a description of Equinox's trees does not survive storage."""
-        arrays, lanes = jax.tree.unflatten(jax.tree.structure(shapes), [*given[0], *given[1]])
+        arrays, batch = jax.tree.unflatten(jax.tree.structure(shapes), [*leaves[0], *leaves[1]])
         with full_precision():
-            found = _batched(function, rest, bool(style and style.last_axis), arrays, lanes)
-        like.append(jax.tree.map(lambda _: 0, found))
-        return jax.tree.leaves(found)
+            outputs = _batched(function, static, bool(style and style.last_axis), arrays, batch)
+        like.append(jax.tree.map(lambda _: 0, outputs))
+        return jax.tree.leaves(outputs)
 
-    with _uncollected():
-        program = lower(flat, list(map(jax.tree.leaves, shapes)), style, partial(_spread, used))
+    with _gc_paused():
+        program = lower(flat, list(map(jax.tree.leaves, shapes)), style, partial(_spread, targets))
     return program, like[0]
 
 
 def _batched(
-    function: Callable[..., Any], rest: Any, vmap_last_axis: bool, arrays: Any, lanes: Any
+    function: Callable[..., Any], static: Any, vmap_last_axis: bool, arrays: Any, batch: Any
 ) -> Any:
-    """`function` of what is shared and of each lane."""
+    """Apply `function` to the shared arguments and each item of a batch."""
 
-    def one(arrays: Any, lane: tuple[Any, ...]) -> Any:
-        return function(eqx.combine(arrays, rest), *lane)
+    def apply(arrays: Any, item: tuple[Any, ...]) -> Any:
+        return function(eqx.combine(arrays, static), *item)
 
-    if len(jax.tree.leaves(lanes)[0]) == 1:
-        found = one(arrays, jax.tree.map(lambda leaf: leaf[0], lanes))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found)
+    if len(jax.tree.leaves(batch)[0]) == 1:
+        outputs = apply(arrays, jax.tree.map(lambda leaf: leaf[0], batch))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], outputs)
     if vmap_last_axis:
-        return last_axis.vmap_last_axis(one, arrays, lanes)
-    return jax.vmap(one, (None, 0))(arrays, lanes)
+        return last_axis.vmap_last_axis(apply, arrays, batch)
+    return jax.vmap(apply, (None, 0))(arrays, batch)
 
 
-def _spread(among: list[Any], function: Callable[..., Any]) -> Any:
-    """`jit`, with each device given its own part of the lanes. They exchange nothing."""
-    if len(among) == 1:
+def _spread(targets: list[Any], function: Callable[..., Any]) -> Any:
+    """`jit`, with each device given its own part of the batch. The devices exchange nothing."""
+    if len(targets) == 1:
         return jax.jit(function)
-    mesh, parts = Mesh(np.array(among), ("lanes",)), (PartitionSpec(), PartitionSpec("lanes"))
-    each = jax.shard_map(function, mesh=mesh, in_specs=parts, out_specs=parts[1], check_vma=False)
-    return jax.jit(each, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
+    mesh, parts = Mesh(np.array(targets), ("lanes",)), (PartitionSpec(), PartitionSpec("lanes"))
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=parts, out_specs=parts[1], check_vma=False)
+    return jax.jit(mapped, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
 
 
 @lru_cache(1)
@@ -181,7 +181,7 @@ def _load_lapack() -> None:
     jax.jit(jax.lax.linalg.eigh).lower(np.eye(2, dtype=np.float32))
 
 
-def _later(work: Callable[[], Compiled]) -> Future[Compiled]:
+def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
     pool = ThreadPoolExecutor(1)
     future = pool.submit(work)
     pool.shutdown(wait=False)
@@ -189,7 +189,7 @@ def _later(work: Callable[[], Compiled]) -> Future[Compiled]:
 
 
 @contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
+def _gc_paused() -> Iterator[None]:
     """Tracing makes so many small objects that collecting them would take a quarter of its time."""
     collecting = gc.isenabled()
     gc.disable()

@@ -12,7 +12,7 @@ from dynmkt.runtime import devices
 from dynmkt.runtime.last_axis import vmap_last_axis
 from dynmkt.runtime.tricks import Trick
 
-_FEW = 8  # a batch smaller than this is slower on a CPU than a loop
+_MIN_BATCH = 8  # a batch smaller than this is slower on a CPU than a loop
 
 
 def chunked_vmap(
@@ -23,21 +23,21 @@ def chunked_vmap(
     On a CPU, `wide` puts each batch on the last axis.
     """
 
-    def each(batch: Any) -> Any:
+    def mapped(batch: Any) -> Any:
         if wide and devices.on_cpu():
-            return vmap_last_axis(lambda _, one: function(*one), None, batch)
+            return vmap_last_axis(lambda _, item: function(*item), None, batch)
         return jax.vmap(function)(*batch)
 
     count = len(arrays[0])
     rounds = min(-(-count * footprint // (devices.budget() // 8)), count)
     if rounds <= 1:
-        return each(arrays)
+        return mapped(arrays)
     size = -(-count // rounds)
-    if size < _FEW and devices.on_cpu():
-        return lax.map(lambda one: function(*one), arrays)
+    if size < _MIN_BATCH and devices.on_cpu():
+        return lax.map(lambda item: function(*item), arrays)
     index = np.arange(-(-count // size) * size).reshape(-1, size) % count
-    found = lax.map(each, [array[index] for array in arrays])
-    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], found)
+    chunks = lax.map(mapped, [array[index] for array in arrays])
+    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], chunks)
 
 
 def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:

@@ -58,8 +58,8 @@ def stationary(transition: Any, state_intercept: Any, state_cov: Any) -> tuple[A
         T, d, Q = move
         return Move(matmul(T, T), d + matvec(T, d), Q + congruence(T, Q)), None
 
-    given = transition, state_intercept, state_cov
-    start = Move(*(jnp.asarray(array, common_dtype(given)) for array in given))
+    arrays = transition, state_intercept, state_cov
+    start = Move(*(jnp.asarray(array, common_dtype(arrays)) for array in arrays))
     (T, mean, cov), _ = lax.scan(double, start, length=_DOUBLINGS)
     settles = jnp.abs(T).max() < jnp.finfo(T.dtype).eps
     return jnp.where(settles, mean, jnp.nan), jnp.where(settles, cov, jnp.nan)
@@ -70,8 +70,8 @@ def discretize(drift: Any, forcing: Any, diffusion: Any, gap: Any) -> Move:
 
     The forcing is held through each gap. Any argument may have a leading time axis.
     """
-    given = drift, forcing, diffusion, gap
-    arrays = [jnp.asarray(array, common_dtype(given)) for array in given]
+    inputs = drift, forcing, diffusion, gap
+    arrays = [jnp.asarray(array, common_dtype(inputs)) for array in inputs]
     axes = [
         0 if array.ndim > rank else None for array, rank in zip(arrays, (2, 1, 2, 0), strict=True)
     ]
@@ -79,7 +79,7 @@ def discretize(drift: Any, forcing: Any, diffusion: Any, gap: Any) -> Move:
 
 
 def _discretize(A: Array, b: Array, diffusion: Array, gap: Array) -> Move:
-    """A series over a sliver of the gap, doubled up to it.
+    """Sum a Taylor series over a tiny part of the gap, and double that step up to the full gap.
 
     Van Loan's matrix exponential overflows for a long gap and a fast decay. E is T - I, which keeps
     the digits of a short step.

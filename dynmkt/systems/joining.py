@@ -33,15 +33,15 @@ class Drift(NamedTuple):
 
 
 class _Reading(eqx.Module):
-    """A function of the old state, which finds some of its parameters at the end of the new."""
+    """A function of the original state, fed its drifting parameters from the augmented state."""
 
     function: Function
     logs: tuple[tuple[str, bool], ...] = eqx.field(static=True)
 
     def __call__(self, x: Array, values: Mapping[str, Any]) -> Any:
         m = len(x) - len(self.logs)
-        own = {n: jnp.exp(x[i]) if log else x[i] for i, (n, log) in enumerate(self.logs, m)}
-        return self.function(x[:m], {**values, **own})
+        params = {n: jnp.exp(x[i]) if log else x[i] for i, (n, log) in enumerate(self.logs, m)}
+        return self.function(x[:m], {**values, **params})
 
 
 class _Moving(eqx.Module):
@@ -51,11 +51,11 @@ class _Moving(eqx.Module):
     continuous: bool = eqx.field(static=True)
 
     def __call__(self, x: Array, values: Mapping[str, Any]) -> Array:
-        own = x[len(x) - len(self.mean) :]
+        params = x[len(x) - len(self.mean) :]
         if self.continuous:
-            moved = self.reversion * (self.mean - own)
+            moved = self.reversion * (self.mean - params)
         else:
-            moved = own + jnp.expm1(-self.reversion) * (own - self.mean)
+            moved = params + jnp.expm1(-self.reversion) * (params - self.mean)
         return jnp.append(jnp.asarray(self.reading(x, values), x.dtype), moved)
 
 
@@ -109,8 +109,8 @@ def _check(system: Nonlinear, names: list[str]) -> None:
         if jnp.ndim(system.params[name]):
             raise InputError(f"'{name}' is an array. Give each number that drifts its own name.")
 
-    def means(*own: Array) -> Any:
-        x, values = system.initial_mean, system.at(0).values | dict(zip(names, own, strict=True))
+    def means(*params: Array) -> Any:
+        x, values = system.initial_mean, system.at(0).values | dict(zip(names, params, strict=True))
         return system.transition(x, values), system.observation(x, values)
 
     number = jax.ShapeDtypeStruct((), system.initial_mean.dtype)

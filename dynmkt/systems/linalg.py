@@ -103,9 +103,9 @@ class LDL(NamedTuple):
 
     def solve(self, b: Float[Array, " m"]) -> Float[Array, " m"]:
         """Solve A x = b. An unknown whose column repeats earlier ones is set to zero."""
-        kept = self.pivots > 0
-        scaled = matvec(self.inverse, b) / jnp.where(kept, self.pivots, 1)
-        return matvec(self.inverse.T, jnp.where(kept, scaled, 0))
+        positive = self.pivots > 0
+        scaled = matvec(self.inverse, b) / jnp.where(positive, self.pivots, 1)
+        return matvec(self.inverse.T, jnp.where(positive, scaled, 0))
 
 
 def ldl(a: Float[Array, "m m"]) -> LDL:

@@ -83,7 +83,7 @@ class LinearGaussian(eqx.Module):
         diffuse: Any = None,
     ) -> None:
         transition, pattern = transition if isinstance(transition, Sparse) else (transition, None)
-        given = {
+        fields = {
             "transition": transition,
             "design": design,
             "state_cov": state_cov,
@@ -93,9 +93,9 @@ class LinearGaussian(eqx.Module):
             "state_intercept": state_intercept,
             "obs_intercept": obs_intercept,
         }
-        dtype = common_dtype(given)
+        dtype = common_dtype(fields)
         arrays = {}
-        for name, value in given.items():
+        for name, value in fields.items():
             if value is not None:
                 array = jnp.asarray(value, dtype)
                 arrays[name] = array if array.ndim else array.reshape([1] * len(_AXES[name]))
@@ -103,7 +103,7 @@ class LinearGaussian(eqx.Module):
             shape = arrays["design"].shape
             raise InputError(f"design has shape {shape}; it must be (observed, states).")
         sizes = dict(zip("nm", arrays["design"].shape[-2:], strict=True))
-        for name in given:
+        for name in fields:
             shape = [sizes[axis] for axis in _AXES[name]]
             setattr(self, name, arrays[name] if name in arrays else jnp.zeros(shape, dtype))
 

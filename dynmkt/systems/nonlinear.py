@@ -80,17 +80,17 @@ class Nonlinear(eqx.Module):
         def array(value: Any, rank: int) -> Array:
             return jnp.array(value, dtype, ndmin=rank)
 
-        self.transition, self.observation = _tree(transition), _tree(observation)
+        self.transition, self.observation = _as_pytree(transition), _as_pytree(observation)
         self.state_cov, self.initial_cov = array(state_cov, 2), array(initial_cov, 2)
-        self.obs_cov = _tree(obs_cov) if callable(obs_cov) else array(obs_cov, 2)
+        self.obs_cov = _as_pytree(obs_cov) if callable(obs_cov) else array(obs_cov, 2)
         self.initial_mean, self.params = array(initial_mean, 1), dict(params or {})
         self.inputs = jax.tree.map(
             jnp.asarray, dict(inputs or {}), is_leaf=lambda node: isinstance(node, list)
         )
         self.gaps = None if gaps is None else array(gaps, 0)
         self.substeps, self.reset, self.lead = substeps, tuple(reset), bool(lead)
-        if both := self.params.keys() & self.inputs.keys():
-            raise InputError(f"{listing(sorted(both))} is among both the params and the inputs.")
+        if clashes := self.params.keys() & self.inputs.keys():
+            raise InputError(f"{listing(sorted(clashes))} is among both the params and the inputs.")
         self.check()
 
     @property
@@ -109,17 +109,17 @@ class Nonlinear(eqx.Module):
             ("initial_cov", (m, m), (2,)),
             ("state_cov", (m, m), (2, 3)),
         ):
-            if (own := getattr(self, name)).shape[-2:] != shape or own.ndim not in ranks:
-                raise InputError(f"{name} has shape {own.shape}; it must be {shape}. {batch}")
+            if (leaf := getattr(self, name)).shape[-2:] != shape or leaf.ndim not in ranks:
+                raise InputError(f"{name} has shape {leaf.shape}; it must be {shape}. {batch}")
         if not all(0 <= i < m for i in self.reset):
             raise InputError(f"reset is {self.reset}, but the states run from 0 to {m - 1}.")
-        for path, own in jax.tree.leaves_with_path(self._varying()):
-            if own.ndim == 0 or periods not in (None, len(own)):
+        for path, leaf in jax.tree.leaves_with_path(self._varying()):
+            if leaf.ndim == 0 or periods not in (None, len(leaf)):
                 raise InputError(
                     f"{jax.tree_util.keystr(path, simple=True, separator=' ')} has shape "
-                    f"{own.shape}; it needs an entry for each of the {periods or 'given'} periods."
+                    f"{leaf.shape}; it needs an entry for each of the {periods or 'given'} periods."
                 )
-            periods = len(own)
+            periods = len(leaf)
         return periods
 
     def astype(self, dtype: DTypeLike) -> "Nonlinear":
@@ -212,32 +212,32 @@ class Nonlinear(eqx.Module):
             slope, moved = jax.jacfwd(lambda x: (self.move(x, now),) * 2, has_aux=True)(x)
             return moved, slope, now.state_cov
 
-        def rate(held: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def rate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """The Jacobian is held transposed. F is mostly zeros, so it is never formed."""
-            f, times_F = jax.linearize(lambda x: self._apply(x, now), held[0])
-            slope, spread = jax.vmap(times_F)(held[1]), jax.vmap(times_F)(held[2])
+            f, times_F = jax.linearize(lambda x: self._apply(x, now), carry[0])
+            slope, spread = jax.vmap(times_F)(carry[1]), jax.vmap(times_F)(carry[2])
             return f, slope, 2 * symmetric(spread) + now.state_cov
 
-        kept = self._kept.astype(x.dtype)
-        start = jnp.zeros_like(now.state_cov) if cov is None else congruence(jnp.diag(kept), cov)
+        mask = self._kept.astype(x.dtype)
+        start = jnp.zeros_like(now.state_cov) if cov is None else congruence(jnp.diag(mask), cov)
         moved, slope, end = lax.fori_loop(
             0,
             self.substeps,
-            lambda _, held: _runge_kutta(rate, held, gap / self.substeps),
-            (kept * x, jnp.diag(kept), start),
+            lambda _, carry: _runge_kutta(rate, carry, gap / self.substeps),
+            (mask * x, jnp.diag(mask), start),
         )
         return moved, slope.T, end if cov is None else end - congruence(slope.T, cov)
 
     @property
     def _kept(self) -> Float[Array, " m"]:
-        kept = ~np.isin(np.arange(self.states), self.reset)
-        return jnp.asarray(kept, self.initial_mean.dtype)
+        mask = ~np.isin(np.arange(self.states), self.reset)
+        return jnp.asarray(mask, self.initial_mean.dtype)
 
     def _apply(self, x: Array, now: Stage) -> Array:
-        found = jnp.asarray(self.transition(x, now.values), x.dtype).ravel()
-        if found.shape != x.shape:
-            raise InputError(f"transition returns {found.size} numbers for {len(x)} states.")
-        return found
+        image = jnp.asarray(self.transition(x, now.values), x.dtype).ravel()
+        if image.shape != x.shape:
+            raise InputError(f"transition returns {image.size} numbers for {len(x)} states.")
+        return image
 
     def _varying(self) -> dict[str, Any]:
         ranks = {"state_cov": 2, "obs_cov": 2, "gaps": 0}
@@ -254,7 +254,7 @@ class Nonlinear(eqx.Module):
         )
 
 
-def _tree(function: Any) -> Any:
+def _as_pytree(function: Any) -> Any:
     """A function as a pytree, so that a system can be an argument of `jit`."""
     if not callable(function):
         raise InputError(f"{function!r} is not a function of the state and a dictionary of values.")

@@ -43,8 +43,8 @@ class Observed(eqx.Module):
         """Zero for a series that is not seen, and -∞ for a value that cannot occur."""
         law = self.distribution(jnp.where(seen, signal, 0), jnp.where(seen, variance, 1))
         possible = law.support(y)
-        found = law.log_prob(jnp.where(seen & possible, y, law.support.feasible_like(y)))
-        return jnp.where(seen, jnp.where(possible, found.astype(y.dtype), -jnp.inf), 0)
+        log_prob = law.log_prob(jnp.where(seen & possible, y, law.support.feasible_like(y)))
+        return jnp.where(seen, jnp.where(possible, log_prob.astype(y.dtype), -jnp.inf), 0)
 
 
 class Poisson(Observed):

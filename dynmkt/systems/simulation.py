@@ -45,8 +45,8 @@ def simulate(
     periods = system.check(periods)
     if periods is None:
         raise InputError("Nothing in the system varies in time, so give the number of periods.")
-    unknown = getattr(system, "diffuse", None) if initial_state is None else None
-    if unknown is not None and not isinstance(unknown, Tracer) and np.any(unknown):
+    diffuse = getattr(system, "diffuse", None) if initial_state is None else None
+    if diffuse is not None and not isinstance(diffuse, Tracer) and np.any(diffuse):
         raise InputError("A diffuse start cannot be sampled: give initial_state.")
     system = system.astype(common_dtype(system))
     valid = system.valid()
@@ -77,14 +77,14 @@ def noise(system: LinearGaussian, key: PRNGKeyArray, periods: int) -> tuple[Arra
     m, dtype = system.states, system.design.dtype
     first_key, path_key = jax.random.split(key)
 
-    def one(t: Array, shocks: Array) -> tuple[Array, Array]:
+    def scale(t: Array, shocks: Array) -> tuple[Array, Array]:
         now = system.at(t)
         moved = jnp.where(t > 0, root_times(now.state_cov, shocks[:m]), 0)
         return moved, root_times(now.obs_cov, shocks[m:])
 
     shocks = jax.random.normal(path_key, (periods, m + system.observed), dtype)
     first = root_times(system.initial_cov, jax.random.normal(first_key, (m,), dtype))
-    return first, *jax.vmap(one)(jnp.arange(periods), shocks)
+    return first, *jax.vmap(scale)(jnp.arange(periods), shocks)
 
 
 def propagate(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from dynmkt.systems.linalg import congruence, inner, matmul, matvec
 
 _SMALL = 6  # states, up to which a dense product is as fast and compiles sooner
-_FEW = 3  # entries in a row, up to which slices beat a product
+_MAX_SLICES = 3  # entries in a row, up to which slices beat a product
 
 
 class Sparse(NamedTuple):
@@ -40,14 +40,14 @@ def layout(pattern: np.ndarray) -> Layout | None:
     row, column = np.nonzero(pattern)
     choices = [(), (-1,), (0,), (-1, 0), (-1, 0, 1)]
 
-    def beside(offsets: tuple[int, ...]) -> Layout:
+    def with_bands(offsets: tuple[int, ...]) -> Layout:
         rows = np.unique(row[~np.isin(column - row, offsets)]).tolist()
         return Layout(offsets, tuple(rows), tuple(tuple(column[row == i].tolist()) for i in rows))
 
     def cost(cover: Layout) -> int:
         return len(cover.offsets) ** 2 + 2 * len(cover.rows)
 
-    best = min(map(beside, choices), key=cost)
+    best = min(map(with_bands, choices), key=cost)
     return best if len(pattern) > max(cost(best), _SMALL) else None
 
 
@@ -88,7 +88,7 @@ class Banded(eqx.Module):
     def _full(self, x: Array, product: Callable[[Array], Array]) -> list[Array]:
         """The entries of T x that the bands do not give. `product` takes a row to row'x."""
         return [
-            product(row) if len(used) > _FEW else reduce(add, (row[j] * x[j] for j in used))
+            product(row) if len(used) > _MAX_SLICES else reduce(add, (row[j] * x[j] for j in used))
             for used, row in zip(self.cover.columns, self.rows, strict=True)
         ]
 

@@ -138,8 +138,8 @@ class KalmanEngine(Engine):
     ) -> Score:
         system, y = align(system, y)
         out = run(self.steps(system, y, inverse_gamma), system, y, scored)
-        spent = 0 if system.diffuse is None else jnp.sum(system.diffuse != 0)
-        (terms, residuals), count = out.kept, jnp.sum(~jnp.isnan(y)) - spent
+        diffuse = 0 if system.diffuse is None else jnp.sum(system.diffuse != 0)
+        (terms, residuals), count = out.kept, jnp.sum(~jnp.isnan(y)) - diffuse
         return Score(out.loglik, terms, out.squares, count, out.margin, residuals)
 
     def predict(
@@ -156,14 +156,14 @@ class KalmanEngine(Engine):
     def total_variance(
         self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time n"]
     ) -> Float[Array, ""]:
-        def step(shared: Array, xs: tuple[Any, ...]) -> tuple[Array, Array]:
-            """`shared` is the covariance of the state with the sum so far."""
+        def step(cross: Array, xs: tuple[Any, ...]) -> tuple[Array, Array]:
+            """`cross` is the covariance of the state with the sum so far."""
             varying, P, w = xs
             now = read(varying)
             z = matvec(now.design.T, w)
-            own = matvec(P, z)
-            gain = jnp.sum(z * (own + 2 * shared)) + jnp.sum(w * matvec(now.obs_cov, w))
-            return matvec(now.transition, shared + own), gain
+            Pz = matvec(P, z)
+            term = jnp.sum(z * (Pz + 2 * cross)) + jnp.sum(w * matvec(now.obs_cov, w))
+            return matvec(now.transition, cross + Pz), term
 
         system, y = align(system, y)
         covs = run(self.steps(system, y), system, y, lambda at: at.predicted.cov).kept
@@ -190,14 +190,14 @@ class KalmanEngine(Engine):
         self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time k m"]
     ) -> tuple[Float[Array, "time k"], Float[Array, "time k"]]:
         system, y = align(system, y)
-        found = smooth(system, y)
-        variance = jax.vmap(lambda W, P: jnp.sum(matmul(W, P) * W, axis=1))(weights, found.cov)
+        smoothed = smooth(system, y)
+        variance = jax.vmap(lambda W, P: jnp.sum(matmul(W, P) * W, axis=1))(weights, smoothed.cov)
         if system.diffuse is not None:
             A = run(choose(system, y), system, y, lambda at: at.filtered.diffuse).kept[-1]
             variance = jnp.where(
                 _exposed(jnp.abs(weights).max(axis=0), jnp.abs(A))[None], jnp.inf, variance
             )
-        return jax.vmap(matvec)(weights, found.mean), variance
+        return jax.vmap(matvec)(weights, smoothed.mean), variance
 
     def resting_state(self, system: Any, state: Float[Array, " m"]) -> Float[Array, " m"]:
         def double(_: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -97,8 +97,8 @@ class LinearisedEngine(KalmanEngine):
         )
 
     def project(self, system: Any, state: Array, periods: int, state_noise: Any = None) -> Array:
-        none = jnp.zeros((periods, len(state)), state.dtype)
-        return _propagate(system, state, none if state_noise is None else state_noise)[1]
+        zeros = jnp.zeros((periods, len(state)), state.dtype)
+        return _propagate(system, state, zeros if state_noise is None else state_noise)[1]
 
 
 def _propagate(system: Perturbed, first: Array, state_noise: Array) -> tuple[Array, Array]:

@@ -40,10 +40,10 @@ class _Mixture(NamedTuple):
         return _Mixture(weight.squeeze(axis), mean.squeeze(axis), variance, self.started)
 
     def log_density(self, y: Array, seen: Array) -> Array:
-        counts = seen & self.started
-        variance = jnp.where(counts, self.variance, 1)
+        scored = seen & self.started
+        variance = jnp.where(scored, self.variance, 1)
         return jnp.where(
-            counts, -(LOG_2PI + jnp.log(variance) + (y - self.mean) ** 2 / variance) / 2, 0
+            scored, -(LOG_2PI + jnp.log(variance) + (y - self.mean) ** 2 / variance) / 2, 0
         )
 
 
@@ -56,15 +56,15 @@ class _Steps(eqx.Module):
         self, state: _Mixture, now: Switching, y: Array, seen: Array
     ) -> tuple[_Mixture, Evidence]:
         weight, term = weigh(state.weight, state.log_density(y[0], seen[0]))
-        whole, parts, counts = (
+        pooled, regime, scored = (
             state.merged(None),
             state._replace(weight=weight).merged(0),
             seen & state.started,
         )
-        mean, variance = jnp.where(seen, y, parts.mean), jnp.where(seen, 0, parts.variance)
-        precision = jnp.where(counts, 1 / jnp.where(counts, whole.variance, 1), 0)
-        evidence = Evidence(term, y - whole.mean, precision, jnp.int32(0), jnp.ones_like(term))
-        return _Mixture(parts.weight, mean, variance, state.started | seen[0]), evidence
+        mean, variance = jnp.where(seen, y, regime.mean), jnp.where(seen, 0, regime.variance)
+        precision = jnp.where(scored, 1 / jnp.where(scored, pooled.variance, 1), 0)
+        evidence = Evidence(term, y - pooled.mean, precision, jnp.int32(0), jnp.ones_like(term))
+        return _Mixture(regime.weight, mean, variance, state.started | seen[0]), evidence
 
     def predict(self, state: _Mixture, now: Switching) -> _Mixture:
         return _Mixture(
@@ -99,13 +99,13 @@ class SwitchingEngine(Engine):
 
     def predict(self, system: Any, y: Array, inverse_gamma: Any = None) -> Prediction:
         def keep(at: Moment) -> tuple[Array, Array, Array]:
-            whole, evidence = at.before.merged(None), at.evidence
+            pooled, evidence = at.before.merged(None), at.evidence
             residual = jnp.where(
                 evidence.precision > 0, evidence.innovation * evidence.precision**0.5, jnp.nan
             )
             return (
-                whole.mean[None],
-                jnp.where(whole.started, whole.variance, jnp.inf)[None],
+                pooled.mean[None],
+                jnp.where(pooled.started, pooled.variance, jnp.inf)[None],
                 residual,
             )
 
@@ -128,9 +128,9 @@ class SwitchingEngine(Engine):
             (weight, mean, variance, _), centre, intercept, w = xs
             alone, paired = (vecmat(x, system.transition) for x in sums)
             paired = system.carryover * paired + intercept * alone
-            own = weight * (variance + mean * (mean - centre))
-            gain = w * jnp.sum(2 * paired + w * weight * (variance + (mean - centre) ** 2))
-            return (alone + w * weight * (mean - centre), paired + w * own), gain
+            cross = weight * (variance + mean * (mean - centre))
+            term = w * jnp.sum(2 * paired + w * weight * (variance + (mean - centre) ** 2))
+            return (alone + w * weight * (mean - centre), paired + w * cross), term
 
         zero = jnp.zeros_like(system.carryover)
         return lax.scan(step, (zero, zero), (parts, centres, system.intercept, weights[:, 0]))[
@@ -164,17 +164,17 @@ class SwitchingEngine(Engine):
 
     def continuation(self, system: Any, y: Array, key: PRNGKeyArray) -> Array:
         def step(carry: tuple[Array, Array], xs: tuple[Any, ...]) -> tuple[Any, Array]:
-            (j, before), (known, value, intercept, key) = carry, xs
+            (j, before), (filtered, value, intercept, key) = carry, xs
             pick, shock = jax.random.split(key)
-            chances = jnp.where(jnp.isnan(value), system.transition[j], known)
+            chances = jnp.where(jnp.isnan(value), system.transition[j], filtered)
             j = jax.random.categorical(pick, jnp.log(chances))
             noise = jnp.sqrt(system.variance[j]) * jax.random.normal(shock, (), y.dtype)
             drawn = system.carryover[j] * before + intercept[j] + noise
             return (j, jnp.where(jnp.isnan(value), drawn, value)), drawn
 
-        known = _run(system, y, None, lambda at: at.after.weight).kept
-        xs = known, y[:, 0], system.intercept, jax.random.split(key, len(y))
-        return lax.scan(step, (known[0].argmax(), y[0, 0]), xs)[1][:, None]
+        filtered = _run(system, y, None, lambda at: at.after.weight).kept
+        xs = filtered, y[:, 0], system.intercept, jax.random.split(key, len(y))
+        return lax.scan(step, (filtered[0].argmax(), y[0, 0]), xs)[1][:, None]
 
     def resting_state(self, system: Any, state: Array) -> Float[Array, " 1"]:
         steady = eqx.tree_at(

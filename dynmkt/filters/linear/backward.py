@@ -45,7 +45,7 @@ def nothing(system: LinearGaussian) -> Future:
 def absorb(future: Future, gains: Gain) -> Future:
     """Add one period's observations to the future, each through L = I - k z'."""
 
-    def one(future: Future, gain: Gain) -> tuple[Future, None]:
+    def step(future: Future, gain: Gain) -> tuple[Future, None]:
         (r0, r1, N), (z, v, k0, k1, f0, f1) = future, gain
         N = N - jnp.outer(matvec(N, k0), z)
         return Future(
@@ -54,7 +54,7 @@ def absorb(future: Future, gains: Gain) -> Future:
             symmetric(N + jnp.outer(z, f0 * z - vecmat(k0, N))),
         ), None
 
-    return lax.scan(one, future, gains, reverse=True)[0]
+    return lax.scan(step, future, gains, reverse=True)[0]
 
 
 def _through(T: Float[Array, "m m"], future: Future) -> Future:
@@ -87,7 +87,7 @@ def posterior(
     """Both passes. The covariances hold for a proper start only."""
     out = forward(steps, system, y, lambda at: (at.filtered, at.evidence.gains))
     filtered, gains = out.kept
-    seen, read = backward(system, gains), system.reader()
+    scores, read = backward(system, gains), system.reader()
 
     def moments(varying: dict[str, Array], filtered: Any, later: Future) -> tuple[Array, ...]:
         now = read(varying)
@@ -96,14 +96,14 @@ def posterior(
         if filtered.diffuse is not None:
             mean += matvec(filtered.diffuse, vecmat(future.r1, filtered.diffuse))
         moved = matmul(now.transition, P)
-        shared = moved - matmul(matmul(now.operator.around(P) + now.state_cov, later.N), moved)
-        return mean, P - congruence(P, future.N), shared
+        lag_cov = moved - matmul(matmul(now.operator.around(P) + now.state_cov, later.N), moved)
+        return mean, P - congruence(P, future.N), lag_cov
 
-    later = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), seen)
-    mean, cov, shared = jax.vmap(moments)(system.schedule(), filtered, later)
+    later = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), scores)
+    mean, cov, lag_cov = jax.vmap(moments)(system.schedule(), filtered, later)
     status = jnp.maximum(out.status, Status.NOT_FINITE.where(~jnp.all(jnp.isfinite(mean))))
     status = jnp.maximum(status, unresolved(system, gains))
-    return Posterior(mean, cov, _delayed(shared), seen, out.loglik, status)
+    return Posterior(mean, cov, _delayed(lag_cov), scores, out.loglik, status)
 
 
 def _delayed(x: Array) -> Array:
@@ -121,33 +121,33 @@ def diffuse_posterior(steps: Steps, system: LinearGaussian, y: Float[Array, "tim
     marked = lax.stop_gradient(system.diffuse)
     stand_in = system.initial_cov + jnp.diag(marked * _stand_in_variance(system, exact.kept))
 
-    def given_start(shift: Array) -> tuple[tuple[Array, Array], Posterior]:
+    def smooth_from(shift: Array) -> tuple[tuple[Array, Array], Posterior]:
         proper = eqx.tree_at(
             lambda s: (s.initial_mean, s.initial_cov, s.diffuse),
             system,
             (system.initial_mean + marked * shift, stand_in, None),
         )
-        found = posterior(steps, proper, y)
-        return (found.mean, found.future.r0), found
+        smoothed = posterior(steps, proper, y)
+        return (smoothed.mean, smoothed.future.r0), smoothed
 
-    (loading, pull), found = jax.jacfwd(given_start, has_aux=True)(jnp.zeros_like(marked))
-    r, _, N = found.future
+    (loading, pull), smoothed = jax.jacfwd(smooth_from, has_aux=True)(jnp.zeros_like(marked))
+    r, _, N = smoothed.future
     information = ldl(N[0] * jnp.outer(marked, marked))
     start = information.solve(r[0] * marked)
     start_cov = jax.vmap(information.solve)(jnp.diag(marked))
-    lost = Status.UNRESOLVED.where(jnp.any((marked != 0) & (information.pivots <= 0)))
+    unknown = Status.UNRESOLVED.where(jnp.any((marked != 0) & (information.pivots <= 0)))
     shifted, spread = (
         jax.vmap(lambda B: matvec(B, start)),
         jax.vmap(lambda B: congruence(B, start_cov)),
     )
-    shared = jax.vmap(lambda B, C: matmul(matmul(B, start_cov), C.T))(loading, _delayed(loading))
+    lag_cov = jax.vmap(lambda B, C: matmul(matmul(B, start_cov), C.T))(loading, _delayed(loading))
     return Posterior(
-        found.mean + shifted(loading),
-        found.cov + spread(loading),
-        found.lag_cov + shared,
-        found.future._replace(r0=r + shifted(pull), N=N - spread(pull)),
+        smoothed.mean + shifted(loading),
+        smoothed.cov + spread(loading),
+        smoothed.lag_cov + lag_cov,
+        smoothed.future._replace(r0=r + shifted(pull), N=N - spread(pull)),
         exact.loglik,
-        jnp.maximum(jnp.maximum(exact.status, found.status), lost),
+        jnp.maximum(jnp.maximum(exact.status, smoothed.status), unknown),
     )
 
 
@@ -160,14 +160,14 @@ def _stand_in_variance(
     observation that has no noise of its own.
     """
     system, precision = lax.stop_gradient((system, precision))
-    usual = precision.sum(axis=0) / jnp.maximum((precision > 0).astype(precision.dtype).sum(0), 1)
-    usual = jnp.where(jnp.any(usual > 0), usual, 1)
+    typical = precision.sum(axis=0) / jnp.maximum((precision > 0).astype(precision.dtype).sum(0), 1)
+    typical = jnp.where(jnp.any(typical > 0), typical, 1)
 
     read = system.reader()
 
     def step(reach: Array, varying: dict[str, Array]) -> tuple[Array, Array]:
         now = read(varying)
-        return matmul(now.transition, reach), matvec(matmul(now.design, reach).T ** 2, usual)
+        return matmul(now.transition, reach), matvec(matmul(now.design, reach).T ** 2, typical)
 
     identity = jnp.eye(system.states, dtype=precision.dtype)
     _, exposure = lax.scan(step, identity, system.schedule(), length=len(precision))

@@ -96,14 +96,14 @@ def phase(system: LinearGaussian, A: Float[Array, "m m"], seen: Bool[Array, " ti
     def stretch(rows: Array, xs: Any) -> tuple[Array, Phase]:
         def work() -> tuple[Array, Phase]:
             zero = jnp.zeros_like(rows[0])
-            change, found = lax.scan(
+            change, phases = lax.scan(
                 step, _Change(rows, jnp.abs(rows), zero, zero, zero, zero + 1), xs
             )
-            return change.done(), found
+            return change.done(), phases
 
         def skip() -> tuple[Array, Phase]:
-            like = Phase(rows, rows, Exposure(jnp.asarray(False), rows[0], rows[0, 0]))
-            return rows, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), like)
+            template = Phase(rows, rows, Exposure(jnp.asarray(False), rows[0], rows[0, 0]))
+            return rows, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), template)
 
         return lax.cond(any_in_batch(jnp.any(rows != 0)), work, skip)
 
@@ -112,5 +112,5 @@ def phase(system: LinearGaussian, A: Float[Array, "m m"], seen: Bool[Array, " ti
         return x.reshape(-1, size, *x.shape[1:])
 
     varying = {name: x for name, x in system.schedule().items() if name in ("transition", "design")}
-    _, found = lax.scan(stretch, A.T, jax.tree.map(cut, (varying, seen)))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(seen)], found)
+    _, phases = lax.scan(stretch, A.T, jax.tree.map(cut, (varying, seen)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(seen)], phases)

@@ -41,10 +41,10 @@ def fixed_lag(system: LinearGaussian, y: Any, lag: int) -> Hindsight:
         raise InputError(f"lag is {lag!r}; it must be a whole number, zero or more.")
     out = run(Kalman(), system, y, lambda at: at.filtered)
 
-    def one(start: Belief, t: Array) -> list[Array]:
+    def lagged(start: Belief, t: Array) -> list[Array]:
         return [part[-1] for part in _follow(system, y, start, t, min(lag, len(y) - 1))]
 
-    mean, cov = jax.vmap(one)(out.kept, jnp.arange(len(y)))
+    mean, cov = jax.vmap(lagged)(out.kept, jnp.arange(len(y)))
     return Hindsight(mean, cov, out.status)
 
 
@@ -52,16 +52,16 @@ def _follow(
     system: LinearGaussian, y: Array, start: Belief, t: Any, count: int
 ) -> tuple[Array, Array]:
     m, (a, P, A) = system.states, start
-    both = Belief(
+    joint = Belief(
         jnp.tile(a, 2),
         jnp.tile(P, (2, 2)),
         None if A is None else jnp.tile(jnp.hstack([A, 0 * A]), (2, 1)),
     )
 
     def copy(belief: Belief) -> tuple[Array, Array]:
-        endless = belief.diffuse_cov[m:, m:]
+        infinite = belief.diffuse_cov[m:, m:]
         return belief.mean[m:], jnp.where(
-            endless == 0, belief.cov[m:, m:], jnp.copysign(jnp.inf, endless)
+            infinite == 0, belief.cov[m:, m:], jnp.copysign(jnp.inf, infinite)
         )
 
     def step(belief: Belief, t: Array) -> tuple[Belief, tuple[Array, Array]]:
@@ -79,5 +79,5 @@ def _follow(
         belief, _ = Kalman().update(Kalman().predict(belief, now), now, values, seen)
         return belief, copy(belief)
 
-    later = lax.scan(step, both, t + 1 + jnp.arange(count))[1]
-    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), copy(both), later)
+    later = lax.scan(step, joint, t + 1 + jnp.arange(count))[1]
+    return jax.tree.map(lambda first, x: jnp.concatenate([first[None], x]), copy(joint), later)

@@ -30,7 +30,10 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 class Row(NamedTuple):
-    """One observation y = z'x + N(0, h). Beside `spread` and `size`, F or v counts as zero."""
+    """One observation y = z'x + N(0, h).
+
+    `spread` and `size` are the scales against which √F and the error v count as rounding error.
+    """
 
     z: Float[Array, "*rows m"]
     h: Float[Array, "*rows"]

@@ -62,7 +62,7 @@ def _widen(
     rows: Float[Array, "k m"],
     rates: Float[Array, " k"],
 ) -> tuple[Belief, Float[Array, ""], Gain]:
-    """Subtract Σ rate · z z' from a belief's precision. The least pivot shows if that can be."""
+    """Subtract Σ rate · z z' from a belief's precision. The least pivot must be positive."""
 
     def step(belief: Belief, row: tuple[Array, Array]) -> tuple[Belief, tuple[Array, Gain]]:
         z, rate = row

@@ -78,29 +78,29 @@ def run(
 
     spans, exact = jax.vmap(span)(times)
     ends = lax.associative_scan(jax.vmap(_join), spans)
-    evidence, kept = jax.vmap(moment)(times)
+    evidence, stored = jax.vmap(moment)(times)
     status = jnp.maximum(evidence.status.max(), Status.INVALID.where(~system.valid()))
     status = jnp.maximum(status, Status.NOISELESS.where(exact.any()))
     squares = lax.stop_gradient(jnp.sum(evidence.innovation**2 * evidence.precision))
-    return settle(Run(evidence.loglik.sum(), status, evidence.margin.min(), squares, kept))
+    return settle(Run(evidence.loglik.sum(), status, evidence.margin.min(), squares, stored))
 
 
 def futures(system: LinearGaussian, gains: Gain) -> Future:
     """`backward.futures`. Each period maps the next one's r to g + L'r, and N to G + L'N L."""
     read = system.reader()
 
-    def own(varying: dict[str, Array], gains: Gain) -> tuple[Array, Array, Array]:
-        def one(L: Array, gain: Gain) -> tuple[Array, None]:
+    def element(varying: dict[str, Array], gains: Gain) -> tuple[Array, Array, Array]:
+        def step(L: Array, gain: Gain) -> tuple[Array, None]:
             return L - jnp.outer(matvec(L, gain.k0), gain.z), None
 
         g, _, G = absorb(nothing(system), gains)
-        return lax.scan(one, read(varying).transition, gains, reverse=True)[0], g, G
+        return lax.scan(step, read(varying).transition, gains, reverse=True)[0], g, G
 
     def join(later: tuple[Array, ...], earlier: tuple[Array, ...]) -> tuple[Array, ...]:
         (M, r, N), (L, g, G) = later, earlier
         return matmul(M, L), g + vecmat(r, L), G + congruence(L.T, N)
 
     _, r, N = lax.associative_scan(
-        jax.vmap(join), jax.vmap(own)(system.schedule(), gains), reverse=True
+        jax.vmap(join), jax.vmap(element)(system.schedule(), gains), reverse=True
     )
     return Future(r, jnp.zeros_like(r), N)

@@ -57,8 +57,8 @@ class SquareRoot(Kalman):
 
     def _shrink(self, P: _Factor, k: Array, M: Array, row: Row) -> _Factor:
         """Joseph's form: (I - k z') P (I - k z')' + h k k'."""
-        kept = P.columns - jnp.outer(k, vecmat(row.z, P.columns))
-        return _Factor(jnp.hstack([k[:, None], kept[:, :-1]]), jnp.append(row.h, P.weights[:-1]))
+        shrunk = P.columns - jnp.outer(k, vecmat(row.z, P.columns))
+        return _Factor(jnp.hstack([k[:, None], shrunk[:, :-1]]), jnp.append(row.h, P.weights[:-1]))
 
 
 def _square(factor: _Factor) -> _Factor:

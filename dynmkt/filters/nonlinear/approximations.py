@@ -36,7 +36,7 @@ class Map(NamedTuple):
         return self.value - matvec(self.slope, self.centre)
 
     def image(self, belief: Belief) -> Belief:
-        """Where it takes a belief whose mean is its centre."""
+        """The belief about f(x), given a belief about x whose mean is this map's centre."""
         return Belief(self.value, congruence(self.slope, belief.cov) + symmetric(self.cov))
 
     def condition(
@@ -47,7 +47,7 @@ class Map(NamedTuple):
         return (steps or Kalman()).update(belief, now, y, seen)
 
 
-class _Sighted(Kalman):
+class _MatrixFree(Kalman):
     """The update for one series, whose row z is applied as the linear function `times_z`."""
 
     times_z: Callable[[Array], Array]
@@ -75,8 +75,8 @@ class Approximation(eqx.Module):
 
     def expect(self, system: Nonlinear, now: Stage, belief: Belief) -> Map:
         """The observation's map, before it is seen."""
-        found = self.through(lambda x: system.observe(x, now), belief)
-        return found._replace(cov=found.cov + system.obs_noise(belief.mean, now, len(found.value)))
+        fit = self.through(lambda x: system.observe(x, now), belief)
+        return fit._replace(cov=fit.cov + system.obs_noise(belief.mean, now, len(fit.value)))
 
     def observe(self, system: Nonlinear, now: Stage, belief: Belief, y: Array, seen: Array) -> Map:
         """The map that the update uses."""
@@ -122,16 +122,16 @@ class Extended(Approximation):
         if len(y) > 1 or self.iterations > 1:
             return super().update(system, now, belief, y, seen)
         times_z = jax.linearize(lambda x: system.observe(x, now), belief.mean)[1]
-        steps = _Sighted(lambda v: jnp.where(seen, times_z(v), 0))
+        steps = _MatrixFree(lambda v: jnp.where(seen, times_z(v), 0))
         return self.expect(system, now, belief).condition(belief, y, seen, steps)
 
     def observe(self, system: Nonlinear, now: Stage, belief: Belief, y: Array, seen: Array) -> Map:
-        def again(_: Array, last: Map) -> Map:
+        def refine(_: Array, last: Map) -> Map:
             better = last.condition(belief, y, seen)[0]
             return self.through(lambda x: system.observe(x, now), better)._replace(cov=last.cov)
 
         first = self.expect(system, now, belief)
-        return first if self.iterations == 1 else lax.fori_loop(1, self.iterations, again, first)
+        return first if self.iterations == 1 else lax.fori_loop(1, self.iterations, refine, first)
 
 
 class Unscented(Approximation):
@@ -148,12 +148,12 @@ class Unscented(Approximation):
         a, m, factor = belief.mean, len(belief.mean), ldl(belief.cov)
         if not (reach := self.alpha**2 * (m + self.kappa)) > 0:
             raise InputError(f"alpha must not be zero, and kappa must be above {-m}.")
-        wide = (factor.pivots > 0)[:, None]
-        size = jnp.sqrt(reach * jnp.where(wide, factor.pivots[:, None], 1))
-        steps = jnp.where(wide, size * factor.lower.T, 0)
+        varies = (factor.pivots > 0)[:, None]
+        size = jnp.sqrt(reach * jnp.where(varies, factor.pivots[:, None], 1))
+        steps = jnp.where(varies, size * factor.lower.T, 0)
         up, down = jnp.split(jax.vmap(function)(a[None] + jnp.vstack([steps, -steps])), 2)
         middle, derivative = jax.linearize(function, a)
-        slopes = jnp.where(wide, (up - down) / (2 * size), jax.vmap(derivative)(factor.lower.T))
+        slopes = jnp.where(varies, (up - down) / (2 * size), jax.vmap(derivative)(factor.lower.T))
 
         # What the slopes leave of the points' covariance comes from the function's curvature.
         bends = (up + down) / 2 - middle[None]
@@ -162,8 +162,8 @@ class Unscented(Approximation):
         return Map(a, middle + shift, matmul(slopes.T, factor.inverse), cov)
 
     def move(self, system: Nonlinear, now: Stage, belief: Belief) -> Map:
-        found = self.through(lambda x: system.move(x, now), belief)
-        return found._replace(cov=found.cov + system.tangent(belief.mean, now)[2])
+        fit = self.through(lambda x: system.move(x, now), belief)
+        return fit._replace(cov=fit.cov + system.tangent(belief.mean, now)[2])
 
 
 class Approximate(NamedTuple):
@@ -196,8 +196,8 @@ def linearise(system: Nonlinear, y: Any, rule: Approximation) -> LinearGaussian:
 
     def maps(t: Array, before: Belief, after: Belief, y: Array, seen: Array) -> tuple[Any, ...]:
         move = rule.move(system, system.at(t + 1), after)
-        sight = rule.observe(system, system.at(t), before, y, seen)
-        return (move.slope, move.intercept, move.cov), (sight.slope, sight.intercept, sight.cov)
+        obs = rule.observe(system, system.at(t), before, y, seen)
+        return (move.slope, move.intercept, move.cov), (obs.slope, obs.intercept, obs.cov)
 
     moves, (Z, c, H) = jax.vmap(maps)(jnp.arange(len(y)), before, after, jnp.nan_to_num(y), seen)
     T, d, Q = (jnp.roll(part, 1, axis=0) for part in moves)

@@ -28,8 +28,8 @@ def regimes(initial: Any, transition: Any, log_density: Any) -> Regimes:
     `log_density[t, j]` is that of period t's data in regime j, and zero if they are missing. With
     a middle axis it depends on the regime before as well.
     """
-    given = initial, transition, log_density
-    initial, transition, density = (jnp.asarray(array, common_dtype(given)) for array in given)
+    arrays = initial, transition, log_density
+    initial, transition, density = (jnp.asarray(array, common_dtype(arrays)) for array in arrays)
     k = initial.size
     if initial.ndim != 1 or transition.shape != (k, k) or density.shape[1:] not in ((k,), (k, k)):
         shapes = initial.shape, transition.shape, density.shape

@@ -16,7 +16,7 @@ from dynmkt.filters.smoothing import Path
 
 
 class ParticleEngine(NonlinearEngine):
-    """For one draw of a posterior, among many whose Monte Carlo errors average out."""
+    """An engine for one of many posterior draws, over which its Monte Carlo errors average out."""
 
     particles: Particles = Particles()
     key: Any = None
@@ -42,6 +42,6 @@ class ParticleEngine(NonlinearEngine):
         return Prediction(mean, variance, (y - mean) / jnp.sqrt(variance), out.status)
 
     def history(self, system: Any, y: Array, key: PRNGKeyArray | None) -> Path:
-        """Always a draw."""
-        found = self.particles.sample_states(system, y, self.key if key is None else key)
-        return self.following(system, found.states, found.status)
+        """Draw a path of the states. With no key, the engine's own is used: there is no mean."""
+        path = self.particles.sample_states(system, y, self.key if key is None else key)
+        return self.following(system, path.states, path.status)

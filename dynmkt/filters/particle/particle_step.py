@@ -45,7 +45,7 @@ class Noise(NamedTuple):
         return cls(root, factor.inverse / deviation[:, None], wide, peak)
 
     def log_density(self, x: Float[Array, " m"], mean: Float[Array, " m"]) -> Float[Array, ""]:
-        """Of x less `mean`. In a direction with no noise, it is -∞ if they differ at all."""
+        """The log density of x - `mean`. It is -∞ if they differ in a direction with no noise."""
         gap = _times(self.whitener, x - mean)
         rounding = tolerance(x.dtype) * _times(jnp.abs(self.whitener), jnp.abs(x) + jnp.abs(mean))
         terms = jnp.where(self.wide, gap * gap, jnp.where(jnp.abs(gap) > rounding, jnp.inf, 0))
@@ -120,15 +120,15 @@ class Sight(NamedTuple):
         signal, slope, spread = self.linearised(centre, root)
         whitener = jnp.where(spread.wide[:, None], spread.whitener, 0)
         gain = matmul(matmul(whitener, slope).T, whitener)
-        seen = jnp.hstack([slope, Noise.of(self.cov(centre), self.seen).root])
+        loading = jnp.hstack([slope, Noise.of(self.cov(centre), self.seen).root])
         return (
             gain,
             self.y - signal,
-            jnp.eye(*seen.shape[1:], dtype=gain.dtype)[: len(centre)] - matmul(gain, seen),
+            jnp.eye(*loading.shape[1:], dtype=gain.dtype)[: len(centre)] - matmul(gain, loading),
         )
 
     def assumed(self, centre: Array, x: Array) -> Float[Array, ""]:
-        """The log density of y given x that `steer` takes for the true one."""
+        """The log density of y given x under the linearisation that `steering` uses."""
         signal, change = jax.jvp(self.signal, (centre,), (x - centre,))
         return Noise.of(self.cov(centre), self.seen).log_density(self.y, signal + change)
 
@@ -164,7 +164,7 @@ class Swarming(NamedTuple):
         else:
             shape = len(points), system.kicks, system.states
             kicks = shocks.draw(self._key(swarm, 3), shape, points.dtype).at[:, -1].set(0)
-            centres = jax.vmap(lambda x, own: system.move(x, stage, own))(points, kicks)
+            centres = jax.vmap(lambda x, kick: system.move(x, stage, kick))(points, kicks)
             cov = stage.state_cov * stage.gap / system.substeps / 2
         return Swarm(centres, swarm.log_weights, self.steady or Noise.of(cov), None, swarm.t + 1)
 
@@ -176,9 +176,9 @@ class Swarming(NamedTuple):
         ahead = jnp.zeros_like(swarm.log_weights)
         if proposal != "bootstrap":
             ahead = jax.vmap(lambda centre: sight.foresight(centre, root))(swarm.points)
-        first, log_weights = _normalised(swarm.log_weights + _sound(ahead))
-        early = resampling.effective_share(log_weights)
-        ancestors, log_weights = self._choose(swarm, log_weights, early)
+        first, log_weights = _normalised(swarm.log_weights + _masked(ahead))
+        first_ess = resampling.effective_share(log_weights)
+        ancestors, log_weights = self._choose(swarm, log_weights, first_ess)
 
         centres = swarm.points[ancestors]
         shape = count, m + len(y) * (proposal == "optimal")
@@ -196,23 +196,23 @@ class Swarming(NamedTuple):
         if self.reference is not None:
             points = points.at[-1].set(self.reference[swarm.t])
 
-        taken = ahead[ancestors]
+        assumed = ahead[ancestors]
         if proposal == "optimal":
-            taken = jax.vmap(sight.assumed)(centres, points)
-        gain = jax.vmap(sight.log_density)(points) - taken
-        second, log_weights = _normalised(log_weights + _sound(gain))
-        late = resampling.effective_share(log_weights)
+            assumed = jax.vmap(sight.assumed)(centres, points)
+        gain = jax.vmap(sight.log_density)(points) - assumed
+        second, log_weights = _normalised(log_weights + _masked(gain))
+        second_ess = resampling.effective_share(log_weights)
         after = Swarm(points, log_weights, None, ancestors, swarm.t)
         if self.method.moves and self.reference is None:
             standard = _no_gradient(pushes(jnp.eye(m, dtype=y.dtype), centres, fresh))
-            after = self._rejuvenate(swarm, after, standard, sight, late)
+            after = self._rejuvenate(swarm, after, standard, sight, second_ess)
 
         loglik = jnp.where(seen.any(), first + second, 0)
         lost = jnp.isnan(ahead).all() | jnp.isnan(gain).all() & jnp.isfinite(first)
         status = jnp.maximum(
             Status.IMPOSSIBLE.where(loglik == -jnp.inf), Status.NOT_FINITE.where(lost & seen.any())
         )
-        share = jnp.minimum(early, late) if proposal != "bootstrap" else late
+        share = jnp.minimum(first_ess, second_ess) if proposal != "bootstrap" else second_ess
         share = jnp.where(seen.any(), share, 1)
         return after, Evidence(loglik, 0 * y, 0 * y, status, lax.stop_gradient(share))
 
@@ -225,11 +225,11 @@ class Swarming(NamedTuple):
         if self.reference is None:
             return resampling.when(share < self.method.threshold, key, log_weights)
         assert swarm.noise is not None
-        links = jax.vmap(swarm.noise.log_density, (None, 0))(self.reference[swarm.t], swarm.points)
+        log_p = jax.vmap(swarm.noise.log_density, (None, 0))(self.reference[swarm.t], swarm.points)
         keys = jax.random.split(key)
-        own = resampling.multinomial(keys[0], swarm.log_weights + _sound(links), 1)
+        parent = resampling.multinomial(keys[0], swarm.log_weights + _masked(log_p), 1)
         others = resampling.multinomial(keys[1], log_weights, count - 1)
-        return jnp.concatenate([others, own]), jnp.full_like(log_weights, -math.log(count))
+        return jnp.concatenate([others, parent]), jnp.full_like(log_weights, -math.log(count))
 
     def _rejuvenate(
         self, before: Swarm, after: Swarm, shocks: Array, sight: Sight, share: Array
@@ -246,22 +246,22 @@ class Swarming(NamedTuple):
         )
 
         def place(ancestors: Array, shocks: Array) -> tuple[Array, ...]:
-            points = before.points[ancestors] + jax.vmap(lambda own: _times(root, own))(shocks)
-            return ancestors, shocks, points, _sound(jax.vmap(sight.log_density)(points))
+            points = before.points[ancestors] + jax.vmap(lambda shock: _times(root, shock))(shocks)
+            return ancestors, shocks, points, _masked(jax.vmap(sight.log_density)(points))
 
-        def step(i: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
-            (ancestors, shocks, _, density), dtype = held, held[1].dtype
-            own = jax.random.split(jax.random.fold_in(keys[1], i), 3)
-            u = jax.random.uniform(own[0], (2, len(picks)), dtype)
+        def step(i: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
+            (ancestors, shocks, _, density), dtype = current, current[1].dtype
+            subkeys = jax.random.split(jax.random.fold_in(keys[1], i), 3)
+            u = jax.random.uniform(subkeys[0], (2, len(picks)), dtype)
             size = jnp.where(i % 2 == 0, 0.03 ** u[0], 0)[:, None]
-            fresh = jax.random.normal(own[1], shocks.shape, dtype)
-            others = resampling.multinomial(own[2], before.log_weights, len(picks))
+            fresh = jax.random.normal(subkeys[1], shocks.shape, dtype)
+            others = resampling.multinomial(subkeys[2], before.log_weights, len(picks))
             trial = place(
                 jnp.where(i % 2 == 0, ancestors, others),
                 jnp.sqrt(1 - size**2) * shocks + size * fresh,
             )
-            taken = jnp.log(u[1]) < trial[-1] - density
-            return jax.tree.map(lambda a, b: jax.vmap(jnp.where)(taken, a, b), trial, held)
+            accept = jnp.log(u[1]) < trial[-1] - density
+            return jax.tree.map(lambda a, b: jax.vmap(jnp.where)(accept, a, b), trial, current)
 
         start = place(after.ancestors[picks], shocks[picks])
         ancestors, _, points, _ = lax.fori_loop(0, 2 * self.method.moves, step, start)
@@ -279,7 +279,7 @@ def _times(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
     return sum((a[:, j] * x[j] for j in range(1, len(x))), a[:, 0] * x[0])
 
 
-def _sound(log_weights: Array) -> Array:
+def _masked(log_weights: Array) -> Array:
     """A particle that has left the model's domain gets no weight."""
     return jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
 

@@ -18,7 +18,7 @@ from dynmkt.filters.particle.particle_step import Noise, Swarming
 from dynmkt.filters.particle.process import Process
 from dynmkt.runtime import memory
 
-_COLLAPSED, _FEWEST = 0.01, 2  # an effective share of the particles, and an effective number
+_MIN_SHARE, _MIN_ESS = 0.01, 2  # weights have collapsed below this effective share or number
 
 
 class ParticleFiltered(NamedTuple):
@@ -76,11 +76,11 @@ class Particles(eqx.Module):
     def proposal_for(self, family: Any) -> str:
         if family is not None and self.proposal == "optimal":
             raise InputError("The optimal proposal needs normal errors. Use 'auxiliary'.")
-        usual = "optimal" if family is None else "bootstrap"
-        return usual if self.proposal == "auto" else self.proposal
+        default = "optimal" if family is None else "bootstrap"
+        return default if self.proposal == "auto" else self.proposal
 
     def has_collapsed(self, share: Any) -> Any:
-        return share < max(_COLLAPSED, min(_FEWEST / self.count, 0.6))
+        return share < max(_MIN_SHARE, min(_MIN_ESS / self.count, 0.6))
 
     def run(
         self,
@@ -135,15 +135,15 @@ class Particles(eqx.Module):
         before, after = out.kept
 
         def pick(key: PRNGKeyArray, t: Array, log_weights: Array) -> Array:
-            own = jax.random.fold_in(key, t)
-            return after.points[t, resampling.multinomial(own, log_weights, 1)[0]]
+            subkey = jax.random.fold_in(key, t)
+            return after.points[t, resampling.multinomial(subkey, log_weights, 1)[0]]
 
         def path(key: PRNGKeyArray) -> ParticlePath:
             def back(later: Array, t: Array) -> tuple[Array, Array]:
                 ahead = jax.tree.map(lambda a: a[t + 1], before)
-                links = jax.vmap(ahead.noise.log_density, (None, 0))(later, ahead.points)
-                links = jnp.where(jnp.isnan(links), -jnp.inf, links)
-                state = pick(key, t, ahead.log_weights + links)
+                log_p = jax.vmap(ahead.noise.log_density, (None, 0))(later, ahead.points)
+                log_p = jnp.where(jnp.isnan(log_p), -jnp.inf, log_p)
+                state = pick(key, t, ahead.log_weights + log_p)
                 return state, state
 
             last = pick(key, after.t[-1], after.log_weights[-1])

@@ -20,7 +20,7 @@ from dynmkt.systems.observed import Observed
 
 
 class Process(NamedTuple):
-    """A system's `lead` becomes one more period at the front, in which nothing is observed."""
+    """A system and its data. A `lead` becomes an extra first period, with nothing observed."""
 
     system: Nonlinear
     family: Observed | None
@@ -29,9 +29,9 @@ class Process(NamedTuple):
     proper: Bool[Array, ""]
 
     @classmethod
-    def of(cls, given: Any, y: Any) -> "Process":
-        family, term = given if isinstance(given, Observed) else None, None
-        system = given if family is None else family.system
+    def of(cls, source: Any, y: Any) -> "Process":
+        family, term = source if isinstance(source, Observed) else None, None
+        system = source if family is None else family.system
         if isinstance(system, Perturbed):
             system, term = system.linear, system.term
         if not isinstance(system, LinearGaussian | Nonlinear):
@@ -45,7 +45,7 @@ class Process(NamedTuple):
             proper = ~jnp.any(diffuse != 0)
         system, y = prepare(system, y)
         if isinstance(system, LinearGaussian):
-            system = _general(system, len(y), term)
+            system = _as_nonlinear(system, len(y), term)
         if not system.lead:
             return cls(system, family, y, 0, proper)
         return cls(system.unled(), family, jnp.vstack([y[:1] + jnp.nan, y]), 1, proper)
@@ -61,17 +61,17 @@ class Process(NamedTuple):
         """Whether every state has noise of its own, and every normal observation."""
         system = self.system
 
-        def wide(t: Array) -> Array:
+        def full_rank(t: Array) -> Array:
             now = system.at(t)
             covs = [jnp.where(t > 0, now.state_cov, system.initial_cov)]
             if self.family is None:
                 covs.append(system.obs_noise(system.initial_mean, now, self.y.shape[1]))
             return jnp.concatenate([Noise.of(cov).wide for cov in covs]).all()
 
-        return jnp.all(jax.vmap(wide)(jnp.arange(len(self.y))) | jnp.isnan(self.y).all(axis=1))
+        return jnp.all(jax.vmap(full_rank)(jnp.arange(len(self.y))) | jnp.isnan(self.y).all(axis=1))
 
     def log_density(self, path: Float[Array, "time m"]) -> Float[Array, ""]:
-        """Of a path and the data together, in discrete time."""
+        """The joint log density of a path and the data, in discrete time."""
         system, seen = self.system, ~jnp.isnan(self.y)
 
         def normal(x: Array, mean: Array, cov: Array) -> Array:
@@ -91,7 +91,7 @@ class Process(NamedTuple):
         return jnp.where(system.valid() & self.proper, total, -jnp.inf)
 
 
-def _general(system: LinearGaussian, periods: int, term: Any) -> Nonlinear:
+def _as_nonlinear(system: LinearGaussian, periods: int, term: Any) -> Nonlinear:
     def move(x: Array, values: Mapping[str, Any]) -> Array:
         moved = matvec(values["transition"], x) + values["state_intercept"]
         return moved if term is None else moved + term(values["t"], x)

@@ -28,10 +28,10 @@ def systematic(key: PRNGKeyArray, log_weights: Array) -> Int[Array, " particles"
 
 def multinomial(key: PRNGKeyArray, log_weights: Array, count: int) -> Int[Array, " count"]:
     """Independent picks. The weights need not be normalised."""
-    places = jax.random.uniform(key, (count,), log_weights.dtype)
+    uniforms = jax.random.uniform(key, (count,), log_weights.dtype)
     method = "compare_all" if count == 1 else "scan"
-    found = jnp.searchsorted(_cumulative(log_weights), places, side="right", method=method)
-    return jnp.minimum(found, len(log_weights) - 1).astype(jnp.int32)
+    picks = jnp.searchsorted(_cumulative(log_weights), uniforms, side="right", method=method)
+    return jnp.minimum(picks, len(log_weights) - 1).astype(jnp.int32)
 
 
 def when(
