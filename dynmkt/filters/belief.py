@@ -10,7 +10,25 @@ from dynmkt.systems.linalg import matmul
 
 
 class Status(enum.IntEnum):
-    """A kernel's result code. When several things go wrong, the largest code is returned."""
+    """The result code of a filter or smoother, which reports failures without raising.
+
+    When several things go wrong, the largest code is returned.
+
+    Attributes:
+        OK: Nothing went wrong.
+        UNRESOLVED: The data do not determine every diffuse state.
+        IMPOSSIBLE: An observation differs from a prediction of zero variance.
+        INADMISSIBLE: The minimax filter does not exist at this γ.
+        NOT_FINITE: The system or the data hold NaN or infinity, or the states overflowed.
+        INVALID: A covariance or weight is not positive semidefinite, or γ is not positive.
+        NOISELESS: The method needs noise in a state or an observation that has none.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.kalman(level, np.array([1.0, np.inf, 4.0]))
+        >>> dm.filters.Status(int(out.status)).name
+        'NOT_FINITE'
+    """
 
     OK = 0
     UNRESOLVED = 1
@@ -43,7 +61,20 @@ _ADVICE = {
 
 
 class Belief(NamedTuple):
-    """The state is N(mean, cov + κ A A') as κ grows without bound, where A is `diffuse`."""
+    """A normal distribution of the state, which may be diffuse in some directions.
+
+    The state is N(mean, cov + κ A A') as κ grows without bound.
+
+    Attributes:
+        mean: The state's mean, as (states,).
+        cov: The finite part of its covariance, as (states, states).
+        diffuse: The factor A of the infinite part, or None if there is none.
+
+    Example:
+        >>> belief = dm.filters.Belief(jnp.zeros(1), jnp.zeros((1, 1)), diffuse=jnp.eye(1))
+        >>> bool(belief.is_diffuse)
+        True
+    """
 
     mean: Float[Array, " m"]
     cov: Float[Array, "m m"]
@@ -77,11 +108,24 @@ class Gain(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What one period's observations told a filter.
+    """What a filter's update learnt from one period's observations.
 
-    Each innovation is conditional on the series before it, so the innovations are independent.
-    Its precision is zero if it was missing, redundant or spent on a diffuse state. `margin` is
-    positive while the minimax bound is guaranteed.
+    Attributes:
+        loglik: The period's term of the log-likelihood.
+        innovation: The one-step error of each observed series. Each is conditional on the series
+            before it, so the innovations are independent.
+        precision: The reciprocal of each innovation's variance. It is zero if the observation was
+            missing, redundant or spent on a diffuse state.
+        status: A `Status` code.
+        margin: A number that is positive while the minimax bound is guaranteed.
+        gains: The gain of each scalar update, which smoothers need, or None.
+
+    Example:
+        >>> now = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0).at(0)
+        >>> prior = dm.filters.Belief(jnp.zeros(1), jnp.eye(1))
+        >>> _, evidence = dm.filters.Kalman().update(prior, now, jnp.ones(1), jnp.array([True]))
+        >>> round(float(evidence.precision[0]), 2)
+        0.33
     """
 
     loglik: Float[Array, ""]

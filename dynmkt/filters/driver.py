@@ -19,9 +19,19 @@ System = TypeVar("System", LinearGaussian, Nonlinear, LinearGaussian | Nonlinear
 
 
 class Steps(Protocol):
-    """A filter: where it starts, how it takes in a period, and how it moves to the next.
+    """The protocol of a filter: where it starts, how it updates, and how it predicts.
 
-    It may carry any state, which `belief` expresses as moments.
+    A filter may carry any state, which `belief` expresses as a mean and a covariance. `run` takes
+    any object with these four methods over a series.
+
+    Example:
+        >>> class Discount(dm.filters.Kalman):
+        ...     def predict(self, belief, now):
+        ...         return belief._replace(cov=belief.cov / 0.5)
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.run(Discount(), level, np.array([1.0, 2.0, 4.0]))
+        >>> round(float(out.final.mean[0]), 2)
+        3.0
     """
 
     def start(self, system: LinearGaussian) -> Any:

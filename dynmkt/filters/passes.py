@@ -26,12 +26,29 @@ Method = Literal["standard", "square_root", "parallel"]
 
 
 class Filtered(NamedTuple):
-    """A filter's pass over a series.
+    """The result of a filter's pass over a series.
 
-    `loglik` is -∞ unless `status` is `Status.OK`. While a state is diffuse, `*_cov` is the finite
-    part of its covariance and `*_diffuse_cov` the coefficient of the infinite part. `residuals`
-    are the standardised one-step errors, and zero wherever `informative` is false. `final` is the
-    filtered belief in the last period that is not padding.
+    Attributes:
+        loglik: The log-likelihood. It is -∞ unless `status` is `Status.OK`.
+        loglik_terms: Each period's term of the log-likelihood.
+        status: A `Status` code.
+        guaranteed: Whether the minimax filter's bound holds: see `robust`.
+        final: The filtered `Belief` in the last period that is not padding.
+        predicted_mean: Each state's mean given the earlier periods, as (time, states).
+        predicted_cov: Its covariance, or the finite part of that while a state is diffuse.
+        predicted_diffuse_cov: The coefficient of the infinite part of that covariance.
+        filtered_mean: Each state's mean given its own period too, as (time, states).
+        filtered_cov: Its covariance, or the finite part of that while a state is diffuse.
+        filtered_diffuse_cov: The coefficient of the infinite part of that covariance.
+        residuals: The standardised one-step errors, which are zero wherever `informative` is false.
+        informative: Whether each observation has a residual, as (time, observed). One that is
+            missing, redundant or spent on a diffuse state has none.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.kalman(level, np.array([1.0, 2.0, 4.0]))
+        >>> out.filtered_cov.shape, out.informative[:, 0].tolist()
+        ((3, 1, 1), [False, True, True])
     """
 
     loglik: Float[Array, ""]
@@ -52,11 +69,26 @@ class Filtered(NamedTuple):
 def kalman(
     system: LinearGaussian, y: Any, *, length: Any = None, method: Method = "standard"
 ) -> Filtered:
-    """The Kalman filter. y is (time, observed), and NaN is missing.
+    """Run the Kalman filter over a series.
 
     Periods after the last observation are padding: they get predictions and change nothing else.
-    Give `length` if the series really ends with missing periods, or to cut it short.
-    "square_root" keeps more digits in float32, and "parallel" has depth O(log T).
+
+    Args:
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        length: The number of periods that are not padding. Give it if the series really ends with
+            missing periods, or to cut it short.
+        method: "standard", "square_root", which keeps more digits in float32, or "parallel", which
+            has depth O(log T) in T periods and needs a start that is not diffuse.
+
+    Returns:
+        A `Filtered` with the log-likelihood and the predicted and filtered means and covariances.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.kalman(level, np.array([1.0, 2.0, 4.0]))
+        >>> [round(float(x), 2) for x in out.filtered_mean[:, 0]]
+        [1.0, 1.6, 2.86]
     """
     system, y = prepare(linear(system), y, length)
     return _filtered(_pass(system, y, method), y, length)
@@ -65,7 +97,27 @@ def kalman(
 def extended(
     system: Nonlinear, y: Any, *, length: Any = None, iterations: int = 1, direct: bool = False
 ) -> Filtered:
-    """The extended filter, in discrete or continuous time. See `kalman` and `Extended`."""
+    """Run the extended Kalman filter over a series, in discrete or continuous time.
+
+    Args:
+        system: The nonlinear system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        length: The number of periods that are not padding, as in `kalman`.
+        iterations: How many times each update linearises the observation: see `Extended`.
+        direct: In continuous time, whether to integrate the covariance itself: see `Extended`.
+
+    Returns:
+        A `Filtered` with the log-likelihood and the predicted and filtered means and covariances.
+
+    Example:
+        >>> system = dm.Nonlinear(
+        ...     transition=lambda x, v: x, observation=lambda x, v: jnp.exp(x),
+        ...     state_cov=0.1, obs_cov=0.5, initial_mean=0.0, initial_cov=1.0,
+        ... )
+        >>> out = dm.filters.extended(system, np.array([1.0, 2.0, 4.0]))
+        >>> round(float(out.final.mean[0]), 2)
+        1.41
+    """
     system, y = prepare(system, y, length)
     return _filtered(_pass(system, y, Extended(iterations, direct)), y, length)
 
@@ -79,7 +131,28 @@ def unscented(
     beta: float = 0.0,
     kappa: float = 0.0,
 ) -> Filtered:
-    """The unscented filter, by default with the cubature rule. See `kalman` and `Unscented`."""
+    """Run the unscented Kalman filter over a series, by default with the cubature rule.
+
+    Args:
+        system: The nonlinear system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        length: The number of periods that are not padding, as in `kalman`.
+        alpha: The scale of the sigma points' spread: see `Unscented`.
+        beta: The extra weight of the central point in the covariance.
+        kappa: What is added to the number of states in the sigma points' spread.
+
+    Returns:
+        A `Filtered` with the log-likelihood and the predicted and filtered means and covariances.
+
+    Example:
+        >>> system = dm.Nonlinear(
+        ...     transition=lambda x, v: x, observation=lambda x, v: jnp.exp(x),
+        ...     state_cov=0.1, obs_cov=0.5, initial_mean=0.0, initial_cov=1.0,
+        ... )
+        >>> out = dm.filters.unscented(system, np.array([1.0, 2.0, 4.0]))
+        >>> round(float(out.final.mean[0]), 2)
+        1.24
+    """
     system, y = prepare(system, y, length)
     return _filtered(_pass(system, y, Unscented(alpha, beta, kappa)), y, length)
 
@@ -87,11 +160,27 @@ def unscented(
 def robust(
     system: LinearGaussian, y: Any, gamma: Any, *, weight: Any = None, length: Any = None
 ) -> Filtered:
-    """The minimax filter of Rubel and Naik (2017), which is the Kalman filter at γ = ∞.
+    """Run the minimax filter of Rubel and Naik (2017), which is the Kalman filter at γ = ∞.
 
-    `loglik` is their criterion S (19), and the covariances are bounds. `guaranteed` says that the
-    worst-case ratio (3) of prediction errors, priced by `weight` (the identity by default), to
-    disturbances is below γ. Diffuse and wholly missing periods are outside that guarantee.
+    Args:
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        gamma: The bound γ on the ratio of errors to disturbances. It is positive, and a smaller one
+            is more cautious.
+        weight: The matrix, or multiple of the identity, that weights the errors in the states for
+            the minimax filter. It is the identity by default.
+        length: The number of periods that are not padding, as in `kalman`.
+
+    Returns:
+        A `Filtered` whose `loglik` is their criterion S (19), and whose covariances are bounds.
+        `guaranteed` says that the worst-case ratio (3) of weighted prediction errors to
+        disturbances is below γ. Diffuse and wholly missing periods are outside that guarantee.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.robust(level, np.array([1.0, 2.0, 4.0]), gamma=10.0)
+        >>> round(float(out.final.mean[0]), 2), bool(out.guaranteed)
+        (3.09, True)
     """
     system, y = prepare(linear(system), y, length)
     return _filtered(
@@ -102,7 +191,23 @@ def robust(
 
 
 def run(steps: Steps, system: LinearGaussian, y: Any, *, length: Any = None) -> Filtered:
-    """A filter of your own over a series, given its steps. See `kalman`."""
+    """Run a filter of your own over a series.
+
+    Args:
+        steps: The filter, as an object that follows `Steps`.
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        length: The number of periods that are not padding, as in `kalman`.
+
+    Returns:
+        A `Filtered` with the log-likelihood and the predicted and filtered means and covariances.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.run(dm.filters.Kalman(), level, np.array([1.0, 2.0, 4.0]))
+        >>> round(float(out.final.mean[0]), 2)
+        2.86
+    """
     system, y = prepare(linear(system), y, length)
     return _filtered(partial(driver.run, steps, system, y), y, length)
 
@@ -115,10 +220,24 @@ def loglik(
     weight: Any = None,
     method: Method | Approximation = "standard",
 ) -> Float[Array, ""]:
-    """The log-likelihood, or the minimax criterion at `gamma`, with nothing stored per period.
+    """Compute the log-likelihood, or the minimax criterion, with nothing stored per period.
 
-    It is -∞ if the filter fails; `kalman` or `robust` then gives the reason. For a nonlinear
-    system the method is `Extended()`, which is the standard one, or `Unscented()`.
+    Args:
+        system: A linear or nonlinear system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        gamma: The minimax filter's bound γ, as in `robust`, or None for the log-likelihood.
+        weight: The matrix, or multiple of the identity, that weights the errors in the states for
+            the minimax filter. It is the identity by default.
+        method: For a linear system, one of the methods of `kalman`. For a nonlinear one,
+            `Extended()`, which "standard" stands for, or `Unscented()`.
+
+    Returns:
+        A scalar. It is -∞ if the filter fails; `kalman` or `robust` then gives the reason.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> round(float(dm.filters.loglik(level, np.array([1.0, 2.0, 4.0]))), 2)
+        -5.06
     """
     system, y = prepare(system, y)
     if gamma is None:

@@ -23,7 +23,20 @@ from dynmkt.systems.simulation import noise, propagate
 
 
 class Smoothed(NamedTuple):
-    """The states' moments. Entry t of `lag_cov` is Cov(x_t, x_{t-1}), so entry 0 is zero."""
+    """The moments of the states given all the data.
+
+    Attributes:
+        mean: The smoothed means, as (time, states).
+        cov: The smoothed covariances, as (time, states, states).
+        lag_cov: Entry t is Cov(x_t, x_{t-1}), so entry 0 is zero.
+        loglik: The log-likelihood.
+        status: A `Status` code.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> dm.filters.smooth(level, np.array([1.0, 2.0, 4.0])).lag_cov.shape
+        (3, 1, 1)
+    """
 
     mean: Float[Array, "time m"]
     cov: Float[Array, "time m m"]
@@ -33,7 +46,21 @@ class Smoothed(NamedTuple):
 
 
 class Disturbances(NamedTuple):
-    """The noises' moments. Entry t of `state_*` moves t-1 to t, so entry 0 is zero."""
+    """The moments of the state and observation noise given all the data.
+
+    Attributes:
+        state_mean: The state noise's mean, as (time, states). Entry t moves the state from t-1 to
+            t, so entry 0 is zero.
+        state_cov: Its covariance, as (time, states, states). Entry 0 is zero too.
+        obs_mean: The observation noise's mean, as (time, observed).
+        obs_cov: Its covariance, as (time, observed, observed).
+        status: A `Status` code.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> dm.filters.disturbances(level, np.array([1.0, 2.0, 4.0])).obs_cov.shape
+        (3, 1, 1)
+    """
 
     state_mean: Float[Array, "time m"]
     state_cov: Float[Array, "time m m"]
@@ -43,7 +70,20 @@ class Disturbances(NamedTuple):
 
 
 class Path(NamedTuple):
-    """One path of the states, and the noise that moves each to the next."""
+    """One path of the states, with the noise that moves each to the next.
+
+    Attributes:
+        states: The states, as (time, states).
+        state_noise: The state noise, as (time, states). Entry t moves the state from t-1 to t, so
+            entry 0 is zero.
+        status: A `Status` code.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> path = dm.filters.sample_states(level, np.array([1.0, 2.0, 4.0]), None)
+        >>> [round(float(x), 2) for x in path.state_noise[:, 0]]
+        [0.0, 0.43, 0.57]
+    """
 
     states: Float[Array, "time m"]
     state_noise: Float[Array, "time m"]
@@ -51,10 +91,20 @@ class Path(NamedTuple):
 
 
 class WorstCase(NamedTuple):
-    """The disturbances that nature would choose, and the states that they lead to.
+    """The disturbances that an adversary would choose, and the states that they lead to.
 
-    Entry t of `state_noise` moves t-1 to t, so entry 0 is zero. `obs_noise` is zero where y is
-    missing. `costate` is the paper's λ.
+    Attributes:
+        states: The states, as (time, states).
+        state_noise: The state noise, as (time, states). Entry t moves the state from t-1 to t, so
+            entry 0 is zero.
+        obs_noise: The observation noise, as (time, observed). It is zero where y is missing.
+        costate: The multiplier λ of Rubel and Naik (2017), as (time, states).
+        status: A `Status` code.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> dm.filters.worst_case(level, np.array([1.0, 2.0, 4.0]), gamma=10.0).costate.shape
+        (3, 1)
     """
 
     states: Float[Array, "time m"]
@@ -83,16 +133,43 @@ def _linearised(system: LinearGaussian | Nonlinear, y: Any, method: Any) -> tupl
 def smooth(
     system: LinearGaussian | Nonlinear, y: Any, *, method: Method | Approximation = "standard"
 ) -> Smoothed:
-    """The fixed-interval smoother: every state's moments given all of y, where NaN is missing.
+    """Run the fixed-interval smoother, which gives every state's moments given all the data.
 
-    For a nonlinear system the method is `Extended()`, which is the standard one, or `Unscented()`.
+    Args:
+        system: A linear or nonlinear system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        method: For a linear system, one of the methods of `kalman`. For a nonlinear one,
+            `Extended()`, which "standard" stands for, or `Unscented()`.
+
+    Returns:
+        A `Smoothed` with the means, covariances and lag-one covariances of the states.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.smooth(level, np.array([1.0, 2.0, 4.0]))
+        >>> [round(float(x), 2) for x in out.mean[:, 0]]
+        [1.86, 2.29, 2.86]
     """
     smoothed = _posterior(*_linearised(system, y, method))
     return Smoothed(smoothed.mean, smoothed.cov, smoothed.lag_cov, smoothed.loglik, smoothed.status)
 
 
 def disturbances(system: LinearGaussian, y: Any) -> Disturbances:
-    """The disturbance smoother: Durbin and Koopman (2012), section 4.5."""
+    """Run the disturbance smoother of Durbin and Koopman (2012), section 4.5.
+
+    Args:
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+
+    Returns:
+        A `Disturbances` with the moments of the state and observation noise given all the data.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.disturbances(level, np.array([1.0, 2.0, 4.0]))
+        >>> [round(float(x), 2) for x in out.obs_mean[:, 0]]
+        [-0.86, -0.29, 1.14]
+    """
     system, y = prepare(linear(system), y)
     smoothed = _posterior(system, y)
 
@@ -112,9 +189,22 @@ def disturbances(system: LinearGaussian, y: Any) -> Disturbances:
 
 
 def sample_states(system: LinearGaussian, y: Any, key: PRNGKeyArray | None) -> Path:
-    """The simulation smoother of Durbin and Koopman (2012), section 4.9: one draw given y.
+    """Draw the states given y, by the simulation smoother of Durbin and Koopman (2012), 4.9.
 
-    With no key it is the mean. Under a vmap over keys, the draws share one pass of covariances.
+    Args:
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        key: A JAX random key, or None for the mean in place of a draw. Under `jax.vmap` over keys,
+            the draws share one pass of covariances.
+
+    Returns:
+        A `Path` with the states and their noise.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> path = dm.filters.sample_states(level, np.array([1.0, 2.0, 4.0]), jax.random.key(0))
+        >>> path.states.shape
+        (3, 1)
     """
     system, y = prepare(linear(system), y)
     first, state_noise = system.initial_mean, jnp.zeros((len(y), system.states), y.dtype)
@@ -144,9 +234,26 @@ def sample_states(system: LinearGaussian, y: Any, key: PRNGKeyArray | None) -> P
 
 
 def worst_case(system: LinearGaussian, y: Any, gamma: Any, *, weight: Any = None) -> WorstCase:
-    """The worst-case disturbances of Rubel and Naik (2017), equations 9, 10 and 13.
+    """Compute the worst-case disturbances of Rubel and Naik (2017), equations 9, 10 and 13.
 
     At γ = ∞ they are the smoothed disturbances and states.
+
+    Args:
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        gamma: The bound γ on the ratio of errors to disturbances. It is positive, and a smaller one
+            is more cautious.
+        weight: The matrix, or multiple of the identity, that weights the errors in the states for
+            the minimax filter. It is the identity by default.
+
+    Returns:
+        A `WorstCase` with the disturbances, the states that they lead to, and the costates.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.worst_case(level, np.array([1.0, 2.0, 4.0]), gamma=10.0)
+        >>> [round(float(x), 2) for x in out.states[:, 0]]
+        [2.0, 2.49, 3.09]
     """
     system, y = prepare(linear(system), y)
     smoothed = backward.posterior(Minimax(*caution(system, gamma, weight)), system, y)

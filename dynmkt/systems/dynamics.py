@@ -28,7 +28,20 @@ class Move(NamedTuple):
 
 
 def combine(*parts: LinearGaussian) -> LinearGaussian:
-    """The sum of independent systems' observations. The states follow in the same order."""
+    """Build the system whose observations are the sum of those of independent systems.
+
+    Args:
+        *parts: Linear Gaussian systems with the same number of observed series.
+
+    Returns:
+        A `LinearGaussian` whose states are those of the parts, in the same order.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> cycle = dm.LinearGaussian(transition=0.5, design=1.0, state_cov=1.0, obs_cov=0.0)
+        >>> dm.systems.combine(level, cycle).transition.tolist()
+        [[1.0, 0.0], [0.0, 0.5]]
+    """
     if len({part.observed for part in parts}) != 1:
         raise InputError("Systems to be combined must have the same number of observed series.")
     ends = np.cumsum([part.states for part in parts]).tolist()
@@ -52,7 +65,21 @@ def combine(*parts: LinearGaussian) -> LinearGaussian:
 
 
 def stationary(transition: Any, state_intercept: Any, state_cov: Any) -> tuple[Array, Array]:
-    """The mean and covariance at which a constant system settles, or NaN if it does not."""
+    """Compute the stationary distribution of x_t = T x_{t-1} + d + N(0, Q).
+
+    Args:
+        transition: The constant matrix T, as (states, states).
+        state_intercept: The constant vector d, as (states,).
+        state_cov: The constant covariance Q, as (states, states).
+
+    Returns:
+        The mean and the covariance at which the state settles, or NaN if it does not settle.
+
+    Example:
+        >>> mean, cov = dm.systems.stationary([[0.5]], [1.0], [[3.0]])
+        >>> round(float(mean[0]), 2), round(float(cov[0, 0]), 2)
+        (2.0, 4.0)
+    """
 
     def double(move: Move, _: None) -> tuple[Move, None]:
         T, d, Q = move
@@ -66,9 +93,23 @@ def stationary(transition: Any, state_intercept: Any, state_cov: Any) -> tuple[A
 
 
 def discretize(drift: Any, forcing: Any, diffusion: Any, gap: Any) -> Move:
-    """The exact move of dx = (drift · x + forcing) dt + dW, with Var dW = diffusion · dt.
+    """Discretise dx = (drift · x + forcing) dt + dW exactly, where Var dW = diffusion · dt.
 
-    The forcing is held through each gap. Any argument may have a leading time axis.
+    Any argument may have a leading time axis.
+
+    Args:
+        drift: The drift matrix per unit of time, as (states, states).
+        forcing: The input per unit of time, as (states,). It is held constant through each gap.
+        diffusion: The noise's covariance per unit of time, as (states, states).
+        gap: The time between two periods.
+
+    Returns:
+        A named tuple of the `transition`, `state_intercept` and `state_cov` of a `LinearGaussian`.
+
+    Example:
+        >>> move = dm.systems.discretize([[-1.0]], [0.0], [[1.0]], gap=1.0)
+        >>> round(float(move.transition[0, 0]), 2), round(float(move.state_cov[0, 0]), 2)
+        (0.37, 0.43)
     """
     inputs = drift, forcing, diffusion, gap
     arrays = [jnp.asarray(array, common_dtype(inputs)) for array in inputs]

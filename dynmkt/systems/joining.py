@@ -14,15 +14,21 @@ from dynmkt.systems.nonlinear import Function, Nonlinear
 
 
 class Drift(NamedTuple):
-    """How one parameter moves. It starts about its value in the system's `params`.
+    """How one parameter moves under `drifting`. It starts about its value in the system's `params`.
 
     Attributes:
-        variance: That of its steps, per period or per unit of time. Zero makes it a constant.
-        initial_variance: That of its first value.
+        variance: The variance of its steps, per period or per unit of time. Zero makes it a
+            constant.
+        initial_variance: The variance of its first value.
         reversion: The rate at which it returns to `mean`. Zero makes it a random walk.
-        mean: By default, its value in `params`.
-        log: Its logarithm is the state, so that it stays positive. Both variances are
-            then those of the logarithm.
+        mean: The level to which it returns. By default this is its value in `params`.
+        log: Whether its logarithm is the state, so that it stays positive. Both variances are then
+            those of the logarithm.
+
+    Example:
+        >>> walk = dm.systems.Drift(variance=0.01, log=True)
+        >>> walk.reversion
+        0.0
     """
 
     variance: Any = 0.0
@@ -60,9 +66,27 @@ class _Moving(eqx.Module):
 
 
 def drifting(system: Nonlinear, drifts: Mapping[str, Drift]) -> Nonlinear:
-    """A system in which these parameters are further states, in this order.
+    """Make some parameters of a nonlinear system vary in time, by adding them to its state.
 
     In discrete time a move reads their values in the period before.
+
+    Args:
+        system: The nonlinear system.
+        drifts: A `Drift` for each parameter that varies, by its name in the system's `params`. Each
+            must be one number that enters the transition or the observation's mean.
+
+    Returns:
+        A `Nonlinear` in which these parameters are further states, in the order of `drifts`.
+
+    Example:
+        >>> system = dm.Nonlinear(
+        ...     transition=lambda x, v: v["carryover"] * x, observation=lambda x, v: x,
+        ...     state_cov=1.0, obs_cov=1.0, initial_mean=0.0, initial_cov=1.0,
+        ...     params={"carryover": 0.5},
+        ... )
+        >>> wider = dm.systems.drifting(system, {"carryover": dm.systems.Drift(variance=0.01)})
+        >>> wider.initial_mean.tolist()
+        [0.0, 0.5]
     """
     if not drifts:
         return system

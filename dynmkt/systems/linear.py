@@ -32,7 +32,22 @@ _MAY_VARY = (*MOVES, "design", "obs_intercept", "obs_cov")
 
 
 class Period(NamedTuple):
-    """A system's matrices in one period."""
+    """The matrices of a `LinearGaussian` in one period, which its method `at` returns.
+
+    Attributes:
+        transition: T, which moves the state into this period, as (states, states).
+        state_intercept: d, as (states,).
+        state_cov: Q, the covariance of the state noise.
+        design: Z, which maps the state to the observations, as (observed, states).
+        obs_intercept: c, as (observed,).
+        obs_cov: H, the covariance of the observation noise.
+        banded: A sparse transition in the form that filters multiply by, or None if it is dense.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> level.at(0).obs_cov.tolist()
+        [[2.0]]
+    """
 
     transition: Float[Array, "m m"]
     state_intercept: Float[Array, " m"]
@@ -48,14 +63,39 @@ class Period(NamedTuple):
 
 
 class LinearGaussian(eqx.Module):
-    """x_t = T_t x_{t-1} + d_t + N(0, Q_t) and y_t = Z_t x_t + c_t + N(0, H_t).
+    """A linear Gaussian state-space system.
 
-    An array varies in time when it has one more, leading, axis. Entry t moves the state from t-1
-    to t, so entry 0 of T, d and Q is never read. A bare number stands for a vector or matrix of
-    one entry. Covariances may be singular, and the transition `Sparse`. Batch with `jax.vmap`.
+        x_t = T_t x_{t-1} + d_t + N(0, Q_t)
+        y_t = Z_t x_t + c_t + N(0, H_t)
 
-    The first state is N(initial_mean, initial_cov), plus infinite variance for the states marked
-    in `diffuse`. With neither `initial_cov` nor `diffuse`, every state is diffuse.
+    An array varies in time when it has one more, leading, axis. Entry t moves the state from t-1 to
+    t, so entry 0 of T, d and Q is never read. A bare number stands for a vector or matrix of one
+    entry. Covariances may be singular. Batch with `jax.vmap`.
+
+    The first state is N(initial_mean, initial_cov), plus infinite variance for the states marked in
+    `diffuse`. With neither `initial_cov` nor `diffuse`, every state is diffuse.
+
+    Attributes:
+        transition: T, as (states, states). It may be given as a `Sparse`.
+        design: Z, as (observed, states).
+        state_cov: Q, as (states, states).
+        obs_cov: H, as (observed, observed).
+        initial_mean: The first state's mean, which is zero by default.
+        initial_cov: The finite part of the first state's covariance, which is zero by default.
+        state_intercept: d, as (states,), which is zero by default.
+        obs_intercept: c, as (observed,), which is zero by default.
+        diffuse: Which states start with infinite variance, given as one boolean or one for each
+            state. It is stored as ones and zeros, or None.
+        entries: The (row, column) pairs of a `Sparse` transition's pattern, or None. It is derived,
+            and is not an argument.
+
+    Example:
+        >>> trend = dm.LinearGaussian(
+        ...     transition=[[1.0, 1.0], [0.0, 1.0]], design=[[1.0, 0.0]],
+        ...     state_cov=0.1 * np.eye(2), obs_cov=1.0,
+        ... )
+        >>> trend.states, trend.observed
+        (2, 1)
     """
 
     transition: Float[Array, "..."]

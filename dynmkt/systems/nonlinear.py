@@ -30,18 +30,43 @@ class Stage(NamedTuple):
 
 
 class Nonlinear(eqx.Module):
-    """x_t = transition(x_{t-1}, v_t) + N(0, Q_t) and y_t = observation(x_t, v_t) + N(0, H_t).
+    """A nonlinear state-space system with additive normal noise, in discrete or continuous time.
+
+        x_t = transition(x_{t-1}, v_t) + N(0, Q_t)
+        y_t = observation(x_t, v_t) + N(0, H_t)
 
     v_t is a dictionary of `params` and of period t's entry of each of `inputs`. Given `gaps`, time
     is continuous: `transition` is dx/dt, Q is the noise's variance per unit of time, and v_t holds
-    over the gap that ends at t. Covariances may be singular, and may have a leading time axis.
+    over the gap that ends at t. Covariances may be singular, and Q and H may have a leading time
+    axis.
 
     Attributes:
-        obs_cov: An array, or a function like `observation`. Filters read it at their prediction.
-        gaps: The time since the period before: one number, or one for each period.
-        substeps: The Runge-Kutta steps in each gap.
-        reset: The states that start each move at zero, and so add up a flow over the period.
-        lead: N(initial_mean, initial_cov) describes the state before period 0's move, not after.
+        transition: A function of the state and v_t, which gives the next state's mean, or dx/dt.
+        observation: A function of the state and v_t, which gives the observations' mean.
+        state_cov: Q, as (states, states).
+        obs_cov: H, as an array or a function like `observation`. Filters evaluate a function at
+            their prediction.
+        initial_mean: The first state's mean, as (states,).
+        initial_cov: The first state's covariance, as (states, states).
+        params: The values that are the same in every period, by name.
+        inputs: Arrays with an entry for each period, by name.
+        gaps: The time since the period before: one number, or one for each period. None means
+            discrete time.
+        substeps: The number of Runge-Kutta steps in each gap.
+        reset: The indices of the states that start each move at zero, and so add up a flow over the
+            period.
+        lead: Whether N(initial_mean, initial_cov) describes the state before period 0's move, and
+            not after it.
+
+    Example:
+        >>> goodwill = dm.Nonlinear(
+        ...     transition=lambda x, v: v["carryover"] * x + jnp.sqrt(v["spend"]),
+        ...     observation=lambda x, v: jnp.log1p(x),
+        ...     state_cov=0.1, obs_cov=0.1, initial_mean=1.0, initial_cov=0.1,
+        ...     params={"carryover": 0.8}, inputs={"spend": [4.0, 0.0, 1.0]},
+        ... )
+        >>> goodwill.states, goodwill.observed
+        (1, 1)
     """
 
     transition: Function

@@ -14,9 +14,22 @@ from dynmkt.systems.nonlinear import Nonlinear
 
 
 class Observed(eqx.Module):
-    """A system whose noiseless observations are a signal, which sets each series' distribution.
+    """The abstract class of systems whose observations are not normal, for `Particles` to filter.
 
     The series are independent given the state. A subclass supplies `distribution`.
+
+    Attributes:
+        system: A linear or nonlinear system. Its noiseless observations are the signal, which sets
+            each series' distribution.
+
+    Example:
+        >>> from numpyro import distributions
+        >>> class Binary(dm.systems.Observed):
+        ...     def distribution(self, signal, variance):
+        ...         return distributions.Bernoulli(logits=signal)
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> Binary(level).distribution(jnp.zeros(1), jnp.ones(1)).mean.tolist()
+        [0.5]
     """
 
     system: LinearGaussian | Nonlinear
@@ -48,7 +61,17 @@ class Observed(eqx.Module):
 
 
 class Poisson(Observed):
-    """Counts whose mean is exp(signal). `obs_cov` is not read."""
+    """A system of Poisson counts whose mean is exp(signal).
+
+    Attributes:
+        system: The system whose noiseless observations are the signal. Its `obs_cov` is not read.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> law = dm.systems.Poisson(level).distribution(jnp.zeros(1), jnp.ones(1))
+        >>> round(float(law.mean[0]), 2)
+        1.0
+    """
 
     def distribution(self, signal: Array, variance: Array) -> Any:
         from numpyro import distributions
@@ -57,7 +80,19 @@ class Poisson(Observed):
 
 
 class NegativeBinomial(Observed):
-    """Counts with mean μ = exp(signal) and variance μ + μ²/concentration. `obs_cov` is not read."""
+    """A system of counts with mean μ = exp(signal) and variance μ + μ²/concentration.
+
+    Attributes:
+        system: The system whose noiseless observations are the signal. Its `obs_cov` is not read.
+        concentration: A positive number, or one for each series. The larger it is, the nearer the
+            counts are to Poisson.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> counts = dm.systems.NegativeBinomial(level, concentration=2.0)
+        >>> round(float(counts.distribution(jnp.zeros(1), jnp.ones(1)).variance[0]), 2)
+        1.5
+    """
 
     concentration: Any
 
@@ -71,7 +106,19 @@ class NegativeBinomial(Observed):
 
 
 class StudentT(Observed):
-    """The signal plus t errors with `df` degrees of freedom. `obs_cov` has their squared scales."""
+    """A system whose observations are the signal plus Student-t errors.
+
+    Attributes:
+        system: The system whose noiseless observations are the signal. The diagonal of its
+            `obs_cov` holds the errors' squared scales.
+        df: The degrees of freedom: a positive number, or one for each series.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> law = dm.systems.StudentT(level, df=4.0).distribution(jnp.zeros(1), jnp.ones(1))
+        >>> round(float(law.variance[0]), 2)
+        2.0
+    """
 
     df: Any
 

@@ -17,7 +17,19 @@ from dynmkt.systems.observed import Observed
 
 
 class Simulation(NamedTuple):
-    """One path. `valid` is false if a covariance was not one, or the path is not finite."""
+    """One simulated path of a system.
+
+    Attributes:
+        states: The states, as (time, states).
+        observations: The observations, as (time, observed).
+        valid: False if a covariance was not a valid one, or if the path is not finite.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> path = dm.simulate(level, jax.random.key(0), 3, initial_state=10.0)
+        >>> path.states.shape, bool(path.valid)
+        ((3, 1), True)
+    """
 
     states: Float[Array, "time m"]
     observations: Float[Array, "time n"]
@@ -31,10 +43,23 @@ def simulate(
     *,
     initial_state: Any = None,
 ) -> Simulation:
-    """Draw one path, differentiably in the system.
+    """Draw one path of the states and observations, differentiably in the system.
 
-    `periods` is needed when nothing in the system varies in time. `initial_state` fixes the first
-    state; a diffuse start has no distribution to draw from, and so needs one.
+    Args:
+        system: A `LinearGaussian`, `Nonlinear` or `Observed` system.
+        key: A JAX random key.
+        periods: The number of periods. It is needed when nothing in the system varies in time.
+        initial_state: A value at which to fix the first state. A diffuse start has no distribution
+            to draw from, and so needs one.
+
+    Returns:
+        A `Simulation` with the states and the observations.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> path = dm.simulate(level, jax.random.key(0), 3, initial_state=10.0)
+        >>> path.observations.shape, float(path.states[0, 0])
+        ((3, 1), 10.0)
     """
     if isinstance(system, Observed):
         keys = jax.random.split(key)

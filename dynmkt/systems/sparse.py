@@ -18,9 +18,24 @@ _MAX_SLICES = 3  # entries in a row, up to which slices beat a product
 
 
 class Sparse(NamedTuple):
-    """A transition that is zero outside a `pattern` of booleans, which must be known when tracing.
+    """A transition matrix that is zero outside a known pattern.
 
-    Filters apply it as three diagonals and a few full rows, in O(m²) steps and not O(m³).
+    Filters apply it as three diagonals and a few full rows, in O(m²) steps for m states and not
+    O(m³).
+
+    Attributes:
+        matrix: The transition, as (states, states) or with a leading time axis.
+        pattern: Booleans, as (states, states), that are true where it may differ from zero. They
+            must be known when tracing.
+
+    Example:
+        >>> lags = np.eye(8, k=-1)
+        >>> system = dm.LinearGaussian(
+        ...     transition=dm.systems.Sparse(lags, lags != 0), design=np.ones((1, 8)),
+        ...     state_cov=np.eye(8), obs_cov=1.0,
+        ... )
+        >>> len(system.entries)
+        7
     """
 
     matrix: Any

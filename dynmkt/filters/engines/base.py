@@ -18,11 +18,22 @@ from dynmkt.systems.simulation import Simulation, noise, propagate, simulate
 
 
 class Score(NamedTuple):
-    """A criterion and its term in each period.
+    """The criterion that a fit maximises: the log-likelihood, or the minimax criterion.
 
-    `squares` sums the squared standardised one-step errors, and carries no gradient.
-    `observations` leaves out those that a diffuse start takes.
-    `margin` is positive if the minimax bound is guaranteed. `residuals` are those errors, or zero.
+    Attributes:
+        total: The criterion over the whole series.
+        terms: Its term in each period.
+        squares: The sum of the squared standardised one-step errors. It carries no gradient.
+        observations: The number of observations, less those that a diffuse start takes.
+        margin: A number that is positive if the minimax bound is guaranteed.
+        residuals: The standardised one-step errors, and zero where there is none. An engine may
+            leave this None.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> score = dm.filters.KalmanEngine().score(level, np.array([1.0, 2.0, 4.0]))
+        >>> int(score.observations)
+        2
     """
 
     total: Float[Array, ""]
@@ -34,9 +45,19 @@ class Score(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """Each observation's moments given the earlier periods. A diffuse one has infinite variance.
+    """The one-step prediction of each observation, given the earlier periods.
 
-    `residuals` are the standardised innovations, and NaN where there is none.
+    Attributes:
+        mean: The predicted means, as (time, observed).
+        variance: The predicted variances. That of a diffuse prediction is infinite.
+        residuals: The standardised innovations, and NaN where there is none.
+        status: A `Status` code.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.KalmanEngine().predict(level, np.array([1.0, 2.0, np.nan]))
+        >>> [round(float(x), 2) for x in out.variance[:, 0]]
+        [inf, 5.0, 4.2]
     """
 
     mean: Float[Array, "time n"]
@@ -46,11 +67,21 @@ class Prediction(NamedTuple):
 
 
 class Engine(eqx.Module):
-    """Scores, predicts and simulates one kind of system.
+    """The abstract class of engines, each of which scores, predicts and simulates a kind of system.
 
-    `inverse_gamma` is 1/γ for the minimax filter, or one for each observed series, and None for
-    the likelihood. Normal residuals go with an engine that is `gaussian`. That filter, EM and
-    Student-t errors need one that is `linear`. Particles can correct one that is `approximate`.
+    In its methods, `inverse_gamma` is 1/γ for the minimax filter, as one number or one for each
+    observed series, and None for the likelihood.
+
+    Attributes:
+        gaussian: Whether the residuals are normal under the model.
+        linear: Whether the system is linear Gaussian, as the minimax filter, EM and Student-t
+            errors need.
+        approximate: Whether the filter is an approximation, which particles can correct.
+
+    Example:
+        >>> engine = dm.filters.KalmanEngine()
+        >>> isinstance(engine, dm.filters.Engine), engine.name, engine.linear
+        (True, 'Kalman filter', True)
     """
 
     gaussian: ClassVar[bool] = True
@@ -122,8 +153,14 @@ class Engine(eqx.Module):
 class KalmanEngine(Engine):
     """The engine of `LinearGaussian` systems.
 
-    Its minimax filter prices the states' errors by Z'Z, so γ has the units of the outcome's
-    variance however the states are measured.
+    Its minimax filter weights the states' errors by Z'Z, where Z is the design, so γ has the units
+    of the outcome's variance however the states are measured.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> score = dm.filters.KalmanEngine().score(level, np.array([1.0, 2.0, 4.0]))
+        >>> round(float(score.total), 2)
+        -5.06
     """
 
     def steps(self, system: Any, y: Float[Array, "time n"], inverse_gamma: Any = None) -> Steps:

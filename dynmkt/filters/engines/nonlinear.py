@@ -18,7 +18,17 @@ from dynmkt.systems.simulation import Simulation, simulate, wander
 
 
 class NonlinearEngine(Engine):
-    """Scores and smooths by an approximation. Projections and draws run the system itself."""
+    """The engine of `Nonlinear` systems, which scores and smooths by an approximation.
+
+    Projections and draws run the system itself.
+
+    Attributes:
+        rule: The approximation, which is `Extended()` by default, or `Unscented()`.
+
+    Example:
+        >>> dm.filters.NonlinearEngine(dm.filters.Unscented()).name
+        'unscented filter'
+    """
 
     rule: Approximation = Extended()
     linear: ClassVar[bool] = False

@@ -17,7 +17,19 @@ from dynmkt.systems.linear import LinearGaussian, Period
 
 
 class Hindsight(NamedTuple):
-    """A state's moments. Its variance is infinite while it is diffuse."""
+    """The moments of a state from the fixed-point or the fixed-lag smoother.
+
+    Attributes:
+        mean: The means, as (time, states).
+        cov: The covariances, as (time, states, states). A variance is infinite while its state is
+            diffuse.
+        status: A `Status` code.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> dm.filters.fixed_point(level, np.array([1.0, 2.0, 4.0]), period=0).cov.shape
+        (3, 1, 1)
+    """
 
     mean: Float[Array, "time m"]
     cov: Float[Array, "time m m"]
@@ -25,7 +37,22 @@ class Hindsight(NamedTuple):
 
 
 def fixed_point(system: LinearGaussian, y: Any, period: int) -> Hindsight:
-    """One period's state as data arrive: entry k is given the data up to `period` + k."""
+    """Run the fixed-point smoother, which revises one period's state as later data arrive.
+
+    Args:
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        period: The index of the period whose state is estimated, from 0.
+
+    Returns:
+        A `Hindsight` whose entry k is given the data up to `period` + k.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.fixed_point(level, np.array([1.0, 2.0, 4.0]), period=0)
+        >>> [round(float(x), 2) for x in out.mean[:, 0]]
+        [1.0, 1.4, 1.86]
+    """
     system, y = prepare(system, y)
     if not isinstance(period, numbers.Integral) or not 0 <= period < len(y):
         raise InputError(f"period is {period!r}; it must be a whole number from 0 to {len(y) - 1}.")
@@ -35,7 +62,23 @@ def fixed_point(system: LinearGaussian, y: Any, period: int) -> Hindsight:
 
 
 def fixed_lag(system: LinearGaussian, y: Any, lag: int) -> Hindsight:
-    """Each period's state given the data up to `lag` periods later, or up to their end."""
+    """Run the fixed-lag smoother, which estimates each state from a few later periods too.
+
+    Args:
+        system: The linear Gaussian system.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        lag: The number of later periods to use. Zero gives the filter.
+
+    Returns:
+        A `Hindsight` whose entry t is period t's state given the data up to t + `lag`, or up to
+        their end.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> out = dm.filters.fixed_lag(level, np.array([1.0, 2.0, 4.0]), lag=1)
+        >>> [round(float(x), 2) for x in out.mean[:, 0]]
+        [1.4, 2.29, 2.86]
+    """
     system, y = prepare(system, y)
     if not isinstance(lag, numbers.Integral) or lag < 0:
         raise InputError(f"lag is {lag!r}; it must be a whole number, zero or more.")

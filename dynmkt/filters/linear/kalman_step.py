@@ -44,7 +44,17 @@ class Row(NamedTuple):
 
 
 class Kalman(eqx.Module):
-    """The Kalman filter's steps. `system.at(t)` gives the matrices that both take."""
+    """The Kalman filter's steps, to use one period at a time or to subclass.
+
+    `system.at(t)` gives the matrices that `predict` and `update` take.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> steps, now = dm.filters.Kalman(), level.at(0)
+        >>> belief, _ = steps.update(steps.start(level), now, jnp.ones(1), jnp.array([True]))
+        >>> round(float(steps.predict(belief, now).cov[0, 0]), 2)
+        3.0
+    """
 
     def start(self, system: LinearGaussian) -> Belief:
         """The belief about the first state, before any data."""

@@ -17,10 +17,20 @@ from dynmkt.systems.linear import Period
 
 
 class Minimax(Kalman):
-    """The minimax filter's steps, at 1/γ so that the Kalman filter is an ordinary value.
+    """The steps of the minimax filter of Rubel and Naik (2017).
 
-    `weight` is the matrix W that prices the errors in the states; None means Z'Z, and
-    then `inverse_gamma` may have an entry for each observed series.
+    Attributes:
+        inverse_gamma: 1/γ, so that the Kalman filter is the ordinary value 0. If `weight` is None,
+            it may have an entry for each observed series.
+        weight: The matrix W that weights the errors in the states. None means Z'Z, where Z is the
+            design.
+
+    Example:
+        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
+        >>> steps = dm.filters.Minimax(inverse_gamma=jnp.array(0.1))
+        >>> out = dm.filters.run(steps, level, np.array([1.0, 2.0, 4.0]))
+        >>> round(float(out.final.mean[0]), 2)
+        3.09
     """
 
     inverse_gamma: Float[Array, "..."]

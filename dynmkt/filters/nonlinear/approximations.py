@@ -84,14 +84,24 @@ class Approximation(eqx.Module):
 
 
 class Extended(Approximation):
-    """The extended filter, which takes Jacobians at the latest mean.
+    """The extended Kalman filter's approximation, which takes Jacobians at the latest mean.
 
-    With more `iterations`, each update takes the observation's Jacobian again at its own result,
-    which leads to the mode of the state's posterior. The likelihood is then Laplace's.
+    Attributes:
+        iterations: With more than one, each update takes the observation's Jacobian again at its
+            own result, which leads to the mode of the state's posterior. The likelihood is then
+            Laplace's approximation.
+        direct: In continuous time, integrate the covariance itself, as Kolsarici and Vakratsas
+            (2015) do. The default integrates the move's Jacobian and noise, which has the same
+            limit and keeps a nearly singular covariance semidefinite.
 
-    In continuous time, `direct` integrates the covariance itself, as Kolsarici and Vakratsas (2015)
-    do. The default integrates the move's Jacobian and noise, which has the same limit and keeps a
-    nearly singular covariance semidefinite.
+    Example:
+        >>> system = dm.Nonlinear(
+        ...     transition=lambda x, v: x, observation=lambda x, v: jnp.exp(x),
+        ...     state_cov=0.1, obs_cov=0.5, initial_mean=0.0, initial_cov=1.0,
+        ... )
+        >>> method = dm.filters.Extended(iterations=3)
+        >>> round(float(dm.filters.loglik(system, np.array([1.0, 2.0, 4.0]), method=method)), 2)
+        -5.72
     """
 
     iterations: int = eqx.field(default=1, static=True)
@@ -135,9 +145,25 @@ class Extended(Approximation):
 
 
 class Unscented(Approximation):
-    """The unscented filter, with scaled sigma points. The defaults give the cubature rule.
+    """The unscented Kalman filter's approximation, with scaled sigma points.
 
-    A direction of zero variance has no points of its own, and takes the function's derivative.
+    The defaults give the cubature rule. A direction of zero variance has no points of its own, and
+    takes the function's derivative.
+
+    Attributes:
+        alpha: With m states, the points lie alpha √(m + kappa) standard deviations from the mean.
+            It must not be zero.
+        beta: The extra weight of the central point in the covariance.
+        kappa: What is added to m in that distance. It must be above -m.
+
+    Example:
+        >>> system = dm.Nonlinear(
+        ...     transition=lambda x, v: x, observation=lambda x, v: jnp.exp(x),
+        ...     state_cov=0.1, obs_cov=0.5, initial_mean=0.0, initial_cov=1.0,
+        ... )
+        >>> method = dm.filters.Unscented(kappa=2.0)
+        >>> round(float(dm.filters.loglik(system, np.array([1.0, 2.0, 4.0]), method=method)), 2)
+        -6.58
     """
 
     alpha: float = eqx.field(default=1.0, static=True)

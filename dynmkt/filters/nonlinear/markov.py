@@ -13,7 +13,21 @@ from dynmkt.systems.linear import common_dtype
 
 
 class Regimes(NamedTuple):
-    """Each regime's probability given the data so far and given all, and the likeliest path."""
+    """What the data say about the regimes of a hidden Markov chain.
+
+    Attributes:
+        loglik: The log-likelihood. It is -∞ unless `status` is `Status.OK`.
+        filtered: Each regime's probability given the data so far, as (time, regimes).
+        smoothed: Each regime's probability given all the data, as (time, regimes).
+        path: The likeliest sequence of regimes (the Viterbi path), as (time,).
+        status: A `Status` code.
+
+    Example:
+        >>> log_density = np.log([[0.9, 0.1], [0.8, 0.2], [0.1, 0.9]])
+        >>> out = dm.filters.regimes([0.5, 0.5], [[0.8, 0.2], [0.2, 0.8]], log_density)
+        >>> out.smoothed.shape
+        (3, 2)
+    """
 
     loglik: Float[Array, ""]
     filtered: Float[Array, "time k"]
@@ -23,10 +37,22 @@ class Regimes(NamedTuple):
 
 
 def regimes(initial: Any, transition: Any, log_density: Any) -> Regimes:
-    """Infer the regimes, where `transition[i, j]` is the chance of going from i to j.
+    """Infer the regimes of a hidden Markov chain: filter, smooth and find the Viterbi path.
 
-    `log_density[t, j]` is that of period t's data in regime j, and zero if they are missing. With
-    a middle axis it depends on the regime before as well.
+    Args:
+        initial: The probability of each of the k regimes in the first period.
+        transition: A (k, k) matrix, whose entry [i, j] is the probability of going from i to j.
+        log_density: Entry [t, j] is the log density of period t's data in regime j, and zero if
+            they are missing. With a middle axis it depends on the regime before as well.
+
+    Returns:
+        A `Regimes` with the log-likelihood, the regimes' probabilities and the likeliest path.
+
+    Example:
+        >>> log_density = np.log([[0.9, 0.1], [0.8, 0.2], [0.1, 0.9]])
+        >>> out = dm.filters.regimes([0.5, 0.5], [[0.8, 0.2], [0.2, 0.8]], log_density)
+        >>> out.path.tolist()
+        [0, 0, 1]
     """
     arrays = initial, transition, log_density
     initial, transition, density = (jnp.asarray(array, common_dtype(arrays)) for array in arrays)

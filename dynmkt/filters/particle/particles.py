@@ -22,11 +22,28 @@ _MIN_SHARE, _MIN_ESS = 0.01, 2  # weights have collapsed below this effective sh
 
 
 class ParticleFiltered(NamedTuple):
-    """A particle filter's pass over a series.
+    """The result of a particle filter's pass over a series.
 
-    `loglik` is -∞ unless `status` is `Status.OK`. `ess` is the least effective sample size that
-    each period's weights had. `collapsed` marks where that is under 1% of the particles, or under
-    2: the estimates from there on are not to be trusted.
+    Attributes:
+        loglik: The estimated log-likelihood. It is -∞ unless `status` is `Status.OK`.
+        loglik_terms: Each period's term of it.
+        status: A `Status` code.
+        ess: The least effective sample size that each period's weights had.
+        collapsed: Whether that is under 1% of the particles, or under 2, in each period. The
+            estimates from there on are not to be trusted.
+        predicted_mean: Each state's mean given the earlier periods, as (time, states).
+        predicted_cov: Its covariance, as (time, states, states).
+        filtered_mean: Each state's mean given its own period too, as (time, states).
+        filtered_cov: Its covariance, as (time, states, states).
+
+    Example:
+        >>> level = dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0, initial_cov=4.0
+        ... )
+        >>> particles = dm.filters.Particles(50, proposal="bootstrap")
+        >>> out = particles.filter(level, np.array([1.0, 2.0, 4.0]), jax.random.key(0))
+        >>> out.ess.shape, bool(out.collapsed.any())
+        ((3,), False)
     """
 
     loglik: Float[Array, ""]
@@ -41,7 +58,22 @@ class ParticleFiltered(NamedTuple):
 
 
 class ParticlePath(NamedTuple):
-    """A path. `start` is the state before period 0 if the system has a `lead`, and else in it."""
+    """A path of the states, drawn by a particle method.
+
+    Attributes:
+        states: The states, as (time, states).
+        start: The state before period 0 if the system has a `lead`, and otherwise that in period 0.
+        status: A `Status` code.
+
+    Example:
+        >>> level = dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0, initial_cov=4.0
+        ... )
+        >>> particles = dm.filters.Particles(50, proposal="bootstrap")
+        >>> path = particles.sample_states(level, np.array([1.0, 2.0, 4.0]), jax.random.key(0))
+        >>> path.states.shape, path.start.shape
+        ((3, 1), (1,))
+    """
 
     states: Float[Array, "time m"]
     start: Float[Array, " m"]
@@ -53,11 +85,20 @@ class Particles(eqx.Module):
 
     Attributes:
         count: The number of particles.
-        proposal: "bootstrap" moves them blindly. "auxiliary" first favours those that will suit
-            the next observation. "optimal" does so and steers their noise too, through the
-            linearised observation. "auto" is optimal for normal errors, and else bootstrap.
+        proposal: "bootstrap" moves them without regard to the next observation. "auxiliary" first
+            favours those that will suit it. "optimal" does so and steers their noise too, through
+            the linearised observation. "auto" is optimal for normal errors, and else bootstrap.
         threshold: Resample when the effective sample size is below this share of `count`.
         moves: Rounds of Metropolis steps that spread the copies after each observation.
+
+    Example:
+        >>> level = dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0, initial_cov=4.0
+        ... )
+        >>> particles = dm.filters.Particles(50, proposal="bootstrap")
+        >>> out = particles.filter(level, np.array([1.0, 2.0, 4.0]), jax.random.key(0))
+        >>> out.filtered_mean.shape
+        (3, 1)
     """
 
     count: int = eqx.field(default=1000, static=True)
