@@ -45,10 +45,27 @@ class Standoff(NamedTuple):
 def vidale_wolfe_duopoly(
     *, effect: Any, margin: Any, discount: Any, cost: Any = 1.0, market_size: Any = 1.0
 ) -> Standoff:
-    """The steady open-loop equilibrium of dS₁/dt = effect₁ u₁ S₂ - effect₂ u₂ S₁: equation 2.16.
+    """Find the steady open-loop Nash equilibrium of two brands that share a market.
 
-    S₁ + S₂ is `market_size`, and profit is margin · S - cost · u². `effect`, `margin` and `cost`
-    are each a number or a pair.
+    Sales move by dS₁/dt = effect₁ u₁ S₂ - effect₂ u₂ S₁, where u is advertising effort and S₁ + S₂
+    is `market_size`. Each brand's profit flows at margin · S - cost · u². This is equation 2.16 of
+    Naik (2015).
+
+    Args:
+        effect: The effectiveness of effort, as a number or a pair.
+        margin: The profit per unit of sales, as a number or a pair.
+        discount: The continuous discount rate, per unit of time.
+        cost: The cost of a squared unit of effort, as a number or a pair.
+        market_size: The two brands' total sales.
+
+    Returns:
+        A named tuple of each brand's steady `effort` and its sales then, `steady_state`. `valid` is
+        false, and the numbers are NaN, if an argument is out of range.
+
+    Example:
+        >>> out = dm.control.vidale_wolfe_duopoly(effect=[2.0, 1.0], margin=1.0, discount=0.1)
+        >>> [round(float(x), 2) for x in out.steady_state]
+        [0.67, 0.33]
     """
     *pairs, rate, size = floats(effect, margin, cost, discount, market_size)
     beta, margin, cost = (jnp.broadcast_to(pair, 2) for pair in pairs)
@@ -59,7 +76,27 @@ def vidale_wolfe_duopoly(
 
 
 def sethi_duopoly(*, effect: Any, margin: Any, discount: Any, start: Any = 0.5) -> Duopoly:
-    """Two like brands. Profit is margin · x - u², and dx/dt = effect (u √(1 - x) - v √x)."""
+    """Find the feedback Nash equilibrium of two identical brands in Sethi's model.
+
+    A brand's market share moves by dx/dt = effect (u √(1 - x) - v √x), where u is its advertising
+    effort and v its rival's. Its profit flows at margin · x - u².
+
+    Args:
+        effect: The effectiveness of effort.
+        margin: The profit per unit of time from the whole market.
+        discount: The continuous discount rate, per unit of time.
+        start: The brand's share at time 0.
+
+    Returns:
+        A named tuple. At a share x, the brand's effort is `gain` √(1 - x) and its discounted profit
+        is `intercept` + `slope` · x. `effort` and `value` are those at `start`. `valid` is false,
+        and the numbers are NaN, if an argument is out of range.
+
+    Example:
+        >>> out = dm.control.sethi_duopoly(effect=1.0, margin=1.0, discount=0.1)
+        >>> round(float(out.effort), 2)
+        0.39
+    """
     beta, margin, rate, share = floats(effect, margin, discount, start)
     slope = root(rate, margin, beta * 3**0.5)
     gain = beta * slope / 2
@@ -85,12 +122,37 @@ def nash(
     start: Any,
     market_size: Any = 1.0,
 ) -> Equilibrium:
-    """Any number of brands, each with profit margin · A - cost · u².
+    """Find the feedback Nash equilibrium of any number of brands that compete for awareness.
 
-    dA_i/dt = effect_i u_i √(size - A_i) - Σ_j rivalry_ij u_j √(size - A_j).
+    Each brand's profit flows at margin · A - cost · u², where u is its advertising effort, and
+
+        dA_i/dt = effect_i u_i √(size - A_i) - Σ_j rivalry_ij u_j √(size - A_j).
 
     Of several equilibria this is the limit of long finite games.
-    It is invalid if a brand's path from `start` leaves [0, size].
+
+    Args:
+        effect: The effectiveness of each brand's effort, as (brands,).
+        rivalry: A matrix whose entry [i, j] is the harm of brand j's effort to brand i. Its
+            diagonal is not read.
+        margin: The profit per unit of awareness, as a number or one for each brand.
+        cost: The cost of a squared unit of effort, as a number or one for each brand.
+        discount: The continuous discount rate, per unit of time.
+        start: Each brand's awareness at time 0.
+        market_size: The greatest awareness that a brand can have, `size` above.
+
+    Returns:
+        A named tuple. Brand i's effort is gain_i √(size - A_i), and its discounted profit is
+        intercept_i + Σ_j slopes_ij A_j. `effort` and `value` are those at `start`. `valid` is
+        false, and the numbers are NaN, if an argument is out of range, no equilibrium is found, or
+        a brand's path from `start` leaves [0, size].
+
+    Example:
+        >>> out = dm.control.nash(
+        ...     effect=[1.0, 0.8], rivalry=[[0.0, 0.2], [0.2, 0.0]], margin=1.0, cost=1.0,
+        ...     discount=0.1, start=[0.3, 0.3],
+        ... )
+        >>> [round(float(x), 2) for x in out.effort]
+        [0.75, 0.73]
     """
     beta, alpha, margin, cost, rate, start, size = floats(
         effect, rivalry, margin, cost, discount, start, market_size

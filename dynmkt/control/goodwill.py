@@ -54,7 +54,28 @@ class Quadratic(NamedTuple):
 def nerlove_arrow(
     *, effect: Any, decay: Any, margin: Any, discount: Any, start: Any = 0.0
 ) -> Steady:
-    """One medium, for ever."""
+    """Find the most profitable spend on one medium in the Nerlove-Arrow model, for ever.
+
+    Profit flows at margin · x - u, where u is spend and goodwill x moves by
+    dx/dt = effect √u - decay · x.
+
+    Args:
+        effect: The gain in goodwill per square root of spend.
+        decay: The rate at which goodwill decays, per unit of time.
+        margin: The profit per unit of goodwill and of time.
+        discount: The continuous discount rate, per unit of time.
+        start: Goodwill at time 0.
+
+    Returns:
+        A named tuple of the constant `spend` per unit of time, the `costate` (the worth of one more
+        unit of goodwill), goodwill's `steady_state`, and the discounted profit, `value`. `valid` is
+        false, and the numbers are NaN, if an argument is out of range.
+
+    Example:
+        >>> out = dm.control.nerlove_arrow(effect=1.0, decay=0.4, margin=2.0, discount=0.1)
+        >>> round(float(out.spend), 2), round(float(out.steady_state), 2)
+        (4.0, 5.0)
+    """
     steady = synergy(
         effect=[effect], synergy=0.0, decay=decay, margin=margin, discount=discount, start=start
     )
@@ -65,11 +86,31 @@ def nerlove_arrow(
 def synergy(
     *, effect: Any, synergy: Any, decay: Any, margin: Any, discount: Any, start: Any = 0.0
 ) -> Steady:
-    """Several media, with κ_ij √(u_i u_j) added to dx/dt for each pair.
+    """Find the most profitable spend on several media that reinforce each other, for ever.
 
-    `synergy` is one κ for every pair, or a symmetric matrix with a zero diagonal. It is invalid
-    once the costate times its largest eigenvalue reaches 2, where profit has no bound. The printed
-    denominator 4 - 2 λ² κ² should read 4 - λ² κ².
+    Profit flows at margin · x - Σu, where u is spend and goodwill x moves by dx/dt = Σ
+    effect √u - decay · x, with κ_ij √(u_i u_j) added for each pair of media. With λ the costate,
+    the denominator that Naik (2015) prints as 4 - 2 λ² κ² should read 4 - λ² κ².
+
+    Args:
+        effect: Each medium's gain in goodwill per square root of spend, as (media,).
+        synergy: One κ for every pair, or a symmetric matrix with a zero diagonal.
+        decay: The rate at which goodwill decays, per unit of time.
+        margin: The profit per unit of goodwill and of time.
+        discount: The continuous discount rate, per unit of time.
+        start: Goodwill at time 0.
+
+    Returns:
+        A named tuple like that of `nerlove_arrow`, with a `spend` for each medium. It is also
+        invalid once the costate times the largest eigenvalue of κ reaches 2, where profit has no
+        bound.
+
+    Example:
+        >>> out = dm.control.synergy(
+        ...     effect=[1.0, 0.5], synergy=0.1, decay=0.4, margin=2.0, discount=0.1
+        ... )
+        >>> [round(float(x), 2) for x in out.spend]
+        [5.25, 2.13]
     """
     beta, kappa, decay, margin, rate, start = floats(
         effect, synergy, decay, margin, discount, start
@@ -103,7 +144,33 @@ def nerlove_arrow_finite(
     salvage: Any = 0.0,
     start: Any = 0.0,
 ) -> Schedule:
-    """One medium until `horizon`, when each unit of x is worth `salvage`."""
+    """Find the most profitable spend on one medium in the Nerlove-Arrow model, up to a horizon.
+
+    Profit flows at margin · x - u, where u is spend and goodwill x moves by
+    dx/dt = effect √u - decay · x.
+
+    Args:
+        times: The times at which to report the plan, from 0 to `horizon`.
+        effect: The gain in goodwill per square root of spend.
+        decay: The rate at which goodwill decays, per unit of time.
+        margin: The profit per unit of goodwill and of time.
+        discount: The continuous discount rate, per unit of time.
+        horizon: The time at which the plan ends.
+        salvage: The worth of each unit of goodwill that is left at the horizon.
+        start: Goodwill at time 0.
+
+    Returns:
+        A named tuple of the `spend` and the `costate` (the worth of one more unit of goodwill) at
+        `times`, and the discounted profit of the whole plan, `value`. `valid` is false, and the
+        numbers are NaN, if an argument is out of range.
+
+    Example:
+        >>> out = dm.control.nerlove_arrow_finite(
+        ...     [0.0, 5.0, 10.0], effect=1.0, decay=0.4, margin=2.0, discount=0.1, horizon=10.0
+        ... )
+        >>> [round(float(x), 2) for x in out.spend]
+        [3.95, 3.37, 0.0]
+    """
     times, beta, decay, margin, rate, horizon, salvage, start = floats(
         times, effect, decay, margin, discount, horizon, salvage, start
     )
@@ -125,7 +192,28 @@ def nerlove_arrow_finite(
 def nerlove_arrow_discrete(
     *, effect: Any, carryover: Any, margin: Any, discount_factor: Any
 ) -> Spend:
-    """x_t = carryover · x_{t-1} + effect √u_t, with profit discounted by a factor each period."""
+    """Find the most profitable constant spend in the Nerlove-Arrow model in discrete time.
+
+    Goodwill is x_t = carryover · x_{t-1} + effect √u_t, where u is spend, and each period's profit
+    is margin · x_t - u_t.
+
+    Args:
+        effect: The gain in goodwill per square root of spend.
+        carryover: The share of goodwill that lasts from one period to the next.
+        margin: The profit per unit of goodwill in each period.
+        discount_factor: The factor, between 0 and 1, by which profit is discounted each period.
+
+    Returns:
+        A named tuple of the `spend` per period and the `costate`, which is the worth of one more
+        unit of goodwill. `valid` is false, and the numbers are NaN, if an argument is out of range.
+
+    Example:
+        >>> out = dm.control.nerlove_arrow_discrete(
+        ...     effect=1.0, carryover=0.6, margin=2.0, discount_factor=0.9
+        ... )
+        >>> round(float(out.spend), 2)
+        4.73
+    """
     optimum = by_regime(
         effect=[effect],
         carryover=[carryover],
@@ -139,9 +227,28 @@ def nerlove_arrow_discrete(
 def by_regime(
     *, effect: Any, carryover: Any, transition: Any, margin: Any, discount_factor: Any
 ) -> Spend:
-    """The discrete problem under Markov regimes, each seen before spending.
+    """Solve the problem of `nerlove_arrow_discrete` under Markov regimes.
 
-    `transition[i, j]` is the probability that regime j follows regime i.
+    Each period's regime is seen before spending.
+
+    Args:
+        effect: The gain in goodwill per square root of spend in each regime, as (regimes,).
+        carryover: The share of the last period's goodwill that lasts, in each regime.
+        transition: A matrix whose entry [i, j] is the probability that regime j follows regime i.
+        margin: The profit per unit of goodwill in each period.
+        discount_factor: The factor, between 0 and 1, by which profit is discounted each period.
+
+    Returns:
+        A named tuple of the `spend` and the `costate` (the worth of one more unit of goodwill) in
+        each regime. `valid` is false, and the numbers are NaN, if an argument is out of range.
+
+    Example:
+        >>> out = dm.control.by_regime(
+        ...     effect=[1.0, 0.5], carryover=[0.6, 0.6], transition=[[0.9, 0.1], [0.2, 0.8]],
+        ...     margin=2.0, discount_factor=0.9,
+        ... )
+        >>> [round(float(x), 2) for x in out.spend]
+        [4.73, 1.18]
     """
     beta, carryover, transition, margin, discount_factor = floats(
         effect, carryover, transition, margin, discount_factor
@@ -173,10 +280,34 @@ def quadratic(
     variance: Any,
     start: Any = 0.0,
 ) -> Quadratic:
-    """Profit margin · x - curvature · x² - cost · u², with noisy goodwill.
+    """Solve the linear-quadratic advertising problem with noisy goodwill, for ever.
 
-    dx = (effect · u - decay · x) dt + √variance dW.
-    The control u may have either sign. Noise lowers the value and leaves the rule alone.
+    Profit flows at margin · x - curvature · x² - cost · u², and goodwill x moves by
+    dx = (effect · u - decay · x) dt + √variance dW. The control u may have either sign. Noise
+    lowers the value and leaves the rule alone.
+
+    Args:
+        effect: The gain in goodwill per unit of the control.
+        decay: The rate at which goodwill decays, per unit of time.
+        margin: The coefficient of goodwill in profit.
+        curvature: The coefficient of squared goodwill, which is subtracted. It must be positive.
+        cost: The cost of a squared unit of the control.
+        discount: The continuous discount rate, per unit of time.
+        variance: The variance of the noise in goodwill, per unit of time.
+        start: Goodwill at time 0.
+
+    Returns:
+        A named tuple. The expected discounted profit from x is `v0` + `v1` x - `v2` x², and
+        `control` and `value` are those at `start`. `valid` is false, and the numbers are NaN, if an
+        argument is out of range.
+
+    Example:
+        >>> out = dm.control.quadratic(
+        ...     effect=1.0, decay=0.4, margin=2.0, curvature=0.5, cost=1.0, discount=0.1,
+        ...     variance=0.2,
+        ... )
+        >>> round(float(out.control), 2)
+        1.13
     """
     beta, decay, margin, h, cost, rate, variance, x = floats(
         effect, decay, margin, curvature, cost, discount, variance, start

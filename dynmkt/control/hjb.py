@@ -35,11 +35,38 @@ def feedback(
     variance: Flow | None = None,
     max_steps: int = 200,
 ) -> Rule:
-    """Solve discount · V = max over u of profit(x, u) + drift(x, u) V' + variance(x, u) V''/2.
+    """Find the best feedback rule for one noisy state, by policy iteration on a grid.
 
-    `states` is an even grid whose ends reflect, so make it wide. The bounds on u are numbers or
-    have an entry for each state; equal bounds give the value of that rule. The error falls with
-    the square of the spacing where noise outweighs drift, and otherwise in proportion to it.
+    The value V solves the Hamilton-Jacobi-Bellman equation
+
+        discount · V = max over u of profit(x, u) + drift(x, u) V' + variance(x, u) V''/2.
+
+    The error falls with the square of the grid's spacing where noise outweighs drift, and otherwise
+    in proportion to it.
+
+    Args:
+        drift: The state's mean change per unit of time, as a function of the state and the control.
+        profit: The profit per unit of time, as a function of the same two.
+        states: An evenly spaced, increasing grid. Its ends reflect, so make it wide.
+        discount: The continuous discount rate, per unit of time.
+        lower: The least control, as a number or one for each state.
+        upper: The greatest control, likewise. Equal bounds give the value of that rule.
+        variance: The variance of the state's noise per unit of time, as a function of the state and
+            the control, or None for no noise.
+        max_steps: The greatest number of policy iterations.
+
+    Returns:
+        A named tuple of the `states`, and the best `control` and the `value` at each. `valid` is
+        false, and the numbers are NaN, if an argument is out of range or the iteration did not
+        converge.
+
+    Example:
+        >>> rule = dm.control.feedback(
+        ...     lambda x, u: u - 0.4 * x, lambda x, u: 2 * x - u**2, np.linspace(0, 10, 21),
+        ...     discount=0.1, lower=0.0, upper=4.0,
+        ... )
+        >>> round(float(rule.control[10]), 1)
+        2.0
     """
     states, rate, lower, upper = floats(states, discount, lower, upper)
     lower, upper = (jnp.broadcast_to(bound, states.shape) for bound in (lower, upper))

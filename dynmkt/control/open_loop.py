@@ -35,11 +35,36 @@ def open_loop(
     upper: Any = None,
     substeps: int = 4,
 ) -> Trajectory:
-    """Maximise discounted profit(t, x, u) plus salvage(x) at the end, with dx/dt = drift(t, x, u).
+    """Find the best control path over a finite horizon, for dynamics that have no closed form.
 
-    The control is constant on each of `len(guess)` equal pieces of the horizon, and the optimum is
-    the local one uphill of `guess`. Derivatives pass through Runge-Kutta steps, `substeps` to a
-    piece. They must be finite on the bounds, so control √u rather than u.
+    It maximises discounted profit(t, x, u) plus salvage(x) at the end, with dx/dt = drift(t, x, u).
+    Derivatives pass through Runge-Kutta steps. They must be finite on the bounds, so control √u
+    rather than u.
+
+    Args:
+        drift: dx/dt, as a function of the time, the state and the control.
+        profit: The profit per unit of time, as a function of the same three.
+        start: The state at time 0.
+        guess: A first control for each of `len(guess)` equal pieces of the horizon. The control is
+            constant on each piece, and the optimum is the local one uphill of this guess.
+        horizon: The time at which the plan ends.
+        discount: The continuous discount rate, per unit of time.
+        salvage: The worth of the final state, as a function of it, or None for no worth.
+        lower: The least control, or None for no bound.
+        upper: The greatest control, or None for no bound.
+        substeps: The number of Runge-Kutta steps in each piece.
+
+    Returns:
+        A named tuple of the `controls` on the pieces, the `states` and current-value `costates` at
+        time 0 and at each piece's end, and the objective, `value`. `valid` is false, and the
+        numbers are NaN, if the search did not converge or the horizon is not positive.
+
+    Example:
+        >>> path = dm.control.open_loop(
+        ...     lambda t, x, u: u, lambda t, x, u: x - u**2, 0.0, np.ones(2), horizon=4.0
+        ... )
+        >>> [round(float(u), 1) for u in path.controls]
+        [1.5, 0.5]
     """
     start, guess, horizon, rate = floats(start, guess, horizon, discount)
     pieces = len(guess)
@@ -100,11 +125,38 @@ def bass_advertising(
     market_size: Any = 1.0,
     pieces: int = 40,
 ) -> Trajectory:
-    """Advertising under the generalised Bass model: Naik (2015), equations 2.17 and 2.18.
+    """Find the most profitable advertising under the generalised Bass model.
 
-    The control is advertising's growth rate g, within ±`max_growth`, and the states are adopters N
-    and advertising a. Profit is margin · dN/dt - a, with
-    dN/dt = (p + q N/size)(size - N)(1 + effect · g).
+    This is Naik (2015), equations 2.17 and 2.18. The control is advertising's growth rate g, and
+    the states are the adopters N, from zero, and advertising a. Profit flows at margin · dN/dt - a,
+    with dN/dt = (p + q N/size)(size - N)(1 + effect · g).
+
+    Args:
+        p: The coefficient of innovation.
+        q: The coefficient of imitation.
+        effect: The response of adoption to advertising's growth rate. Its product with `max_growth`
+            must be at most 1.
+        margin: The profit from each adoption.
+        discount: The continuous discount rate, per unit of time.
+        horizon: The time at which the plan ends.
+        advertising: The spend per unit of time at time 0, which must be positive.
+        max_growth: The bound on g, which stays within ±`max_growth`.
+        market_size: The number of potential adopters, `size` above.
+        pieces: The number of equal pieces of the horizon, on each of which g is constant.
+
+    Returns:
+        A named tuple like that of `open_loop`, whose `controls` are g and whose `states` are N and
+        a.
+
+    Example:
+        >>> def solve(margin):
+        ...     return dm.control.bass_advertising(
+        ...         p=0.03, q=0.4, effect=0.5, margin=margin, discount=0.1, horizon=4.0,
+        ...         advertising=0.01, max_growth=0.5, pieces=2,
+        ...     )
+        >>> path = jax.jit(solve)(10.0)
+        >>> [round(float(g), 1) for g in path.controls]
+        [0.5, 0.5]
     """
     p, q, beta, margin, limit, size, first = floats(
         p, q, effect, margin, max_growth, market_size, advertising

@@ -57,9 +57,35 @@ def delayed_forgetting(
     start: Any = 0.0,
     max_delays: int = 64,
 ) -> Cycles:
-    """Profit margin · A - u until `horizon`, with dA/dt = effect √u - decay · A(t - delay).
+    """Find the most profitable spend up to a horizon, when forgetting comes after a delay.
 
-    Spend cycles once decay · delay exceeds 1/e. The horizon may span `max_delays` delays.
+    Profit flows at margin · A - u, where u is spend and awareness A moves by
+    dA/dt = effect √u - decay · A(t - delay). Spend cycles once decay · delay exceeds 1/e.
+
+    Args:
+        times: The times at which to report the plan, from 0 to `horizon`.
+        effect: The gain in awareness per square root of spend.
+        decay: The rate of forgetting, per unit of time.
+        delay: The time that passes before forgetting begins.
+        margin: The profit per unit of awareness and of time.
+        discount: The continuous discount rate, per unit of time.
+        horizon: The time at which the plan ends.
+        start: Awareness at time 0, and throughout the delay before it.
+        max_delays: The greatest number of delays that the horizon may span.
+
+    Returns:
+        A named tuple of the `spend` and the `costate` (the worth of one more unit of awareness) at
+        `times`, and the `least_awareness` under the plan. The model allows that to be below zero;
+        if it is, do not trust the plan. `valid` is false, and the numbers are NaN, if an argument
+        is out of range.
+
+    Example:
+        >>> out = dm.control.delayed_forgetting(
+        ...     [0.0, 2.0, 4.0], effect=1.0, decay=0.4, delay=2.0, margin=2.0, discount=0.1,
+        ...     horizon=6.0,
+        ... )
+        >>> [round(float(x), 2) for x in out.spend]
+        [6.86, 7.41, 3.29]
     """
     times, beta, decay, delay, margin, rate, horizon, start = floats(
         times, effect, decay, delay, margin, discount, horizon, start
@@ -112,7 +138,30 @@ def delayed_forgetting(
 def delayed_forgetting_steady(
     *, effect: Any, decay: Any, delay: Any, margin: Any, discount: Any
 ) -> Spend:
-    """The same for ever, when spend is constant. Invalid if swings grow faster than `discount`."""
+    """Find the most profitable constant spend for ever, when forgetting comes after a delay.
+
+    Profit flows at margin · A - u, where u is spend and awareness A moves by
+    dA/dt = effect √u - decay · A(t - delay).
+
+    Args:
+        effect: The gain in awareness per square root of spend.
+        decay: The rate of forgetting, per unit of time.
+        delay: The time that passes before forgetting begins.
+        margin: The profit per unit of awareness and of time.
+        discount: The continuous discount rate, per unit of time.
+
+    Returns:
+        A named tuple of the `spend` per unit of time and the `costate`, which is the worth of one
+        more unit of awareness. `valid` is false, and the numbers are NaN, if an argument is out of
+        range or the swings in awareness grow faster than `discount`.
+
+    Example:
+        >>> out = dm.control.delayed_forgetting_steady(
+        ...     effect=1.0, decay=0.4, delay=2.0, margin=2.0, discount=0.1
+        ... )
+        >>> round(float(out.spend), 2)
+        5.47
+    """
     beta, decay, delay, margin, rate = floats(effect, decay, delay, margin, discount)
     drain = decay * jnp.exp(-rate * delay)
     # Hayes: every root of s + decay · exp(-s · delay) has a real part below the rate.
@@ -133,11 +182,35 @@ def wearout(
     budget: Any,
     candidates: int = 512,
 ) -> Pulses:
-    """The on-off schedule and spend that get the most discounted awareness from a budget.
+    """Find the on-off schedule and spend that get the most discounted awareness from a budget.
 
-    A_t = carryover · A_{t-1} + effect · q_t √u_t. The quality q starts at 1, loses the share `wear`
-    after a period on air, and regains the share `recovery` of its loss after one off. The search
-    keeps each partial schedule that no other beats on both quality and gain, up to `candidates`.
+    Awareness is A_t = carryover · A_{t-1} + effect · q_t √u_t, where u is spend and the quality q
+    of the advertising starts at 1. The search keeps each partial schedule that no other beats on
+    both quality and gain.
+
+    Args:
+        periods: The number of periods to plan.
+        effect: The gain in awareness per square root of spend, at full quality.
+        carryover: The share of awareness that lasts from one period to the next.
+        wear: The share of its quality that the advertising loses after a period on air.
+        recovery: The share of its lost quality that it regains after a period off air.
+        discount_factor: The factor by which awareness is discounted each period.
+        budget: The total to spend.
+        candidates: The greatest number of partial schedules that the search keeps.
+
+    Returns:
+        A named tuple of whether each period is `on` air, its `spend`, the discounted awareness
+        `value`, and the best `always_on_value` for comparison. `is_best` says that the search was
+        exhaustive, so no schedule earns more. `valid` is false, and the numbers are NaN, if an
+        argument is out of range.
+
+    Example:
+        >>> out = dm.control.wearout(
+        ...     5, effect=1.0, carryover=0.6, wear=0.5, recovery=0.9, discount_factor=0.95,
+        ...     budget=10.0, candidates=16,
+        ... )
+        >>> out.on.tolist()
+        [True, False, True, False, True]
     """
     beta, carryover, wear, recovery, discount_factor, budget = floats(
         effect, carryover, wear, recovery, discount_factor, budget

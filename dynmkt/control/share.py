@@ -58,7 +58,31 @@ def sethi(
     market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Effort:
-    """Profit margin · S - cost · u², with dS/dt = effect · u √(size - S) - decay · S, for ever."""
+    """Find the most profitable advertising effort in Sethi's model, for ever.
+
+    Profit flows at margin · S - cost · u², where u is effort and sales move by
+    dS/dt = effect · u √(size - S) - decay · S.
+
+    Args:
+        effect: The effectiveness of effort.
+        decay: The rate at which sales decay, per unit of time.
+        margin: The profit per unit of sales.
+        discount: The continuous discount rate, per unit of time.
+        cost: The cost of a squared unit of effort.
+        market_size: The level at which sales saturate, `size` above.
+        start: Sales at time 0.
+
+    Returns:
+        A named tuple. The rule is effort = `gain` √(size - S), the `costate` is the worth of one
+        more unit of sales, and sales settle at `steady_state`. `effort` and the discounted profit,
+        `value`, are those at `start`. `valid` is false, and the numbers are NaN, if an argument is
+        out of range.
+
+    Example:
+        >>> out = dm.control.sethi(effect=1.0, decay=0.4, margin=2.0, discount=0.1)
+        >>> round(float(out.effort), 2), round(float(out.steady_state), 2)
+        (1.0, 0.71)
+    """
     beta, decay, margin, rate, cost, size, start = floats(
         effect, decay, margin, discount, cost, market_size, start
     )
@@ -88,7 +112,36 @@ def sethi_finite(
     market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Gains:
-    """`sethi` until `horizon`, when each unit of S is worth `salvage`."""
+    """Find the most profitable advertising effort in Sethi's model, up to a horizon.
+
+    Profit flows at margin · S - cost · u², where u is effort and sales move by
+    dS/dt = effect · u √(size - S) - decay · S.
+
+    Args:
+        times: The times at which to report the plan, from 0 to `horizon`.
+        effect: The effectiveness of effort.
+        decay: The rate at which sales decay, per unit of time.
+        margin: The profit per unit of sales.
+        discount: The continuous discount rate, per unit of time.
+        horizon: The time at which the plan ends.
+        salvage: The worth of each unit of S at the horizon.
+        cost: The cost of a squared unit of effort.
+        market_size: The level at which sales saturate, `size` above.
+        start: Sales at time 0.
+
+    Returns:
+        A named tuple of the `gain` and the `costate` (the worth of one more unit of sales) at
+        `times`, and the discounted profit from `start`, `value`. The rule is
+        effort = gain √(size - S). `valid` is false, and the numbers are NaN, if an argument is out
+        of range.
+
+    Example:
+        >>> out = dm.control.sethi_finite(
+        ...     [0.0, 4.0, 5.0], effect=1.0, decay=0.4, margin=2.0, discount=0.1, horizon=5.0
+        ... )
+        >>> [round(float(x), 2) for x in out.gain]
+        [1.0, 0.7, 0.0]
+    """
     times, beta, decay, margin, rate, horizon = floats(
         times, effect, decay, margin, discount, horizon
     )
@@ -122,7 +175,30 @@ def sethi_two_media(
     market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Effort:
-    """`sethi` at unit costs, driven by β₁ u + β₂ v + synergy √(u v)."""
+    """Find the most profitable efforts on two media with synergy in Sethi's model, for ever.
+
+    This is `sethi` at unit costs, with β₁ u + β₂ v + synergy √(u v) in place of effect · u, where u
+    and v are the two efforts.
+
+    Args:
+        effect: The pair β₁ and β₂.
+        synergy: The coefficient of √(u v), which must not be negative.
+        decay: The rate at which sales decay, per unit of time.
+        margin: The profit per unit of sales.
+        discount: The continuous discount rate, per unit of time.
+        market_size: The level at which sales saturate.
+        start: Sales at time 0.
+
+    Returns:
+        A named tuple like that of `sethi`, with a `gain` and an `effort` for each medium.
+
+    Example:
+        >>> out = dm.control.sethi_two_media(
+        ...     effect=[1.0, 0.5], synergy=0.2, decay=0.4, margin=2.0, discount=0.1
+        ... )
+        >>> [round(float(x), 2) for x in out.effort]
+        [0.92, 0.54]
+    """
     beta, kappa = floats(effect, synergy)
 
     # The efforts lie along the direction of greatest force. Its slope falls from 0 to π/2.
@@ -156,10 +232,30 @@ def sethi_two_media(
 def vidale_wolfe(
     *, effect: Any, decay: Any, margin: Any, discount: Any, max_spend: Any, market_size: Any = 1.0
 ) -> Holding:
-    """Profit margin · S - u, with dS/dt = effect · u (size - S) - decay · S, for u ≤ `max_spend`.
+    """Find the level of sales that it pays to reach and hold in the Vidale-Wolfe model.
 
-    It is invalid if `max_spend` cannot hold the best level. A level of zero means never to
-    advertise.
+    Profit flows at margin · S - u, where u is spend and sales move by dS/dt = effect · u
+    (size - S) - decay · S.
+
+    Args:
+        effect: The share of the untapped market that a unit of spend wins.
+        decay: The rate at which sales decay, per unit of time.
+        margin: The profit per unit of sales.
+        discount: The continuous discount rate, per unit of time.
+        max_spend: The greatest spend per unit of time.
+        market_size: The level at which sales saturate, `size` above.
+
+    Returns:
+        A named tuple. The rule is to spend `max_spend` below `level`, nothing above it, and `spend`
+        on it. A level of zero means never to advertise. `valid` is false, and the numbers are NaN,
+        if an argument is out of range or `max_spend` cannot hold the best level.
+
+    Example:
+        >>> out = dm.control.vidale_wolfe(
+        ...     effect=1.0, decay=0.4, margin=2.0, discount=0.1, max_spend=1.0
+        ... )
+        >>> round(float(out.level), 2), round(float(out.spend), 2)
+        (0.53, 0.45)
     """
     beta, decay, margin, rate, limit, size = floats(
         effect, decay, margin, discount, max_spend, market_size
@@ -182,10 +278,33 @@ def crisis(
     market_size: Any = 1.0,
     start: Any = 0.0,
 ) -> Crisis:
-    """One product-harm crisis, which comes at the rate `hazard` and cuts S by the share `damage`.
+    """Find the most profitable spend before and after one product-harm crisis at a random time.
 
-    Profit is margin · S - u, and dS/dt = effect √(u (size - S)) - decay · S. `effect`, `decay` and
-    `margin` are each a number, or a pair for before and after.
+    Profit flows at margin · S - u, where u is spend and sales move by dS/dt = effect √(u
+    (size - S)) - decay · S.
+
+    Args:
+        effect: The effectiveness of spend, as a number or a pair for before and after.
+        decay: The rate at which sales decay, as a number or such a pair.
+        margin: The profit per unit of sales, as a number or such a pair.
+        discount: The continuous discount rate, per unit of time.
+        hazard: The rate at which the crisis comes, per unit of time.
+        damage: The share of sales that the crisis takes away.
+        market_size: The level at which sales saturate, `size` above.
+        start: Sales at time 0.
+
+    Returns:
+        A named tuple of pairs, for before and after the crisis. The rule is
+        spend = `gain` · (size - S), and the `costate` is the worth of one more unit of sales.
+        `spend` and the expected discounted profit, `value`, are those at S = `start`. `valid` is
+        false, and the numbers are NaN, if an argument is out of range.
+
+    Example:
+        >>> out = dm.control.crisis(
+        ...     effect=1.0, decay=0.4, margin=2.0, discount=0.1, hazard=0.2, damage=0.5
+        ... )
+        >>> [round(float(x), 2) for x in out.spend]
+        [0.88, 1.0]
     """
     *pairs, rate, hazard, damage, size, start = floats(
         effect, decay, margin, discount, hazard, damage, market_size, start

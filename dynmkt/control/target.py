@@ -61,10 +61,42 @@ def hold_target(
     asymmetry: Any = 1.0,
     intercept: Any = 0.0,
 ) -> Policy:
-    """The paper's closed form, with its constant and buffer corrected.
+    """Find the spending rule that holds an outcome near a target, in closed form.
 
-    It drops the asymmetry of the loss, and its value ignores that spend cannot be negative, so it
-    is good while a·x is small. A channel whose effect is not positive gets nothing.
+    This is Rubel and Naik (2017), section 6, with its constant and buffer corrected. With x the
+    outcome less the target, the LINEX loss is exp(-a x) + a x - 1, plus the cost of spend. The
+    outcome b moves by db = (intercept + Σ effect √u - (1 - carryover) b) dt + √variance dW.
+
+    The closed form drops the asymmetry of the loss, which it takes as a² x²/2. Its value ignores
+    that spend cannot be negative, so it is good while a·x is small.
+
+    Args:
+        effect: Each channel's gain in the outcome per square root of its input, as (media,). A
+            channel whose effect is not positive gets nothing.
+        cost: The cost of a unit of input, as a number or one for each channel.
+        carryover: One minus the rate at which the outcome decays, from 0 to 1.
+        target: The level to hold. It must not be below the outcome with no spend.
+        discount: The continuous discount rate, per unit of time.
+        variance: The variance of the outcome's noise, per unit of time.
+        asymmetry: The positive a of the LINEX loss. A larger one makes a shortfall dearer relative
+            to an excess.
+        intercept: The outcome's inflow per unit of time with no spend.
+
+    Returns:
+        A named tuple, whose method `spend(outcome)` gives each channel's input u, as
+        (weights · max(a1 + a2 x, 0))². The value (the negated cost) is a2 x²/2 + a1 x + a0, and
+        `shares` split the budget. Spending stops once the outcome exceeds `target` by `buffer`
+        times the target's height above the outcome with no spend. `mean_outcome`,
+        `outcome_variance`, `mean_value` and `value_variance` are over the outcome's stationary
+        distribution under the rule. `valid` is false, and the numbers are NaN, if an argument is
+        out of range.
+
+    Example:
+        >>> policy = dm.control.hold_target(
+        ...     effect=[1.0, 0.5], cost=1.0, carryover=0.6, target=2.0, discount=0.1
+        ... )
+        >>> [round(float(x), 2) for x in policy.shares]
+        [0.8, 0.2]
     """
     beta, cost, carryover, target, rate, q, a, intercept = floats(
         effect, cost, carryover, target, discount, variance, asymmetry, intercept
@@ -107,9 +139,38 @@ def hold_target_exactly(
     asymmetry: Any = 1.0,
     intercept: Any = 0.0,
 ) -> Exact:
-    """Solve the same problem on an even grid of outcomes, with budgets up to `max_spend`.
+    """Solve the problem of `hold_target` under the exact LINEX loss, on a grid of outcomes.
 
-    The best split is the closed form's, which leaves one control: the root of the budget.
+    The best split among channels is the closed form's, which leaves one control: the square root of
+    the budget.
+
+    Args:
+        outcomes: An evenly spaced, increasing grid of outcomes. Its ends reflect, so make it wide.
+        effect: Each channel's gain in the outcome per square root of its input, as (media,). A
+            channel whose effect is not positive gets nothing.
+        cost: The cost of a unit of input, as a number or one for each channel.
+        carryover: One minus the rate at which the outcome decays, from 0 to 1.
+        target: The level to hold. It must not be below the outcome with no spend.
+        discount: The continuous discount rate, per unit of time.
+        max_spend: The greatest budget per unit of time.
+        variance: The variance of the outcome's noise, per unit of time.
+        asymmetry: The positive a of the LINEX loss. A larger one makes a shortfall dearer relative
+            to an excess.
+        intercept: The outcome's inflow per unit of time with no spend.
+
+    Returns:
+        A named tuple with, at each of the `outcomes`, the best `budget` and its `value`, which is
+        minus the expected discounted loss. `quadratic_budget` and `quadratic_value` are those of
+        the rule of `hold_target`, under the same loss and cap. `valid` is false, and the numbers
+        are NaN, if an argument is out of range or the solver did not converge.
+
+    Example:
+        >>> out = dm.control.hold_target_exactly(
+        ...     np.linspace(0, 4, 21), effect=[1.0, 0.5], cost=1.0, carryover=0.6, target=2.0,
+        ...     discount=0.1, max_spend=9.0, variance=0.1,
+        ... )
+        >>> bool(out.budget[0] > out.quadratic_budget[0])
+        True
     """
     problem = {"carryover": carryover, "target": target, "discount": discount, "variance": variance}
     policy = hold_target(
