@@ -116,7 +116,7 @@ def _work_as(release: str, work: Callable[[Any], Any], task: Any) -> Any:
     """What a worker runs. It may have joined after the others were checked."""
     if release != version.__version__:
         raise InputError(
-            f"The job is from dynmkt {release}, but a worker has {version.__version__}. Install the "
-            "same release on every machine."
+            f"The job is from dynmkt {release}, but a worker has {version.__version__}. Install "
+            "the same release on every machine."
         )
     return work(task)
