@@ -1,5 +1,6 @@
 """Leaving out the rows of an export that are totals and not data."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np

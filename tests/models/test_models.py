@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from dynmkt import InputError, filters
 from dynmkt.models import Inputs, NerloveArrow, Parameter, Response
+from dynmkt.models.media.response import fixed_curve
 
 pytestmark = pytest.mark.usefixtures("x64")
 PARAMS = {"intercept": 0.0, "tv": 2.0, "carryover": 0.5, "obs_var": 1.0, "state_var": 1.0}
@@ -27,9 +28,10 @@ def test_zero_spend_has_zero_response_and_finite_derivatives(response):
             model.system(PARAMS, Inputs(np.arange(20.0), {"tv": spend})), np.ones(20)
         )
 
-    assert response.apply(0.0, 3.0) == 0
+    curve = fixed_curve(response)
+    assert curve.apply(0.0, 3.0) == 0
     assert np.isfinite(jax.jit(jax.hessian(loglik))(spend)).all()
-    assert_allclose(response.invert(response.apply(spend, 3.0), 3.0), spend, atol=1e-12)
+    assert_allclose(curve.invert(curve.apply(spend, 3.0), 3.0), spend, atol=1e-12)
 
 
 @pytest.mark.parametrize(("response", "slope"), [("sqrt", 0.1), ("log1p", 1 / 75), ("linear", 1)])
@@ -50,7 +52,7 @@ def test_an_effect_whose_name_is_taken_is_renamed():
     ("options", "message"),
     [
         ({"lag": -1}, "lag"),
-        ({"response": "hill"}, "'sqrt'"),
+        ({"response": "sigmoid"}, "'sqrt'"),
         ({"controls": "tv"}, "'tv' is used more than once"),
         ({"response_scale": 0}, "positive"),
         ({"y": ["a", "b"]}, "one outcome"),
