@@ -78,13 +78,18 @@ def own_programs(monkeypatch):
     monkeypatch.setattr(programs, "_compile", functools.lru_cache(programs._compile.__wrapped__))
 
 
+@pytest.fixture
+def short_lived_programs():
+    """A process can map only so many compiled programs, so these are dropped after the test."""
+    yield
+    programs.forget()
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def forget_programs(request):
-    """A process can map only so many compiled programs, and the slow tests share none."""
-    yield
     if any(map(request.node.get_closest_marker, ("slow", "examples"))):
-        programs.forget()
-        jax.clear_caches()
+        request.getfixturevalue("short_lived_programs")
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,22 @@
 """What is public stays as it is, and is documented."""
 
+import doctest
+import inspect
+import re
+from collections import Counter
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import dynmkt as dm
 from docs import reference
 from tests.surface import PINNED, surface
+
+PUBLIC = reference.public()
 
 
 def test_the_public_names_arguments_and_flags_are_the_pinned_ones():
@@ -15,3 +30,28 @@ def test_every_public_name_has_a_docstring():
 
 def test_the_reference_is_that_of_the_docstrings():
     assert reference.PAGE.read_text("utf-8") == reference.page(), "Run python -m docs.reference"
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_gives_the_arguments_the_result_and_an_example(name):
+    value = PUBLIC[name]
+    assert ">>> " in value.__doc__
+    if inspect.isfunction(value):
+        described = re.findall(r"\w+", value.__doc__.partition("Args:")[2])
+        assert set(inspect.signature(value).parameters) <= set(described)
+        assert "Returns:" in value.__doc__
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstrings_example_prints_what_it_shows(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"dm": dm, "jax": jax, "jnp": jnp, "np": np, "pd": pd, "__name__": __name__}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_no_folder_of_the_package_has_more_than_twenty_files():
+    sizes = Counter(path.parent for path in Path(dm.__file__).parent.rglob("*.py"))
+    assert max(sizes.values()) <= 20

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import dynmkt as dm
 from dynmkt import models as m
+from dynmkt.bayes.mcmc import chains
 from dynmkt.cli import main
 from tests import catalogue, stored
 from tests.markets import MODEL, fit, market, markets, notes
@@ -219,3 +220,28 @@ def test_an_event_over_many_series_leads_the_report_and_tests_no_holdout(tmp_pat
 
 def test_a_file_of_the_first_format_gives_its_stored_forecast():
     stored.check("version-1-posterior", 3)
+
+
+@pytest.mark.thorough
+def test_the_target_acceptance_and_the_tree_depth_steer_nuts(monkeypatch):
+    steps, segment = [], chains.Chains.segment
+
+    def recorded(self):
+        steps.append((self.sampler.nuts.max_tree_depth, self.chain.step))
+        return segment(self)
+
+    monkeypatch.setattr(chains.Chains, "segment", recorded)
+
+    def mean_step(**options):
+        short = {"method": "nuts", "chains": 2, "warmup": 200, "draws": 100, "expected_size": None}
+        sample(markets(1), MODEL, max_tree_depth=2, **short, **options)
+        assert steps[-1][0] == 2
+        return float(steps[-1][-1].mean())
+
+    assert mean_step(target_accept=0.99) < mean_step(target_accept=0.5) / 2
+
+
+@pytest.mark.parametrize("option", [{"target_accept": 1}, {"max_tree_depth": 10**9}], ids=str)
+def test_an_impossible_option_of_nuts_is_refused(option):
+    with pytest.raises(dm.InputError, match=next(iter(option))):
+        dm.sample(MODEL, DATA, **option)

@@ -2,6 +2,9 @@
 
 import inspect
 import json
+import os
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -10,7 +13,7 @@ import pytest
 
 import dynmkt as dm
 from dynmkt import models as m
-from tests import catalogue, mixes, responses, themes
+from tests import catalogue, curves, mixes, responses, themes
 from tests.markets import MODEL, market
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
@@ -30,6 +33,7 @@ def with_covariate(seed):
 FITTED = {
     "nerlove_arrow": (MODEL, market),
     "drifting": (m.drifting(MODEL, "tv"), market),
+    "own_curve": (m.NerloveArrow("sales", media="tv", response=curves.Tanh()), curves.sales),
     "covariate": (m.ForecastCovariate(["sales", "jobless"], media="tv"), with_covariate),
     **{n: (case.model, partial(catalogue.simulate, case)) for n, case in catalogue.CASES.items()},
     **{n: (case.model, partial(responses.simulated, n)) for n, case in responses.CASES.items()},
@@ -40,6 +44,10 @@ SAMPLED = {
     "wearout": (m.Wearout("calls", media=themes.THEMES[:2], variant=1), themes.market),
 }
 CASES = FITTED | SAMPLED
+# CI runs one case of each class. The rest are other blocks and options of the same classes.
+FIRST = {type(model): name for name, (model, _) in reversed(CASES.items())}
+IN_CI = {*FIRST.values(), "own_curve"}
+SHORT = {"chains": 1, "warmup": 50, "draws": 50, "max_tree_depth": 3}
 
 
 def awkward(simulate):
@@ -49,15 +57,31 @@ def awkward(simulate):
     return pd.concat([frame.assign(week=months) for frame in frames], ignore_index=True)
 
 
+def check_plan_and_posterior(fit, model, data, folder):
+    if model.media:
+        plan = dm.plan(fit, reallocate=True, periods=2)
+        assert plan.totals["cost"] <= plan.totals["current_cost"] * (1 + 1e-9)
+        assert np.isfinite(plan.totals["gain"]) and (plan.spend >= 0).all(axis=None)
+    posterior = dm.sample(model, data[data["région"] == "Zürich"], date="week", **SHORT)
+    assert (posterior.series["status"] == "ok").all()
+    assert np.isfinite(draws := posterior.draws()).all(axis=None) and (draws.std() > 0).any()
+    posterior.save(folder / "posterior.dynmkt")
+    pd.testing.assert_frame_equal(dm.load(folder / "posterior.dynmkt").draws(), draws)
+
+
 def test_no_model_is_left_out():
     kinds = [own for own in vars(m).values() if inspect.isclass(own) and issubclass(own, m.Model)]
-    tried = {type(model) for model, _ in CASES.values()}
-    assert set(kinds) - tried == {m.Model, m.NonlinearModel}
+    assert set(kinds) - set(FIRST) == {m.Model, m.NonlinearModel}
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "nerlove_arrow")) for n in CASES]
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.thorough if n in IN_CI else pytest.mark.slow)
+        for n in CASES
+    ],
 )
+@pytest.mark.usefixtures("short_lived_programs")
 def test_a_model_is_estimated_used_saved_and_reported(name, tmp_path):
     model, simulate = CASES[name]
     data, sampled = awkward(simulate), name in SAMPLED
@@ -79,6 +103,8 @@ def test_a_model_is_estimated_used_saved_and_reported(name, tmp_path):
 
     if sampled:
         assert np.isfinite(dm.plan(result, reallocate=True).totals["gain"])
+    elif name in IN_CI:
+        check_plan_and_posterior(result, model, data, tmp_path)
 
     result.save(tmp_path / "fit.dynmkt")
     again = dm.load(tmp_path / "fit.dynmkt")
@@ -91,3 +117,31 @@ def test_a_model_is_estimated_used_saved_and_reported(name, tmp_path):
     pd.testing.assert_frame_equal(again.forecast(periods=5), forecast)
     again.report(tmp_path / "report.html")
     assert "東京" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [{"method": "gibbs"}, {"errors": m.StudentT()}], ids=str)
+def test_the_other_samplers_find_an_effect_and_are_saved(options, tmp_path):
+    model, data = m.BSTS("sales", media="tv", response="sqrt", lag=0), market(radio=0, price=0)
+    posterior = dm.sample(model, data, chains=2, warmup=100, draws=100, **options)
+    effect = posterior.params.loc["tv"]
+    assert abs(effect["estimate"] - 4) < 4 * effect["se"] < 2
+    assert ("Student-t errors" in " ".join(posterior.summary().split())) == ("errors" in options)
+    posterior.save(tmp_path / "posterior.dynmkt")
+    again = dm.load(tmp_path / "posterior.dynmkt")
+    pd.testing.assert_frame_equal(again.draws(), posterior.draws())
+    pd.testing.assert_frame_equal(again.forecast(periods=2), posterior.forecast(periods=2))
+
+
+@pytest.mark.thorough
+def test_a_fit_under_xlas_optimiser_agrees_with_one_without(tmp_path):
+    """The other tests switch the optimiser off to compile sooner, and users leave it on."""
+    market().to_csv(path := tmp_path / "sales.csv", index=False)
+    command = f"fit {path} --y sales --media tv,radio --controls price --json".split()
+    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    printed = subprocess.check_output([sys.executable, "-m", "dynmkt", *command], env=plain)
+    params = json.loads(printed)["series"][0]["params"]
+    expected = dm.fit(MODEL, market()).params["estimate"]
+    np.testing.assert_allclose(
+        [params[name]["estimate"] for name in expected.index], expected, 1e-6
+    )
