@@ -21,11 +21,11 @@ OPTIONAL = "column_roles data_needs search_hints sampler_hints media_terms close
 
 
 def test_the_interface_is_small_and_the_catalogue_uses_no_released_member():
-    assert len(MEMBERS) <= 19 and len(RELEASED) == 31
+    assert len(MEMBERS) <= 19 and len(RELEASED) == 33
     kinds = [
         kind for kind in vars(m).values() if inspect.isclass(kind) and issubclass(kind, m.Model)
     ]
-    for kind in {base for kind in kinds for base in kind.__mro__} - {ReleasedMembers}:
+    for kind in {base for model in kinds for base in model.__mro__} - {ReleasedMembers}:
         assert not set(vars(kind)) & set(RELEASED), kind
 
 
@@ -54,7 +54,7 @@ def test_a_caller_gets_what_the_released_members_gave():
     assert mix.needs_priors and mix.curved and mix.takes_text and not mix.flighted
     assert mix.settled(per_year=12, money=("tv",)).priced == ("tv",)
     assert m.MarkovSwitching("sales").climbs == 24 and themes.model().corrected
-    assert (themes.model().knee(200.0), MODEL.knee(200.0)) == (2.0, 200.0)
+    assert (m.Wearout("calls", media="tv").knee(200.0), MODEL.knee(200.0)) == (2.0, 200.0)
     assert "nothing decays" in MODEL.remarks({"carryover": 1.0})[0]
     inputs = m.Inputs(np.arange(2.0))
     assert MODEL.objection(np.ones((2, 1)), inputs) is None and MODEL.settled(52, ()) is MODEL

@@ -46,7 +46,7 @@ def start(parameter: Parameter) -> float:
     """A middling value of a parameter, in multiples of its units."""
     if np.isfinite(width := parameter.upper - parameter.lower):
         return parameter.lower + 0.4 * width
-    return statistics.median(parameter.starts or [1.0])
+    return float(statistics.median(parameter.starts or [1.0]))
 
 
 def by_channel(

@@ -64,7 +64,8 @@ def check_plan_and_posterior(fit, model, data, folder):
         assert np.isfinite(plan.totals["gain"]) and (plan.spend >= 0).all(axis=None)
     posterior = dm.sample(model, data[data["région"] == "Zürich"], date="week", **SHORT)
     assert (posterior.series["status"] == "ok").all()
-    assert np.isfinite(draws := posterior.draws()).all(axis=None) and (draws.std() > 0).any()
+    draws = posterior.draws()
+    assert np.isfinite(draws).all(axis=None) and (draws.std() > 0).any()
     posterior.save(folder / "posterior.dynmkt")
     pd.testing.assert_frame_equal(dm.load(folder / "posterior.dynmkt").draws(), draws)
 
