@@ -40,8 +40,8 @@ class StateSpace(Distribution):
         if system.diffuse is not None:
             raise InputError("A diffuse start has no distribution. Give the system an initial_cov.")
         batch = system.initial_mean.shape[:-1]
-        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), system)
-        if (periods := one.check(periods)) is None:
+        item = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(batch) :], a.dtype), system)
+        if (periods := item.check(periods)) is None:
             raise InputError("Nothing in the system varies in time, so give the number of periods.")
         self.system = system
         event = (periods,) if system.observed == 1 else (periods, system.observed)
@@ -56,14 +56,14 @@ class StateSpace(Distribution):
         return self._each(lambda system, y, _: loglik(system, y), (), value)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        def one(system: LinearGaussian, _: Array, key: PRNGKeyArray) -> Array:
+        def draw(system: LinearGaussian, _: Array, key: PRNGKeyArray) -> Array:
             return simulate(system, key, self.event_shape[0]).observations.reshape(self.event_shape)
 
-        return self._each(one, sample_shape, jnp.zeros(self.event_shape, int), key)
+        return self._each(draw, sample_shape, jnp.zeros(self.event_shape, int), key)
 
     def sample_states(self, key: Any, value: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws of the states given the observations, as (..., time, states)."""
-        return self._each(lambda *one: sample_states(*one).states, sample_shape, value, key)
+        return self._each(lambda *args: sample_states(*args).states, sample_shape, value, key)
 
     def _each(
         self, function: Callable[..., Array], lead: tuple[int, ...], value: Any, key: Any = None
@@ -73,11 +73,11 @@ class StateSpace(Distribution):
             raise InputError(f"The observations have shape {value.shape}; it must end in {event}.")
         shape = (*lead, *jnp.broadcast_shapes(batch, value.shape[: -len(event)]))
 
-        def flat(array: Array, own: tuple[int, ...]) -> Array:
-            return jnp.broadcast_to(array, shape + own).reshape(math.prod(shape), *own)
+        def flat(array: Array, core: tuple[int, ...]) -> Array:
+            return jnp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
 
         # A lone system stays unbatched, so that its covariances are computed once.
         system = jax.tree.map(lambda a: flat(a, a.shape[len(batch) :]) if batch else a, self.system)
         keys = None if key is None else jax.random.split(key, int(math.prod(shape)))
-        found = jax.vmap(function, (0 if batch else None, 0, 0))(system, flat(value, event), keys)
-        return found.reshape(shape + found.shape[1:])
+        outputs = jax.vmap(function, (0 if batch else None, 0, 0))(system, flat(value, event), keys)
+        return outputs.reshape(shape + outputs.shape[1:])

@@ -94,7 +94,7 @@ class _Member(NamedTuple):
         return self.engine.history(self.system(), self.of.y, key)
 
 
-def _each(model: Model, of: Ensemble, function: Callable[[_Member], Any]) -> Any:
+def _map_draws(model: Model, of: Ensemble, function: Callable[[_Member], Any]) -> Any:
     index, numbers = jnp.arange(len(of.params)), footprint(model, len(of.y))
     numbers *= 1 if of.particles is None else of.particles.count
     return chunked_vmap(lambda i: function(_Member(model, of, i)), index, footprint=numbers)
@@ -107,7 +107,7 @@ def reweigh(model: Model, of: Ensemble) -> Float[Array, "draw time n"]:
     """
     later = jnp.isnan(of.basis) & ~jnp.isnan(of.y)
 
-    def one(member: _Member) -> Array:
+    def weights_of(member: _Member) -> Array:
         shape, noise = of.tail_shape[member.i], member.params["obs_var"]
 
         def improve(_: Array, weights: Array) -> Array:
@@ -118,11 +118,11 @@ def reweigh(model: Model, of: Ensemble) -> Float[Array, "draw time n"]:
 
         return lax.fori_loop(0, _PASSES, improve, jnp.where(later, 1, of.weights[member.i]))
 
-    return _each(model, of, one)
+    return _map_draws(model, of, weights_of)
 
 
 def predict(model: Model, of: Ensemble) -> Mixture:
-    def one(member: _Member) -> tuple[Array, ...]:
+    def moments(member: _Member) -> tuple[Array, ...]:
         mean, variance, _, status = member.predict()
         if of.mixture is None:
             return mean, variance, variance, status
@@ -131,7 +131,7 @@ def predict(model: Model, of: Ensemble) -> Mixture:
         # A log outcome with Student-t errors has no mean, so that of normal errors stands in.
         return mean, signal + noise / of.fresh[member.i], signal + noise, status
 
-    mean, variance, usual, status = _each(model, of, one)
+    mean, variance, normal_var, status = _map_draws(model, of, moments)
     sd = jnp.sqrt(variance)
 
     def below(x: Array) -> Array:
@@ -149,7 +149,7 @@ def predict(model: Model, of: Ensemble) -> Mixture:
     middle, total = mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0)
     band = (middle, lower, upper)
     if model.log:
-        band = jnp.exp(mean + usual / 2).mean(axis=0), jnp.exp(lower), jnp.exp(upper)
+        band = jnp.exp(mean + normal_var / 2).mean(axis=0), jnp.exp(lower), jnp.exp(upper)
     elif model.data_needs.launches:
         band = jax.tree.map(lambda part: jnp.maximum(part, 0), band)
     known = jnp.isfinite(total) & (status.max() == 0)
@@ -161,7 +161,7 @@ def predict(model: Model, of: Ensemble) -> Mixture:
 def gaps(model: Model, of: Ensemble, actual: Float[Array, "time n"], numbers: Array) -> Any:
     """`actual` less the counterfactual, by period and in total, from a path for each number."""
 
-    def one(member: _Member) -> Array:
+    def simulate(member: _Member) -> Array:
         keys = jax.vmap(lambda number: jax.random.fold_in(member.key, number))(numbers)
         return jax.vmap(lambda key: model.engine.continuation(member.system(), of.y, key))(keys)
 
@@ -169,7 +169,7 @@ def gaps(model: Model, of: Ensemble, actual: Float[Array, "time n"], numbers: Ar
         lower, upper = jnp.quantile(values, jnp.array([0.025, 0.975]), axis=0)
         return {name: middle, f"{name}_lower": lower, f"{name}_upper": upper}
 
-    paths = _each(model, of, one).reshape(-1, *actual.shape)
+    paths = _map_draws(model, of, simulate).reshape(-1, *actual.shape)
     paths, (mean, lower, upper) = jnp.exp(paths) if model.log else paths, predict(model, of).band
     running = jnp.nancumsum(actual[None] - paths, axis=1)
     by_date = OrderedDict(
@@ -199,11 +199,11 @@ def gaps(model: Model, of: Ensemble, actual: Float[Array, "time n"], numbers: Ar
 def explain(model: Model, of: Ensemble, references: Any) -> tuple[histories.Course, Array]:
     """The mean course of the states, and the mean of `effects.decompose` along each draw's own."""
 
-    def one(member: _Member) -> tuple[histories.Course, Array]:
+    def decompose(member: _Member) -> tuple[histories.Course, Array]:
         along = histories.course(model, member.history())
         return along, effects.decompose(model, of.params[member.i], of.inputs, along, references)
 
-    return jax.tree.map(lambda leaf: leaf.mean(axis=0), _each(model, of, one))
+    return jax.tree.map(lambda leaf: leaf.mean(axis=0), _map_draws(model, of, decompose))
 
 
 def paths(model: Model, of: Ensemble) -> dict[str, tuple[Array, ...]]:
@@ -212,24 +212,24 @@ def paths(model: Model, of: Ensemble) -> dict[str, tuple[Array, ...]]:
     A model that reads nothing gives the mean of its own `paths`, and no interval.
     """
 
-    def one(member: _Member) -> Any:
+    def read(member: _Member) -> Any:
         drawn = read_states(model, member.params, of.inputs, member.history(member.key).states)
-        own = {} if drawn else state_paths(model, member.params, of.inputs, of.y)
-        return OrderedDict(drawn), OrderedDict(own)
+        means = {} if drawn else state_paths(model, member.params, of.inputs, of.y)
+        return OrderedDict(drawn), OrderedDict(means)
 
-    drawn, own = _each(model, of, one)
+    drawn, means = _map_draws(model, of, read)
     drawn.update((s.name, jnp.exp(drawn[s.name])) for s in model.states() if s.log)
-    found = {
+    bands = {
         n: (v.mean(0), *jnp.quantile(v, jnp.array([0.025, 0.975]), 0)) for n, v in drawn.items()
     }
     blank = of.y[:, 0] + jnp.nan
-    return OrderedDict(found | {name: (v.mean(0), blank, blank) for name, (v, _) in own.items()})
+    return OrderedDict(bands | {name: (v.mean(0), blank, blank) for name, (v, _) in means.items()})
 
 
 def milestones(model: Model, of: Ensemble, last: Array) -> dict[str, Float[Array, " draw"]]:
-    """The model's own, along a path for each draw."""
+    """The model's milestones, such as the time of its peak, along a path for each draw."""
 
-    def one(member: _Member) -> dict[str, Array]:
+    def read(member: _Member) -> dict[str, Array]:
         assert model.reporting.milestones is not None
         return OrderedDict(
             model.reporting.milestones(
@@ -237,7 +237,7 @@ def milestones(model: Model, of: Ensemble, last: Array) -> dict[str, Float[Array
             )
         )
 
-    return _each(model, of, one)
+    return _map_draws(model, of, read)
 
 
 def prospects(
@@ -248,7 +248,7 @@ def prospects(
     states' noise. The states are `drawn`, or else they are the mean and have no noise.
     """
 
-    def one(member: _Member) -> tuple[Any, ...]:
+    def prospect(member: _Member) -> tuple[Any, ...]:
         weights = member.weights
         if weights is not None:  # the weight that gives an error its variance
             weights = jnp.where(
@@ -266,7 +266,7 @@ def prospects(
         return level, path.states[last], noise, path.state_noise if drawn else None
 
     ahead = jnp.isnan(of.y[:, 0])
-    return _each(model, of, one)
+    return _map_draws(model, of, prospect)
 
 
 def simulations(model: Model, *arguments: Any) -> Any:

@@ -14,18 +14,18 @@ from numpyro import distributions as dist
 
 from dynmkt.models import Inputs, Parameter
 
-_TAILS, _SPREAD = 3, 2.5
+_T_DF, _SPREAD = 3, 2.5
 
 
 def default(parameter: Parameter, inputs: Inputs) -> dist.Distribution:
     lower, upper, unit = parameter.lower, parameter.upper, parameter.unit(inputs)
     if parameter.is_variance:  # a half-normal standard deviation
-        usual = 3 * max(parameter.starts, default=0) or 1
-        return dist.Gamma(0.5, 0.5 / (usual * unit), validate_args=False)
+        typical = 3 * max(parameter.starts, default=0) or 1
+        return dist.Gamma(0.5, 0.5 / (typical * unit), validate_args=False)
     if math.isfinite(upper - lower):
         return dist.Uniform(lower, upper, validate_args=False)
     edge = next((end for end in (lower, upper) if math.isfinite(end)), 0.0)
-    return dist.StudentT(_TAILS, edge, _SPREAD * unit, validate_args=False)
+    return dist.StudentT(_T_DF, edge, _SPREAD * unit, validate_args=False)
 
 
 class Coordinate(NamedTuple):
@@ -40,11 +40,11 @@ class Coordinate(NamedTuple):
     def of(cls, parameter: Parameter, prior: Any, inputs: Inputs) -> "Coordinate":
         prior = default(parameter, inputs) if prior is None else prior
 
-        def end(own: float, name: str, tighter: Any) -> Any:
-            given = getattr(prior.support, name, None)
-            if given is None:
-                return own if math.isfinite(own) else None
-            return tighter(own, given)
+        def end(declared: float, name: str, tighter: Any) -> Any:
+            support = getattr(prior.support, name, None)
+            if support is None:
+                return declared if math.isfinite(declared) else None
+            return tighter(declared, support)
 
         lower = end(parameter.lower, "lower_bound", jnp.maximum)
         upper = end(parameter.upper, "upper_bound", jnp.minimum)
@@ -80,33 +80,33 @@ class Coordinate(NamedTuple):
 
 
 class Coordinates(eqx.Module):
-    """Many of them, stacked by kind, so that each kind compiles once."""
+    """Many parameters' coordinates, stacked by kind, so that each kind compiles once."""
 
     kinds: list[Coordinate]
     places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, each: Sequence[Coordinate], dtype: Any) -> "Coordinates":
+    def of(cls, items: Sequence[Coordinate], dtype: Any) -> "Coordinates":
         def stack(*leaves: Any) -> Array:
             return jnp.array(leaves, dtype)
 
         places = defaultdict(list)
-        for i, coordinate in enumerate(each):
+        for i, coordinate in enumerate(items):
             leaves, structure = jax.tree.flatten(coordinate)
             places[structure, *map(jnp.shape, leaves)].append(i)
-        kinds = [jax.tree.map(stack, *(each[i] for i in own)) for own in places.values()]
+        kinds = [jax.tree.map(stack, *(items[i] for i in group)) for group in places.values()]
         return cls(kinds, tuple(map(tuple, places.values())))
 
     def map(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """`function(coordinate, *entries)` for each, from and to arrays that lead with them."""
         if not self.kinds:
             return arrays[0]
-        found = [
-            jax.vmap(function)(kind, *(_entries(array, own) for array in arrays))
-            for kind, own in zip(self.kinds, self.places, strict=True)
+        by_kind = [
+            jax.vmap(function)(kind, *(_entries(array, group) for array in arrays))
+            for kind, group in zip(self.kinds, self.places, strict=True)
         ]
         order = np.argsort(np.concatenate(self.places))
-        return jax.tree.map(lambda *parts: _entries(jnp.concatenate(parts), order), *found)
+        return jax.tree.map(lambda *parts: _entries(jnp.concatenate(parts), order), *by_kind)
 
 
 def _entries(array: Array, places: Any) -> Array:

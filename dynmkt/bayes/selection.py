@@ -56,13 +56,13 @@ def _when(flag: Array, change: Callable[[Any], Any], value: Any) -> Any:
 
 def _flip(swept: Swept, j: Array) -> Swept:
     included, A, log_ratio = swept
-    own = jnp.arange(A.shape[-1], dtype=j.dtype) == j
+    e_j = jnp.arange(A.shape[-1], dtype=j.dtype) == j
     row = A[:, j]
     pivot = jnp.where(A[:, j, j] == 0, 1, A[:, j, j])[:, None]
-    edge = jnp.where(own[None], -1 / pivot, row / jnp.abs(pivot))
+    edge = jnp.where(e_j[None], -1 / pivot, row / jnp.abs(pivot))
     A = A - row[:, :, None] * row[:, None, :] / pivot[..., None]
-    A = jnp.where(own[None, :, None], edge[:, None], jnp.where(own[None, None], edge[..., None], A))
-    return Swept(included ^ own[:-1], A, log_ratio + jnp.log(jnp.abs(pivot[1, 0] / pivot[0, 0])))
+    A = jnp.where(e_j[None, :, None], edge[:, None], jnp.where(e_j[None, None], edge[..., None], A))
+    return Swept(included ^ e_j[:-1], A, log_ratio + jnp.log(jnp.abs(pivot[1, 0] / pivot[0, 0])))
 
 
 def sweep(regression: Regression, included: Bool[Array, " k"]) -> Swept:
@@ -88,21 +88,21 @@ def score(regression: Regression, swept: Swept) -> Float[Array, ""]:
 def marginal(regression: Regression, included: Bool[Array, " k"], diagonal: bool) -> Array:
     """`score`, with a first derivative that needs no pass back through the sweeps.
 
-    `diagonal` says that the prior's precision is.
+    `diagonal` is true if the prior's precision is a diagonal matrix.
     """
     base, gram, pull, precision, mean = regression
     if not len(included):
         return base
 
     def factored(matrix: Array) -> tuple[Array, Array]:
-        held = lax.stop_gradient(matrix)
-        inverse, logdet = invert(held, included)
-        return inverse, logdet + jnp.sum(inverse * (matrix - held))
+        const = lax.stop_gradient(matrix)
+        inverse, logdet = invert(const, included)
+        return inverse, logdet + jnp.sum(inverse * (matrix - const))
 
-    own, matrix = jnp.diagonal(precision), gram + precision
-    prior = jnp.log(jnp.where(included, own, 1)).sum() if diagonal else factored(precision)[1]
+    diag, matrix = jnp.diagonal(precision), gram + precision
+    prior = jnp.log(jnp.where(included, diag, 1)).sum() if diagonal else factored(precision)[1]
     inverse, posterior = factored(matrix)
-    pull = jnp.where(included, pull + own * mean, 0)
+    pull = jnp.where(included, pull + diag * mean, 0)
     b = lax.stop_gradient(inverse @ pull)
     bonus = jnp.where(included, regression.bonus, 0).sum()
     return base + bonus + (prior - posterior + b @ (2 * pull - matrix @ b)) / 2
@@ -110,16 +110,16 @@ def marginal(regression: Regression, included: Bool[Array, " k"], diagonal: bool
 
 def invert(matrix: Array, included: Bool[Array, " k"]) -> tuple[Array, Float[Array, ""]]:
     """The inverse of the included block, among zeros, and that block's log determinant."""
-    both, identity = jnp.outer(included, included), jnp.eye(len(matrix), dtype=matrix.dtype)
-    negated, pivots = lax.scan(_pivot, jnp.where(both, matrix, identity), jnp.arange(len(matrix)))
-    return jnp.where(both, -negated, 0), jnp.log(pivots).sum()
+    block, identity = jnp.outer(included, included), jnp.eye(len(matrix), dtype=matrix.dtype)
+    negated, pivots = lax.scan(_pivot, jnp.where(block, matrix, identity), jnp.arange(len(matrix)))
+    return jnp.where(block, -negated, 0), jnp.log(pivots).sum()
 
 
 def _pivot(A: Array, j: Array) -> tuple[Array, Array]:
     """A sweep as one update of rank one. All of them leave minus the inverse."""
-    row, own = A[j], jnp.arange(len(A)) == j
-    edge = jnp.where(own, -1, row)
-    return jnp.where(own[None] | own[:, None], 0, A) - jnp.outer(edge, edge / row[j]), row[j]
+    row, e_j = A[j], jnp.arange(len(A)) == j
+    edge = jnp.where(e_j, -1, row)
+    return jnp.where(e_j[None] | e_j[:, None], 0, A) - jnp.outer(edge, edge / row[j]), row[j]
 
 
 def select(
@@ -153,9 +153,9 @@ def select(
         a, b, c, g, h = A[:, i, i], A[:, i, j], A[:, j, j], A[0, i, -1], A[0, j, -1]
         pivots = a * c - b * b
         explained = (c[0] * g * g - 2 * b[0] * g * h + a[0] * h * h) / pivots[0]
-        taken = jnp.log(u[3]) < gain(swept, explained, pivots) + odds[j] - odds[i]
-        taken &= pools[0].any() & pools[1].any()
-        return _when(taken, lambda s: _flip(_flip(s, i), j), swept), None
+        accept = jnp.log(u[3]) < gain(swept, explained, pivots) + odds[j] - odds[i]
+        accept &= pools[0].any() & pools[1].any()
+        return _when(accept, lambda s: _flip(_flip(s, i), j), swept), None
 
     u = jax.random.uniform(key, (len(chance), 5), chance.dtype)
     return lax.scan(visit, swept, (jnp.argsort(u[:, -1]), u))[0] if len(chance) else swept

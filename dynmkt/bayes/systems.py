@@ -47,8 +47,8 @@ def _weighted(system: LinearGaussian, weights: Array, state: int | None) -> Line
     if state is None:
         cov = jnp.broadcast_to(system.obs_cov, (len(weights), 1, 1)) / weights[..., None]
         return eqx.tree_at(lambda s: s.obs_cov, system, cov)
-    own = np.outer(*[np.arange(system.states) == state] * 2)
-    factors = jnp.where(own[None], 1 / weights[..., None], 1)
+    is_error = np.outer(*[np.arange(system.states) == state] * 2)
+    factors = jnp.where(is_error[None], 1 / weights[..., None], 1)
     return eqx.tree_at(
         lambda s: (s.state_cov, s.initial_cov),
         system,
@@ -74,13 +74,13 @@ def _proper(model: Model, system: LinearGaussian, inputs: Inputs, basis: Array) 
     if any(state.level for state in states):
         z, level = now.design[0], jnp.array([state.level for state in states], mean.dtype)
         level /= z @ level
-        usual, room = jnp.nanmedian(basis[:5, 0]), 2 * inputs.scale(model.outcomes[0])
-        first = jnp.clip(basis[0, 0], usual - room, usual + room)  # in case it is an outlier
+        median, room = jnp.nanmedian(basis[:5, 0]), 2 * inputs.scale(model.outcomes[0])
+        first = jnp.clip(basis[0, 0], median - room, median + room)  # in case it is an outlier
         mean += level * (first - now.obs_intercept[0] - z @ mean)
         if any(state.column for state in states):
             w = jnp.where(np.array([state.column is not None for state in states]), z, 0)
-            shared = matvec(cov, w) - level * (w @ matvec(cov, w)) / 2
-            cov -= jnp.outer(level, shared) + jnp.outer(shared, level)
+            cross = matvec(cov, w) - level * (w @ matvec(cov, w)) / 2
+            cov -= jnp.outer(level, cross) + jnp.outer(cross, level)
     return eqx.tree_at(
         lambda s: (s.initial_mean, s.initial_cov, s.diffuse), system, (mean, cov, None)
     )

@@ -158,7 +158,7 @@ class Target(eqx.Module):
         self, params: Mapping[str, Any], data: Data
     ) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
         """The precision and mean of b, given the other parameters."""
-        inputs, linear, own = data.series.inputs, self.problem.linear, data.precision
+        inputs, linear, diagonal = data.series.inputs, self.problem.linear, data.precision
         noise = params.get("obs_var", inputs.scale(self.model.outcomes[0]) ** 2)
         mean = [
             (self.priors[p.name].loc - (p.centre(params, inputs) if p.centre else 0))
@@ -169,9 +169,9 @@ class Target(eqx.Module):
         ]
         if (spreads := self.model.sampler_hints.spreads(params)) is not None:
             learnt = ~self.in_slab & np.array([p.name not in self.priors for p in linear], bool)
-            own = jnp.where(learnt, spreads[self._columns] ** -2, own)
-        precision = jnp.diag(own) + (0 if self.information is None else data.slab / noise)
-        return precision, jnp.array(mean, own.dtype)
+            diagonal = jnp.where(learnt, spreads[self._columns] ** -2, diagonal)
+        precision = jnp.diag(diagonal) + (0 if self.information is None else data.slab / noise)
+        return precision, jnp.array(mean, diagonal.dtype)
 
     @property
     def _columns(self) -> np.ndarray:
@@ -265,7 +265,7 @@ def whitened(model: Model, system: Any, data: Data) -> tuple[Float[Array, "time 
 
 @jax.custom_vjp
 def _gram(E: Float[Array, "time k"]) -> Float[Array, "k k"]:
-    """Its gradient takes one product, where the stock rule takes two."""
+    """Compute E'E. Its gradient takes one product, where JAX's rule takes two."""
     return crossed(E, E)
 
 

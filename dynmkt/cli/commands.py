@@ -62,8 +62,8 @@ def bsts(args: Namespace) -> int:
             raise InputError("--event-end and --without describe an event. Give --event too.")
         return _finish(workflow.sample(model, data, **options), args)
     period = {"start": args.event, "end": args.event_end, "without": args.without}
-    found = workflow.impact(model, data, **period, **options)
-    return _finish(found.posterior, args, found)
+    impact = workflow.impact(model, data, **period, **options)
+    return _finish(impact.posterior, args, impact)
 
 
 def diffusion(args: Namespace) -> int:
@@ -130,9 +130,9 @@ def _job(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]
     options |= _flags(args, "seed progress executor chunk_size checkpoint fixed")
     options |= {name: split_names(getattr(args, name), data.columns) for name in ("by", "money")}
     if args.spend_file is not None or args.spend_sheet is not None:
-        given = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}
+        reading = {"sheet": args.spend_sheet, "encoding": args.encoding, "decimal": args.decimal}
         try:
-            options["spend_table"] = read(args.spend_file or args.file, **given)
+            options["spend_table"] = read(args.spend_file or args.file, **reading)
         except InputError as error:
             raise InputError(str(error).replace("--sheet", "--spend-sheet")) from None
     return data, terms, options
@@ -163,18 +163,18 @@ def plan(args: Namespace) -> int:
     passed = ("margin", "target", "budget", "reach", "periods", "cost", "bounds", "pin", "risk")
     passed += ("max_sd", "frontier", "discount", "asymmetry", "horizon", "reallocate")
     future = _future(args)
-    found = workflow.plan(
+    result = workflow.plan(
         workflow.load(args.saved), future=future, **{name: getattr(args, name) for name in passed}
     )
     if args.out is not None:
-        found.write(args.out)
-    print(json.dumps(found.to_dict(), allow_nan=False) if args.json else found.summary())
+        result.write(args.out)
+    print(json.dumps(result.to_dict(), allow_nan=False) if args.json else result.summary())
     return 0
 
 
 def about(args: Namespace) -> int:
-    found, passed = describe()
-    print(found)
+    report, passed = describe()
+    print(report)
     return 0 if passed else 1
 
 

@@ -389,20 +389,20 @@ def texts(text: str) -> dict[str, str]:
 
 def couples(text: str) -> list[list[str]]:
     """Parse A:B,C:D."""
-    found = [[name.strip() for name in item.split(":")] for item in text.split(",")]
-    if any(len(pair) != 2 for pair in found):
+    pairs = [[name.strip() for name in item.split(":")] for item in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
         raise argparse.ArgumentTypeError(f"'{text}' is not of the form A:B,C:D")
-    return found
+    return pairs
 
 
 def ranges(text: str) -> dict[str, tuple[float | None, float | None]]:
     """Parse A=0:500,B=10: in which an end may be left open."""
     try:
-        found = {}
+        bounds = {}
         for name, _, ends in (item.rpartition("=") for item in _items(text)):
             lower, upper = (float(end) if end.strip() else None for end in ends.split(":"))
-            found[name.strip()] = lower, upper
-        return found
+            bounds[name.strip()] = lower, upper
+        return bounds
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"'{text}' is not of the form NAME=0:500. {_PLAIN}"

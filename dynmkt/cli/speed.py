@@ -23,8 +23,8 @@ def describe() -> list[str]:
         else:
             reason = obstacle() if trick.enabled else "DYNMKT_DISABLE switches it off."
         lines.append(f"  {trick}: off. {reason}" if reason else f"  {trick}: active. {purpose}")
-    if kept := cache.active():
-        lines.append(f"The disk cache is {kept.folder}, of at most {kept.limit // 2**20:,} MB.")
+    if disk := cache.active():
+        lines.append(f"The disk cache is {disk.folder}, of at most {disk.limit // 2**20:,} MB.")
         if jax.config.values["jax_compilation_cache_dir"]:
             lines.append("JAX's own disk cache is paused while a command uses this one.")
     return lines
@@ -45,7 +45,7 @@ def _fallback(trick: Trick, trial: Callable[[], object]) -> str | None:
     )
 
 
-def _trace_across() -> None:
+def _trace_last_axis() -> None:
     """Trace the gradient of a diffuse filter, which has the loops and branches of a real fit."""
 
     def loglik(variance: jax.Array, y: jax.Array) -> jax.Array:
@@ -83,7 +83,7 @@ _TRICKS: dict[Trick, tuple[str, Callable[[], str | None]]] = {
     ),
     Trick.VMAP_LAST_AXIS: (
         "A batch of series lies along the last axis, for the vector units.",
-        _for_cpu(partial(_fallback, Trick.VMAP_LAST_AXIS, _trace_across)),
+        _for_cpu(partial(_fallback, Trick.VMAP_LAST_AXIS, _trace_last_axis)),
     ),
     Trick.BATCH_SKIP: (
         "A branch is skipped when no series of a batch needs it.",

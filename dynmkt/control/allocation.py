@@ -20,7 +20,7 @@ from dynmkt.control.common import Scalar
 from dynmkt.models.media.saturation import FixedSaturation, Linear
 
 _ROUNDS = 1000
-_ENOUGH = 1e-6
+_MIN_GAIN = 1e-6
 _LEVELS = 32
 
 
@@ -172,7 +172,7 @@ def allocate(
         noise = resolution * jnp.abs(best)
         chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
         keep = values[chosen] >= best - noise
-        moving = values[chosen] > best + (_ENOUGH * jnp.abs(best) if entangled else noise)
+        moving = values[chosen] > best + (_MIN_GAIN * jnp.abs(best) if entangled else noise)
         ended = jnp.where(keep, trials[chosen], spend), jnp.where(keep, values[chosen], best)
         return *ended, moving, count + 1, spend, slope
 

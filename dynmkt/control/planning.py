@@ -25,7 +25,7 @@ from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
 from dynmkt.models.media.response import fixed_curve
 
-_SIMULATED = 50  # draws that a search runs the states for. A plan is then valued on them all.
+_SEARCH_DRAWS = 50  # draws that a search runs the states for. A plan is then valued on them all.
 
 
 class Prospects(NamedTuple):
@@ -76,24 +76,24 @@ def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects)
 
     columns = {name: window(values, model.lag) for name, values in inputs.columns.items()}
     inputs = replace(inputs, time=window(inputs.time, 0), columns=columns)
-    along = Course(draws.state, draws.shocks)
-    paths = jax.vmap(lambda params, own: project(model, params, inputs, own))(draws.params, along)
+    starts = Course(draws.state, draws.shocks)
+    paths = jax.vmap(lambda p, start: project(model, p, inputs, start))(draws.params, starts)
     return paths[..., 0] + draws.offset
 
 
 def _paths(model: Model, outlook: Outlook, spend: Array) -> Float[Array, "draw time"]:
     assert outlook.prospects is not None
-    own = _projections(model, outlook, spend, outlook.prospects)
-    blank = jnp.zeros((len(own), len(outlook.weights)), own.dtype)
+    paths = _projections(model, outlook, spend, outlook.prospects)
+    blank = jnp.zeros((len(paths), len(outlook.weights)), paths.dtype)
     return lax.dynamic_update_slice(
-        blank, jnp.exp(own) if model.log else own, (0, outlook.first - 1)
+        blank, jnp.exp(paths) if model.log else paths, (0, outlook.first - 1)
     )
 
 
 def prospects(
     shared: tuple[Model, int], outlook: Outlook, current: Array, params: Array, known: Any
 ) -> Prospects:
-    """From each draw's expected path, state, noise and any shocks under the current plan."""
+    """Build `Prospects` from each draw's path, state, noise and shocks under the current plan."""
     (model, length), (level, state, noise, shocks) = shared, known
 
     def window(values: Array) -> Array:
@@ -111,8 +111,8 @@ def path(model: Model, outlook: Outlook, spend: Array) -> Float[Array, " time"]:
     if outlook.prospects is not None:
         return _paths(model, outlook, spend).mean(axis=0)
     inputs = _inputs(model, outlook, spend)
-    found = predict(model, outlook.params, inputs, outlook.y, outlook.inverse_gamma)
-    mean, variance = (jnp.where(outlook.weights > 0, part[:, 0], 0) for part in found[:2])
+    out = predict(model, outlook.params, inputs, outlook.y, outlook.inverse_gamma)
+    mean, variance = (jnp.where(outlook.weights > 0, part[:, 0], 0) for part in out[:2])
     return jnp.exp(mean + variance / 2) if model.log else mean
 
 
@@ -131,14 +131,16 @@ def _total(
 
 def effect(model: Model, outlook: Outlook, spend: Array) -> Array:
     """What a plan adds to the outcome, against spending nothing."""
-    return jax.vmap(lambda *one: _total(model, *one, effect_only=True))(outlook, spend).sum()
+    return jax.vmap(lambda *series: _total(model, *series, effect_only=True))(outlook, spend).sum()
 
 
-def _noise(model: Model, one: Outlook, spend: Array) -> Array:
-    weights = jnp.where(_within(one, spend) & jnp.isnan(one.y[:, 0]), one.weights, 0)
-    weights = weights * path(model, one._replace(prospects=None), spend) if model.log else weights
-    system = model.system(model.named(one.kalman), _inputs(model, one, spend))
-    return model.engine.total_variance(system, one.y, jnp.zeros_like(one.y).at[:, 0].set(weights))
+def _noise(model: Model, series: Outlook, spend: Array) -> Array:
+    """The variance that noise gives one series' total over the plan's periods."""
+    y, plain = series.y, series._replace(prospects=None)
+    weights = jnp.where(_within(series, spend) & jnp.isnan(y[:, 0]), series.weights, 0)
+    weights = weights * path(model, plain, spend) if model.log else weights
+    system = model.system(model.named(series.kalman), _inputs(model, series, spend))
+    return model.engine.total_variance(system, y, jnp.zeros_like(y).at[:, 0].set(weights))
 
 
 def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
@@ -148,12 +150,12 @@ def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
     series are independent.
     """
 
-    def variance(one: Outlook, spend: Array) -> Array:
-        if one.prospects is not None:
-            noise = jnp.maximum(_noise(model, one, spend) + one.prospects.noise, 0)
-            return _total(model, one, spend, of=_paths).var() + noise
-        slope = jax.grad(lambda p: _total(model, one._replace(params=p), spend))(one.params)
-        return slope @ one.cov @ slope + _noise(model, one, spend)
+    def variance(series: Outlook, spend: Array) -> Array:
+        if series.prospects is not None:
+            noise = jnp.maximum(_noise(model, series, spend) + series.prospects.noise, 0)
+            return _total(model, series, spend, of=_paths).var() + noise
+        slope = jax.grad(lambda p: _total(model, series._replace(params=p), spend))(series.params)
+        return slope @ series.cov @ slope + _noise(model, series, spend)
 
     return jnp.sqrt(jax.vmap(variance)(outlook, spend).sum())
 
@@ -169,7 +171,7 @@ def optimise(
 ) -> Allocation:
     """Maximise worth · (effect - risk · deviation), within a budget or net of cost.
 
-    The climbs start from the current plan, so the result is never worse if that is feasible. They
+    The searches start from the current plan, so the result is never worse if that is feasible. They
     also start from each channel at its most and from all of them together, in case a response is
     S-shaped or convex, or from a `survey` of fitted curves. Risk is costly to evaluate, so it is
     added last, from the best of those and the current plan.
@@ -178,7 +180,7 @@ def optimise(
     if (draws := outlook.prospects) is not None and (
         draws.shocks is not None or model.media_terms.fits_curves
     ):
-        few = slice(None, None, max(draws.params.shape[1] // _SIMULATED, 1))
+        few = slice(None, None, max(draws.params.shape[1] // _SEARCH_DRAWS, 1))
         fewer = jax.tree.map(lambda leaf: leaf[:, few] if leaf.ndim > 1 else leaf, draws)
         outlook = outlook._replace(prospects=fewer)
 
@@ -195,9 +197,9 @@ def optimise(
             budget=budget,
             entangled=model.media_terms.flighted or model.media_terms.fits_curves,
         )
-        found = lax.map(climb, starts)
-        chosen = jnp.argmax(found.value >= found.value.max() - 1e-12 * jnp.abs(found.value.max()))
-        return jax.tree.map(lambda leaf: leaf[chosen], found)
+        ends = lax.map(climb, starts)
+        chosen = jnp.argmax(ends.value >= ends.value.max() - 1e-12 * jnp.abs(ends.value.max()))
+        return jax.tree.map(lambda leaf: leaf[chosen], ends)
 
     starts = jnp.clip(current, market.lower, market.upper)[None]
     picks = jnp.eye(current.shape[-1], dtype=current.dtype)[:, None, None]
@@ -216,15 +218,15 @@ def optimise(
     if model.media_terms.fits_curves:
         others = survey(partial(value, None), starts[0], market, budget)[None]
     starts = jnp.concatenate([starts, others])
-    found = best(starts, None)
-    return found if risk is None else best(jnp.stack([starts[0], found.spend]), risk)
+    ends = best(starts, None)
+    return ends if risk is None else best(jnp.stack([starts[0], ends.spend]), risk)
 
 
 def appraise(model: Model, outlook: Outlook, market: Market, spend: Array) -> dict[str, Array]:
     """A plan's expected path and total, that total's deviation, and its marginal returns."""
     return {
-        "path": jax.vmap(lambda *one: path(model, *one))(outlook, spend),
-        "outcome": jax.vmap(lambda *one: _total(model, *one))(outlook, spend).sum(),
+        "path": jax.vmap(lambda *series: path(model, *series))(outlook, spend),
+        "outcome": jax.vmap(lambda *series: _total(model, *series))(outlook, spend).sum(),
         "sd": deviation(model, outlook, spend),
         "marginal": slopes(lambda u: effect(model, outlook, u), spend, market) / market.cost,
     }
@@ -241,7 +243,7 @@ def gains(
             return jnp.append(drawn.mean(), drawn)
         outlook = outlook._replace(prospects=None)
 
-    def one(params: Array, history: Path | None) -> Array:
+    def gain(params: Array, history: Path | None) -> Array:
         def outcome(plan: Array) -> Array:
             if history is None:
                 return path(model, outlook._replace(params=params), plan)
@@ -252,7 +254,7 @@ def gains(
 
         return jnp.sum(outlook.weights * (outcome(spend) - outcome(current)))
 
-    found = over_draws(model, one, draws, Past(outlook.inputs, outlook.y, None, seed))
+    by_draw = over_draws(model, gain, draws, Past(outlook.inputs, outlook.y, None, seed))
     if not holds_effects(model):
-        return found
-    return found.at[0].set(one(draws[0], None) if drawn is None else drawn.mean())
+        return by_draw
+    return by_draw.at[0].set(gain(draws[0], None) if drawn is None else drawn.mean())

@@ -34,7 +34,7 @@ def gather(
     if layout.channel is not None or spend is not None:
         shared = model.outcomes + model.controls
         table = tidy.widen(table, layout, shared, summing.averaged(model), spend)
-    found = None if date is None else timeline.read(table, date, by, layout.date_format)
+    dates = None if date is None else timeline.read(table, date, by, layout.date_format)
 
     taken = [
         *by,
@@ -51,17 +51,17 @@ def gather(
     if layout.channel is not None and (unused := table.unread()):
         table.warn(f"the spend on {listing(unused)} is left out, since the media do not name it.")
     roles = [str(table.column(name).name) for name in (*values, *by)]
-    if both := [name for name in roles if roles.count(name) > 1]:
-        raise InputError(f"'{both[0]}' is used twice, and can have no other role.")
+    if reused := [name for name in roles if roles.count(name) > 1]:
+        raise InputError(f"'{reused[0]}' is used twice, and can have no other role.")
 
     names, series = keys.identify(table, by)
     _check_currency(table, series)
-    if date is None or found is None:
+    if date is None or dates is None:
         calendar, ticks = Calendar("number"), positions(series) + 1
     else:
-        values, series, found = _without_repeats(table, model, layout, values, series, found)
+        values, series, dates = _without_repeats(table, model, layout, values, series, dates)
         uneven = layout.sum_to is None
-        calendar, ticks = recognise(table, date, found, series, _owner(names, series), uneven)
+        calendar, ticks = recognise(table, date, dates, series, _owner(names, series), uneven)
     money = tuple(name for name in media if table.is_money(name))
     result = Records(
         names,
@@ -77,9 +77,9 @@ def gather(
     if date is not None:
         check_span(table, date, result)
     if layout.sum_to is not None:
-        result, remarks = summing.coarsen(result, model, layout.sum_to)
-        for remark in remarks:
-            table.warn(remark)
+        result, notes = summing.coarsen(result, model, layout.sum_to)
+        for note in notes:
+            table.warn(note)
     return replace(result, remarks=tuple(table.remarks)), model, layout
 
 
@@ -131,13 +131,13 @@ def _without_repeats(
     layout: Layout,
     values: dict[str, np.ndarray],
     series: np.ndarray,
-    found: Dates,
+    dates: Dates,
 ) -> tuple[dict[str, np.ndarray], np.ndarray, Dates]:
     """The rows with those of one series and date added up, if the layout asks for that."""
     if layout.repeats != "sum":
-        return values, series, found
-    values, first = summing.add_repeats(table, model, values, series, found.values)
-    return values, series[first], found.rows(first)
+        return values, series, dates
+    values, first = summing.add_repeats(table, model, values, series, dates.values)
+    return values, series[first], dates.rows(first)
 
 
 def following(
@@ -162,9 +162,9 @@ def following(
             table.warn(
                 f"the spend on {listing(unused)} is left out, as the fit has no such channel."
             )
-    found = None if date is None else timeline.read(table, date, by, date_format, calendar.order)
-    if date is not None and found is not None and calendar.pattern and found.order != "#":
-        found = _on_pattern(table, date, found, calendar, model)
+    dates = None if date is None else timeline.read(table, date, by, date_format, calendar.order)
+    if date is not None and dates is not None and calendar.pattern and dates.order != "#":
+        dates = _on_pattern(table, date, dates, calendar, model)
     values = cells(table, model, columns)
 
     names, series = keys.identify(table, by)
@@ -178,27 +178,27 @@ def following(
     last = np.full(len(known.keys), known.ticks.min())
     np.maximum.at(last, known.series, known.ticks)
     result = replace(known, series=series, values=values, source=table.source, origins={})
-    if date is None or found is None:
+    if date is None or dates is None:
         ticks = last[series] + (1 + positions(series)) * calendar.step
         return replace(result, ticks=ticks, remarks=tuple(table.remarks))
 
-    values, series, found = _without_repeats(table, model, layout, values, series, found)
+    values, series, dates = _without_repeats(table, model, layout, values, series, dates)
     result, owner = replace(result, series=series, values=values), _owner(known.keys, series)
-    if (found.order == "#") != (calendar.tick == "number"):
+    if (dates.order == "#") != (calendar.tick == "number"):
         table.refuse(date, 0, f"is not like the fit's dates, such as {calendar.label(last[0])}")
-    too_far = np.abs(calendar.ticks(found.values) - last[series]) / calendar.step > _reach(
+    too_far = np.abs(calendar.ticks(dates.values) - last[series]) / calendar.step > _reach(
         known, len(table)
     )
     table.check(date, too_far, "is too far from the fit's last date. Check it")
     if known.days is not None and layout.sum_to is not None:
-        _, ticks = summing.periods(known.days.calendar, found.values, layout.sum_to)
-        starts = calendar.dates(ticks).astype(np.int64) == found.values
+        _, ticks = summing.periods(known.days.calendar, dates.values, layout.sum_to)
+        starts = calendar.dates(ticks).astype(np.int64) == dates.values
         # New data are daily like the old. A scenario dated at the periods' starts holds their sums.
         if model.outcomes[0] in columns or not starts.all():
-            spacing(table, date, found.values, series, owner)
-            days = extend(known.days, replace(result, ticks=found.values, days=None))
+            spacing(table, date, dates.values, series, owner)
+            days = extend(known.days, replace(result, ticks=dates.values, days=None))
             return _touched(table, days, model, layout.sum_to, series, ticks)
-    result = replace(result, ticks=calendar.ticks(found.values))
+    result = replace(result, ticks=calendar.ticks(dates.values))
     spacing(table, date, result.ticks, series, owner)
     periods = (result.ticks - last[series]) / calendar.step
     problem = f"is not a whole number of {calendar.period}s from the fit's dates. Correct it"
@@ -227,11 +227,11 @@ def _later_date(
     return date
 
 
-def _on_pattern(table: Table, date: str, found: Dates, calendar: Calendar, model: Model) -> Dates:
+def _on_pattern(table: Table, date: str, dates: Dates, calendar: Calendar, model: Model) -> Dates:
     """Check later dates against trading days or retail months. Idle rows between are dropped."""
     assert calendar.pattern is not None
-    dated = calendar.pattern.days(calendar.ticks(found.values))
-    away = np.abs(found.values - dated)
+    dated = calendar.pattern.days(calendar.ticks(dates.values))
+    away = np.abs(dates.values - dated)
     if (shifted := (away == calendar.pattern.slack) & (away > 0)).any():
         row = int(shifted.argmax())
         table.warn(
@@ -239,7 +239,7 @@ def _on_pattern(table: Table, date: str, found: Dates, calendar: Calendar, model
             f"after a 53rd week. It is shown as {np.datetime64(int(dated[row]), 'D')}."
         )
     if not (off := (away > 0) & ~shifted).any():
-        return found
+        return dates
     amounts = [table.spend(name) for name in model.media + model.outcomes if table.has(name)]
     active = np.any([np.zeros(len(table)), *np.nan_to_num(amounts)], axis=0)
     problem = f"is not a {calendar.period} of the fit's calendar. Move its amounts to one that is"
@@ -249,7 +249,7 @@ def _on_pattern(table: Table, date: str, found: Dates, calendar: Calendar, model
         f"{calendar.period}, first {table.row(int(off.argmax()))}."
     )
     table.frame = table.frame.loc[~off]
-    return found.rows(~off)
+    return dates.rows(~off)
 
 
 def _reach(known: Records, rows: int) -> int:
@@ -296,17 +296,18 @@ def positions(series: np.ndarray) -> np.ndarray:
     return pd.Series(series).groupby(series).cumcount().to_numpy()
 
 
-def check_span(table: Table, date: str, found: Records) -> None:
+def check_span(table: Table, date: str, records: Records) -> None:
     """Refuse a calendar so long that a date must be mistyped, before anything is allocated."""
-    first, last = np.full((len(found.keys), 2), [found.ticks.max(), found.ticks.min()]).T.copy()
-    np.minimum.at(first, found.series, found.ticks)
-    np.maximum.at(last, found.series, found.ticks)
-    spans, period = (last - first) // found.calendar.step + 1, found.calendar.period
-    most = min(MOST_PERIODS, MOST_CELLS // (len(found.keys) * len(found.values)))
-    too_long = spans > np.minimum(most, 1000 + 10 * np.bincount(found.series))
+    extremes = [records.ticks.max(), records.ticks.min()]
+    first, last = np.full((len(records.keys), 2), extremes).T.copy()
+    np.minimum.at(first, records.series, records.ticks)
+    np.maximum.at(last, records.series, records.ticks)
+    spans, period = (last - first) // records.calendar.step + 1, records.calendar.period
+    most = min(MOST_PERIODS, MOST_CELLS // (len(records.keys) * len(records.values)))
+    too_long = spans > np.minimum(most, 1000 + 10 * np.bincount(records.series))
     if too_long.any():
-        rows = np.flatnonzero(found.series == too_long.argmax())
-        furthest = rows[np.abs(found.ticks[rows] - np.median(found.ticks[rows])).argmax()]
+        rows = np.flatnonzero(records.series == too_long.argmax())
+        furthest = rows[np.abs(records.ticks[rows] - np.median(records.ticks[rows])).argmax()]
         table.refuse(
             date,
             int(furthest),

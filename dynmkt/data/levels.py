@@ -21,11 +21,11 @@ def _labels(table: Table, name: str) -> np.ndarray:
 
 def spell_out(table: Table, controls: Sequence[str]) -> tuple[str, ...]:
     """The controls, with `name=value` for each value of one that holds text and no number."""
-    found = []
+    names = []
     for name in controls:
         cells = Column(column) if (column := table.column(name)).dtype.kind == "O" else None
         if cells is None or cells.blank.all() or np.isfinite(list(cells.values.values())).any():
-            found.append(name)
+            names.append(name)
             continue
         values = [value for value in np.unique(_labels(table, name)).tolist() if value]
         if len(values) > _MOST:
@@ -33,8 +33,8 @@ def spell_out(table: Table, controls: Sequence[str]) -> tuple[str, ...]:
                 f"In {table.source}, the control '{name}' holds {len(values):,} different texts, "
                 f"and the limit is {_MOST}. Group them, or leave it out."
             )
-        found += [f"{name}={value}" for value in values]
-    return tuple(found)
+        names += [f"{name}={value}" for value in values]
+    return tuple(names)
 
 
 def supply(table: Table, columns: Sequence[str]) -> None:

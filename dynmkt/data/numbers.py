@@ -29,9 +29,9 @@ _TRUTH: dict[str, float] = {
 
 
 def _form(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
-    whole += rf"|[1-9]\d?(?:{re.escape(group)}\d\d)+[{group}]\d{{3}}"  # lakhs and crores
-    return re.compile(rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+    digits = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
+    digits += rf"|[1-9]\d?(?:{re.escape(group)}\d\d)+[{group}]\d{{3}}"  # lakhs and crores
+    return re.compile(rf"(?:(?:{digits})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
 
 _FORMS = {".": _form(".", ","), ",": _form(",", ".")}
@@ -143,12 +143,12 @@ class Column:
         Small whole numbers imply nothing, since a closed shop's 15 may stand beside 12,500.
         """
         point, comma = np.abs(self.values["."]), np.abs(self.values[","])
-        doubtful, whole = np.abs(point - comma) > 0, (point == comma) & (point > 0)
-        if self.shown_mark or doubtful[self.codes].sum() + whole[self.codes].sum() < 5:
+        doubtful, exact = np.abs(point - comma) > 0, (point == comma) & (point > 0)
+        if self.shown_mark or doubtful[self.codes].sum() + exact[self.codes].sum() < 5:
             return None
-        if not (doubtful.any() and whole.any()) or (point[whole & self.is_text] >= 1000).any():
+        if not (doubtful.any() and exact.any()) or (point[exact & self.is_text] >= 1000).any():
             return None
-        typical = np.quantile(np.log(point[whole]), 0.75)
+        typical = np.quantile(np.log(point[exact]), 0.75)
         sizes = {".": np.median(np.log(point[doubtful])), ",": np.median(np.log(comma[doubtful]))}
         nearest = min(sizes, key=lambda mark: abs(sizes[mark] - typical))
         return nearest if sizes[nearest] == max(sizes.values()) else None
@@ -183,13 +183,13 @@ class Column:
         return dashes[self.codes]
 
     def numbers(
-        self, decimal: str | None, usual: str | None
+        self, decimal: str | None, default: str | None
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The values, and by problem the rows that have it.
 
         The decimal mark is `decimal`, or else what the column's own cells show, or else `usual`.
         """
-        mark = decimal or self.shown_mark or self.implied_mark or usual
+        mark = decimal or self.shown_mark or self.implied_mark or default
         values, other = self.values[mark or "."], self.values[_OTHER[mark or "."]]
         units = pd.Series(self.units[self.codes][self.units[self.codes] != ""]).mode()
         unit = units.iloc[0] if len(units) else ""
@@ -205,8 +205,8 @@ class Column:
             _OTHER_UNIT.format(unit): (self.units != unit)
             & ((self.units != "") | unmarked_percent),
         }
-        found = {text: rows[self.codes] for text, rows in problems.items() if rows.any()}
-        return values[self.codes], found
+        faults = {text: rows[self.codes] for text, rows in problems.items() if rows.any()}
+        return values[self.codes], faults
 
 
 def usual_mark(column: Column, others: Iterable[Column], default: str | None) -> str | None:

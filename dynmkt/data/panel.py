@@ -69,11 +69,11 @@ class Panel:
     def dates(self, series: Any, time: Any) -> np.ndarray:
         return self.calendar.dates(self.ticks(series, time))
 
-    def subset(self, lanes: np.ndarray) -> "Panel":
+    def subset(self, indices: np.ndarray) -> "Panel":
         """Some series, without their notes."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
-        keys = self.keys.iloc[lanes].reset_index(drop=True)
-        return replace(self, keys=keys, notes=[], **take(arrays, lanes))
+        keys = self.keys.iloc[indices].reset_index(drop=True)
+        return replace(self, keys=keys, notes=[], **take(arrays, indices))
 
     def continued(self, end: np.ndarray, periods: int, levels: Mapping[str, Any]) -> "Panel":
         """A copy with room for more periods after `end`, in which inputs hold steady.
@@ -154,13 +154,13 @@ def build(
         raise InputError(f"The lag of {model.lag} is longer than the data's {longest} periods.")
 
     gathered, notes = Gathered(len(records.keys)), []
-    for i, (lanes, own) in enumerate(blocks):
+    for i, (index, load) in enumerate(blocks):
         known = (
-            np.maximum(spans(i).length - min(holdout, width), 0) if train is None else train[lanes]
+            np.maximum(spans(i).length - min(holdout, width), 0) if train is None else train[index]
         )
-        part = _laid_out(own(), model, gaps, spans(i), known, width)
-        gathered.add(lanes, {name: getattr(part, name) for name in _ARRAYS})
-        notes += [note._replace(series=note.series + lanes.start) for note in part.notes]
+        part = _laid_out(load(), model, gaps, spans(i), known, width)
+        gathered.add(index, {name: getattr(part, name) for name in _ARRAYS})
+        notes += [note._replace(series=note.series + index.start) for note in part.notes]
     panel = Panel(records.keys, records.calendar, notes=notes, **gathered.whole())
     known = _facts(model, panel) if facts is None else facts
     return replace(panel, inputs=panel.inputs.knowing(known))
@@ -212,12 +212,12 @@ def _laid_out(
 ) -> Panel:
     count, lag, step = len(records.keys), model.lag, records.calendar.step
     outcomes, has_outcome, usable, period, start, length, extent = span
-    kept = (period >= -lag) & (period < extent[records.series])
-    cells = (records.series.astype(int) * (lag + width) + period + lag)[kept]
+    in_span = (period >= -lag) & (period < extent[records.series])
+    cells = (records.series.astype(int) * (lag + width) + period + lag)[in_span]
 
     def laid_out(values: np.ndarray) -> np.ndarray:
         array = np.full((count * (lag + width), *values.shape[1:]), np.nan)
-        array[cells] = values[kept]
+        array[cells] = values[in_span]
         return array.reshape(count, lag + width, *values.shape[1:])
 
     times: np.ndarray = np.arange(-lag, width)
@@ -231,12 +231,10 @@ def _laid_out(
         )
     raw = {name: laid_out(records.values[name]) for name in model.media + model.controls}
     unpriced = {}
-    for (
-        name,
-        cost,
-    ) in model.media_terms.costs.items():  # a blank cost is what its exposure usually costs
-        both = training & ~np.isnan(raw[name] + raw[cost])
-        price = _mean(raw[cost], both) / _positive(_mean(raw[name], both))
+    # A blank cost is taken as what its exposure usually costs.
+    for name, cost in model.media_terms.costs.items():
+        priced = training & ~np.isnan(raw[name] + raw[cost])
+        price = _mean(raw[cost], priced) / _positive(_mean(raw[name], priced))
         unpriced[cost] = np.isnan(raw[cost]) & (raw[name] > 0) & training
         raw[cost] = np.where(np.isnan(raw[cost]), price[:, None] * raw[name], raw[cost])
     for name, values in raw.items():
@@ -246,9 +244,8 @@ def _laid_out(
             scale = np.zeros(count) + response_scale(model, scales[name])
             typical = _mean(fixed_curve(model.response).apply(values, scale[:, None], np), training)
             fills[name] = fixed_curve(model.response).invert(typical, scale, np) * (gaps != "zero")
-            if (
-                model.media_terms.flighted and gaps != "zero"
-            ):  # a mean would put an idle channel on air
+            # Flights take the median, since a mean would put an idle channel on air.
+            if model.media_terms.flighted and gaps != "zero":
                 known = np.sort(np.where(training, values, np.nan), axis=1)
                 middle = (~np.isnan(known)).sum(axis=1) // 2
                 fills[name] = np.nan_to_num(known[np.arange(count), middle])
@@ -302,11 +299,11 @@ def _laid_out(
         notes += finder.row_notes(
             "blank_control", records.series[lost], records.ticks[lost], text, name
         )
-    unused = ~kept & ~has_outcome
+    unused = ~in_span & ~has_outcome
     text = "Left out, as the series starts at its first outcome: {}."
     notes += finder.row_notes("unused", records.series[unused], records.ticks[unused], text)
 
-    early = ~kept & has_outcome & usable & (length > 0)[records.series]
+    early = ~in_span & has_outcome & usable & (length > 0)[records.series]
     text = "Left out, as the launch is taken to be the first sale: {}."
     notes += finder.row_notes("before_launch", records.series[early], records.ticks[early], text)
 
@@ -323,8 +320,8 @@ def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     with jax.enable_x64(True):
         if not (first := of(0)):
             return {}
-        found = [first, *map(of, range(1, len(panel)))]
-    return {name: np.array([own[name] for own in found], float) for name in first}
+        by_series = [first, *map(of, range(1, len(panel)))]
+    return {name: np.array([facts[name] for facts in by_series], float) for name in first}
 
 
 class _Finder(NamedTuple):

@@ -84,14 +84,14 @@ def describe(keys: pd.DataFrame, series: int) -> str:
 def extend(known: Records, more: Records) -> Records:
     """Both sets of rows. Those in `more` replace known rows of the same period."""
     old, new = (pd.MultiIndex.from_arrays([part.series, part.ticks]) for part in (known, more))
-    kept = ~old.isin(new)
+    keep = ~old.isin(new)
     blank = np.full(len(more.ticks), np.nan)
     return replace(
         known,
-        series=np.concatenate([known.series[kept], more.series]),
-        ticks=np.concatenate([known.ticks[kept], more.ticks]),
+        series=np.concatenate([known.series[keep], more.series]),
+        ticks=np.concatenate([known.ticks[keep], more.ticks]),
         values={
-            name: np.concatenate([values[kept], more.values.get(name, blank)])
+            name: np.concatenate([values[keep], more.values.get(name, blank)])
             for name, values in known.values.items()
         },
         remarks=tuple(dict.fromkeys(known.remarks + more.remarks)),

@@ -26,12 +26,12 @@ class Gathered:
         self._structure: Any = None
         self._given = np.zeros(count, bool)
 
-    def add(self, lanes: Any, tree: Any) -> None:
+    def add(self, indices: Any, tree: Any) -> None:
         leaves, self._structure = jax.tree.flatten(tree)
         self._arrays = self._arrays or [self._room(leaf) for leaf in leaves]
-        self._given[lanes] = True
+        self._given[indices] = True
         for array, leaf in zip(self._arrays, leaves, strict=True):
-            array[lanes] = leaf
+            array[indices] = leaf
         release()
 
     def whole(self) -> Any:

@@ -79,14 +79,14 @@ def coarsen(days: Records, model: Model, period: str) -> tuple[Records, list[str
             continue
         often = np.zeros((len(days.keys), 7))
         np.add.at(often, (days.series, days.ticks % 7), seen)
-        usual = 2 * often >= often.max(axis=1, keepdims=True)
-        expected = (usual[series[:, None], covered % 7] & (covered < after[:, None])).sum(axis=1)
-        whole = np.bincount(group, seen & usual[days.series, days.ticks % 7]) == expected
-        values[name], partial = np.where(whole, total, np.nan), partial | ~whole
+        is_open = 2 * often >= often.max(axis=1, keepdims=True)
+        expected = (is_open[series[:, None], covered % 7] & (covered < after[:, None])).sum(axis=1)
+        complete = np.bincount(group, seen & is_open[days.series, days.ticks % 7]) == expected
+        values[name], partial = np.where(complete, total, np.nan), partial | ~complete
 
     summed = replace(
         days, calendar=calendar, series=series, ticks=ticks, values=values, days=days, origins={}
     )
     lacking = counted(int(partial.sum()), period)
-    remark = f"some days are missing from {lacking}, whose sums are left blank."
-    return summed, [remark] if partial.any() else []
+    note = f"some days are missing from {lacking}, whose sums are left blank."
+    return summed, [note] if partial.any() else []

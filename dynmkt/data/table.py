@@ -61,9 +61,9 @@ class Table:
     def names(self) -> list[str]:
         return [str(name) for name in self.frame.columns]
 
-    def warn(self, remark: str) -> None:
-        if (remark := f"In {self.source}, {remark}") not in self.remarks:
-            self.remarks.append(remark)
+    def warn(self, note: str) -> None:
+        if (note := f"In {self.source}, {note}") not in self.remarks:
+            self.remarks.append(note)
 
     def origin(self, name: str) -> Origin:
         header = str(self.column(name).name)
@@ -74,10 +74,10 @@ class Table:
 
     def expand(self, patterns: Iterable[str], without: Iterable[str] = ()) -> tuple[str, ...]:
         """Column names. An exact name wins; otherwise * and ? match any column not in `without`."""
-        found, without = [], set(map(fold, without))
+        names, without = [], set(map(fold, without))
         for pattern in patterns:
             if self.has(pattern) or not re.search(r"[*?]", pattern):
-                found.append(pattern)
+                names.append(pattern)
                 continue
             wild = fold(pattern).replace("[", "[[]")
             matches = [
@@ -87,8 +87,8 @@ class Table:
             ]
             if not matches:
                 raise InputError(f"No column of {self.source} matches '{pattern}'. {self._menu()}")
-            found += [name for name in matches if name not in found]
-        return tuple(found)
+            names += [name for name in matches if name not in names]
+        return tuple(names)
 
     def column(self, name: str) -> pd.Series:
         matches = self._matches(name)
@@ -114,13 +114,13 @@ class Table:
 
     def decimal_marks(self, cells: Column) -> tuple[str | None, str | None]:
         """The decimal mark that the user gave, and the one that the other columns suggest."""
-        decimal, usual = self.attrs.get("decimal"), self.attrs.get("usual_decimal", ".")
+        decimal, default = self.attrs.get("decimal"), self.attrs.get("usual_decimal", ".")
         if decimal or cells.shown_mark or cells.implied_mark or not cells.is_doubtful:
-            return decimal, usual
+            return decimal, default
         texts = (column for _, column in self.frame.items() if holds_text(column))
         others = [Column(column.iloc[:1000], must_be_numbers=True) for column in texts]
         guides = [other for other in others if other.is_money]
-        return decimal, usual_mark(cells, guides, usual)
+        return decimal, usual_mark(cells, guides, default)
 
     def numbers(self, name: str, dash_is_zero: bool = False) -> np.ndarray:
         """A column as floats, with NaN for a blank.
@@ -137,12 +137,12 @@ class Table:
                     f"a dash in '{name}' is read as zero ({counted(int(dashes.sum()), 'row')}, "
                     f"first {self.row(int(dashes.argmax()))}). If it means unknown, leave it empty."
                 )
-            decimal, usual = self.decimal_marks(cells)
-            values, problems = cells.numbers(decimal, usual)
+            decimal, default = self.decimal_marks(cells)
+            values, problems = cells.numbers(decimal, default)
             for problem, rows in problems.items():
                 self.check(name, rows, problem)
-            if decimal is None and (remark := mark_remark(name, cells, values, usual)):
-                self.warn(remark)
+            if decimal is None and (note := mark_remark(name, cells, values, default)):
+                self.warn(note)
             self.money |= {str(column.name)} if cells.is_money else set()
         self.check(name, np.isinf(values), "is not a finite number. Correct it or leave it empty")
         if (shrunk := shrunk_thousands(values[:2000])).any():

@@ -46,14 +46,14 @@ def _keyed(
     table: Table, date: str, layout: Layout, date_format: str | None, hint: str
 ) -> tuple[pd.DataFrame, str]:
     """Each row's series and date, under the layout's names, and the order of the dates."""
-    found = timeline.read(table, date, layout.by, date_format, hint)
+    dates = timeline.read(table, date, layout.by, date_format, hint)
     columns = {}
     for name in layout.by:
         codes, labels = keys.labels(table, name)
         table.check(name, codes < 0, "names no series. Fill it in")
         columns[name] = labels.to_numpy()[codes]
-    when = found.values if found.order == "#" else found.values.astype("datetime64[D]")
-    return pd.DataFrame({**columns, layout.date: when}), found.order
+    when = dates.values if dates.order == "#" else dates.values.astype("datetime64[D]")
+    return pd.DataFrame({**columns, layout.date: when}), dates.order
 
 
 def _spend_rows(spend: Table, layout: Layout, hint: str) -> tuple[pd.DataFrame, str]:
@@ -172,8 +172,8 @@ def _align(
             main[name], rows[name] = (
                 side[name].map(str).str.removesuffix(".0") for side in (main, rows)
             )
-    own, both = (np.diff(np.unique(d)) for d in (main[date], pd.concat([main[date], rows[date]])))
-    if layout.sum_to is None and len(own) and both.min() / own.min() < 0.85:
+    gaps, joint = (np.diff(np.unique(d)) for d in (main[date], pd.concat([main[date], rows[date]])))
+    if layout.sum_to is None and len(gaps) and joint.min() / gaps.min() < 0.85:
         long.check(
             spend_date,
             ~rows[date].isin(main[date]).to_numpy(),

@@ -61,8 +61,8 @@ def drop(table: Table, date: str | None, by: Sequence[str] = (), amount: str | N
     if ends and amount and table.has(amount):
         values = _values(table, amount)
         for end in ends:
-            rest = np.nansum(np.delete(np.where(totals, 0, values), end))
-            totals[end] |= rest != 0 and np.isclose(values[end], rest, rtol=1e-4)
+            others = np.nansum(np.delete(np.where(totals, 0, values), end))
+            totals[end] |= others != 0 and np.isclose(values[end], others, rtol=1e-4)
     if totals.any():
         first = int(totals.argmax())
         words = [c for c in table.frame.iloc[first] if isinstance(c, str) and c[:1].isalpha()]
@@ -107,26 +107,26 @@ def _dated_totals(table: Table, date: str, by: Sequence[str], amount: str | None
 def _summing(table: Table, labels: pd.Series, values: np.ndarray, period: np.ndarray) -> np.ndarray:
     """The rows of any label whose amounts are the sum of their periods' other rows."""
     codes, names = pd.factorize(labels)
-    named, found = _labelled(labels), np.zeros(len(labels), bool)
+    named, is_sum = _labelled(labels), np.zeros(len(labels), bool)
 
-    def adds_up(rows: np.ndarray, rest: np.ndarray, least: int) -> bool:
-        own, total = (np.bincount(period, values * part) for part in (rows, rest))
-        judged = (own != 0) & (np.bincount(period, rest & (values != 0)) >= least)
-        agrees = np.isclose(own, total, rtol=2e-3, atol=0)[judged]
-        return bool(2 * len(agrees) > max(np.count_nonzero(own), 4) and agrees.mean() > 0.9)
+    def adds_up(rows: np.ndarray, others: np.ndarray, least: int) -> bool:
+        claimed, total = (np.bincount(period, values * part) for part in (rows, others))
+        judged = (claimed != 0) & (np.bincount(period, others & (values != 0)) >= least)
+        agrees = np.isclose(claimed, total, rtol=2e-3, atol=0)[judged]
+        return bool(2 * len(agrees) > max(np.count_nonzero(claimed), 4) and agrees.mean() > 0.9)
 
     # An unlabelled total is the largest row of its period, and has at least two parts.
     largest = pd.Series(np.abs(values)).groupby(period).idxmax().to_numpy()
     for code in {*np.unique(codes[named]), pd.Series(codes[largest]).mode().iloc[0]} - {-1}:
         rows = codes == code
-        found |= rows & adds_up(rows, ~rows & ~named, 1 if named[rows].any() else 2)
-    found |= named & adds_up(named & ~found, ~named, 1)  # subtotals, which add up together
-    if kept := list(names[np.unique(codes[named & ~found])]):
+        is_sum |= rows & adds_up(rows, ~rows & ~named, 1 if named[rows].any() else 2)
+    is_sum |= named & adds_up(named & ~is_sum, ~named, 1)  # subtotals, which add up together
+    if unsure := list(names[np.unique(codes[named & ~is_sum])]):
         table.warn(
-            f"{listing(kept, 3)} in '{labels.name}' could be a total, but is not the sum of its "
-            "period's other rows. If it is a total, remove its rows."
+            f"{listing(unsure, 3)} in '{labels.name}' could be a total, but is not the sum of "
+            "its period's other rows. If it is a total, remove its rows."
         )
-    return found
+    return is_sum
 
 
 def _values(table: Table, name: str) -> np.ndarray:

@@ -34,8 +34,8 @@ def by_bhhh(problem: Problem, x: Array, series: Series) -> Array:
 def _joint(problem: Problem, x: Array, series: Series) -> tuple[Array, Box]:
     """The searched and the linear coordinates together, and their box."""
     b, box = problem.regress(x, series).b, problem.box(series)
-    endless = jnp.full_like(b, jnp.inf)
-    return jnp.append(x, b), Box(jnp.append(box.lower, -endless), jnp.append(box.upper, endless))
+    inf = jnp.full_like(b, jnp.inf)
+    return jnp.append(x, b), Box(jnp.append(box.lower, -inf), jnp.append(box.upper, inf))
 
 
 METHODS = {"newton": None, "em": by_em, "bhhh": by_bhhh}

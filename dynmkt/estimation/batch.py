@@ -20,8 +20,8 @@ from dynmkt.runtime.devices import on_cpu
 
 _MAX_STEPS = 200
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
-_BETTER = 1e-4  # the gain in the criterion for which a second search replaces the first
-_COSTLY = 10  # states, from which scoring repays its compiling
+_MIN_GAIN = 1e-4  # the gain in the criterion for which a second search replaces the first
+_SCORING_STATES = 10  # states, from which scoring repays its compiling
 
 
 class _Scoring(NamedTuple):
@@ -72,8 +72,8 @@ class Solver:
             self.grid = starts.with_scatter(problem, self.grid)
         names, self._blank = problem.names, problem.blank(series)
         self._places = [names.index(p.name) for p in self._searched]
-        usual = style(problem.model, series.y.shape[1], size)
-        self._wide: Any = {"size": size, "style": usual._replace(last_axis=size >= 8)}
+        base = style(problem.model, series.y.shape[1], size)
+        self._wide: Any = {"size": size, "style": base._replace(last_axis=size >= 8)}
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
         points = self._bare_grid(series)
@@ -81,8 +81,8 @@ class Solver:
         # A few climbs along ARMA ridges take most rounds, and each round pays for a whole chunk.
         narrow = {"size": min(size, 16)} if self.grid.scattered and on_cpu() else {}
         self._step = anticipate(_step, problem, state, series, **self._wide | narrow)
-        few = max(size // 4, 1) if usual.fused or not on_cpu() else 1
-        self._survey = anticipate(starts.survey, problem, points, series, size=few, style=usual)
+        few = max(size // 4, 1) if base.fused or not on_cpu() else 1
+        self._survey = anticipate(starts.survey, problem, points, series, size=few, style=base)
         plain = Style(fast_compile=True)  # it runs once, and over no periods
         self._conclude = anticipate(conclude, problem, state, series, size=size, style=plain)
 
@@ -101,16 +101,16 @@ class Solver:
         scoring = self.grid.scattered or (self.method == "newton" and _worth_scoring(self.problem))
         step = self._scoring_step() if scoring else None
         origins = [self._peaks(self.series, starts.scale_is_free(self.problem))]
-        everyone = np.arange(len(self.series.y))
+        indices = np.arange(len(self.series.y))
         if self.problem.bounds:
-            origins.append((coordinates(self.problem, self._unbounded, self.series), everyone))
+            origins.append((coordinates(self.problem, self._unbounded, self.series), indices))
         if any(p.name in self.guesses for p in self._searched):
-            origins.append((self._guessed(), everyone))
+            origins.append((self._guessed(), indices))
         x, owner = map(np.concatenate, zip(*origins, strict=True))
         if step is not None:
             x, owner = self._scored(step, x, owner)
-        usual = approaches.first_order if x.shape[1] > MANY else None
-        approach = approaches.METHODS[self.method] or usual
+        default = approaches.first_order if x.shape[1] > MANY else None
+        approach = approaches.METHODS[self.method] or default
         solution = self._solve(self.series, x, owner, approach=approach)
         if self.grid.scattered:
             self._revive(solution)
@@ -128,9 +128,9 @@ class Solver:
         series, others = take(self.series, index), self.grid.points[-self.grid.scattered :]
         ends = coordinates(self.problem, solution.params[index], series)
         x = np.concatenate(np.where(idle[index, None], others.astype(ends.dtype), ends[:, None]))
-        again = self._solve(series, x, np.repeat(np.arange(len(index)), len(others)))
-        better = (again.verdict == Verdict.OK) & (again.value > solution.value[index] + _BETTER)
-        put(solution, index[better], take(again, better))
+        refit = self._solve(series, x, np.repeat(np.arange(len(index)), len(others)))
+        better = (refit.verdict == Verdict.OK) & (refit.value > solution.value[index] + _MIN_GAIN)
+        put(solution, index[better], take(refit, better))
 
     def resume(self, near: Solution) -> Solution:
         """The maximum of the likelihood that lies uphill of each series' earlier fit."""
@@ -177,13 +177,13 @@ class Solver:
 
     def _guessed(self) -> np.ndarray:
         """The user's starting values, with the best point of the grid for the other parameters."""
-        lags = {name for p in self._searched if p.name in self.guesses for name in _together(p)}
+        lags = {name for p in self._searched if p.name in self.guesses for name in _coupled(p)}
         guesses = dict.fromkeys(lags, 0.0) | dict(self.guesses)
-        given = np.array([p.name in guesses for p in self._searched])
+        guessed = np.array([p.name in guesses for p in self._searched])
         params = np.tile([guesses.get(n, 0.0) for n in self.problem.names], (len(self.series.y), 1))
         guess = coordinates(self.problem, params, self.series)[:, None]
-        points = self._survey(np.where(given, guess, self._points(self.series)), self.series)[1]
-        points = np.where(given, guess, points)
+        points = self._survey(np.where(guessed, guess, self._points(self.series)), self.series)[1]
+        points = np.where(guessed, guess, points)
         best = np.nan_to_num(self._survey(points, self.series)[0], nan=-np.inf).argmax(axis=1)
         return points[np.arange(len(best)), best]
 
@@ -211,8 +211,8 @@ class Solver:
         owner, peak = starts.peaks(
             values[:, :regular], self.grid.adjacent, self.problem.model.search_hints.n_starts
         )
-        lanes, scattered = np.nonzero(np.isfinite(values[:, regular:]))
-        owner, peak = np.append(owner, lanes), np.append(peak, regular + scattered)
+        rows, scattered = np.nonzero(np.isfinite(values[:, regular:]))
+        owner, peak = np.append(owner, rows), np.append(peak, regular + scattered)
         return points[owner, peak], owner
 
     def _solve(
@@ -239,8 +239,8 @@ class Solver:
             converged & (_distance(ends, best[owner]) > 1), ends.local.value, -np.inf
         )
         rival = _best_of(owner, heights)
-        found, gap = np.isfinite(heights[rival]), np.full(len(rival), np.inf)
-        gap[found] = solution.value[found] - heights[rival[found]]
+        rivalled, gap = np.isfinite(heights[rival]), np.full(len(rival), np.inf)
+        gap[rivalled] = solution.value[rivalled] - heights[rival[rivalled]]
         params = np.full_like(solution.params, np.nan)
         multiples = np.array(self.problem.multiples(ends.x[rival], np)).T
         params[:, self._places] = multiples * _units(self.problem, series)
@@ -266,17 +266,17 @@ class Solver:
             return (state.gain < plan.gain) | (state.steps >= plan.steps)
 
         ends = _rounds(step, x, self._blank._replace(aux=None), self.series, owner, done)
-        values, kept = ends.local.value, np.zeros(len(x), bool)
+        values, keep = ends.local.value, np.zeros(len(x), bool)
         best = _best_of(owner, values)
-        kept[best], left = True, values > values[best[owner]] - plan.within
+        keep[best], left = True, values > values[best[owner]] - plan.within
         for _ in range(plan.most - 1):
-            left &= ~kept & (_distance(ends, best[owner]) > plan.apart)
+            left &= ~keep & (_distance(ends, best[owner]) > plan.apart)
             best = _best_of(owner, np.where(left, values, -np.inf))
-            kept[best] |= left[best]
-        return ends.x[kept], owner[kept]
+            keep[best] |= left[best]
+        return ends.x[keep], owner[keep]
 
 
-def _together(parameter: Parameter) -> tuple[str, ...]:
+def _coupled(parameter: Parameter) -> tuple[str, ...]:
     """The parameters whose coordinates depend on one another: those of one lag polynomial."""
     return parameter.polynomial.names if parameter.polynomial else (parameter.name,)
 
@@ -303,7 +303,7 @@ def _rounds(
     owner: np.ndarray,
     stop: Callable[[State], np.ndarray],
 ) -> State:
-    """Climb a step at a time, packing the unfinished lanes together for each."""
+    """Climb a step at a time, packing the unfinished searches together for each."""
     state = jax.tree.map(np.array, newton.begin(x, blank, np))
     while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
         put(state, active, step(take(state, active), take(series, owner[active])))
@@ -327,7 +327,7 @@ def _can_score(model: Model) -> bool:
 def _worth_scoring(problem: Problem) -> bool:
     model, variances = problem.model, [p.is_variance for p in problem.searched]
     simple = _can_score(model) and 1 < len(variances) <= MANY
-    return simple and all(variances) and len(model.states()) >= _COSTLY
+    return simple and all(variances) and len(model.states()) >= _SCORING_STATES
 
 
 def _distance(ends: State, best: np.ndarray) -> np.ndarray:
@@ -343,8 +343,8 @@ def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
     names = [p.name for p in simpler.parameters()]
     fixed = {name: values for name, values in series.fixed.items() if name in names}
     solver = Solver(Problem(simpler, tuple(sorted(fixed))), series._replace(fixed=fixed), size)
-    found, blank = simpler.named(solver.kalman().params), series.y[:, 0, 0] + np.nan
-    columns = [found.get(p.name, blank) / p.unit(series.inputs) for p in problem.searched]
+    fitted, blank = simpler.named(solver.kalman().params), series.y[:, 0, 0] + np.nan
+    columns = [fitted.get(p.name, blank) / p.unit(series.inputs) for p in problem.searched]
     return problem.coordinates(np.stack(columns, axis=1).astype(series.y.dtype))
 
 

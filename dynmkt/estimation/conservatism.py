@@ -56,11 +56,11 @@ def descend(
     solver: Solver, kalman: Solution, inverse_gamma: np.ndarray, steps: int = 4
 ) -> Solution:
     """The fit at one 1/γ, reached from the Kalman fit by way of larger values of γ."""
-    everyone, near = np.arange(len(inverse_gamma)), kalman
+    indices, near = np.arange(len(inverse_gamma)), kalman
     for step in range(1, steps):
-        found = solver.robust(everyone, inverse_gamma * step / steps, near)
-        near = either(found.verdict == Verdict.OK, found, near)
-    return solver.robust(everyone, inverse_gamma, near)
+        fit = solver.robust(indices, inverse_gamma * step / steps, near)
+        near = either(fit.verdict == Verdict.OK, fit, near)
+    return solver.robust(indices, inverse_gamma, near)
 
 
 def trace(solver: Solver, kalman: Solution, noise: np.ndarray, points: int) -> Path:
@@ -76,13 +76,13 @@ def trace(solver: Solver, kalman: Solution, noise: np.ndarray, points: int) -> P
         put(fits, np.s_[:, -1], search.fit)
         if points == 1 or not len(pending):
             break
-        lanes, inner = np.repeat(pending, points - 1), np.outer(search.low[pending], shares)
-        found = solver.robust(lanes, inner.ravel(), search.before(lanes, inner.ravel()), MARGIN)
-        found = take(found, np.arange(inner.size).reshape(inner.shape))
-        put(fits, np.s_[pending, 1:-1], found)
+        index, inner = np.repeat(pending, points - 1), np.outer(search.low[pending], shares)
+        refits = solver.robust(index, inner.ravel(), search.before(index, inner.ravel()), MARGIN)
+        refits = take(refits, np.arange(inner.size).reshape(inner.shape))
+        put(fits, np.s_[pending, 1:-1], refits)
 
         # The statistic is not monotone, so this finer grid can meet a limit that the march missed.
-        met = _excess(found, kalman.value[pending, None])[0] >= 0
+        met = _excess(refits, kalman.value[pending, None])[0] >= 0
         failed = met.any(axis=1) & (attempt < _PASSES - 1)
         pending, first = pending[failed], met[failed].argmax(axis=1)
         search.high[pending] = np.inf
@@ -115,7 +115,7 @@ class _Search:
         self.leap = np.zeros(count)  # how far from `high` its climb set out
         self.limit = np.full(count, Limit.FLOOR.value)
 
-    def settle(self, lanes: np.ndarray) -> None:
+    def settle(self, index: np.ndarray) -> None:
         """March until a limit is met, and close in on it by false position.
 
         Bisection takes over when that is slow: the measure jumps where an optimum vanishes. A
@@ -124,34 +124,34 @@ class _Search:
         slow = np.zeros(len(self.low), bool)
         for _ in range(100):
             near = (self.below > -_CLOSE) | (self.low > self.high * (1 - _JUMP))
-            lanes = lanes[~(near | (self.low >= self.march[:, -1] * (1 - _JUMP)))[lanes]]
-            if not len(lanes):
+            index = index[~(near | (self.low >= self.march[:, -1] * (1 - _JUMP)))[index]]
+            if not len(index):
                 return
             low, high, below, above = (
-                a[lanes] for a in (self.low, self.high, self.below, self.above)
+                a[index] for a in (self.low, self.high, self.below, self.above)
             )
             share = (-_CLOSE / 2 - below) / (above - below)
-            at = low + np.where(slow[lanes] | np.isinf(above), 0.5, share) * (high - low)
-            at = np.where(slow[lanes] & (self.leap[lanes] > 6 * (high - low)), high, at)
-            ahead = self.march[lanes] > low[:, None] * (1 + _JUMP)
-            at = np.where(np.isinf(high), self.march[lanes, ahead.argmax(axis=1)], at)
+            at = low + np.where(slow[index] | np.isinf(above), 0.5, share) * (high - low)
+            at = np.where(slow[index] & (self.leap[index] > 6 * (high - low)), high, at)
+            ahead = self.march[index] > low[:, None] * (1 + _JUMP)
+            at = np.where(np.isinf(high), self.march[index, ahead.argmax(axis=1)], at)
             passed = self.record(
-                lanes, self.solver.robust(lanes, at, take(self.fit, lanes), MARGIN)
+                index, self.solver.robust(index, at, take(self.fit, index), MARGIN)
             )
-            stayed = np.where(passed, self.below[lanes] < below / 4, self.above[lanes] > above / 4)
-            slow[lanes] = stayed & np.isfinite(high)
+            stayed = np.where(passed, self.below[index] < below / 4, self.above[index] > above / 4)
+            slow[index] = stayed & np.isfinite(high)
 
-    def record(self, lanes: np.ndarray, found: Solution) -> np.ndarray:
+    def record(self, index: np.ndarray, fit: Solution) -> np.ndarray:
         """Move one end of each bracket to a new fit. Returns whether that end was `low`."""
-        excess, limit = _excess(found, self.kalman.value[lanes])
-        passed, at = excess < 0, found.inverse_gamma
-        good, bad = lanes[passed], lanes[~passed]
+        excess, limit = _excess(fit, self.kalman.value[index])
+        passed, at = excess < 0, fit.inverse_gamma
+        good, bad = index[passed], index[~passed]
         self.low[good], self.below[good] = at[passed], excess[passed]
-        put(self.fit, good, take(found, passed))
+        put(self.fit, good, take(fit, passed))
         cleared = good[at[passed] >= self.high[good]]
         self.high[cleared], self.above[cleared] = np.inf, np.inf
         self.limit[good] = np.where(self.below[good] > -_CLOSE, limit[passed], self.limit[good])
-        self.limit[lanes[np.isinf(self.high[lanes]) & (excess <= -_CLOSE)]] = Limit.FLOOR
+        self.limit[index[np.isinf(self.high[index]) & (excess <= -_CLOSE)]] = Limit.FLOOR
         self.high[bad], self.above[bad], self.limit[bad] = (
             at[~passed],
             excess[~passed],
@@ -161,9 +161,9 @@ class _Search:
         self.history.append(jax.tree.map(np.array, self.fit))
         return passed
 
-    def before(self, lanes: np.ndarray, inverse_gamma: np.ndarray) -> Solution:
+    def before(self, index: np.ndarray, inverse_gamma: np.ndarray) -> Solution:
         """The nearest fit so far at no more than each 1/γ."""
-        known = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *self.history)
-        reached = known.inverse_gamma[lanes]
+        fits = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *self.history)
+        reached = fits.inverse_gamma[index]
         best = np.where(reached <= inverse_gamma[:, None], reached, -1).argmax(axis=1)
-        return take(known, (lanes, best))
+        return take(fits, (index, best))

@@ -43,9 +43,9 @@ def white(residuals: np.ndarray, inputs: np.ndarray, predictions: np.ndarray) ->
     full = (columns > 0) & (columns * (columns + 3) <= (~np.isnan(residuals)).sum(axis=1))
     value, df = np.zeros(len(residuals)), np.zeros(len(residuals), int)
     for chosen, regressors in ((full, inputs), (~full, predictions[..., None])):
-        lanes = np.flatnonzero(chosen)
-        for start in range(0, len(lanes), 64):  # bounds the memory that the products take
-            block = lanes[start : start + 64]
+        indices = np.flatnonzero(chosen)
+        for start in range(0, len(indices), 64):  # bounds the memory that the products take
+            block = indices[start : start + 64]
             value[block], df[block] = _auxiliary(residuals[block], regressors[block].mT)
     return Test(value, df, np.where(df > 0, scipy.special.chdtrc(np.maximum(df, 1), value), 1.0))
 

@@ -69,18 +69,18 @@ def derived(
     Nothing here is summed over series, so one set of shocks serves them all.
     """
     shocks = np.pad(_shocks(seed, count, params.shape[1]), ((1, 0), (0, 0))).astype(params.dtype)
-    lanes = params, _root(problem.model, cov), inputs
+    batch = params, _root(problem.model, cov), inputs
     run = anticipate(
-        _drawn, (problem, shocks), *lanes, size=min(devices.chunk_size(len(params)), _BLOCK)
+        _drawn, (problem, shocks), *batch, size=min(devices.chunk_size(len(params)), _BLOCK)
     )
 
     step = _BLOCK * len(devices.local())
 
     def block(start: int) -> OrderedDict[str, np.ndarray]:
-        found, inside = run(*take(lanes, np.s_[start : start + step]))
+        quantities, inside = run(*take(batch, np.s_[start : start + step]))
         return OrderedDict(
             (name, np.stack([values[:, 0], *interval(values[:, 1:], inside[:, 1:])], axis=1))
-            for name, values in found.items()
+            for name, values in quantities.items()
         )
 
     return dict(join(in_parallel(block, range(0, len(params), step))))

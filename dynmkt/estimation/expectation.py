@@ -18,7 +18,7 @@ from dynmkt.systems import LinearGaussian
 from dynmkt.systems.linalg import congruence, ldl, matmul, matvec, tolerance
 
 _M_STEPS = 20
-_LEVEL = 1e-4  # the squared slope, in standard errors, that counts as none
+_FLAT_SLOPE = 1e-4  # the squared slope, in standard errors, that counts as none
 
 
 class Ascent(NamedTuple):
@@ -61,7 +61,7 @@ def em(
     grad, size = scores.sum(axis=0), (scores**2).sum(axis=0)
     slope = jnp.where(newton.movable(x, grad, flat.box) & (size > 0), grad**2 / size, 0).sum()
     status = jnp.select(
-        [~jnp.isfinite(trace[-1]), slope < _LEVEL, steps < max_steps],
+        [~jnp.isfinite(trace[-1]), slope < _FLAT_SLOPE, steps < max_steps],
         [jnp.int32(c.value) for c in (Convergence.NOT_FINITE, Convergence.OK, Convergence.STALLED)],
         jnp.int32(Convergence.MAX_STEPS.value),
     )
@@ -104,7 +104,7 @@ def _expectation(
         def period(t: Array) -> list[tuple[Array, Array, Array]]:
             T, d, Q, Z, c, H, _ = system.at(t)
             T, d = jnp.where(t > 0, T, 0), jnp.where(t > 0, d, system.initial_mean)
-            Q, shared = jnp.where(t > 0, Q, system.initial_cov), matmul(moments.lag_cov[t], T.T)
+            Q, cross = jnp.where(t > 0, Q, system.initial_cov), matmul(moments.lag_cov[t], T.T)
             mean, cov = moments.mean[t], moments.cov[t]
             drawn = ((t > 0) | proper) & (t <= last)
             return [
@@ -112,7 +112,7 @@ def _expectation(
                     drawn,
                     Q,
                     mean - matvec(T, moments.mean[t - 1]) - d,
-                    cov - shared - shared.T + congruence(T, moments.cov[t - 1]),
+                    cov - cross - cross.T + congruence(T, moments.cov[t - 1]),
                     size,
                 ),
                 _masked(
@@ -139,10 +139,10 @@ def _expectation(
     return expected
 
 
-def _masked(kept: Array, cov: Array, mean: Array, spread: Array, size: Array) -> Any:
-    both = jnp.outer(kept, kept)
-    mean = jnp.where(kept, mean, 0)
-    return jnp.where(both, cov, 0), jnp.where(both, spread, 0) + jnp.outer(mean, mean), size
+def _masked(mask: Array, cov: Array, mean: Array, spread: Array, size: Array) -> Any:
+    block = jnp.outer(mask, mask)
+    mean = jnp.where(mask, mean, 0)
+    return jnp.where(block, cov, 0), jnp.where(block, spread, 0) + jnp.outer(mean, mean), size
 
 
 def _walls(cov: Float[Array, "m m"], size: Float[Array, " m"]) -> Float[Array, " m"]:

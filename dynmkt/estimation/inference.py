@@ -49,9 +49,9 @@ def covariances(
         return scores.sum(axis=0), scores
 
     hessian, scores = jax.jacfwd(slope, has_aux=True)(x / unit)
-    found = invert(hessian, matmul(scores.T, scores), ~ravel_pytree(optimum.at_bound)[0])
+    scaled = invert(hessian, matmul(scores.T, scores), ~ravel_pytree(optimum.at_bound)[0])
     units = jnp.outer(unit, unit)
-    return Covariances(found.hessian * units, found.sandwich * units, found.tangled)
+    return Covariances(scaled.hessian * units, scaled.sandwich * units, scaled.tangled)
 
 
 def invert(

@@ -24,12 +24,12 @@ def approach(
     import optax  # takes a good part of a second, and most fits never come here
 
     has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
-    both, one = has_lower & has_upper, has_lower ^ has_upper
+    boxed, half_open = has_lower & has_upper, has_lower ^ has_upper
     edge = jnp.where(has_lower, box.lower, jnp.where(has_upper, box.upper, 0))
-    span = jnp.where(both, box.upper - edge, jnp.where(has_upper, -1, 1))
+    span = jnp.where(boxed, box.upper - edge, jnp.where(has_upper, -1, 1))
 
     def constrain(u: Array) -> Array:
-        return edge + span * jnp.where(both, jax.nn.sigmoid(u), jnp.where(one, u**2, u))
+        return edge + span * jnp.where(boxed, jax.nn.sigmoid(u), jnp.where(half_open, u**2, u))
 
     def loss(u: Array) -> Array:
         value = objective(constrain(u))
@@ -50,7 +50,7 @@ def approach(
     inside = (x - edge) / span
     share = jnp.clip(inside, _INSET, 1 - _INSET)
     root = jnp.maximum(jnp.sqrt(jnp.abs(inside)), _INSET)
-    u = jnp.where(both, jnp.log(share / (1 - share)), jnp.where(one, root, x))
+    u = jnp.where(boxed, jnp.log(share / (1 - share)), jnp.where(half_open, root, x))
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integer types
         u, state = lax.while_loop(unfinished, step, (u, solver.init(u)))
     return jnp.where(-optax.tree.get(state, "value") > objective(x), constrain(u), x)

@@ -83,16 +83,16 @@ def restart(state: State, x: Array, when: Array) -> State:
     return state._replace(local=state.local._replace(value=value), **changed)
 
 
-def advance(state: State, found: Local, box: Box, max_steps: int) -> State:
+def advance(state: State, probe: Local, box: Box, max_steps: int) -> State:
     """Given the objective at the trial point, accept or reject it and propose the next."""
     tight, loose = tolerance(state.x.dtype) / 100, tolerance(state.x.dtype) ** 0.5
-    finite = jnp.all(jnp.isfinite(jnp.hstack([found.value, found.grad, found.hessian.ravel()])))
-    actual = jnp.where(finite, found.value - state.local.value, -jnp.inf)
+    finite = jnp.all(jnp.isfinite(jnp.hstack([probe.value, probe.grad, probe.hessian.ravel()])))
+    actual = jnp.where(finite, probe.value - state.local.value, -jnp.inf)
 
     # A gain too small to see through rounding is taken on the derivatives' word.
     accept = actual > jnp.where(state.gain < loose, -loose, 0)
     x, local = jax.tree.map(
-        lambda new, old: jnp.where(accept, new, old), (state.trial, found), state[:2]
+        lambda new, old: jnp.where(accept, new, old), (state.trial, probe), state[:2]
     )
     grown = jnp.where(actual > 0.75 * state.gain, 3 * state.length, 0)
     radius = jnp.where(

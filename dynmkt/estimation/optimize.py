@@ -88,10 +88,10 @@ def maximize(
     returns a term for each period; the other methods sum any such terms.
     """
     one_of("method", method, ("newton", "lbfgs", "bhhh"))
-    x, unravel, box = given = Flat.of(start, lower, upper)
+    x, unravel, box = packed = Flat.of(start, lower, upper)
 
     def terms(x: Array) -> Array:
-        return jnp.asarray(objective(unravel(x)), given.x.dtype).ravel()
+        return jnp.asarray(objective(unravel(x)), packed.x.dtype).ravel()
 
     def flat(x: Array) -> Array:
         return terms(x).sum()
@@ -110,7 +110,7 @@ def maximize(
         return jnp.where(on_lower | on_upper, gap, jax.grad(flat)(x))
 
     x = lax.custom_root(condition, end.x, lambda _, x: x, _solve)
-    return Optimum(unravel(x), flat(x), given.at_bound(end.x), end.status, end.steps)
+    return Optimum(unravel(x), flat(x), packed.at_bound(end.x), end.status, end.steps)
 
 
 def _solve(linear: Callable[[Array], Array], b: Array) -> Array:

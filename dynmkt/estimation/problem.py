@@ -73,7 +73,7 @@ class Details(NamedTuple):
         return cls(b, matrices[..., 0, :, :], matrices[..., 1, :, :], *numbers.T)
 
 
-class _Same(NamedTuple):
+class _ModelKey(NamedTuple):
     """A model as a key, equal only to itself: its fields need not be hashable."""
 
     model: Model
@@ -86,7 +86,7 @@ class _Same(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _declared(key: _Same, bounds: Bounds) -> tuple[Parameter, ...]:
+def _declared(key: _ModelKey, bounds: Bounds) -> tuple[Parameter, ...]:
     """A model takes milliseconds to list its parameters, and a fit asks hundreds of times."""
     ranges = {name: {"lower": lower, "upper": upper} for name, lower, upper in bounds}
     return tuple(
@@ -114,12 +114,12 @@ class Problem(eqx.Module):
 
     def __check_init__(self) -> None:
         uses = Counter(self.names)
-        if repeated := [name for name, observations in uses.items() if observations > 1]:
+        if repeated := [name for name, count in uses.items() if count > 1]:
             raise InputError(f"The model has more than one parameter named {listing(repeated)}.")
 
     @property
     def parameters(self) -> list[Parameter]:
-        return list(_declared(_Same(self.model), self.bounds))
+        return list(_declared(_ModelKey(self.model), self.bounds))
 
     @property
     def names(self) -> list[str]:
@@ -184,7 +184,7 @@ class Problem(eqx.Module):
                 values[i] = value
         return values
 
-    def coordinates(self, multiples: Float[np.ndarray, "*lane d"]) -> Float[np.ndarray, "*lane d"]:
+    def coordinates(self, multiples: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
         """The inverse of `multiples`, in NumPy. A point that was on an edge stays exactly on it."""
         x, rounding = np.array(multiples), tolerance(multiples.dtype) / 8
         for polynomial, places in self.polynomials.items():
@@ -208,7 +208,7 @@ class Problem(eqx.Module):
         return dict(zip((p.name for p in self.searched), values, strict=True)) | dict(series.fixed)
 
     def completed(self, values: Any, b: Float[Array, " k"], series: Series) -> dict[str, Any]:
-        """Those, and the linear ones."""
+        """All parameters by name: the searched ones at `values`, the fixed, and the linear at b."""
         inputs, known = series.inputs, self.given(values, series)
         return known | {
             p.name: b[i] * p.unit(inputs) + (p.centre(known, inputs) if p.centre else 0)
@@ -272,11 +272,11 @@ class Problem(eqx.Module):
             grad, scores, score = slope(x)[1]
         else:
             columns, (grad, scores, score) = jax.jacfwd(slope, has_aux=True)(x)
-        own, cross = symmetric(columns[:d]), columns[d:]
+        block, cross = symmetric(columns[:d]), columns[d:]
         shift = jax.vmap(fit.factor.solve)(cross.T)
         details = Details(
             fit.b,
-            jnp.block([[own, cross.T], [cross, -fit.gram]]),
+            jnp.block([[block, cross.T], [cross, -fit.gram]]),
             matmul(scores.T, scores),
             jnp.sum(grad[d:] * fit.factor.solve(grad[d:])) / 2,
             fit.observations,
@@ -285,7 +285,7 @@ class Problem(eqx.Module):
         )
         profile_grad = grad[:d] + matvec(shift, grad[d:])
         return Local(
-            score.total, profile_grad, symmetric(own + matmul(shift, cross)), details.pack()
+            score.total, profile_grad, symmetric(block + matmul(shift, cross)), details.pack()
         )
 
     def expect(self, x: Float[Array, " d"], series: Series) -> Local:
@@ -322,7 +322,7 @@ class Problem(eqx.Module):
         before, searched = self.params(x, b, series), [p.name for p in self.searched]
         after = self.model.search_hints.identify(before)
         moved = {name: after[name] != before[name] for name in before}
-        movable = set(searched).difference(*(each.names for each in self.polynomials))
+        movable = set(searched).difference(*(poly.names for poly in self.polynomials))
         blocks = [moved[name] for name in before if name not in movable]
         blocks += [
             moved[name] & ((after[name] < lower) | (after[name] > upper))

@@ -26,10 +26,10 @@ def scatter(problem: Problem) -> dict[str, Float[np.ndarray, " start"]]:
     notch in the spectrum can make a narrow peak at any frequency.
     """
     polynomials = list(dict.fromkeys(filter(None, (p.polynomial for p in problem.searched))))
-    kinds, terms = {each.moving_average for each in polynomials}, sum(map(_order, polynomials))
+    kinds, terms = {poly.moving_average for poly in polynomials}, sum(map(_order, polynomials))
     if not kinds or (kinds == {False} and sum(p.is_variance for p in problem.parameters) < 2):
         return {}
-    simple = len(kinds) == 1 and terms < 3 and not any(each.faint for each in polynomials)
+    simple = len(kinds) == 1 and terms < 3 and not any(poly.faint for poly in polynomials)
     count = 8 if simple else 16 if terms < 4 else 32
     pairs = [
         (ar, ma)
@@ -40,21 +40,21 @@ def scatter(problem: Problem) -> dict[str, Float[np.ndarray, " start"]]:
     shares = scipy.stats.qmc.Halton(terms, scramble=False).random(count + _NOTCHES * len(pairs))
     shares[0] = 0.5
     columns = iter(np.sin(_INSET * np.pi * (shares - 0.5)).T)
-    partials = {each: np.array([next(columns) for _ in each.names]) for each in polynomials}
-    values = {each: np.array(each.coefficients(list(own))) for each, own in partials.items()}
+    partials = {poly: np.array([next(columns) for _ in poly.names]) for poly in polynomials}
+    values = {poly: np.array(poly.coefficients(list(pacf))) for poly, pacf in partials.items()}
 
     frequencies = np.pi * ((np.arange(_NOTCHES) + 0.5) / _NOTCHES) ** 1.3  # more are near zero
     for start, (pair, frequency) in enumerate(itertools.product(pairs, frequencies), count):
-        for each, radius in zip(pair, (_AR_RADIUS, _MA_RADIUS), strict=True):
-            sign = 1 if each.moving_average else -1
-            rest = sign * np.array(each.coefficients(list(partials[each][2:, start])))
+        for poly, radius in zip(pair, (_AR_RADIUS, _MA_RADIUS), strict=True):
+            sign = 1 if poly.moving_average else -1
+            tail = sign * np.array(poly.coefficients(list(partials[poly][2:, start])))
             notch = [1, -2 * radius * np.cos(frequency), radius**2]
-            values[each][:, start] = sign * np.convolve(notch, np.append(1, rest))[1:]
-    lags = {name: values[each][i] for each in polynomials for i, name in enumerate(each.names)}
+            values[poly][:, start] = sign * np.convolve(notch, np.append(1, tail))[1:]
+    lags = {name: values[poly][i] for poly in polynomials for i, name in enumerate(poly.names)}
     for p in (p for p in problem.searched if p.polynomial and _order(p.polynomial) == 1):
         lags[p.name] = np.interp(lags[p.name], (-1, 1), (p.lower, p.upper))
-    for each in (each for each in polynomials if each.faint):
-        lags[each.names[0]][::2] = np.resize(_LASTING, len(shares[::2]))
+    for poly in (poly for poly in polynomials if poly.faint):
+        lags[poly.names[0]][::2] = np.resize(_LASTING, len(shares[::2]))
     return lags
 
 

@@ -16,17 +16,17 @@ def rank(
     """Criteria and verdicts from (series, model) arrays, with NaN for a model that has no fit."""
     room = n - k - (2 if regression else 1)
     penalty = n * (n + k) if regression else 2 * k * n
-    found = {
+    criteria = {
         "aic": -2 * loglik + 2 * k,
         "aicc": -2 * loglik + np.divide(penalty, room, np.full(k.shape, np.inf), where=room > 0),
         "bic": -2 * loglik + k * np.log(np.maximum(n, 1)),
     }
     ratio = np.nan_to_num(k / np.maximum(n, 1)).max(axis=1, keepdims=True)
     rule = np.select([ratio < _SMALL, ratio < _LARGE], ["bic", "aic"], "aicc")
-    score = np.select([rule == name for name in found], list(found.values()))
+    score = np.select([rule == name for name in criteria], list(criteria.values()))
     least = np.where(np.isnan(score), np.inf, score).min(axis=1, keepdims=True)
     gap = score - np.where(np.isfinite(least), least, np.nan)
-    return found | {"rule": rule, "gap": gap, "best": gap == 0, "rejected": gap > _REJECTS}
+    return criteria | {"rule": rule, "gap": gap, "best": gap == 0, "rejected": gap > _REJECTS}
 
 
 def likelihood_ratio(statistic: np.ndarray, df: np.ndarray, boundary: bool) -> Test:

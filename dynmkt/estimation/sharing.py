@@ -21,7 +21,7 @@ from dynmkt.runtime.batch_map import batch_map, either, put, take
 
 _MAX_STEPS = 100
 _ROUNDS = 4
-_BETTER = 1e-4  # the gain for which a series moves to another of its own optima
+_MIN_GAIN = 1e-4  # the gain for which a series moves to another of its own optima
 _JOINS = (Verdict.OK, Verdict.NOT_CONVERGED, Verdict.TOO_SHORT)
 
 _advance = jax.jit(newton.advance, static_argnames="max_steps")
@@ -37,15 +37,15 @@ class _Evidence(NamedTuple):
 
 def share(solver: Solver, alone: Solution, names: tuple[str, ...]) -> Solution:
     """The joint fit, from each series' fit alone. One that fails in it is left out."""
-    found = jax.tree.map(np.array, alone)
+    solution = jax.tree.map(np.array, alone)
     members = np.flatnonzero(np.isin(alone.verdict, _JOINS) & np.isfinite(alone.value))
     while len(members):
         joint = _Group(solver, members, names).fit(take(alone, members))
-        put(found, members, joint)
+        put(solution, members, joint)
         if (sound := joint.verdict == Verdict.OK).all():
             break
         members = members[sound]
-    return found
+    return solution
 
 
 class _Group:
@@ -59,18 +59,19 @@ class _Group:
 
     def fit(self, alone: Solution) -> Solution:
         tried = [(values, self.given(values).kalman()) for values in self._starts(alone)]
-        values, own = max(tried, key=lambda pair: _rank(pair[1]))
-        if (lost := ~np.isfinite(own.value) | ~np.isin(own.verdict, _JOINS)).any():
-            return own._replace(verdict=np.where(lost, own.verdict, Verdict.OK))
+        values, fits = max(tried, key=lambda pair: _rank(pair[1]))
+        if (lost := ~np.isfinite(fits.value) | ~np.isin(fits.verdict, _JOINS)).any():
+            return fits._replace(verdict=np.where(lost, fits.verdict, Verdict.OK))
         for _ in range(_ROUNDS):
-            values, own, status = self._climb(values, own)
+            values, fits, status = self._climb(values, fits)
             fresh = self.given(values).kalman()
-            better = (fresh.verdict == Verdict.OK) & (fresh.value > own.value + _BETTER)
+            better = (fresh.verdict == Verdict.OK) & (fresh.value > fits.value + _MIN_GAIN)
             if not better.any():
-                own = either(np.abs(fresh.value - own.value) < _BETTER, fresh, own)  # with rivals
-                return self._conclude(own, status)
-            own = either(better, fresh, own)
-        return self._conclude(own, Convergence.MAX_STEPS)
+                # At the same optimum the fresh fit is kept, since it also records the rival optima.
+                fits = either(np.abs(fresh.value - fits.value) < _MIN_GAIN, fresh, fits)
+                return self._conclude(fits, status)
+            fits = either(better, fresh, fits)
+        return self._conclude(fits, Convergence.MAX_STEPS)
 
     def _starts(self, alone: Solution) -> np.ndarray:
         """The three quartiles of the series' own estimates, and any start of the user's."""
@@ -87,25 +88,25 @@ class _Group:
     def _box(self) -> np.ndarray:
         return np.stack(self.joint.ranges())[:, self._at]
 
-    def _climb(self, values: np.ndarray, own: Solution) -> tuple[np.ndarray, Solution, Any]:
+    def _climb(self, values: np.ndarray, fits: Solution) -> tuple[np.ndarray, Solution, Any]:
         box = Box(*self._box.astype(values.dtype))
         like: Any = values[0], values, np.outer(values, values)
         state = newton.begin(values, Local(*like), np)
         while state.status == Convergence.RUNNING:
-            trial = self.given(state.trial).resume(own)
+            trial = self.given(state.trial).resume(fits)
             grad, hessian, _ = (part.sum(axis=0) for part in self._weigh(trial)[1])
-            found = Local(trial.value.sum(), grad, hessian)
-            after = jax.tree.map(np.asarray, _advance(state, found, box, _MAX_STEPS))
-            own, state = trial if np.array_equal(after.x, state.trial) else own, after
-        return state.x, own, state.status
+            local = Local(trial.value.sum(), grad, hessian)
+            after = jax.tree.map(np.asarray, _advance(state, local, box, _MAX_STEPS))
+            fits, state = trial if np.array_equal(after.x, state.trial) else fits, after
+        return state.x, fits, state.status
 
-    def _weigh(self, own: Solution) -> tuple[Local, _Evidence]:
+    def _weigh(self, fits: Solution) -> tuple[Local, _Evidence]:
         series, size = self.solver.series, self.solver.size
-        x = coordinates(self.joint, own.params, series)
+        x = coordinates(self.joint, fits.params, series)
         local, units = batch_map(_evaluate, self.joint, x, series, size=size)
         moving = [self.joint.names.index(p.name) for p in self.joint.searched + self.joint.linear]
         at, details = self._at, Details.unpack(local.aux)
-        free = np.isin(own.standing[:, moving], (Standing.FREE, Standing.TANGLED, Standing.RIDGE))
+        free = np.isin(fits.standing[:, moving], (Standing.FREE, Standing.TANGLED, Standing.RIDGE))
 
         # How the free parameters follow a move in the shared ones.
         hessian = np.nan_to_num(details.hessian)
@@ -114,33 +115,33 @@ class _Group:
         floor = 8 * float(np.finfo(size.dtype).eps) ** (2 / 3)
         inverse = np.linalg.pinv(hessian * scale * scale.mT, floor, True) * scale * scale.mT
         follow = (np.eye(len(moving)) - inverse @ hessian)[..., at] / units[:, None, at]
-        both = (follow.mT @ matrix @ follow for matrix in (details.hessian, details.outer))
-        evidence = _Evidence(local.grad[:, at] / units[:, at], *both)
+        reduced = (follow.mT @ matrix @ follow for matrix in (details.hessian, details.outer))
+        evidence = _Evidence(local.grad[:, at] / units[:, at], *reduced)
         return local, jax.tree.map(lambda part: part.astype(size.dtype), evidence)
 
     @property
     def _at(self) -> list[int]:
         return [[p.name for p in self.joint.searched].index(name) for name in self.names]
 
-    def _conclude(self, own: Solution, status: Any) -> Solution:
-        local, evidence = self._weigh(own)
+    def _conclude(self, fits: Solution, status: Any) -> Solution:
+        local, evidence = self._weigh(fits)
         others = [part.sum(axis=0) - part for part in evidence[1:]]
-        x = coordinates(self.joint, own.params, self.solver.series)
+        x = coordinates(self.joint, fits.params, self.solver.series)
         arrays = x, local, np.stack(others, axis=1), self.solver.series
-        found = batch_map(_conclude, (self.joint, tuple(self._at)), *arrays, size=self.solver.size)
-        finite = np.isfinite(found.hessian_cov + found.sandwich_cov).all(axis=(1, 2))
-        verdict = np.where(finite & (status == Convergence.OK), own.verdict, Verdict.NOT_CONVERGED)
-        kept = {name: getattr(own, name) for name in ("params", "rival", "rival_gap")}
-        return found._replace(verdict=verdict, **kept)
+        joint = batch_map(_conclude, (self.joint, tuple(self._at)), *arrays, size=self.solver.size)
+        finite = np.isfinite(joint.hessian_cov + joint.sandwich_cov).all(axis=(1, 2))
+        verdict = np.where(finite & (status == Convergence.OK), fits.verdict, Verdict.NOT_CONVERGED)
+        estimates = {name: getattr(fits, name) for name in ("params", "rival", "rival_gap")}
+        return joint._replace(verdict=verdict, **estimates)
 
 
-def _rank(own: Solution) -> tuple[int, float]:
-    usable = np.isfinite(own.value) & np.isin(own.verdict, _JOINS)
-    return int(usable.sum()), float(own.value[usable].sum())
+def _rank(fits: Solution) -> tuple[int, float]:
+    usable = np.isfinite(fits.value) & np.isin(fits.verdict, _JOINS)
+    return int(usable.sum()), float(fits.value[usable].sum())
 
 
-def _settled(x: Array, box: Box) -> Array:
-    """x, back on any bound from which a change of units has moved it by rounding."""
+def _snap_to_bounds(x: Array, box: Box) -> Array:
+    """Put x back on any bound from which a change of units has moved it by rounding."""
     for end in box:
         x = jnp.where(jnp.abs(x - end) <= 16 * jnp.finfo(x.dtype).eps * jnp.abs(x), end, x)
     return x
@@ -162,7 +163,7 @@ def _conclude(
     pick = jnp.eye(matrices.shape[-1], len(problem.searched), dtype=x.dtype)
     pick = (pick * problem.units(series)[None])[:, at]
     matrices += jnp.einsum("ia,kab,jb->kij", pick, others, pick, precision="highest")
-    state = newton.begin(_settled(x, problem.box(series)), local)
+    state = newton.begin(_snap_to_bounds(x, problem.box(series)), local)
     return conclude(
         problem, state._replace(local=local._replace(aux=(b, matrices, numbers))), series
     )

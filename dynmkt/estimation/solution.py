@@ -83,7 +83,7 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
 
     # A partial autocorrelation on its edge puts a root, and not one coefficient, on the boundary.
     at_bound, exact_ends = on_lower | on_upper, np.ones(len(moving), bool)
-    for members in (np.array(each) for each in problem.polynomials.values() if len(each) > 1):
+    for members in (np.array(lags) for lags in problem.polynomials.values() if len(lags) > 1):
         on_edge, exact_ends[members] = at_bound[members].any(), False
         at_bound, idle = at_bound.at[members].set(on_edge), idle.at[members].set(False)
     is_lag = jnp.array([p.polynomial is not None for p in moving], bool)

@@ -94,10 +94,10 @@ def with_scatter(problem: Problem, regular: Grid) -> Grid:
 
 def scale_is_free(problem: Problem) -> bool:
     """Whether no variance is fixed or bounded, so that their common scale has a closed form."""
-    held = any(
+    pinned = any(
         p.is_variance and p.name in (*problem.fixed, *problem.bounded) for p in problem.parameters
     )
-    return not held and not problem.model.engine.approximate
+    return not pinned and not problem.model.engine.approximate
 
 
 def survey(
@@ -123,15 +123,15 @@ def survey(
 
 
 def peaks(
-    values: np.ndarray, adjacent: np.ndarray, climbs: int | None
+    values: np.ndarray, adjacent: np.ndarray, n_starts: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lanes and points of each lane's few best local maxima, or of its `climbs` best points.
+    """Index each series' few best local maxima, or its `n_starts` best points.
 
-    Every lane gets at least one.
+    The two arrays hold the series and the point of the grid. Every series gets at least one.
     """
     values = np.where(np.isfinite(values), values, -np.inf)
-    if climbs is not None:
-        ranked = np.argsort(-values, axis=1, kind="stable")[:, :climbs]
+    if n_starts is not None:
+        ranked = np.argsort(-values, axis=1, kind="stable")[:, :n_starts]
         return np.repeat(np.arange(len(values)), ranked.shape[1]), ranked.ravel()
     neighbours = np.argsort(~adjacent, axis=1, kind="stable")[:, : adjacent.sum(axis=1).max()]
     real = np.take_along_axis(adjacent, neighbours, axis=1)

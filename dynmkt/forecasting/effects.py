@@ -20,7 +20,7 @@ from dynmkt.runtime.vmap import chunked_vmap
 
 
 def components(model: Model) -> list[str]:
-    parts = dict.fromkeys(each.component for each in (*model.parameters(), *model.states()))
+    parts = dict.fromkeys(item.component for item in (*model.parameters(), *model.states()))
     return [name for name in parts if name and name != "baseline"]
 
 
@@ -55,11 +55,11 @@ def decompose(
         )
 
     (bare, plain), quiet = without(components(model)), _with(inputs, references)
-    rest = model.engine.resting_state(model.system(model.named(bare), quiet), plain.first)
-    kept = explained(model) if model.states() else False
+    resting = model.engine.resting_state(model.system(model.named(bare), quiet), plain.first)
+    keep = explained(model) if model.states() else False
 
     def settled(start: Course) -> Course:
-        return start._replace(first=jnp.where(kept, start.first, rest))
+        return start._replace(first=jnp.where(keep, start.first, resting))
 
     cases = [(params, along), (bare, settled(plain)), (params, settled(along))]
     cases += [without([name]) for name in components(model)]
@@ -68,11 +68,11 @@ def decompose(
     def path(i: Array) -> Array:
         """After those cases comes one without each driver."""
         values, start = jax.tree.map(lambda leaf: leaf[jnp.where(i < len(cases), i, 0)], stacked)
-        given = {
+        columns = {
             c: jnp.where((i == 1) | (i == j), references[c], inputs.columns[c])
             for j, c in enumerate(drivers, len(cases))
         }
-        return project(model, values, _with(inputs, given), start)
+        return project(model, values, _with(inputs, columns), start)
 
     paths = chunked_vmap(
         path, jnp.arange(len(cases) + len(drivers)), footprint=footprint(model, len(inputs.time))
@@ -93,7 +93,7 @@ def returns(
     model: Model,
     draws: Float[Array, "draw p"],
     past: Past,
-    usual: Course,
+    mean_course: Course,
     window: Bool[Array, " history"],
     counted: Bool[Array, " time"],
 ) -> Float[Array, "2 media n draw"]:
@@ -103,10 +103,10 @@ def returns(
     marginal return is the same for a small proportional rise in it. The first draw is the estimate.
     """
     inputs = past.inputs
-    level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, usual), past.y)
+    level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, mean_course), past.y)
 
-    def one(params: Array, history: Path | None) -> Array:
-        along = usual if history is None else course(model, history)
+    def by_channel(params: Array, history: Path | None) -> Array:
+        along = mean_course if history is None else course(model, history)
 
         def path(shares: Array) -> Array:
             scaled = {
@@ -125,7 +125,7 @@ def returns(
         return jax.vmap(channel, out_axes=1)(jnp.eye(len(model.media), dtype=params.dtype))
 
     spent = jnp.stack([jnp.where(window, inputs.columns[c], 0).sum() for c in model.media])
-    return over_draws(model, one, draws, past) / spent[:, None, None]
+    return over_draws(model, by_channel, draws, past) / spent[:, None, None]
 
 
 def pulses(
@@ -145,15 +145,15 @@ def pulses(
         jnp.exp(jnp.stack([inputs.mean(name) for name in model.outcomes])) if model.log else None
     )
 
-    def one(params: Array, history: Path | None) -> tuple[Array, Array]:
+    def responses(params: Array, history: Path | None) -> tuple[Array, Array]:
         start = Course(state if history is None else history.states[past.last])
 
         def path(channel: Array, size: Array) -> Array:
             pulse = size * (jnp.arange(len(inputs.time) + model.lag) == model.lag + 1)
             spend = {
-                c: jnp.where(channel == i, pulse + model.media_terms.flighted * own, own)
+                c: jnp.where(channel == i, pulse + model.media_terms.flighted * base, base)
                 for i, c in enumerate(model.media)
-                for own in [inputs.columns[c]]
+                for base in [inputs.columns[c]]
             }
             return project(model, params, _with(inputs, spend), start)[1:]
 
@@ -164,4 +164,4 @@ def pulses(
 
         return jax.vmap(curve)(jnp.arange(len(sizes)), sizes)
 
-    return over_draws(model, one, draws, past)
+    return over_draws(model, responses, draws, past)

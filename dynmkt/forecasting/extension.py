@@ -61,9 +61,9 @@ def spline(path: np.ndarray, periods: int, penalties: np.ndarray = _PENALTIES) -
     if len(path := path[-_LONGEST:]) < 4:
         return np.full(periods, path[-1])
     values, vectors, slopes = _spline_basis(len(path))
-    own, kept = path @ vectors, 1 / (1 + np.outer(penalties, values))
-    scores = (((1 - kept) * own) ** 2).sum(axis=1) / (1 - kept).sum(axis=1) ** 2
-    fitted = kept[scores.argmin()] * own
+    coefs, shrink = path @ vectors, 1 / (1 + np.outer(penalties, values))
+    scores = (((1 - shrink) * coefs) ** 2).sum(axis=1) / (1 - shrink).sum(axis=1) ** 2
+    fitted = shrink[scores.argmin()] * coefs
     return vectors[-1] @ fitted + slopes @ fitted * np.arange(1, periods + 1)
 
 
@@ -82,9 +82,9 @@ def sinusoid(path: np.ndarray, periods: int) -> np.ndarray:
     if len(path := path[-_LONGEST:]) < 6:
         return np.full(periods, path.mean())
     Q, R = _wave_basis(len(path))
-    best = ((own := path @ Q) ** 2).sum(axis=1).argmax()
+    best = ((coefs := path @ Q) ** 2).sum(axis=1).argmax()
     return _waves(len(path) + np.arange(periods), _CYCLES[best]) @ np.linalg.solve(
-        R[best], own[best]
+        R[best], coefs[best]
     )
 
 
@@ -97,7 +97,7 @@ def var(paths: np.ndarray, periods: int) -> np.ndarray:
     centres = before.mean(axis=0), after.mean(axis=0)
     A = np.linalg.lstsq(before - centres[0], after - centres[1], rcond=1e-8)[0]
     A /= max(np.abs(np.linalg.eigvals(A)).max(), 1)
-    found = [after[-1]]
+    path = [after[-1]]
     for _ in range(periods):
-        found.append(centres[1] + (found[-1] - centres[0]) @ A)
-    return np.array(found[1:]) * scale
+        path.append(centres[1] + (path[-1] - centres[0]) @ A)
+    return np.array(path[1:]) * scale

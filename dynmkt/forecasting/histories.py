@@ -48,9 +48,9 @@ def history(model: Model, params: Array, inputs: Inputs, y: Array, key: Any = No
 
 
 def course(model: Model, path: Path) -> Course:
-    kept = explained(model)
+    mask = explained(model)
     return Course(
-        path.states[0], jnp.where(kept[None], path.state_noise, 0) if kept.any() else None
+        path.states[0], jnp.where(mask[None], path.state_noise, 0) if mask.any() else None
     )
 
 
@@ -75,7 +75,7 @@ def over_draws(
     """
     numbers = footprint(model, len(past.y)) * (1 + len(model.media))
 
-    def one(params: Array, key: Any = None) -> Any:
+    def apply(params: Array, key: Any = None) -> Any:
         wanted = holds_effects(model)
         return function(
             params, history(model, params, past.inputs, past.y, key) if wanted else None
@@ -85,23 +85,22 @@ def over_draws(
         keys = jax.random.split(
             jax.random.wrap_key_data(past.seed, impl="threefry2x32"), len(draws) - 1
         )
-        rest = chunked_vmap(one, draws[1:], keys, footprint=numbers)
-        found = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), one(draws[0]), rest)
+        drawn = chunked_vmap(apply, draws[1:], keys, footprint=numbers)
+        outputs = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), apply(draws[0]), drawn)
     else:
-        found = chunked_vmap(one, draws, footprint=numbers)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
+        outputs = chunked_vmap(apply, draws, footprint=numbers)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), outputs)
 
 
 def paths(model: Model, params: Array, inputs: Inputs, y: Array) -> dict[str, tuple[Array, Array]]:
-    return OrderedDict(
-        state_paths(model, model.named(params), inputs, y)
-    )  # JAX sorts a plain dictionary
+    # JAX would sort a plain dictionary's keys.
+    return OrderedDict(state_paths(model, model.named(params), inputs, y))
 
 
 def milestones(model: Model, draws: Array, past: Past) -> dict[str, Float[Array, " draw"]]:
-    """The model's own, for each of many draws of the path, which take the parameters in turn."""
+    """The model's milestones along many simulated paths, which take the draws in turn."""
 
-    def one(key: Any, i: Array) -> dict[str, Array]:
+    def read(key: Any, i: Array) -> dict[str, Array]:
         params = draws[i % len(draws) if len(draws) > 1 else 0]
         states = history(model, params, past.inputs, past.y, key).states
         assert model.reporting.milestones is not None
@@ -111,10 +110,10 @@ def milestones(model: Model, draws: Array, past: Past) -> dict[str, Float[Array,
 
     keys = jax.random.split(jax.random.wrap_key_data(past.seed, impl="threefry2x32"), _PATHS)
     numbers = len(past.y) * len(model.states()) ** (1 + (len(draws) > 1))
-    return chunked_vmap(one, keys, jnp.arange(_PATHS), footprint=numbers)
+    return chunked_vmap(read, keys, jnp.arange(_PATHS), footprint=numbers)
 
 
 def unresolved(model: Model, params: Array, inputs: Inputs, y: Array) -> Bool[Array, " m"]:
     """The states that the data never pin down."""
-    each = jnp.tile(jnp.eye(len(model.states()), dtype=y.dtype), (len(y), 1, 1))
-    return jnp.isinf(model.engine.signals(model.system(model.named(params), inputs), y, each)[1][0])
+    eye = jnp.tile(jnp.eye(len(model.states()), dtype=y.dtype), (len(y), 1, 1))
+    return jnp.isinf(model.engine.signals(model.system(model.named(params), inputs), y, eye)[1][0])

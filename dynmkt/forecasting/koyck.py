@@ -32,9 +32,9 @@ def _pass(data: tuple[Array, Array], carryover: Array, share: Array) -> tuple[Ar
         obs_cov=1 - share,
         initial_cov=jnp.diag(_EFFECT + (_START - _EFFECT) * first),
     )
-    found = filters.kalman(system, z)
-    squares = found.residuals[:, 0] ** 2
-    return found.filtered_mean, jnp.cumsum(found.loglik_terms + squares / 2), jnp.cumsum(squares)
+    out = filters.kalman(system, z)
+    squares = out.residuals[:, 0] ** 2
+    return out.filtered_mean, jnp.cumsum(out.loglik_terms + squares / 2), jnp.cumsum(squares)
 
 
 class Koyck:
@@ -45,9 +45,9 @@ class Koyck:
         self._x, count = x, np.cumsum(~np.isnan(z))
         self._carryover = np.repeat(_CARRYOVERS, len(_SHARES)).astype(z.dtype)
         grid = self._carryover, np.tile(_SHARES, len(_CARRYOVERS)).astype(z.dtype)
-        self._means, rest, squares = batch_map(_pass, (x, z / self._unit), *grid, size=98)
+        self._means, log_norm, squares = batch_map(_pass, (x, z / self._unit), *grid, size=98)
         prior = np.log(np.gradient(_CARRYOVERS)) - (_CARRYOVERS - 0.5) ** 2 / 2
-        evidence = rest - (_SHAPE + count / 2) * np.log(_RATE + squares / 2)
+        evidence = log_norm - (_SHAPE + count / 2) * np.log(_RATE + squares / 2)
         evidence = np.nan_to_num(evidence, nan=-np.inf) + np.repeat(prior, len(_SHARES))[:, None]
         self._weights = scipy.special.softmax(evidence, axis=0)
 

@@ -38,14 +38,14 @@ def ahead(
 ) -> Float[Array, "origin steps n"]:
     """For each row of periods, the mean over the draws of its forecast from those before it."""
 
-    def one(params: Array, times: Array) -> Array:
+    def forecast(params: Array, times: Array) -> Array:
         known = jnp.where(jnp.arange(len(y))[:, None] < times[0], y, jnp.nan)
         mean, variance, _, status = predict(model, params, inputs, known, inverse_gamma)
         mean = jnp.exp(mean + variance / 2) if model.log else mean
         mean = jnp.maximum(mean, 0) if model.data_needs.launches else mean
         return jnp.where((status == 0) & jnp.isfinite(variance), mean, jnp.nan)[times]
 
-    return lax.map(lambda params: lax.map(partial(one, params), times), draws).mean(axis=0)
+    return lax.map(lambda params: lax.map(partial(forecast, params), times), draws).mean(axis=0)
 
 
 def log_densities(
@@ -56,8 +56,8 @@ def log_densities(
 
 def regressors(model: Model, inputs: Inputs) -> Float[Array, "time columns"]:
     """The media and then the controls, as they enter the model."""
-    found = model.regressors(inputs)
-    columns = [found[column] for column in model.media + model.controls]
+    by_name = model.regressors(inputs)
+    columns = [by_name[column] for column in model.media + model.controls]
     return jnp.stack(columns, axis=1) if columns else jnp.zeros((len(inputs.time), 0))
 
 
@@ -70,12 +70,10 @@ def uncertain_variance(
     inverse_gamma: Float[Array, ""] | None,
 ) -> Float[Array, "time n"]:
     """The mean squared error of the first draw's predictions, if the truth is any of the others."""
-    one = partial(predict, model, inputs=inputs, y=y, inverse_gamma=inverse_gamma)
-    found = chunked_vmap(one, draws, footprint=footprint(model, len(y)))
-    used = (inside & (found.status == 0))[:, None, None]
-    return (
-        jnp.where(used, found.variance + (found.mean - found.mean[0]) ** 2, 0).sum(0) / used.sum()
-    )
+    predict_at = partial(predict, model, inputs=inputs, y=y, inverse_gamma=inverse_gamma)
+    out = chunked_vmap(predict_at, draws, footprint=footprint(model, len(y)))
+    used = (inside & (out.status == 0))[:, None, None]
+    return jnp.where(used, out.variance + (out.mean - out.mean[0]) ** 2, 0).sum(0) / used.sum()
 
 
 def band(model: Model, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -61,8 +61,8 @@ class Rivals:
     def forecast(self, method: str, origin: int, periods: int) -> tuple[np.ndarray, np.ndarray]:
         """The outcomes in their own units, and the extended states."""
         blend = self.blend(method, origin)
-        found = self._run([(name, origin) for name in blend], periods)
-        outcomes, paths = (np.tensordot(list(blend.values()), part, 1) for part in found)
+        runs = self._run([(name, origin) for name in blend], periods)
+        outcomes, paths = (np.tensordot(list(blend.values()), part, 1) for part in runs)
         return outcomes, paths
 
     def choose(self, method: str, origin: int) -> str:
@@ -112,18 +112,18 @@ class Rivals:
         return table[origins]
 
     def degree(self, origin: int) -> int:
-        """That of the Chebyshev forecast."""
+        """The degree of the polynomial that the Chebyshev forecast uses."""
         return int(next(iter(self.blend("chebyshev", origin))).split()[1])
 
     def reach(self, origin: int, periods: int) -> np.ndarray:
         """Half the width of the paper's band about the Chebyshev forecast of each state."""
         variances = np.diagonal(self.track.cov[:origin], axis1=1, axis2=2).T
         degree = self.degree(origin)
-        found = (
-            extension.chebyshev_reach(own[first:], periods, degree)
-            for own, first in zip(variances, self._firsts(origin), strict=True)
+        widths = (
+            extension.chebyshev_reach(variance[first:], periods, degree)
+            for variance, first in zip(variances, self._firsts(origin), strict=True)
         )
-        return np.stack(list(found), axis=1)
+        return np.stack(list(widths), axis=1)
 
     def natural(self, values: np.ndarray) -> np.ndarray:
         """Outcomes on the model's scale, in their own units."""
@@ -141,23 +141,23 @@ class Rivals:
         leads = [
             (i, t, lead) for i, (n, t) in enumerate(jobs) for lead in self._leads(n, t, periods)
         ]
-        owner, origins, own = (
+        owner, origins, free = (
             np.array(v) for v in zip(*((i, t, x.path is None) for i, t, x in leads), strict=True)
         )
         blank, dtype = np.zeros((periods, len(self.places))), self.source.y.dtype
         states = np.array([lead.state for *_, lead in leads], dtype)
         paths = np.array([blank if x.path is None else x.path for *_, x in leads], dtype)
-        outcomes, paths = batch_map(tracks.roll, self.source, states, origins, paths, own, size=64)
-        weights, found = np.array([lead.weight for *_, lead in leads])[:, None, None], []
+        outcomes, paths = batch_map(tracks.roll, self.source, states, origins, paths, free, size=64)
+        weights, sums = np.array([lead.weight for *_, lead in leads])[:, None, None], []
         for part in (self.natural(outcomes), paths):
-            found.append(np.add.reduceat(weights * part, np.unique(owner, return_index=True)[1]))
+            sums.append(np.add.reduceat(weights * part, np.unique(owner, return_index=True)[1]))
         for i, (name, origin) in enumerate(jobs):
             if name == "koyck":
-                levels = np.stack([one.forecast(origin, periods) for one in self._koyck], axis=1)
-                found[0][i] = (
+                levels = np.stack([fit.forecast(origin, periods) for fit in self._koyck], axis=1)
+                sums[0][i] = (
                     np.maximum(levels, 0) if self.source.model.data_needs.launches else levels
                 )
-        return found[0], found[1]
+        return sums[0], sums[1]
 
     @cached_property
     def _koyck(self) -> list[Koyck]:
@@ -198,10 +198,10 @@ class Rivals:
             return [
                 Lead(1, state, past[-1] + np.matvec(vectors, np.maximum(values, 0) ** 0.5 * shocks))
             ]
-        own = (
+        paths = (
             _extend(name, b[t:], periods) for b, t in zip(past.T, self._firsts(origin), strict=True)
         )
-        return [Lead(1, state, np.stack(list(own), axis=1))]
+        return [Lead(1, state, np.stack(list(paths), axis=1))]
 
     @cached_property
     def _variants(self) -> tuple[np.ndarray, np.ndarray]:

@@ -54,8 +54,8 @@ def track(model: Model, params: Array, inputs: Inputs, y: Array) -> Track:
     source, block = Source(model, params, inputs, y), np.ix_(*[extended(model)] * 2)
     system = source.system
     mean, cov = source.run(system, lambda at: (at.filtered.mean, at.filtered.cov[block])).kept
-    usual = 1 if model.column_roles.clock is None else inputs.mean(model.column_roles.clock)
-    return Track(mean, cov, usual * system.at(1).state_cov[block])
+    mean_gap = 1 if model.column_roles.clock is None else inputs.mean(model.column_roles.clock)
+    return Track(mean, cov, mean_gap * system.at(1).state_cov[block])
 
 
 def reverting(source: Source, rate: Array, steps: Array, noise: Array) -> tuple[Array, Array]:
@@ -64,23 +64,24 @@ def reverting(source: Source, rate: Array, steps: Array, noise: Array) -> tuple[
     Their unknown means join the end of the state. `steps` multiplies their steps' variance, and
     `noise` that of the observations.
     """
-    system, own, model = source.system, extended(source.model), source.model
-    m, d, rate = system.states, len(own), rate / source.inputs.scale(model.column_roles.clock or "")
+    system, places, model = source.system, extended(source.model), source.model
+    m, d = system.states, len(places)
+    rate = rate / source.inputs.scale(model.column_roles.clock or "")
 
     def transition(x: Array, values: Any) -> Array:
-        pull = (x[m:] - x[own]) * (-jnp.expm1(-rate) if system.gaps is None else rate)
-        moved = jnp.asarray(system.transition(x[:m], values)).at[own].add(pull)
+        pull = (x[m:] - x[places]) * (-jnp.expm1(-rate) if system.gaps is None else rate)
+        moved = jnp.asarray(system.transition(x[:m], values)).at[places].add(pull)
         return jnp.append(moved, x[m:] * (system.gaps is None))
 
     def obs_cov(x: Array, values: Any) -> Array:
         return noise * system.obs_cov(x[:m], values)
 
-    copies, is_mean = np.append(np.arange(m), own), np.arange(m + d) >= m
+    copies, is_mean = np.append(np.arange(m), places), np.arange(m + d) >= m
     cov = system.initial_cov[np.ix_(copies, copies)]
     # The mean of a state with a known start is as uncertain as its walk over a hundred periods.
-    walked = jnp.pad(100 * system.at(1).state_cov[own, own], (m, 0))
+    walked = jnp.pad(100 * system.at(1).state_cov[places, places], (m, 0))
     cov += jnp.diag(jnp.where(jnp.diagonal(cov) == 0, walked, 0))
-    scale = jnp.ones(m, cov.dtype).at[own].set(jnp.sqrt(steps))
+    scale = jnp.ones(m, cov.dtype).at[places].set(jnp.sqrt(steps))
     ends = [(0, 0)] * (system.state_cov.ndim - 2) + [(0, d)] * 2
     grown = jnp.pad(system.state_cov * jnp.outer(scale, scale), ends)
     changes = {
@@ -91,31 +92,31 @@ def reverting(source: Source, rate: Array, steps: Array, noise: Array) -> tuple[
         "initial_mean": system.initial_mean[copies],
         "initial_cov": cov * np.where(is_mean[:, None] == is_mean[None], 1, _KINSHIP),
     }
-    kept = {
+    unchanged = {
         n: getattr(system, n) for n in ("params", "inputs", "gaps", "substeps", "reset", "lead")
     }
-    larger = Nonlinear(**changes, **kept)
+    larger = Nonlinear(**changes, **unchanged)
     return source.run(larger, lambda at: (at.filtered.mean, at.evidence.loglik)).kept
 
 
 def roll(
-    source: Source, state: Array, origin: Array, path: Float[Array, "ahead d"], own: Bool[Array, ""]
+    source: Source, x0: Array, origin: Array, path: Float[Array, "ahead d"], free: Bool[Array, ""]
 ) -> tuple[Float[Array, "ahead n"], Float[Array, "ahead d"]]:
     """The outcomes and the extended states after an origin, with no noise.
 
-    Those states follow `path`, or if `own` the model's own transition.
+    Those states follow `path`, or if `free` the model's own transition.
     """
     system, places = source.system, extended(source.model)
 
     def step(x: Array, xs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         def steered(x: Array) -> Array:
-            return x.at[places].set(jnp.where(own, x[places], xs[1]))
+            return x.at[places].set(jnp.where(free, x[places], xs[1]))
 
         now = system.at(xs[0])
         x = steered(system.move(x if system.gaps is None else steered(x), now))
         return x, (system.observe(x, now), x[places])
 
-    return lax.scan(step, state, (origin + jnp.arange(len(path)), path))[1]
+    return lax.scan(step, x0, (origin + jnp.arange(len(path)), path))[1]
 
 
 def futures(
@@ -129,15 +130,15 @@ def futures(
     """Simulated outcomes after an origin: from the filter's last belief, with all the noise."""
     (model, periods), key = shared, jax.random.wrap_key_data(seed, impl="threefry2x32")
 
-    def given(params: Array, keys: Array) -> Array:
+    def simulate(params: Array, keys: Array) -> Array:
         system = Source(model, params, inputs, y).system
         mean, cov = model.engine.belief(system, y, origin - 1)  # pyright: ignore
 
-        def one(key: Array) -> Array:
+        def draw(key: Array) -> Array:
             return wander(system, mean, cov, origin - 1, periods + 1, key)[1][1:]
 
-        return chunked_vmap(one, keys, footprint=periods * system.states * system.kicks)
+        return chunked_vmap(draw, keys, footprint=periods * system.states * system.kicks)
 
     keys = jax.random.split(key, (len(points), _PATHS // len(points)))
-    paths = lax.map(lambda pair: given(*pair), (points, keys))
+    paths = lax.map(lambda pair: simulate(*pair), (points, keys))
     return paths.reshape(-1, *paths.shape[2:])

@@ -16,8 +16,8 @@ _LISTED = 20
 
 def basis(without: Mapping[str, float]) -> str:
     """What the counterfactual assumes."""
-    held = " and ".join(f"{name} at {number(level)}" for name, level in without.items())
-    return f"The counterfactual holds {held}. " * bool(without) + (
+    levels = " and ".join(f"{name} at {number(level)}" for name, level in without.items())
+    return f"The counterfactual holds {levels}. " * bool(without) + (
         "The gap is the event's effect only if nothing else changed at the same time, and the "
         f"event did not move the {'other ' * bool(without)}inputs."
     )

@@ -106,10 +106,10 @@ class Findings:
 
     def rows(self, table: pd.DataFrame, i: int) -> pd.DataFrame:
         """One series' part of a table."""
-        own = np.ones(len(table), bool)
+        mask = np.ones(len(table), bool)
         for level, name in enumerate(self.keys):
-            own &= table.index.get_level_values(level) == self.keys[name].iloc[i]
-        return self.inner(table.loc[own])
+            mask &= table.index.get_level_values(level) == self.keys[name].iloc[i]
+        return self.inner(table.loc[mask])
 
     def first_outcome(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table that may have a level for the outcome, cut to the first."""

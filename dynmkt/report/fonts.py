@@ -20,8 +20,8 @@ def with_fallback_fonts(figure: Figure) -> Figure:
     """
     texts = figure.findobj(Text)
     letters = frozenset("".join(text.get_text() for text in texts)) - {"\n"}
-    usual = font_manager.findfont(font_manager.FontProperties())
-    if missing := letters - _covered(usual, letters):
+    default = font_manager.findfont(font_manager.FontProperties())
+    if missing := letters - _covered(default, letters):
         families = _families(missing)
         for text in texts:
             text.set_fontfamily([*text.get_fontfamily(), *families])

@@ -43,11 +43,11 @@ def listing(findings: Findings) -> dict[str, list[tuple[str, float]]]:
             for v, low, high in zip(*ends(table, name), strict=True)
         ]
 
-    found = {name: cells(findings.params, name) for name in ("p", "q", "market_size")}
-    found["peak_time"] = cells(findings.derived, "peak_time")
+    columns = {name: cells(findings.params, name) for name in ("p", "q", "market_size")}
+    columns["peak_time"] = cells(findings.derived, "peak_time")
     waits = ends(findings.derived, "time_to_peak")[0]
-    found["The peak"] = list(zip(_stages(findings), waits, strict=True))
-    return found
+    columns["The peak"] = list(zip(_stages(findings), waits, strict=True))
+    return columns
 
 
 def totals(findings: Findings, table: pd.DataFrame) -> dict[str, list[tuple[str, float]]]:

@@ -19,12 +19,12 @@ def unmoved(identification: pd.DataFrame) -> np.ndarray:
 
 def _grouped(names: pd.Index, kinds: pd.Index, marked: np.ndarray) -> str:
     """The marked names. Those of one kind, such as each theme's, are counted if they are many."""
-    found = []
+    phrases = []
     for kind in kinds.unique():
-        own, total = list(names[marked & (kinds == kind)]), int((kinds == kind).sum())
-        many = f"all {total}" if len(own) == total else f"{len(own)} of the {total}"
-        found += own if len(own) < 3 else [f"{many} {kind} terms"]
-    return ", ".join(found)
+        members, total = list(names[marked & (kinds == kind)]), int((kinds == kind).sum())
+        many = f"all {total}" if len(members) == total else f"{len(members)} of the {total}"
+        phrases += members if len(members) < 3 else [f"{many} {kind} terms"]
+    return ", ".join(phrases)
 
 
 def statements(
@@ -45,12 +45,12 @@ def statements(
             f"The {findings.outcomes[0]} that a unit brings in later {findings.period}s",
         ),
     ):
-        if own := [
+        if phrases := [
             f"{match[1]} {number(row.estimate, 2)} ({span(row.lower, row.upper, 2)})"
             for name, row in table.iterrows()
             if (match := re.fullmatch(rf"{kind}\[(.*)\]", str(name))) and not np.isnan(row.lower)
         ]:
-            yield subject, f"{lead}, with 95% intervals: {'; '.join(own)}."
+            yield subject, f"{lead}, with 95% intervals: {'; '.join(phrases)}."
     if "identification" in tables:
         table = findings.rows(tables["identification"], i)
         kinds = table.index.str.replace(r"^season_(cos|sin).*", "season[]", regex=True)

@@ -87,8 +87,8 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
     numbers["MAPE, %"] = findings.score("mape")
     if findings.sampling:
         chances = findings.wide(findings.params, "inclusion")
-        own = {c: chances[findings.effects[c]] for c in findings.media if c in findings.effects}
-        numbers |= {f"Included: {c}": values for c, values in own.items() if values.notna().any()}
+        media = {c: chances[findings.effects[c]] for c in findings.media if c in findings.effects}
+        numbers |= {f"Included: {c}": values for c, values in media.items() if values.notna().any()}
         numbers["R-hat"] = findings.series["r_hat"]
     columns |= {name: [(number(v, 3), v) for v in values] for name, values in numbers.items()}
     if findings.launches:

@@ -78,11 +78,11 @@ def _name(text: Any, width: int = 28) -> str:
     return "\n".join(lines) or " "
 
 
-def _panels(count: int, height: float, vmap_last_axis: int = 2) -> tuple[Figure, list[Any]]:
-    vmap_last_axis = min(count, vmap_last_axis)
-    down = -(-count // vmap_last_axis)
-    figure = _Figure(figsize=(6.4, height * down + 0.5), layout="constrained")
-    axes = [figure.add_subplot(down, vmap_last_axis, i + 1) for i in range(count)]
+def _panels(count: int, height: float, ncols: int = 2) -> tuple[Figure, list[Any]]:
+    ncols = min(count, ncols)
+    nrows = -(-count // ncols)
+    figure = _Figure(figsize=(6.4, height * nrows + 0.5), layout="constrained")
+    axes = [figure.add_subplot(nrows, ncols, i + 1) for i in range(count)]
     for ax in axes:
         ax.yaxis.set_major_formatter(FuncFormatter(_short))
         ax.yaxis.set_major_locator(MaxNLocator(5))
@@ -108,8 +108,8 @@ def _predictions(findings: Findings, past: pd.DataFrame, future: pd.DataFrame) -
         past.index, past["actual"], ".", color=INK, ms=3, rasterized=len(past) > 500
     )[0]
     entries["Forecast"] = _band(ax, future.index, future, "mean", ORANGE)
-    if len(held := past.index[past["holdout"]]):
-        entries["Holdout"] = ax.axvspan(held[0], held[-1], color=GREY, alpha=0.18, lw=0)
+    if len(holdout := past.index[past["holdout"]]):
+        entries["Holdout"] = ax.axvspan(holdout[0], holdout[-1], color=GREY, alpha=0.18, lw=0)
     if findings.launches:  # the first intervals are the prior's, and would flatten the rest
         top = pd.concat([past["actual"], past["upper"].iloc[3:], future["upper"]]).max()
         ax.set_ylim(-0.03 * top, 1.05 * top)
@@ -153,7 +153,7 @@ def _contributions(findings: Findings, table: pd.DataFrame) -> Figure:
 
 def _states(findings: Findings, table: pd.DataFrame) -> Figure:
     states = list(table.groupby(level=0, sort=False))[:_MOST_PANELS]
-    figure, axes = _panels(len(states), 1.5, vmap_last_axis=1 if len(states) <= 6 else 2)
+    figure, axes = _panels(len(states), 1.5, ncols=1 if len(states) <= 6 else 2)
     for ax, (name, rows) in zip(axes, states, strict=True):
         _band(ax, rows.index.get_level_values(1), rows, "estimate", BLUE)
         ax.set_title(_name(name) + " (not estimable)" * bool(rows["estimate"].isna().all()))
@@ -165,7 +165,7 @@ def _states(findings: Findings, table: pd.DataFrame) -> Figure:
 
 def _parameter_paths(findings: Findings, table: pd.DataFrame) -> Figure:
     paths, entries = list(table.groupby(level=0, sort=False))[:_MOST_PANELS], {}
-    figure, axes = _panels(len(paths), 1.7, vmap_last_axis=1 if len(paths) <= 4 else 2)
+    figure, axes = _panels(len(paths), 1.7, ncols=1 if len(paths) <= 4 else 2)
     for ax, (name, rows) in zip(axes, paths, strict=True):
         rows = rows.droplevel(0)
         past, future = rows.loc[~rows["forecast"]], rows.loc[rows["forecast"]]
@@ -245,7 +245,7 @@ def _impulse_responses(findings: Findings, table: pd.DataFrame) -> Figure:
 
 
 def _residuals(findings: Findings, table: pd.DataFrame) -> Figure:
-    figure, (top, left, right) = _panels(3, 1.7, vmap_last_axis=1)
+    figure, (top, left, right) = _panels(3, 1.7, ncols=1)
     errors = table["residual"].where(~table["holdout"])
     top.plot(table.index, table["residual"], ".", color=BLUE, ms=4, rasterized=len(table) > 500)
     top.axhspan(-1.96, 1.96, color=GREY, alpha=0.18, lw=0)
@@ -316,9 +316,9 @@ def _identification(findings: Findings, table: pd.DataFrame) -> Figure:
     reach, entries = 1.96 * table["narrowing"].to_numpy(), {}
     ax.axvspan(-1.96, 1.96, color=GREY, alpha=0.18, lw=0)
     for name, colour in {"good": BLUE, "fair": _COLOURS[2], "weak": ORANGE}.items():
-        if (own := (table["identified"] == name).to_numpy()).any():
-            ax.hlines(rows[own], (middle - reach)[own], (middle + reach)[own], color=colour, lw=2)
-            entries[name.title()] = ax.plot(middle[own], rows[own], "o", color=colour, ms=4)[0]
+        if (at := (table["identified"] == name).to_numpy()).any():
+            ax.hlines(rows[at], (middle - reach)[at], (middle + reach)[at], color=colour, lw=2)
+            entries[name.title()] = ax.plot(middle[at], rows[at], "o", color=colour, ms=4)[0]
     ax.set_yticks(rows, [str(name)[:40] for name in table.index], size=8)
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Prior standard deviations, cut at 4")
     _legend(figure, entries)
@@ -326,7 +326,7 @@ def _identification(findings: Findings, table: pd.DataFrame) -> Figure:
 
 
 def _impact(findings: Findings, table: pd.DataFrame, past: pd.DataFrame) -> Figure:
-    figure, axes = _panels(3, 1.9, vmap_last_axis=1)
+    figure, axes = _panels(3, 1.9, ncols=1)
     titles = {
         "counterfactual": "Actual, and expected without the event",
         "effect": "Gap",
@@ -406,7 +406,7 @@ def plan(proposal: Proposal) -> Figure:
     channels, spend = proposal.summed("channels"), proposal.summed("spend")
     frontier, rows = proposal.tables.get("frontier"), np.arange(len(channels))
     with mpl.rc_context(_STYLE):
-        figure, axes = _panels(2 + (frontier is not None), 2.0 + 0.12 * len(rows), vmap_last_axis=1)
+        figure, axes = _panels(2 + (frontier is not None), 2.0 + 0.12 * len(rows), ncols=1)
         for name, label, colour, shift in (
             ("current_cost", "Current", GREY, -0.2),
             ("cost", "Planned", BLUE, 0.2),

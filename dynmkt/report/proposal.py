@@ -53,12 +53,12 @@ class Proposal(NamedTuple):
         if name != "channels":
             return sums
         several, counts = len(groups) < len(table), sums.pop("could_be_zero")
-        remarks = [
+        notes = [
             (f"could be zero in {count:,} series" if several else "could be zero") if count else ""
             for count in counts.astype(int)
         ]
         sums = sums.drop(columns="marginal") if several else sums
-        return sums.assign(effect=remarks) if any(remarks) else sums
+        return sums.assign(effect=notes) if any(notes) else sums
 
     @property
     def sheets(self) -> dict[str, Sheet]:

@@ -32,8 +32,8 @@ def _averages(findings: Findings, row: pd.Series) -> str:
 
 def _sign(findings: Findings, channel: str, row: pd.Series) -> str:
     if channel in findings.helpful:
-        doubt = ", but its effect cannot be told from zero" * bool(row.could_be_zero)
-        return f"It is assumed to help{doubt}."
+        caveat = ", but its effect cannot be told from zero" * bool(row.could_be_zero)
+        return f"It is assumed to help{caveat}."
     if row.could_be_zero:
         return "Its effect cannot be told from zero."
     return "It clearly helps." if row.average_lower > 0 else "It goes with a lower outcome."
@@ -58,10 +58,10 @@ def statements(
                 sure += f" The probability that it matters is {percent(chance)}."
             text = f"{sure} Its {_averages(findings, row)}"
             if "identification" in tables and channel in findings.effects:
-                own = findings.rows(tables["identification"], i)
-                own = own.loc[[findings.effects[channel]]]
-                verdict = own["identified"].item()
-                moved = verdict == "weak" and not learning.unmoved(own).item()
+                table = findings.rows(tables["identification"], i)
+                table = table.loc[[findings.effects[channel]]]
+                verdict = table["identified"].item()
+                moved = verdict == "weak" and not learning.unmoved(table).item()
                 learnt = "The data move its return far from the prior, but leave it uncertain."
                 text += f" {learnt if moved else _LEARNT.get(verdict, '')}"
             yield channel, text
@@ -77,16 +77,16 @@ def _unlearnt(findings: Findings, tables: Mapping[str, pd.DataFrame], channel: s
 
 
 def totals(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
-    """Over all series together."""
+    """A subject and a statement on each channel's return over all series together."""
     if "total_returns" in tables and len(findings.keys) > 1:
         for channel, row in findings.first_outcome(tables["total_returns"]).dropna().iterrows():
-            doubt = " Its effect cannot be told from zero." * bool(row.could_be_zero)
-            doubt += _unlearnt(findings, tables, str(channel))
-            yield f"{channel}, in all", f"Its {_averages(findings, row)}{doubt}"
+            caveat = " Its effect cannot be told from zero." * bool(row.could_be_zero)
+            caveat += _unlearnt(findings, tables, str(channel))
+            yield f"{channel}, in all", f"Its {_averages(findings, row)}{caveat}"
 
 
 def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
-    """Across many series."""
+    """A subject and a statement on how each channel's return varies across many series."""
     if "returns" not in tables:
         return
     returns = findings.inner(findings.first_outcome(tables["returns"]))
@@ -102,8 +102,8 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
             f"{len(known) - up - unclear:,} and cannot be told from zero in {unclear:,}."
         )
         if channel in findings.helpful:
-            doubt = f", but its effect cannot be told from zero in {unclear:,} series"
-            signs = f"It is assumed to help{doubt * bool(unclear)}."
+            caveat = f", but its effect cannot be told from zero in {unclear:,} series"
+            signs = f"It is assumed to help{caveat * bool(unclear)}."
         yield (
             str(channel),
             f"{signs} The median "

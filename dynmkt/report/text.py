@@ -85,8 +85,8 @@ def verdict(findings: Findings, i: int) -> str:
             )
         if row.get("particles", 0) > 0:
             weighted = f"Filters of {row.particles:,.0f} particles correct the {findings.filter}"
-            kept = f", with weights that are {percent(row.particle_efficiency)} effective."
-            size += f" {weighted}{'.' if np.isnan(row.particle_efficiency) else kept}"
+            weights = f", with weights that are {percent(row.particle_efficiency)} effective."
+            size += f" {weighted}{'.' if np.isnan(row.particle_efficiency) else weights}"
         return (
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
             f"{errors} errors. R-hat is at most "
@@ -287,9 +287,9 @@ def _spread(findings: Findings) -> str:
 
 def _chances(findings: Findings) -> Iterator[str]:
     if findings.sampling and len(
-        (found := findings.wide(findings.params, "inclusion").dropna(axis=1, how="all")).columns
+        (chances := findings.wide(findings.params, "inclusion").dropna(axis=1, how="all")).columns
     ):
-        rows = [[str(n), percent(p.median()), f"{(p > 0.5).sum():,}"] for n, p in found.items()]
+        rows = [[str(n), percent(p.median()), f"{(p > 0.5).sum():,}"] for n, p in chances.items()]
         yield columns(["Inclusion", "Median", "Series above 50%"], rows)
 
 
@@ -314,19 +314,19 @@ def _listing(findings: Findings) -> str:
         last = number(row.r_hat, 3) if findings.sampling else at_bound
         rows.append([findings.label(i), methods.iloc[i], *cells, last])
     header = ["Series", heads[0], *map(str, shown), heads[1]]
-    return columns(header, rows, left=(0, 1, len(shown) + 2)) + _rest(findings)
+    return columns(header, rows, left=(0, 1, len(shown) + 2)) + _unlisted(findings)
 
 
 def _launches(findings: Findings) -> str:
     cells, status = launch.listing(findings), findings.series["status"]
     rows = [
-        [findings.label(i), status.iloc[i], *(own[i][0] for own in cells.values())]
+        [findings.label(i), status.iloc[i], *(column[i][0] for column in cells.values())]
         for i in range(min(len(status), _LISTED))
     ]
-    return columns(["Series", "Status", *cells], rows, (0, 1, 6)) + _rest(findings)
+    return columns(["Series", "Status", *cells], rows, (0, 1, 6)) + _unlisted(findings)
 
 
-def _rest(findings: Findings) -> str:
+def _unlisted(findings: Findings) -> str:
     rest = len(findings.keys) - _LISTED
     return f"\n  ... and {rest:,} more. The tables and the JSON have them all." * (rest > 0)
 
@@ -363,9 +363,9 @@ def further(
 
 
 def further_tables(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> list[Sheet]:
-    own = findings.rows(findings.first_outcome(tables["returns"]), i) if "returns" in tables else ()
-    found = [returns.sheet(own, "Returns")] if len(own) else []
-    return [*found, *launch.sheets(findings, tables, i), *learning.sheets(findings, tables, i)]
+    roi = findings.rows(findings.first_outcome(tables["returns"]), i) if "returns" in tables else ()
+    sheets = [returns.sheet(roi, "Returns")] if len(roi) else []
+    return [*sheets, *launch.sheets(findings, tables, i), *learning.sheets(findings, tables, i)]
 
 
 def _forecast(table: pd.DataFrame) -> Sheet:

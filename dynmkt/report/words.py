@@ -55,12 +55,12 @@ def results(
     unlikely = findings.media and all(chances.get(c, 1) < 0.5 for c in findings.media)
     lives = [] if unlikely else list(_half_lives(derived.index))
     if len(lives) > _LISTED:
-        each = (
+        phrases = (
             f"{name[10:-1]} {number(row.estimate, 2)} ({span(row.lower, row.upper, 2)})"
             for name, row in derived.loc[[name for name, _ in lives]].dropna().iterrows()
         )
         lead = f"The {findings.time_unit}s in which each effect halves, with 95% intervals"
-        yield "How long it lasts", f"{lead}: {'; '.join(each)}."
+        yield "How long it lasts", f"{lead}: {'; '.join(phrases)}."
     for name, subject in lives if len(lives) <= _LISTED else ():
         life, low, high = derived.loc[name]
         interval = "" if np.isnan(low) else f" (95% interval {span(low, high, 2)})"
@@ -84,7 +84,7 @@ def results(
 
 
 def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
-    """The same across many series."""
+    """A subject and a statement on each result, across many series."""
     if findings.event:
         yield "The event", event.overview(findings, tables["impact_totals"])
     yield from returns.overview(findings, tables)

@@ -30,14 +30,14 @@ def measure(draws: Float[np.ndarray, "chain draw *shape"]) -> dict[str, np.ndarr
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
     tails = (_split(draws <= edge) for edge in np.quantile(draws, _TAILS, axis=(0, 1)))
     with np.errstate(all="ignore"):
-        found = {
+        stats = {
             "mcse": draws.std(axis=(0, 1), ddof=1) / np.sqrt(_effective_size(halves)),
             "ess": _effective_size(scores),
             "ess_tail": np.minimum(*map(_effective_size, tails)),
             "r_hat": np.fmax(_r_hat(scores), _r_hat(folded)),
         }
     varies = np.ptp(draws, axis=(0, 1)) > 0
-    return {name: np.where(varies, values, np.nan).reshape(shape) for name, values in found.items()}
+    return {name: np.where(varies, values, np.nan).reshape(shape) for name, values in stats.items()}
 
 
 def _split(draws: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, "2*chain half k"]:

@@ -9,7 +9,7 @@ from numpyro import diagnostics
 
 from dynmkt.errors import InputError
 
-_TAILS = 10
+_T_DF = 10
 _ROUNDS = 1000
 
 
@@ -37,8 +37,8 @@ def bridge(
     draws = np.asarray(draws, float)
     proposal, later = _proposal(draws), draws[:, draws.shape[1] // 2 :]
     flat = later.reshape(-1, draws.shape[2])
-    own = log_density(flat) if known is None else np.asarray(known)[:, draws.shape[1] // 2 :]
-    inside = np.ravel(own) - proposal.logpdf(flat)
+    log_p = log_density(flat) if known is None else np.asarray(known)[:, draws.shape[1] // 2 :]
+    inside = np.ravel(log_p) - proposal.logpdf(flat)
     outside = _log_ratios(log_density, proposal, len(flat), seed)
     if not (np.isfinite(inside).all() and np.isfinite(outside).any()):
         return Marginal(np.nan, np.nan)
@@ -60,7 +60,7 @@ def bridge(
 
 
 def importance(log_density: Callable[[np.ndarray], Any], draws: np.ndarray, seed: Any) -> Marginal:
-    """The same from the Student-t alone, for a noisy density with no values tied to the draws."""
+    """Integrate by importance sampling, for a noisy density with no values tied to the draws."""
     return log_mean(_log_ratios(log_density, _proposal(draws), draws[..., 0].size, seed))
 
 
@@ -83,14 +83,14 @@ def _proposal(draws: np.ndarray) -> Any:
 
 
 class _Student(NamedTuple):
-    """SciPy's takes a covariance in mixed units for a singular one, so it is standardised."""
+    """A Student-t proposal, standardised since SciPy takes mixed units for a singular matrix."""
 
     mean: np.ndarray
     root: np.ndarray
 
     @property
     def _standard(self) -> Any:
-        return scipy.stats.multivariate_t(0 * self.mean, df=_TAILS)
+        return scipy.stats.multivariate_t(0 * self.mean, df=_T_DF)
 
     def logpdf(self, points: np.ndarray) -> np.ndarray:
         shocks = scipy.linalg.solve_triangular(self.root, (points - self.mean).T, lower=True).T
@@ -103,5 +103,5 @@ class _Student(NamedTuple):
 
 def _log_ratios(log_density: Any, proposal: _Student, count: int, seed: Any) -> np.ndarray:
     points = proposal.draw(count, seed)
-    found = np.asarray(log_density(points), float) - proposal.logpdf(points)
-    return np.where(found < np.inf, found, -np.inf)
+    ratios = np.asarray(log_density(points), float) - proposal.logpdf(points)
+    return np.where(ratios < np.inf, ratios, -np.inf)

@@ -19,7 +19,7 @@ _REACH, _POINTS = 14.0, 8001
 
 
 def places(target: Target, data: Data, params: Float[Array, "draw p"]) -> Float[Array, "draw d"]:
-    """The z of each draw."""
+    """The unbounded coordinates z of each draw."""
     columns = [target.problem.names.index(p.name) for p in target.problem.searched]
     return data.coordinates.map(Coordinate.place, params[:, np.array(columns, int)].T).T
 
@@ -46,22 +46,22 @@ def movement(
     """Each prior's median and 95% interval, and the mean and deviation of the draws' normal scores
     under it. Draws that are the prior's give 0 and 1. A selected effect's are given its inclusion.
     """
-    problem, z, found = target.problem, places(target, data, params), {}
+    problem, z, table = target.problem, places(target, data, params), {}
     if problem.searched:
         rows = data.coordinates.map(_survey, z.T)[1]
-        found = {p.name: row for p, row in zip(problem.searched, rows, strict=True)}
+        table = {p.name: row for p, row in zip(problem.searched, rows, strict=True)}
     if problem.linear:
         middle = jnp.median(z, axis=0)
         precision, mean = target.linear_prior(target.searched(middle, data), data)
         reach = jnp.outer(jnp.array([0, -Z95, Z95]), jnp.diagonal(jnp.linalg.inv(precision)) ** 0.5)
         ends = jax.vmap(lambda step: target.params(middle, mean + step, data))(reach)
         for p in problem.linear:
-            own, j = ends[p.name], problem.names.index(p.name)
-            scores, used = Z95 * (params[:, j] - own[0]) / (own[2] - own[0]), included[:, j]
-            found[p.name] = jnp.append(
-                own, jnp.stack([scores.mean(where=used), scores.std(where=used)])
+            prior, j = ends[p.name], problem.names.index(p.name)
+            scores, used = Z95 * (params[:, j] - prior[0]) / (prior[2] - prior[0]), included[:, j]
+            table[p.name] = jnp.append(
+                prior, jnp.stack([scores.mean(where=used), scores.std(where=used)])
             )
-    return jnp.stack([found.get(name, jnp.full(5, jnp.nan)) for name in problem.names])
+    return jnp.stack([table.get(name, jnp.full(5, jnp.nan)) for name in problem.names])
 
 
 @fused
@@ -76,8 +76,8 @@ def _log_mass(target: Target, data: Data, z: Float[Array, "draw d"]) -> Array:
 
 def log_mass(target: Target, data: Data, z: np.ndarray) -> float:
     """The log of what the priors hold once they are cut to their parameters' ranges."""
-    lanes = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (data, z.reshape(-1, z.shape[-1])))
-    return float(batch_map(_log_mass, target, *lanes, size=1)[0])
+    batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (data, z.reshape(-1, z.shape[-1])))
+    return float(batch_map(_log_mass, target, *batch, size=1)[0])
 
 
 def marginal(

@@ -111,16 +111,16 @@ class Chains:
         small = numbers < 2**14 and sampler.method in ("metropolis", "gibbs")
         size = (2 if count * chains <= 16 else 16) if small else 1
         size = size if on_cpu() else min(count * chains, chunk_size(count * chains, 64 * numbers))
-        given = take((self.data, sampler.guided(self.guide)), np.repeat(np.arange(count), chains))
-        return how(advance, sampler, self.chain, *given, size=size)
+        batch = take((self.data, sampler.guided(self.guide)), np.repeat(np.arange(count), chains))
+        return how(advance, sampler, self.chain, *batch, size=size)
 
     def anticipate(self) -> None:
         self._call(anticipate)
 
     def segment(self) -> dict[str, np.ndarray]:
-        self.chain, found = self._call(batch_map)
+        self.chain, samples = self._call(batch_map)
         self.tick()
-        return jax.tree.map(lambda a: a.reshape(*self.shape, *a.shape[1:]), found)
+        return jax.tree.map(lambda a: a.reshape(*self.shape, *a.shape[1:]), samples)
 
     def warm(self, sweeps: int) -> None:
         (count, chains), history = self.shape, []
@@ -138,16 +138,16 @@ class Chains:
         shape = count, len(places), *basis.shape[1:]
         weights = np.ones(shape, basis.dtype) if target.mixture else None
         for i in range(segments(draws)):
-            parts.append(found := self.segment())
+            parts.append(segment := self.segment())
             if weights is not None:
                 here = places // SEGMENT == i
-                weights[:, here] = found.pop("weights")[:, owners[here], places[here] % SEGMENT]
-        kept = jax.tree.map(lambda *a: np.concatenate(a, axis=2)[:, :, :draws], *parts)
-        included = np.ones(kept["params"].shape, bool)
-        included[..., [problem.names.index(p.name) for p in problem.linear]] = kept["included"]
-        params = np.where(sound, kept["params"].T, np.nan).T
-        found = Draws(params, included, kept["diverged"], kept.get("tail_shape"), weights)
-        return found, kept["z"], kept["base"]
+                weights[:, here] = segment.pop("weights")[:, owners[here], places[here] % SEGMENT]
+        trace = jax.tree.map(lambda *a: np.concatenate(a, axis=2)[:, :, :draws], *parts)
+        included = np.ones(trace["params"].shape, bool)
+        included[..., [problem.names.index(p.name) for p in problem.linear]] = trace["included"]
+        params = np.where(sound, trace["params"].T, np.nan).T
+        segment = Draws(params, included, trace["diverged"], trace.get("tail_shape"), weights)
+        return segment, trace["z"], trace["base"]
 
 
 def run(
@@ -165,11 +165,11 @@ def run(
     tick: Callable[[], Any] = lambda: None,
 ) -> Draws:
     """Sample each series' posterior under its model's own filter."""
-    found = Chains.start(
+    running = Chains.start(
         target, prepare(target, series, basis, chance, seeds), method, chains, nuts, tick
     )
-    found.warm(warmup)
-    return found.collect(draws)[0]
+    running.warm(warmup)
+    return running.collect(draws)[0]
 
 
 def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:

@@ -21,7 +21,7 @@ from dynmkt.runtime.batch_map import anticipate, batch_map, join, take
 
 _BATCH = 100
 _INSET = 1e-3  # of its range, by which a start on a bound is moved inside
-_CLIMBS = 8  # for one series. A pooled group has many times the data, and takes one.
+_N_STARTS = 8  # for one series. A pooled group has many times the data, and takes one.
 
 
 def pools(target: Target, series: int) -> bool:
@@ -54,19 +54,19 @@ def run(
     )
     anticipate(laplace.evaluate, (group, take(data, 0)), starts, size=1)
 
-    given = np.array([guesses.get(p.name, np.nan) for p in target.problem.searched])
+    guess = np.array([guesses.get(p.name, np.nan) for p in target.problem.searched])
 
     def modes(i: int) -> laplace.Modes:
-        jitter = generators[i].normal(size=(_CLIMBS if group.size == 1 else 1, starts.shape[1]))
+        jitter = generators[i].normal(size=(_N_STARTS if group.size == 1 else 1, starts.shape[1]))
         points = starts[i] + np.r_[0 * jitter[:1], jitter[1:]]
         if guesses:
-            z = batch_map(_guessed, given, np.median(pool[i], 1), take(data, i), size=1)
+            z = batch_map(_guessed, guess, np.median(pool[i], 1), take(data, i), size=1)
             points = np.vstack([points, group.start(z)])
         return laplace.Modes.of(group, take(data, i), points)
 
     if method == "laplace":
         anticipate(_report, (group, take(data, 0)), starts, data.chance, size=_BATCH)
-        found = join([_quick(modes(i), rng, draws) for i, rng in enumerate(generators)])
+        sample = join([_quick(modes(i), rng, draws) for i, rng in enumerate(generators)])
         tick()
     else:
         keys = np.concatenate([random_keys(rng, chains) for rng in generators])
@@ -77,17 +77,17 @@ def run(
         running.anticipate()
         _begin(running, list(map(modes, range(count))), generators)
         running.warm(warmup)
-        found = running.collect(draws)[0]
+        sample = running.collect(draws)[0]
 
     def by_series(array: np.ndarray, axis: int = 3) -> np.ndarray:
         return np.concatenate(list(np.moveaxis(array, axis, 1)))
 
     params, included, tail_shape = jax.tree.map(
-        by_series, (found.params, found.included, found.tail_shape)
+        by_series, (sample.params, sample.included, sample.tail_shape)
     )
-    weights = None if found.weights is None else by_series(found.weights, 2)
+    weights = None if sample.weights is None else by_series(sample.weights, 2)
     return Draws(
-        params, included, np.repeat(found.diverged, group.size, axis=0), tail_shape, weights
+        params, included, np.repeat(sample.diverged, group.size, axis=0), tail_shape, weights
     )
 
 
@@ -99,8 +99,8 @@ def _guessed(values: Array, z: Array, data: Data) -> Array:
 
 def _begin(chains: Chains, modes: list[laplace.Modes], generators: Any) -> None:
     """Start the chains at draws from the approximation, and in its metric."""
-    pool = np.stack([own.draw(rng, POOL) for own, rng in zip(modes, generators, strict=True)])
-    chains.anchor = np.stack([own.cov for own in modes])
+    pool = np.stack([fit.draw(rng, POOL) for fit, rng in zip(modes, generators, strict=True)])
+    chains.anchor = np.stack([fit.cov for fit in modes])
     chains.guide = Guide.of(pool, True, chains.anchor)
     z = np.concatenate(list(pool[:, np.arange(chains.shape[1]) % POOL]))
     chains.chain = chains.chain._replace(z=z, step=np.full(len(z), 0.7 / z.shape[1] ** 0.25))
@@ -117,10 +117,10 @@ def _quick(modes: laplace.Modes, rng: np.random.Generator, count: int) -> Draws:
         for part in np.array_split(z, -(-count // _BATCH))
     ]
     params = batch_map(_report, modes.shared, z, np.concatenate(b), size=_BATCH)
-    kept = np.ones(params.shape, bool)
-    kept[..., [group.problem.names.index(p.name) for p in group.problem.linear]] = included
+    mask = np.ones(params.shape, bool)
+    mask[..., [group.problem.names.index(p.name) for p in group.problem.linear]] = included
     params = params if modes.found else params + np.nan
-    return Draws(params[None, None], kept[None, None], np.zeros((1, 1, count), bool))
+    return Draws(params[None, None], mask[None, None], np.zeros((1, 1, count), bool))
 
 
 def _report(shared: tuple[Group, Data], z: Array, b: Array) -> Array:

@@ -28,8 +28,8 @@ def redraw(
     )
     variances = [i for i, p in enumerate(target.problem.searched) if p.is_variance]
     conjugate = all(isinstance(coordinates[i].prior, CappedInverseGamma) for i in variances)
-    own_priors = any(p.column and p.name in target.priors for p in target.problem.linear)
-    if not (model.sampler_hints.conjugate and conjugate and "obs_var" in names) or own_priors:
+    user_priors = any(p.column and p.name in target.priors for p in target.problem.linear)
+    if not (model.sampler_hints.conjugate and conjugate and "obs_var" in names) or user_priors:
         raise InputError(
             "The Gibbs sampler needs a BSTS model with no further blocks, a free obs_var, the "
             "default priors on its effects, and CappedInverseGamma priors on its variances."
@@ -60,10 +60,10 @@ def redraw(
         z = z.at[i].set(coordinates[i].place(value))
 
     # What is left is a regression on the slab's columns, whose errors have one unknown scale.
-    own = np.arange(noise.shape[1]) == model.sampler_hints.noise_state
-    known, kept = jnp.where(own[None], 0, noise), np.outer(own, own)
+    is_error = np.arange(noise.shape[1]) == model.sampler_hints.noise_state
+    known, block = jnp.where(is_error[None], 0, noise), np.outer(is_error, is_error)
 
-    def given(b: Array) -> Any:
+    def system_at(b: Array) -> Any:
         system = target.system(target.params(z, b, data) | {"obs_var": 1.0}, data, chain.weights)
         return eqx.tree_at(
             lambda s: (s.initial_mean, s.state_intercept, s.initial_cov, s.state_cov),
@@ -71,14 +71,14 @@ def redraw(
             (
                 system.initial_mean + known[0],
                 jnp.broadcast_to(system.state_intercept, known.shape) + known,
-                jnp.where(kept, system.initial_cov, 0),
-                jnp.where(jnp.broadcast_to(kept, system.state_cov.shape), system.state_cov, 0),
+                jnp.where(block, system.initial_cov, 0),
+                jnp.where(jnp.broadcast_to(block, system.state_cov.shape), system.state_cov, 0),
             ),
         )
 
     within, i = target.in_slab, names.index("obs_var")
     others = jnp.where(within, 0, b)
-    gram, pull, score = whiten(model, given, others, data)
+    gram, pull, score = whiten(model, system_at, others, data)
     regression = selection.Regression(score.total, gram, pull, data.slab, 0 * b)
 
     def scale(explained: Array) -> CappedInverseGamma:

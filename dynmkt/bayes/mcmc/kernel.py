@@ -120,8 +120,8 @@ class Sampler(eqx.Module):
         trades = self.method == "metropolis" and variances.sum() > 1
         stale = bool(self.target.mixture) or self.method != "metropolis" or not count
 
-        def trial(held: tuple[Any, ...], xs: tuple[Array, ...]) -> tuple[Any, None]:
-            (z, regression, swept), (renews, last, key) = held, xs
+        def trial(current: tuple[Any, ...], xs: tuple[Array, ...]) -> tuple[Any, None]:
+            (z, regression, swept), (renews, last, key) = current, xs
             keys, ratio = jax.random.split(key, 3), 0.0
             if count:
                 proposal, ratio = moves.propose(keys[0], z, guide, only)
@@ -129,18 +129,18 @@ class Sampler(eqx.Module):
                     proposal = jnp.where(last, moves.trade(keys[2], z, variances), proposal)
                     ratio = jnp.where(last, 0, ratio)
                 z = jnp.where(renews, z, proposal)
-            found = self.target.regression(z, data, chain.weights)
-            new = z, found, selection.sweep(found, chain.included)
+            fit = self.target.regression(z, data, chain.weights)
+            new = z, fit, selection.sweep(fit, chain.included)
             value = selection.score(*new[1:])
             gain = value - selection.score(regression, swept) + ratio
-            taken = renews | (jnp.log(jax.random.uniform(keys[1], (), z.dtype)) < gain)
-            taken &= jnp.isfinite(value)
-            return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, held), None
+            accept = renews | (jnp.log(jax.random.uniform(keys[1], (), z.dtype)) < gain)
+            accept &= jnp.isfinite(value)
+            return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, current), None
 
-        held = chain.z, chain.regression, selection.sweep(chain.regression, chain.included)
+        current = chain.z, chain.regression, selection.sweep(chain.regression, chain.included)
         turns = jnp.arange(count + stale + trades)
         xs = turns < stale, turns == count + stale, jax.random.split(key, len(turns))
-        return lax.scan(trial, held, xs)[0]
+        return lax.scan(trial, current, xs)[0]
 
 
 class Kernel(MCMCKernel):
@@ -179,11 +179,11 @@ def advance(sampler: Sampler, chain: Chain, data: Data, guide: Guide) -> tuple[C
         init_params=chain,
         extra_fields=fields,
     )
-    found, last = {"z": mcmc.get_samples(), **mcmc.get_extra_fields()}, mcmc.last_state
-    found["params"] = jax.vmap(lambda z, b: target.report(z, b, data))(found["z"], found.pop("b"))
-    found["base"] = found.pop("regression.base")
+    trace, last = {"z": mcmc.get_samples(), **mcmc.get_extra_fields()}, mcmc.last_state
+    trace["params"] = jax.vmap(lambda z, b: target.report(z, b, data))(trace["z"], trace.pop("b"))
+    trace["base"] = trace.pop("regression.base")
     if target.mixture:
-        found["tail_shape"] = jax.vmap(lambda place: target.tail_shape(place, data))(
-            found["tail_shape"]
+        trace["tail_shape"] = jax.vmap(lambda place: target.tail_shape(place, data))(
+            trace["tail_shape"]
         )
-    return last._replace(rng_key=jax.random.key_data(last.rng_key)), found
+    return last._replace(rng_key=jax.random.key_data(last.rng_key)), trace

@@ -44,11 +44,11 @@ class Modes(NamedTuple):
         program, peaks = bind(evaluate, (target, data), starts[0]), []
 
         def descent(z: np.ndarray, volume: Any = None) -> tuple[float, np.ndarray]:
-            value, slope = program(z, lambda found: found[:2])
+            value, slope = program(z, lambda outputs: outputs[:2])
             if not (np.isfinite(value) and np.isfinite(slope).all()):
                 return _REMOTE, 0 * z
-            taken = (0, 0) if volume is None else volume(z)
-            return taken[0] - float(value), taken[1] - slope
+            penalty = (0, 0) if volume is None else volume(z)
+            return penalty[0] - float(value), penalty[1] - slope
 
         def climb(start: np.ndarray, volume: Any = None) -> Any:
             options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-4}
@@ -74,12 +74,12 @@ class Modes(NamedTuple):
             curvatures = np.maximum(np.abs(values), _WIDEST**-2)
             root = vectors / curvatures**0.5 @ vectors.T
             short = np.sum((end.jac @ root) ** 2) / 2
-            found = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
-            peaks.append((end.x, root, -end.fun - np.log(curvatures).sum() / 2, found))
-        means, roots, masses, found = map(
+            is_peak = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
+            peaks.append((end.x, root, -end.fun - np.log(curvatures).sum() / 2, is_peak))
+        means, roots, masses, is_peak = map(
             np.array, zip(*([p for p in peaks if p[3]] or peaks), strict=True)
         )
-        return cls((target, data), means, roots, scipy.special.softmax(masses), bool(found.all()))
+        return cls((target, data), means, roots, scipy.special.softmax(masses), bool(is_peak.all()))
 
     @property
     def cov(self) -> np.ndarray:
@@ -101,8 +101,8 @@ def coefficients(
 ) -> np.ndarray:
     """A draw of b from each of a stack of regressions, in NumPy."""
     _, gram, pull, precision, mean = regression
-    both = included[..., None] & included[..., None, :]
-    matrix = np.where(both, gram + precision, np.eye(mean.shape[-1]))
+    block = included[..., None] & included[..., None, :]
+    matrix = np.where(block, gram + precision, np.eye(mean.shape[-1]))
     pull = pull + np.diagonal(precision, axis1=-2, axis2=-1) * mean
     sound = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
     root = np.linalg.cholesky(np.where(sound, matrix, np.eye(mean.shape[-1])))

@@ -13,9 +13,9 @@ from numpyro.infer import hmc_util
 from dynmkt.systems.linalg import matmul, matvec
 
 POOL = 192
-_TAILS = 5
+_T_DF = 5
 _TRADE = 3.0
-_ANCHOR = 4  # the draws for each parameter that it is worth
+_ANCHOR = 4  # an anchor covariance counts as this many draws for each parameter
 _REMOTE = 1e30  # an energy above that of any sound point
 
 
@@ -38,23 +38,23 @@ class Guide(NamedTuple):
         root, pool = np.asarray(self.root), np.asarray(self.pool)[..., others]
         order = np.r_[others.ravel(), np.setdiff1d(np.arange(root.shape[1]), others)]
         factor = np.linalg.cholesky(root[:, order] @ root[:, order].mT)
-        given, rest = factor[:, np.argsort(order), others.size :], None
+        conditional, rest = factor[:, np.argsort(order), others.size :], None
         if others.size:
             rest = Guide.of(np.concatenate(list(pool.swapaxes(1, 2))), False)
             rest = jax.tree.map(lambda a: a.reshape(len(root), len(others), *a.shape[1:]), rest)
-        return self._replace(root=given, inverse=None, rest=rest)  # pyright: ignore
+        return self._replace(root=conditional, inverse=None, rest=rest)  # pyright: ignore
 
     @classmethod
     def of(cls, draws: np.ndarray, tuning: bool, anchor: np.ndarray | None = None) -> "Guide":
         """From (series, draw, d) draws, and any covariance to lean on while they are few."""
         count, d = draws.shape[1:]
-        gaps, own = draws - draws.mean(axis=1, keepdims=True), np.eye(d)
+        gaps, identity = draws - draws.mean(axis=1, keepdims=True), np.eye(d)
         cov = gaps.mT @ gaps / count
         if anchor is None:
-            cov += own * cov * min(5 * d / count, 1) / 10
+            cov += identity * cov * min(5 * d / count, 1) / 10
         else:
             cov += (anchor - cov) * _ANCHOR * d / (_ANCHOR * d + count)
-        root = np.linalg.cholesky(cov + own * 1e-8)
+        root = np.linalg.cholesky(cov + identity * 1e-8)
         pool = draws[:, np.linspace(0, count - 1, POOL).astype(int)]
         return cls(pool, root, np.linalg.inv(root), np.full(len(draws), tuning))  # pyright: ignore
 
@@ -70,11 +70,11 @@ def propose(
     """
     d, keys = len(z), jax.random.split(key)
     u = jax.random.uniform(keys[0], (3,), z.dtype)
-    shock, extra = jnp.split(jax.random.normal(keys[1], (d + _TAILS,), z.dtype), [d])
+    shock, extra = jnp.split(jax.random.normal(keys[1], (d + _T_DF,), z.dtype), [d])
     places = np.arange(d) if only is None else np.flatnonzero(only)
-    own = jnp.arange(d) == jnp.asarray(places)[(u[1] * len(places)).astype(int)]
+    picked = jnp.arange(d) == jnp.asarray(places)[(u[1] * len(places)).astype(int)]
     size, step = 3 * 0.1 ** u[2], matvec(guide.root, shock)
-    single = z + jnp.where(own, size * step, 0)
+    single = z + jnp.where(picked, size * step, 0)
     if only is not None:
         return single, jnp.zeros((), z.dtype)
 
@@ -84,7 +84,7 @@ def propose(
 
     def density(z: Array) -> Array:
         squares = jnp.sum(matmul(centres - z[None], guide.inverse.T) ** 2, axis=1) / width**2
-        return jax.nn.logsumexp(-(_TAILS + d) / 2 * jnp.log1p(squares / _TAILS))
+        return jax.nn.logsumexp(-(_T_DF + d) / 2 * jnp.log1p(squares / _T_DF))
 
     fresh = centres[(u[1] * len(centres)).astype(int)] + width * step / jnp.mean(extra**2) ** 0.5
     walk = jnp.where(u[0] < 0.85, single, z + size * step / d**0.5)
@@ -139,14 +139,14 @@ def nuts(
     leap, zero = hmc_util.velocity_verlet(potential, kinetic)[1], jnp.zeros_like(guide.root[0])
     momentum = jax.random.normal(keys[0], zero.shape, z.dtype)
 
-    def grow(held: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
-        state = hmc_util.IntegratorState(zero, momentum, *held)
+    def grow(carry: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
+        state = hmc_util.IntegratorState(zero, momentum, *carry)
         most = options.max_tree_depth
         depth, size = (jnp.where(real, most, 1), most), jnp.where(real, step, 0)
         tree = hmc_util.build_tree(leap, kinetic, state, zero + 1, size, keys[1], 1000.0, depth)
         rate = tree.sum_accept_probs / tree.num_proposals
-        found = tree.z_proposal, tree.z_proposal_pe, rate, tree.diverging
-        return (tree.z_proposal_pe, tree.z_proposal_grad), found
+        outputs = tree.z_proposal, tree.z_proposal_pe, rate, tree.diverging
+        return (tree.z_proposal_pe, tree.z_proposal_grad), outputs
 
     # A first tree of one null step finds the gradient at z, so that the density compiles once.
     start = jnp.asarray(_REMOTE, z.dtype), zero

@@ -23,11 +23,11 @@ from dynmkt.bayes.selection import Regression
 from dynmkt.bayes.target import Data, Target
 from dynmkt.models import Model, ScaleMixture
 
-_SPREAD, _DOUBT = 0.25, 0.7  # the median of that deviation's log-normal prior, and its own
+_SD_MEDIAN, _SD_SIGMA = 0.25, 0.7  # the median and log-scale sigma of that deviation's prior
 
 
-def _each(function: Any, *arrays: Any) -> Any:
-    """`jax.vmap`, which a group of one is quicker without."""
+def _vmap(function: Any, *arrays: Any) -> Any:
+    """Apply `jax.vmap` over the series. A group of one is quicker without it."""
     if len(jax.tree.leaves(arrays)[0]) > 1:
         return jax.vmap(function)(*arrays)
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arrays)))
@@ -63,15 +63,15 @@ class Group(eqx.Module):
 
     @property
     def others(self) -> np.ndarray | None:
-        """By series, the places in z of `held.others`, if they can move apart from the rest."""
-        (together, partly, apart), own = self._kinds, whitened.others(self.each)
+        """By series, the places in z of `whitened.others`, if they can move apart from the rest."""
+        (together, partly, apart), places = self._kinds, whitened.others(self.each)
         applies = (
-            self.each.information is None and self.problem.linear and np.isin(own, apart).all()
+            self.each.information is None and self.problem.linear and np.isin(places, apart).all()
         )
-        if not applies or len(own) == len(self.problem.searched):
+        if not applies or len(places) == len(self.problem.searched):
             return None
         starts = len(together) + 2 * len(partly) + np.arange(self.size) * len([*partly, *apart])
-        return starts[:, None] + np.searchsorted(apart, own)
+        return starts[:, None] + np.searchsorted(apart, places)
 
     def volume(self, z: np.ndarray, curvature: np.ndarray) -> Callable[[np.ndarray], Any]:
         """From the Hessian's diagonal at z: what integrating out the departures takes from the log
@@ -79,61 +79,59 @@ class Group(eqx.Module):
         """
         together, partly, apart = map(len, self._kinds)
         spreads = np.s_[together : together + partly]
-        own = curvature[spreads.stop :].reshape(self.size, partly + apart)[:, :partly]
-        information = np.maximum(own - 1, 0) * np.exp(-2 * _DOUBT * z[spreads])
+        diagonal = curvature[spreads.stop :].reshape(self.size, partly + apart)[:, :partly]
+        information = np.maximum(diagonal - 1, 0) * np.exp(-2 * _SD_SIGMA * z[spreads])
 
-        def taken(z: np.ndarray) -> tuple[float, np.ndarray]:
-            ratio, slope = information * np.exp(2 * _DOUBT * np.minimum(z[spreads], 50)), 0 * z
-            slope[spreads] = _DOUBT * np.sum(ratio / (1 + ratio), axis=0)
+        def penalty(z: np.ndarray) -> tuple[float, np.ndarray]:
+            ratio, slope = information * np.exp(2 * _SD_SIGMA * np.minimum(z[spreads], 50)), 0 * z
+            slope[spreads] = _SD_SIGMA * np.sum(ratio / (1 + ratio), axis=0)
             return np.log1p(ratio).sum() / 2, slope
 
-        return taken
+        return penalty
 
     def start(self, z: Float[np.ndarray, "series d"]) -> np.ndarray:
         together, partly, apart = self._kinds
-        own = np.hstack([0 * z[:, partly], z[:, apart]])
-        return np.r_[np.median(z[:, together], axis=0), np.zeros(len(partly)), own.ravel()]
+        by_series = np.hstack([0 * z[:, partly], z[:, apart]])
+        return np.r_[np.median(z[:, together], axis=0), np.zeros(len(partly)), by_series.ravel()]
 
     def split(self, z: Array, data: Data) -> tuple[Float[Array, "series d"], Float[Array, ""]]:
         """Each series' own z, and the log prior."""
         if self.size == 1:
-            return z[None], _each(self.each.log_prior, z[None], data)[0]
+            return z[None], _vmap(self.each.log_prior, z[None], data)[0]
         together, partly, apart = self._kinds
-        centres, spreads, own = jnp.split(z, np.cumsum([len(together), len(partly)]))
-        departures, free = jnp.split(own.reshape(self.size, -1), [len(partly)], axis=1)
+        centres, spreads, by_series = jnp.split(z, np.cumsum([len(together), len(partly)]))
+        departures, free = jnp.split(by_series.reshape(self.size, -1), [len(partly)], axis=1)
         middle = jnp.hstack([jnp.tile(centres, (self.size, 1)), free])
         middle = middle[:, np.argsort([*together, *apart])]
-        steps = _SPREAD * jnp.exp(_DOUBT * spreads)[None] * departures
+        steps = _SD_MEDIAN * jnp.exp(_SD_SIGMA * spreads)[None] * departures
         steps = jnp.zeros_like(middle).at[:, partly].set(steps, unique_indices=True)
 
         # Series are alike in the parameter's own terms, and their coordinates' units differ.
-        pooled, told = np.isin(np.arange(middle.shape[1]), together)[None], data.likeness > 0
-        counts = jnp.maximum(told.astype(z.dtype).sum(axis=0, keepdims=True), 1)
-        logs = jnp.log(jnp.where(told & pooled, data.likeness, 1))
-        logs = jnp.where(told, logs - logs.sum(axis=0, keepdims=True) / counts, 0)
+        pooled, known = np.isin(np.arange(middle.shape[1]), together)[None], data.likeness > 0
+        counts = jnp.maximum(known.astype(z.dtype).sum(axis=0, keepdims=True), 1)
+        logs = jnp.log(jnp.where(known & pooled, data.likeness, 1))
+        logs = jnp.where(known, logs - logs.sum(axis=0, keepdims=True) / counts, 0)
 
-        def one(data: Data, *arrays: Array) -> tuple[Array, Array]:
+        def place(data: Data, *arrays: Array) -> tuple[Array, Array]:
             return data.coordinates.map(_placed, *arrays)
 
-        found, priors = jax.vmap(one)(data, middle, steps, logs)
-        weights = jnp.where(told.any(axis=0, keepdims=True), told / counts, 1 / self.size)
+        series_z, priors = jax.vmap(place)(data, middle, steps, logs)
+        weights = jnp.where(known.any(axis=0, keepdims=True), known / counts, 1 / self.size)
         prior = jnp.sum(jnp.where(pooled, weights, 1) * priors)
-        return found, prior - (jnp.sum(spreads**2) + jnp.sum(departures**2)) / 2
+        return series_z, prior - (jnp.sum(spreads**2) + jnp.sum(departures**2)) / 2
 
     def posterior(
         self, z: Array, data: Data, included: Any = None, weights: Any = None
     ) -> tuple[Array, Regression]:
-        own, prior = self.split(z, data)
-        values, found = _each(
-            partial(self.each.posterior, prior=False), own, data, included, weights
-        )
-        return prior + values.sum(), found
+        zs, prior = self.split(z, data)
+        values, fits = _vmap(partial(self.each.posterior, prior=False), zs, data, included, weights)
+        return prior + values.sum(), fits
 
     def report(self, z: Array, b: Array, data: Data) -> Float[Array, "series p"]:
-        return _each(self.each.report, self.split(z, data)[0], b, data)
+        return _vmap(self.each.report, self.split(z, data)[0], b, data)
 
     def tail_shape(self, place: Array, data: Data) -> Array:
-        return _each(self.each.tail_shape, place, data)
+        return _vmap(self.each.tail_shape, place, data)
 
 
 def _placed(coordinate: Coordinate, middle: Array, step: Array, log: Array) -> tuple[Array, Array]:
@@ -151,33 +149,33 @@ class Together(Sampler):
 
     def sweep(self, chain: Chain, data: Data, guide: Guide) -> Chain:
         group: Group = self.target
-        (key, *keys), one = jax.random.split(chain.rng_key, 5), Sampler(group.each, "given")
-        first, second, third = (jax.random.split(own, group.size) for own in keys[1:])
-        lanes = chain._replace(z=None, step=None, diverged=None, rng_key=first)
+        (key, *keys), solo = jax.random.split(chain.rng_key, 5), Sampler(group.each, "given")
+        first, second, third = (jax.random.split(k, group.size) for k in keys[1:])
+        batch = chain._replace(z=None, step=None, diverged=None, rng_key=first)
         if (others := group.others) is None:
 
             def density(z: Array) -> Array:
                 return group.posterior(z, data, chain.included, chain.weights)[0]
 
             leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, self.nuts)
-            lanes = lanes._replace(z=group.split(leap.z, data)[0])
-            lanes = _each(partial(one.sweep, guide=guide), lanes, data)
+            batch = batch._replace(z=group.split(leap.z, data)[0])
+            batch = _vmap(partial(solo.sweep, guide=guide), batch, data)
         else:
             arrays = second, group.split(chain.z, data)[0], data, chain.weights, guide.rest
-            own, kept = _each(partial(whitened.move_others, group.each), *arrays)
+            zs, cache = _vmap(partial(whitened.move_others, group.each), *arrays)
 
-            def given(own: Array) -> tuple[Array, Array]:
-                return _each(lambda k, *a: k.given(group.each, *a), kept, own, data, chain.weights)
+            def given_cache(zs: Array) -> tuple[Array, Array]:
+                return _vmap(lambda k, *a: k.given(group.each, *a), cache, zs, data, chain.weights)
 
             def density(z: Array) -> Array:
-                own, prior = group.split(z, data)
-                return prior + given(own)[0].sum()
+                zs, prior = group.split(z, data)
+                return prior + given_cache(zs)[0].sum()
 
-            z = chain.z.at[others].set(own[:, whitened.others(group.each)])
+            z = chain.z.at[others].set(zs[:, whitened.others(group.each)])
             leap = moves.nuts(keys[0], density, z, chain.step, guide, self.nuts)
-            values, b = given(own := group.split(leap.z, data)[0])
-            b = _each(selection.normal, third, b, kept.cov, chain.included)
-            lanes = lanes.scoring(values)._replace(z=own, b=b)
+            values, b = given_cache(zs := group.split(leap.z, data)[0])
+            b = _vmap(selection.normal, third, b, cache.cov, chain.included)
+            batch = batch.scoring(values)._replace(z=zs, b=b)
             if group.mixture:
-                lanes = _each(lambda lane, data: one.latent(lane.rng_key, lane, data), lanes, data)
-        return lanes._replace(z=leap.z, step=leap.step, diverged=leap.diverged, rng_key=key)
+                batch = _vmap(lambda c, data: solo.latent(c.rng_key, c, data), batch, data)
+        return batch._replace(z=leap.z, step=leap.step, diverged=leap.diverged, rng_key=key)

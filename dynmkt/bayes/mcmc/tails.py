@@ -41,8 +41,8 @@ def redraw(
     def step(carry: tuple[Array, Array], xs: tuple[Array, Array]) -> tuple[Any, None]:
         trial = carry[0] + xs[0]
         value = density(trial)
-        taken = jnp.log(xs[1]) < value - carry[1]
-        return (jnp.where(taken, trial, carry[0]), jnp.where(taken, value, carry[1])), None
+        accept = jnp.log(xs[1]) < value - carry[1]
+        return (jnp.where(accept, trial, carry[0]), jnp.where(accept, value, carry[1])), None
 
     jumps = 1.5 * jax.random.normal(keys[0], (_STEPS,), errors.dtype)
     xs = jumps, jax.random.uniform(keys[1], (_STEPS,), errors.dtype)

@@ -35,9 +35,9 @@ class Held(NamedTuple):
         slopes = whitened(target.model, target.system(params, data, weights), data)[0]
         precision, mean = target.linear_prior(params, data)
         cov, logdet = selection.invert(crossed(slopes, slopes) + precision, included)
-        own = jnp.diagonal(precision)
-        constant = jnp.where(included, jnp.log(own) - own * mean**2, 0).sum() - logdet
-        return cls(slopes, cov, own * mean, constant / 2)
+        diagonal = jnp.diagonal(precision)
+        constant = jnp.where(included, jnp.log(diagonal) - diagonal * mean**2, 0).sum() - logdet
+        return cls(slopes, cov, diagonal * mean, constant / 2)
 
     def given(self, target: Target, z: Array, data: Data, weights: Any) -> tuple[Array, Array]:
         """The log density without the prior of z, and the mean of b."""
@@ -59,24 +59,24 @@ def others(target: Target) -> np.ndarray:
 def move_others(
     target: Target, key: PRNGKeyArray, z: Array, data: Data, weights: Any, guide: Guide
 ) -> tuple[Array, Held]:
-    """Metropolis steps in those. The first trial only finds the density at z."""
+    """Take Metropolis steps in the parameters of `others`. The first only evaluates z."""
     places = others(target)
 
-    def trial(kept: tuple[Array, Array, Held], xs: tuple[Array, Array]) -> tuple[Any, None]:
-        z, keys, ratio = kept[0], jax.random.split(xs[1]), 0.0
+    def trial(carry: tuple[Array, Array, Held], xs: tuple[Array, Array]) -> tuple[Any, None]:
+        z, keys, ratio = carry[0], jax.random.split(xs[1]), 0.0
         if len(places):
             proposal, ratio = moves.propose(keys[0], z[places], guide)
             z = jnp.where(xs[0], z, z.at[places].set(proposal))
-        held = Held.at(target, z, data, weights)
-        value = held.given(target, z, data, weights)[0] + target.log_prior(z, data)
-        gain = jnp.where(jnp.isfinite(kept[1]), value - kept[1] + ratio, value + jnp.inf)
-        taken = xs[0] | (jnp.log(jax.random.uniform(keys[1], (), z.dtype)) < gain)
-        return jax.tree.map(lambda a, b: jnp.where(taken, a, b), (z, value, held), kept), None
+        cache = Held.at(target, z, data, weights)
+        value = cache.given(target, z, data, weights)[0] + target.log_prior(z, data)
+        gain = jnp.where(jnp.isfinite(carry[1]), value - carry[1] + ratio, value + jnp.inf)
+        accept = xs[0] | (jnp.log(jax.random.uniform(keys[1], (), z.dtype)) < gain)
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), (z, value, cache), carry), None
 
     assert data.design is not None
     zero, turns = jnp.zeros((), z.dtype), jnp.arange(1 + _PROPOSALS * (len(places) > 0))
     blank = Held(0 * data.design, 0 * data.slab, 0 * data.chance, zero)
-    z, _, held = lax.scan(trial, (z, zero, blank), (turns == 0, jax.random.split(key, len(turns))))[
-        0
-    ]
-    return z, held
+    z, _, cache = lax.scan(
+        trial, (z, zero, blank), (turns == 0, jax.random.split(key, len(turns)))
+    )[0]
+    return z, cache

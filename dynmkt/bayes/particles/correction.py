@@ -41,18 +41,18 @@ def run(
     tick: Callable[[], Any],
 ) -> Draws:
     """One series at a time, as each takes its own number of particles."""
-    found, is_exact = [], method in ("pmmh", "particle_gibbs")
+    results, is_exact = [], method in ("pmmh", "particle_gibbs")
     for i, seed in enumerate(seeds):
-        one = take(series, np.s_[i : i + 1])
-        prepared = prepare(target, one, one.y, np.zeros((1, 0)), [seed])
+        single = take(series, np.s_[i : i + 1])
+        prepared = prepare(target, single, single.y, np.zeros((1, 0)), [seed])
         running = Chains.start(target, prepared, "nuts" if is_exact else method, chains, nuts, tick)
         running.warm(warmup)
         filters = _Filters(running, np.random.default_rng([*seed, 3]))
         if is_exact:
-            found.append(_exact(filters, method, particles, draws))
+            results.append(_exact(filters, method, particles, draws))
         else:
-            found.append(_weighted(filters, particles, draws))
-    return join(found)
+            results.append(_weighted(filters, particles, draws))
+    return join(results)
 
 
 class _Filters:
@@ -67,7 +67,7 @@ class _Filters:
         return batch_map(function, shared, z, random_keys(self.rng, len(z)), size=1)
 
     def tune(self, count: int | None, wanted: float) -> tuple[int, float]:
-        """Enough particles for about the wanted deviation of the log-likelihood, and that."""
+        """A number of particles for about the wanted log-likelihood noise, and the noise seen."""
 
         def noise(count: int) -> float:
             z = np.repeat(self.chains.guide.pool[0, :: POOL // _POINTS], _REPEATS, axis=0)
@@ -77,10 +77,10 @@ class _Filters:
                 deviations = values.reshape(-1, _REPEATS).std(axis=1, ddof=1)
             return float(np.median(np.where(np.isnan(deviations), np.inf, deviations)))
 
-        found = noise(count or _PILOT)
-        if count is not None or found <= wanted:
-            return count or _PILOT, found
-        more = 1 << math.ceil(math.log2(min(_PILOT * (found / wanted) ** 2, _MOST)))
+        pilot_sd = noise(count or _PILOT)
+        if count is not None or pilot_sd <= wanted:
+            return count or _PILOT, pilot_sd
+        more = 1 << math.ceil(math.log2(min(_PILOT * (pilot_sd / wanted) ** 2, _MOST)))
         return more, noise(more)
 
     def weigh(self, count: int, z: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, float]:
@@ -109,26 +109,26 @@ def _weighted(filters: _Filters, count: int | None, draws: int) -> Draws:
 
     Each chain is then resampled in its own order, so that R-hat and ESS show what that costs.
     """
-    given, (found, (z,), (base,)) = count, filters.chains.collect(draws)
-    count, noise = filters.tune(given, 0.6)
+    asked, (sample, (z,), (base,)) = count, filters.chains.collect(draws)
+    count, noise = filters.tune(asked, 0.6)
     log_weights, share = filters.weigh(count, z, base)
-    if share < _AMPLE and given is None and count < _MOST:  # a few noisy estimates can be to blame
+    if share < _AMPLE and asked is None and count < _MOST:  # a few noisy estimates can be to blame
         count, noise = filters.tune(min(4 * count, _MOST), 0.6)
         log_weights, share = filters.weigh(count, z, base)
     if not share:
-        return filters.finish(found, count, noise, share, lambda: _UNKNOWN)
+        return filters.finish(sample, count, noise, share, lambda: _UNKNOWN)
 
-    for chain, own in enumerate(log_weights if share >= _USELESS else ()):
-        sums = np.cumsum(np.exp(own - own.max()))
+    for chain, logs in enumerate(log_weights if share >= _USELESS else ()):
+        sums = np.cumsum(np.exp(logs - logs.max()))
         picks = np.searchsorted(sums, (np.arange(draws) + filters.rng.random()) * sums[-1] / draws)
-        found.params[0, chain] = found.params[0, chain, np.minimum(picks, draws - 1)]
+        sample.params[0, chain] = sample.params[0, chain, np.minimum(picks, draws - 1)]
 
     def total() -> Marginal:
         plain = identification.marginal(filters.target, filters.data, z, filters.rng, base)
         factor = evidence.log_mean(log_weights)
         return Marginal(plain.value + factor.value, math.hypot(plain.error, factor.error))
 
-    return filters.finish(found, count, noise, share, total)
+    return filters.finish(sample, count, noise, share, total)
 
 
 def _exact(filters: _Filters, method: str, count: int | None, draws: int) -> Draws:
@@ -145,12 +145,12 @@ def _exact(filters: _Filters, method: str, count: int | None, draws: int) -> Dra
                 "Particle Gibbs needs noise in every state and outcome. Use method='pmmh'."
             )
         chain = chains.chain._replace(path=path, step=chains.chain.step / 4)
-    held = chains.guide
-    chains = replace(chains, sampler=sampler, chain=chain, guide=held._replace(tuning=~held.tuning))
+    warm = chains.guide
+    chains = replace(chains, sampler=sampler, chain=chain, guide=warm._replace(tuning=~warm.tuning))
     for _ in range(SETTLING):
         chains.segment()
-    chains.guide = held
-    found, (z,), (base,) = chains.collect(draws)
+    chains.guide = warm
+    sample, (z,), (base,) = chains.collect(draws)
 
     def total() -> Marginal:
         def density(points: np.ndarray) -> np.ndarray:
@@ -160,7 +160,7 @@ def _exact(filters: _Filters, method: str, count: int | None, draws: int) -> Dra
             return evidence.bridge(density, z, filters.rng, known=base)
         return evidence.importance(density, z, filters.rng)
 
-    return filters.finish(found, enough, noise, np.nan, total)
+    return filters.finish(sample, enough, noise, np.nan, total)
 
 
 def cautions(draws: Draws) -> Iterator[tuple[str, str]]:

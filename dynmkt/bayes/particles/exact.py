@@ -57,16 +57,16 @@ class PseudoMarginal(Sampler):
         density = partial(self.target.log_density, data=data, included=chain.included, weights=None)
         leap = moves.nuts(keys[0], density, chain.z, chain.step, guide, self.nuts)
 
-        def trial(held: tuple[Array, Array], xs: tuple[Array, PRNGKeyArray]) -> tuple[Any, None]:
-            own = jax.random.split(xs[1], 3)
-            z, ratio = moves.propose(own[0], held[0], guide)
+        def trial(carry: tuple[Array, Array], xs: tuple[Array, PRNGKeyArray]) -> tuple[Any, None]:
+            subkeys = jax.random.split(xs[1], 3)
+            z, ratio = moves.propose(subkeys[0], carry[0], guide)
             z, ratio = (
                 jnp.where(xs[0], leap.z, z),
                 jnp.where(xs[0], leap.before - leap.after, ratio),
             )
-            value = _estimate(self.target, self.particles, z, data, own[1])[0]
-            taken = jnp.log(jax.random.uniform(own[2], (), z.dtype)) < value - held[1] + ratio
-            return (jnp.where(taken, z, held[0]), jnp.where(taken, value, held[1])), None
+            value = _estimate(self.target, self.particles, z, data, subkeys[1])[0]
+            accept = jnp.log(jax.random.uniform(subkeys[2], (), z.dtype)) < value - carry[1] + ratio
+            return (jnp.where(accept, z, carry[0]), jnp.where(accept, value, carry[1])), None
 
         xs = jnp.array([True, False]), jnp.stack(keys[1:])
         z, base = lax.scan(trial, (chain.z, chain.regression.base), xs)[0]

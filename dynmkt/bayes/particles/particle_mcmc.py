@@ -16,7 +16,7 @@ from dynmkt.systems.linalg import root_times
 from dynmkt.systems.linear import common_dtype
 
 _GIVEN_PATH = 5  # Metropolis steps between two paths
-_USUAL, _FEW = Particles(), Particles(100)
+_PMMH_PARTICLES, _GIBBS_PARTICLES = Particles(), Particles(100)
 
 
 class ParticleChain(NamedTuple):
@@ -54,9 +54,9 @@ class _Walk(NamedTuple):
         u = jax.random.uniform(keys[0], (2,), self.z.dtype)
         shock = root_times(self.cov, jax.random.normal(keys[1], (d,), self.z.dtype))
         value = density(z := self.z + 3.5 / d**0.5 * 0.2 ** u[0] * shock)
-        taken = jnp.isfinite(value) & (jnp.log(u[1]) < value - self.value)
-        z, value = jnp.where(taken, z, self.z), jnp.where(taken, value, self.value)
-        return self._replace(z=z, value=value), taken.astype(z.dtype)
+        accept = jnp.isfinite(value) & (jnp.log(u[1]) < value - self.value)
+        z, value = jnp.where(accept, z, self.z), jnp.where(accept, value, self.value)
+        return self._replace(z=z, value=value), accept.astype(z.dtype)
 
     def learn(self, i: Array, warmup: int) -> "_Walk":
         rate, gap = jnp.where(i < warmup, 3 / (i.astype(self.z.dtype) + 30), 0), self.z - self.mean
@@ -71,7 +71,7 @@ def particle_metropolis(
     start: PyTree,
     key: PRNGKeyArray,
     *,
-    particles: Particles = _USUAL,
+    particles: Particles = _PMMH_PARTICLES,
     warmup: int = 1000,
     draws: int = 4000,
     step: float = 0.1,
@@ -96,12 +96,12 @@ def particle_metropolis(
         def density(z: Array) -> Array:
             return log_prior(unravel(z)) + particles.loglik(build(unravel(z)), y, keys[0])
 
-        walk, taken = walk.move(keys[1], density)  # the current estimate is never refreshed
-        return walk.learn(i, warmup), (walk.z, walk.value, taken)
+        walk, accept = walk.move(keys[1], density)  # the current estimate is never refreshed
+        return walk.learn(i, warmup), (walk.z, walk.value, accept)
 
-    z, value, taken = (a[warmup:] for a in lax.scan(sweep, walk, jnp.arange(warmup + draws))[1])
+    z, value, accept = (a[warmup:] for a in lax.scan(sweep, walk, jnp.arange(warmup + draws))[1])
     status = Status.NOT_FINITE.where(~jnp.isfinite(value).all())
-    return ParticleChain(jax.vmap(unravel)(z), value, taken.mean(), status)
+    return ParticleChain(jax.vmap(unravel)(z), value, accept.mean(), status)
 
 
 def particle_gibbs(
@@ -111,7 +111,7 @@ def particle_gibbs(
     start: PyTree,
     key: PRNGKeyArray,
     *,
-    particles: Particles = _FEW,
+    particles: Particles = _GIBBS_PARTICLES,
     warmup: int = 1000,
     draws: int = 4000,
     step: float = 0.1,
@@ -127,24 +127,23 @@ def particle_gibbs(
     (walk, unravel), keys = _Walk.at(start, step), jax.random.split(key)
     first = particles.sample_states(build(unravel(walk.z)), y, keys[0])
 
-    def sweep(held: tuple[_Walk, Any], i: Array) -> tuple[Any, tuple[Array, ...]]:
-        (walk, path), own = held, jax.random.split(jax.random.fold_in(keys[1], i), _GIVEN_PATH + 1)
-        path = particles.redraw_states(build(unravel(walk.z)), y, own[0], path)
+    def sweep(carry: tuple[_Walk, Any], i: Array) -> tuple[Any, tuple[Array, ...]]:
+        walk, path = carry
+        rngs = jax.random.split(jax.random.fold_in(keys[1], i), _GIVEN_PATH + 1)
+        path = particles.redraw_states(build(unravel(walk.z)), y, rngs[0], path)
 
         def density(z: Array) -> Array:
             process = Process.of(build(unravel(z)), y)
             return log_prior(unravel(z)) + process.log_density(process.joined(*path[:2]))
 
         walk = walk._replace(value=density(walk.z))
-        walk, taken = lax.scan(lambda walk, key: walk.move(key, density), walk, own[1:])
-        found = walk.z, walk.value, taken.mean(), path.status, path.states
-        return (walk.learn(i, warmup), path), found
+        walk, accept = lax.scan(lambda walk, key: walk.move(key, density), walk, rngs[1:])
+        outputs = walk.z, walk.value, accept.mean(), path.status, path.states
+        return (walk.learn(i, warmup), path), outputs
 
-    held = walk, first
-    found = lax.scan(sweep, held, jnp.arange(warmup + draws))[1]
-    z, value, taken, status, states = (a[warmup:] for a in found)
+    outputs = lax.scan(sweep, (walk, first), jnp.arange(warmup + draws))[1]
+    z, value, accept, status, states = (a[warmup:] for a in outputs)
     status = jnp.maximum(status.max(), Status.NOT_FINITE.where(~jnp.isfinite(value).all()))
-    status = jnp.maximum(
-        status, Status.NOISELESS.where(~Process.of(build(unravel(walk.z)), y).noisy)
-    )
-    return ParticleChain(jax.vmap(unravel)(z), value, taken.mean(), status, states)
+    noisy = Process.of(build(unravel(walk.z)), y).noisy
+    status = jnp.maximum(status, Status.NOISELESS.where(~noisy))
+    return ParticleChain(jax.vmap(unravel)(z), value, accept.mean(), status, states)

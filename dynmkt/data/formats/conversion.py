@@ -35,15 +35,15 @@ def convert(
             continue
         if typed:
             spellings[name] = " ".join(typed)
-        if decimal is None and (remark := mark_remark(name, column, values, default, bool(shown))):
-            warn(remark)
-        whole = np.isfinite(values).all() and (values % 1 == 0).all()
-        is_small = whole and np.abs(values).max() < 2**53
+        if decimal is None and (note := mark_remark(name, column, values, default, bool(shown))):
+            warn(note)
+        integral = np.isfinite(values).all() and (values % 1 == 0).all()
+        is_small = integral and np.abs(values).max() < 2**53
         cells[i] = pd.Series(values.astype(np.int64) if is_small else values, frame.index)
     result = pd.DataFrame(cells, frame.index).set_axis(frame.columns, axis=1).infer_objects()
     money = [str(frame.columns[i]) for i, column in texts.items() if column.is_money]
-    usual = default if not shown else shown.pop() if len(shown) == 1 else None
-    result.attrs = {"decimal": decimal, "usual_decimal": usual, "money": money}
+    mark = default if not shown else shown.pop() if len(shown) == 1 else None
+    result.attrs = {"decimal": decimal, "usual_decimal": mark, "money": money}
     result.attrs |= {"spellings": spellings} if spellings else {}
     return result
 
@@ -79,14 +79,14 @@ def mark_remark(
 def shrunk_thousands(values: np.ndarray) -> np.ndarray:
     """The rows that look like thousands taken for decimals, as 1.25 and 3.054 do beside 917."""
     is_fraction, none = values % 1 > 0, np.zeros(len(values), bool)
-    fractions, wholes = np.abs(values[is_fraction]), np.abs(values[~is_fraction])
-    wholes = wholes[wholes > 0]
-    if min(len(fractions), len(wholes)) < 3 or fractions.min() < 1:
+    fractions, integers = np.abs(values[is_fraction]), np.abs(values[~is_fraction])
+    integers = integers[integers > 0]
+    if min(len(fractions), len(integers)) < 3 or fractions.min() < 1:
         return none
     has_three = np.allclose(fractions.round(3), fractions, 0) and any(
         fractions.round(2) != fractions
     )
-    return is_fraction if has_three and np.median(wholes) > 10 * np.median(fractions) else none
+    return is_fraction if has_three and np.median(integers) > 10 * np.median(fractions) else none
 
 
 def _might_be_numbers(column: pd.Series) -> bool:

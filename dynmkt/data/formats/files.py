@@ -47,7 +47,7 @@ def read(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark is '{decimal}'; it must be . or a comma.")
-    source, remarks, attrs, money = Path(path).name, [], {}, []
+    source, notes, attrs, money = Path(path).name, [], {}, []
     text_options = {"encoding": encoding, "delimiter": delimiter}
     try:
         with open(Path(path).expanduser(), "rb") as opened:
@@ -60,22 +60,22 @@ def read(
             if sheet is not None and start not in (_ZIP, _XLS):
                 raise InputError(f"{source} is not a workbook, so it has no sheet '{sheet}'.")
             if start == _PARQUET:
-                _name_unused(source, remarks.append, **text_options, header_row=header_row)
+                _name_unused(source, notes.append, **text_options, header_row=header_row)
                 frame = _parquet(file, source)
             elif start in (_ZIP, _XLS):
-                _name_unused(source, remarks.append, **text_options)
+                _name_unused(source, notes.append, **text_options)
                 reader = workbook.read_xlsx if start == _ZIP else workbook.read_xls
                 page = reader(file, source, sheet, MOST_BYTES)
                 frame, places = grid.tabulate(
-                    iter(page.rows), source, header_row, remarks.append, False
+                    iter(page.rows), source, header_row, notes.append, False
                 )
-                remarks += page.remarks(source, frame.index)
+                notes += page.remarks(source, frame.index)
                 money = [n for n, i in zip(frame.columns, places, strict=True) if i in page.money]
                 attrs = {"excel1904": True} if page.counts_from_1904 else {}
             else:
-                text = delimited.decode(file.read(MOST_BYTES), source, encoding, remarks.append)
+                text = delimited.decode(file.read(MOST_BYTES), source, encoding, notes.append)
                 rows, delimiter = delimited.split(text, source, delimiter)
-                frame, _ = grid.tabulate(rows, source, header_row, remarks.append, True)
+                frame, _ = grid.tabulate(rows, source, header_row, notes.append, True)
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError) as error:  # also an unknown ~user, or a null byte
@@ -85,19 +85,19 @@ def read(
         frame,
         decimal,
         "." if delimiter in (None, ",") else None,
-        lambda remark: remarks.append(f"In {source}, {remark}"),
+        lambda note: notes.append(f"In {source}, {note}"),
     )
     gappy = len(frame) > 0 and frame.index[-1] - frame.index[0] >= len(frame)
     frame.attrs |= attrs | {"source": source, "empty_rows": bool(gappy)}
     frame.attrs["money"] += money
-    for remark in remarks:
-        warnings.warn(remark, DataWarning, stacklevel=2)
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
     return frame
 
 
 def _name_unused(source: str, warn: Callable[[str], None], **options: Any) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        warn(f"{source} is not a text file, so {listing(given)} has no effect on it.")
+    if unused := [name for name, value in options.items() if value is not None]:
+        warn(f"{source} is not a text file, so {listing(unused)} has no effect on it.")
 
 
 def _unpacked(file: io.BufferedReader, source: str) -> io.BufferedReader:

@@ -37,15 +37,15 @@ def _find_header(rows: list[Row], source: str) -> int:
     if not any(widths):
         raise InputError(f"{source} is empty.")
     counts = Counter(filter(None, widths))
-    usual = max(counts, key=lambda width: (counts[width], width))
-    full = [i for i, width in enumerate(widths) if width >= usual]
+    modal = max(counts, key=lambda width: (counts[width], width))
+    full = [i for i, width in enumerate(widths) if width >= modal]
     first = next((i for i in full if _is_data(rows[i])), full[0] + 1)
-    above = [i for i in range(first) if 2 * widths[i] > usual and not _is_data(rows[i])]
+    above = [i for i in range(first) if 2 * widths[i] > modal and not _is_data(rows[i])]
     if not above:
         raise InputError(
             f"{source} has no row of column names above its numbers. Add one, or give --header-row."
         )
-    return max(above, key=lambda i: (min(widths[i], usual), -i if usual > 2 else i))
+    return max(above, key=lambda i: (min(widths[i], modal), -i if modal > 2 else i))
 
 
 def _first_table(
@@ -117,14 +117,14 @@ def tabulate(
         )
 
     frame = pd.concat(parts).apply(_stripped if text else _stripped_cells).dropna(how="all")
-    if width > 1 and (again := frame[0].eq(names[0]) & frame[1].eq(names[1])).any():
-        warn(f"{source}: row {again.idxmax()} repeats the header. Such rows are left out.")
-        frame = frame.loc[~again]
+    if width > 1 and (repeats := frame[0].eq(names[0]) & frame[1].eq(names[1])).any():
+        warn(f"{source}: row {repeats.idxmax()} repeats the header. Such rows are left out.")
+        frame = frame.loc[~repeats]
     while len(frame) > 1 and width > 2 and _is_footnote(frame.iloc[-1]):
         warn(f"{source}: row {frame.index[-1]} is a note and not data.")
         frame = frame.iloc[:-1]
-    kept = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
-    return frame.iloc[:, kept].set_axis([names[i] or f"column {i + 1}" for i in kept], axis=1), kept
+    used = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
+    return frame.iloc[:, used].set_axis([names[i] or f"column {i + 1}" for i in used], axis=1), used
 
 
 def _end_of_first_table(rows: list[Row]) -> int:

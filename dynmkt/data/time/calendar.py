@@ -89,20 +89,20 @@ Owner = Callable[[int], str]
 
 
 def recognise(
-    table: Table, date: str, found: Dates, series: np.ndarray, owner: Owner, uneven: bool = True
+    table: Table, date: str, dates: Dates, series: np.ndarray, owner: Owner, uneven: bool = True
 ) -> tuple[Calendar, np.ndarray]:
     """A date column's calendar, and each row's tick.
 
     `series` numbers each row's series. Unless `uneven`, no pattern such as trading days is sought.
     """
-    ticks = found.values
+    ticks = dates.values
     gaps, rows = spacing(table, date, ticks, series, owner)
     calendar = Calendar(
-        "number" if found.order == "#" else "day", _commonest(gaps), order=found.order
+        "number" if dates.order == "#" else "day", _commonest(gaps), order=dates.order
     )
     is_uneven = calendar.tick == "day" and len(gaps) and gaps.min() < gaps.max()
     if uneven and is_uneven and (pattern := _pattern(table, date, ticks, series, gaps)):
-        return Calendar("pattern", order=found.order, pattern=pattern), pattern.ticks(ticks)
+        return Calendar("pattern", order=dates.order, pattern=pattern), pattern.ticks(ticks)
     if calendar.tick == "day" and calendar.step >= 28:
         days = ticks.astype("datetime64[D]")
         months = days.astype("datetime64[M]")
@@ -113,7 +113,7 @@ def recognise(
         if np.any(gaps % 7) or day == 31 or len(np.unique(days - months)) == 1 or by_weekday:
             ticks = months.astype(np.int64)
             gaps, rows = spacing(table, date, ticks, series, owner)
-            calendar = Calendar("month", _commonest(gaps), day, found.order)
+            calendar = Calendar("month", _commonest(gaps), day, dates.order)
     if calendar.period == "period":
         calendar = replace(calendar, step=int(np.gcd.reduce(gaps)) or 1)
     off = np.zeros(len(ticks), bool)

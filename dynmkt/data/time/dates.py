@@ -43,8 +43,8 @@ class Dates(NamedTuple):
     def format(self) -> str:
         return describe(self.order)
 
-    def rows(self, kept: np.ndarray) -> "Dates":
-        return Dates(self.values[kept], self.order, None if self.ends is None else self.ends[kept])
+    def rows(self, keep: np.ndarray) -> "Dates":
+        return Dates(self.values[keep], self.order, None if self.ends is None else self.ends[keep])
 
 
 def describe(order: str) -> str:
@@ -98,12 +98,12 @@ def probe(column: pd.Series, series: np.ndarray) -> np.ndarray | None:
     codes, distinct = pd.factorize(column)
     cells = _texts(distinct)
     split = date_forms.tokenise(cells)
-    shape, found = date_forms.commonest_shape(split), date_forms.readings(split)
-    found.pop("#", None)
+    shape, readings = date_forms.commonest_shape(split), date_forms.readings(split)
+    readings.pop("#", None)
     if form := _counted_form(cells):
-        found[form] = _explicit(cells, form)
+        readings[form] = _explicit(cells, form)
     is_plain = shape in ("N", "Nn", "nN", "nn", "NN", "Mn", "nM")
-    for reading in sorted(found.values(), key=lambda r: (r.failures, _filled(r.starts) < 0.8)):
+    for reading in sorted(readings.values(), key=lambda r: (r.failures, _filled(r.starts) < 0.8)):
         days = np.append(reading.starts, np.nan)[codes]
         is_clear = not is_plain or bool(re.fullmatch(r"\d{4}-\d\d|(19|20)\d{6}", sample[-1]))
         if 3 * reading.failures < len(cells) and (is_clear or is_regular(days, series)):
@@ -135,9 +135,9 @@ def is_regular(days: np.ndarray, series: np.ndarray | None = None, gaps: Any = _
     order = np.lexsort((days, series))
     steps = np.diff(days[order])[np.diff(series[order]) == 0]
     steps = steps[steps > 0]
-    if len(steps) < 2 or (usual := np.sort(steps)[(len(steps) - 1) // 2]) not in gaps:
+    if len(steps) < 2 or (median := np.sort(steps)[(len(steps) - 1) // 2]) not in gaps:
         return False
-    return bool(np.mean(np.abs(steps / usual - 1) <= 0.25) >= 0.6)
+    return bool(np.mean(np.abs(steps / median - 1) <= 0.25) >= 0.6)
 
 
 def _texts(cells: Any) -> list[str]:
@@ -225,13 +225,13 @@ def _infer(
 ) -> tuple[str, Reading]:
     """The order that the cells settle, and their days in it."""
     split = date_forms.tokenise(cells)
-    found = date_forms.readings(split)
-    if "#" in found and hint == "#":
-        return "#", found["#"]
-    if wanted in found:
-        return wanted, found[wanted]
-    numbers = found.pop("#", None)
-    sound = {order: reading for order, reading in found.items() if not reading.failures}
+    readings = date_forms.readings(split)
+    if "#" in readings and hint == "#":
+        return "#", readings["#"]
+    if wanted in readings:
+        return wanted, readings[wanted]
+    numbers = readings.pop("#", None)
+    sound = {order: reading for order, reading in readings.items() if not reading.failures}
     is_plain = hint in sound or any(is_regular(reading.starts) for reading in sound.values())
     if not is_plain and (form := _counted_form(cells, expected=hint not in ("", "#"))):
         form = "excel1904" if form == "excel" and table.attrs.get("excel1904") else form
@@ -246,33 +246,35 @@ def _infer(
                 "dates, give --date none."
             )
         return "ymd", reading
-    if not found:
+    if not readings:
         nothing = np.full(len(cells), np.nan)
         return ("", Reading(nothing, nothing)) if numbers is None else ("#", numbers)
 
-    order = hint if hint in sound else _choose(table, name, found, sound)
+    order = hint if hint in sound else _choose(table, name, readings, sound)
     shape = date_forms.commonest_shape(split)
     if "w" in shape and "q" in order:
         table.warn(
             f"'{name}' only counts to 4 in each year, so it is read as quarters. If it holds "
             f"weeks, give --date-format {order.replace('q', 'w')}."
         )
-    _check_years(table, name, shape, found[order])
-    return order, found[order]
+    _check_years(table, name, shape, readings[order])
+    return order, readings[order]
 
 
-def _choose(table: Table, name: str, found: dict[str, Reading], sound: dict[str, Reading]) -> str:
+def _choose(
+    table: Table, name: str, readings: dict[str, Reading], sound: dict[str, Reading]
+) -> str:
     """The order to read a column in. `sound` has the readings under which every cell is a date."""
-    likeliest = next(iter(found))
+    likeliest = next(iter(readings))
     if "yp" in sound and not _has_13_periods(sound):
         sound = {order: reading for order, reading in sound.items() if order != "yp"}
     filled = {order: _filled(reading.starts) for order, reading in sound.items()}
     if not sound:
-        return min(found, key=lambda order: found[order].failures)
-    if len(likeliest) == 2 and likeliest[::-1] not in found:  # the year's place is known
+        return min(readings, key=lambda order: readings[order].failures)
+    if len(likeliest) == 2 and likeliest[::-1] not in readings:  # the year's place is known
         # In 2024-03 the 3 is a month, unless quarters or weeks leave far fewer periods empty.
         even = [order for order in sound if filled[order] >= min(0.8, max(filled.values()))]
-        is_typo = 0 < 10 * found[likeliest].failures <= len(found[likeliest].starts)
+        is_typo = 0 < 10 * readings[likeliest].failures <= len(readings[likeliest].starts)
         if likeliest in sound and max(filled.values()) < 0.8:
             even = [likeliest]
         order = likeliest if is_typo and filled[even[0]] < 0.5 else even[0]

@@ -15,30 +15,30 @@ from dynmkt.data.time.dates import Dates
 _FISCAL = re.compile(r"(?i)(?<![a-z])fy|fiscal|financial")
 
 
-def straighten(table: Table, date: str, found: Dates, is_spread: bool) -> Dates:
+def straighten(table: Table, date: str, dates: Dates, is_spread: bool) -> Dates:
     """The dates with each year made the calendar's. `is_spread` if the year has its own column."""
     example = str(table.column(date).iloc[0])
     is_fiscal = bool(_FISCAL.search(f"{date} {example}"))
-    if not {"m", "w"} & set(found.order) or not (is_spread or is_fiscal or "w" in found.order):
-        return found
-    codes, days = pd.factorize(found.values)  # in the order of the file
+    if not {"m", "w"} & set(dates.order) or not (is_spread or is_fiscal or "w" in dates.order):
+        return dates
+    codes, days = pd.factorize(dates.values)  # in the order of the file
     # A label such as 2024-W01 is doubted only if it leaves a hole, as it does for 30 December 2024.
     if not (is_spread or is_fiscal) and (np.diff(np.sort(days)) <= 28).all():
-        return found
-    if (straight := _consecutive(days, found.order)) is None:
-        if is_fiscal and re.search(r"[^\W\d]{3}", _FISCAL.sub("", example)) and "m" in found.order:
+        return dates
+    if (straight := _consecutive(days, dates.order)) is None:
+        if is_fiscal and re.search(r"[^\W\d]{3}", _FISCAL.sub("", example)) and "m" in dates.order:
             table.warn(
                 f"the years in '{date}' are taken to start in January. If they are fiscal years "
                 "that start in another month, put the rows in the order of time, or give dates."
             )
-        return found
-    row = int(np.argmax(straight[codes] != found.values))
+        return dates
+    row = int(np.argmax(straight[codes] != dates.values))
     table.warn(
         f"the year in '{date}' does not turn when its months or weeks start again, so it is taken "
         f"as a fiscal year, and the rows keep their order. For example, {table.row(row)} is dated "
         f"{np.datetime64(int(straight[codes[row]]), 'D')}."
     )
-    return found._replace(values=straight[codes])
+    return dates._replace(values=straight[codes])
 
 
 def _consecutive(days: np.ndarray, order: str) -> np.ndarray | None:
@@ -56,8 +56,8 @@ def _consecutive(days: np.ndarray, order: str) -> np.ndarray | None:
     is_low, is_high = slips <= low + slack, slips >= high - slack
     if not ((is_low | is_high).all() and abs(high - low - year) <= slack and any(steps * step < 0)):
         return None
-    usual = pd.Series(slips).mode().iloc[0]  # most rows keep their year
-    straight = usual + step * np.arange(len(ticks))
+    offset = pd.Series(slips).mode().iloc[0]  # most rows keep their year
+    straight = offset + step * np.arange(len(ticks))
     if is_monthly:
         return straight.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
     return straight

@@ -88,15 +88,15 @@ def find(table: Table, taken: Sequence[str], by: Sequence[str] = ()) -> str | No
         if fold(name) not in map(fold, taken)
         and (column.dtype.kind not in "iu" or not _CODE.search(name))
     }
-    found = {
+    dated = {
         n: days for n, column in free.items() if (days := dates.probe(column, series)) is not None
     }
-    numbers = {name: _whole_numbers(column) for name, column in free.items() if name not in found}
+    numbers = {name: _whole_numbers(column) for name, column in free.items() if name not in dated}
     years = [name for name, values in numbers.items() if _are_years(values, series, name)]
-    if not any(_tells_rows_apart(days, series) for days in found.values()):
-        found |= _spread_dates(free, years, series)
-    if found:
-        return _finest(table, found)
+    if not any(_tells_rows_apart(days, series) for days in dated.values()):
+        dated |= _spread_dates(free, years, series)
+    if dated:
+        return _finest(table, dated)
 
     # A year alone orders yearly rows. A counter is needed only if the rows are not in its order.
     counters = {
@@ -197,7 +197,7 @@ def _spread_dates(
         and 1 < len(cells := column.dropna().unique()) <= 366
         and _might_be_parts(cells)
     ][:8]
-    found = {}
+    dated = {}
     for others in (*itertools.combinations(small, 1), *itertools.combinations(small, 2)):
         names = (years[0], *others)
         days = dates.probe(pd.Series(_joined([free[name] for name in names])), series)
@@ -205,10 +205,10 @@ def _spread_dates(
             continue
         # A year and a month beside weekly rows are labels, and no dates.
         if dates.is_regular(days, series) and _tells_rows_apart(days, series):
-            found[",".join(names)] = days
-    most = max((len(pd.unique(days)) for days in found.values()), default=0)
+            dated[",".join(names)] = days
+    most = max((len(pd.unique(days)) for days in dated.values()), default=0)
     return dict(
-        [next(item for item in found.items() if len(pd.unique(item[1])) == most)] if found else []
+        [next(item for item in dated.items() if len(pd.unique(item[1])) == most)] if dated else []
     )
 
 
@@ -221,17 +221,17 @@ def _might_be_parts(cells: np.ndarray) -> bool:
     return all(len(text) < 16 and not re.fullmatch(r"[\W\d]*", text) for text in texts)
 
 
-def _finest(table: Table, found: dict[str, np.ndarray]) -> str:
+def _finest(table: Table, dated: dict[str, np.ndarray]) -> str:
     """Of several columns of dates, the one that starts each row's period."""
-    counts = {name: len(pd.unique(days[~np.isnan(days)])) for name, days in found.items()}
-    names = [name for name in found if counts[name] >= 0.9 * max(counts.values())]
+    counts = {name: len(pd.unique(days[~np.isnan(days)])) for name, days in dated.items()}
+    names = [name for name in dated if counts[name] >= 0.9 * max(counts.values())]
     # Shopify sets "Day (previous year)" beside "Day" when it compares two spans.
     names = [n for n in names if not any(n.startswith(f"{other} (") for other in names)]
     names = [name for name in names if not _is_numeric(table, name)] or names
-    first = min(names, key=lambda name: np.nanmedian(found[name] - found[names[0]]))
+    first = min(names, key=lambda name: np.nanmedian(dated[name] - dated[names[0]]))
     if len(names) > 1:
-        step = np.diff(np.unique(found[first][~np.isnan(found[first])]))
-        lags = [np.nanmedian(found[name] - found[first]) for name in names]
+        step = np.diff(np.unique(dated[first][~np.isnan(dated[first])]))
+        lags = [np.nanmedian(dated[name] - dated[first]) for name in names]
         if not len(step) or max(lags) > np.median(step):
             raise InputError(
                 f"In {table.source}, {listing(names)} all hold dates. Choose one with --date."
@@ -290,14 +290,14 @@ def read(
     table: Table, date: str, by: Sequence[str], date_format: str | None, hint: str = ""
 ) -> Dates:
     """Each row's date. Rows that do not cover one whole period are taken out of the table."""
-    found = dates.parse(table, date, date_format, hint)
-    if found.order == "#":
+    parsed = dates.parse(table, date, date_format, hint)
+    if parsed.order == "#":
         if date_format is None and not hint:
-            _check_wrap(table, date, found.values, _series(table, by))
-        return found
-    found = fiscal.straighten(table, date, found, date in table.assembled)
-    ends = found.ends if found.ends is not None else _ends(table, date, found)
-    totals, partial = _misfits(found.values, ends)
+            _check_wrap(table, date, parsed.values, _series(table, by))
+        return parsed
+    parsed = fiscal.straighten(table, date, parsed, date in table.assembled)
+    ends = parsed.ends if parsed.ends is not None else _ends(table, date, parsed)
+    totals, partial = _misfits(parsed.values, ends)
     for rows, what in (
         (totals, "of totals over several periods"),
         (partial, "for part of a period"),
@@ -305,10 +305,10 @@ def read(
         if rows.any():
             first = table.row(int(rows.argmax()))
             table.warn(f"{counted(int(rows.sum()), 'row')} {what} left out, first {first}.")
-    if (kept := ~(totals | partial)).all():
-        return found
-    table.frame = table.frame.loc[kept]
-    return found.rows(kept)
+    if (keep := ~(totals | partial)).all():
+        return parsed
+    table.frame = table.frame.loc[keep]
+    return parsed.rows(keep)
 
 
 def _check_wrap(table: Table, date: str, numbers: np.ndarray, series: np.ndarray) -> None:
