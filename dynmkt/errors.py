@@ -6,7 +6,17 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The data or the options cannot be used. The message says where, and what to do."""
+    """The error raised when the data or the options cannot be used.
+
+    It is a `ValueError`. Its message says where the fault is, and what to do about it.
+
+    Example:
+        >>> try:
+        ...     dm.read("sales.csv", decimal=";")
+        ... except dm.InputError as error:
+        ...     print(error)
+        The decimal mark is ';'; it must be . or a comma.
+    """
 
 
 class NoRowsError(InputError):
@@ -14,7 +24,19 @@ class NoRowsError(InputError):
 
 
 class DataWarning(UserWarning):
-    """The data were used, after a repair or an assumption that the message describes."""
+    """The warning that the data were used, after a repair or an assumption.
+
+    It is a `UserWarning`. Its message describes what was repaired or assumed.
+
+    Example:
+        >>> import pathlib, warnings
+        >>> _ = pathlib.Path("export.csv").write_text("My report\\nweek,sales\\n1,120\\n2,135\\n")
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", dm.DataWarning)
+        ...     table = dm.read("export.csv")
+        >>> print(caught[0].message)
+        export.csv: the header is row 2, so the 1 line above it is not data.
+    """
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

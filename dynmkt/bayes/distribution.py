@@ -23,13 +23,26 @@ class _RealOrMissing(constraints.ParameterFreeConstraint):
 
 
 class StateSpace(Distribution):
-    """The observations of a system, with its states integrated out.
+    """The NumPyro distribution of a system's observations, with its states integrated out.
 
-    An event is (time,) for one observed series, and otherwise (time, observed). NaN is missing.
-    A system built under `jax.vmap` is a batch, which a plate can index.
+    An event is (time,) for one observed series, and otherwise (time, observed). NaN marks a missing
+    value. A system built under `jax.vmap` is a batch, which a plate can index.
 
     Args:
-        periods: Their number, if nothing in the system varies in time.
+        system: The linear Gaussian system. It needs an `initial_cov`, since a diffuse start has no
+            distribution.
+        periods: The number of periods, which is needed if nothing in the system varies in time.
+        validate_args: Whether NumPyro checks that values lie in the support.
+
+    Attributes:
+        system: The system that was given.
+
+    Example:
+        >>> level = dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0, initial_cov=4.0
+        ... )
+        >>> round(float(dm.bayes.StateSpace(level, 3).log_prob(np.array([1.0, 2.0, 4.0]))), 2)
+        -6.22
     """
 
     pytree_data_fields = ("system",)

@@ -22,9 +22,25 @@ _FLAT_SLOPE = 1e-4  # the squared slope, in standard errors, that counts as none
 
 
 class Ascent(NamedTuple):
-    """The fields of an `Optimum`, and the log-likelihood before each step and at the end.
+    """The result of `em`: the fields of an `Optimum`, and the log-likelihood at each step.
 
-    The last value of `trace` fills the steps that were not needed.
+    Attributes:
+        params: The last parameters, in the structure of `start`.
+        value: The log-likelihood at those parameters.
+        at_bound: For each parameter, whether it lies on a bound, in the structure of `params`.
+        status: A `Convergence` code.
+        steps: The number of steps that were taken.
+        trace: The log-likelihood before each step and at the end, as (max_steps + 1,). Its last
+            value fills the steps that were not needed.
+
+    Example:
+        >>> build = lambda obs_var: dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=obs_var, initial_cov=4.0
+        ... )
+        >>> fit = jax.jit(lambda y: dm.estimation.em(build, y, 9.0, lower=0.1, max_steps=2))
+        >>> ascent = fit(np.array([1.0, 2.0, 4.0]))
+        >>> ascent.trace.shape
+        (3,)
     """
 
     params: PyTree
@@ -44,11 +60,31 @@ def em(
     upper: PyTree = None,
     max_steps: int = 500,
 ) -> Ascent:
-    """Climb the likelihood of `build(params)` by EM, within bounds as for `maximize`.
+    """Maximise the likelihood of a linear Gaussian system by the EM algorithm, within bounds.
 
     The M-step is numerical, so parameters may enter the system in any way. EM cannot move a
-    variance from zero, or a parameter of an equation that has no noise. If that leaves a slope,
-    the status is STALLED. It works under `jit` and `vmap`, and has no gradient.
+    variance from zero, or a parameter of an equation that has no noise. If that leaves a slope, the
+    status is STALLED. It works under `jit` and `vmap`, and has no gradient.
+
+    Args:
+        build: A function from the parameters to a `LinearGaussian`.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        start: The starting parameters, as an array or any pytree of arrays.
+        lower: The lower bounds, as for `maximize`.
+        upper: The upper bounds, as for `maximize`.
+        max_steps: The most EM steps to take.
+
+    Returns:
+        An `Ascent` with the estimates, a status and the log-likelihood at each step.
+
+    Example:
+        >>> build = lambda obs_var: dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=obs_var, initial_cov=4.0
+        ... )
+        >>> fit = jax.jit(lambda y: dm.estimation.em(build, y, 9.0, lower=0.1, max_steps=2))
+        >>> ascent = fit(np.array([1.0, 2.0, 4.0]))
+        >>> bool(ascent.value > ascent.trace[0])
+        True
     """
     require_integer("max_steps", max_steps, 1)
     flat = Flat.of(start, lower, upper)

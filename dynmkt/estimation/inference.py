@@ -17,11 +17,22 @@ from dynmkt.systems.linalg import congruence, matmul, tolerance
 
 
 class Covariances(NamedTuple):
-    """The inverse of minus the Hessian, and White's sandwich.
+    """Two covariance matrices of the estimates, each as (parameters, parameters).
 
-    A parameter that was held fixed has zero rows. `tangled[i, j]` says that i and j move together
-    along a direction in which the criterion is flat or curves the wrong way. Where `tangled[i, i]`
-    holds, i is not identified, and its rows serve only for combinations that are.
+    A parameter that was held fixed has zero rows.
+
+    Attributes:
+        hessian: The inverse of minus the Hessian of the log-likelihood.
+        sandwich: White's sandwich estimator, which allows for a misspecified likelihood.
+        tangled: A boolean matrix. `tangled[i, j]` says that i and j move together along a direction
+            in which the criterion is flat or curves the wrong way. Where `tangled[i, i]` holds, i
+            is not identified, and its rows serve only for combinations that are.
+
+    Example:
+        >>> terms = lambda mean: -((jnp.array([1.0, 2.0, 4.0]) - mean) ** 2) / 2
+        >>> optimum = dm.estimation.maximize(terms, 0.0)
+        >>> dm.estimation.covariances(terms, optimum).tangled.tolist()
+        [[False]]
     """
 
     hessian: Float[Array, "p p"]
@@ -32,9 +43,22 @@ class Covariances(NamedTuple):
 def covariances(
     terms: Callable[[PyTree], Float[Array, " time"]], optimum: Optimum | Ascent
 ) -> Covariances:
-    """Exact covariances at an optimum of the sum of `terms`, one term for each period.
+    """Compute the covariances of maximum-likelihood estimates, from exact derivatives.
 
-    Parameters on a bound are held fixed. Rows are in the order of `ravel_pytree(optimum.params)`.
+    Parameters on a bound are held fixed.
+
+    Args:
+        terms: A function from the parameters to the log-likelihood's terms, one for each period.
+        optimum: The whole result of `maximize` or `em`, at an optimum of the sum of `terms`.
+
+    Returns:
+        A `Covariances`, whose rows are in the order of `ravel_pytree(optimum.params)`.
+
+    Example:
+        >>> terms = lambda mean: -((jnp.array([1.0, 2.0, 4.0]) - mean) ** 2) / 2
+        >>> optimum = dm.estimation.maximize(terms, 0.0)
+        >>> round(float(dm.estimation.covariances(terms, optimum).hessian[0, 0]), 2)
+        0.33
     """
     if not isinstance(optimum, Optimum | Ascent):
         raise InputError("Give the whole result of maximize or em, and not only its params.")

@@ -18,7 +18,20 @@ from dynmkt.systems.linalg import ldl, matvec, tolerance
 
 
 class Convergence(enum.IntEnum):
-    """How an optimiser ended."""
+    """The code that says how an optimiser ended. Its `advice` puts that in a sentence.
+
+    Attributes:
+        OK: The optimiser converged.
+        RUNNING: The optimiser has not finished.
+        MAX_STEPS: It ran out of steps, and the optimum may not exist.
+        STALLED: It stalled away from an optimum.
+        NOT_FINITE: The objective or its derivatives are not finite at the start.
+
+    Example:
+        >>> optimum = dm.estimation.maximize(lambda x: -((x - 3) ** 2), 0.0, upper=2.0)
+        >>> dm.estimation.Convergence(int(optimum.status)).name
+        'OK'
+    """
 
     OK = 0
     RUNNING = 1

@@ -16,7 +16,20 @@ from dynmkt.systems.linear import common_dtype
 
 
 class Optimum(NamedTuple):
-    """Where `maximize` ended. `status` is a `Convergence` code; `at_bound` mirrors `params`."""
+    """The result of `maximize`: the point where it ended, and whether it converged.
+
+    Attributes:
+        params: The parameters at that point, in the structure of `start`.
+        value: The objective at those parameters.
+        at_bound: For each parameter, whether it lies on a bound, in the structure of `params`.
+        status: A `Convergence` code.
+        steps: The number of steps that were taken.
+
+    Example:
+        >>> optimum = dm.estimation.maximize(lambda x: -((x - 3) ** 2), 0.0, upper=2.0)
+        >>> float(optimum.params), bool(optimum.at_bound)
+        (2.0, True)
+    """
 
     params: PyTree
     value: Float[Array, ""]
@@ -79,13 +92,29 @@ def maximize(
     """Find the local maximum of a log-likelihood that lies uphill of `start`, within bounds.
 
     It works under `jit` and `vmap`. The optimum has implicit gradients with respect to the bounds
-    and to whatever `objective` closes over. The objective may be -∞ where it is not defined, and
-    tolerances are in its units. A bound is one number or mirrors `start`; None, or a key that a
-    dictionary leaves out, means no bound. Equal bounds fix a parameter.
+    and to whatever `objective` closes over.
 
-    "newton" uses exact Hessians. "lbfgs" first approaches by optax's L-BFGS, which is quicker
-    beyond a dozen or so parameters. "bhhh" needs first derivatives alone, and an objective that
-    returns a term for each period; the other methods sum any such terms.
+    Args:
+        objective: A function from the parameters to the log-likelihood, or to a term for each
+            period, which are summed. It may be -∞ where it is not defined, and tolerances are in
+            its units.
+        start: The starting parameters, as an array or any pytree of arrays.
+        lower: The lower bounds, as one number or in the structure of `start`. None, or a key that a
+            dictionary leaves out, means no bound.
+        upper: The upper bounds, in the same form. Equal bounds fix a parameter.
+        method: "newton" uses exact Hessians. "lbfgs" first approaches by optax's L-BFGS, which is
+            quicker beyond a dozen or so parameters. "bhhh" needs first derivatives alone, and an
+            objective that returns a term for each period.
+        max_steps: The most Newton or BHHH steps to take.
+
+    Returns:
+        An `Optimum`. Check its `status`, since a failure to converge raises no error.
+
+    Example:
+        >>> terms = lambda mean: -((jnp.array([1.0, 2.0, 4.0]) - mean) ** 2) / 2
+        >>> optimum = dm.estimation.maximize(terms, 0.0)
+        >>> round(float(optimum.params), 2)
+        2.33
     """
     one_of("method", method, ("newton", "lbfgs", "bhhh"))
     x, unravel, box = packed = Flat.of(start, lower, upper)

@@ -23,16 +23,29 @@ class Marginal(NamedTuple):
 def bridge(
     log_density: Callable[[np.ndarray], Any], draws: Any, seed: Any = 0, *, known: Any = None
 ) -> Marginal:
-    """Integrate an unnormalised density over unbounded coordinates, given draws from it.
+    """Estimate a log marginal likelihood by bridge sampling, from draws of the posterior.
 
-    A Student-t is fitted to the first half of each chain, and bridged to the second half. The
-    error is that of Frühwirth-Schnatter (2004), and allows for the chains' autocorrelation.
+    It integrates an unnormalised density over unbounded coordinates. A Student-t is fitted to the
+    first half of each chain, and bridged to the second half. The error is that of
+    Frühwirth-Schnatter (2004), and allows for the chains' autocorrelation.
 
     Args:
-        log_density: From (points, d) to (points,), with normalised priors and any Jacobians.
-        draws: (chain, draw, d).
+        log_density: The unnormalised log density, as a function from (points, d) to (points,). It
+            must include normalised priors and any Jacobians.
+        draws: Draws from that density, as (chain, draw, d).
+        seed: The seed of the draws from the Student-t.
         known: The log density at each draw, as (chain, draw). Give it if the density is a noisy
             estimate, as in particle Metropolis: the chain's own values are then the right ones.
+
+    Returns:
+        A named pair: `value` is the logarithm of the integral, and `error` its Monte Carlo standard
+        error. Both are NaN if the density is not finite at the draws.
+
+    Example:
+        >>> draws = np.random.default_rng(0).normal(size=(2, 1000, 1))
+        >>> value, error = dm.bayes.bridge(lambda x: -x[:, 0] ** 2 / 2, draws)
+        >>> bool(abs(value - np.log(2 * np.pi) / 2) < 0.05)
+        True
     """
     draws = np.asarray(draws, float)
     proposal, later = _proposal(draws), draws[:, draws.shape[1] // 2 :]

@@ -20,11 +20,28 @@ _PMMH_PARTICLES, _GIBBS_PARTICLES = Particles(), Particles(100)
 
 
 class ParticleChain(NamedTuple):
-    """Draws along a leading axis.
+    """One chain of a particle MCMC sampler, with its draws along a leading axis.
 
-    `log_density` is the log prior plus the likelihood's estimate, or in particle Gibbs plus the
-    density of the path and the data. Only that sampler has `states`. The draws can be used if
-    `status` is `Status.OK`.
+    Attributes:
+        params: The draws of the parameters, in the structure of `start`.
+        log_density: For each draw, the log prior plus the log-likelihood's estimate, or in particle
+            Gibbs plus the log density of the path and the data.
+        acceptance: The share of the parameters' proposals that were accepted after the warm-up.
+        status: A `filters.Status` code. The draws can be used if it is `Status.OK`.
+        states: The paths that particle Gibbs drew, as (draw, time, states). It is None for particle
+            Metropolis.
+
+    Example:
+        >>> build = lambda z: dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=jnp.exp(z), initial_cov=4.0
+        ... )
+        >>> sample = jax.jit(lambda key: dm.bayes.particle_metropolis(
+        ...     build, lambda z: -z**2 / 2, np.array([1.0, 2.0, 4.0]), 0.0, key,
+        ...     particles=dm.filters.Particles(8, proposal="bootstrap"), warmup=0, draws=5,
+        ... ))
+        >>> chain = sample(jax.random.key(0))
+        >>> chain.log_density.shape, chain.states
+        ((5,), None)
     """
 
     params: PyTree
@@ -76,15 +93,37 @@ def particle_metropolis(
     draws: int = 4000,
     step: float = 0.1,
 ) -> ParticleChain:
-    """One chain of particle marginal Metropolis-Hastings. Use `jax.vmap` for several.
+    """Sample a system's parameters by one chain of particle marginal Metropolis-Hastings.
 
     It is exact with any number of particles, and quickest with enough of them that the
-    log-likelihood's estimate has a standard deviation of about 1.
+    log-likelihood's estimate has a standard deviation of about 1. Use `jax.vmap` for several
+    chains.
 
     Args:
-        build: From parameters to a system.
-        log_prior: From parameters to their log density, which may be -∞.
+        build: A function from the parameters to a system.
+        log_prior: A function from the parameters to their log prior density, which may be -∞.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        start: The starting parameters, as an array or any pytree of arrays.
+        key: A JAX random key.
+        particles: The particle filter, as a `filters.Particles`.
+        warmup: The number of first draws that are discarded. They tune the random-walk proposal.
+        draws: The number of draws that are kept.
         step: The first proposals' standard deviation, until the warm-up has learnt one.
+
+    Returns:
+        A `ParticleChain` with the draws of the parameters.
+
+    Example:
+        >>> build = lambda z: dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=jnp.exp(z), initial_cov=4.0
+        ... )
+        >>> sample = jax.jit(lambda key: dm.bayes.particle_metropolis(
+        ...     build, lambda z: -z**2 / 2, np.array([1.0, 2.0, 4.0]), 0.0, key,
+        ...     particles=dm.filters.Particles(8, proposal="bootstrap"), warmup=0, draws=5,
+        ... ))
+        >>> chain = sample(jax.random.key(0))
+        >>> chain.params.shape
+        (5,)
     """
     require_integer("warmup", warmup, 0)
     require_integer("draws", draws, 1)
@@ -116,11 +155,37 @@ def particle_gibbs(
     draws: int = 4000,
     step: float = 0.1,
 ) -> ParticleChain:
-    """One chain that draws the path by ancestor sampling, and then the parameters given it.
+    """Sample a system's parameters and states by one chain of particle Gibbs.
 
-    The arguments are those of `particle_metropolis`. Time must be discrete, and every state and
-    observation must have noise, or else the path would pin the parameters: the status is then
-    `Status.NOISELESS`.
+    Each sweep draws the path by ancestor sampling, and then the parameters given it. Time must be
+    discrete, and every state and observation must have noise, or else the path would pin the
+    parameters: the status is then `Status.NOISELESS`.
+
+    Args:
+        build: A function from the parameters to a system.
+        log_prior: A function from the parameters to their log prior density, which may be -∞.
+        y: The observations, as (time,) or (time, observed). NaN marks a missing value.
+        start: The starting parameters, as an array or any pytree of arrays.
+        key: A JAX random key.
+        particles: The particle filter, as a `filters.Particles`.
+        warmup: The number of first draws that are discarded. They tune the random-walk proposal.
+        draws: The number of draws that are kept.
+        step: The first proposals' standard deviation, until the warm-up has learnt one.
+
+    Returns:
+        A `ParticleChain` with the draws of the parameters and of the states.
+
+    Example:
+        >>> build = lambda z: dm.LinearGaussian(
+        ...     transition=1.0, design=1.0, state_cov=1.0, obs_cov=jnp.exp(z), initial_cov=4.0
+        ... )
+        >>> sample = jax.jit(lambda key: dm.bayes.particle_gibbs(
+        ...     build, lambda z: -z**2 / 2, np.array([1.0, 2.0, 4.0]), 0.0, key,
+        ...     particles=dm.filters.Particles(8, proposal="bootstrap"), warmup=0, draws=5,
+        ... ))
+        >>> chain = sample(jax.random.key(0))
+        >>> chain.states.shape
+        (5, 3, 1)
     """
     require_integer("warmup", warmup, 0)
     require_integer("draws", draws, 1)

@@ -36,14 +36,27 @@ def read(
     """Read a CSV, TSV, Excel (.xlsx or .xls) or Parquet file as people save them.
 
     The file may be compressed with gzip, bzip2 or xz, or be the only one in a zip archive. Each
-    option is found from the file if it is not given.
+    option is inferred from the file if it is not given.
+
     A column becomes numbers if all of it can be read so. Any other stays as it is, and is refused
-    by row and value only if a model uses it. The index holds the file's row numbers.
+    by row and value only if a model uses it.
 
     Args:
+        path: The path of the file.
         sheet: A workbook's sheet, by name or by position from 1.
-        decimal: "." or ",".
+        encoding: A text file's encoding, such as "cp1251".
+        delimiter: The character between a text file's cells, or "tab".
+        decimal: The decimal mark, "." or ",".
         header_row: The row of column names, counted from 1.
+
+    Returns:
+        A pandas DataFrame, whose index holds the file's row numbers.
+
+    Example:
+        >>> import pathlib
+        >>> _ = pathlib.Path("sales.csv").write_text("week;sales\\n1;1.250,5\\n2;980,25\\n")
+        >>> dm.read("sales.csv")["sales"].tolist()
+        [1250.5, 980.25]
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark is '{decimal}'; it must be . or a comma.")
