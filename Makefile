@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-oldest test-newest examples package lint bench
+# pip is spared compiling every module, so Python must be free to keep those that it imports.
+export PYTHONDONTWRITEBYTECODE =
+
+.PHONY: demo test test-thorough test-slow test-oldest test-newest examples package lint bench
 
 demo: .venv/.has-core
 	$(BIN)/dynmkt demo
 
 test: .venv/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-thorough: .venv/.has-test
+	$(BIN)/pytest -n 2 -m 'thorough and not slow' --maxschedchunk 4
 
 test-slow: .venv/.has-test
 	$(BIN)/pytest -n 2 -m slow
@@ -20,9 +26,6 @@ NEWEST_PYTHON ?= $(ENVS)/python/bin/python
 INSTALL = -m pip install --quiet --no-compile --prefer-binary --editable '.[test]'
 CORE_FILES = tests/data $(shell grep -rlF --include='test_*.py' mark.core tests)
 CORE = -m pytest -n $(WORKERS) --dist loadfile -m 'core and not slow' $(CORE_FILES)
-
-# pip is spared compiling every module, so Python must be free to keep those that it imports.
-test-oldest test-newest: export PYTHONDONTWRITEBYTECODE =
 
 test-oldest: | $(BIN)/python
 	$(BIN)/python -m venv --clear $(ENVS)/oldest
@@ -69,5 +72,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.has-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.$(if $(filter core,$*),,[$*])'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.$(if $(filter core,$*),,[$*])'
 	@touch $@

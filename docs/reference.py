@@ -11,6 +11,7 @@ from types import ModuleType
 
 import dynmkt
 from dynmkt.models import Adstock, Model, Saturation
+from dynmkt.models.base.compat import ReleasedMembers
 from dynmkt.models.blocks import Block
 
 PAGE = Path(__file__).with_name("api.md")
@@ -22,6 +23,13 @@ keep working. Anything else is internal, apart from the fields of results and co
 
 The examples assume `import dynmkt as dm, jax, jax.numpy as jnp, numpy as np, pandas as pd`. Their
 data are simulated.
+"""
+RELEASED = """## The members of dynmkt 0.1
+
+These members of `Model` can still be called and overridden. Each is a field of an optional object.
+
+| Member | Field |
+|---|---|
 """
 # Members that only dynmkt's own filters and samplers call.
 INTERNAL = {
@@ -137,7 +145,11 @@ def page():
             parts.append(f"## {section}")
         call = f"`{name.rpartition('.')[2]}{arguments}`" * bool(arguments)
         parts += filter(None, [f"### {name}", call, markdown(doc)])
-    return "\n\n".join(parts) + "\n"
+    rows = (
+        f"| `{n}{signature(m)}` | {m.__doc__.split('`')[1]} |"
+        for n, m in members(ReleasedMembers).items()
+    )
+    return "\n\n".join([*parts, RELEASED + "\n".join(rows)]) + "\n"
 
 
 if __name__ == "__main__":

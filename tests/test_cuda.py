@@ -121,6 +121,7 @@ def test_every_public_kernel_is_listed():
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.thorough
 def test_a_kernel_lowers_under_vmap(name):
     with jax.enable_x64(True):
         assert not for_cuda(jax.vmap(KERNELS[name]), np.full(3, 0.5), np.ones((3, 6)))
@@ -186,6 +187,7 @@ def test_the_workflow_gives_full_precision_to_a_plain_product(monkeypatch):
     assert "precision = [HIGHEST, HIGHEST]" in texts[0]
 
 
+@pytest.mark.thorough
 def test_a_batch_of_fits_lowers_as_an_accelerator_would_get_it(monkeypatch):
     seen, lower = [], programs.lower
 

@@ -23,6 +23,7 @@ def level(mean):
     )
 
 
+@pytest.mark.thorough
 def test_densities_draws_and_states_are_those_of_the_joint_gaussian(x64):
     spec, y = random_system(0, 2, 2, 5), random_data(0, 2, 5)
     law, (expected, states, _) = StateSpace(dm.LinearGaussian(**spec)), dense(spec, y)
@@ -36,6 +37,7 @@ def test_densities_draws_and_states_are_those_of_the_joint_gaussian(x64):
     assert (np.abs(paths.mean(axis=0) - states) < 4 * paths.std(axis=0) / 4000**0.5).all()
 
 
+@pytest.mark.thorough
 def test_nuts_and_svi_find_a_conjugate_posterior_under_a_plate():
     def model(y):
         with numpyro.plate("region", 3):

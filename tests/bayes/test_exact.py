@@ -34,6 +34,7 @@ def exact():
 
 
 @pytest.mark.parametrize("sampler", [particle_metropolis, particle_gibbs])
+@pytest.mark.thorough
 def test_four_particles_give_the_exact_posterior(sampler, x64):
     def chain(key):
         terms = {"particles": Particles(4, proposal="bootstrap"), "warmup": 300, "draws": 3000}

@@ -95,6 +95,7 @@ def test_ten_regressors_in_any_order_match_enumeration():
 
 
 @pytest.mark.parametrize("method", ["metropolis", "nuts"])
+@pytest.mark.thorough
 def test_variances_under_the_users_priors_match_quadrature(method):
     rng = np.random.default_rng(1)
     y = 50 + rng.normal(size=40).cumsum() + rng.normal(0, 2, 40)

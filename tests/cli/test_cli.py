@@ -81,6 +81,7 @@ def test_help_and_a_mistake_in_the_flags_load_no_jax(flag, code):
     assert "jax" not in done.stderr
 
 
+@pytest.mark.thorough
 def test_a_second_run_compiles_nothing_and_prints_the_same(tmp_path, monkeypatch):
     monkeypatch.setenv("DYNMKT_CACHE_MB", "64")
     monkeypatch.setenv("DYNMKT_CACHE_DIR", str(tmp_path / "cache"))
@@ -102,6 +103,7 @@ def test_the_demo_in_a_new_process(tmp_path):
     assert (tmp_path / done.stdout.split()[-1]).read_text("utf-8").count("simulated") > 0
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_forecasts_in_a_new_process_and_a_failed_run_spares_it(file, tmp_path, capsys):
     out = tmp_path / "out"
     assert main(["fit", file, *FLAGS, "--out", str(out)]) == 0
@@ -133,6 +135,7 @@ def test_a_saved_fit_forecasts_in_a_new_process_and_a_failed_run_spares_it(file,
         ("mktmix_no_dates.csv", "NewVolSales", "TV,Radio", 100),
     ],
 )
+@pytest.mark.thorough
 def test_files_as_their_authors_saved_them(name, y, media, rows, capsys):
     assert (
         main(

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-8])
+@pytest.mark.thorough
 def test_open_loop_gives_the_finite_nerlove_arrow_plan_and_costates(unit):
     found = control.open_loop(
         lambda t, x, root: 0.5 * root - 0.2 * x,
@@ -43,6 +44,7 @@ def test_open_loop_gives_the_finite_nerlove_arrow_plan_and_costates(unit):
     assert 0 < exact.value - found.value / unit < 1e-4 * exact.value
 
 
+@pytest.mark.thorough
 def test_no_brand_gains_by_deviating_alone():
     beta, alpha, start = np.array([0.5, 0.3]), np.array([[0, 0.3], [0.5, 0]]), np.array([0.3, 0.7])
     margin, cost = np.array([2.0, 3.0]), np.array([1.0, 1.5])
@@ -76,6 +78,7 @@ def test_no_brand_gains_by_deviating_alone():
         assert_allclose(found.controls[:10], game.gain[i], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_bass_advertising_grows_at_the_cap_only_from_a_low_start():
     problem = {
         "p": 0.03,

@@ -24,6 +24,7 @@ def data(seed=0):
     return np.array(dm.simulate(truth, jax.random.key(seed), 150).observations[:, 0])
 
 
+@pytest.mark.thorough
 def test_one_step_is_the_primers():
     y = data()
     mean, cov, lag = (np.ravel(part) for part in dm.filters.smooth(scalar(START), y)[:3])

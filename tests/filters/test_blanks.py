@@ -49,6 +49,7 @@ FILTERS = {
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "parallel")) for n in FILTERS]
 )
+@pytest.mark.thorough
 def test_blanks_add_nothing_while_the_state_advances_and_the_gradient_is_exact(name):
     def run(carry):
         out = FILTERS[name](carry)

@@ -70,6 +70,7 @@ def on_grid(density, y, move=lambda x: 0.8 * x):
     ],
     ids=["bootstrap", "auxiliary", "optimal", "moves"],
 )
+@pytest.mark.thorough
 def test_the_likelihood_is_unbiased_for_that_of_dense_conditioning(method):
     spec, system, y = linear()
     ratios = np.exp(many(partial(method.loglik, system, y), 3000) - oracles.dense(spec, y)[0])
@@ -78,6 +79,7 @@ def test_the_likelihood_is_unbiased_for_that_of_dense_conditioning(method):
 
 
 @pytest.mark.parametrize("rank", [None, 1], ids=["full", "singular"])
+@pytest.mark.thorough
 def test_backward_paths_match_the_smoother(rank):
     spec, system, y = linear(state_rank=rank)
     _, mean, cov = oracles.dense(spec, y)
@@ -88,6 +90,7 @@ def test_backward_paths_match_the_smoother(rank):
 
 
 @pytest.mark.parametrize("proposal", ["optimal", "bootstrap"])
+@pytest.mark.thorough
 def test_ancestor_sampling_is_exact_with_three_particles(proposal):
     (spec, system, y), method = linear(), Particles(3, proposal=proposal)
     _, mean, cov = oracles.dense(spec, y)
@@ -161,6 +164,7 @@ def test_continuous_time_matches_the_exact_discretisation():
     assert_mean(np.exp(many(partial(Particles(100).loglik, system, y), 300) - total), 1)
 
 
+@pytest.mark.thorough
 def test_the_gradient_estimates_the_score():
     y = np.array(dm.simulate(walk(), KEY, 20).observations)
     slope = jax.grad(lambda carry, key: Particles(400, threshold=1).loglik(walk(carry), y, key))
@@ -171,6 +175,7 @@ def test_the_gradient_estimates_the_score():
         jax.grad(lambda carry: Particles(4, moves=1).loglik(walk(carry), y, KEY))(0.5)
 
 
+@pytest.mark.thorough
 def test_an_outlier_collapses_the_weights_and_moves_spread_them():
     y = np.array(dm.simulate(walk(), KEY, 100).observations)
     y[[0, *range(40, 50), 99]], y[70] = np.nan, 1000

@@ -101,6 +101,7 @@ def test_leading_blanks_leave_a_diffuse_state_diffuse(path, name):
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("name", FILTERS)
 @pytest.mark.parametrize("filler", [0.0, 1.0, np.nan])
+@pytest.mark.thorough
 def test_padding_changes_no_likelihood_status_final_state_or_gradient(path, name, filler):
     m, n = PATHS[path]
     spec, y = random_system(8, m, n, 12, diffuse=1), random_data(8, n, 12, missing=0)

@@ -49,6 +49,7 @@ def objective(kernel, m, n, dtype):
         ],
     ],
 )
+@pytest.mark.thorough
 def test_derivatives_equal_finite_differences_and_single_precision_follows(kernel, m, n):
     def derivatives(dtype):
         def slope(theta):

@@ -81,6 +81,7 @@ def with_noises(spec, periods):
     }
 
 
+@pytest.mark.thorough
 def test_disturbances_lagged_covariances_and_draws_equal_dense_conditioning(x64):
     spec, y = random_system(1, 2, 3, PERIODS, diffuse=1), random_data(1, 3, PERIODS)
     y[3:5] = np.nan
@@ -134,6 +135,7 @@ def test_fixed_lag_and_fixed_point_equal_smoothing_the_data_so_far(x64):
 
 
 @pytest.mark.parametrize(("offsets", "varying"), [((-1,), False), ((-1, 0, 1), True)])
+@pytest.mark.thorough
 def test_a_sparse_transition_changes_no_result_or_gradient(x64, offsets, varying):
     spec, y = random_system(3, 14, 1, 40, diffuse=5, varying=varying), random_data(3, 1, 40)
     y[2:17] = np.nan  # the diffuse phase outlasts one stretch
@@ -197,6 +199,7 @@ def test_covariances_stay_semidefinite_over_5000_nearly_noiseless_steps(x64, met
         )
 
 
+@pytest.mark.thorough
 def test_the_square_root_filter_keeps_float32_near_float64(x64):
     system = seasonal(1.0, 0)
     y = simulate(system, jax.random.key(0), 5000, initial_state=np.eye(13)[0] * 100).observations

@@ -95,6 +95,7 @@ def test_with_no_drift_any_linear_model_predicts_as_before(name):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "sethi")) for name in CASES]
 )
+@pytest.mark.thorough
 def test_each_is_recovered_and_planned_from(name):
     model, truth, *_ = CASES[name]
     fit = dm.fit(model, simulated(name), holdout=6)

@@ -79,6 +79,7 @@ def test_the_variants_nest():
 @pytest.mark.parametrize(
     "variant", [pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow), 5]
 )
+@pytest.mark.thorough
 def test_particles_agree_with_the_kalman_filter_on_a_linear_variant(variant):
     model, inputs = themes.model(variant=variant), themes.inputs(TABLE[:30])
     system = model.system(

@@ -31,6 +31,7 @@ def folder(result, tmp_path_factory):
     return path
 
 
+@pytest.mark.thorough
 def test_names_stay_text_in_the_plots_and_the_tables(folder):
     page = (folder / "report.html").read_text("utf-8")
     drawn = "".join(base64.b64decode(data).decode() for data in re.findall(r'base64,([^"]+)', page))

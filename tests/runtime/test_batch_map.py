@@ -92,6 +92,7 @@ assert used == {3}, used
 """
 
 
+@pytest.mark.thorough
 def test_three_devices_agree_with_one(tmp_path, request):
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
     env = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(request.config.rootpath)}

@@ -56,6 +56,7 @@ def test_shared_parameters_are_the_joint_optimum_with_its_errors(together):
 
 
 @pytest.mark.parametrize("method", ["em", "bhhh"])
+@pytest.mark.thorough
 def test_every_method_reaches_one_optimum(alone, method):
     np.testing.assert_allclose(fit(DATA, method=method).series["loglik"], alone.series["loglik"])
 
@@ -79,6 +80,7 @@ def test_criteria_and_likelihood_ratios(alone):
         dm.compare(fits).likelihood_ratio("free", "no radio")
 
 
+@pytest.mark.thorough
 def test_sharing_is_tested_on_the_total(alone):
     both = dm.compare({"shared": fit(DATA, shared=["carryover", "tv"]), "own": alone})
     assert list(both.totals["parameters"]) == pytest.approx([17, 21])

@@ -61,6 +61,7 @@ def test_a_plan_and_its_report_name_it(result, tmp_path):
         assert ("That change cannot be told from zero." in words) == is_noise
 
 
+@pytest.mark.thorough
 def test_clear_effects_and_fixed_ones_draw_no_remark():
     for result in (fit(market()), fit(market(radio=0), fixed={"radio": 0.01})):
         with warnings.catch_warnings():

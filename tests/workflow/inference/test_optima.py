@@ -53,6 +53,7 @@ def test_partial_autocorrelations_span_the_stable_polynomials(moving_average):
         assert (least < own).all() and (own < most).all()
 
 
+@pytest.mark.thorough
 def test_arima_is_not_below_statsmodels_on_series_with_many_peaks():
     numbers, order = [1013, 1138, 2013, 2530], (2, 1, 2)
     result = fit(m.ARIMA(*order), m3_study.table(numbers))
@@ -149,6 +150,7 @@ def test_the_arima_block_asks_for_full_precision_in_every_product():
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.thorough
 def test_a_damped_trend_reaches_the_peak_of_its_differences_density():
     numbers = [236, 1396, 1413, 1438, 1463, 1488]
     result = fit(DAMPED, m3_study.table(numbers))

@@ -71,6 +71,7 @@ def test_the_path_runs_evenly_from_kalman_to_gamma_min(result):
     )
 
 
+@pytest.mark.thorough
 def test_held_variances_stay_and_the_statistic_reaches_its_limit(result):
     held = provinces(robust=True, hold_variances=True, panel="C")
     variances = held.params.index.get_level_values("parameter").str.endswith("_var")

@@ -87,6 +87,7 @@ def test_a_fit_is_safe_from_later_changes_to_its_frame(tmp_path):
 
 
 @pytest.mark.parametrize("size", [3, None])
+@pytest.mark.thorough
 def test_a_cluster_agrees_however_the_work_is_split(client, local, size):
     assert_same(fit(DATA, holdout=8, executor=client, chunk_size=size), local)
 
@@ -115,6 +116,7 @@ def test_killing_a_worker_loses_nothing(client, local, monkeypatch):
     assert killed and killed[0] not in client.nthreads()
 
 
+@pytest.mark.thorough
 def test_a_backtest_and_the_command_line_use_a_cluster(client, tmp_path, capsys, monkeypatch):
     options = LAYOUT | {"origins": 3, "horizons": [2]}
     expected = dm.backtest(MODEL, DATA, **options)
@@ -131,6 +133,7 @@ def test_a_backtest_and_the_command_line_use_a_cluster(client, tmp_path, capsys,
     np.testing.assert_allclose(*found, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_draws_are_identical_on_a_cluster_and_from_a_checkpoint(client, tmp_path):
     options = LAYOUT | {"chains": 2, "warmup": 50, "draws": 50, "chunk_size": 2, "holdout": 4}
     here = dm.sample(MODEL, markets(2), **options)
@@ -143,6 +146,7 @@ def test_draws_are_identical_on_a_cluster_and_from_a_checkpoint(client, tmp_path
         assert_frame_equal(other.predictions, here.predictions, check_exact=True)
 
 
+@pytest.mark.thorough
 def test_an_interrupted_batch_resumes_with_the_same_result(tmp_path, worked, monkeypatch):
     options, work = {"holdout": 8, "robust": True, "path_points": 2}, running.work
     expected = fit(DATA, chunk_size=3, **options)
@@ -163,6 +167,7 @@ def test_an_interrupted_batch_resumes_with_the_same_result(tmp_path, worked, mon
     assert worked == ["0-1", "0-2"]
 
 
+@pytest.mark.thorough
 def test_a_killed_command_resumes(tmp_path, capsys, worked):
     markets(90).to_csv(file := tmp_path / "sales.csv", index=False)
     command = ["fit", str(file), *FLAGS, "--checkpoint", str(tmp_path / "kept")]

@@ -37,6 +37,7 @@ def batch():
     return fit(products(**series, returned=np.append(CURVE, -1), unsold=np.zeros(9)))
 
 
+@pytest.mark.thorough
 def test_a_constant_curve_comes_back_at_any_scale_and_from_its_launch(batch):
     estimates, derived = (t["estimate"].unstack() for t in (batch.params, batch.derived))
     for name, size in (("small", 1e3), ("large", 1e9), ("late", 1e3)):

@@ -65,6 +65,7 @@ def by_quadrature():
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_particles_remove_the_extended_filters_bias(options):
     mean, deviation, total = by_quadrature()
     found = dm.sample(Squared("y"), DATA, chains=2, warmup=200, draws=1500, **options)
@@ -84,6 +85,7 @@ class Mean(m.Model):
         return dm.LinearGaussian(**terms, obs_cov=params["obs_var"], obs_intercept=params["mean"])
 
 
+@pytest.mark.thorough
 def test_bayes_factors_and_priors_match_a_direct_sum(tmp_path):
     variance, posteriors, totals = np.linspace(0.01, 60, 6000), {}, []
     for centre in (2.0, 5.0):
