@@ -10,31 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 from dynmkt import control
-from tests import shared
+from tests.control import reference_values
 
 pytestmark = pytest.mark.usefixtures("x64")
-NAMES = {
-    "beta": "effect",
-    "delta": "decay",
-    "m": "margin",
-    "R": "margin",
-    "rho": "discount",
-    "c": "cost",
-    "M": "market_size",
-    "T": "horizon",
-    "kappa": "synergy",
-    "h": "curvature",
-    "sigma": "noise",
-    "tau": "delay",
-    "chi": "hazard",
-    "phi": "damage",
-    "alpha": "rivalry",
-    "u_max": "max_spend",
-    "discount": "discount_factor",
-    "wearout": "wear",
-    "restoration": "recovery",
-}
-NAMES |= dict.fromkeys(["x0", "S0", "A0", "m0"], "start")
 FUNCTIONS = {
     "n_brand_nash": "nash",
     "duopoly": "sethi_duopoly",
@@ -43,12 +21,13 @@ FUNCTIONS = {
 
 
 def cases(name):
-    """Each reference case's inputs under our names, with numbered ones paired, and its outputs."""
-    for case in shared.golden("primer")[name]["cases"]:
-        given = dict(case["inputs"])
-        for key in [key[:-1] for key in given if key.endswith("1")]:
-            given[key] = [given.pop(f"{key}1"), given.pop(f"{key}2")]
-        yield {NAMES.get(key, key): value for key, value in given.items()}, case["outputs"]
+    """Each reference case's inputs and outputs, in new dictionaries that a test may change."""
+    inputs, outputs, *rows = reference_values.PROBLEMS[name]
+    for given_, expected in rows:
+        yield (
+            dict(zip(inputs.split(), given_, strict=True)),
+            dict(zip(outputs.split(), expected, strict=True)),
+        )
 
 
 def check(found, expected, **ours):
@@ -111,7 +90,6 @@ def test_reference_values_of_share():
             beta_eff=2 * np.hypot(*found.gain) / found.costate,
         )
     for given_, expected in cases("vidale_wolfe"):
-        del given_["start"]
         found = control.vidale_wolfe(**given_)
         check(found, expected, S_singular=found.level, u_singular=found.spend)
     for given_, expected in cases("crisis"):
@@ -128,9 +106,7 @@ def test_reference_values_of_share():
 
 
 def test_reference_values_of_pulsing():
-    lows = [
-        case["min_awareness_approx"] for case in shared.golden("primer")["delay_pulsing"]["cases"]
-    ]
+    lows = reference_values.LEAST_AWARENESS
     for (given_, expected), low in zip(cases("delay_pulsing"), lows, strict=True):
         found = control.delayed_forgetting(expected.pop("t"), **given_)
         check(found, expected)
@@ -158,24 +134,19 @@ def test_the_schedule_search_equals_enumeration(wear, recovery):
 
 
 def test_the_published_buffers_and_shares():
-    case = shared.golden()["target_policy"]
-    for province in case["provinces"].values():
-        published = province["published_percent"]
-        for name in ("kalman", "robust"):
-            p = province[name]
+    for published_buffer, rows in reference_values.PROVINCES.values():
+        for radio, calls, carryover, buffer, share, published_share in rows:
             policy = control.hold_target(
-                effect=[p["radio"], p["calls"]],
+                effect=[radio, calls],
                 cost=[16, 2.2],
-                carryover=p["carryover"],
+                carryover=carryover,
                 target=500,
-                discount=case["discount_per_week"],
+                discount=reference_values.WEEKLY_DISCOUNT,
             )
-            assert_allclose(
-                [policy.buffer, policy.shares[0]], [p["buffer"], p["radio_share"]], atol=1e-6
-            )
-            assert abs(100 * policy.shares[0] - published[f"radio_share_{name}"]) < 2
+            assert_allclose([policy.buffer, policy.shares[0]], [buffer, share], atol=1e-6)
+            assert abs(100 * policy.shares[0] - published_share) < 2
             assert not policy.spend(500.001 * (1 + policy.buffer)).any()
-        assert abs(100 * policy.buffer - published["buffer"]) < 5
+        assert abs(100 * policy.buffer - published_buffer) < 5
 
 
 def test_outside_its_range_a_formula_is_flagged_and_gives_no_number():

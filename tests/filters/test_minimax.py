@@ -9,7 +9,6 @@ from scipy.linalg import block_diag, sqrtm
 
 from dynmkt import InputError, LinearGaussian, filters
 from dynmkt.filters import Status
-from tests import shared
 from tests.oracles import by_period, dense, minimax, random_data, random_system
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -41,23 +40,46 @@ def worst_case_ratio(system, gamma, periods, weight=None):
 
 
 def test_reference_values():
-    case = shared.golden()["filter"]
     system = LinearGaussian(
-        transition=case["T"],
-        design=case["Z"],
-        state_cov=case["Q"],
-        obs_cov=case["H"],
-        state_intercept=case["d"],
-        initial_mean=case["first_predicted_mean"],
-        initial_cov=case["first_predicted_cov"],
+        transition=[[0.8, 0.1], [0.0, 0.6]],
+        design=[[1.0, 0.0], [0.5, 1.0]],
+        state_cov=[[0.5, 0.1], [0.1, 0.3]],
+        obs_cov=[[1.0, 0.3], [0.3, 2.0]],
+        state_intercept=[0.2, -0.1],
+        initial_mean=[1.0, 0.0],
+        initial_cov=[[1.0, 0.2], [0.2, 0.8]],
     )
-    for expected in case["cases"]:
-        gamma = float(expected["gamma"])
-        out = robust(system, np.array(case["y"]), gamma)
-        assert_allclose(out.loglik, expected["loglik"], rtol=1e-12)
-        assert_allclose(out.predicted_mean[-1], expected["last_predicted_mean"], rtol=1e-12)
-        assert_allclose(out.predicted_cov[-1], expected["last_predicted_cov"], rtol=1e-12)
-        assert_allclose(worst_case_ratio(system, gamma, 6), expected["worst_case_ratio"], rtol=1e-9)
+    y = np.array([[1.2, 0.4], [0.7, 1.5], [2.1, -0.3], [1.6, 0.9], [0.2, 0.1], [1.1, 2.2]])
+    # These values were computed independently of dynmkt.
+    cases = [
+        (
+            np.inf,
+            -17.780870758410586,
+            [0.8590723346179363, -0.24685122194683917],
+            [[0.7852684877558082, 0.1442084590454503], [0.14420845904545032, 0.41972998175366927]],
+            1.8805788629317417,
+        ),
+        (
+            5.0,
+            -17.862645953659225,
+            [0.8206905235784747, -0.25414936737811034],
+            [[0.8213085114397489, 0.15081679599436243], [0.15081679599436243, 0.4316579045099065]],
+            1.7314398304544463,
+        ),
+        (
+            2.0,
+            -18.043467139161816,
+            [0.7194248323559969, -0.27358877461752495],
+            [[0.9026797967604541, 0.16615280246934266], [0.16615280246934266, 0.4571175911262698]],
+            1.4884462830372371,
+        ),
+    ]
+    for gamma, loglik, last_mean, last_cov, ratio in cases:
+        out = robust(system, y, gamma)
+        assert_allclose(out.loglik, loglik, rtol=1e-12)
+        assert_allclose(out.predicted_mean[-1], last_mean, rtol=1e-12)
+        assert_allclose(out.predicted_cov[-1], last_cov, rtol=1e-12)
+        assert_allclose(worst_case_ratio(system, gamma, 6), ratio, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ from scipy.linalg import block_diag, expm, solve_discrete_lyapunov
 from dynmkt import InputError, LinearGaussian, filters, simulate, systems
 from dynmkt.filters.linear.banded_step import BandedKalman
 from dynmkt.filters.passes import choose
-from tests import shared
 from tests.oracles import by_period, dense, random_data, random_system
 
 close = partial(assert_allclose, rtol=1e-8, atol=1e-8)
@@ -106,17 +105,41 @@ def test_disturbances_lagged_covariances_and_draws_equal_dense_conditioning(x64)
 
 
 def test_the_primers_golden_smoother(x64):
-    case = shared.golden("primer")["kalman"]["cases"][0]
-    Y, Z, c, H, T, d, Q, a, P = (np.array(value, float) for value in case["inputs"].values())
+    Y = np.array([[1.2, 0.4], [0.9, np.nan], [np.nan, np.nan], [2.1, 1.5], [1.7, 0.8]])
+    Z, c = np.array([[1.0, 0.0], [0.5, 1.0]]), np.array([0.1, -0.2])
+    T, d = np.array([[0.8, 0.2], [-0.1, 0.6]]), np.array([0.3, 0.0])
+    H, Q = np.array([[0.5, 0.1], [0.1, 0.4]]), np.array([[0.3, 0.05], [0.05, 0.2]])
+    a, P = np.array([1.0, 0.0]), np.array([[2.0, 0.0], [0.0, 1.0]])
     fields = {"design": Z, "obs_intercept": c, "obs_cov": H, "transition": T, "state_intercept": d}
     system = LinearGaussian(
         **fields, state_cov=Q, initial_mean=T @ a + d, initial_cov=T @ P @ T.T + Q
     )
-    found, wanted = jax.jit(filters.smooth)(system, Y), case["outputs"]
-    close(found.loglik, wanted["loglik"])
-    close(found.mean, wanted["smoothed_mean"])
-    close(found.cov, wanted["smoothed_cov"])
-    close(found.lag_cov[1:], wanted["lag_one_cov"])
+    # These values were computed independently of dynmkt.
+    mean = [
+        [0.991055005, 0.09529935779],
+        [1.069589966, 0.08608840982],
+        [1.366979681, 0.1716298371],
+        [1.732481649, 0.2917535555],
+        [1.715946308, 0.053447078],
+    ]
+    cov = [
+        [[0.283912389, -0.06344869361], [-0.06344869361, 0.2352753379]],
+        [[0.228824766, -0.0004389681075], [-0.0004389681075, 0.2737737087]],
+        [[0.3220504999, 0.02186843693], [0.02186843693, 0.2435767142]],
+        [[0.2172793644, -0.01839821807], [-0.01839821807, 0.1512198417]],
+        [[0.2288556443, -0.01584382815], [-0.01584382815, 0.1558906978]],
+    ]
+    lag_cov = [
+        [[0.1254186116, -0.006415864157], [-0.07991368652, 0.1393558471]],
+        [[0.1431809699, 0.03109794383], [-0.030822437, 0.1384414466]],
+        [[0.1431731906, 0.01464250964], [-0.04036379671, 0.08103360669]],
+        [[0.107982603, -0.003798400403], [-0.03952878382, 0.05977578529]],
+    ]
+    found = jax.jit(filters.smooth)(system, Y)
+    close(found.loglik, -7.625627693)
+    close(found.mean, mean)
+    close(found.cov, cov)
+    close(found.lag_cov[1:], lag_cov)
 
 
 def test_fixed_lag_and_fixed_point_equal_smoothing_the_data_so_far(x64):
