@@ -324,3 +324,14 @@ def test_a_year_of_weeks_sorted_by_their_numbers_is_put_in_order(tmp_path):
     weeks = pd.date_range("2022-07-04", periods=52, freq="7D")
     cells = weeks.strftime("W%V %G")
     check(tmp_path, weeks, cells, np.argsort(cells))
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin", "Asia/Kolkata"])
+@pytest.mark.parametrize("as_text", [True, False])
+def test_local_midnights_written_in_utc_keep_their_own_days(zone, as_text):
+    days = pd.date_range("2024-03-10", periods=40)  # summer time begins among them
+    times = days.tz_localize(zone).tz_convert("UTC")
+    data = amounts(40).assign(x=times.strftime("%Y-%m-%dT%H:%M:%SZ") if as_text else times)
+    records = gather(data[::-1])
+    assert dates(records).tolist() == days.tolist() and "local midnights" in said(records)
+    assert np.array_equal(in_order(records), data["sales"])

@@ -27,6 +27,7 @@ _ROLES = {
 }
 # The days between the rows of a daily, weekly, monthly, quarterly, half-yearly or yearly table.
 _USUAL_GAPS = (1, 7, 14, *range(28, 32), *range(89, 93), *range(181, 185), 364, 365, 366)
+_IN_UTC = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:[03]0:00(\.0+)? ?(Z|UTC|\+00:?00)")
 
 
 class Dates(NamedTuple):
@@ -68,6 +69,12 @@ def parse(table: Table, name: str, date_format: str | None = None, hint: str = "
             f"the dates in '{name}' are text wherever the day is above 12, so a spreadsheet "
             "must have swapped the day and the month of the others. They are swapped back."
         )
+    if date_format is None and (midnights := _local_midnights(distinct)):
+        table.warn(
+            f"the times in '{name}' look like local midnights written in UTC, so {distinct[0]} is "
+            f"read as {midnights[0]}. To keep the dates as written, give --date-format ymd."
+        )
+        cells = midnights
     if all(isinstance(cell, datetime.date | pd.Period) for cell in distinct):
         date_format = None
 
@@ -157,6 +164,20 @@ def _texts(cells: Any) -> list[str]:
         return str(cell).strip().removesuffix(".0")
 
     return [text(cell) for cell in pd.Index(cells)]
+
+
+def _local_midnights(cells: Any) -> list[str] | None:
+    """The nearest days, if the cells are times in UTC that fall on one hour of the evening.
+
+    Summer time may move that hour by one. East of Greenwich, that is when the next day begins.
+    """
+    if not all(re.fullmatch(_IN_UTC, str(cell)) for cell in cells):
+        return None
+    times = pd.to_datetime([str(cell)[:16] for cell in cells], format="ISO8601", errors="coerce")
+    days = times.round("D")
+    early = (days - times) / pd.Timedelta(hours=1)
+    is_midnight = not times.hasnans and early.max() > 0 and early.max() - early.min() <= 1
+    return list(days.strftime("%Y-%m-%d")) if is_midnight else None
 
 
 def _stored_and_typed(cells: Any) -> tuple[list[int], list[tuple[int, int]]]:

@@ -97,6 +97,7 @@ FITS = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("load", "gamma", "criterion", "params"), FITS)
 def test_reference_fits(load, gamma, criterion, params):
     data, date, model = load()
@@ -111,6 +112,7 @@ def test_reference_fits(load, gamma, criterion, params):
             assert ours[key] == (value and pytest.approx(value, rel=1e-3))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "date", "by", "y", "media"),
     [
