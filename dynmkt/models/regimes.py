@@ -62,7 +62,7 @@ class MarkovSwitching(Model):
     def _labels(self) -> range:
         return range(1, self.regimes + 1)
 
-    def _own(self) -> list[str]:
+    def _patterns(self) -> list[str]:
         """The patterns of the names of each regime's parameters, with the one that sorts first."""
         effects = [f"effect[#,{column}]" for column in self.drivers]
         return [*effects, "offset[#]", "carryover[#]", *["obs_var[#]"] * self.switching_variance]
@@ -71,24 +71,24 @@ class MarkovSwitching(Model):
         return jnp.array([params[pattern.replace("#", str(j), 1)] for j in self._labels])
 
     def parameters(self) -> list[Parameter]:
-        y, found, static = self.outcomes[0], [], partial(Parameter, dynamic=False)
+        y, declared, static = self.outcomes[0], [], partial(Parameter, dynamic=False)
         for j, side in zip(self._labels, np.linspace(-1, 1, self.regimes).tolist(), strict=True):
-            found += [
+            declared += [
                 static(f"offset[{j}]", units={y: 1}, starts=(side - 0.5, 0.3 * side, side + 0.5)),
                 Parameter(f"carryover[{j}]", lower=-1.0, upper=1.0, starts=(0.1, 0.6)),
             ]
             for c in self.drivers:
                 starts = (0.0, 0.1, 0.6) if c in self.media else (-3.0, 0.0, 3.0)
                 units = self.effect_units(c, y)
-                found.append(static(f"effect[{j},{c}]", units=units, column=c, starts=starts))
+                declared.append(static(f"effect[{j},{c}]", units=units, column=c, starts=starts))
         variances = (
             [f"obs_var[{j}]" for j in self._labels] if self.switching_variance else ["obs_var"]
         )
         for i, name in enumerate(variances):
             starts = (0.1 * 3**i,)
-            found.append(static(name, lower=0.0, units={y: 2}, is_variance=True, starts=starts))
+            declared.append(static(name, lower=0.0, units={y: 2}, is_variance=True, starts=starts))
         most = (1 - _RARE) / (self.regimes - 1)  # so that no row can sum to more than one
-        return found + [
+        return declared + [
             static(f"switch[{i},{j}]", lower=_RARE, upper=most, starts=(0.07 * most, 0.3 * most))
             for i, j in itertools.permutations(self._labels, 2)
         ]
@@ -121,10 +121,10 @@ class MarkovSwitching(Model):
         return Switching(self._transition(params), carryover, intercept, variance)
 
     def _paths(self, params: Params, inputs: Inputs, y: Array) -> dict[str, tuple[Array, Array]]:
-        found = self.engine.regimes(self.system(params, inputs), y)
-        columns = {f"probability[{j}]": found.smoothed[:, j - 1] for j in self._labels}
-        columns |= {f"filtered[{j}]": found.filtered[:, j - 1] for j in self._labels}
-        columns["regime"] = found.path.astype(y.dtype) + 1
+        chain = self.engine.regimes(self.system(params, inputs), y)
+        columns = {f"probability[{j}]": chain.smoothed[:, j - 1] for j in self._labels}
+        columns |= {f"filtered[{j}]": chain.filtered[:, j - 1] for j in self._labels}
+        columns["regime"] = chain.path.astype(y.dtype) + 1
         return {name: (values, jnp.full_like(values, jnp.nan)) for name, values in columns.items()}
 
     def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
@@ -133,22 +133,22 @@ class MarkovSwitching(Model):
             jnp.diagonal(self._transition(params)),
             self._by_regime("carryover[#]", params),
         )
-        found = {f"duration[{j}]": 1 / (1 - stay[j - 1]) for j in self._labels}
-        return found | {
+        durations = {f"duration[{j}]": 1 / (1 - stay[j - 1]) for j in self._labels}
+        return durations | {
             f"half_life[{j}]": half_life(jnp.abs(carryover[j - 1])) for j in self._labels
         }
 
     def _identify(self, params: Params) -> Params:
-        order, found = jnp.argsort(self._by_regime(self._own()[0], params)), dict(params)
-        for pattern in self._own():
+        order, ordered = jnp.argsort(self._by_regime(self._patterns()[0], params)), dict(params)
+        for pattern in self._patterns():
             values = self._by_regime(pattern, params)[order]
-            found |= {pattern.replace("#", str(j), 1): values[j - 1] for j in self._labels}
+            ordered |= {pattern.replace("#", str(j), 1): values[j - 1] for j in self._labels}
         moves = self._transition(params)[order][:, order]
         pairs = itertools.permutations(self._labels, 2)
-        return found | {f"switch[{i},{j}]": moves[i - 1, j - 1] for i, j in pairs}
+        return ordered | {f"switch[{i},{j}]": moves[i - 1, j - 1] for i, j in pairs}
 
     def _notes(self, estimated: Mapping[str, float]) -> list[str]:
-        names = (self._own()[0].replace("#", str(j), 1) for j in self._labels)
+        names = (self._patterns()[0].replace("#", str(j), 1) for j in self._labels)
         values = [estimated[name] for name in names if name in estimated]
         return ["Fixed or shared parameters keep the regimes out of their usual order."] * (
             values != sorted(values)

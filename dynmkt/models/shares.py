@@ -15,11 +15,7 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, listing, one_of, require_integer
 from dynmkt.models.base.model import Model, response_field, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
-from dynmkt.models.base.traits import (
-    ClosedForms,
-    ColumnRoles,
-    DataNeeds,
-)
+from dynmkt.models.base.traits import ClosedForms, ColumnRoles, DataNeeds
 from dynmkt.models.declarations.columns import effect_name, including, names
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
@@ -28,7 +24,7 @@ from dynmkt.models.media.response import Response
 from dynmkt.models.media.saturation import Saturation, SquareRoot
 from dynmkt.systems import Nonlinear
 
-_OWN = ("decay", "synergy", "obs_var", "state_var", "headroom")
+_RESERVED = ("decay", "synergy", "obs_var", "state_var", "headroom")
 _DRIVE, _SIZE, _SHIFT = "\0drive", "\0size", "\0shift"  # no parameter's names
 
 
@@ -119,7 +115,7 @@ class Share(NonlinearModel):
     def effect(self, column: str, y: str | None = None) -> str:
         if y is not None and len(self.outcomes) > 1:
             return f"effect[{y},{column}]"
-        return effect_name(column, column in _OWN)
+        return effect_name(column, column in _RESERVED)
 
     def _push(self, name: str, column: str) -> Parameter:
         power = self.response.power
@@ -128,21 +124,21 @@ class Share(NonlinearModel):
         return Parameter(name, lower=0.0, units=units, column=column, dynamic=False, starts=starts)
 
     def parameters(self) -> list[Parameter]:
-        found = [self._push(self.effect(c), c) for c in self._spenders] + self._further()
+        params = [self._push(self.effect(c), c) for c in self._spenders] + self._further()
         for y, c in self._beside:
             name, units = self.effect(c, y), {y: 1, c: -1}
-            found.append(Parameter(name, units=units, column=c, dynamic=False, starts=(0.0,)))
+            params.append(Parameter(name, units=units, column=c, dynamic=False, starts=(0.0,)))
         if self.market_size is None:
             units = {self.outcomes[0]: 1}
-            found.append(Parameter("headroom", lower=0.0, units=units, starts=(2.0, 15.0)))
+            params.append(Parameter("headroom", lower=0.0, units=units, starts=(2.0, 15.0)))
         variance = partial(Parameter, lower=0.0, is_variance=True, starts=(0.03, 0.3))
         for y in self.outcomes:
-            found.append(variance(self._each("obs_var", y), units={y: 2}))
-            found.append(variance(self._each("state_var", y), units={y: 2} | self._per_time()))
-        return found
+            params.append(variance(self._name_for("obs_var", y), units={y: 2}))
+            params.append(variance(self._name_for("state_var", y), units={y: 2} | self._per_time()))
+        return params
 
     def states(self) -> list[State]:
-        return [State(self._each("level", y)) for y in self.outcomes]
+        return [State(self._name_for("level", y)) for y in self.outcomes]
 
     def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
         return {"highest": float(np.max(y, initial=0, where=~np.isnan(y)))}
@@ -169,14 +165,14 @@ class Share(NonlinearModel):
         )
 
     def regressors(self, inputs: Inputs) -> dict[str, Any]:
-        found, (gap, usual) = super().regressors(inputs), (1.0, 1.0)
+        x, (gap, mean_gap) = super().regressors(inputs), (1.0, 1.0)
         if self.gap is not None:
             gap = jnp.where(inputs[self.gap] > 0, inputs[self.gap], jnp.inf)
-            usual = inputs.scale(self.gap)
+            mean_gap = inputs.scale(self.gap)
         for c in self._spenders:
-            scale = self.response_scale or inputs.scale(c) / usual
-            found[c] = saturate(self, c, inputs.lagged(c, self.lag) / gap, inputs, scale=scale)
-        return found
+            scale = self.response_scale or inputs.scale(c) / mean_gap
+            x[c] = saturate(self, c, inputs.lagged(c, self.lag) / gap, inputs, scale=scale)
+        return x
 
     def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         x, periods = self.regressors(inputs), len(inputs.time)
@@ -194,8 +190,8 @@ class Share(NonlinearModel):
         return Nonlinear(
             transition=rate,
             observation=_level,
-            state_cov=diagonal(params[self._each("state_var", y)] for y in self.outcomes),
-            obs_cov=diagonal(params[self._each("obs_var", y)] for y in self.outcomes),
+            state_cov=diagonal(params[self._name_for("state_var", y)] for y in self.outcomes),
+            obs_cov=diagonal(params[self._name_for("obs_var", y)] for y in self.outcomes),
             initial_mean=jnp.array([inputs.mean(y) for y in self.outcomes]),
             initial_cov=diagonal(9 * inputs.scale(y) ** 2 for y in self.outcomes),
             params={**params, _SIZE: self._size(params, inputs)},

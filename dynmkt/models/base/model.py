@@ -176,10 +176,10 @@ class Model(ReleasedMembers):
         return Reporting()
 
 
-def response_scale(model: Model, usual: Any) -> Any:
+def response_scale(model: Model, mean_spend: Any) -> Any:
     """The s of a channel's response, given its mean spend in its active training periods."""
     scale = model.media_terms.response_scale
-    return scale(usual) if scale else model.response_scale or usual
+    return scale(mean_spend) if scale else model.response_scale or mean_spend
 
 
 def saturate(

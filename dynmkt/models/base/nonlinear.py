@@ -31,5 +31,5 @@ class NonlinearModel(Model):
     def engine(self) -> NonlinearEngine:
         return NonlinearEngine(FILTERS[self.filter])
 
-    def _each(self, name: str, y: str) -> str:
+    def _name_for(self, name: str, y: str) -> str:
         return name if len(self.outcomes) == 1 else f"{name}[{y}]"

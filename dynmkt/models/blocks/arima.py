@@ -75,27 +75,27 @@ class ARIMA(Block):
         return {Fraction(k, s or 1) for k in range(s // 2 + 1 if D else min(self.d, 1))}
 
     def parameters(self, scope: Scope) -> list[Parameter]:
-        found = []
+        declared = []
         for kind in ("ar", "ma", "sar", "sma"):
             names, autoregressive = self._names(scope, kind), kind.endswith("ar")
             reach = np.inf if len(names) > 1 else NEARLY_ONE if autoregressive else 1.0
             first = (-0.5, 0.2, 0.8) if autoregressive else (-0.7, -0.1, 0.6)
             starts = [first, (-0.3, 0.1), *[(0.0,)] * len(names)]
             polynomial = LagPolynomial(tuple(names), moving_average=not autoregressive)
-            found += [
+            declared += [
                 Parameter(name, lower=-reach, upper=reach, starts=values, polynomial=polynomial)
                 for name, values in zip(names, starts, strict=False)
             ]
         if self.drift:
-            found.append(Parameter(f"drift{scope.suffix}", units={scope.y: 1}, linear=True))
-        return [*found, Parameter.variance(f"error_var{scope.suffix}", scope.y)]
+            declared.append(Parameter(f"drift{scope.suffix}", units={scope.y: 1}, linear=True))
+        return [*declared, Parameter.variance(f"error_var{scope.suffix}", scope.y)]
 
     def states(self, scope: Scope) -> list[State]:
         """Integrated errors never fade, so they are the baseline."""
-        own, lags = self._sizes
+        core, lags = self._sizes
         component = "baseline" if lags else None
         lag = State(component=component, diffuse=True, spread=sized({scope.y: 1}), level=True)
-        return [State(component=component)] * own + [lag] * lags
+        return [State(component=component)] * core + [lag] * lags
 
     def _polynomial(self, scope: Scope, params: Params, kind: str, size: int) -> Array:
         """The first coefficients of φΦ or θΘ."""
@@ -121,31 +121,31 @@ class ARIMA(Block):
 
     def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         """The states are lags of the pure autoregression, and then of the errors."""
-        (own, lags), variance = self._sizes, params[f"error_var{scope.suffix}"]
-        design, pattern = self._design(scope, params), np.eye(own + lags, k=-1)
+        (core, lags), variance = self._sizes, params[f"error_var{scope.suffix}"]
+        design, pattern = self._design(scope, params), np.eye(core + lags, k=-1)
         T = (
             jnp.asarray(pattern)
-            .at[0, :own]
-            .set(-self._polynomial(scope, params, "ar", own + 1)[1:])
+            .at[0, :core]
+            .set(-self._polynomial(scope, params, "ar", core + 1)[1:])
         )
         if self.p or self.seasonal[0]:
-            pattern[0, :own] = 1
-            cov = stationary(T[:own, :own], jnp.zeros(own), leading(variance, own))[1]
+            pattern[0, :core] = 1
+            cov = stationary(T[:core, :core], jnp.zeros(core), leading(variance, core))[1]
         else:
-            cov = variance * jnp.eye(own)
+            cov = variance * jnp.eye(core)
         if lags:
-            T, pattern[own] = T.at[own].set(design), 1
+            T, pattern[core] = T.at[core].set(design), 1
         intercepts = {}
         if self.drift:
             growth = self._growth(scope, params)
-            newest = jnp.asarray(np.eye(own + lags)[own])
+            newest = jnp.asarray(np.eye(core + lags)[core])
             intercepts = {"obs_intercept": growth, "state_intercept": growth * newest}
         return part(
             Sparse(T, pattern),
             design,
-            leading(variance, own + lags),
+            leading(variance, core + lags),
             initial_cov=jnp.pad(cov, (0, lags)),
-            diffuse=np.arange(own + lags) >= own if lags else None,
+            diffuse=np.arange(core + lags) >= core if lags else None,
             **intercepts,
         )
 
@@ -155,13 +155,13 @@ class ARIMA(Block):
 
     def identify(self, scope: Scope, params: Params) -> dict[str, Any]:
         variance = f"error_var{scope.suffix}"
-        found = {variance: params[variance]}
+        identified = {variance: params[variance]}
         for kind in ("ma", "sma"):
             if len(names := self._names(scope, kind)) > 1:
                 values, growth = _invertible(jnp.array([params[name] for name in names]))
-                found |= dict(zip(names, values, strict=True))
-                found[variance] = found[variance] * growth
-        return found
+                identified |= dict(zip(names, values, strict=True))
+                identified[variance] = identified[variance] * growth
+        return identified
 
 
 def _invertible(ma: Float[Array, " q"]) -> tuple[Float[Array, " q"], Float[Array, ""]]:

@@ -17,7 +17,7 @@ from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State, summed
 from dynmkt.systems import LinearGaussian
 
-_OWN_NAMES = re.compile(
+_RESERVED = re.compile(
     r"intercept|carryover|start|half_life|level|slope|damping|season|goodwill|errors"
     r"|cycle(_.*)?|.*_var|s?(ar|ma)\d+"
 )
@@ -36,7 +36,7 @@ class Scope(NamedTuple):
     def effect(self, column: str) -> str:
         """The name of a column's coefficient."""
         reserved = any(column in block.reserved for block in getattr(self.model, "blocks", ()))
-        return effect_name(column, reserved or _OWN_NAMES.fullmatch(column))
+        return effect_name(column, reserved or _RESERVED.fullmatch(column))
 
 
 class Block(eqx.Module):
@@ -85,11 +85,11 @@ class Block(eqx.Module):
         return []
 
 
-def part(transition: Any, design: Any, state_cov: Any, **rest: Any) -> LinearGaussian:
+def part(transition: Any, design: Any, state_cov: Any, **fields: Any) -> LinearGaussian:
     """A system of one series with no noise of its own. `design` has no axis for the series."""
     design = jnp.asarray(design)[..., None, :]
     return LinearGaussian(
-        transition=transition, design=design, state_cov=state_cov, obs_cov=0, **rest
+        transition=transition, design=design, state_cov=state_cov, obs_cov=0, **fields
     )
 
 

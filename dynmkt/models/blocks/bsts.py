@@ -100,15 +100,15 @@ class BSTS(Structural):
         return super()._read(params, inputs, states[:, int(self._lagged) :])
 
     def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
-        found = super().derived(params, inputs)
+        derived = super().derived(params, inputs)
         if self._lagged:
-            found |= GEOMETRIC.derived(params)
-            found |= {
+            derived |= GEOMETRIC.derived(params)
+            derived |= {
                 f"long_run_effect[{p.column}]": params[p.name] / (1 - params["carryover"])
                 for p in self.parameters()
                 if p.column in self.media
             }
-        return found
+        return derived
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
         """The defaults of R's bsts, and Beta(2, 2) for a carry-over."""
@@ -116,15 +116,15 @@ class BSTS(Structural):
 
         from dynmkt.models.declarations.priors import CappedInverseGamma
 
-        found = {}
+        priors = {}
         for p in self.parameters():
             kind, unit = p.name.partition("[")[0], p.unit(inputs)
             if p.is_variance:
                 guess, cap = (0.5 if self.drivers else 1, 1.44) if kind == "obs_var" else (1e-4, 1)
                 cap = _NO_CAP if kind == "goodwill_var" else cap
-                found[p.name] = CappedInverseGamma(
+                priors[p.name] = CappedInverseGamma(
                     _SAMPLE / 2, _SAMPLE * guess * unit / 2, cap * unit
                 )
             elif kind == "carryover":
-                found[p.name] = Beta(2.0, 2.0, validate_args=False)
-        return found
+                priors[p.name] = Beta(2.0, 2.0, validate_args=False)
+        return priors

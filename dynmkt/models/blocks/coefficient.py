@@ -28,7 +28,7 @@ class Coefficient(NamedTuple):
         return self.scope.effect(self.column)
 
     @property
-    def _own(self) -> Scope:
+    def _cycle_scope(self) -> Scope:
         return self.scope._replace(suffix=f"[{self.column}]")
 
     def parameters(self) -> list[Parameter]:
@@ -44,7 +44,7 @@ class Coefficient(NamedTuple):
             case "spline":
                 return [replace(step, starts=(0.0, 1e-6, 1e-4))]
             case "cycle":
-                return [mean, *self.cycle.parameters(self._own, squared)]
+                return [mean, *self.cycle.parameters(self._cycle_scope, squared)]
             case "driver":
                 per_driver = units | {str(self.driver): -1}
                 return [mean, Parameter(f"driver[{self.column}]", units=per_driver, linear=True)]
@@ -67,21 +67,21 @@ class Coefficient(NamedTuple):
             case "spline":
                 return combine(known(level), part([[2, -1], [1, 0]], [1, 0], leading(variance, 2)))
             case "cycle":
-                return combine(known(level), self.cycle.system(self._own, params, inputs))
+                return combine(known(level), self.cycle.system(self._cycle_scope, params, inputs))
             case "driver":
                 gap = inputs[str(self.driver)] - inputs.mean(str(self.driver))
                 return known(level + params[f"driver[{self.column}]"] * gap)
         return known(level)
 
-    def times(self, regressor: Float[Array, " time"], own: LinearGaussian) -> LinearGaussian:
+    def times(self, regressor: Float[Array, " time"], system: LinearGaussian) -> LinearGaussian:
         """Its `system` times a regressor."""
-        if not own.states:
-            return known(own.obs_intercept[:, 0] * regressor)
+        if not system.states:
+            return known(system.obs_intercept[:, 0] * regressor)
         return part(
-            own.transition,
-            own.design * regressor[:, None],
-            own.state_cov,
-            initial_cov=own.initial_cov,
-            diffuse=own.diffuse,
-            obs_intercept=own.obs_intercept * regressor[:, None],
+            system.transition,
+            system.design * regressor[:, None],
+            system.state_cov,
+            initial_cov=system.initial_cov,
+            diffuse=system.diffuse,
+            obs_intercept=system.obs_intercept * regressor[:, None],
         )

@@ -52,24 +52,24 @@ class Goodwill(Regression):
         if self.shared:
             yield scope.suffix, self.coefficients(scope)
         else:
-            yield from ((f"[{each.column}]", [each]) for each in self.coefficients(scope))
+            yield from ((f"[{term.column}]", [term]) for term in self.coefficients(scope))
 
     def parameters(self, scope: Scope) -> list[Parameter]:
-        found = super().parameters(scope)
+        declared = super().parameters(scope)
         for suffix, _ in self._stocks(scope):
-            found += [
+            declared += [
                 *(replace(p, name=p.name + suffix) for p in self._adstock.parameters()),
                 Parameter(f"start{suffix}", units={scope.y: 1}, linear=True),
                 *[Parameter.variance(f"goodwill_var{suffix}", scope.y)] * self.noise,
             ]
-        return found
+        return declared
 
     def states(self, scope: Scope) -> list[State]:
         stocks = [State()] * self._adstock.size
         return [
             state
             for _, members in self._stocks(scope)
-            for state in (*stocks, *(state for each in members for state in each.states()))
+            for state in (*stocks, *(state for term in members for state in term.states()))
         ]
 
     def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
@@ -87,28 +87,28 @@ class Goodwill(Regression):
         )
 
     def read(self, scope: Scope, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
-        found, regressors, size = {}, scope.model.regressors(inputs), self._adstock.size
+        shown, regressors, size = {}, scope.model.regressors(inputs), self._adstock.size
         for suffix, members in self._stocks(scope):
             effects = paths(members, params, inputs, states[:, size:])
-            added = sum(effects[each.name] * regressors[each.column] for each in members)
+            added = sum(effects[term.name] * regressors[term.column] for term in members)
             share = self._adstock.stocks(self._adstock.values(params, suffix))[1][0]
-            found[f"goodwill{suffix}"] = states[:, 0] + share * added
-            found |= {each.name: effects[each.name] for each in members if each.kind}
-            states = states[:, size + sum(len(each.states()) for each in members) :]
-        return found
+            shown[f"goodwill{suffix}"] = states[:, 0] + share * added
+            shown |= {term.name: effects[term.name] for term in members if term.kind}
+            states = states[:, size + sum(len(term.states()) for term in members) :]
+        return shown
 
     def derived(self, scope: Scope, params: Params, inputs: Inputs) -> dict[str, Any]:
-        found = {}
+        derived = {}
         for suffix, members in self._stocks(scope):
             values = self._adstock.values(params, suffix)
-            found |= {name + suffix: v for name, v in self._adstock.derived(values).items()}
+            derived |= {name + suffix: v for name, v in self._adstock.derived(values).items()}
             loss = self._adstock.steady_state(values)[0]
-            found |= {
-                f"long_run_effect[{each.column}]": params[each.name] / loss
-                for each in members
-                if each.name in params
+            derived |= {
+                f"long_run_effect[{term.column}]": params[term.name] / loss
+                for term in members
+                if term.name in params
             }
-        return found
+        return derived
 
 
 def carried(

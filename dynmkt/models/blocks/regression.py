@@ -59,17 +59,17 @@ class Regression(Block):
         ]
 
     def parameters(self, scope: Scope) -> list[Parameter]:
-        return [p for each in self.coefficients(scope) for p in each.parameters()]
+        return [p for term in self.coefficients(scope) for p in term.parameters()]
 
     def states(self, scope: Scope) -> list[State]:
-        return [state for each in self.coefficients(scope) for state in each.states()]
+        return [state for term in self.coefficients(scope) for state in term.states()]
 
     def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         return total(self.coefficients(scope), params, inputs)
 
     def read(self, scope: Scope, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
-        found = paths(self.coefficients(scope), params, inputs, states)
-        return {each.name: found[each.name] for each in self.coefficients(scope) if each.kind}
+        effects = paths(self.coefficients(scope), params, inputs, states)
+        return {term.name: effects[term.name] for term in self.coefficients(scope) if term.kind}
 
 
 def total(coefficients: list[Coefficient], params: Params, inputs: Inputs) -> LinearGaussian:
@@ -81,9 +81,11 @@ def paths(
     coefficients: list[Coefficient], params: Params, inputs: Inputs, states: Array
 ) -> dict[str, Array]:
     """Each coefficient by period, given the states that they have between them."""
-    found = {}
-    for each in coefficients:
-        own = each.system(params, inputs)
-        found[each.name] = own.obs_intercept[:, 0] + matvec(states[:, : own.states], own.design[0])
-        states = states[:, own.states :]
-    return found
+    effects = {}
+    for term in coefficients:
+        system = term.system(params, inputs)
+        effects[term.name] = system.obs_intercept[:, 0] + matvec(
+            states[:, : system.states], system.design[0]
+        )
+        states = states[:, system.states :]
+    return effects

@@ -25,13 +25,13 @@ from dynmkt.systems import LinearGaussian, combine
 
 
 def _checked(blocks: Any) -> tuple[Block, ...]:
-    found = tuple(blocks) if isinstance(blocks, list | tuple) else (blocks,)
-    for block in found:
+    listed = tuple(blocks) if isinstance(blocks, list | tuple) else (blocks,)
+    for block in listed:
         if not isinstance(block, Block):
             raise InputError(
                 f"{block!r} is not a block. Give blocks such as Level() or Season(12)."
             )
-    return found
+    return listed
 
 
 class Structural(Model):
@@ -104,8 +104,8 @@ class Structural(Model):
     def _parts(self) -> list[tuple[Block, Scope]]:
         blocks, claimed = list(self._blocks), self._claimed
         for kind, columns in ((self._for_media, self.media), (Regression, self.controls)):
-            if rest := [column for column in columns if column not in claimed]:
-                blocks.append(kind(rest))
+            if unclaimed := [column for column in columns if column not in claimed]:
+                blocks.append(kind(unclaimed))
         kinds = [type(block) for block in blocks]
         tags = (block.tag or kinds[: i + 1].count(type(block)) for i, block in enumerate(blocks))
         return [
@@ -129,22 +129,22 @@ class Structural(Model):
 
     def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         parts = [block.system(scope, params, inputs) for block, scope in self._parts]
-        if not any(each.states for each in parts):  # a filter needs a state
+        if not any(piece.states for piece in parts):  # a filter needs a state
             parts.append(part(0, [0], 0, initial_cov=0))
         total = combine(*parts, known(jnp.full(len(inputs.time), params.get("intercept", 0.0))))
         return eqx.tree_at(lambda s: s.obs_cov, total, total.obs_cov + params.get("obs_var", 0.0))
 
     def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
-        found = {}
+        paths = {}
         for block, scope in self._parts:
             count = len(block.states(scope))
-            found |= block.read(scope, params, inputs, states[:, :count])
+            paths |= block.read(scope, params, inputs, states[:, :count])
             states = states[:, count:]
-        return found
+        return paths
 
     def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:
-        found = (block.derived(scope, params, inputs) for block, scope in self._parts)
-        return {name: value for each in found for name, value in each.items()}
+        by_block = (block.derived(scope, params, inputs) for block, scope in self._parts)
+        return {name: value for values in by_block for name, value in values.items()}
 
     @property
     def search_hints(self) -> SearchHints[Model]:
@@ -156,9 +156,9 @@ class Structural(Model):
 
     def _notes(self, estimated: Mapping[str, float]) -> list[str]:
         moving = any(name.startswith("drift_var") for name in estimated)
-        remarks = ["An effect that drifts is reported as it stands in the last period."] * moving
-        return remarks + [t for block, scope in self._parts for t in block.notes(scope, estimated)]
+        notes = ["An effect that drifts is reported as it stands in the last period."] * moving
+        return notes + [t for block, scope in self._parts for t in block.notes(scope, estimated)]
 
     def _identify(self, params: Params) -> Params:
-        found = (block.identify(scope, params) for block, scope in self._parts)
-        return {**params, **{name: value for each in found for name, value in each.items()}}
+        by_block = (block.identify(scope, params) for block, scope in self._parts)
+        return {**params, **{name: value for values in by_block for name, value in values.items()}}

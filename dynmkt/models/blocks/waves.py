@@ -124,7 +124,7 @@ class Cycle(Block):
             )
 
     def parameters(self, scope: Scope, units: Mapping[str, float] | None = None) -> list[Parameter]:
-        found = [
+        declared = [
             Parameter(
                 f"cycle_var{scope.suffix}", lower=0.0, units=units or {scope.y: 2}, is_variance=True
             ),
@@ -134,8 +134,8 @@ class Cycle(Block):
             low, high = map(float, self.period)
             starts = np.geomspace(low, high, 2 * math.ceil(2 * math.log(high / low)) + 1)[1::2]
             name = f"cycle_period{scope.suffix}"
-            found.append(Parameter(name, lower=low, upper=high, starts=tuple(starts.tolist())))
-        return found
+            declared.append(Parameter(name, lower=low, upper=high, starts=tuple(starts.tolist())))
+        return declared
 
     def states(self, scope: Scope) -> list[State]:
         return [State(f"cycle{scope.suffix}", component="cycle"), State(component="cycle")]

@@ -18,8 +18,8 @@ def is_collection(value: object) -> bool:
 def matching(pattern: str, columns: tuple[str, ...]) -> list[str]:
     """The columns that a name stands for. An exact name wins; otherwise * and ? are wildcards."""
     wild = pattern.casefold().replace("[", "[[]")
-    found = [column for column in columns if fnmatch.fnmatchcase(column.casefold(), wild)]
-    return [pattern] if pattern in columns else found
+    matches = [column for column in columns if fnmatch.fnmatchcase(column.casefold(), wild)]
+    return [pattern] if pattern in columns else matches
 
 
 def resolved(columns: Sequence[str]) -> bool:
@@ -29,8 +29,8 @@ def resolved(columns: Sequence[str]) -> bool:
 
 def including(controls: str | Iterable[str] | None, added: Iterable[str]) -> tuple[str, ...]:
     """The controls, and once each the columns that a model reads in some role of their own."""
-    found = tuple(dict.fromkeys(names(controls)))
-    return found + tuple(c for c in dict.fromkeys(added) if not matching(c, found))
+    listed = tuple(dict.fromkeys(names(controls)))
+    return listed + tuple(c for c in dict.fromkeys(added) if not matching(c, listed))
 
 
 def effect_name(column: str, taken: object) -> str:

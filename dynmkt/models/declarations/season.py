@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from dynmkt.errors import InputError
 from dynmkt.runtime import memory
 
-_USUAL_HARMONICS = 6
+_DEFAULT_HARMONICS = 6
 
 
 def count_harmonics(period: float, harmonics: int | None) -> int:
@@ -19,7 +19,7 @@ def count_harmonics(period: float, harmonics: int | None) -> int:
         raise InputError(f"season is {period}; it must be at least 2 periods.")
     memory.require(20 * int(period), f"Filtering one cycle of a season of {int(period):,} periods")
     most = int(period // 2)
-    harmonics = min(most, _USUAL_HARMONICS) if harmonics is None else harmonics
+    harmonics = min(most, _DEFAULT_HARMONICS) if harmonics is None else harmonics
     if not isinstance(harmonics, numbers.Integral) or not 1 <= harmonics <= most:
         raise InputError(f"harmonics is {harmonics}; a season of {period:g} takes 1 to {most}.")
     memory.require_states(2 * harmonics, f"{harmonics:,} harmonics")

@@ -15,11 +15,7 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, listing, require_integer, suggestion
 from dynmkt.models.base.model import Model, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
-from dynmkt.models.base.traits import (
-    ColumnRoles,
-    DataNeeds,
-    Reporting,
-)
+from dynmkt.models.base.traits import ColumnRoles, DataNeeds, Reporting
 from dynmkt.models.declarations.columns import effect_name, including, names, resolved
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
@@ -29,7 +25,7 @@ from dynmkt.models.diffusion import bass_curve, peak
 from dynmkt.models.diffusion.terms import EXPOSURES, Numbers, Term, Values
 from dynmkt.systems import Drift, Nonlinear, drifting
 
-_USUAL = "\0usual"  # no term's name
+_MEAN_SALES = "\0usual"  # no term's name
 _TAKEN = ("p", "q", "market_size", "renewal", "refill", "adopters", "season", "sales_rate")
 _YEARLY_Q, _SOLD_TIMES, _GUESSED, _EFFECT, _WAVE = 0.48, 3.0, 0.7, 0.2, 0.3
 
@@ -116,13 +112,13 @@ class Bass(NonlinearModel):
     def _centres(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
         """Rough values of the terms that are positive."""
         sold = float(np.nanmean(y[:, 0]) * len(y))
-        given = self._guesses
+        guesses = self._guesses
         if isinstance(self.market_size, str) and inputs.mean(self.market_size):
-            given["market_size"] = float(inputs.mean(self.market_size))
-        size = given.get("market_size", _SOLD_TIMES * sold)
+            guesses["market_size"] = float(inputs.mean(self.market_size))
+        size = guesses.get("market_size", _SOLD_TIMES * sold)
         per_year = inputs.facts.get("per_year")
         q = min(_YEARLY_Q / per_year if per_year else 3 / len(y), 1)
-        return {"p": float(np.nanmean(y[:3, 0])) / size, "q": q, "market_size": size} | given
+        return {"p": float(np.nanmean(y[:3, 0])) / size, "q": q, "market_size": size} | guesses
 
     # The terms.
 
@@ -169,26 +165,28 @@ class Bass(NonlinearModel):
             if c not in self._read_apart
         ]
         terms += [Term(n, _WAVE, False, season=True) for n in waves(self.season, self.harmonics)]
-        return [t._replace(spread=self._given(self.spread, t, t.spread)) for t in terms]
+        return [t._replace(spread=self._lookup(self.spread, t, t.spread)) for t in terms]
 
-    def _given(self, values: Mapping[str, Any], term: Term, otherwise: Any) -> Any:
+    def _lookup(self, values: Mapping[str, Any], term: Term, otherwise: Any) -> Any:
         key = "season" if term.season else term.name
         return values.get(key, values.get(term.column or key, otherwise))
 
     def _drifts(self, term: Term) -> bool:
         if self.drift is not None:
-            return self._given(dict.fromkeys(self.drift, True), term, False)
-        usual = term.column in self.media or (term.log and term.column is None)
-        return usual and term.spread > 0
+            return self._lookup(dict.fromkeys(self.drift, True), term, False)
+        by_default = term.column in self.media or (term.log and term.column is None)
+        return by_default and term.spread > 0
 
     def parameters(self) -> list[Parameter]:
-        variance, found = partial(Parameter, lower=0.0, is_variance=True, dynamic=False), []
+        variance, noises = partial(Parameter, lower=0.0, is_variance=True, dynamic=False), []
         for y in self.outcomes:
-            found.append(variance(self._each("obs_var", y), lower=1e-6, starts=(1e-3, 0.03)))
+            noises.append(variance(self._name_for("obs_var", y), lower=1e-6, starts=(1e-3, 0.03)))
             if not self.log:
-                found.append(variance(self._each("count_var", y), units={y: 1}, starts=(0.0, 0.1)))
+                noises.append(
+                    variance(self._name_for("count_var", y), units={y: 1}, starts=(0.0, 0.1))
+                )
         moving = {term.log for term in self._terms() if self._drifts(term)}
-        return found + [
+        return noises + [
             variance(name, upper=0.25, starts=(1e-5, 4e-4, 0.01))
             for name, log in (("drift_var", True), ("effect_var", False))
             if log in moving
@@ -219,22 +217,22 @@ class Bass(NonlinearModel):
         ]
 
     def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
-        found, x = summed(self.states(), states), self._exposures(inputs)
-        own = enumerate(self._terms(), len(self._flows) + 1)
-        parts = [states[:, i] * x[term.name] for i, term in own if term.season]
-        return found | ({"season": sum(parts)} if parts else {})  # pyright: ignore
+        paths, x = summed(self.states(), states), self._exposures(inputs)
+        terms = enumerate(self._terms(), len(self._flows) + 1)
+        parts = [states[:, i] * x[term.name] for i, term in terms if term.season]
+        return paths | ({"season": sum(parts)} if parts else {})  # pyright: ignore
 
     # The system.
 
     def _exposures(self, inputs: Inputs) -> dict[str, Any]:
         """What each term multiplies."""
         x = self.regressors(inputs)
-        found = {
+        exposures = {
             t.name: x[t.column] - (t.column in self.controls) * inputs.mean(t.column)
             for t in self._terms()
             if t.column and not t.log
         }
-        return found | {
+        return exposures | {
             n: wave(inputs.time) for n, wave in waves(self.season, self.harmonics).items()
         }
 
@@ -251,12 +249,12 @@ class Bass(NonlinearModel):
 
         The filter linearises about them, and the priors are wide beside what that fit has learnt.
         """
-        found = {f"spread[{c}]": inputs.deviation(c) for c in self.controls}
-        found[peak.RISING] = float(np.nan_to_num(y[:, 0], nan=-np.inf).argmax() >= len(y) - 2)
-        inputs, terms = inputs.knowing(found), self._terms()
+        facts = {f"spread[{c}]": inputs.deviation(c) for c in self.controls}
+        facts[peak.RISING] = float(np.nan_to_num(y[:, 0], nan=-np.inf).argmax() >= len(y) - 2)
+        inputs, terms = inputs.knowing(facts), self._terms()
         validate = self.data_needs.validate_series
         if np.isnan(y).all(axis=0).any() or (validate and validate(y, inputs)):
-            return found | {term.name: 1.0 for term in terms if term.log}
+            return facts | {term.name: 1.0 for term in terms if term.log}
         y = np.exp(y) if self.log else y
         centres = self._centres(y, inputs)
         x = {name: np.asarray(values) for name, values in self._exposures(inputs).items()}
@@ -273,7 +271,7 @@ class Bass(NonlinearModel):
 
         priors = {
             t.name: (
-                math.log(centres[t.name]) if t.log else self._given(self.guess, t, 0.0),
+                math.log(centres[t.name]) if t.log else self._lookup(self.guess, t, 0.0),
                 t.spread * float(self._unit(t, inputs, np)),
             )
             for t in terms
@@ -287,7 +285,7 @@ class Bass(NonlinearModel):
         mode["p"] += self._guessed("market_size") * (
             mode["market_size"] - math.log(centres["market_size"])
         )
-        return found | {
+        return facts | {
             t.name: centres[t.name] if self._guessed(t.name) else math.exp(mode[t.name])
             for t in terms
             if t.log
@@ -321,18 +319,18 @@ class Bass(NonlinearModel):
             return jnp.stack([*self._rates(trials, N, v, jnp), trials])
 
         def observation(state: Array, v: Values) -> Array:
-            return jnp.log(jnp.maximum(state[:n], 1e-6 * v[_USUAL])) if self.log else state[:n]
+            return jnp.log(jnp.maximum(state[:n], 1e-6 * v[_MEAN_SALES])) if self.log else state[:n]
 
         def noise(state: Array, v: Values) -> Array:
-            level = jnp.hypot(state[:n], 0.01 * v[_USUAL])
+            level = jnp.hypot(state[:n], 0.01 * v[_MEAN_SALES])
             return jnp.diag(v["obs_var"] * level**2 + v["count_var"] * level)
 
         values = {
-            t.name: known[t.name] if t.log else self._given(self.guess, t, 0.0) for t in terms
+            t.name: known[t.name] if t.log else self._lookup(self.guess, t, 0.0) for t in terms
         }
         for name in ("obs_var", *["count_var"] * (not self.log)):
-            values[name] = jnp.array([params[self._each(name, y)] for y in self.outcomes])
-        usual = jnp.array([inputs.mean(y) for y in self.outcomes])
+            values[name] = jnp.array([params[self._name_for(name, y)] for y in self.outcomes])
+        means = jnp.array([inputs.mean(y) for y in self.outcomes])
         curve = Nonlinear(
             transition=rate,
             observation=observation,
@@ -340,7 +338,7 @@ class Bass(NonlinearModel):
             obs_cov=jnp.diag(values["obs_var"]) if self.log else noise,
             initial_mean=jnp.zeros(n + 1),
             initial_cov=jnp.zeros((n + 1, n + 1)),
-            params=values | {_USUAL: jnp.exp(usual) if self.log else usual},
+            params=values | {_MEAN_SALES: jnp.exp(means) if self.log else means},
             inputs={EXPOSURES: self._exposures(inputs) | {EXPOSURES: jnp.asarray(inputs.time)}},
             gaps=1.0,
             substeps=self.substeps,
@@ -368,10 +366,12 @@ class Bass(NonlinearModel):
         }
         typical = {c: saturate(self, c, inputs.mean(c), inputs) for c in self.media}
         multiplier = jnp.exp(sum(v[self.effect(c)] * typical[c] for c in self.media))
-        found = peak.timing(v["p"], v["q"], v["market_size"], states[:, n], multiplier, last)
+        milestones = peak.timing(v["p"], v["q"], v["market_size"], states[:, n], multiplier, last)
         if self._drifts(terms[2]):
-            found["size_growth"] = v["market_size"][last] / v["market_size"][2 * last // 3] - 1
+            milestones["size_growth"] = v["market_size"][last] / v["market_size"][2 * last // 3] - 1
         for c in self.media:
             slope = eqx.filter_grad(lambda s, c=c: saturate(self, c, s * inputs.mean(c), inputs))
-            found[f"elasticity[{c}]"] = v[self.effect(c)][last] * slope(jnp.ones((), states.dtype))
-        return found
+            milestones[f"elasticity[{c}]"] = v[self.effect(c)][last] * slope(
+                jnp.ones((), states.dtype)
+            )
+        return milestones

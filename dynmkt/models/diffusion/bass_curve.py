@@ -35,9 +35,9 @@ def fit(
 
     z, noise = np.zeros(len(mean)), _NOISE
     for _ in range(_ROUNDS):
-        found = scipy.optimize.least_squares(
+        solution = scipy.optimize.least_squares(
             lambda z, noise=noise: np.append(errors(z) / noise, z), z, bounds=(-8, 8)
         )
-        z, used = found.x, min(np.count_nonzero(spread), seen.sum() - 1)
+        z, used = solution.x, min(np.count_nonzero(spread), seen.sum() - 1)
         noise = max(np.sqrt(np.sum(errors(z) ** 2) / (seen.sum() - used)), _LEAST_NOISE)
     return named(z)

@@ -58,8 +58,8 @@ class ForecastCovariate(NonlinearModel):
         ]
 
     def states(self) -> list[State]:
-        own = [State(), State(self.outcomes[1], component="covariate", extended=True)]
-        return own + [State(f"effect[{c}]", column=c, extended=True) for c in self.drivers]
+        levels = [State(), State(self.outcomes[1], component="covariate", extended=True)]
+        return levels + [State(f"effect[{c}]", column=c, extended=True) for c in self.drivers]
 
     def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
         return {f"spread[{c}]": inputs.deviation(c) for c in self.controls}

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 RISING = "highest sale is among the last two"  # the name of a fact
 _WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
-_FEW, _GROWING = 12, 0.1
+_MIN_PERIODS, _GROWING = 12, 0.1
 
 
 def timing(
@@ -49,6 +49,6 @@ def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
             f"The market size rose by {growth[0]:.0%} over the last third of the data, as it "
             "does with repeat purchases. The forecast takes it to stop, and so may be too low."
         )
-    if round(age) < _FEW:
+    if round(age) < _MIN_PERIODS:
         texts["short"] = "So few periods say little of the noise, so intervals may be too narrow."
     return texts

@@ -45,8 +45,8 @@ class GeneralizedBass(Bass):
         return [Term(self.effect(c), 1.0, column=c) for c in self._signs]
 
     def _centres(self, y: np.ndarray, inputs: Inputs) -> dict[str, float]:
-        usual = {self.effect(c): 1.0 if sign < 0 else 0.3 for c, sign in self._signs.items()}
-        return usual | super()._centres(y, inputs)
+        defaults = {self.effect(c): 1.0 if sign < 0 else 0.3 for c, sign in self._signs.items()}
+        return defaults | super()._centres(y, inputs)
 
     def _exposures(self, inputs: Inputs) -> dict[str, Any]:
         return super()._exposures(inputs) | {
@@ -55,8 +55,8 @@ class GeneralizedBass(Bass):
         }
 
     def _multiplier(self, values: Values, xp: ModuleType) -> Numbers:
-        own = (self.effect(c) for c in self._signs)
-        factor = 1 + sum(values[name] * values[EXPOSURES][name] for name in own)
+        effects = (self.effect(c) for c in self._signs)
+        factor = 1 + sum(values[name] * values[EXPOSURES][name] for name in effects)
         return super()._multiplier(values, xp) * xp.maximum(factor, _SLOWEST)
 
     def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
@@ -91,6 +91,6 @@ class Segments(Bass):
     def _rates(
         self, trials: Numbers, adopters: Numbers, values: Values, xp: ModuleType
     ) -> list[Numbers]:
-        own = (term.name for term in self._terms() if term.season)
-        base = adopters * xp.exp(sum(values[name] * values[EXPOSURES][name] for name in own))
+        waves = (term.name for term in self._terms() if term.season)
+        base = adopters * xp.exp(sum(values[name] * values[EXPOSURES][name] for name in waves))
         return [trials + values["renewal"] * base, values["refill"] * base]

@@ -107,5 +107,5 @@ class Stock(Model):
         decay = self.decay(params)
         slopes = jax.grad(push)(dict.fromkeys(self.media, 1.0)) if self.media else {}
         level = 1 if self.log else inputs.mean(self.outcomes[0])
-        found = {f"long_run_effect[{c}]": params[self.effect(c)] / decay for c in self.media}
-        return found | {f"elasticity[{c}]": slopes[c] / decay / level for c in self.media}
+        effects = {f"long_run_effect[{c}]": params[self.effect(c)] / decay for c in self.media}
+        return effects | {f"elasticity[{c}]": slopes[c] / decay / level for c in self.media}

@@ -54,7 +54,7 @@ class Adstock(MediaPart):
         """The shares of the whole effect that arrive at lags 0, 1, and so on."""
         transition, inflow = (jnp.array(entries, float) for entries in self.stocks(params))
         first = self.steady_state(params)[0] * inflow
-        return lax.scan(lambda held, _: (transition @ held, held[0]), first, length=lags)[1]
+        return lax.scan(lambda stock, _: (transition @ stock, stock[0]), first, length=lags)[1]
 
     def steady_state(self, params: Params) -> tuple[Any, list[Any]]:
         """The steady input that holds the first stock at 1, and every stock's level under it."""

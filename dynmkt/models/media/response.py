@@ -40,10 +40,10 @@ class Response(enum.StrEnum):
         return FIXED[self].power
 
 
-def as_response(given: Any) -> Response | Saturation:
-    if isinstance(given, Saturation | type) or given in tuple(SATURATIONS.keys() - FIXED.keys()):
-        return as_saturation(given, "response")  # pyright: ignore[reportArgumentType]
-    return Response(given)
+def as_response(curve: Any) -> Response | Saturation:
+    if isinstance(curve, Saturation | type) or curve in tuple(SATURATIONS.keys() - FIXED.keys()):
+        return as_saturation(curve, "response")  # pyright: ignore[reportArgumentType]
+    return Response(curve)
 
 
 def fixed_curve(response: Response | Saturation) -> FixedSaturation:

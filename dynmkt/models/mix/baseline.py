@@ -67,7 +67,7 @@ class Baseline(NamedTuple):
 
     @full_precision()
     def system(
-        self, params: Params, inputs: Inputs, usual: Array, signal: Array | float = 0.0
+        self, params: Params, inputs: Inputs, media_mean: Array, signal: Array | float = 0.0
     ) -> LinearGaussian:
         """The level and the noise, with whichever coefficients `params` holds.
 
@@ -83,6 +83,6 @@ class Baseline(NamedTuple):
             state_cov=params["level_var"],
             obs_cov=params["obs_var"],
             obs_intercept=known[:, None],
-            initial_mean=inputs.mean(self.y) - usual,
+            initial_mean=inputs.mean(self.y) - media_mean,
             initial_cov=(2 * inputs.scale(self.y)) ** 2,
         )

@@ -79,11 +79,11 @@ class Channels(NamedTuple):
 
         Each curve is scaled so that the training spend brings `roi` times its cost.
         """
-        facts, usual = inputs.facts, jnp.array([[inputs.scale(c) for c in self.media]])
+        facts, scales = inputs.facts, jnp.array([[inputs.scale(c) for c in self.media]])
         rows = jnp.vstack([facts["nodes"], spend])
 
         def saturated(curve: Saturation, shape: Params) -> Array:
-            return curve(rows, {name: values[None] for name, values in shape.items()}, usual)
+            return curve(rows, {name: values[None] for name, values in shape.items()}, scales)
 
         curves = by_channel(self.saturations, params, saturated)
         mean = facts["active"] * curves[:NODES].mean(axis=0)
@@ -96,18 +96,18 @@ class Channels(NamedTuple):
             sizes = jnp.append(sizes, joint * facts["aired"][i] * facts["aired"][j])
         return shares * sizes[None], sizes
 
-    def stocks(self, params: Params, gain: Array, usual: Array) -> Stocks:
+    def stocks(self, params: Params, gain: Array, mean_gain: Array) -> Stocks:
         """A pair's gain fades geometrically, at the mean of its channels' carry-overs."""
         carry = [a.stocks(a.values(params, f"[{c}]"))[0][0][0] for c, a in self.adstocks.items()]
         joint = {f"carryover[{n}]": (carry[i] + carry[j]) / 2 for n, (i, j) in self.pairs.items()}
         adstocks = self.adstocks | dict.fromkeys(self.pairs, GEOMETRIC)
         drift_var = jnp.array([params.get(f"drift_var[{c}]", 0.0) for c in adstocks])
         drifting = np.pad(self.drifting, (0, len(self.pairs)))
-        return Stocks.of(adstocks, {**params, **joint}, gain, usual, drift_var, drifting)
+        return Stocks.of(adstocks, {**params, **joint}, gain, mean_gain, drift_var, drifting)
 
     def lift(self, params: Params, inputs: Inputs, channel: Array, levels: Array) -> Array:
         is_tested = channel[:, None] == jnp.arange(len(self.media), dtype=channel.dtype)[None]
-        usual = jnp.array([[inputs.mean(c) for c in self.media]])
-        rows = jnp.vstack([jnp.where(is_tested, level[:, None], usual) for level in levels])
+        means = jnp.array([[inputs.mean(c) for c in self.media]])
+        rows = jnp.vstack([jnp.where(is_tested, level[:, None], means) for level in levels])
         before, after = self.gains(params, inputs, rows)[0].sum(axis=1).reshape(2, -1)
         return after - before

@@ -97,8 +97,8 @@ class MarketingMix(Model):
 
     def __post_init__(self) -> None:
         media = names(self.media)
-        given = options.pairs(self.cost_columns)
-        costs = options.cost_columns(given, media) if resolved(media) else {}
+        pairs = options.pairs(self.cost_columns)
+        costs = options.cost_columns(pairs, media) if resolved(media) else {}
         self.controls = including(self.controls, (*costs.values(), *names(self.region_size)))
 
     def __check_init__(self) -> None:
@@ -137,8 +137,8 @@ class MarketingMix(Model):
         return replace(self, season=season, money=tuple(dict.fromkeys(self.money + money)))
 
     def _marked(self, option: str) -> np.ndarray:
-        found = [options.channels(option, name, self.media) for name in getattr(self, option)]
-        return np.isin(self.media, list(itertools.chain(*found)))
+        matches = [options.channels(option, name, self.media) for name in getattr(self, option)]
+        return np.isin(self.media, list(itertools.chain(*matches)))
 
     @property
     def _channels(self) -> Channels:
@@ -187,9 +187,9 @@ class MarketingMix(Model):
 
     def _stocks(self, params: Params, inputs: Inputs) -> Stocks:
         spend = jnp.stack([inputs.lagged(c, self.lag) for c in self.media], axis=1)
-        gain, usual = self._channels.gains(params, inputs, spend)
+        gain, mean_gain = self._channels.gains(params, inputs, spend)
         level = inputs.facts["level"] if self.log else 1
-        return self._channels.stocks(params, gain / level, usual / level)
+        return self._channels.stocks(params, gain / level, mean_gain / level)
 
     def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         stocks = self._stocks(params, inputs)
@@ -290,11 +290,11 @@ class MarketingMix(Model):
             return f"'{self.region_size}' is the region's size, and must be positive."
         return None
 
-    def _warnings(self, found: Mapping[str, Any]) -> dict[str, str]:
-        texts, cost = [], found["cost"]
-        for pair in np.argwhere(np.triu(found["correlation"] > _TWINS, 1)):
+    def _warnings(self, facts: Mapping[str, Any]) -> dict[str, str]:
+        texts, cost = [], facts["cost"]
+        for pair in np.argwhere(np.triu(facts["correlation"] > _TWINS, 1)):
             twins = [self.media[i] for i in pair]
-            total = np.array([found["draws"][f"roi[{c}]"] for c in twins]).T @ cost[pair]
+            total = np.array([facts["draws"][f"roi[{c}]"] for c in twins]).T @ cost[pair]
             low, middle, high = np.quantile(total, [0.025, 0.5, 0.975])
             texts.append(
                 f"{listing(twins)} move almost together, so the priors decide how their effect is "
@@ -304,16 +304,16 @@ class MarketingMix(Model):
         return {"collinear": " ".join(texts)} if texts else {}
 
     def _notes(self, estimated: Mapping[str, float]) -> list[str]:
-        found = []
+        notes = []
         if len(self.media) > 1 and not (self.media_terms.priced or self.roi):
-            found.append(
+            notes.append(
                 "Before the data, each channel is expected to contribute equally, which flatters "
                 "the returns of small ones. If they are spend in one currency, say so: --money '*'."
             )
         if self.synergy:
-            found.append(
+            notes.append(
                 "A return is all that is lost without the channel, so each of a pair counts their "
                 "whole synergy, and their returns do not add up. The parameter roi leaves synergy "
                 "out, and contributions share it."
             )
-        return found
+        return notes

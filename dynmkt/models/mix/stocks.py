@@ -62,12 +62,12 @@ class Stocks(NamedTuple):
         """What the outcome sees of all the channels, if no gain drifts."""
         T, (flows, first) = self.transition, self._flows()
 
-        def step(held: ByStock, flow: ByStock) -> tuple[ByStock, Array]:
-            held = [
-                sum((T[i][j] * held[j] for j in range(i + 1, len(held))), T[i][i] * held[i] + added)
+        def step(x: ByStock, flow: ByStock) -> tuple[ByStock, Array]:
+            x = [
+                sum((T[i][j] * x[j] for j in range(i + 1, len(x))), T[i][i] * x[i] + added)
                 for i, added in enumerate(flow)
             ]
-            return held, held[0]
+            return x, x[0]
 
         later = lax.scan(step, first, [flow[1:] for flow in flows])[1]
         return jnp.append(first[0].sum(), later.sum(axis=1))

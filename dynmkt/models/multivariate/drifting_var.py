@@ -59,7 +59,7 @@ class DriftingVAR(Model):
         return DataNeeds(warm_up=self.p)
 
     def _terms(self) -> list[_Term]:
-        found = []
+        terms = []
         for b in self.outcomes:
             level = State(
                 f"level[{b}]",
@@ -67,15 +67,15 @@ class DriftingVAR(Model):
                 diffuse=True,
                 spread=lambda inputs, b=b: 10 * jnp.hypot(inputs.mean(b), inputs.scale(b)),
             )
-            found.append(_Term(level, f"level_var[{b}]", {}))
+            terms.append(_Term(level, f"level_var[{b}]", {}))
             for k, a in itertools.product(range(self.p), self.outcomes):
                 lag = replace(level, name=f"ar{k + 1}[{b},{a}]", spread=sized(ratio(b, a)))
-                found.append(_Term(lag, f"ar_var[{b}]", ratio(b, a)))
+                terms.append(_Term(lag, f"ar_var[{b}]", ratio(b, a)))
             for c in self.drivers:
                 spread = sized(self.effect_units(c, b), 100)
                 effect = State(f"effect[{b},{c}]", column=c, diffuse=True, spread=spread)
-                found.append(_Term(effect, f"drift_var[{b},{c}]", {}))
-        return found
+                terms.append(_Term(effect, f"drift_var[{b},{c}]", {}))
+        return terms
 
     def parameters(self) -> list[Parameter]:
         units: dict[str, dict[str, float]] = {}
@@ -86,8 +86,8 @@ class DriftingVAR(Model):
                     k: 2 * v for k, v in self.effect_units(c, b).items()
                 }
         return shock_parameters({b: b for b in self.outcomes}, True) + [
-            Parameter(name, lower=0.0, units=own, is_variance=True, starts=(1e-3,))
-            for name, own in units.items()
+            Parameter(name, lower=0.0, units=powers, is_variance=True, starts=(1e-3,))
+            for name, powers in units.items()
         ]
 
     def states(self) -> list[State]:
@@ -96,18 +96,18 @@ class DriftingVAR(Model):
     def system(self, params: Params, inputs: Inputs) -> Perturbed:
         """The state is y and its lags, and then the coefficients of the next period."""
         n, terms = len(self.outcomes), self._terms()
-        own, size = n * self.p, n * self.p + len(terms)
+        lags, size = n * self.p, n * self.p + len(terms)
         mean, spread = (
             jnp.array([summary(b) for b in self.outcomes] * self.p)
             for summary in (inputs.mean, inputs.scale)
         )
         steps = [params[t.variance] * Parameter("", units=t.size).unit(inputs) ** 2 for t in terms]
-        drifts = np.arange(size) >= own
+        drifts = np.arange(size) >= lags
         linear = LinearGaussian(
-            transition=np.pad(np.eye(own, k=-n), (0, len(terms))) + np.diag(drifts),
+            transition=np.pad(np.eye(lags, k=-n), (0, len(terms))) + np.diag(drifts),
             design=np.eye(n, size),
             state_cov=jnp.pad(shock_cov(list(self.outcomes), params), (0, size - n))
-            + jnp.diag(jnp.pad(jnp.array(steps), (own, 0))),
+            + jnp.diag(jnp.pad(jnp.array(steps), (lags, 0))),
             obs_cov=np.zeros((n, n)),
             initial_mean=jnp.pad(mean, (0, len(terms))),
             initial_cov=jnp.diag(jnp.pad(spread**2, (0, len(terms)))),

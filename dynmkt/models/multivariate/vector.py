@@ -21,23 +21,23 @@ def shock_parameters(variables: Mapping[str, str], correlated: bool) -> list[Par
 
     shock[b,a] is how far a's own shock moves b, and shock_var[b] the variance of b's own.
     """
-    found, labels = [], list(variables)
+    declared, labels = [], list(variables)
     for i, (b, of) in enumerate(variables.items()):
-        found.append(
+        declared.append(
             Parameter(f"shock_var[{b}]", lower=0.0, units={of: 2}, is_variance=True, starts=(0.4,))
         )
-        found += [
+        declared += [
             Parameter(
                 f"shock[{b},{a}]", units=ratio(of, variables[a]), starts=(0.0,), dynamic=False
             )
             for a in labels[: i * correlated]
         ]
-    return found
+    return declared
 
 
 def shock_cov(labels: list[str], params: Params) -> Float[Array, "n n"]:
-    own = jnp.array([params[f"shock_var[{b}]"] for b in labels])
-    return congruence(jnp.eye(len(labels)) + matrix("shock", labels, labels, params), jnp.diag(own))
+    var = jnp.array([params[f"shock_var[{b}]"] for b in labels])
+    return congruence(jnp.eye(len(labels)) + matrix("shock", labels, labels, params), jnp.diag(var))
 
 
 def matrix(kind: str, rows: Any, columns: Any, params: Params) -> Float[Array, "i j"]:
@@ -77,10 +77,10 @@ class Vector:
         return len(self.variables) * (max(self.ar, 1) + self.ma)
 
     def parameters(self) -> list[Parameter]:
-        of, found = self.variables, []
+        of, declared = self.variables, []
         if self.intercept:
-            found += [Parameter(f"intercept[{b}]", units={of[b]: 1}, linear=True) for b in of]
-        found += [
+            declared += [Parameter(f"intercept[{b}]", units={of[b]: 1}, linear=True) for b in of]
+        declared += [
             Parameter(
                 f"effect[{b},{c}]", units=self.model.effect_units(c, of[b]), linear=True, column=c
             )
@@ -90,11 +90,11 @@ class Vector:
             for lag in range(1, order + 1):
                 for b, a in self.links:
                     leads = (kind, lag) == ("ar", 1)
-                    own = (0.2, 0.7) if len(of) <= 3 else (0.5,)
-                    starts = (own if a == b else (0.05,)) if leads else (0.0,)
+                    diagonal = (0.2, 0.7) if len(of) <= 3 else (0.5,)
+                    starts = (diagonal if a == b else (0.05,)) if leads else (0.0,)
                     name, units = f"{kind}{lag}[{b},{a}]", ratio(of[b], of[a])
-                    found.append(Parameter(name, units=units, starts=starts, dynamic=a == b))
-        return found + shock_parameters(of, self.correlated)
+                    declared.append(Parameter(name, units=units, starts=starts, dynamic=a == b))
+        return declared + shock_parameters(of, self.correlated)
 
     @full_precision()
     def system(

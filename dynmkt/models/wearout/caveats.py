@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from dynmkt.errors import listing
 from dynmkt.models.wearout import instruments
 
-_FEW = 0.05  # of the periods
+_MIN_SHARE = 0.05  # of the periods
 
 
 def warnings(
     themes: tuple[str, ...], has_pooling: bool, price: str | None, facts: Mapping[str, float]
 ) -> dict[str, str]:
     periods, texts = facts["periods"], {}
-    few = max(math.ceil(_FEW * periods), 3)
+    few = max(math.ceil(_MIN_SHARE * periods), 3)
     if always := [c for c in themes if periods - facts[f"on_air[{c}]"] < few]:
         texts["always_on"] = (
             f"{listing(always)} {'is' if len(always) == 1 else 'are'} almost never off air, "

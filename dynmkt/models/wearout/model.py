@@ -15,12 +15,7 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, listing, one_of, suggestion
 from dynmkt.models.base.model import Model, response_field, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
-from dynmkt.models.base.traits import (
-    DataNeeds,
-    MediaTerms,
-    Reporting,
-    SamplerHints,
-)
+from dynmkt.models.base.traits import DataNeeds, MediaTerms, Reporting, SamplerHints
 from dynmkt.models.declarations.columns import effect_name, including, matching, names, resolved
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
@@ -42,7 +37,15 @@ VARIANTS = {
     6: ("dynamic", "pairwise", False),
     7: ("dynamic", "pairwise", True),
 }
-_OWN = (*priors.NORMAL, "potency", "shape", "obs_var", "goodwill_var", "quality_var", "goodwill")
+_RESERVED = (
+    *priors.NORMAL,
+    "potency",
+    "shape",
+    "obs_var",
+    "goodwill_var",
+    "quality_var",
+    "goodwill",
+)
 _GRPS = 100  # what a theme's usual spend counts as, which is about the paper's
 _TRACE = 1e-12  # of the usual spend: an optimiser's probe just above zero is not on air
 
@@ -121,17 +124,19 @@ class Wearout(NonlinearModel):
 
     @property
     def _form(self) -> tuple[str | bool, ...]:
-        given = self.forgetting, self.pooling, self.interaction
-        pairs = zip(given, VARIANTS[self.variant], strict=True)
-        return tuple(usual if own is None else own for own, usual in pairs)
+        chosen = self.forgetting, self.pooling, self.interaction
+        pairs = zip(chosen, VARIANTS[self.variant], strict=True)
+        return tuple(default if choice is None else choice for choice, default in pairs)
 
     @property
     def _dynamic(self) -> bool:
         return self._form[0] == "dynamic"
 
     def _among(self, patterns: str | tuple[str, ...] | None) -> list[str]:
-        found = {c for name in names(patterns) for c in matching(name, self.media + self.controls)}
-        return [column for column in self.media + self.controls if column in found]
+        matches = {
+            c for name in names(patterns) for c in matching(name, self.media + self.controls)
+        }
+        return [column for column in self.media + self.controls if column in matches]
 
     @property
     def _direct(self) -> list[str]:
@@ -169,7 +174,7 @@ class Wearout(NonlinearModel):
         )
 
     def effect(self, column: str) -> str:
-        return effect_name(column, column in _OWN or column.startswith("season_"))
+        return effect_name(column, column in _RESERVED or column.startswith("season_"))
 
     def _pooling(self, receiver: str, giver: str) -> str:
         return (
@@ -187,34 +192,36 @@ class Wearout(NonlinearModel):
             counts = [f"on_air[{c}]" for c in owners]
             return {"alike": lambda inputs: math.prod(inputs.facts[n] > 0 for n in counts) * 1.0}
 
-        found = [plain("potency", 1.0, lower=0.0, units={y: 1})]
-        found += [
+        params = [plain("potency", 1.0, lower=0.0, units={y: 1})]
+        params += [
             plain(f"copy_wearout[{c}]", 0.2, lower=0.0, upper=1.0, **of(c)) for c in self.media
         ]
-        found += [plain(f"repetition_wearout[{c}]", **of(c)) for c in self.media]
-        found += [
+        params += [plain(f"repetition_wearout[{c}]", **of(c)) for c in self.media]
+        params += [
             plain(f"interaction[{c}]", **of(c)) for c in self.media if self._form[2] and several
         ]
         pairs = itertools.permutations(self.media, 2) if self._form[1] != "none" else ()
         common = self._form[1] == "common"
         owners = {self._pooling(*pair): pair[: 2 - common] for pair in pairs}
-        found += [plain(name, **of(*own)) for name, own in owners.items()]
-        found += [Parameter("forgetting", starts=(-2.5,))]
+        params += [plain(name, **of(*owner)) for name, owner in owners.items()]
+        params += [Parameter("forgetting", starts=(-2.5,))]
         if self._dynamic:
-            found += map(plain, ("forgetting_goodwill", "forgetting_curve"))
-            found += [
+            params += map(plain, ("forgetting_goodwill", "forgetting_curve"))
+            params += [
                 plain("forgetting_competitor", column=c) for c in self._among(self.competitor)
             ]
-            found += [plain("forgetting_emotional")] * bool(self.emotional)
-            found += [plain("shape", 1.0, lower=0.0)] * (self.shape is None)
-        found += [plain(self.effect(c), 0.0, units={y: 1, c: -1}, column=c) for c in self._direct]
-        found += [plain(f"residual[{c}]", 0.0, units={y: 1, c: -1}) for c in names(self._price)]
+            params += [plain("forgetting_emotional")] * bool(self.emotional)
+            params += [plain("shape", 1.0, lower=0.0)] * (self.shape is None)
+        params += [plain(self.effect(c), 0.0, units={y: 1, c: -1}, column=c) for c in self._direct]
+        params += [plain(f"residual[{c}]", 0.0, units={y: 1, c: -1}) for c in names(self._price)]
         for name in waves(self.season, self.harmonics):
-            found.append(plain(name, 0.0, units={y: 1}, component="season"))
+            params.append(plain(name, 0.0, units={y: 1}, component="season"))
         for name, start in {"obs_var": 0.1, "goodwill_var": 0.1, "quality_var": 2e-4}.items():
             units = {} if name == "quality_var" else {y: 2}
-            found.append(Parameter(name, lower=0.0, units=units, is_variance=True, starts=(start,)))
-        return found
+            params.append(
+                Parameter(name, lower=0.0, units=units, is_variance=True, starts=(start,))
+            )
+        return params
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
         effects = {self.effect(c): c for c in self._direct}
@@ -228,15 +235,15 @@ class Wearout(NonlinearModel):
 
     def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
         on = {c: np.asarray(inputs.lagged(c, self.lag)) > 0 for c in self.media}
-        found = {"first_time": float(inputs.time[0]), "periods": float(len(y))}
-        found |= {f"on_air[{c}]": float(own.sum()) for c, own in on.items()}
-        found |= {f"deviation[{c}]": inputs.deviation(c) for c in self._direct}
+        facts = {"first_time": float(inputs.time[0]), "periods": float(len(y))}
+        facts |= {f"on_air[{c}]": float(aired.sum()) for c, aired in on.items()}
+        facts |= {f"deviation[{c}]": inputs.deviation(c) for c in self._direct}
         total = sum(inputs.mean(c) for c in self.media)
-        found["emotional"] = sum(map(inputs.mean, self._among(self.emotional))) / (total or 1)
+        facts["emotional"] = sum(map(inputs.mean, self._among(self.emotional))) / (total or 1)
         if self._price is not None:
             price, X = (np.asarray(a)[~np.isnan(y[:, 0])] for a in self._first_stage(inputs))
-            found |= instruments.first_stage(price, X, len(self._among(self.instruments)))
-        return found
+            facts |= instruments.first_stage(price, X, len(self._among(self.instruments)))
+        return facts
 
     def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
         if not inputs.mean(self.outcomes[0]) > 0:
@@ -258,12 +265,12 @@ class Wearout(NonlinearModel):
         return inputs.lagged(column, self.lag) * (inputs.facts[f"on_air[{column}]"] > 0)
 
     def _leaning(self, params: Params, inputs: Inputs) -> Array:
-        found = jnp.full(len(inputs.time), params["forgetting"])
+        index = jnp.full(len(inputs.time), params["forgetting"])
         if not self._dynamic:
-            return found
+            return index
         for c in self._among(self.competitor):
             level = saturate(self, c, inputs[c], inputs) - saturate(self, c, inputs.mean(c), inputs)
-            found += params["forgetting_competitor"] * level
+            index += params["forgetting_competitor"] * level
         if self.emotional:
             # Inputs that start later, as for a plan, follow periods of mean spend.
             before = jnp.maximum(inputs.time[0] - inputs.facts["first_time"], 0)
@@ -274,13 +281,13 @@ class Wearout(NonlinearModel):
             )
             begun = total > _TRACE * sum(map(inputs.scale, self.media))
             share = part / jnp.where(begun, total, 1) - inputs.facts["emotional"]
-            found += params["forgetting_emotional"] * jnp.where(begun, share, 0)
-        return found
+            index += params["forgetting_emotional"] * jnp.where(begun, share, 0)
+        return index
 
     def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         y, n = self.outcomes[0], len(self.media)
 
-        def each(kind: str) -> Array:
+        def by_theme(kind: str) -> Array:
             return jnp.array([[params.get(f"{kind}[{c}]", 0.0) for c in self.media]])
 
         g = jnp.stack(
@@ -294,7 +301,7 @@ class Wearout(NonlinearModel):
             ]
         )
         dose = jnp.expm1(g) / _GRPS if self.repetition == "linear" else g
-        kept = 1 - each("copy_wearout") - each("repetition_wearout") * dose
+        retention = 1 - by_theme("copy_wearout") - by_theme("repetition_wearout") * dose
         shift, noise = jnp.zeros_like(g[:, 0]), params["obs_var"]
         if self.instruments:
             gap = params[f"residual[{self._price}]"] - params[self.effect(str(self._price))]
@@ -305,8 +312,8 @@ class Wearout(NonlinearModel):
         for name, wave in waves(self.season, self.harmonics).items():
             shift += params[name] * wave(inputs.time)
         week = themes.Week(
-            params["potency"] * g * (1 + each("interaction") * (g.sum(1, keepdims=True) - g)),
-            pooling[None] * on[:, None, :] + jax.vmap(jnp.diag)(kept),
+            params["potency"] * g * (1 + by_theme("interaction") * (g.sum(1, keepdims=True) - g)),
+            pooling[None] * on[:, None, :] + jax.vmap(jnp.diag)(retention),
             1 - on,
             self._leaning(params, inputs),
             shift,
@@ -329,14 +336,14 @@ class Wearout(NonlinearModel):
         )
 
     def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
-        found, system = summed(self.states(), states), self.system(params, inputs)
+        paths, system = summed(self.states(), states), self.system(params, inputs)
         if self._dynamic:
             goodwill, leaning = (
                 themes.earlier_states(system, states)[:, 0],
                 system.inputs["week"].leaning,
             )
-            found["forgetting_rate"] = themes.forgetting(goodwill, leaning, system.params)
-        return found
+            paths["forgetting_rate"] = themes.forgetting(goodwill, leaning, system.params)
+        return paths
 
     def _milestones(
         self, params: Params, inputs: Inputs, states: Array, last: Array
@@ -346,12 +353,14 @@ class Wearout(NonlinearModel):
         week, earlier = system.inputs["week"], themes.earlier_states(system, states)
         delta = themes.forgetting(earlier[:, 0], week.leaning, system.params)
         rate = 1 - jnp.mean(delta, where=within)
-        found = {"carryover": rate, "half_life": half_life(rate)}
+        milestones = {"carryover": rate, "half_life": half_life(rate)}
         alone = {name: value for name, value in params.items() if "interaction[" not in name}
         cases = {"carried": params} | ({"carried_alone": alone} if len(alone) < len(params) else {})
-        for kind, own in cases.items():
-            added = self.system(own, inputs).inputs["week"].pressure * earlier[:, 1:]
-            held = jnp.sum(themes.carried(added, delta), axis=0, where=within[:, None])
-            for c, total in zip(self.media, held, strict=True):
-                found[f"{kind}[{c}]"] = total / jnp.sum(inputs.lagged(c, self.lag), where=within)
-        return found
+        for kind, values in cases.items():
+            added = self.system(values, inputs).inputs["week"].pressure * earlier[:, 1:]
+            totals = jnp.sum(themes.carried(added, delta), axis=0, where=within[:, None])
+            for c, total in zip(self.media, totals, strict=True):
+                milestones[f"{kind}[{c}]"] = total / jnp.sum(
+                    inputs.lagged(c, self.lag), where=within
+                )
+        return milestones

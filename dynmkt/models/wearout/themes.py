@@ -61,9 +61,9 @@ def carried(added: Float[Array, "time n"], delta: Float[Array, " time"]) -> Floa
     The printed sum starts at j = 1 and so drops the period before. This one starts at 0.
     """
 
-    def step(held: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = (1 - now[1]) * held
-        return kept + now[0], kept
+    def step(stock: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        retained = (1 - now[1]) * stock
+        return retained + now[0], retained
 
     return lax.scan(step, jnp.zeros_like(added[0]), (added, delta))[1]
 

@@ -135,7 +135,7 @@ class Drifting(NonlinearModel, Wrapper):
         return replace(shown, read=read, paths=None, milestones=milestones_if_any, notes=notes)
 
     def parameters(self) -> list[Parameter]:
-        found = [
+        declared = [
             replace(p, linear=False, centre=None, dynamic=p.dynamic and not p.linear)
             for p in self.base.parameters()
         ]
@@ -143,8 +143,10 @@ class Drifting(NonlinearModel, Wrapper):
         for p in self._drifters():
             units = {c: 2 * p.units.get(c, 0) + per_time.get(c, 0) for c in {**p.units, **per_time}}
             name, starts = f"drift_var[{p.name}]", (1e-5, 1e-3, 2e-2)
-            found.append(Parameter(name, lower=0.0, units=units, is_variance=True, starts=starts))
-        return found + [
+            declared.append(
+                Parameter(name, lower=0.0, units=units, is_variance=True, starts=starts)
+            )
+        return declared + [
             Parameter(f"reversion[{n}]", lower=0.01, upper=3.0, starts=(0.05, 0.5))
             for n in self.revert
         ]
@@ -167,14 +169,14 @@ class Drifting(NonlinearModel, Wrapper):
 
     def system(self, params: Params, inputs: Inputs) -> Nonlinear:
         """Each step builds the base's system over its period and the one before."""
-        own = {p.name: params[p.name] for p in self.base.parameters()}
-        whole = self.base.system(own, inputs)
-        rest: dict[str, Any]
-        if isinstance(whole, LinearGaussian):
-            rest = {"initial_cov": _proper(self, whole, inputs), "obs_cov": whole.obs_cov}
-        elif isinstance(whole, Nonlinear) and not callable(whole.obs_cov):
-            kept = ("initial_cov", "obs_cov", "gaps", "substeps", "reset", "lead")
-            rest = {name: getattr(whole, name) for name in kept}
+        base_params = {p.name: params[p.name] for p in self.base.parameters()}
+        base = self.base.system(base_params, inputs)
+        fields: dict[str, Any]
+        if isinstance(base, LinearGaussian):
+            fields = {"initial_cov": _proper(self, base, inputs), "obs_cov": base.obs_cov}
+        elif isinstance(base, Nonlinear) and not callable(base.obs_cov):
+            copied = ("initial_cov", "obs_cov", "gaps", "substeps", "reset", "lead")
+            fields = {name: getattr(base, name) for name in copied}
         else:
             raise InputError(f"The parameters of {type(self.base).__name__} cannot drift.")
 
@@ -187,11 +189,11 @@ class Drifting(NonlinearModel, Wrapper):
         system = Nonlinear(
             transition=jax.tree_util.Partial(partial(_mean, self.base, True), summaries),
             observation=jax.tree_util.Partial(partial(_mean, self.base, False), summaries),
-            state_cov=whole.state_cov,
-            initial_mean=whole.initial_mean,
-            params=own,
+            state_cov=base.state_cov,
+            initial_mean=base.initial_mean,
+            params=base_params,
             inputs={_INPUTS: local},
-            **rest,
+            **fields,
         )
         per = 1 if self.column_roles.clock is None else inputs.scale(self.column_roles.clock)
         drifts = {name: Drift(params[f"drift_var[{name}]"]) for name in self._names}

@@ -22,7 +22,7 @@ from dynmkt.workflow.inference.estimates import Estimates, predict, spread
 from dynmkt.workflow.inference.study import Study
 
 T = TypeVar("T")
-_USUAL_LAGS = 12
+_DEFAULT_LAGS = 12
 _BOUNDED = "at the bound that you gave"
 _HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED, Standing.RIDGE)
 
@@ -79,7 +79,8 @@ class Analysis(Study):
         """By series and channel, the training periods' cost of a unit, or 1 if it has no cost."""
         means, costs = self.panel.inputs.means, self.model.media_terms.costs
         paid, bought = (
-            np.array([means[own.get(c, c)] for c in self.model.media]).T for own in (costs, {})
+            np.array([means[column.get(c, c)] for c in self.model.media]).T
+            for column in (costs, {})
         )
         return np.divide(paid, bought, np.ones(paid.shape), where=(paid > 0) & (bought > 0))
 
@@ -115,12 +116,12 @@ class Analysis(Study):
     def _on_bounds(self) -> np.ndarray:
         """Whether each estimate is on the user's lower and upper bound: (2, series, parameter)."""
         solution = self.estimates.solution
-        given, own = (
+        bounds, ranges = (
             np.array([(p.lower, p.upper) for p in parameters]).T[:, None]
             for parameters in (self.problem.parameters, self.model.parameters())
         )
         stopped = self.ok[:, None] & (solution.standing == Standing.AT_BOUND)
-        return stopped & (given != own) & (solution.params == self.options.cast(given))
+        return stopped & (bounds != ranges) & (solution.params == self.options.cast(bounds))
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
@@ -146,17 +147,17 @@ class Analysis(Study):
         if self.filter is None and "robust" in filters:
             robust, kalman = filters["robust"].derived, filters["kalman"].derived
             return {name: either(self.uses_robust, robust[name], kalman[name]) for name in kalman}
-        lanes, options = np.flatnonzero(self.ok), self.options
-        if not len(lanes):
+        fitted, options = np.flatnonzero(self.ok), self.options
+        if not len(fitted):
             return {}
-        arrays = take((self.params["estimate"], self.cov, self.panel.inputs), lanes)
+        arrays = take((self.params["estimate"], self.cov, self.panel.inputs), fitted)
         params, cov, inputs = options.cast(arrays)
         with options.arithmetic():
-            found = draws.derived(self.problem, params, cov, inputs, options.seed, options.draws)
-        for values in found.values():  # an interval of no width comes from a parameter on a bound
+            derived = draws.derived(self.problem, params, cov, inputs, options.seed, options.draws)
+        for values in derived.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
-        found = {name: spread(values, lanes, len(self.ok)) for name, values in found.items()}
-        return self._of_states() | found
+        derived = {name: spread(values, fitted, len(self.ok)) for name, values in derived.items()}
+        return self._of_states() | derived
 
     def _of_states(self) -> dict[str, np.ndarray]:
         drawn = self._milestones() if self.model.reporting.milestones else {}
@@ -171,13 +172,13 @@ class Analysis(Study):
 
     def _milestones(self) -> dict[str, np.ndarray]:
         past = self.past(self.training)._replace(last=self.panel.train - 1)
-        lanes = self.fitted()
+        fitted = self.fitted()
         # Reported states stand in for parameters, and carry the uncertainty that matters.
         points = (
-            self.estimates.solution.params[lanes, None] if self.reported else self.draws(lanes)[0]
+            self.estimates.solution.params[fitted, None] if self.reported else self.draws(fitted)[0]
         )
         with self.options.arithmetic():
-            arrays = self.options.cast(points), take(past, lanes)
+            arrays = self.options.cast(points), take(past, fitted)
             return batch_map(histories.milestones, self.model, *arrays, size=1)
 
     @cached_property
@@ -193,10 +194,10 @@ class Analysis(Study):
     @cached_property
     def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
         """The names and columns of the `reported` states, and then of the parameters."""
-        model, own = self.model, self.params
+        model, params = self.model, self.params
         names = [*self.reported, *(p.name for p in model.parameters())]
         if not self.reported:
-            return names, own
+            return names, params
         states = [state for state in model.states() if state.reported]
         estimate, lower, upper = np.stack(list(self.reported.values()), axis=1).T.mT
         with np.errstate(all="ignore"):
@@ -207,11 +208,13 @@ class Analysis(Study):
         for j, state in enumerate(states):
             if state.column is not None:
                 reason[:, j] = np.where(self.idle(state.column), Standing.IDLE, reason[:, j])
-        found: dict[str, Any] = {"se": width / (2 * Z95), "lower": lower, "upper": upper}
-        found = {name: np.where(reason == 0, values, np.nan) for name, values in found.items()}
-        found["estimate"] = np.where(reason == Standing.IDLE, np.nan, estimate)
-        found |= {"reason": _REASONS[reason], "at_bound": np.zeros(reason.shape, bool)}
-        return names, {k: np.hstack([found.get(k, estimate + np.nan), v]) for k, v in own.items()}
+        columns: dict[str, Any] = {"se": width / (2 * Z95), "lower": lower, "upper": upper}
+        columns = {name: np.where(reason == 0, values, np.nan) for name, values in columns.items()}
+        columns["estimate"] = np.where(reason == Standing.IDLE, np.nan, estimate)
+        columns |= {"reason": _REASONS[reason], "at_bound": np.zeros(reason.shape, bool)}
+        return names, {
+            k: np.hstack([columns.get(k, estimate + np.nan), v]) for k, v in params.items()
+        }
 
     def idle(self, column: str) -> np.ndarray:
         """Where an input never varies in training, so that a state's prior is all that is known."""
@@ -223,14 +226,14 @@ class Analysis(Study):
 
     def _latest_effects(self) -> dict[str, np.ndarray]:
         """The effects that are states and not parameters, in the last period."""
-        model, found = self.model, {}
+        model, latest = self.model, {}
         last = np.arange(len(self.ok)), self.panel.length - 1
         taken = {None, *(p.name for p in model.parameters()), *self.reported}
         for name in (s.name for s in model.states() if s.column and s.name not in taken):
-            found[name] = np.stack([values[last] for values in self.paths[str(name)]], axis=1)
-            estimate, lower, upper = found[name].T
-            found[name][upper - lower <= 1e-6 * np.abs(estimate), 1:] = np.nan  # it has no noise
-        return found
+            latest[name] = np.stack([values[last] for values in self.paths[str(name)]], axis=1)
+            estimate, lower, upper = latest[name].T
+            latest[name][upper - lower <= 1e-6 * np.abs(estimate), 1:] = np.nan  # it has no noise
+        return latest
 
     def run(self, function: Callable[..., Any], panel: Panel | None = None) -> Any:
         return self.map_fitted(function, self.estimates.solution, panel)
@@ -243,14 +246,14 @@ class Analysis(Study):
     def references(self) -> dict[str, np.ndarray]:
         """The level of each input that its contribution is measured against."""
         model, panel = self.model, self.panel
-        found, training = (
+        levels, training = (
             {name: np.zeros(len(panel)) for name in model.media},
             panel.before(panel.train),
         )
         for name in model.controls:
             ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
-            found[name] = np.where(ever_zero, 0, panel.inputs.means[name])
-        return found
+            levels[name] = np.where(ever_zero, 0, panel.inputs.means[name])
+        return levels
 
     def parts(self) -> np.ndarray:
         """`effects.decompose` for each series."""
@@ -264,28 +267,28 @@ class Analysis(Study):
     def forecast(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
         """The mean and 95% interval over a continuation of the panel."""
         solution = self.estimates.solution
-        model, options, lanes = self.model, self.options, self.fitted()
+        model, options, fitted = self.model, self.options, self.fitted()
         with options.arithmetic():
-            found = predict(model, panel, options, lanes, take(solution, lanes), panel.y)
-            variance = found.variance
+            predicted = predict(model, panel, options, fitted, take(solution, fitted), panel.y)
+            variance = predicted.variance
             if options.minimax:  # see `band`
-                kalman = take(self.results.kalman.solution, lanes)
-                floor = predict(model, panel, options, lanes, kalman, panel.y).variance
+                kalman = take(self.results.kalman.solution, fitted)
+                floor = predict(model, panel, options, fitted, kalman, panel.y).variance
                 variance = np.maximum(variance, floor)
             if parameter_uncertainty:
                 blocks, rate = [], solution.inverse_gamma if options.minimax else None
-                for block in np.array_split(lanes, -(-len(lanes) // 64)):
+                for block in np.array_split(fitted, -(-len(fitted) // 64)):
                     points, inside = self.draws(block)
-                    points, *rest = options.cast(
+                    points, *data = options.cast(
                         (points, *take((panel.inputs, panel.y, rate), block))
                     )
-                    arrays = points, inside, *rest
+                    arrays = points, inside, *data
                     blocks.append(batch_map(prediction.uncertain_variance, model, *arrays, size=1))
-                own = np.where(np.isfinite(found.variance), found.variance, 0)
-                variance = variance + np.maximum(join(blocks) - own, 0)
-        sound = (found.status == 0)[:, None, None] & np.isfinite(variance)
+                noise = np.where(np.isfinite(predicted.variance), predicted.variance, 0)
+                variance = variance + np.maximum(join(blocks) - noise, 0)
+        sound = (predicted.status == 0)[:, None, None] & np.isfinite(variance)
         return band(
-            model, *self.widened([np.where(sound, x, np.nan) for x in (found.mean, variance)])
+            model, *self.widened([np.where(sound, x, np.nan) for x in (predicted.mean, variance)])
         )
 
     def outlook(self, outlook: Any, panel: Panel, current: np.ndarray) -> Any:
@@ -295,13 +298,13 @@ class Analysis(Study):
     def method_warnings(self) -> Iterator[Note]:
         """Doubts about the method itself."""
         if (warn := self.model.reporting.warnings) is not None and self.ok.any():
-            found = {**self.panel.inputs.facts, **self.reported}
-            found |= self.derived if self.reported else {}
+            by_series = {**self.panel.inputs.facts, **self.reported}
+            by_series |= self.derived if self.reported else {}
             for i in self.fitted().tolist():
-                own = {name: values[i] for name, values in found.items()}
+                facts = {name: values[i] for name, values in by_series.items()}
                 if (draws := self.results.draws) is not None:
-                    own["draws"] = self.model.named(np.concatenate(draws.params[i]))
-                yield from (Note(i, kind, text) for kind, text in warn(own).items())
+                    facts["draws"] = self.model.named(np.concatenate(draws.params[i]))
+                yield from (Note(i, kind, text) for kind, text in warn(facts).items())
 
     def method_notes(self) -> Iterator[Note]:
         """Notes on the method that need no warning."""
@@ -330,7 +333,7 @@ class Analysis(Study):
         return self._paths(self.panel)
 
     def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
-        found, logs = {}, {state.name for state in self.model.states() if state.log}
+        paths, logs = {}, {state.name for state in self.model.states() if state.log}
         for name, (mean, variance) in self.run(histories.paths, panel).items():
             mean, reach = (
                 np.where(np.isinf(variance), np.nan, mean),
@@ -338,8 +341,8 @@ class Analysis(Study):
             )
             ends = mean, mean - reach, mean + reach
             with np.errstate(over="ignore"):
-                found[name] = tuple(np.exp(ends)) if name in logs else ends
-        return found
+                paths[name] = tuple(np.exp(ends)) if name in logs else ends
+        return paths
 
     @cached_property
     def standings(self) -> dict[str, np.ndarray]:
@@ -349,20 +352,20 @@ class Analysis(Study):
         if histories.holds_effects(model) and self.ok.any():
             owners += [state.column for state in model.states()]
             standing = np.hstack([standing, Standing.IDLE * self.run(histories.unresolved)])
-        found = {
+        worst = {
             column: standing[:, np.array(owners, object) == column].max(axis=1, initial=0)
             for column in model.drivers
         }
         guessed = (s for s in model.states() if s.reported or not model.engine.linear)
         for column in {state.column for state in guessed if state.column}:
-            found[column] = np.where(self.idle(column), Standing.IDLE, found[column])
-        return found
+            worst[column] = np.where(self.idle(column), Standing.IDLE, worst[column])
+        return worst
 
     def diagnostics(self, lags: Any) -> dict[str, diagnostics.Test]:
         """Tests of each outcome's training residuals, as (series, outcome) arrays."""
         residuals = np.swapaxes(self.estimates.from_origin.residuals, 1, 2)
         if lags is None:
-            lags = np.clip((~np.isnan(residuals)).sum(axis=-1) // 5, 1, _USUAL_LAGS)
+            lags = np.clip((~np.isnan(residuals)).sum(axis=-1) // 5, 1, _DEFAULT_LAGS)
         else:
             require_integer("lags", lags, 1)
         searched = np.array([p.dynamic and not p.linear for p in self.model.parameters()])
@@ -379,25 +382,25 @@ class Analysis(Study):
         A minimax fit trades state variance for a margin that only observed periods add. Its
         variance many periods ahead is then far too small, so the Kalman fit's is the floor there.
         """
-        found = getattr(self.estimates, which)
+        predicted = getattr(self.estimates, which)
         if which == "from_origin":
             floor = self.results.kalman.from_origin.variance
-            found = found._replace(variance=np.maximum(found.variance, floor))
-        sound = (found.status == 0)[:, None] | self.panel.before(self.panel.train)
-        known = (sound & self.ok[:, None])[..., None] & np.isfinite(found.variance)
-        moments = (np.where(known, moment, np.nan) for moment in found[:2])
+            predicted = predicted._replace(variance=np.maximum(predicted.variance, floor))
+        sound = (predicted.status == 0)[:, None] | self.panel.before(self.panel.train)
+        known = (sound & self.ok[:, None])[..., None] & np.isfinite(predicted.variance)
+        moments = (np.where(known, moment, np.nan) for moment in predicted[:2])
         return band(self.model, *moments)
 
-    def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def draws(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some series, the estimates and then draws of them, and which are in range.
 
         There are fewer than for derived quantities, as each is run through the whole series.
         """
-        params = self.estimates.solution.params[lanes]
+        params = self.estimates.solution.params[indices]
         fewer = 50 if self.model.engine.approximate else 10
-        seeds, count = [self.seeds[i] for i in lanes], max(self.options.draws // fewer, 100)
-        found, inside = draws.draw(self.problem, params, self.cov[lanes], seeds, count)
-        points = np.concatenate([params[:, None], found], axis=1)
+        seeds, count = [self.seeds[i] for i in indices], max(self.options.draws // fewer, 100)
+        drawn, inside = draws.draw(self.problem, params, self.cov[indices], seeds, count)
+        points = np.concatenate([params[:, None], drawn], axis=1)
         inside = np.pad(inside, ((0, 0), (1, 0)), constant_values=True)
         return np.where(inside[..., None], points, params[:, None]), inside
 
@@ -406,13 +409,13 @@ class Analysis(Study):
         """By sample and then by measure, (series, outcome) arrays."""
         panel, y = self.panel, self.outcomes
         training = panel.before(panel.train)[..., None]
-        found = {"in_sample": accuracy(np.where(training, y, np.nan), *self.band("one_step"))}
+        scores = {"in_sample": accuracy(np.where(training, y, np.nan), *self.band("one_step"))}
         if self.held_out:
-            held = np.where(training, np.nan, y)
-            found |= {
-                name: accuracy(held, *self.band(name)) for name in ("one_step", "from_origin")
+            holdout = np.where(training, np.nan, y)
+            scores |= {
+                name: accuracy(holdout, *self.band(name)) for name in ("one_step", "from_origin")
             }
-        return found
+        return scores
 
 
 def gamma(inverse_gamma: np.ndarray) -> np.ndarray:

@@ -24,16 +24,16 @@ def solve(analysis: Analysis, i: int, terms: Mapping[str, Any]) -> Any:
     state = analysis.run(histories.history).states[i, analysis.panel.length[i] - 1]
     with jax.enable_x64(True):
         name, fitted = problem(model.named(params), inputs, state)
-        if unknown := [c for c, own in analysis.standings.items() if own[i] >= Standing.IDLE]:
+        if unknown := [c for c, codes in analysis.standings.items() if codes[i] >= Standing.IDLE]:
             raise InputError(f"The effect of {listing(unknown)} could not be estimated.")
-        function, given = getattr(control, name), {**fitted, **terms}
+        function, arguments = getattr(control, name), {**fitted, **terms}
         try:
-            inspect.signature(function).bind(**given)
+            inspect.signature(function).bind(**arguments)
         except TypeError as error:
             raise InputError(f"The fit is solved by dm.control.{name}: {error}.") from None
-        found = jax.tree.map(np.asarray, function(**given))
-    if not found.valid:
-        values = ", ".join(f"{k}={np.round(v, 4).tolist()}" for k, v in given.items())
+        solution = jax.tree.map(np.asarray, function(**arguments))
+    if not solution.valid:
+        values = ", ".join(f"{k}={np.round(v, 4).tolist()}" for k, v in arguments.items())
         raise InputError(f"dm.control.{name} has no valid solution at {values}.")
     effects.warn_of_noise(analysis, [i])
-    return found
+    return solution

@@ -28,12 +28,12 @@ class Course(NamedTuple):
 
 def courses(analysis: Analysis) -> dict[str, Course]:
     """The course of each control that trends or wanders in some fitted series."""
-    panel, found = analysis.panel, {}
+    panel, carried = analysis.panel, {}
     for name in analysis.model.drivers[len(analysis.model.media) :]:
         course = _course(_known(analysis, panel, name, panel.extent))
         if (is_carried := course.is_carried & analysis.ok).any():
-            found[name] = Course(is_carried, course.step * is_carried)
-    return found
+            carried[name] = Course(is_carried, course.step * is_carried)
+    return carried
 
 
 def continued(
@@ -41,11 +41,11 @@ def continued(
 ) -> Panel:
     """`panel.continued`, with each control on its course."""
     longer = panel.continued(end, periods, spend)
-    times, lanes = np.arange(longer.y.shape[1]), np.arange(len(panel))
+    times, indices = np.arange(longer.y.shape[1]), np.arange(len(panel))
     for name, course in courses(analysis).items():
         known = _known(analysis, panel, name, end)
         last = known.shape[1] - 1 - np.isfinite(known[:, ::-1]).argmax(axis=1)
-        line = known[lanes, last, None] + course.step[:, None] * (times - last[:, None])
+        line = known[indices, last, None] + course.step[:, None] * (times - last[:, None])
         ahead = course.is_carried[:, None] & (times >= end[:, None])
         longer.inputs.columns[name][:, analysis.model.lag :][ahead] = line[ahead]
     return longer
@@ -53,14 +53,14 @@ def continued(
 
 def assumption(analysis: Analysis) -> str:
     """A sentence on the controls that are not held at their means, or nothing if there are none."""
-    found = courses(analysis)
-    lines = [name for name, course in found.items() if course.step.any()]
-    levels = [name for name in found if name not in lines]
+    carried = courses(analysis)
+    lines = [name for name, course in carried.items() if course.step.any()]
+    levels = [name for name in carried if name not in lines]
     parts = [f"{listing(lines)} goes on along its straight line"] * bool(lines)
     parts += [f"{listing(levels)} stays at its last value"] * bool(levels)
     if not parts:
         return ""
-    some = any((analysis.ok & ~course.is_carried).any() for course in found.values())
+    some = any((analysis.ok & ~course.is_carried).any() for course in carried.values())
     return (
         f"A control that trends or wanders is not set to its mean: {' and '.join(parts)}"
         f"{', in the series where it does so' * some}. The intervals take that as known. To assume "

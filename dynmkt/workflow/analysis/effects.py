@@ -48,25 +48,27 @@ def contributions(analysis: Analysis) -> pd.DataFrame:
         analysis.model.drivers,
         analysis.parts(),
     )
-    own = ["baseline", "starting_stock", *effects.components(model)]
-    reserved = {*own, "inseparable", "unexplained"}
-    names = own + [f"effect[{name}]" if name in reserved else name for name in columns]
-    found = {name: parts[:, i] for i, name in enumerate(names)}
+    components = ["baseline", "starting_stock", *effects.components(model)]
+    reserved = {*components, "inseparable", "unexplained"}
+    names = components + [f"effect[{name}]" if name in reserved else name for name in columns]
+    by_name = {name: parts[:, i] for i, name in enumerate(names)}
     unexplained = analysis.outcomes - parts.sum(axis=1)
     # An input whose effect is unknown gets no figure. What it adds goes where the fit put it.
-    for name, standing in zip(names[len(own) :], standings(analysis, columns).T, strict=True):
+    for name, standing in zip(
+        names[len(components) :], standings(analysis, columns).T, strict=True
+    ):
         for code, holder in ((Standing.CONSTANT, "baseline"), (Standing.TANGLED, "inseparable")):
             if (lost := (standing == code)[:, None, None]).any():
-                found[holder] = found.get(holder, 0) + np.where(lost, found[name], 0)
-                found[name] = np.where(lost, np.nan, found[name])
+                by_name[holder] = by_name.get(holder, 0) + np.where(lost, by_name[name], 0)
+                by_name[name] = np.where(lost, np.nan, by_name[name])
     table = tables.over_time(
         analysis,
         panel.before(panel.extent) & analysis.ok[:, None],
-        found | {"unexplained": unexplained},
+        by_name | {"unexplained": unexplained},
     )
     table.attrs["rule"] = rule(analysis)
     doubtful = np.flatnonzero(significance.could_be_zero(analysis).any(axis=0)).tolist()
-    table.attrs["could_be_zero"] = [names[len(own) + j] for j in doubtful]
+    table.attrs["could_be_zero"] = [names[len(components) + j] for j in doubtful]
     return table
 
 
@@ -81,7 +83,7 @@ def warn_of_noise(analysis: Analysis, series: list[int] | None = None) -> None:
 
 def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """By series, and for a posterior over all of them."""
-    model, horizon, lanes = analysis.model, checked_horizon(analysis, horizon), analysis.fitted()
+    model, horizon, fitted = analysis.model, checked_horizon(analysis, horizon), analysis.fitted()
     by_series, drawn, spent = compute(analysis, horizon)
 
     def table(
@@ -106,11 +108,11 @@ def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.D
     amounts = {"spend": spent} | (
         {"cost": spent * analysis.prices} if model.media_terms.costs else {}
     )
-    sums = {name: amount[lanes].sum(axis=0, keepdims=True) for name, amount in amounts.items()}
+    sums = {name: amount[fitted].sum(axis=0, keepdims=True) for name, amount in amounts.items()}
     total = summarise(analysis, drawn, np.ones((1, drawn.shape[-1]), bool))
     doubtful = significance.by_estimates(analysis)[:, : len(model.media), None]
     in_all = np.abs(total[:, :, 0, :, 0]) <= Z95 * drawn[:, :, 0, :, 1:].std(axis=-1)
-    in_all = doubtful[lanes] if len(lanes) == 1 else in_all
+    in_all = doubtful[fitted] if len(fitted) == 1 else in_all
     return (
         table(analysis.panel.keys, by_series, amounts, doubtful),
         table(pd.DataFrame(index=range(1)), total, sums, in_all),
@@ -118,42 +120,42 @@ def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.D
 
 
 def pulses(
-    analysis: Analysis, lanes: np.ndarray, horizon: int | None
+    analysis: Analysis, indices: np.ndarray, horizon: int | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Response curves and impulse responses of some series."""
     model, panel, horizon = analysis.model, analysis.panel, checked_horizon(analysis, horizon)
     seen = np.arange(-model.lag, panel.y.shape[1]) < panel.train[:, None]
     most = np.stack([(panel.inputs.columns[c] * seen).max(axis=1) for c in model.media], axis=1)
-    usual = np.stack([panel.inputs.scales[c] for c in model.media], axis=1)
-    sizes = np.dstack([most[..., None] * np.linspace(0, 1, _CURVE_POINTS + 1), usual])
+    typical = np.stack([panel.inputs.scales[c] for c in model.media], axis=1)
+    sizes = np.dstack([most[..., None] * np.linspace(0, 1, _CURVE_POINTS + 1), typical])
     width = model.lag + horizon + 2
     columns = {c: np.tile(panel.inputs.means[c][:, None], width) for c in panel.inputs.columns}
     for c in model.media if model.media_terms.flighted else ():
         columns[c] = scenarios.latest(analysis, c, width) * (np.arange(width) != model.lag + 1)
     time = panel.inputs.time[:, :1] + panel.extent[:, None] + np.arange(-1, horizon + 1)
     inputs: Inputs = replace(panel.inputs, time=time, columns=columns)
-    past, given = (
+    past, shared = (
         analysis.past(panel),
         analysis.options.cast((inputs, analysis.course.first, sizes)),
     )
-    found = []
+    chunks = []
     with analysis.options.arithmetic():
-        for block, points, inside in blocks(analysis, lanes):
-            arrays = analysis.options.cast(points), *take((past, *given), block)
-            found.append(
+        for block, points, inside in blocks(analysis, indices):
+            arrays = analysis.options.cast(points), *take((past, *shared), block)
+            chunks.append(
                 [
                     summarise(analysis, part, inside)
                     for part in batch_map(effects.pulses, model, *arrays, size=1)
                 ]
             )
-    totals, paths = (known(analysis, lanes, part) for part in join(found))
+    totals, paths = (known(analysis, indices, part) for part in join(chunks))
 
     def table(axis: str, spend: np.ndarray, values: np.ndarray) -> pd.DataFrame:
         axes = {"channel": model.media, axis: range(values.shape[2]), "outcome": model.outcomes}
         columns = {name: values[..., i] for i, name in enumerate(("effect", "lower", "upper"))}
-        keys = panel.keys.iloc[lanes]
+        keys = panel.keys.iloc[indices]
         return tables.by_outcome(
-            analysis, tables.grid(keys, axes, {"spend": spend[lanes, :, :, None]} | columns)
+            analysis, tables.grid(keys, axes, {"spend": spend[indices, :, :, None]} | columns)
         )
 
     curves = table("point", sizes[..., :-1], totals[:, :, :-1]).assign(horizon=horizon)

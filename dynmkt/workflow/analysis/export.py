@@ -26,7 +26,7 @@ def rows(columns: Mapping[str, Any]) -> list[Any]:
     return gather(*(plain(np.asarray(values)) for values in columns.values()))
 
 
-def extend(found: dict[str, Any], findings: Findings, more: dict[str, pd.DataFrame]) -> None:
+def extend(document: dict[str, Any], findings: Findings, more: dict[str, pd.DataFrame]) -> None:
     """Add tables to a study's dictionary: as lists of rows, or as one row if a series has one."""
 
     def add(entry: dict[str, Any], name: str, table: pd.DataFrame) -> None:
@@ -38,9 +38,9 @@ def extend(found: dict[str, Any], findings: Findings, more: dict[str, pd.DataFra
             )
 
     if "total_returns" in more:
-        add(found, "returns", more.pop("total_returns"))
+        add(document, "returns", more.pop("total_returns"))
     for name, table in more.items():
-        for i, series in enumerate(found["series"]):
+        for i, series in enumerate(document["series"]):
             if not findings.ok[i]:
                 series |= dict.fromkeys([name, *["roi"] * (name == "returns")])
             elif table.index.names[-1] in (None, *findings.keys):
@@ -55,9 +55,9 @@ def keys(analysis: Analysis) -> list[dict[str, Any]]:
 
 
 def to_dict(analysis: Analysis) -> dict[str, Any]:
-    remarks: list[list[str]] = [[] for _ in analysis.ok]
+    by_series: list[list[str]] = [[] for _ in analysis.ok]
     for note in notes.collect(analysis):
-        remarks[note.series].append(note.text)
+        by_series[note.series].append(note.text)
     series = [
         {
             "key": key,
@@ -71,14 +71,16 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
             keys(analysis),
             analysis.status,
             analysis.reason,
-            remarks,
+            by_series,
             analysis.letters,
             _blocks(analysis),
             strict=True,
         )
     ]
     extras = {
-        name: _blocks(view) for name, view in analysis.filters.items() if analysis.options.minimax
+        name: _blocks(branch)
+        for name, branch in analysis.filters.items()
+        if analysis.options.minimax
     }
     drivers = np.array(analysis.model.drivers, object)
     extras["could_be_zero"] = [
@@ -108,15 +110,15 @@ def forecast_to_dict(analysis: Analysis, table: pd.DataFrame) -> dict[str, Any]:
     named = table.index.nlevels > depth + 1 + several
     levels = [np.asarray(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
     columns = {"date": levels[named + depth]} | ({"outcome": levels[-1]} if several else {})
-    found = defaultdict(list)
+    points = defaultdict(list)
     for i, point in enumerate(rows(columns | {name: table[name] for name in table})):
-        found[tuple(level[i] for level in levels[: named + depth])].append(point)
+        points[tuple(level[i] for level in levels[: named + depth])].append(point)
     series = [
         {
             "key": key,
             "status": status,
             "scenario": name,
-            "forecast": found[((name,) if named else ()) + tuple(key.values())],
+            "forecast": points[((name,) if named else ()) + tuple(key.values())],
         }
         for name in (list(dict.fromkeys(levels[0].tolist())) if named else [None])
         for key, status in zip(keys(analysis), analysis.status, strict=True)
@@ -124,26 +126,28 @@ def forecast_to_dict(analysis: Analysis, table: pd.DataFrame) -> dict[str, Any]:
     return {"schema_version": SCHEMA_VERSION, **table.attrs, "series": series}
 
 
-def _blocks(view: Analysis) -> list[dict[str, Any]]:
+def _blocks(analysis: Analysis) -> list[dict[str, Any]]:
     """One filter's results for each series."""
     derived = {
         name: rows({"estimate": values[:, 0], "lower": values[:, 1], "upper": values[:, 2]})
-        for name, values in view.derived.items()
+        for name, values in analysis.derived.items()
     }
-    scores = {sample: rows(measures) for sample, measures in view.accuracy.items()}
+    scores = {sample: rows(measures) for sample, measures in analysis.accuracy.items()}
 
-    tests = {name: rows(test._asdict()) for name, test in view.diagnostics(None).items()}
+    tests = {name: rows(test._asdict()) for name, test in analysis.diagnostics(None).items()}
 
     def first(values: list[dict[str, Any]]) -> dict[str, Any]:
-        each = dict(zip(view.model.outcomes, values, strict=True))
-        return values[0] | ({"by_outcome": each} if len(each) > 1 else {})
+        named = dict(zip(analysis.model.outcomes, values, strict=True))
+        return values[0] | ({"by_outcome": named} if len(named) > 1 else {})
 
-    blocks, (names, table) = rows(view.summary), view.table
+    blocks, (names, table) = rows(analysis.summary), analysis.table
     for i, (block, params) in enumerate(zip(blocks, rows(_with_null_reasons(table)), strict=True)):
         block["params"] = dict(zip(names, params, strict=True))
-        if view.options.sampling is not None:
+        if analysis.options.sampling is not None:
             chances = zip(
-                tables.effect_labels(view).tolist(), params[len(view.reported) :], strict=True
+                tables.effect_labels(analysis).tolist(),
+                params[len(analysis.reported) :],
+                strict=True,
             )
             block["inclusion"] = {
                 n: p["inclusion"] for n, p in chances if p["inclusion"] is not None
@@ -151,7 +155,7 @@ def _blocks(view: Analysis) -> list[dict[str, Any]]:
         block["derived"] = {name: values[i] for name, values in derived.items()}
         block["in_sample"] = first(scores["in_sample"][i])
         block["diagnostics"] = (
-            {n: first(test[i]) for n, test in tests.items()} if view.ok[i] else None
+            {n: first(test[i]) for n, test in tests.items()} if analysis.ok[i] else None
         )
         block["holdout"] = {
             sample: first(scores[sample][i]) for sample in scores if sample != "in_sample"

@@ -23,8 +23,8 @@ def _priors(analysis: Analysis) -> tuple[Any, Any]:
         n for n, prior in analysis.options.settings.priors.items() if isinstance(prior, str)
     ]:
         raise InputError(f"The prior of {listing(lost)} could not be saved. Call dm.sample again.")
-    given = sampling.given(analysis.model, analysis.panel, analysis.options, analysis.fitted())
-    return given[0], chains.prepare(*given)[0]
+    arguments = sampling.given(analysis.model, analysis.panel, analysis.options, analysis.fitted())
+    return arguments[0], chains.prepare(*arguments)[0]
 
 
 def _flat(draws: np.ndarray) -> np.ndarray:
@@ -34,18 +34,20 @@ def _flat(draws: np.ndarray) -> np.ndarray:
 def identification(analysis: Analysis) -> pd.DataFrame:
     from dynmkt.bayes.diagnostics import identification
 
-    draws, own = take(analysis.results.draws, analysis.fitted()), analysis.params
+    draws, params = take(analysis.results.draws, analysis.fitted()), analysis.params
     with analysis.options.arithmetic():
         arrays = _flat(draws.params), _flat(draws.included)
         target, data = _priors(analysis)
-        found = analysis.widened(batch_map(identification.movement, target, data, *arrays, size=1))
-    found[analysis.estimates.solution.standing != Standing.FREE] = np.nan
-    prior, lower, upper, shift, narrowing = np.moveaxis(found, -1, 0)
+        movement = analysis.widened(
+            batch_map(identification.movement, target, data, *arrays, size=1)
+        )
+    movement[analysis.estimates.solution.standing != Standing.FREE] = np.nan
+    prior, lower, upper, shift, narrowing = np.moveaxis(movement, -1, 0)
     verdict = np.select(
         [narrowing < _GOOD, narrowing < _FAIR, narrowing > 0], ["good", "fair", "weak"], ""
     )
     columns = {"prior": prior, "prior_lower": lower, "prior_upper": upper}
-    columns |= {name: own[name] for name in ("estimate", "lower", "upper")}
+    columns |= {name: params[name] for name in ("estimate", "lower", "upper")}
     columns |= {"shift": shift, "narrowing": narrowing, "identified": verdict}
     return tables.grid(
         analysis.panel.keys, {"parameter": tables.parameter_names(analysis)}, columns
@@ -54,9 +56,9 @@ def identification(analysis: Analysis) -> pd.DataFrame:
 
 def evidence(analysis: Analysis) -> np.ndarray:
     """By series, the log marginal likelihood of the outcomes in their own units, and its error."""
-    draws, lanes = analysis.results.draws, analysis.fitted()
+    draws, fitted = analysis.results.draws, analysis.fitted()
     if draws.evidence is not None:
-        found = np.column_stack([draws.evidence, draws.evidence_error])
+        logs = np.column_stack([draws.evidence, draws.evidence_error])
     elif analysis.pooled or analysis.options.settings.method == "laplace":
         raise InputError(
             "A marginal likelihood needs the full posterior of series that are not pooled."
@@ -71,13 +73,13 @@ def evidence(analysis: Analysis) -> np.ndarray:
 
         with analysis.options.arithmetic():
             target, data = _priors(analysis)
-            z = batch_map(identification.places, target, data, _flat(draws.params[lanes]), size=1)
+            z = batch_map(identification.places, target, data, _flat(draws.params[fitted]), size=1)
             z = z.reshape(len(z), *draws.params.shape[1:3], z.shape[-1])
-            found = np.full((len(analysis.ok), 2), np.nan)
-            for j, i in enumerate(lanes):
-                found[i] = identification.marginal(
+            logs = np.full((len(analysis.ok), 2), np.nan)
+            for j, i in enumerate(fitted):
+                logs[i] = identification.marginal(
                     target, take(data, j), z[j], [*analysis.seeds[i], 3]
                 )
-                found[i, 0] -= identification.log_mass(target, take(data, j), z[j])
-    found[:, 0] -= np.nansum(analysis.panel.training_y, axis=(1, 2)) * analysis.model.log
-    return np.where(analysis.ok[:, None], found, np.nan)
+                logs[i, 0] -= identification.log_mass(target, take(data, j), z[j])
+    logs[:, 0] -= np.nansum(analysis.panel.training_y, axis=(1, 2)) * analysis.model.log
+    return np.where(analysis.ok[:, None], logs, np.nan)

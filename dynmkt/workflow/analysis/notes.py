@@ -20,14 +20,14 @@ _PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the no
 
 def collect(analysis: Analysis) -> list[Note]:
     """Every note, by series."""
-    found = [
+    notes = [
         *analysis.panel.notes,
-        *_reasons_for_doubt(analysis),
+        *_caveats(analysis),
         *_on_estimates(analysis),
         *_outliers(analysis),
     ]
-    found += [*significance.notes(analysis), *rounding.notes(analysis), *analysis.method_notes()]
-    return sorted(found, key=lambda note: note.series)
+    notes += [*significance.notes(analysis), *rounding.notes(analysis), *analysis.method_notes()]
+    return sorted(notes, key=lambda note: note.series)
 
 
 def warnings(analysis: Analysis) -> list[str]:
@@ -35,7 +35,7 @@ def warnings(analysis: Analysis) -> list[str]:
     wild = [
         Note(cell.series, "outlier", cell.text) for cell in analysis.wild_cells if cell.is_serious
     ]
-    return data_warnings(analysis) + condensed(analysis, [*wild, *_reasons_for_doubt(analysis)])
+    return data_warnings(analysis) + condensed(analysis, [*wild, *_caveats(analysis)])
 
 
 def data_warnings(analysis: Analysis) -> list[str]:
@@ -50,7 +50,7 @@ def condensed(analysis: Analysis, notes: Iterable[Note]) -> list[str]:
     messages = []
     for notes in by_kind.values():
         others = len({note.series for note in notes}) - 1
-        own = " ".join(note.text for note in notes if note.series == notes[0].series)
+        text = " ".join(note.text for note in notes if note.series == notes[0].series)
         where = (
             f"For {describe(analysis.panel.keys, notes[0].series)}: "
             if analysis.options.layout.by
@@ -61,11 +61,11 @@ def condensed(analysis: Analysis, notes: Iterable[Note]) -> list[str]:
             if others
             else ""
         )
-        messages.append(where + own + more)
+        messages.append(where + text + more)
     return messages
 
 
-def _reasons_for_doubt(analysis: Analysis) -> Iterator[Note]:
+def _caveats(analysis: Analysis) -> Iterator[Note]:
     for i in np.flatnonzero(~analysis.ok):
         yield Note(int(i), analysis.status[i], f"Not fitted. {analysis.reason[i]}")
 
@@ -74,7 +74,10 @@ def _reasons_for_doubt(analysis: Analysis) -> Iterator[Note]:
     owners = [p.column for p in parameters]
     effects = np.array([c is not None and owners.count(c) == 1 for c in owners])
     names = np.array(
-        [p.column if own else p.name for p, own in zip(parameters, effects, strict=True)]
+        [
+            p.column if is_effect else p.name
+            for p, is_effect in zip(parameters, effects, strict=True)
+        ]
     )
     for column in dict.fromkeys(
         s.column

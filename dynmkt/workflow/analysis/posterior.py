@@ -23,7 +23,7 @@ from dynmkt.workflow.inference import sampling
 from dynmkt.workflow.spec import lifts
 
 _ENDS = (0.025, 0.975)
-_FEW = 20
+_MIN_DRAWS = 20
 _CONVERGENCE = ("r_hat", "ess", "ess_tail")
 
 
@@ -40,42 +40,44 @@ class PosteriorAnalysis(Analysis):
 
     def over(self, function: Callable[..., Any], *extras: Any, panel: Panel | None = None) -> Any:
         """`function(model, ensemble, *extras)` for the fitted series, to which extras belong."""
-        lanes, panel = self.fitted(), panel or self.panel
-        given = self.model, panel, self.options, lanes, take(self._draws, lanes), panel.y
+        fitted, panel = self.fitted(), panel or self.panel
+        context = self.model, panel, self.options, fitted, take(self._draws, fitted), panel.y
         with self.options.arithmetic():
-            return sampling.over(function, *given, *extras)
+            return sampling.over(function, *context, *extras)
 
     def _convergence(self, values: np.ndarray) -> dict[str, np.ndarray]:
         if self.options.settings.method == "laplace":  # its draws are independent
             return dict.fromkeys(convergence.MEASURES, values[:, 0, 0] + np.nan)
-        found = [convergence.measure(np.nan_to_num(series)) for series in values]
-        return {name: np.stack([one[name] for one in found]) for name in found[0]}
+        measures = [convergence.measure(np.nan_to_num(series)) for series in values]
+        return {name: np.stack([row[name] for row in measures]) for name in measures[0]}
 
     @cached_property
     def params(self) -> dict[str, np.ndarray]:
         columns = dict(super().params)
         free = columns["reason"] == ""
         lower, upper = np.quantile(self._draws.params, _ENDS, axis=(1, 2))
-        found = {"lower": lower, "upper": upper, "se_sandwich": np.nan}
+        extras = {"lower": lower, "upper": upper, "se_sandwich": np.nan}
         columns |= {
             k: np.where(free, v, np.nan)
-            for k, v in (found | self._convergence(self._draws.params)).items()
+            for k, v in (extras | self._convergence(self._draws.params)).items()
         }
         prior = sampling.chances(self.model, self.panel, self.options)
-        found = {
+        extras = {
             "inclusion": self._draws.included.mean(axis=(1, 2)),
             "inclusion_mcse": np.nan_to_num(self._convergence(self._draws.included)["mcse"]),
             "prior_inclusion": prior,
         }
-        return columns | {k: np.where(free & ~np.isnan(prior), v, np.nan) for k, v in found.items()}
+        return columns | {
+            k: np.where(free & ~np.isnan(prior), v, np.nan) for k, v in extras.items()
+        }
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """By series, the probability of each number of selected columns."""
         selected = ~np.isnan(self.params["inclusion"])
         counts = (self._draws.included & selected[:, None, None]).sum(axis=-1)
-        found = [(counts == size).mean(axis=(1, 2)) for size in range(selected.sum(1).max() + 1)]
-        return np.where(self.ok[:, None], np.stack(found, axis=1), np.nan)
+        chances = [(counts == size).mean(axis=(1, 2)) for size in range(selected.sum(1).max() + 1)]
+        return np.where(self.ok[:, None], np.stack(chances, axis=1), np.nan)
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
@@ -87,7 +89,7 @@ class PosteriorAnalysis(Analysis):
         r_hat, ess, ess_tail = (
             np.hstack([self.params[k], tails.get(k, self.params[k])]) for k in _CONVERGENCE
         )
-        found = {
+        columns = {
             "r_hat": np.fmax.reduce(r_hat, axis=1),
             "ess": np.fmin.reduce(ess, axis=1),
             "ess_tail": np.fmin.reduce(ess_tail, axis=1),
@@ -98,12 +100,12 @@ class PosteriorAnalysis(Analysis):
                 np.nansum(self.params["inclusion"], axis=1),
             ),
         }
-        found["kappa"] = np.nan
+        columns["kappa"] = np.nan
         if self._draws.particles is not None:
-            found["particles"] = self._draws.particles
+            columns["particles"] = self._draws.particles
             for name in ("noise", "collapsed", "efficiency"):
-                found[f"particle_{name}"] = getattr(self._draws, name)
-        return super().summary | {k: np.where(self.ok, v, np.nan) for k, v in found.items()}
+                columns[f"particle_{name}"] = getattr(self._draws, name)
+        return super().summary | {k: np.where(self.ok, v, np.nan) for k, v in columns.items()}
 
     def method_warnings(self) -> Iterator[Note]:
         yield from super().method_warnings()
@@ -138,8 +140,8 @@ class PosteriorAnalysis(Analysis):
         inputs = self.panel.inputs.knowing({"lifts": lifts.by_series(tests, len(self.ok))})
         with self.options.arithmetic():
             arrays = self.draws(np.arange(len(self.ok)))[0], inputs
-            found = batch_map(predictive.lifts, self.model, *arrays, size=1)
-        return list(lifts.notes(self.model, tests, found))
+            expected = batch_map(predictive.lifts, self.model, *arrays, size=1)
+        return list(lifts.notes(self.model, tests, expected))
 
     def method_notes(self) -> Iterator[Note]:
         yield from (note for note in self._lifts if note.kind == "lift")
@@ -147,39 +149,39 @@ class PosteriorAnalysis(Analysis):
             text = f"Your bounds confine the prior of '{name}', and so its draws, to "
             text += f"[{lower:g}, {upper:g}]. The data may favour a value beyond them."
             yield from (Note(i, "bounded", text) for i in np.flatnonzero(self.ok).tolist())
-        kept = len(chains.thinned(*self._draws.params.shape[1:3])[0])
+        count = len(chains.thinned(*self._draws.params.shape[1:3])[0])
         columns = np.array([p.column for p in self.model.parameters()], object)
-        rare = (self.params["inclusion"] * kept < _FEW) & np.isin(columns, self.model.media)
+        rare = (self.params["inclusion"] * count < _MIN_DRAWS) & np.isin(columns, self.model.media)
         for i in np.flatnonzero(rare.any(axis=1)).tolist():
             yield Note(
                 i,
                 "rare",
                 f"The returns and contributions of {listing(columns[rare[i]])} rest on under "
-                f"{_FEW} of {kept} draws. Read them as about zero, whatever their sign.",
+                f"{_MIN_DRAWS} of {count} draws. Read them as about zero, whatever their sign.",
             )
 
     @cached_property
     def derived(self) -> dict[str, np.ndarray]:
         """Medians, since a half-life or a long-run effect may have no mean."""
-        found = {}
+        derived = {}
         if not self.ok.any():
-            return found
+            return derived
         known = self.estimates.solution.standing <= Standing.FIXED
         points = np.where(known[:, None, None], self._draws.params, np.nan)
         points = points.reshape(len(points), -1, points.shape[-1])
         with self.options.arithmetic():
-            found = batch_map(drawing.derive, self.model, points, self.panel.inputs, size=1)
+            derived = batch_map(drawing.derive, self.model, points, self.panel.inputs, size=1)
         if (mixture := self.options.settings.mixture) is not None:
-            found[mixture.parameter().name] = self._draws.tail_shape.reshape(len(points), -1)
+            derived[mixture.parameter().name] = self._draws.tail_shape.reshape(len(points), -1)
         return self._of_states() | {
             name: np.quantile(values, (0.5, *_ENDS), axis=1, method="nearest").T
-            for name, values in found.items()
+            for name, values in derived.items()
         }
 
-    def draws(self, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        params = self._draws.params[lanes]
-        kept = params[:, *chains.thinned(*params.shape[1:3])]
-        points = np.concatenate([self.estimates.solution.params[lanes, None], kept], axis=1)
+    def draws(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        params = self._draws.params[indices]
+        thinned = params[:, *chains.thinned(*params.shape[1:3])]
+        points = np.concatenate([self.estimates.solution.params[indices, None], thinned], axis=1)
         return points, np.ones(points.shape[:2], bool)
 
     def centre(self, values: np.ndarray) -> np.ndarray:
@@ -210,14 +212,14 @@ class PosteriorAnalysis(Analysis):
         return self.over(predictive.milestones, last, panel=self.training)
 
     def outlook(self, outlook: planning.Outlook, panel: Panel, current: np.ndarray) -> Any:
-        lanes, model = self.fitted(), self.model
+        fitted, model = self.fitted(), self.model
         within = np.arange(panel.y.shape[1]) < outlook.first[:, None] + current.shape[1]
         # Where the states bear on what spend does, or have been seen, their mean will not serve.
-        drawn = model.engine.approximate or (outlook.first < panel.length[lanes]).any()
+        drawn = model.engine.approximate or (outlook.first < panel.length[fitted]).any()
         function = predictive.simulations if drawn else predictive.prospects
-        found = self.over(function, outlook.weights * within, outlook.first - 1, panel=panel)
+        futures = self.over(function, outlook.weights * within, outlook.first - 1, panel=panel)
         length = int((outlook.weights > 0).sum(axis=1).max()) + 1
-        arrays = outlook, current, self.draws(lanes)[0][:, 1:], found
+        arrays = outlook, current, self.draws(fitted)[0][:, 1:], futures
         with jax.enable_x64(True):
             prospects = batch_map(planning.prospects, (model, length), *arrays, size=1)
         return outlook._replace(prospects=prospects)

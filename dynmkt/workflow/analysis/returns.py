@@ -46,11 +46,11 @@ def checked_horizon(analysis: Analysis, horizon: int | None) -> int:
 
 
 def blocks(
-    analysis: Analysis, lanes: np.ndarray
+    analysis: Analysis, indices: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Series in blocks, with their draws and which of those are in range."""
-    for start in range(0, len(lanes), 64):
-        block = lanes[start : start + 64]
+    for start in range(0, len(indices), 64):
+        block = indices[start : start + 64]
         yield block, *analysis.draws(block)
 
 
@@ -64,15 +64,15 @@ def summarise(
     return np.stack([analysis.centre(values), *draws.interval(values, inside)], axis=-1)
 
 
-def known(analysis: Analysis, lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
+def known(analysis: Analysis, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Blank the (series, channel, ...) results of channels whose effect was not estimated."""
-    unknown = standings(analysis, analysis.model.media)[lanes] >= Standing.IDLE
+    unknown = standings(analysis, analysis.model.media)[indices] >= Standing.IDLE
     return np.where(unknown.reshape(*unknown.shape, *[1] * (values.ndim - 2)), np.nan, values)
 
 
 def compute(analysis: Analysis, horizon: int) -> Returns:
     """The returns on all spend in the data, counted until `horizon` periods after the data end."""
-    model, lanes = analysis.model, analysis.fitted()
+    model, fitted = analysis.model, analysis.fitted()
     extent = analysis.panel.length  # spend that is only planned has no return yet
     panel = analysis.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
     # Spend that acts on the first period is part of the starting stock.
@@ -81,12 +81,12 @@ def compute(analysis: Analysis, horizon: int) -> Returns:
     past, noise = analysis.past(panel), analysis.course.noise
     if noise is not None:
         noise = np.pad(noise, ((0, 0), (0, panel.y.shape[1] - noise.shape[1]), (0, 0)))
-    usual = analysis.options.cast(analysis.course._replace(noise=noise))
+    course = analysis.options.cast(analysis.course._replace(noise=noise))
     spent = np.stack([(panel.inputs.columns[c] * window).sum(axis=1) for c in model.media], axis=1)
     paid, summaries, gains, outlay = spent * analysis.prices, [], 0, 0
     with analysis.options.arithmetic():
-        for block, points, inside in blocks(analysis, lanes):
-            arrays = analysis.options.cast(points), *take((past, usual), block)
+        for block, points, inside in blocks(analysis, fitted):
+            arrays = analysis.options.cast(points), *take((past, course), block)
             masks = take((window, panel.before(extent + horizon)), block)
             drawn = batch_map(effects.returns, model, *arrays, *masks, size=1).swapaxes(1, 2)
             drawn = known(analysis, block, drawn) / analysis.prices[block, :, None, None, None]

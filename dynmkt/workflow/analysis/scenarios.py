@@ -61,10 +61,10 @@ def build(
 
 def _basis(analysis: Analysis, spend: str) -> str:
     model, carried = analysis.model, controls.courses(analysis)
-    held = [f"each channel {RULES[spend]}"] * bool(model.media)
+    clauses = [f"each channel {RULES[spend]}"] * bool(model.media)
     if len(model.drivers) > len(model.media) + len(carried):
-        held.append(f"each {'other ' * bool(carried)}control at its training mean")
-    holds = f"The forecast holds {', and '.join(held)}." * bool(held)
+        clauses.append(f"each {'other ' * bool(carried)}control at its training mean")
+    holds = f"The forecast holds {', and '.join(clauses)}." * bool(clauses)
     return f"{controls.assumption(analysis)} {holds}".strip()
 
 
@@ -84,14 +84,14 @@ def forecast(
     if future is None and (assumed := controls.assumption(analysis)):
         warnings.warn(assumed, DataWarning, stacklevel=3)
     parameter_uncertainty |= analysis.options.sampling is not None
-    found = {
+    by_name = {
         name: _project(analysis, scenario, parameter_uncertainty)
         for name, scenario in scenarios.items()
     }
-    table = found.get(None)
+    table = by_name.get(None)
     if table is None:
         level = "scenario_" if "scenario" in analysis.panel.keys else "scenario"
-        table = pd.concat(found, names=[level])
+        table = pd.concat(by_name, names=[level])
     table.attrs = {
         "parameter_uncertainty": parameter_uncertainty,
         "basis": f"{basis} {analysis.basis(parameter_uncertainty)}".strip(),
@@ -149,7 +149,7 @@ def _tables(analysis: Analysis, future: Any) -> Mapping[Any, Table]:
 
 
 def _from_tables(
-    analysis: Analysis, given: Mapping[Any, Table], periods: int | None
+    analysis: Analysis, by_name: Mapping[Any, Table], periods: int | None
 ) -> dict[Any, Scenario]:
     """Every scenario must cover each fitted series from its next period to one common end."""
     model, panel = analysis.model, analysis.panel
@@ -159,20 +159,20 @@ def _from_tables(
     step = panel.calendar.step
     rows = {
         name: intake.following(table, analysis.records, model, analysis.options.layout, columns)
-        for name, table in given.items()
+        for name, table in by_name.items()
     }
     known = (*model.outcomes, *model.column_roles.constants, *analysis.records.keys, "scenario")
-    for table in given.values():
+    for table in by_name.values():
         usage.warn_unread(table, known)
     times = {
-        name: (found.ticks - panel.start[found.series]) // step for name, found in rows.items()
+        name: (future.ticks - panel.start[future.series]) // step for name, future in rows.items()
     }
     end = panel.extent + (periods or 0)
     first = panel.extent.copy()
-    for name, found in rows.items():
-        np.minimum.at(first, found.series, times[name])
+    for name, future in rows.items():
+        np.minimum.at(first, future.series, times[name])
         if periods is None:
-            np.maximum.at(end, found.series, times[name] + 1)
+            np.maximum.at(end, future.series, times[name] + 1)
     end = np.maximum(end, first + 1) if periods is None else first + periods
 
     def refuse(mask: np.ndarray, text: str, source: str) -> None:
@@ -183,43 +183,45 @@ def _from_tables(
             raise InputError(f"In {source}{where}, " + text.replace("DATES", listing(dates, 6), 1))
 
     scenarios = {}
-    for name, found in rows.items():
-        if (early := (times[name] < panel.length[found.series]) & analysis.ok[found.series]).any():
-            i = found.series[early.argmax()]
+    for name, future in rows.items():
+        if (
+            early := (times[name] < panel.length[future.series]) & analysis.ok[future.series]
+        ).any():
+            i = future.series[early.argmax()]
             date, following = (
                 panel.calendar.label(t)
-                for t in (found.ticks[early.argmax()], panel.start[i] + panel.length[i] * step)
+                for t in (future.ticks[early.argmax()], panel.start[i] + panel.length[i] * step)
             )
             raise InputError(
-                f"In {found.source}, {date} is not in the future of {describe(panel.keys, i)}. "
+                f"In {future.source}, {date} is not in the future of {describe(panel.keys, i)}. "
                 f"Start at {following}."
             )
         longer = panel.continued(
             panel.extent, int(max((end - panel.extent)[analysis.ok].max(), 0)), {}
         )
         wanted = longer.before(end) & ~longer.before(first)
-        used = (times[name] < end[found.series]) & analysis.ok[found.series]
-        cells = found.series[used], times[name][used]
+        used = (times[name] < end[future.series]) & analysis.ok[future.series]
+        cells = future.series[used], times[name][used]
         present = np.zeros_like(wanted)
         present[cells] = True
         refuse(
-            wanted & ~present, "there is no row for DATES. Add one for every period.", found.source
+            wanted & ~present, "there is no row for DATES. Add one for every period.", future.source
         )
         for column in columns:
             values = longer.inputs.columns[column][:, model.lag :]
-            values[cells] = found.values[column][used]
+            values[cells] = future.values[column][used]
             refuse(
                 np.isnan(values),
                 f"there is a blank on DATES in '{column}'. Fill it in.",
-                found.source,
+                future.source,
             )
-        for remark in (*found.remarks, *_out_of_scale(analysis, found, columns)):
-            warnings.warn(remark, DataWarning, stacklevel=4)
+        for message in (*future.remarks, *_out_of_scale(analysis, future, columns)):
+            warnings.warn(message, DataWarning, stacklevel=4)
         scenarios[name] = Scenario(longer, wanted)
     return scenarios
 
 
-def _out_of_scale(analysis: Analysis, found: Records, columns: list[str]) -> Iterator[str]:
+def _out_of_scale(analysis: Analysis, future: Records, columns: list[str]) -> Iterator[str]:
     """Remarks on future inputs that are so unlike the data that a cell or a unit may be wrong."""
     panel = analysis.panel
     for column in columns:
@@ -227,13 +229,13 @@ def _out_of_scale(analysis: Analysis, found: Records, columns: list[str]) -> Ite
             panel.length
         )
         least, most = np.where(past > 0, past, np.inf).min(axis=1), past.max(axis=1)
-        sizes, series = np.abs(found.values[column]), found.series
+        sizes, series = np.abs(future.values[column]), future.series
         wild = (sizes > ABSURD * most[series]) | ((sizes > 0) & (sizes < least[series] / 50))
         if (wild := wild & analysis.ok[series] & (most[series] > 0)).any():
             row = int(wild.argmax())
-            i, when = series[row], panel.calendar.label(found.ticks[row])
+            i, when = series[row], panel.calendar.label(future.ticks[row])
             yield (
-                f"In {found.source}, '{column}' is {found.values[column][row]:,.10g} in {when}, "
+                f"In {future.source}, '{column}' is {future.values[column][row]:,.10g} in {when}, "
                 f"whereas in the data of {describe(panel.keys, i)} its size ranges from "
                 f"{least[i]:,.6g} to {most[i]:,.6g} when it is not zero. Check the cell, its unit "
                 "and its decimal mark."
@@ -263,7 +265,7 @@ def _caution(analysis: Analysis, scenario: Scenario, failed: np.ndarray) -> None
         "never pin down, so there is no forecast.",
     )
     for column, standing in analysis.standings.items():
-        values, usual = panel.inputs.columns[column][:, model.lag :], panel.inputs.means[column]
-        moves = (wanted & ~np.isclose(values, usual[:, None], atol=0)).any(axis=1)
+        values, mean = panel.inputs.columns[column][:, model.lag :], panel.inputs.means[column]
+        moves = (wanted & ~np.isclose(values, mean[:, None], atol=0)).any(axis=1)
         text = f"the effect of '{column}' is not known, so a change in it is not to be trusted."
         warn(moves & (standing >= Standing.IDLE), text)

@@ -115,8 +115,8 @@ def _parameters_could_be_zero(analysis: Analysis, places: list[int]) -> Bool[np.
     if len(places) == 1:  # a spike at zero can reach into the interval however large the slab is
         doubtful |= spans_zero(*(analysis.params[end][:, places[0]] for end in ("lower", "upper")))
     # A value that the user fixed, or that ended on a bound other than zero, has no test.
-    held = np.isin(standing, (Standing.FIXED, Standing.AT_BOUND)) & (estimate != 0)
-    return doubtful & ~held.any(axis=1) & (standing != Standing.FIXED).any(axis=1)
+    pinned = np.isin(standing, (Standing.FIXED, Standing.AT_BOUND)) & (estimate != 0)
+    return doubtful & ~pinned.any(axis=1) & (standing != Standing.FIXED).any(axis=1)
 
 
 def _path_could_be_zero(analysis: Analysis, name: str) -> Bool[np.ndarray, " series"]:

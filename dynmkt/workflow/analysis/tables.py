@@ -90,36 +90,40 @@ def limits(analysis: Analysis) -> np.ndarray:
 
 
 def params(analysis: Analysis) -> pd.DataFrame:
-    names, found = analysis.table
+    names, table = analysis.table
     order = ("estimate", "se", "se_sandwich", "lower", "upper", "at_bound", "reason")
-    return grid(analysis.panel.keys, {"parameter": names}, {name: found[name] for name in order})
+    return grid(analysis.panel.keys, {"parameter": names}, {name: table[name] for name in order})
 
 
 def panels(analysis: Analysis) -> pd.DataFrame:
-    views = analysis.filters.values()
-    estimate = np.stack([view.params["estimate"] for view in views for _ in "AB"], axis=1)
-    se = np.stack([view.params[kind] for view in views for kind in ("se", "se_sandwich")], axis=1)
-    axes = {"panel": list("ABCD"[: 2 * len(views)]), "parameter": parameter_names(analysis)}
+    branches = analysis.filters.values()
+    estimate = np.stack([branch.params["estimate"] for branch in branches for _ in "AB"], axis=1)
+    se = np.stack(
+        [branch.params[kind] for branch in branches for kind in ("se", "se_sandwich")], axis=1
+    )
+    axes = {"panel": list("ABCD"[: 2 * len(branches)]), "parameter": parameter_names(analysis)}
     t = np.divide(estimate, se, np.full(se.shape, np.nan), where=se > 0)
     return grid(analysis.panel.keys, axes, {"estimate": estimate, "se": se, "t": t})
 
 
 def derived(analysis: Analysis) -> pd.DataFrame:
-    found = analysis.derived
-    values = np.stack(list(found.values()), axis=1) if found else np.zeros((len(analysis.ok), 0, 3))
+    by_name = analysis.derived
+    values = (
+        np.stack(list(by_name.values()), axis=1) if by_name else np.zeros((len(analysis.ok), 0, 3))
+    )
     columns = {name: values[..., i] for i, name in enumerate(("estimate", "lower", "upper"))}
-    return grid(analysis.panel.keys, {"quantity": list(found)}, columns)
+    return grid(analysis.panel.keys, {"quantity": list(by_name)}, columns)
 
 
 def accuracy(analysis: Analysis) -> pd.DataFrame:
-    views, samples = analysis.filters, analysis.filters["kalman"].accuracy
+    filters, samples = analysis.filters, analysis.filters["kalman"].accuracy
     columns = {
         measure: np.array(
-            [[view.accuracy[s][measure] for s in samples] for view in views.values()]
+            [[branch.accuracy[s][measure] for s in samples] for branch in filters.values()]
         ).transpose(2, 0, 1, 3)
         for measure in samples["in_sample"]
     }
-    axes = {"filter": list(views), "sample": list(samples), "outcome": analysis.model.outcomes}
+    axes = {"filter": list(filters), "sample": list(samples), "outcome": analysis.model.outcomes}
     return by_outcome(analysis, grid(analysis.panel.keys, axes, columns))
 
 
@@ -179,18 +183,18 @@ def cumulative(analysis: Analysis) -> pd.DataFrame:
     dates = levels[depth := len(analysis.panel.keys.columns)]
     levels[depth] = pd.Index(getattr(dates, "year", ["all"] * len(dates)), name="year")
     groups = table[["actual", "mean"]].groupby(levels, sort=False)
-    found = pd.DataFrame(groups.sum()).rename(columns={"mean": "predicted"})
-    return found.assign(periods=groups.size())
+    sums = pd.DataFrame(groups.sum()).rename(columns={"mean": "predicted"})
+    return sums.assign(periods=groups.size())
 
 
 def states(analysis: Analysis) -> pd.DataFrame:
-    panel, found = analysis.panel, analysis.paths
-    if not found:
+    panel, paths = analysis.panel, analysis.paths
+    if not paths:
         raise InputError(f"This {type(analysis.model).__name__} model names no states.")
-    values = np.array(list(found.values())).transpose(1, 2, 0, 3)
+    values = np.array(list(paths.values())).transpose(1, 2, 0, 3)
     columns: dict[str, Any] = dict(zip(("estimate", "lower", "upper"), values, strict=True))
     return by_state(
-        analysis, "state", list(found), panel.before(panel.length) & analysis.ok[:, None], columns
+        analysis, "state", list(paths), panel.before(panel.length) & analysis.ok[:, None], columns
     )
 
 
@@ -209,24 +213,24 @@ def by_state(
 
 
 def diagnostics(analysis: Analysis, lags: int | None) -> pd.DataFrame:
-    found = analysis.diagnostics(lags)
+    tests = analysis.diagnostics(lags)
     columns = {
         name: np.where(
             analysis.ok[:, None, None],
-            np.stack([test[i] for test in found.values()], axis=1),
+            np.stack([test[i] for test in tests.values()], axis=1),
             np.nan,
         )
         for i, name in enumerate(("statistic", "df", "p_value"))
     }
-    axes = {"test": list(found), "outcome": analysis.model.outcomes}
+    axes = {"test": list(tests), "outcome": analysis.model.outcomes}
     return by_outcome(analysis, grid(analysis.panel.keys, axes, columns))
 
 
 def notes(analysis: Analysis) -> pd.DataFrame:
-    found = sentences.collect(analysis)
-    series = np.array([note.series for note in found], int)
-    levels = {"kind": [note.kind for note in found]}
-    return labelled(analysis.panel.keys, series, levels, {"text": [note.text for note in found]})
+    notes = sentences.collect(analysis)
+    series = np.array([note.series for note in notes], int)
+    levels = {"kind": [note.kind for note in notes]}
+    return labelled(analysis.panel.keys, series, levels, {"text": [note.text for note in notes]})
 
 
 def by_outcome(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:

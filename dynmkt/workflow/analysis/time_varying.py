@@ -56,11 +56,11 @@ class TimeVaryingAnalysis(Analysis):
         return self._ahead(panel, panel.length, parameter_uncertainty)
 
     def band(self, which: str) -> tuple[np.ndarray, ...]:
-        found, panel = super().band(which), self.panel
+        band, panel = super().band(which), self.panel
         if which != "from_origin" or not self.ok.any():
-            return found
+            return band
         seen = panel.before(panel.train)[..., None]
-        return tuple(np.where(seen, *pair) for pair in zip(found, self._held_out, strict=True))
+        return tuple(np.where(seen, *pair) for pair in zip(band, self._held_out, strict=True))
 
     @cached_property
     def _held_out(self) -> tuple[np.ndarray, ...]:
@@ -69,7 +69,7 @@ class TimeVaryingAnalysis(Analysis):
     def _ahead(self, panel: Panel, origins: np.ndarray, uncertain: bool) -> tuple[np.ndarray, ...]:
         """The interval holds the model's own, and that moved to the chosen method's forecast."""
         model, width = self.model, panel.y.shape[1]
-        found: Any = np.full((3, *panel.y.shape), np.nan)
+        band: Any = np.full((3, *panel.y.shape), np.nan)
         for i in self.fitted().tolist():
             origin, periods = int(origins[i]), padded(width - origins[i])
             points = self.estimates.solution.params[None, None, i]
@@ -79,22 +79,22 @@ class TimeVaryingAnalysis(Analysis):
             data = self.options.cast((points, *take((panel.inputs, panel.y), [i])))
             with self.options.arithmetic():
                 rivals = self.rivals(i, panel)
-                usual = rivals.forecast("last", origin, periods)[0]
+                default = rivals.forecast("last", origin, periods)[0]
                 middle = rivals.forecast(self.options.extension, origin, periods)[0]
-                given = *data, origins[[i]], self.keys[[i]]
-                futures = batch_map(tracks.futures, (model, periods), *given, size=1)[0]
+                arrays = *data, origins[[i]], self.keys[[i]]
+                futures = batch_map(tracks.futures, (model, periods), *arrays, size=1)[0]
             with np.errstate(all="ignore"):
                 ends = _ends(rivals.natural(futures))
-                moved = ends * middle / usual if model.log else ends + middle - usual
+                moved = ends * middle / default if model.log else ends + middle - default
                 lower = np.min([ends[0], moved[0], middle], axis=0)
                 upper = np.max([ends[1], moved[1], middle], axis=0)
             parts = np.stack(
                 [middle, np.maximum(lower, 0) if model.data_needs.launches else lower, upper]
             )
-            found[:, i, origin:] = np.where(np.isfinite(parts).all(0), parts, np.nan)[
+            band[:, i, origin:] = np.where(np.isfinite(parts).all(0), parts, np.nan)[
                 :, : width - origin
             ]
-        return tuple(found)
+        return tuple(band)
 
 
 def _ends(futures: np.ndarray) -> np.ndarray:

@@ -115,7 +115,7 @@ def backtest(
     jobs = [partial(laid_out, origin) for origin in range(origins)]
     runner = Runner(progress, executor, chunk_size, checkpoint)
     terms = {"origins": int(origins), "step": int(step), "longest horizon": int(ahead[-1])}
-    found: list[Any] = [None] * origins
+    by_origin: list[Any] = [None] * origins
     messages, failures, unmixed = [], 0, 0
     for k, estimated in estimate_each(model, records, jobs, settings, runner, terms):
         analysis = analyse(estimated)
@@ -138,11 +138,11 @@ def backtest(
         values[:, 1:] = np.where(
             np.isnan(values[0, 1]), np.nan, values[:, 1:]
         )  # the same cells for all
-        found[k] = values, panel.dates(*at)
+        by_origin[k] = values, panel.dates(*at)
 
     # To (column, series, method, origin, horizon, outcome).
-    values = np.stack([part for part, _ in found]).transpose(2, 3, 1, 0, 4, 5)
-    dates = np.stack([part for _, part in found], axis=1)[:, None, :, :, None]
+    values = np.stack([part for part, _ in by_origin]).transpose(2, 3, 1, 0, 4, 5)
+    dates = np.stack([part for _, part in by_origin], axis=1)[:, None, :, :, None]
     methods, names = ["model", *baselines], ("actual", "mean", "lower", "upper")
     axes = {
         "method": methods,

@@ -114,13 +114,13 @@ class Comparison(Shown):
         if len(self._ok) == 1:
             return self.table
         wins = self.table["best"].groupby(level=-1, sort=False).sum()
-        whole = np.isfinite(self._scores.loglik).all(axis=1).any()
-        return self.totals.assign(series_won=wins.to_numpy()) if whole else wins.to_frame()
+        complete = np.isfinite(self._scores.loglik).all(axis=1).any()
+        return self.totals.assign(series_won=wins.to_numpy()) if complete else wins.to_frame()
 
     def _summed(self, scores: _Scores) -> _Scores:
-        if not (whole := np.isfinite(scores.loglik).all(axis=1)).any():
+        if not (complete := np.isfinite(scores.loglik).all(axis=1)).any():
             raise InputError("No series was fitted by every model.")
-        return _Scores(*(part[whole].sum(axis=0, keepdims=True) for part in scores))
+        return _Scores(*(part[complete].sum(axis=0, keepdims=True) for part in scores))
 
     def _ranked(self, keys: pd.DataFrame, scores: _Scores) -> pd.DataFrame:
         columns = scores._asdict() | selection.rank(*scores, self._aicc == "regression")
@@ -142,15 +142,15 @@ def compare(
         aicc: "regression" gives the primer's penalty, N (N + K) / (N - K - 2).
     """
     one_of("aicc", aicc, ("usual", "regression"))
-    given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
-    found = list(given.values() if isinstance(given, Mapping) else given)
-    if len(found) < 2 or not all(isinstance(fit, Result) for fit in found):
+    items: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
+    results = list(items.values() if isinstance(items, Mapping) else items)
+    if len(results) < 2 or not all(isinstance(fit, Result) for fit in results):
         raise InputError("Give two or more fits, as arguments, a list or a dictionary by name.")
-    sampled = [fit for fit in found if isinstance(fit, Posterior)]
-    if 0 < len(sampled) < len(found):
+    sampled = [fit for fit in results if isinstance(fit, Posterior)]
+    if 0 < len(sampled) < len(results):
         raise InputError("Give only fits, for the criteria, or only posteriors, for Bayes factors.")
-    names = list(map(str, given)) if isinstance(given, Mapping) else _names(found)
-    analyses = {name: fit._analysis for name, fit in zip(names, found, strict=True)}
+    names = list(map(str, items)) if isinstance(items, Mapping) else _names(results)
+    analyses = {name: fit._analysis for name, fit in zip(names, results, strict=True)}
     for name, analysis in list(analyses.items())[1:]:
         if difference := _difference(analyses[names[0]], analysis):
             raise InputError(
@@ -218,9 +218,11 @@ def _parameters(analysis: Analysis) -> np.ndarray:
 
 def _on_edge(small: Analysis, large: Analysis) -> bool:
     """Whether the smaller model holds a parameter of the larger at an end of its range."""
-    own = tables.parameter_names(small)
-    added = (name for name in tables.parameter_names(large) if name not in own)
-    held = {name: 0.0 for name in added if name.partition("[")[0] not in own}  # else it was split
-    held |= small.options.fixed
+    names = tables.parameter_names(small)
+    added = (name for name in tables.parameter_names(large) if name not in names)
+    fixed = {
+        name: 0.0 for name in added if name.partition("[")[0] not in names
+    }  # else it was split
+    fixed |= small.options.fixed
     free = (p for p in large.problem.parameters if p.name not in large.options.fixed)
-    return any(held.get(p.name) in (p.lower, p.upper) for p in free)
+    return any(fixed.get(p.name) in (p.lower, p.upper) for p in free)

@@ -20,7 +20,7 @@ from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.drifting import DriftingFit
 from dynmkt.workflow.results.fit import Fit
 from dynmkt.workflow.results.posterior import Posterior
-from dynmkt.workflow.spec.options import USUAL_DRAWS, Options
+from dynmkt.workflow.spec.options import DEFAULT_DRAWS, Options
 from dynmkt.workflow.spec.specify import specify
 
 
@@ -53,7 +53,7 @@ def fit(
     extension: str = "last",
     degree: int | None = None,
     lifts: Any = None,
-    draws: int = USUAL_DRAWS,
+    draws: int = DEFAULT_DRAWS,
     seed: int = 0,
     precision: Literal["float64", "float32"] = "float64",
     progress: bool | None = None,
@@ -200,11 +200,11 @@ def sample(
 
 
 def _analysis(
-    read: Callable[..., Options], model: Model, data: Any, spend_table: Any, **given: Any
+    read: Callable[..., Options], model: Model, data: Any, spend_table: Any, **arguments: Any
 ) -> Analysis:
     """The one way through the workflow: specification, inference and then analysis."""
-    running = {field.name: given.pop(field.name) for field in fields(Runner)}
-    options, runner = read(**given), Runner(**running)
+    running = {field.name: arguments.pop(field.name) for field in fields(Runner)}
+    options, runner = read(**arguments), Runner(**running)
     records, model, options = specify(model, data, spend_table, options)
     panel = build(records, model, options.gaps, options.holdout)
     analysis = analyse(estimate(model, records, panel, options, runner))

@@ -57,16 +57,16 @@ class Impact(Shown):
         """The outcome beside the counterfactual, the gap, and its running total."""
         from dynmkt.report import plots
 
-        found = {"impact": self.effects, "predictions": self.posterior.predictions}
+        exhibits = {"impact": self.effects, "predictions": self.posterior.predictions}
         return plots.draw(
-            "impact", self.posterior._findings(), found, self.posterior._position(key)
+            "impact", self.posterior._findings(), exhibits, self.posterior._position(key)
         )
 
     def to_dict(self) -> dict[str, Any]:
         """The posterior's JSON, with the two tables under `impact`."""
         flat = {name: sheets.flatten(getattr(self, name)) for name in ("totals", "effects")}
-        own = {name: export.rows(dict(table.items())) for name, table in flat.items()}
-        return self.posterior.to_dict() | {"impact": own}
+        rows = {name: export.rows(dict(table.items())) for name, table in flat.items()}
+        return self.posterior.to_dict() | {"impact": rows}
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the posterior's report, with a section on the event."""
@@ -113,9 +113,9 @@ def impact(
         least = 0 if name in model.media else -math.inf
         if not (isinstance(level, Real) and math.isfinite(level) and least <= float(level)):
             raise InputError(f"'{name}' cannot be held at {level!r}.")
-    whole = build(records, model, settings.gaps)
-    train = _count(whole, start, "start")
-    stop = whole.length if end is None else _count(whole, end, "end")
+    all_periods = build(records, model, settings.gaps)
+    train = _count(all_periods, start, "start")
+    stop = all_periods.length if end is None else _count(all_periods, end, "end")
     if not (stop > train).any():
         raise InputError(f"There is no outcome from {start}{'' if end is None else f' to {end}'}.")
     panel = build(records, model, settings.gaps, train=train)
@@ -148,16 +148,16 @@ def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:
 def _gaps(analysis: Analysis, stop: np.ndarray, without: Mapping[str, float]) -> tuple[Any, Any]:
     from dynmkt.bayes import predictive  # loads NumPyro
 
-    panel, lanes = analysis.panel, analysis.fitted()
+    panel, fitted = analysis.panel, analysis.fitted()
     during = panel.before(stop) & ~panel.before(panel.train) & analysis.ok[:, None]
     since = np.arange(-analysis.model.lag, panel.y.shape[1]) >= panel.train[:, None]
     columns = {c: np.where(since, without.get(c, v), v) for c, v in panel.inputs.columns.items()}
     quiet = replace(analysis.training, inputs=replace(panel.inputs, columns=columns))
     counted = during[..., None] & ~np.isnan(analysis.outcomes)
     actual = np.where(counted, analysis.outcomes, np.nan)
-    numbers = np.tile(np.arange(_PATHS), (len(lanes), 1))
-    found = analysis.over(predictive.gaps, actual[lanes], numbers, panel=quiet)  # pyright: ignore
-    by_date, totals = (analysis.widened(part) for part in found)
+    numbers = np.tile(np.arange(_PATHS), (len(fitted), 1))
+    gaps = analysis.over(predictive.gaps, actual[fitted], numbers, panel=quiet)  # pyright: ignore
+    by_date, totals = (analysis.widened(part) for part in gaps)
     seen = counted.sum(axis=1)
     totals = {name: np.where(seen > 0, values, np.nan) for name, values in totals.items()}
     totals = {"periods": seen, "actual": np.where(seen > 0, np.nansum(actual, 1), np.nan)} | totals

@@ -37,13 +37,13 @@ def predict(
     model: Model,
     panel: Panel,
     options: Options,
-    lanes: np.ndarray | slice,
+    indices: np.ndarray | slice,
     solution: Solution,
     y: np.ndarray,
 ) -> Prediction:
     """Predictions of series `lanes`, given outcomes `y`, under their parameters."""
     rate = solution.inverse_gamma if options.minimax else None
-    arguments = options.cast((solution.params, take(panel.inputs, lanes), y[lanes], rate))
+    arguments = options.cast((solution.params, take(panel.inputs, indices), y[indices], rate))
     return batch_map(prediction.predict, model, *arguments, **_how(model, panel))
 
 
@@ -100,7 +100,7 @@ def tested(
     return Estimates(solution, from_origin, one_step, jarque_bera, white, means)
 
 
-def spread(tree: Any, lanes: np.ndarray, count: int) -> Any:
+def spread(tree: Any, indices: np.ndarray, count: int) -> Any:
     """Results for some series as arrays over all `count`, with NaN or zero for the others."""
 
     def widen(leaf: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ def spread(tree: Any, lanes: np.ndarray, count: int) -> Any:
         full = np.full(
             (count, *leaf.shape[1:]), np.nan if floating else 0, float if floating else leaf.dtype
         )
-        full[lanes] = leaf
+        full[indices] = leaf
         return full
 
     return jax.tree.map(widen, tree)

@@ -75,42 +75,42 @@ class _Case:
 
 def examined(study: Study) -> Study:
     """The study with its wild cells named."""
-    training, held = _suspects(study)
+    training, holdout = _suspects(study)
     most = _MOST_FITTED if study.options.sampling is None else _MOST_SAMPLED
     ranked = sorted(training, key=lambda i: training[i][0], reverse=True)
-    found = []
+    notes = []
     for i, case in _cases(study, sorted(ranked[:most]), training).items():
         if case.wild:
             effect, is_serious = _effect(study, case)
             effect += " More cells may be wild." * bool(case.next_suspects())
-            found.append(_note(study, i, case.wild, effect, is_serious))
+            notes.append(_note(study, i, case.wild, effect, is_serious))
     untried = "It may sway the estimates. To learn how much, fit this series alone."
     unseen = "It is in the holdout, so it moves no estimate, but it spoils the measured accuracy."
-    for cells, effect in (({i: training[i] for i in ranked[most:]}, untried), (held, unseen)):
-        for i, own in cells.items():
-            if plain := [c for c in own if c.is_outlying or c.distance > outliers.ABSURD][:1]:
-                found.append(_note(study, i, plain, effect, plain[0].distance > outliers.ABSURD))
-    return replace(study, wild_cells=tuple(sorted(found)))
+    for cells, effect in (({i: training[i] for i in ranked[most:]}, untried), (holdout, unseen)):
+        for i, suspects in cells.items():
+            if plain := [c for c in suspects if c.is_outlying or c.distance > outliers.ABSURD][:1]:
+                notes.append(_note(study, i, plain, effect, plain[0].distance > outliers.ABSURD))
+    return replace(study, wild_cells=tuple(sorted(notes)))
 
 
 def _suspects(study: Study) -> tuple[dict[int, list[Cell]], dict[int, list[Cell]]]:
     """By series, the suspects of the training periods and those of the holdout."""
-    estimates, training, held = study.results.kalman, {}, {}
+    estimates, training, holdout = study.results.kalman, {}, {}
     tried = np.flatnonzero(estimates.solution.observations > 0)
-    for lanes in np.array_split(tried, max(len(tried) // devices.width(), 1)):
-        panel = study.panel.subset(lanes)
+    for indices in np.array_split(tried, max(len(tried) // devices.width(), 1)):
+        panel = study.panel.subset(indices)
         within, known = panel.before(panel.train), replace(panel, y=panel.training_y)
-        found = outliers.suspects(
-            study.model, known, estimates.from_origin.residuals[lanes], within
+        suspects = outliers.suspects(
+            study.model, known, estimates.from_origin.residuals[indices], within
         )
-        training |= {int(lanes[i]): cells for i, cells in found.items()}
+        training |= {int(indices[i]): cells for i, cells in suspects.items()}
         if study.options.holdout:
-            found = outliers.suspects(
-                study.model, panel, estimates.one_step.residuals[lanes], ~within
+            suspects = outliers.suspects(
+                study.model, panel, estimates.one_step.residuals[indices], ~within
             )
-            held |= {int(lanes[i]): cells for i, cells in found.items()}
+            holdout |= {int(indices[i]): cells for i, cells in suspects.items()}
         spill.release()
-    return training, held
+    return training, holdout
 
 
 def _cases(study: Study, series: list[int], suspects: dict[int, list[Cell]]) -> dict[int, _Case]:
@@ -163,34 +163,34 @@ def _options(study: Study) -> Options:
 def _refit(study: Study, blank: dict[int, list[Cell]]) -> dict[int, _Attempt]:
     """Fit some series again with some of their cells blank, as the user could."""
     model, options = study.model, _options(study)
-    lanes = np.array(sorted({*blank, *(np.flatnonzero(study.ok) if _is_joint(study) else ())}))
+    indices = np.array(sorted({*blank, *(np.flatnonzero(study.ok) if _is_joint(study) else ())}))
     gaps = "zero" if options.gaps == "zero" else "mean"
-    records = _blanked(study.records, lanes, blank)
+    records = _blanked(study.records, indices, blank)
     panel = build(records, model, gaps, options.holdout, width=study.panel.y.shape[1])
-    places = np.arange(len(lanes))
+    places = np.arange(len(indices))
     if options.sampling is None and not _is_joint(study):
-        places = np.resize(places, devices.alike(len(lanes), int(study.ok.sum())))
-    results = tasks.work(tasks.Task("", model, panel.subset(places), options.among(lanes)))
-    residuals = results.kalman.from_origin.residuals[: len(lanes)]
+        places = np.resize(places, devices.alike(len(indices), int(study.ok.sum())))
+    results = tasks.work(tasks.Task("", model, panel.subset(places), options.among(indices)))
+    residuals = results.kalman.from_origin.residuals[: len(indices)]
     known = replace(panel, y=panel.training_y)
     suspects = outliers.suspects(model, known, residuals, panel.before(panel.train))
     return {
         i: _attempt(panel, results, place, suspects.get(place, []))
-        for place, i in enumerate(lanes.tolist())
+        for place, i in enumerate(indices.tolist())
         if i in blank
     }
 
 
-def _blanked(records: Records, lanes: np.ndarray, blank: dict[int, list[Cell]]) -> Records:
-    rows = np.flatnonzero(np.isin(records.series, lanes))
+def _blanked(records: Records, indices: np.ndarray, blank: dict[int, list[Cell]]) -> Records:
+    rows = np.flatnonzero(np.isin(records.series, indices))
     series, ticks = records.series[rows], records.ticks[rows]
     values = {name: column[rows] for name, column in records.values.items()}
     for i, cells in blank.items():
         for cell in cells:
             values[cell.column][(series == i) & (ticks == cell.tick)] = np.nan
-    keys = records.keys.iloc[lanes].reset_index(drop=True)
+    keys = records.keys.iloc[indices].reset_index(drop=True)
     return replace(
-        records, keys=keys, series=np.searchsorted(lanes, series), ticks=ticks, values=values
+        records, keys=keys, series=np.searchsorted(indices, series), ticks=ticks, values=values
     )
 
 
@@ -243,10 +243,12 @@ def _note(study: Study, i: int, cells: list[Cell], effect: str, is_serious: bool
         value, place = study.records.locate(i, cell.tick, cell.column)
         when = study.panel.calendar.label(cell.tick)
         when = f"period {when}" if study.panel.calendar.tick == "number" else when
-        rest = (
+        benchmark = (
             "what the other periods lead one to expect" if cell in outcomes else "its other values"
         )
-        sentences.append(f"'{cell.column}' is {value:,.10g} in {when}{place}, far from {rest}.")
+        sentences.append(
+            f"'{cell.column}' is {value:,.10g} in {when}{place}, far from {benchmark}."
+        )
     for column in dict.fromkeys(cell.column for cell in cells[_NAMED:]):
         ticks = sorted(cell.tick for cell in cells[_NAMED:] if cell.column == column)
         sentences.append(f"So is '{column}' in {listing(map(study.panel.calendar.label, ticks))}.")

@@ -45,14 +45,16 @@ def suspects(
 
     `residuals` are the standardised one-step errors, as (series, time, outcome).
     """
-    found: dict[int, list[Cell]] = {}
+    by_series: dict[int, list[Cell]] = {}
     sizes = _sizes(residuals)
     for column, lag, distance, error, is_suspect in _by_column(model, panel, sizes):
         is_suspect &= among & (panel.length >= _LEAST_PERIODS)[:, None]
         for i, t in np.argwhere(is_suspect).tolist() if is_suspect.any() else ():
             tick, is_outlying = int(panel.ticks(i, t - lag)), bool(error[i, t] > _OUTLYING)
-            found.setdefault(i, []).append(Cell(float(distance[i, t]), column, tick, is_outlying))
-    return {i: sorted(cells, reverse=True) for i, cells in found.items()}
+            by_series.setdefault(i, []).append(
+                Cell(float(distance[i, t]), column, tick, is_outlying)
+            )
+    return {i: sorted(cells, reverse=True) for i, cells in by_series.items()}
 
 
 def worst_errors(residuals: ArrayLike) -> np.ndarray:
@@ -126,8 +128,8 @@ def _distances(values: np.ndarray, is_medium: bool) -> np.ndarray:
 
     # Many wild cells hide one another, and stand out only against the middle of the column.
     near, middle = without(_trimmed(active)), without(active // 6)
-    found = np.where(middle > 2 * ABSURD, np.fmax(middle, near), near)
-    return np.where(values == 0, 0, found) if is_medium else found  # a week off air is no error
+    far = np.where(middle > 2 * ABSURD, np.fmax(middle, near), near)
+    return np.where(values == 0, 0, far) if is_medium else far  # a week off air is no error
 
 
 def _jumps(y: np.ndarray) -> np.ndarray:
@@ -142,6 +144,6 @@ def _jumps(y: np.ndarray) -> np.ndarray:
     after = np.where(places >= count - 1, count - 3, places + 1)
     rise, fall = (seen - _at(seen, neighbour) for neighbour in (before, after))
     jumps = np.where(rise * fall < 0, 0, np.minimum(np.abs(rise), np.abs(fall)))
-    found = np.empty_like(jumps)
-    np.put_along_axis(found, order, jumps / np.where(large > 0, large, np.nan), axis=1)
-    return found
+    ratios = np.empty_like(jumps)
+    np.put_along_axis(ratios, order, jumps / np.where(large > 0, large, np.nan), axis=1)
+    return ratios

@@ -35,8 +35,8 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
         return Results(kalman)
 
     variances = [p.name for p in problem.searched if p.is_variance and options.hold_variances]
-    if held := [*options.shared, *variances]:
-        solver = solver.fixing({name: model.named(solution.params)[name] for name in held})
+    if frozen := [*options.shared, *variances]:
+        solver = solver.fixing({name: model.named(solution.params)[name] for name in frozen})
 
     path = None
     if options.gamma is not None:

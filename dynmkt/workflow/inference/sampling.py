@@ -43,10 +43,10 @@ def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
     parameters = model.parameters()
     constant = any(s.level for s in model.states()) or any(p.centre for p in parameters)
     constant |= model.sampler_hints.needs_priors
-    found = np.zeros((len(panel), len(parameters)), int)
+    codes = np.zeros((len(panel), len(parameters)), int)
     for j, p in enumerate(parameters):
         if p.name in options.fixed:
-            found[:, j] = Standing.FIXED
+            codes[:, j] = Standing.FIXED
         elif p.column and (
             model.sampler_hints.needs_priors or (p.linear and p.name not in options.settings.priors)
         ):
@@ -60,27 +60,27 @@ def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
                 np.where(read, values, -np.inf).max(1),
             )
             flat = np.where(most == 0, Standing.IDLE, Standing.CONSTANT * constant)
-            found[:, j] = np.where(least == most, flat, Standing.FREE)
+            codes[:, j] = np.where(least == most, flat, Standing.FREE)
         elif p.alike is not None:
-            found[:, j] = Standing.IDLE * (p.alike(panel.inputs) == 0)
+            codes[:, j] = Standing.IDLE * (p.alike(panel.inputs) == 0)
     owners = [p.column for p in parameters]
     for i, channel, *_ in options.settings.lifts or ():  # a test varies a constant channel
         j = owners.index(model.media[int(channel)])
-        found[int(i), j] *= found[int(i), j] != Standing.CONSTANT
+        codes[int(i), j] *= codes[int(i), j] != Standing.CONSTANT
     for j, column in ((j, c) for j, c in enumerate(owners) if c in model.media):
         shapes = [
             bool(p.alike) and not p.column and p.name.endswith(f"[{column}]") for p in parameters
         ]
-        found[np.outer(found[:, j] == Standing.CONSTANT, shapes) & (found == 0)] = Standing.IDLE
-    return found
+        codes[np.outer(codes[:, j] == Standing.CONSTANT, shapes) & (codes == 0)] = Standing.IDLE
+    return codes
 
 
 def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
     """Each parameter's prior probability of inclusion, by series. NaN if it is not selected."""
-    settings, found = options.settings, target(model, options)
-    linear = [p.name for p in found.problem.linear] if found.information is not None else []
+    settings, posterior = options.settings, target(model, options)
+    linear = [p.name for p in posterior.problem.linear] if posterior.information is not None else []
     owners = [p.column if p.name in linear else None for p in model.parameters()]
-    columns, given = tuple(dict.fromkeys(filter(None, owners))), {}
+    columns, stated = tuple(dict.fromkeys(filter(None, owners))), {}
     for pattern, value in settings.inclusion.items():
         named = matching(pattern, columns)
         if not named and not (value == 1 and matching(pattern, model.drivers)):
@@ -90,13 +90,13 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
                 "A column whose effect varies in time, is "
                 "fixed, or has a prior that is not normal is always in the model."
             )
-        given |= dict.fromkeys(named, value)
+        stated |= dict.fromkeys(named, value)
     usable = standings(model, panel, options) == Standing.FREE
-    rest = usable & np.array([c is not None and c not in given for c in owners])
+    unstated = usable & np.array([c is not None and c not in stated for c in owners])
     size = settings.expected_size or model.sampler_hints.expected_size or np.inf
-    usual = np.minimum(size / np.maximum(rest.sum(axis=1, keepdims=True), 1), 1)
-    own = np.array([given.get(c, np.nan) for c in owners])
-    return np.where(usable, np.where(rest, usual, own), np.nan)
+    default = np.minimum(size / np.maximum(unstated.sum(axis=1, keepdims=True), 1), 1)
+    chosen = np.array([stated.get(c, np.nan) for c in owners])
+    return np.where(usable, np.where(unstated, default, chosen), np.nan)
 
 
 def steps(model: Model, options: Options, series: int) -> int:
@@ -108,32 +108,38 @@ def steps(model: Model, options: Options, series: int) -> int:
     return count * (series if settings.uses_particles(model) else 1)
 
 
-def given(model: Model, panel: Panel, options: Options, lanes: np.ndarray) -> tuple[Any, ...]:
+def given(model: Model, panel: Panel, options: Options, indices: np.ndarray) -> tuple[Any, ...]:
     """The arguments that `chains.run` and `chains.prepare` start with."""
-    found = target(model, options)
-    linear = [found.problem.names.index(p.name) for p in found.problem.linear]
+    goal = target(model, options)
+    linear = [goal.problem.names.index(p.name) for p in goal.problem.linear]
     usable = standings(model, panel, options) == Standing.FREE
     chance = np.where(usable, np.nan_to_num(chances(model, panel, options), nan=1), 0)
-    fixed = {name: np.full(len(lanes), value) for name, value in options.fixed.items()}
+    fixed = {name: np.full(len(indices), value) for name, value in options.fixed.items()}
     inputs, tests = panel.inputs, options.settings.lifts
     inputs = inputs.knowing({"lifts": lifts.by_series(tests, len(panel))}) if tests else inputs
-    series = Series(panel.training_y[lanes], take(inputs, lanes), fixed)
-    return found, series, series.y, chance[lanes][:, linear], options.seeds(panel.keys.iloc[lanes])
+    series = Series(panel.training_y[indices], take(inputs, indices), fixed)
+    return (
+        goal,
+        series,
+        series.y,
+        chance[indices][:, linear],
+        options.seeds(panel.keys.iloc[indices]),
+    )
 
 
 def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -> Results:
     settings, arguments = options.settings, given(model, panel, options, np.arange(len(panel)))
     terms = {name: getattr(settings, name) for name in ("method", "chains", "warmup", "draws")}
     from_the_mode = options.starts_at_mode(model, len(panel))
-    usual = Nuts(_BENT) if from_the_mode and not settings.uses_particles(model) else Nuts()
+    default = Nuts(_BENT) if from_the_mode and not settings.uses_particles(model) else Nuts()
     terms["nuts"] = Nuts(
-        float(settings.target_accept or usual.target_accept),
-        int(settings.max_tree_depth or usual.max_tree_depth),
+        float(settings.target_accept or default.target_accept),
+        int(settings.max_tree_depth or default.max_tree_depth),
     )
     if settings.uses_particles(model):
-        found, series, _, _, seeds = arguments
+        posterior, series, _, _, seeds = arguments
         draws = correction.run(
-            found, series, seeds, particles=settings.particles, tick=tick, **terms
+            posterior, series, seeds, particles=settings.particles, tick=tick, **terms
         )
     elif from_the_mode:
         draws = from_mode.run(*arguments, guesses=options.starts, tick=tick, **terms)
@@ -145,16 +151,16 @@ def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -
 def assess(model: Model, panel: Panel, options: Options, draws: Draws) -> Results:
     """Results for a panel, from its draws."""
 
-    def each(function: Callable[..., Any], y: np.ndarray) -> Any:
+    def average(function: Callable[..., Any], y: np.ndarray) -> Any:
         return over(function, model, panel, options, np.arange(len(panel)), draws, y)
 
     later = bool(np.any(panel.train < panel.length))
     if later and draws.weights is not None:
-        draws = draws._replace(weights=each(predictive.reweigh, panel.y))
+        draws = draws._replace(weights=average(predictive.reweigh, panel.y))
     elif draws.weights is not None:  # another chunk's new periods may have widened the panel
         draws = draws._replace(weights=_widened(draws.weights, panel.y.shape[1]))
-    from_origin = each(predictive.predict, panel.training_y)
-    one_step = each(predictive.predict, panel.y) if later else from_origin
+    from_origin = average(predictive.predict, panel.training_y)
+    one_step = average(predictive.predict, panel.y) if later else from_origin
 
     flat = draws.params.reshape(len(panel), -1, draws.params.shape[-1])
     mean, zero = flat.mean(axis=1), np.zeros(len(panel))
@@ -186,32 +192,32 @@ def over(
     model: Model,
     panel: Panel,
     options: Options,
-    lanes: np.ndarray,
+    indices: np.ndarray,
     draws: Draws,
     y: np.ndarray,
     *extras: Any,
 ) -> Any:
     """`function(model, ensemble, *extras)` for series `lanes`, to which draws and extras belong."""
-    at, found = np.s_[:, *chains.thinned(*draws.params.shape[1:3])], []
-    for part in np.array_split(np.arange(len(lanes)), -(-len(lanes) // _BLOCK)):
-        block, own = lanes[part], take(draws, part)
+    at, chunks = np.s_[:, *chains.thinned(*draws.params.shape[1:3])], []
+    for part in np.array_split(np.arange(len(indices)), -(-len(indices) // _BLOCK)):
+        block, drawn = indices[part], take(draws, part)
         seeds = [[*seed, 2] for seed in options.seeds(panel.keys.iloc[block])]
         generators = [np.random.default_rng(seed) for seed in seeds]
         keys = np.concatenate([chains.random_keys(rng, 1) for rng in generators])
         data = take((panel.inputs, y, panel.training_y), block)
-        ensemble = Ensemble(own.params[at], *data, keys)
+        ensemble = Ensemble(drawn.params[at], *data, keys)
         if options.settings.uses_particles(model):
             ensemble = ensemble._replace(particles=_PARTICLES)
         if (mixture := options.settings.mixture) is not None:
-            shapes, (periods, n) = np.nan_to_num(own.tail_shape[at], nan=3), y.shape[1:]
+            shapes, (periods, n) = np.nan_to_num(drawn.tail_shape[at], nan=3), y.shape[1:]
             fresh = [
                 mixture.prior_weights(rng, shape, (periods, n, len(shape))).transpose(2, 0, 1)
                 for rng, shape in zip(generators, shapes, strict=True)
             ]
-            weights = _widened(own.weights, periods)
+            weights = _widened(drawn.weights, periods)
             ensemble = Ensemble(*ensemble[:5], mixture, shapes, weights, np.stack(fresh))
-        found.append(batch_map(function, model, ensemble, *take(extras, part), size=1))
-    return join(found)
+        chunks.append(batch_map(function, model, ensemble, *take(extras, part), size=1))
+    return join(chunks)
 
 
 def _widened(weights: np.ndarray, periods: int) -> np.ndarray:

@@ -44,10 +44,10 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
     status, reason = np.full(len(panel), "ok", object), np.full(len(panel), "", object)
     for i in np.flatnonzero((rows < needed) | flat.any(axis=1)):
         if rows[i] < needed:
-            held = f" before the holdout of {options.holdout}" if options.holdout else ""
+            before = f" before the holdout of {options.holdout}" if options.holdout else ""
             status[i] = "too_short" if panel.length[i] else "no_data"
             reason[i] = (
-                f"It has {counted(rows[i], 'usable row')}{held}, and {unknowns} "
+                f"It has {counted(rows[i], 'usable row')}{before}, and {unknowns} "
                 f"need at least {needed}. Add data{' or use fewer columns' * sparing}."
             )
         else:

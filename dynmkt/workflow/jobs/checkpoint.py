@@ -42,8 +42,8 @@ class Checkpoint:
         output.check_folder(folder)
         self.folder = output.expanded(folder)
         self._path = self.folder / "job.json"
-        own = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size, "job": job}
-        self._begun: dict[str, Any] = json.loads(json.dumps(own))
+        header = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size, "job": job}
+        self._begun: dict[str, Any] = json.loads(json.dumps(header))
         self._is_first = self._claim()
         if not self._is_first:
             self._join(chosen)
@@ -91,13 +91,13 @@ class Checkpoint:
             return
         if begun["version"] > VERSION:
             raise self._refusal("is from a newer dynmkt")
-        found = changes(begun["job"], self._begun["job"])
+        diffs = changes(begun["job"], self._begun["job"])
         if chosen and (size := self._begun["chunk_size"]) != begun["chunk_size"]:
-            found.append(f"chunk_size was {begun['chunk_size']} and is now {size}")
-        if found:
+            diffs.append(f"chunk_size was {begun['chunk_size']} and is now {size}")
+        if diffs:
             running = "" if chunks else ", which is running or was killed before its first chunk"
-            reread = _REREAD * (begun["version"] == 1 and "the data differ" in found)
-            raise self._refusal(f"belongs to another job{running}: {'; '.join(found[:3])}{reread}")
+            reread = _REREAD * (begun["version"] == 1 and "the data differ" in diffs)
+            raise self._refusal(f"belongs to another job{running}: {'; '.join(diffs[:3])}{reread}")
         self._begun = begun
 
     def _repair(self, chunks: list[str]) -> None:

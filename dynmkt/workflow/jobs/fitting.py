@@ -74,9 +74,11 @@ def restore(
 ) -> Study:
     """A study from estimates or draws that are already known."""
     ok, gathered = status == "ok", Gathered(len(panel))
-    for lanes in _split(np.flatnonzero(ok | ~ok.any()), _usual_size(options, records, Runner())):
-        own = panel.subset(lanes), options.among(lanes), take(known, lanes)
-        gathered.add(lanes, tasks.replay(model, *own))
+    for indices in _split(
+        np.flatnonzero(ok | ~ok.any()), _default_size(options, records, Runner())
+    ):
+        chunk = panel.subset(indices), options.among(indices), take(known, indices)
+        gathered.add(indices, tasks.replay(model, *chunk))
     results: Results = gathered.whole()
     if known.kalman is not None:  # a failed series keeps its last estimates
         robust = results.robust and results.robust._replace(solution=known.robust)
@@ -107,14 +109,14 @@ def estimate_each(
     if runner.chunk_size is not None and runner.chunk_size < len(records.keys):
         call = needs.Call(model, options, len(records.keys))
         usage.check_options(["chunk_size"], needs.NEEDS, call)
-    size, kept = int(runner.chunk_size or _usual_size(options, records, runner)), None
+    size, checkpoint = int(runner.chunk_size or _default_size(options, records, runner)), None
     if runner.checkpoint is not None:
         asked, model = model, model_as_begun(runner.checkpoint, model)
         identity = job.describe(model, records, options, **more)
-        kept = Checkpoint(runner.checkpoint, identity, size, runner.chunk_size is not None)
-        size = kept.chunk_size
+        checkpoint = Checkpoint(runner.checkpoint, identity, size, runner.chunk_size is not None)
+        size = checkpoint.chunk_size
         if model is not asked:
-            warnings.warn(_OLD_START.format(kept.folder), DataWarning, stacklevel=2)
+            warnings.warn(_OLD_START.format(checkpoint.folder), DataWarning, stacklevel=2)
     words = ("Fitting", " series") if options.sampling is None else ("Sampling", " rounds")
     shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
     owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}
@@ -122,18 +124,18 @@ def estimate_each(
     def chunk_tasks() -> Iterator[Task]:
         for k, lay_out in enumerate(jobs):
             batch = _Batch(model, records, *lay_out(), size)
-            for i, lanes in enumerate(batch.chunks):
+            for i, indices in enumerate(batch.chunks):
                 task = Task(
-                    f"{k}-{i}", model, batch.panel.subset(lanes), batch.options.among(lanes)
+                    f"{k}-{i}", model, batch.panel.subset(indices), batch.options.among(indices)
                 )
-                owners[task.name] = k, batch, lanes
+                owners[task.name] = k, batch, indices
                 shown.total = shown.total or len(jobs) * sum(map(batch.steps, batch.chunks))
                 yield task
 
-    with shown, kept or contextlib.nullcontext():
-        for task, found in runner.results(chunk_tasks(), kept, shown.update):
-            k, batch, lanes = owners.pop(task.name)
-            if (study := batch.add(lanes, found)) is not None:
+    with shown, checkpoint or contextlib.nullcontext():
+        for task, results in runner.results(chunk_tasks(), checkpoint, shown.update):
+            k, batch, indices = owners.pop(task.name)
+            if (study := batch.add(indices, results)) is not None:
                 yield k, study
 
 
@@ -147,30 +149,30 @@ class _Batch:
         limits.check(model, panel, options, size)
         blocks = _split(np.arange(len(panel)), devices.width())
         self.status, self.reason = join([screen(model, panel.subset(b), options) for b in blocks])
-        if not len(lanes := np.flatnonzero(self.status == "ok")):
+        if not len(indices := np.flatnonzero(self.status == "ok")):
             which = f"No series in {records.source} can be fitted. Take {describe(panel.keys, 0)}"
             which = which if options.layout.by else f"Cannot fit {records.source}"
             raise InputError(f"{which}. {self.reason[0]}")
-        together = options.shared or options.pools(model, len(lanes))
-        self.chunks = _split(lanes, len(lanes) if together else size)
+        together = options.shared or options.pools(model, len(indices))
+        self.chunks = _split(indices, len(indices) if together else size)
         self._gathered, self._left = Gathered(len(panel)), len(self.chunks)
 
-    def steps(self, lanes: np.ndarray) -> int:
-        return steps(self.model, self.options, len(lanes))
+    def steps(self, indices: np.ndarray) -> int:
+        return steps(self.model, self.options, len(indices))
 
-    def add(self, lanes: np.ndarray, found: Results) -> Study | None:
+    def add(self, indices: np.ndarray, results: Results) -> Study | None:
         """Take in a chunk's results. With the last, the study is whole."""
-        self._gathered.add(lanes, found)
-        for i, status, reason in failures(found):
-            self.status[lanes[i]], self.reason[lanes[i]] = status, reason
+        self._gathered.add(indices, results)
+        for i, status, reason in failures(results):
+            self.status[indices[i]], self.reason[indices[i]] = status, reason
         self._left -= 1
         if self._left:
             return None
-        given = self.model, self.records, self.panel, self.options, self.status, self.reason
-        return Study(*given, self._gathered.whole())
+        fields = self.model, self.records, self.panel, self.options, self.status, self.reason
+        return Study(*fields, self._gathered.whole())
 
 
-def _usual_size(options: Options, records: Records, runner: Runner) -> int:
+def _default_size(options: Options, records: Records, runner: Runner) -> int:
     """Series to a chunk: enough to keep the machine busy, within its budget of memory."""
     if options.sampling is not None:
         return _SAMPLED
@@ -180,5 +182,5 @@ def _usual_size(options: Options, records: Records, runner: Runner) -> int:
     return max(min(size, devices.budget() // max(cells, 1)), 1)
 
 
-def _split(lanes: np.ndarray, size: int) -> list[np.ndarray]:
-    return np.array_split(lanes, -(-len(lanes) // size))
+def _split(indices: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.array_split(indices, -(-len(indices) // size))

@@ -31,29 +31,29 @@ def describe(model: Model, records: Records, options: Options, **more: Any) -> d
     arrays += filter(None, [records.calendar.pattern])
     return {
         "model": recipes.describe(model),
-        "code": _digest([*_own(model), *_own(list((priors or {}).values()))]),
+        "code": _digest([*_custom(model), *_custom(list((priors or {}).values()))]),
         "options": codec.settings(options),
         "call": more,
         "data": _digest([records.keys.to_csv(), list(records.values), records.calendar, *arrays]),
     }
 
 
-def _own(tree: Any) -> Iterator[Any]:
+def _custom(tree: Any) -> Iterator[Any]:
     """What plain values cannot describe: the user's classes and functions, and priors' parts."""
     if isinstance(tree, list | tuple):
         for item in tree:
-            yield from _own(item)
+            yield from _custom(item)
     elif isinstance(tree, eqx.Module):
-        own = (kind for kind in type(tree).__mro__ if not kind.__module__.startswith(_KNOWN))
-        for kind in own:
+        classes = (kind for kind in type(tree).__mro__ if not kind.__module__.startswith(_KNOWN))
+        for kind in classes:
             members = (m for name, m in sorted(vars(kind).items()) if not name.startswith("__"))
             yield from (part for member in members for part in _code(member))
-            yield from _own([getattr(tree, field.name) for field in dataclasses.fields(tree)])
+            yield from _custom([getattr(tree, field.name) for field in dataclasses.fields(tree)])
         if isinstance(tree, Model):  # one of the catalogue may hold the user's model or parts
             nodes = jax.tree.leaves(
                 list(vars(tree).values()), lambda v: isinstance(v, Model | MediaPart)
             )
-            yield from _own([node for node in nodes if isinstance(node, Model | MediaPart)])
+            yield from _custom([node for node in nodes if isinstance(node, Model | MediaPart)])
     elif code := list(_code(tree)):
         yield from code
     else:
@@ -75,15 +75,15 @@ def _code(member: Any) -> Iterator[Any]:
 
 
 def _digest(parts: list[Any]) -> str:
-    found = hashlib.sha256()
+    digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray | jax.Array):
             flat = np.asarray(part).ravel()
             for start in range(0, len(flat), 2**20):  # as floats, whatever type holds them
-                found.update(np.ascontiguousarray(flat[start : start + 2**20], float).data)
+                digest.update(np.ascontiguousarray(flat[start : start + 2**20], float).data)
         else:
-            found.update(re.sub(r" at 0x\w+", "", str(part)).encode())
-    return found.hexdigest()
+            digest.update(re.sub(r" at 0x\w+", "", str(part)).encode())
+    return digest.hexdigest()
 
 
 def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
@@ -95,8 +95,8 @@ def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     options = defaults | before["options"]
     options["layout"] = defaults["layout"] | options["layout"]
     if options["sampling"]:
-        usual = codec.settings(Options(sampling=Sampling()))["sampling"]
-        options["sampling"] = usual | options["sampling"]
+        sampling = codec.settings(Options(sampling=Sampling()))["sampling"]
+        options["sampling"] = sampling | options["sampling"]
     return _changes(before | {"options": options}, json.loads(json.dumps(now)))
 
 

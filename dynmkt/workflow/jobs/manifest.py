@@ -57,9 +57,9 @@ def publish(
         written[names[name]] = content
 
     stale = [name for name in ours if name not in written and intact[name].owner == owner]
-    kept = {n: entry for n, entry in listed.items() if n not in stale and (folder / n).exists()}
-    kept |= {name: _Entry(owner, hashlib.sha256(c).hexdigest()) for name, c in written.items()}
-    output.write(folder, copies | written | {NAME: _encoded(kept)}, stale)
+    index = {n: entry for n, entry in listed.items() if n not in stale and (folder / n).exists()}
+    index |= {name: _Entry(owner, hashlib.sha256(c).hexdigest()) for name, c in written.items()}
+    output.write(folder, copies | written | {NAME: _encoded(index)}, stale)
 
     for name in (name for name in names if names[name] != name):
         whose = f"belongs to a {intact[name].owner}" if name in intact else "is your own or edited"
@@ -69,7 +69,7 @@ def publish(
             f"{folder} held results that its manifest does not list, such as those of an older "
             f"dynmkt. They are replaced, and kept as {listing(copies, 3)}."
         )
-    return {name: folder / given for name, given in names.items()}
+    return {name: folder / actual for name, actual in names.items()}
 
 
 def protect(folder: str | os.PathLike[str], owner: str, inputs: Iterable[str]) -> None:

@@ -145,16 +145,16 @@ def _is_float(value: Any) -> bool:
     return value in ({"float": "inf"}, {"float": "-inf"}, {"float": "nan"})
 
 
-def agrees(saved: Any, own: Any, whole: bool = False) -> bool:
+def agrees(saved: Any, current: Any, exact: bool = False) -> bool:
     """Whether a model has the saved fields. It may have more, which a later release added."""
-    if _is_float(own) and not isinstance(saved, dict):
-        return str(saved) == own["float"]
-    if isinstance(saved, dict) and isinstance(own, dict):
-        same = saved.keys() == own.keys() if whole else saved.keys() <= own.keys()
-        return same and all(agrees(v, own[k], k != "fields") for k, v in saved.items())
-    if isinstance(saved, list) and isinstance(own, list):
-        return len(saved) == len(own) and all(map(partial(agrees, whole=True), saved, own))
-    return saved == own or (saved is None and not whole)
+    if _is_float(current) and not isinstance(saved, dict):
+        return str(saved) == current["float"]
+    if isinstance(saved, dict) and isinstance(current, dict):
+        same = saved.keys() == current.keys() if exact else saved.keys() <= current.keys()
+        return same and all(agrees(v, current[k], k != "fields") for k, v in saved.items())
+    if isinstance(saved, list) and isinstance(current, list):
+        return len(saved) == len(current) and all(map(partial(agrees, exact=True), saved, current))
+    return saved == current or (saved is None and not exact)
 
 
 def rebuild(saved: dict[str, Any], model: Model | None) -> Model:

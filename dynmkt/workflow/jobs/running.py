@@ -40,32 +40,32 @@ class Runner:
             )
 
     def results(
-        self, tasks: Iterable[Task], kept: Checkpoint | None, advance: Callable[[int], Any]
+        self, tasks: Iterable[Task], store: Checkpoint | None, advance: Callable[[int], Any]
     ) -> Iterator[tuple[Task, Results]]:
         """Each task with its results, in the order in which they finish."""
         pool = None if self.executor is None else Pool(self.executor, work, self.checkpoint)
         running: dict[futures.Future[Results], Task] = {}
 
-        def finished(task: Task, found: Results, ticks: int = 0) -> tuple[Task, Results]:
-            if kept is not None:
-                kept.write(task.name, found)
+        def finished(task: Task, results: Results, ticks: int = 0) -> tuple[Task, Results]:
+            if store is not None:
+                store.write(task.name, results)
             advance(task.steps - ticks)
-            return task, found
+            return task, results
 
         def drain(down_to: int) -> Iterator[tuple[Task, Results]]:
             while pool is not None and len(running) > down_to:
-                done, found = pool.next_result(running)
-                yield finished(running.pop(done), found)
+                done, results = pool.next_result(running)
+                yield finished(running.pop(done), results)
 
         try:
             for task in tasks:
-                if kept is not None and (found := kept.read(*task)) is not None:
+                if store is not None and (results := store.read(*task)) is not None:
                     advance(task.steps)
-                    yield task, found
+                    yield task, results
                 elif pool is None:
                     ticks: list[Any] = []
-                    found = work(task, lambda ticks=ticks: ticks.append(advance(1)))
-                    yield finished(task, found, len(ticks))
+                    results = work(task, lambda ticks=ticks: ticks.append(advance(1)))
+                    yield finished(task, results, len(ticks))
                 else:
                     running[pool.submit(task.portable())] = task
                     yield from drain(pool.capacity() - 1)

@@ -69,10 +69,10 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
             # no entry the comment that would swallow those after it.
             if any(entry.comment for entry in archive.infolist()):
                 raise ValueError("its directory is broken")
-            held = [n.removesuffix(".npy") for n in archive.namelist() if n != "manifest.json"]
+            stored = [n.removesuffix(".npy") for n in archive.namelist() if n != "manifest.json"]
             return manifest, {
                 name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-                for name in manifest.get("arrays", held)
+                for name in manifest.get("arrays", stored)
             }
     except InputError:
         raise

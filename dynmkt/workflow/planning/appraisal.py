@@ -24,20 +24,20 @@ def compare(
     rate: float,
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The totals, and the table by channel."""
-    model, lanes = analysis.model, analysis.fitted()
+    model, fitted = analysis.model, analysis.fitted()
     paid, current = problem.market.cost * spend, problem.market.cost * problem.current
-    points, inside = analysis.draws(lanes)
-    arrays = problem.outlook, points, analysis.keys[lanes], spend, problem.current
+    points, inside = analysis.draws(fitted)
+    arrays = problem.outlook, points, analysis.keys[fitted], spend, problem.current
     drawn = batch_map(planning.gains, model, *arrays, size=1)
     # Each series' draws that are in range, repeated to one length so that they can be added.
     usable = (row[ok & np.isfinite(row)] for row, ok in zip(drawn, inside, strict=True))
     gains = np.sum([np.resize(row, drawn.shape[1]) for row in usable], axis=0)
     gain = {"": gains[0], "_lower": np.quantile(gains, 0.025), "_upper": np.quantile(gains, 0.975)}
 
-    found, before = (solving.appraise(model, problem, plan) for plan in (spend, problem.current))
+    after, before = (solving.appraise(model, problem, plan) for plan in (spend, problem.current))
     totals = {"cost": paid.sum(), "current_cost": current.sum()}
     for name in ("outcome", "sd"):
-        totals |= {name: found[name], f"current_{name}": before[name]}
+        totals |= {name: after[name], f"current_{name}": before[name]}
     totals |= {f"gain{end}": value for end, value in gain.items()}
     if margin is not None:
         extra = (paid - current).sum(axis=(0, 2)) @ np.exp(-rate * np.arange(spend.shape[1]))
@@ -48,11 +48,11 @@ def compare(
         "current_cost": current.sum(axis=1),
         "cost": paid.sum(axis=1),
         # A square root is infinitely steep at zero.
-        "marginal": np.where(spend[:, 0] > 0, found["marginal"][:, 0], np.nan),
-        "could_be_zero": significance.could_be_zero(analysis)[lanes, : len(model.media)]
-        | (returns.standings(analysis, model.media)[lanes] >= Standing.IDLE),
+        "marginal": np.where(spend[:, 0] > 0, after["marginal"][:, 0], np.nan),
+        "could_be_zero": significance.could_be_zero(analysis)[fitted, : len(model.media)]
+        | (returns.standings(analysis, model.media)[fitted] >= Standing.IDLE),
     }
-    channels = tables.grid(analysis.panel.keys.iloc[lanes], {"channel": model.media}, columns)
+    channels = tables.grid(analysis.panel.keys.iloc[fitted], {"channel": model.media}, columns)
     return {name: float(value) for name, value in totals.items()}, channels
 
 
@@ -64,14 +64,14 @@ def schedule(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) ->
     return tables.labelled(panel.keys, series, {"date": dates}, columns)
 
 
-def doubts(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> list[str]:
-    model, lanes = analysis.model, analysis.fitted()
+def caveats(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> list[str]:
+    model, fitted = analysis.model, analysis.fitted()
     outside = (spend < problem.seen[0] * (1 - 1e-9)) | (spend > problem.seen[1] * (1 + 1e-9))
-    params = take(analysis.params, lanes)
-    estimate = np.full((len(lanes), len(model.media)), np.nan)
+    params = take(analysis.params, fitted)
+    estimate = np.full((len(fitted), len(model.media)), np.nan)
     for i, name in enumerate(model.media):
-        if len(own := [j for j, p in enumerate(model.parameters()) if p.column == name]) == 1:
-            estimate[:, i] = params["estimate"][:, own[0]]
+        if len(places := [j for j, p in enumerate(model.parameters()) if p.column == name]) == 1:
+            estimate[:, i] = params["estimate"][:, places[0]]
     for mask, text in (
         (
             outside.any(axis=1),
@@ -79,12 +79,12 @@ def doubts(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> l
         ),
         ((estimate <= 0), "The effect is not positive WHERE"),
         (
-            significance.could_be_zero(analysis)[lanes, : len(model.media)],
+            significance.could_be_zero(analysis)[fitted, : len(model.media)],
             "The effect cannot be told from zero WHERE, so the plan may be following noise",
         ),
     ):
         problem.note_channels(model.media, mask, text)
-    highest = np.nanmax(np.abs(analysis.outcomes[lanes, :, 0]), axis=1, keepdims=True)
+    highest = np.nanmax(np.abs(analysis.outcomes[fitted, :, 0]), axis=1, keepdims=True)
     path = solving.appraise(model, problem, spend)["path"]
     problem.note(
         ((problem.outlook.weights > 0) & (path > 2 * highest)).any(axis=1),
@@ -93,7 +93,7 @@ def doubts(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> l
     )
     if (lives := analysis.derived.get("half_life")) is not None:
         problem.note(
-            lives[lanes, 0] > max(problem.horizon, spend.shape[1]) / 4,
+            lives[fitted, 0] > max(problem.horizon, spend.shape[1]) / 4,
             "Effects fade slowly or not at all WHERE, so the plan depends on how long they are "
             "counted for.",
         )

@@ -42,17 +42,17 @@ def aim(problem: PlanningProblem, target: float, asymmetry: float, discount: flo
 def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Policy, Any, Any]:
     """For (series, case, p) parameters: the policy, its budget at the target, and the stock."""
 
-    def one(values: Any, inputs: Inputs, held: Any) -> tuple[Policy, Any, Any]:
+    def solve(values: Any, inputs: Inputs, held: Any) -> tuple[Policy, Any, Any]:
         stock = model.closed_forms.goodwill(model.named(values), inputs)
         if stock is None:
             raise InputError(
                 "Holding a target needs one stock of goodwill with a square-root response and no "
                 f"log, which this {type(model).__name__} model lacks. Use reach for a total."
             )
-        given = jnp.nan_to_num(held)
+        pinned = jnp.nan_to_num(held)
         free = {
             "effect": jnp.where(jnp.isnan(held), stock["effect"], 0),
-            "intercept": stock["intercept"] + stock["effect"] @ jnp.sqrt(given),
+            "intercept": stock["intercept"] + stock["effect"] @ jnp.sqrt(pinned),
         }
         policy = hold_target(
             **stock | free,
@@ -61,9 +61,9 @@ def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Poli
             asymmetry=aim.asymmetry,
             discount=aim.rate,
         )
-        return policy, aim.cost @ (policy.spend(aim.target) + given), stock
+        return policy, aim.cost @ (policy.spend(aim.target) + pinned), stock
 
-    return jax.vmap(jax.vmap(one, (0, None, None)))(params, inputs, aim.held)
+    return jax.vmap(jax.vmap(solve, (0, None, None)))(params, inputs, aim.held)
 
 
 def policies(analysis: Analysis, params: np.ndarray, aim: Aim) -> Any:
@@ -124,12 +124,12 @@ def schedule(analysis: Analysis, problem: PlanningProblem, aim: Aim) -> np.ndarr
 
 def policy_table(analysis: Analysis, aim: Aim) -> pd.DataFrame:
     """The buffer, the budget per period at the target, and its split, under each filter."""
-    lanes, found = analysis.fitted(), []
-    for view in analysis.filters.values():
-        points, inside = view.draws(lanes)
+    fitted, by_filter = analysis.fitted(), []
+    for branch in analysis.filters.values():
+        points, inside = branch.draws(fitted)
         policy, budget, _ = policies(analysis, points, aim)
         values = np.dstack([policy.buffer, budget, policy.shares]).swapaxes(1, 2)
-        found.append(
+        by_filter.append(
             np.dstack(
                 [
                     values[..., 0],
@@ -139,11 +139,11 @@ def policy_table(analysis: Analysis, aim: Aim) -> pd.DataFrame:
         )
     quantities = ["buffer", "budget", *(f"share[{name}]" for name in analysis.model.media)]
     columns = {
-        name: np.stack(found, axis=1)[..., i]
+        name: np.stack(by_filter, axis=1)[..., i]
         for i, name in enumerate(("estimate", "lower", "upper"))
     }
     return tables.grid(
-        analysis.panel.keys.iloc[lanes],
+        analysis.panel.keys.iloc[fitted],
         {"filter": list(analysis.filters), "quantity": quantities},
         columns,
     )
@@ -151,17 +151,17 @@ def policy_table(analysis: Analysis, aim: Aim) -> pd.DataFrame:
 
 def tradeoff(analysis: Analysis, aim: Aim, risk: float) -> pd.DataFrame:
     """Along the γ path, the value's mean and variance. `best` maximises mean - risk · variance."""
-    lanes, path = analysis.fitted(), analysis.results.path
+    fitted, path = analysis.fitted(), analysis.results.path
     assert path is not None
-    policy, budget, _ = policies(analysis, path.fits.params[lanes], aim)
+    policy, budget, _ = policies(analysis, path.fits.params[fitted], aim)
     merit = np.nan_to_num(policy.mean_value - risk * policy.value_variance, nan=-np.inf)
     top = merit.max(axis=1, keepdims=True)
     best = (merit >= top - 1e-6 * np.abs(top)).argmax(axis=1)  # a tie goes to the Kalman filter
     columns = {
-        "kappa": tables.path_columns(analysis)[0]["kappa"][lanes],
+        "kappa": tables.path_columns(analysis)[0]["kappa"][fitted],
         "budget": budget,
         "mean_value": policy.mean_value,
         "value_variance": policy.value_variance,
         "best": np.arange(merit.shape[1]) == np.where(policy.valid.any(axis=1), best, -1)[:, None],
     }
-    return tables.grid(analysis.panel.keys.iloc[lanes], {"point": range(merit.shape[1])}, columns)
+    return tables.grid(analysis.panel.keys.iloc[fitted], {"point": range(merit.shape[1])}, columns)

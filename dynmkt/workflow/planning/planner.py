@@ -74,9 +74,9 @@ def plan(
         future: The current plan and the controls, as for `Fit.forecast`. By default both are at
             their training means.
     """
-    given = plan_needs.given(plan, locals())
+    passed = plan_needs.given(plan, locals())
     aims = {"margin": margin, "target": target, "budget": budget, "reach": reach}
-    if candidates is None and len({*aims, "reallocate"}.intersection(given)) != 1:
+    if candidates is None and len({*aims, "reallocate"}.intersection(passed)) != 1:
         raise InputError(
             "Give exactly one of margin, target, budget, reach and reallocate, or candidates."
         )
@@ -97,7 +97,7 @@ def plan(
     fit = fit if isinstance(fit, Result) else load(fit)
     analysis, model, extras = fit._analysis, fit.model, {}
     rate = 0.0 if target is not None else discount or 0.0
-    plan_needs.check(call := plan_needs.Call(analysis, given))
+    plan_needs.check(call := plan_needs.Call(analysis, passed))
     if (past := call.replays) and analysis.options.sampling is None:
         raise InputError(
             "Reallocating the data's own periods needs a posterior. Give future or periods to "
@@ -137,7 +137,7 @@ def plan(
                 solve = _question(model, aside, margin, budget, reach, rate, max_sd is None)[1]
                 extras = {"frontier": _frontier(model, aside, solve)}
         totals, channels = appraisal.compare(analysis, problem, spend, margin, rate)
-        doubts = appraisal.doubts(analysis, problem, spend)
+        caveats = appraisal.caveats(analysis, problem, spend)
 
     budget = totals["current_cost"] if reallocate else budget
     if (
@@ -156,7 +156,7 @@ def plan(
         appraisal.schedule(analysis, problem, spend),
         channels,
         totals,
-        problem.notes + doubts,
+        problem.notes + caveats,
         fit,
         **extras,
     )
@@ -202,20 +202,20 @@ def _frontier(
     for aversion in _AVERSIONS:
         with contextlib.suppress(InputError):  # a total can be out of reach at a high one
             spend = solve(aversion)
-            found = solving.appraise(model, problem, spend)
+            value = solving.appraise(model, problem, spend)
             cost = (problem.market.cost * spend).sum()
-            rows[aversion] = {"cost": cost} | {key: float(found[key]) for key in ("outcome", "sd")}
+            rows[aversion] = {"cost": cost} | {key: float(value[key]) for key in ("outcome", "sd")}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("risk_aversion")
 
 
 def _statement(
-    analysis: Analysis, problem: PlanningProblem, goal: str, given: bool, past: bool
+    analysis: Analysis, problem: PlanningProblem, goal: str, has_future: bool, past: bool
 ) -> str:
     period = analysis.panel.calendar.period
     after = f"carry-over for {counted(problem.horizon, period)} after it"
-    usual = f"each channel's training mean in every {period}"
-    usual = "a repeat of the latest schedule" if analysis.model.media_terms.flighted else usual
-    current = "the one given" if given else usual
+    default = f"each channel's training mean in every {period}"
+    default = "a repeat of the latest schedule" if analysis.model.media_terms.flighted else default
+    current = "the one given" if has_future else default
     current = "what was spent, and both plans meet the same shocks" if past else current
     return (
         f"This plan for {counted(problem.current.shape[1], period)} {goal}. It starts "

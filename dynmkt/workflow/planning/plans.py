@@ -98,7 +98,7 @@ class Plan(Shown):
         return {name: table for name in TABLES if (table := getattr(self, name)) is not None}
 
     def _proposal(self) -> proposal.Proposal:
-        found = self._tables() | {"spend": self.spend}
+        tables = self._tables() | {"spend": self.spend}
         return proposal.Proposal(
-            self.goal, self.fit.model.outcomes[0], self.totals, found, self.notes
+            self.goal, self.fit.model.outcomes[0], self.totals, tables, self.notes
         )

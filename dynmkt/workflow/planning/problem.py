@@ -49,17 +49,17 @@ class PlanningProblem(NamedTuple):
         self.note(mask.any(axis=1), f"{text}: {named}.")
 
 
-def by_channel(analysis: Analysis, what: str, given: Mapping[str, Any] | None) -> dict[int, Any]:
+def by_channel(analysis: Analysis, what: str, option: Mapping[str, Any] | None) -> dict[int, Any]:
     """Values by a channel's name or a wildcard, keyed by the channel's position.
 
     A later entry overrules an earlier one. An entry that is left with no channel draws a warning.
     """
     media = analysis.model.media
     folded = tuple(map(fold, media))
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"{what} is {given!r}; give a dictionary by channel.")
+    if not isinstance(option, Mapping | None):
+        raise InputError(f"{what} is {option!r}; give a dictionary by channel.")
     values, entries = {}, {}
-    for key, value in (given or {}).items():
+    for key, value in (option or {}).items():
         name = str(key)
         places = [media.index(name)] if name in media else []
         places = places or list(map(folded.index, matching(fold(name), folded)))
@@ -70,7 +70,7 @@ def by_channel(analysis: Analysis, what: str, given: Mapping[str, Any] | None) -
             )
         values |= dict.fromkeys(places, value)
         entries |= dict.fromkeys(places, key)
-    usage.warn_overruled(what, [key for key in given or () if key not in entries.values()])
+    usage.warn_overruled(what, [key for key in option or () if key not in entries.values()])
     return values
 
 
@@ -83,7 +83,7 @@ def prepare(
     past: bool,
 ) -> PlanningProblem:
     """A brief with the data's costs and no bounds. The `past` is all periods but the first."""
-    model, lanes = analysis.model, analysis.fitted()
+    model, fitted = analysis.model, analysis.fitted()
     horizon = returns.checked_horizon(analysis, horizon)
     if future is None and periods is None:
         periods = analysis.panel.calendar.horizon // 4
@@ -91,7 +91,7 @@ def prepare(
     if past:
         panel, dated = analysis.panel, analysis.panel.before(analysis.panel.length)
         dated[:, 0] = False
-    lengths = set(dated[lanes].sum(axis=1).tolist())
+    lengths = set(dated[fitted].sum(axis=1).tolist())
     if others or len(lengths) > 1:
         raise InputError("A plan takes one scenario, with as many periods for each series.")
     periods, first = int(lengths.pop()), dated.argmax(axis=1)
@@ -104,17 +104,17 @@ def prepare(
     solution = analysis.estimates.solution
     params = solution.params, analysis.results.kalman.solution.params, analysis.cov
     rate = solution.inverse_gamma if analysis.options.minimax else None
-    outlook = take(Outlook(*params, panel.inputs, panel.y, rate, first, weights), lanes)
+    outlook = take(Outlook(*params, panel.inputs, panel.y, rate, first, weights), fitted)
 
-    spend = np.stack([panel.inputs.columns[name][lanes] for name in model.media], axis=-1)
-    planned = first[lanes, None, None] + model.lag + np.arange(periods)[:, None]
+    spend = np.stack([panel.inputs.columns[name][fitted] for name in model.media], axis=-1)
+    planned = first[fitted, None, None] + model.lag + np.arange(periods)[:, None]
     current = np.take_along_axis(spend, planned, axis=1)
     outlook = analysis.outlook(outlook, panel, current)
-    training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[lanes, None, None]
+    training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[fitted, None, None]
     known = np.where(training, spend, np.nan)
     seen = np.nanmin(known, axis=1, keepdims=True), np.nanmax(known, axis=1, keepdims=True)
-    scales = np.stack([panel.inputs.scales[name][lanes] for name in model.media], axis=-1)
-    terms = analysis.prices[lanes, None], 0.0, np.inf, response_scale(model, scales[:, None])
+    scales = np.stack([panel.inputs.scales[name][fitted] for name in model.media], axis=-1)
+    terms = analysis.prices[fitted, None], 0.0, np.inf, response_scale(model, scales[:, None])
     market = Market._make(np.zeros(current.shape) + term for term in terms)
     notes = (
         [f"{failed:,} series had no fit and are left out."]
@@ -205,8 +205,8 @@ def constrain(
         return problem._replace(
             market=problem.market._replace(cost=price, lower=lower, upper=upper)
         )
-    held = np.clip(problem.current, lower, upper)
-    moved = (held != problem.current).any(axis=1)
+    pinned = np.clip(problem.current, lower, upper)
+    moved = (pinned != problem.current).any(axis=1)
     for mask, text in (
         (unknown & ~moved, "Left at the current level WHERE, as the effect is not identified"),
         (
@@ -217,7 +217,7 @@ def constrain(
     ):
         problem.note_channels(media, mask, text)
     narrowed = np.flatnonzero((unknown[:, None] & (lower < upper)).any(axis=(0, 1))).tolist()
-    lower, upper = (np.where(unknown[:, None], held, bound) for bound in (lower, upper))
+    lower, upper = (np.where(unknown[:, None], pinned, bound) for bound in (lower, upper))
     market = problem.market._replace(cost=price, lower=lower, upper=upper)
     return problem._replace(market=market, held=tuple(media[i] for i in narrowed))
 
@@ -232,9 +232,9 @@ def _flights(
     analysis: Analysis, problem: PlanningProblem, lower: np.ndarray, upper: np.ndarray
 ) -> Any:
     """A token spend would buy all that being on air brings, so the pattern of flights is kept."""
-    panel, lanes, on = analysis.panel, analysis.fitted(), problem.current > 0
-    spend = np.stack([panel.inputs.columns[c][lanes] for c in analysis.model.media], axis=-1)
-    aired = (spend > 0) & (np.arange(spend.shape[1]) < panel.train[lanes, None])[..., None]
+    panel, fitted, on = analysis.panel, analysis.fitted(), problem.current > 0
+    spend = np.stack([panel.inputs.columns[c][fitted] for c in analysis.model.media], axis=-1)
+    aired = (spend > 0) & (np.arange(spend.shape[1]) < panel.train[fitted, None])[..., None]
     least = np.minimum(np.where(aired, spend, np.inf).min(axis=1, keepdims=True), problem.current)
     pinned = lower == upper
     upper = np.where(
@@ -246,7 +246,7 @@ def _flights(
         "Unless it is pinned, each channel stays on air or off as in the current plan, and its "
         "bounds hold while it is on. By default they are its least and most on air in the data.",
     )
-    together = aired.all(axis=2).sum(axis=1) >= panel.train[lanes] / 10
+    together = aired.all(axis=2).sum(axis=1) >= panel.train[fitted] / 10
     problem.note(
         (lower > 0).all(axis=(1, 2)) & ~together,
         "The plan airs every channel at once WHERE, which the data seldom show. Give a future "

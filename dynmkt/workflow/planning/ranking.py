@@ -21,23 +21,23 @@ def rank(
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """The best candidate's spend, and the table of all. `terms` are `plan`'s arguments."""
     if isinstance(candidates, list | tuple):
-        candidates = {f"plan {i + 1}": each for i, each in enumerate(candidates)}
+        candidates = {f"plan {i + 1}": plan for i, plan in enumerate(candidates)}
     if not isinstance(candidates, Mapping) or not candidates:
         raise InputError(
             "Give candidates as a list, or a dictionary by name, of inputs by channel."
         )
     plans = {
-        str(name): _spend(analysis, problem, str(name), each) for name, each in candidates.items()
+        str(name): _spend(analysis, problem, str(name), plan) for name, plan in candidates.items()
     }
     if len(plans) < len(candidates):
         raise InputError("Two candidates have one name, once it is written as text.")
     (price, lower, upper, _), rows = problem.market, {}
     for name, spend in plans.items():
-        found, paid = (
+        worth, paid = (
             solving.appraise(analysis.model, problem, spend),
             (price * spend).sum(axis=(0, 2)),
         )
-        row = {"cost": paid.sum(), "outcome": float(found["outcome"]), "sd": float(found["sd"])}
+        row = {"cost": paid.sum(), "outcome": float(worth["outcome"]), "sd": float(worth["sd"])}
         score = row["outcome"] - terms["risk"] * row["sd"]
         if terms["margin"] is not None:
             score = terms["margin"] * score - paid @ np.exp(-discount * np.arange(len(paid)))
@@ -55,10 +55,10 @@ def rank(
     return plans[str(table.index[0])], table
 
 
-def _spend(analysis: Analysis, problem: PlanningProblem, name: str, given: Any) -> np.ndarray:
+def _spend(analysis: Analysis, problem: PlanningProblem, name: str, plan: Any) -> np.ndarray:
     spend = problem.current.copy()
-    given = dict(given.items()) if isinstance(given, pd.DataFrame | pd.Series) else given
-    for i, values in by_channel(analysis, f"The candidate '{name}'", given).items():
+    plan = dict(plan.items()) if isinstance(plan, pd.DataFrame | pd.Series) else plan
+    for i, values in by_channel(analysis, f"The candidate '{name}'", plan).items():
         try:
             spend[..., i] = np.asarray(values, float)
         except (TypeError, ValueError):

@@ -18,10 +18,10 @@ _ENDLESS = "The model's forecast is not finite for this plan. Give tighter bound
 
 
 def appraise(model: Model, problem: PlanningProblem, spend: Any) -> dict[str, Any]:
-    found = call(planning.appraise, model, problem.outlook, problem.market, spend)
-    if not np.isfinite([found["outcome"], found["sd"]]).all():
+    value = call(planning.appraise, model, problem.outlook, problem.market, spend)
+    if not np.isfinite([value["outcome"], value["sd"]]).all():
         raise InputError(_ENDLESS)
-    return found
+    return value
 
 
 def _solve(
@@ -30,11 +30,11 @@ def _solve(
     numbers: Any = (
         None if v is None else np.asarray(v, float) for v in (worth, budget, risk or None)
     )
-    found = call(planning.optimise, model, problem.outlook, market, problem.current, *numbers)
-    if not np.isfinite(found.value):
+    best = call(planning.optimise, model, problem.outlook, market, problem.current, *numbers)
+    if not np.isfinite(best.value):
         raise InputError(_ENDLESS)
-    problem.note(not found.converged, "The search did not converge, so a better plan may exist.")
-    return np.asarray(found.spend)
+    problem.note(not best.converged, "The search did not converge, so a better plan may exist.")
+    return np.asarray(best.spend)
 
 
 def for_profit(
@@ -95,16 +95,16 @@ def for_total(
 ) -> np.ndarray:
     """The least budget whose best use reaches a total: if `cautious`, by `risk` deviations."""
     least, most = feasible(problem)
-    usual = float((problem.market.cost * problem.market.scale).sum())
+    typical = float((problem.market.cost * problem.market.scale).sum())
 
     def shortfall(budget: float) -> float:
-        found = appraise(model, problem, for_budget(model, problem, budget, risk))
-        return float(reach - found["outcome"] + cautious * risk * found["sd"])
+        value = appraise(model, problem, for_budget(model, problem, budget, risk))
+        return float(reach - value["outcome"] + cautious * risk * value["sd"])
 
     if shortfall(least) <= 0:
         problem.note(not risk, "The total is reached with no more than the least spend allowed.")
         return for_budget(model, problem, least, risk)
-    budget, most = least + usual, min(most, least + _CEILING * usual)
+    budget, most = least + typical, min(most, least + _CEILING * typical)
     while (gap := shortfall(min(budget, most))) > 0:
         if budget >= most:
             raise InputError(
@@ -138,6 +138,6 @@ def within_risk(
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
     """Where a falling function reaches zero, erring to the side where it has."""
-    found: Any = scipy.optimize.brentq(function, low, high, xtol=1e-13 * high, rtol=1e-11)
-    nudged = (min(found + share * high, high) for share in (0, 1e-10, 1e-7, 1e-4, 1))
+    root: Any = scipy.optimize.brentq(function, low, high, xtol=1e-13 * high, rtol=1e-11)
+    nudged = (min(root + share * high, high) for share in (0, 1e-10, 1e-7, 1e-4, 1))
     return next(point for point in nudged if function(point) <= 0)

@@ -79,7 +79,7 @@ class Result(Shown):
         """
         ends = {"average": "estimate", "average_lower": "lower", "average_upper": "upper"}
         others = ["marginal", "marginal_lower", "marginal_upper", "measure", "could_be_zero"]
-        return self._usual_returns[0][[*ends, *others]].rename(columns=ends)
+        return self._default_returns[0][[*ends, *others]].rename(columns=ends)
 
     @cached_property
     def derived(self) -> pd.DataFrame:
@@ -233,17 +233,17 @@ class Result(Shown):
 
     def _write(self, folder: str | os.PathLike[str], more: dict[str, pd.DataFrame]) -> Path:
         page, exhibits = self._page(more=more)
-        found = {name: getattr(self, name) for name in (*self._TABLES, "cumulative")} | exhibits
-        files = {f"{name}.csv": sheets.to_csv(table) for name, table in found.items()}
+        by_name = {name: getattr(self, name) for name in (*self._TABLES, "cumulative")} | exhibits
+        files = {f"{name}.csv": sheets.to_csv(table) for name, table in by_name.items()}
         files |= {manifest.REPORT: page, manifest.FIT: storage.pack(self._analysis)}
         return manifest.publish(folder, files, "fit")[manifest.REPORT]
 
     def covariance(self, key: Any = None) -> pd.DataFrame:
         """One series' covariance of estimates. A parameter with no standard error has NaN."""
-        i, view = self._position(key), self._analysis
-        free = view.estimates.solution.standing[i] == Standing.FREE
+        i, analysis = self._position(key), self._analysis
+        free = analysis.estimates.solution.standing[i] == Standing.FREE
         names = pd.Index(tables.parameter_names(self._analysis))
-        return pd.DataFrame(np.where(np.outer(free, free), view.cov[i], np.nan), names, names)
+        return pd.DataFrame(np.where(np.outer(free, free), analysis.cov[i], np.nan), names, names)
 
     def system(self, key: Any = None) -> tuple[Any, np.ndarray]:
         """One series' fitted system and its outcomes, holdout included, ready for `dm.filters`.
@@ -272,22 +272,22 @@ class Result(Shown):
         """The results in words and tables: a digest for many series, unless given one's key."""
         findings, ok = self._findings(), self._analysis.ok
         series = None if key is None else self._position(key, False)
-        found = text.summary(findings, series)
+        main = text.summary(findings, series)
         shown = [i for i in (range(len(ok)) if series is None else [series]) if ok[i]]
-        names = self._told() if shown else []
+        names = self._summary_tables() if shown else []
         if key is None and len(ok) > text.IN_FULL:
             names, shown = [name for name in names if name == "total_returns"], []
-        told = {name: self._exhibit(name, shown) for name in names}
-        return text.Text("\n\n".join([found, *text.further(findings, told, shown)]))
+        extras = {name: self._exhibit(name, shown) for name in names}
+        return text.Text("\n\n".join([main, *text.further(findings, extras, shown)]))
 
     def to_dict(self) -> dict[str, Any]:
         """The results as strict JSON values, which is what `--json` prints."""
-        found = export.to_dict(self._analysis)
-        if self._analysis.ok.any() and (names := self._told()):
+        document = export.to_dict(self._analysis)
+        if self._analysis.ok.any() and (names := self._summary_tables()):
             export.extend(
-                found, self._findings(), {name: self._exhibit(name, []) for name in names}
+                document, self._findings(), {name: self._exhibit(name, []) for name in names}
             )
-        return found
+        return document
 
     def __repr__(self) -> str:
         ok = self._analysis.ok
@@ -306,7 +306,7 @@ class Result(Shown):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)  # the page has the notes
                 return self.forecast(
-                    periods=self._usual_periods,
+                    periods=self._default_periods,
                     parameter_uncertainty=len(shown) == len(self._analysis.ok),
                 )
         if name == "contributions":
@@ -314,21 +314,21 @@ class Result(Shown):
                 self._analysis
             )  # with no warning, as the page has the notes
         if name == "errors_ahead":
-            return self._usual_errors
+            return self._default_errors
         if name in ("returns", "total_returns"):
-            return self._usual_returns[name == "total_returns"]
+            return self._default_returns[name == "total_returns"]
         return getattr(self, name)
 
     @cached_property
-    def _usual_returns(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def _default_returns(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         return effects.returns(self._analysis, None)
 
     @cached_property
-    def _usual_errors(self) -> pd.DataFrame:
+    def _default_errors(self) -> pd.DataFrame:
         return self.errors_ahead()
 
     @property
-    def _usual_periods(self) -> int:
+    def _default_periods(self) -> int:
         """How far the report forecasts."""
         panel = self._analysis.panel
         return min(panel.calendar.horizon // 4 + 2, int(panel.length.max()))
@@ -337,7 +337,7 @@ class Result(Shown):
         """The report's other tables."""
         return [name for name in self.model.reporting.exhibits if hasattr(type(self), name)]
 
-    def _told(self) -> list[str]:
+    def _summary_tables(self) -> list[str]:
         """The tables that the summary and the JSON add."""
         return self._further()
 

@@ -25,12 +25,12 @@ class BayesFactors(Shown):
             next(iter(posteriors.values()))._analysis.panel.keys,
         )
         self._values, self._errors = np.stack(
-            [each.marginal_likelihood.to_numpy().T for each in posteriors.values()], axis=-1
+            [fit.marginal_likelihood.to_numpy().T for fit in posteriors.values()], axis=-1
         )
         if doubted := [
             name
-            for name, each in posteriors.items()
-            if each.notes.index.get_level_values(-1).isin(_DOUBTFUL).any()
+            for name, fit in posteriors.items()
+            if fit.notes.index.get_level_values(-1).isin(_DOUBTFUL).any()
         ]:
             text = f"The draws of {listing(doubted)} are in doubt, and so are their Bayes factors."
             warnings.warn(f"{text} See their notes.", DataWarning, stacklevel=3)
@@ -43,10 +43,10 @@ class BayesFactors(Shown):
     @cached_property
     def totals(self) -> pd.DataFrame:
         """The same for the series together, over those that every model has a figure for."""
-        if not (whole := np.isfinite(self._values).all(axis=1)).any():
+        if not (complete := np.isfinite(self._values).all(axis=1)).any():
             raise InputError("No series has a marginal likelihood under every model.")
         values, variances = (
-            a[whole].sum(0, keepdims=True) for a in (self._values, self._errors**2)
+            a[complete].sum(0, keepdims=True) for a in (self._values, self._errors**2)
         )
         return self._ranked(pd.DataFrame(index=range(1)), values, variances**0.5)
 

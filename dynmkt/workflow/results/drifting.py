@@ -45,15 +45,15 @@ class DriftingFit(Fit):
         scenarios.check_periods(self._analysis, periods, 0)
         analysis, states = self._analysis, [self.model.states()[i] for i in self._places]
         panel = self._continued(max(periods, 1))
-        found = np.full((5, len(panel), len(states), panel.y.shape[1]), np.nan)
+        paths = np.full((5, len(panel), len(states), panel.y.shape[1]), np.nan)
         with analysis.options.arithmetic():
             for i in analysis.fitted().tolist():
-                own = self._extended(self._rivals(i, panel), int(panel.length[i]), periods)
-                found[:, i, :, : own.shape[1]] = own.mT
+                path = self._extended(self._rivals(i, panel), int(panel.length[i]), periods)
+                paths[:, i, :, : path.shape[1]] = path.mT
         with np.errstate(over="ignore"):
-            found = np.where(np.array([s.log for s in states])[:, None], np.exp(found), found)
+            paths = np.where(np.array([s.log for s in states])[:, None], np.exp(paths), paths)
         names = ("estimate", "lower", "upper", "band_lower", "band_upper")
-        columns: dict[str, Any] = dict(zip(names, found, strict=True))
+        columns: dict[str, Any] = dict(zip(names, paths, strict=True))
         columns["forecast"] = ~panel.before(panel.length)[:, None]
         wanted = panel.before(panel.length + periods) & analysis.ok[:, None]
         return tables.by_state(
@@ -74,7 +74,7 @@ class DriftingFit(Fit):
     @cached_property
     def validation(self) -> pd.DataFrame:
         """Each method's mean absolute percentage error up to eight periods from rolling origins."""
-        analysis, _, panel = self._analysis, self._places, self._continued(self._usual_periods)
+        analysis, _, panel = self._analysis, self._places, self._continued(self._default_periods)
         errors, degrees = np.full((2, len(analysis.ok), len(METHODS)), np.nan)
         chosen = np.zeros(errors.shape, bool)
         with analysis.options.arithmetic():
@@ -93,7 +93,7 @@ class DriftingFit(Fit):
         Each is relative to its own level. Under 0.1, the last value is accepted as the forecast.
         """
         analysis, states = self._analysis, [self.model.states()[i] for i in self._places]
-        panel = self._continued(self._usual_periods)
+        panel = self._continued(self._default_periods)
         actual, expected = analysis.outcomes[..., 0], analysis.band("one_step")[0][..., 0]
         ratios = np.full((len(panel), len(states)), np.nan)
         for i in analysis.fitted().tolist():
@@ -112,7 +112,7 @@ class DriftingFit(Fit):
             analysis.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET}
         )
 
-    def _told(self) -> list[str]:
+    def _summary_tables(self) -> list[str]:
         return ["forecast", *self._further()]
 
     @property
@@ -136,18 +136,18 @@ class DriftingFit(Fit):
 
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
         if name == "parameter_paths":
-            return self._usual_paths
-        return self._usual_forecast if name == "forecast" else super()._exhibit(name, shown)
+            return self._default_paths
+        return self._default_forecast if name == "forecast" else super()._exhibit(name, shown)
 
     @cached_property
-    def _usual_forecast(self) -> pd.DataFrame:
+    def _default_forecast(self) -> pd.DataFrame:
         return super()._exhibit("forecast", [])
 
     @cached_property
-    def _usual_paths(self) -> pd.DataFrame:
-        return self.parameter_paths(self._usual_periods)
+    def _default_paths(self) -> pd.DataFrame:
+        return self.parameter_paths(self._default_periods)
 
     @property
-    def _usual_periods(self) -> int:
+    def _default_periods(self) -> int:
         panel = self._analysis.panel
         return self._periods or int(min(panel.calendar.horizon, 24, max(panel.length.max(), 4)))

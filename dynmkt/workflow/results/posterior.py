@@ -60,9 +60,9 @@ class Posterior(Result):
 
         `ess` is the bulk effective sample size, and `ess_tail` that of the 5% and 95% quantiles.
         """
-        names, found = self._analysis.table
+        names, table = self._analysis.table
         axes = {"parameter": names}
-        return tables.grid(self._analysis.panel.keys, axes, {name: found[name] for name in _PARAMS})
+        return tables.grid(self._analysis.panel.keys, axes, {name: table[name] for name in _PARAMS})
 
     @cached_property
     def panels(self) -> pd.DataFrame:
@@ -77,21 +77,21 @@ class Posterior(Result):
     @cached_property
     def inclusion(self) -> pd.DataFrame:
         """The probability that each column matters, its Monte Carlo error and its prior."""
-        found, names = self._analysis.params, tables.effect_labels(self._analysis)
-        selected = ~np.isnan(found["inclusion"]).all(axis=0)
+        params, names = self._analysis.params, tables.effect_labels(self._analysis)
+        selected = ~np.isnan(params["inclusion"]).all(axis=0)
         columns = {"probability": "inclusion", "mcse": "inclusion_mcse", "prior": "prior_inclusion"}
         return tables.grid(
             self._analysis.panel.keys,
             {"column": names[selected].tolist()},
-            {label: found[name][:, selected] for label, name in columns.items()},
+            {label: params[name][:, selected] for label, name in columns.items()},
         )
 
     @cached_property
     def model_sizes(self) -> pd.DataFrame:
         """The probability of each number of selected columns."""
-        view: Any = self._analysis
-        axes = {"size": range(view.sizes.shape[1])}
-        return tables.grid(self._analysis.panel.keys, axes, {"probability": view.sizes})
+        analysis: Any = self._analysis
+        axes = {"size": range(analysis.sizes.shape[1])}
+        return tables.grid(self._analysis.panel.keys, axes, {"probability": analysis.sizes})
 
     @cached_property
     def identification(self) -> pd.DataFrame:
@@ -105,8 +105,8 @@ class Posterior(Result):
     @cached_property
     def marginal_likelihood(self) -> pd.DataFrame:
         """Each series' log marginal likelihood by bridge sampling, with its Monte Carlo error."""
-        found = learning.evidence(self._analysis)
-        columns = {"log_marginal_likelihood": found[:, 0], "mcse": found[:, 1]}
+        logs = learning.evidence(self._analysis)
+        columns = {"log_marginal_likelihood": logs[:, 0], "mcse": logs[:, 1]}
         return tables.grid(self._analysis.panel.keys, {}, columns)
 
     def total_returns(self, horizon: int | None = None) -> pd.DataFrame:
@@ -115,12 +115,12 @@ class Posterior(Result):
 
     def _further(self) -> list[str]:
         """A table that this posterior cannot have is left out."""
-        found = []
+        names = []
         for name in super()._further():
             with contextlib.suppress(InputError):
                 self._exhibit(name, [])
-                found.append(name)
-        return found
+                names.append(name)
+        return names
 
     def draws(self, key: Any = None) -> pd.DataFrame:
         """One series' draws by chain, with a column for each parameter. An excluded one is zero."""

@@ -17,21 +17,21 @@ from dynmkt.workflow.spec import usage
 
 _NUMBERS = ("spend", "change", "periods", "lift", "se")
 _CONFLICT = 3  # standard errors
-_USUAL = {"spend": 0.0, "periods": 1.0}
+_DEFAULTS = {"spend": 0.0, "periods": 1.0}
 
 
-def read(given: Any, model: Model, records: Records) -> tuple[tuple[float, ...], ...]:
+def read(tests: Any, model: Model, records: Records) -> tuple[tuple[float, ...], ...]:
     """A row for each test: series, channel, spend before and after, periods, lift and error."""
     if model.media_terms.lift is None:
         raise InputError(f"{type(model).__name__} takes no lift tests. Use MarketingMix.")
-    given = [given] if isinstance(given, Mapping) else given
+    tests = [tests] if isinstance(tests, Mapping) else tests
     table = Table(
-        pd.DataFrame(given) if isinstance(given, list | tuple) else given, "the lift tests"
+        pd.DataFrame(tests) if isinstance(tests, list | tuple) else tests, "the lift tests"
     )
     values = {}
     for name in _NUMBERS:
-        if name in _USUAL and not table.has(name):
-            values[name] = np.full(len(table), _USUAL[name])
+        if name in _DEFAULTS and not table.has(name):
+            values[name] = np.full(len(table), _DEFAULTS[name])
             continue
         values[name] = table.numbers(name)
         table.check(name, np.isnan(values[name]), "is not a number. Fill it in")
@@ -58,10 +58,10 @@ def by_series(tests: Any, count: int) -> np.ndarray:
     """(series, test, 7), as `target.expected_lifts` reads them."""
     rows = np.array(tests, float)
     owners = rows[:, 0].astype(int)
-    found = np.zeros((count, np.bincount(owners).max(), 7))
-    found[..., 5] = 1
-    found[owners, intake.positions(owners)] = np.column_stack([rows[:, 1:], np.ones(len(rows))])
-    return found
+    padded = np.zeros((count, np.bincount(owners).max(), 7))
+    padded[..., 5] = 1
+    padded[owners, intake.positions(owners)] = np.column_stack([rows[:, 1:], np.ones(len(rows))])
+    return padded
 
 
 def notes(model: Model, tests: Any, expected: np.ndarray) -> Iterator[Note]:

@@ -40,7 +40,7 @@ class _Default(int):
     """A default that can be told from the same number given on purpose."""
 
 
-USUAL_DRAWS = _Default(10_000)
+DEFAULT_DRAWS = _Default(10_000)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Options:
     panel: str | None = None
     hold_variances: bool = False
     path_points: int = 20
-    draws: int = USUAL_DRAWS
+    draws: int = DEFAULT_DRAWS
     seed: int = 0
     precision: str = "float64"
     extension: str = "last"
@@ -124,19 +124,19 @@ class Options:
         if both := [name for name in forced if given["inclusion"].get(name, 1) != 1]:
             raise InputError(f"{listing(both)} is forced, and so can have no other inclusion.")
         given["inclusion"] |= dict.fromkeys(forced, 1.0)
-        own = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
-        return cls.of(**given, sampling=Sampling(**own))
+        sampling = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
+        return cls.of(**given, sampling=Sampling(**sampling))
 
     def quick(self, lifts: Any = None) -> "Options":
         """A fit's options as those of a posterior's normal approximation."""
-        usual = Options()
-        if others := [n for n in (*_OF_FITS, "method") if getattr(self, n) != getattr(usual, n)]:
+        default = Options()
+        if others := [n for n in (*_OF_FITS, "method") if getattr(self, n) != getattr(default, n)]:
             raise InputError(
                 f"This model is fitted under its priors, and takes no {listing(others)}."
             )
         draws = None if isinstance(self.draws, _Default) else self.draws
         sampling = Sampling(method="laplace", draws=draws, lifts=lifts)
-        return replace(self, draws=USUAL_DRAWS, sampling=sampling)
+        return replace(self, draws=DEFAULT_DRAWS, sampling=sampling)
 
     def pools(self, model: Model, series: int) -> bool:
         """Whether so many series have one joint posterior."""
@@ -148,13 +148,13 @@ class Options:
         is_quick = self.settings.method == "laplace"
         return model.sampler_hints.needs_priors or is_quick or self.pools(model, series)
 
-    def among(self, lanes: np.ndarray) -> "Options":
+    def among(self, indices: np.ndarray) -> "Options":
         """For a panel of these series alone. Lift tests name their series by position."""
         if self.sampling is None or not self.sampling.lifts:
             return self
-        places = {int(lane): i for i, lane in enumerate(lanes)}
-        own = [[places[int(i)], *rest] for i, *rest in self.sampling.lifts if int(i) in places]
-        return replace(self, sampling=replace(self.sampling, lifts=own or None))
+        places = {int(index): i for i, index in enumerate(indices)}
+        tests = [[places[int(i)], *test] for i, *test in self.sampling.lifts if int(i) in places]
+        return replace(self, sampling=replace(self.sampling, lifts=tests or None))
 
     @property
     def settings(self) -> Sampling:
@@ -180,8 +180,8 @@ class Options:
             "start": self.starts,
             "bound": self.bounds,
         }
-        for verb, given in named.items():
-            for name in (name for name in given if name not in parameters):
+        for verb, option in named.items():
+            for name in (name for name in option if name not in parameters):
                 raise InputError(
                     f"The model has no parameter '{name}' to {verb}.{suggestion(name, parameters)} "
                     f"It has {listing(parameters)}."

@@ -34,7 +34,7 @@ class Sampling:
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 50), ("draws", 10)):
-            require_integer(name, least if (own := getattr(self, name)) is None else own, least)
+            require_integer(name, least if (size := getattr(self, name)) is None else size, least)
         as_family(self.errors)
         if (rate := self.target_accept) is not None and not (
             isinstance(rate, Real) and 0 < rate < 1
@@ -77,8 +77,10 @@ class Sampling:
         )
 
     def uses_particles(self, model: Model) -> bool:
-        usual = model.sampler_hints.uses_particles if self.particles is None else self.particles > 0
-        return (usual and self.method != "laplace") or self.method in EXACT
+        wanted = (
+            model.sampler_hints.uses_particles if self.particles is None else self.particles > 0
+        )
+        return (wanted and self.method != "laplace") or self.method in EXACT
 
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
         if self.uses_particles(model) and not model.engine.approximate:

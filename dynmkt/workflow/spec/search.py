@@ -14,10 +14,10 @@ from dynmkt.models.declarations.polynomial import LagPolynomial
 Ends = tuple[float | None, float | None]
 
 
-def read_values(option: str, given: Any) -> dict[str, float]:
+def read_values(option: str, mapping: Any) -> dict[str, float]:
     """A dictionary of numbers by parameter, such as `starts` or `fixed`."""
     values = {}
-    for name, value in _entries(option, given, "{'carryover': 0.5}"):
+    for name, value in _entries(option, mapping, "{'carryover': 0.5}"):
         try:
             values[name] = float(value)
         except (TypeError, ValueError):
@@ -25,10 +25,10 @@ def read_values(option: str, given: Any) -> dict[str, float]:
     return values
 
 
-def read_bounds(given: Any) -> dict[str, Ends]:
+def read_bounds(mapping: Any) -> dict[str, Ends]:
     """A dictionary of ranges by parameter, in which an open end is None."""
     bounds = {}
-    for name, ends in _entries("bounds", given, "{'carryover': (0.2, None)}"):
+    for name, ends in _entries("bounds", mapping, "{'carryover': (0.2, None)}"):
         try:
             lower, upper = ends
             readable = all(end is None or isinstance(end, Real) for end in (lower, upper))
@@ -45,10 +45,10 @@ def read_bounds(given: Any) -> dict[str, Ends]:
     return bounds
 
 
-def _entries(option: str, given: Any, example: str) -> Any:
-    if given is not None and not hasattr(given, "items"):
-        raise InputError(f"{option} is {given!r}; give a dictionary by name, such as {example}.")
-    return () if given is None else given.items()
+def _entries(option: str, mapping: Any, example: str) -> Any:
+    if mapping is not None and not hasattr(mapping, "items"):
+        raise InputError(f"{option} is {mapping!r}; give a dictionary by name, such as {example}.")
+    return () if mapping is None else mapping.items()
 
 
 def narrowed(model: Model, bounds: Mapping[str, Ends]) -> Bounds:
@@ -72,8 +72,8 @@ def check(
     bounds: Mapping[str, Ends],
 ) -> None:
     """Refuse bounds that leave no room, and starts outside that room. The names must be known."""
-    for what, given in (("a starting value", starts), ("bounds", bounds)):
-        if both := [name for name in given if name in fixed]:
+    for what, option in (("a starting value", starts), ("bounds", bounds)):
+        if both := [name for name in option if name in fixed]:
             raise InputError(f"{listing(both)} is fixed, and so cannot also have {what}.")
     for p in model.parameters():
         ends = bounds.get(p.name, (None, None))
@@ -111,10 +111,10 @@ def _check_roots(
     started = [name for name in polynomial.names if name in starts]
     values = [{**fixed, **starts}.get(name, 0.0) for name in polynomial.names]
     if started and any(abs(partial) > 1 for partial in polynomial.partials(values)):
-        rest = any(name not in starts and name not in fixed for name in polynomial.names)
+        has_others = any(name not in starts and name not in fixed for name in polynomial.names)
         raise InputError(
             f"The model is not {kind} at the starting values of {listing(started)}."
-            + " The other lags start at zero unless you give them too." * rest
+            + " The other lags start at zero unless you give them too." * has_others
         )
 
 
