@@ -276,10 +276,8 @@ class Bass(NonlinearModel):
             )
             for t in terms
         }
-        mode, blank = (
-            bass_curve.fit(curve, y, priors),
-            not all(map(inputs.mean, self.column_roles.constants)),
-        )
+        mode = bass_curve.fit(curve, y, priors)
+        blank = not all(map(inputs.mean, self.column_roles.constants))
         if blank:  # this series has no guess of its size
             centres["market_size"] = math.exp(mode["market_size"])
         mode["p"] += self._guessed("market_size") * (

@@ -46,10 +46,8 @@ class Stock(Model):
         return effect_name(column, taken)
 
     def parameters(self) -> list[Parameter]:
-        y, per_time = (
-            self.outcomes[0],
-            {} if self.column_roles.clock is None else {self.column_roles.clock: -1},
-        )
+        y = self.outcomes[0]
+        per_time = {} if self.column_roles.clock is None else {self.column_roles.clock: -1}
         intercept = Parameter(
             "intercept",
             units={y: 1} | per_time,

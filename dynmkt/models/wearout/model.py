@@ -338,10 +338,8 @@ class Wearout(NonlinearModel):
     def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
         paths, system = summed(self.states(), states), self.system(params, inputs)
         if self._dynamic:
-            goodwill, leaning = (
-                themes.earlier_states(system, states)[:, 0],
-                system.inputs["week"].leaning,
-            )
+            goodwill = themes.earlier_states(system, states)[:, 0]
+            leaning = system.inputs["week"].leaning
             paths["forgetting_rate"] = themes.forgetting(goodwill, leaning, system.params)
         return paths
 

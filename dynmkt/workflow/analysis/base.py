@@ -246,10 +246,8 @@ class Analysis(Study):
     def references(self) -> dict[str, np.ndarray]:
         """The level of each input that its contribution is measured against."""
         model, panel = self.model, self.panel
-        levels, training = (
-            {name: np.zeros(len(panel)) for name in model.media},
-            panel.before(panel.train),
-        )
+        levels = {name: np.zeros(len(panel)) for name in model.media}
+        training = panel.before(panel.train)
         for name in model.controls:
             ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
             levels[name] = np.where(ever_zero, 0, panel.inputs.means[name])

@@ -42,12 +42,10 @@ def rule(analysis: Analysis) -> str:
 
 
 def contributions(analysis: Analysis) -> pd.DataFrame:
-    model, panel, columns, parts = (
-        analysis.model,
-        analysis.panel,
-        analysis.model.drivers,
-        analysis.parts(),
-    )
+    model = analysis.model
+    panel = analysis.panel
+    columns = analysis.model.drivers
+    parts = analysis.parts()
     components = ["baseline", "starting_stock", *effects.components(model)]
     reserved = {*components, "inseparable", "unexplained"}
     names = components + [f"effect[{name}]" if name in reserved else name for name in columns]
@@ -134,10 +132,8 @@ def pulses(
         columns[c] = scenarios.latest(analysis, c, width) * (np.arange(width) != model.lag + 1)
     time = panel.inputs.time[:, :1] + panel.extent[:, None] + np.arange(-1, horizon + 1)
     inputs: Inputs = replace(panel.inputs, time=time, columns=columns)
-    past, shared = (
-        analysis.past(panel),
-        analysis.options.cast((inputs, analysis.course.first, sizes)),
-    )
+    past = analysis.past(panel)
+    shared = analysis.options.cast((inputs, analysis.course.first, sizes))
     chunks = []
     with analysis.options.arithmetic():
         for block, points, inside in blocks(analysis, indices):

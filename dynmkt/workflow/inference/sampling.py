@@ -55,10 +55,8 @@ def standings(model: Model, panel: Panel, options: Options) -> np.ndarray:
                 values[:, : panel.y.shape[1]] if p.column in model.media else values[:, model.lag :]
             )
             read = panel.before(panel.train)
-            least, most = (
-                np.where(read, values, np.inf).min(1),
-                np.where(read, values, -np.inf).max(1),
-            )
+            least = np.where(read, values, np.inf).min(1)
+            most = np.where(read, values, -np.inf).max(1)
             flat = np.where(most == 0, Standing.IDLE, Standing.CONSTANT * constant)
             codes[:, j] = np.where(least == most, flat, Standing.FREE)
         elif p.alike is not None:

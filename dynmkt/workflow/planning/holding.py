@@ -105,12 +105,10 @@ def schedule(analysis: Analysis, problem: PlanningProblem, aim: Aim) -> np.ndarr
     for t, outcome in enumerate(np.take_along_axis(unaided, acted_on, axis=1).T):
         added = stock["carryover"] * added
         wanted = a1 + a2 * (outcome + added - aim.target)
-        low, high = (
-            0 * wanted,
-            np.maximum(
-                wanted + a2 * np.sum(np.minimum(stock["effect"], 0) * np.sqrt(lower[:, t]), axis=1),
-                0,
-            ),
+        low = 0 * wanted
+        high = np.maximum(
+            wanted + a2 * np.sum(np.minimum(stock["effect"], 0) * np.sqrt(lower[:, t]), axis=1),
+            0,
         )
         for _ in range(80):  # bisection on the value's slope
             slope = (low + high) / 2

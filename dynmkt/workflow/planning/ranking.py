@@ -33,10 +33,8 @@ def rank(
         raise InputError("Two candidates have one name, once it is written as text.")
     (price, lower, upper, _), rows = problem.market, {}
     for name, spend in plans.items():
-        worth, paid = (
-            solving.appraise(analysis.model, problem, spend),
-            (price * spend).sum(axis=(0, 2)),
-        )
+        worth = solving.appraise(analysis.model, problem, spend)
+        paid = (price * spend).sum(axis=(0, 2))
         row = {"cost": paid.sum(), "outcome": float(worth["outcome"]), "sd": float(worth["sd"])}
         score = row["outcome"] - terms["risk"] * row["sd"]
         if terms["margin"] is not None:

@@ -139,10 +139,8 @@ class Posterior(Result):
         except ImportError:
             raise ImportError("Install ArviZ first: pip install 'dynmkt[arviz]'") from None
         i, analysis = self._position(key), self._analysis
-        diverged, outcomes = (
-            analysis.results.draws.diverged[i],
-            analysis.outcomes[i, : analysis.panel.train[i]],
-        )
+        diverged = analysis.results.draws.diverged[i]
+        outcomes = analysis.outcomes[i, : analysis.panel.train[i]]
 
         def variables(names: Any, values: Any) -> dict[str, Any]:
             safe = (name.replace("/", "∕") for name in names)  # a slash would be a path in the tree
