@@ -13,10 +13,7 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, require_integer
 from dynmkt.filters.engines.switching import SwitchingEngine
 from dynmkt.models.base.model import Model
-from dynmkt.models.base.traits import (
-    Reporting,
-    SearchHints,
-)
+from dynmkt.models.base.traits import Reporting, SearchHints
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State

@@ -67,11 +67,7 @@ class Block(eqx.Module):
         return ()
 
     def read(
-        self,
-        scope: Scope,
-        params: Params,
-        inputs: Inputs,
-        states: Float[Array, "time m"],
+        self, scope: Scope, params: Params, inputs: Inputs, states: Float[Array, "time m"]
     ) -> dict[str, Float[Array, " time"]]:
         return summed(self.states(scope), states)
 

@@ -11,10 +11,7 @@ from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing
 from dynmkt.models.base.model import Model
-from dynmkt.models.base.traits import (
-    Reporting,
-    SearchHints,
-)
+from dynmkt.models.base.traits import Reporting, SearchHints
 from dynmkt.models.blocks import ARIMA, Block, Goodwill, Regression, Scope
 from dynmkt.models.blocks.block import known, part
 from dynmkt.models.declarations.columns import matching, names

@@ -12,9 +12,7 @@ from jaxtyping import Array
 from dynmkt.errors import InputError
 from dynmkt.models.base.model import Model, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
-from dynmkt.models.base.traits import (
-    DataNeeds,
-)
+from dynmkt.models.base.traits import DataNeeds
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State

@@ -7,11 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from dynmkt.models.base.model import Model
-from dynmkt.models.base.traits import (
-    ClosedForms,
-    Reporting,
-    SearchHints,
-)
+from dynmkt.models.base.traits import ClosedForms, Reporting, SearchHints
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.goodwill.stock import Stock

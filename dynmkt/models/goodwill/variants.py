@@ -11,10 +11,7 @@ import numpy as np
 
 from dynmkt.errors import InputError, require_integer
 from dynmkt.models.base.model import response_field, saturate
-from dynmkt.models.base.traits import (
-    ClosedForms,
-    ColumnRoles,
-)
+from dynmkt.models.base.traits import ClosedForms, ColumnRoles
 from dynmkt.models.declarations.columns import including
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params

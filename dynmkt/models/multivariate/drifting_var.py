@@ -13,9 +13,7 @@ from jaxtyping import Array
 from dynmkt.errors import require_integer
 from dynmkt.filters.engines.linearised import LinearisedEngine, Perturbed
 from dynmkt.models.base.model import Model
-from dynmkt.models.base.traits import (
-    DataNeeds,
-)
+from dynmkt.models.base.traits import DataNeeds
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State, sized

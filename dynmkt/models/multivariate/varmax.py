@@ -8,9 +8,7 @@ import jax.numpy as jnp
 
 from dynmkt.errors import require_integer
 from dynmkt.models.base.model import Model
-from dynmkt.models.base.traits import (
-    DataNeeds,
-)
+from dynmkt.models.base.traits import DataNeeds
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State

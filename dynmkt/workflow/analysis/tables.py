@@ -204,10 +204,7 @@ def by_state(
     """A table by name and date, from (series, name, time) arrays and a (series, time) mask."""
     panel, shape = analysis.panel, (len(wanted), len(names), wanted.shape[1])
     series, name, time = cells = np.nonzero(np.broadcast_to(wanted[:, None], shape))
-    levels = {
-        level: np.array(names)[name],
-        "date": panel.dates(series, time),
-    }
+    levels = {level: np.array(names)[name], "date": panel.dates(series, time)}
     flat = {column: np.broadcast_to(values, shape)[cells] for column, values in columns.items()}
     return labelled(panel.keys, series, levels, flat)
 

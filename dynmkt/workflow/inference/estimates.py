@@ -62,12 +62,7 @@ def prepare(model: Model, panel: Panel, options: Options) -> None:
     anticipate(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
 
 
-def assess(
-    model: Model,
-    panel: Panel,
-    options: Options,
-    solution: Solution,
-) -> Estimates:
+def assess(model: Model, panel: Panel, options: Options, solution: Solution) -> Estimates:
     """Run the fitted filter over a panel, and test its training residuals."""
     context = model, panel, options, np.s_[:], solution
     from_origin = one_step = predict(*context, panel.training_y)

@@ -107,8 +107,7 @@ def schedule(analysis: Analysis, problem: PlanningProblem, aim: Aim) -> np.ndarr
         wanted = a1 + a2 * (outcome + added - aim.target)
         low = 0 * wanted
         high = np.maximum(
-            wanted + a2 * np.sum(np.minimum(stock["effect"], 0) * np.sqrt(lower[:, t]), axis=1),
-            0,
+            wanted + a2 * np.sum(np.minimum(stock["effect"], 0) * np.sqrt(lower[:, t]), axis=1), 0
         )
         for _ in range(80):  # bisection on the value's slope
             slope = (low + high) / 2

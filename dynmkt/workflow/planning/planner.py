@@ -80,12 +80,7 @@ def plan(
         raise InputError(
             "Give exactly one of margin, target, budget, reach and reallocate, or candidates."
         )
-    numbers = aims | {
-        "risk": risk,
-        "max_sd": max_sd,
-        "discount": discount,
-        "asymmetry": asymmetry,
-    }
+    numbers = aims | {"risk": risk, "max_sd": max_sd, "discount": discount, "asymmetry": asymmetry}
     for name, value in numbers.items():
         if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
             raise InputError(f"{name} is {value!r}; it must be a finite number, zero or more.")
