@@ -31,14 +31,20 @@ class MarkovSwitching(Model):
         y_t - mean y = offset[j] + carryover[j] · (y_{t-1} - mean y) + Σ effect[j,i] g(u_it)
                        + Σ effect[j,w] (w_t - mean w) + N(0, obs_var)
 
-    switch[i,j] is the chance that regime i gives way to j, at most 1 / (regimes - 1).
-    Regimes are numbered by the first
-    input's effect, from the lowest, or with no input by their offset. The first outcome is taken as
-    given. `fit.states` has each regime's probabilities and the Viterbi path.
+    switch[i,j] is the chance that regime i gives way to j, at most 1 / (regimes - 1). Regimes are
+    numbered by the first input's effect, from the lowest, or with no input by their offset. The
+    first outcome is taken as given. `fit.states` has each regime's probabilities and the Viterbi
+    path.
 
     Attributes:
-        regimes: How many there are.
-        switching_variance: Each has its own obs_var[j].
+        regimes: The number of regimes, from 2 to 6.
+        switching_variance: Each regime has its own obs_var[j].
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.MarkovSwitching("sales", media="tv")
+        >>> [p.name for p in model.parameters() if p.column == "tv"]
+        ['effect[1,tv]', 'effect[2,tv]']
     """
 
     regimes: int = eqx.field(default=2, kw_only=True)
@@ -60,7 +66,7 @@ class MarkovSwitching(Model):
         return range(1, self.regimes + 1)
 
     def _patterns(self) -> list[str]:
-        """The patterns of the names of each regime's parameters, with the one that sorts first."""
+        """The names of a regime's parameters, with # for its number. The first sorts regimes."""
         effects = [f"effect[#,{column}]" for column in self.drivers]
         return [*effects, "offset[#]", "carryover[#]", *["obs_var[#]"] * self.switching_variance]
 

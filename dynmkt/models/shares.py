@@ -38,12 +38,6 @@ class Share(NonlinearModel):
 
     Var dW is state_var · dt. Spend runs at a steady rate over its period, and controls are measured
     from their means. S starts about the outcome's mean, with three times its standard deviation.
-
-    Attributes:
-        market_size: The most that S can be, which the equations call size: 1 for a share, 100 for
-            a percentage, or None to estimate it.
-        gap: For unevenly spaced rows, the column of the time since the row before.
-        substeps: The Runge-Kutta steps in each period. Keep them above the rate at which S adjusts.
     """
 
     market_size: float | None = eqx.field(default=1.0, kw_only=True)
@@ -218,7 +212,23 @@ def _level(S: Array, values: Mapping[str, Any]) -> Array:
 
 
 class VidaleWolfe(Share):
-    """dS/dt = Σ effect_i · u_i · (size - S) - decay · S: equation 2.15."""
+    """The Vidale-Wolfe model of sales or share: Naik (2015), equation 2.15.
+
+        dS/dt = Σ effect_i · u_i · (size - S) - decay · S
+
+    Attributes:
+        market_size: The most that S can be, which the equation calls size: 1 for a share, 100 for a
+            percentage, or None to estimate it.
+        gap: For unevenly spaced rows, the column of the time since the row before.
+        substeps: The Runge-Kutta steps in each period. Keep them above the rate at which S adjusts.
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.VidaleWolfe("share", media="tv")
+        >>> [p.name for p in model.parameters()]
+        ['tv', 'decay', 'obs_var', 'state_var']
+    """
 
     response: Response | Saturation = response_field(Response.LINEAR)
 
@@ -236,10 +246,23 @@ class VidaleWolfe(Share):
 
 
 class Duopoly(Share):
-    """dS/dt = β₁ g(u₁) (size - S) - β₂ g(u₂) S, where the rival holds the rest: equation 2.16.
+    """One brand's share, where a rival holds the rest: Naik (2015), equation 2.16.
+
+        dS/dt = β₁ g(u₁) (size - S) - β₂ g(u₂) S
 
     Attributes:
+        market_size: The most that S can be, which the equation calls size: 1 for a share, 100 for a
+            percentage, or None to estimate it.
+        gap: For unevenly spaced rows, the column of the time since the row before.
+        substeps: The Runge-Kutta steps in each period. Keep them above the rate at which S adjusts.
         rival: The column of the rival's spend, u₂.
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Duopoly("share", media="tv", rival="their_tv")
+        >>> [p.name for p in model.parameters()]
+        ['tv', 'their_tv', 'obs_var', 'state_var']
     """
 
     rival: str = eqx.field(default="rival", kw_only=True)
@@ -267,9 +290,24 @@ class Duopoly(Share):
 
 
 class Sethi(Share):
-    """dS/dt = (Σ effect_i · u_i + synergy √(u₁ u₂)) √(size - S) - decay · S: 2.19 and 2.20.
+    """The Sethi model of sales or share: Naik (2015), equations 2.19 and 2.20.
+
+        dS/dt = (Σ effect_i · u_i + synergy √(u₁ u₂)) √(size - S) - decay · S
 
     The effort u is g(spend), so that by default it costs its square. Two media have a synergy.
+
+    Attributes:
+        market_size: The most that S can be, which the equation calls size: 1 for a share, 100 for a
+            percentage, or None to estimate it.
+        gap: For unevenly spaced rows, the column of the time since the row before.
+        substeps: The Runge-Kutta steps in each period. Keep them above the rate at which S adjusts.
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Sethi("share", media=["tv", "radio"])
+        >>> [p.name for p in model.parameters()]
+        ['tv', 'radio', 'synergy', 'decay', 'obs_var', 'state_var']
     """
 
     def __check_init__(self) -> None:
@@ -308,15 +346,28 @@ class Sethi(Share):
 
 
 class Brands(Share):
-    """dS_i/dt = β_i u_i √(size - S_i) - Σ_j rivalry_ij u_j √(size - S_j): equation 2.21.
+    """The shares of several competing brands: Naik (2015), equation 2.21.
+
+        dS_i/dt = β_i u_i √(size - S_i) - Σ_j rivalry_ij u_j √(size - S_j)
 
     `y` has each brand's share, with your own first, and `media` your spend. The noises are
     independent, so standard errors are a little small if the shares add up exactly.
 
     Attributes:
+        market_size: The most that S can be, which the equation calls size: 1 for a share, 100 for a
+            percentage, or None to estimate it.
+        gap: For unevenly spaced rows, the column of the time since the row before.
+        substeps: The Runge-Kutta steps in each period. Keep them above the rate at which S adjusts.
         rivals: The spend of each other brand, in the order of `y`.
         rivalry: "even" takes a brand's gains equally from the others. "free" estimates
             rivalry[i,j], what brand i loses to the spend in column j.
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Brands(["ours", "theirs"], media="tv", rivals="their_tv")
+        >>> [state.name for state in model.states()]
+        ['level[ours]', 'level[theirs]']
     """
 
     rivals: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)

@@ -20,6 +20,12 @@ class NonlinearModel(Model):
     Attributes:
         filter: "extended"; "iterated", with five passes over each observation; "cubature"; or
             "unscented", with its points close to the mean (α = 0.1, β = 2).
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Sethi("share", media="tv", filter="cubature")
+        >>> isinstance(model, dm.models.NonlinearModel), model.engine.linear
+        (True, False)
     """
 
     filter: str = eqx.field(default="extended", kw_only=True)

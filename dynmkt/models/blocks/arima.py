@@ -22,15 +22,22 @@ _ANGLES = (np.arange(2048) + 0.5) * np.pi / 2048
 
 
 class ARIMA(Block):
-    """Errors u with φ(L) Φ(L^s) (1 - L)^d (1 - L^s)^D u_t = θ(L) Θ(L^s) N(0, error_var).
+    """A block of ARIMA errors u, with an optional seasonal part.
+
+        φ(L) Φ(L^s) (1 - L)^d (1 - L^s)^D u_t = θ(L) Θ(L^s) N(0, error_var)
 
     φ(L) = 1 - ar1 L - ... and θ(L) = 1 + ma1 L + ..., and the seasonal terms are sar1 and sma1
     onwards. The differenced errors are stationary, and the lags that differencing needs diffuse.
 
     Attributes:
         p, d, q: The orders of φ, of differencing and of θ.
-        seasonal: (P, D, Q, s).
+        seasonal: The seasonal orders and the periods in a season, as (P, D, Q, s).
         drift: Estimate `drift`, the mean growth in a period. It needs one difference, d + D = 1.
+
+    Example:
+        >>> model = dm.models.Structural("sales", blocks=dm.models.ARIMA(1, 1, 1))
+        >>> [p.name for p in model.parameters()]
+        ['ar1', 'ma1', 'error_var']
     """
 
     p: int = 1

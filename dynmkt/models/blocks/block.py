@@ -53,12 +53,12 @@ class Block(eqx.Module):
 
     @property
     def tag(self) -> str | None:
-        """What tells it from another of its kind, if not its number."""
+        """The label that tells the block from another of its kind. None uses its number."""
         return None
 
     @property
     def roots(self) -> set[Fraction]:
-        """The frequencies, in cycles a period, at which it never forgets its start."""
+        """The frequencies, in cycles a period, of the block's unit roots."""
         return set()
 
     @property

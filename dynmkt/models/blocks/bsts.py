@@ -25,7 +25,9 @@ _NO_CAP = 1e4
 
 
 class BSTS(Structural):
-    """Goodwill, a level, a season and a regression whose columns `dm.sample` selects.
+    """A Bayesian structural time series, in which `dm.sample` selects the inputs that matter.
+
+    The outcome is the sum of goodwill, a level, a season and a regression.
 
     Spend acts linearly, a period later, unless `response` and `lag` say otherwise.
 
@@ -34,7 +36,14 @@ class BSTS(Structural):
         season, harmonics: As for `Season`.
         form: Goodwill is a "latent" stock with its own noise, or is "lagged" sales: a share of the
             whole outcome carries over, and with it every other term.
-        blocks: Any further ones.
+        blocks: Any further blocks, as for `Structural`.
+        intercept, noise: Leave these out: the model always has a level and observation noise.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.BSTS("sales", media="tv")
+        >>> [p.name for p in model.parameters()]
+        ['level_var', 'tv', 'carryover', 'start', 'goodwill_var', 'obs_var']
     """
 
     response: Response | Saturation = response_field(Response.LINEAR)

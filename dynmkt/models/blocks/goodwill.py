@@ -21,15 +21,25 @@ from dynmkt.systems.linalg import matvec
 
 
 class Goodwill(Regression):
-    """Adstock: a stock b_t = carryover · b_{t-1} + Σ β_it g(u_it), whose β are as for `Regression`.
+    """A block for media whose effects carry over in a stock of goodwill, also called adstock.
 
-    The parameter `start` is the stock carried into the first period.
+        b_t = carryover · b_{t-1} + Σ β_it g(u_it)
+
+    The saturation curve g is the model's `response`, and the β are as for `Regression`. The
+    parameter `start` is the stock carried into the first period.
 
     Attributes:
         columns: The channels. Any that the model does not list become media.
-        shared: They build one stock. Otherwise each has its own, with its own carry-over.
+        shared: The channels build one stock. Otherwise each has its own, with its own carry-over.
         noise: Add N(0, goodwill_var) to each stock in each period.
         adstock: "geometric", which is the equation above, "delayed" or an `Adstock`.
+        diffuse, varying, driver, period: As for `Regression`.
+
+    Example:
+        >>> block = dm.models.Goodwill("tv", adstock="delayed")
+        >>> model = dm.models.Structural("sales", blocks=block)
+        >>> [p.name for p in model.parameters()]
+        ['intercept', 'tv', 'carryover', 'delay', 'start', 'obs_var']
     """
 
     shared: bool = eqx.field(default=True, kw_only=True)

@@ -18,7 +18,9 @@ from dynmkt.systems.linalg import matvec
 
 
 class Regression(Block):
-    """Σ β_it x_it, where x is a control or the response of a medium's spend.
+    """A block for inputs that act within the period, with fixed or time-varying coefficients.
+
+    It adds Σ β_it x_it, where x is a control or the response of a medium's spend.
 
     Attributes:
         columns: The inputs. Any that the model does not list become controls.
@@ -27,7 +29,12 @@ class Regression(Block):
         varying: How each β moves. A "random_walk" takes steps of variance drift_var, and a "spline"
             has second differences of that variance. A "cycle" goes round a mean as `Cycle` does.
         driver: A control z that moves each β, which is then its parameter + driver · (z - mean z).
-        period: That of a cycle, as for `Cycle`.
+        period: The period of a "cycle", as for `Cycle`.
+
+    Example:
+        >>> block = dm.models.Regression("price", varying="random_walk")
+        >>> [p.name for p in dm.models.Structural("sales", blocks=block).parameters()]
+        ['intercept', 'drift_var[price]', 'obs_var']
     """
 
     columns: tuple[str, ...] = eqx.field(converter=names)

@@ -32,13 +32,25 @@ def _checked(blocks: Any) -> tuple[Block, ...]:
 
 
 class Structural(Model):
-    """y_t = intercept + the sum of the blocks + N(0, obs_var).
+    """A structural time-series model, which is a sum of independent blocks.
+
+        y_t = intercept + the sum of the blocks + N(0, obs_var)
 
     Media that no block names share one `Goodwill`, and such controls get a `Regression`.
 
     Attributes:
-        intercept: By default there is one unless a block has a level of its own.
+        blocks: One block or a list of them, from `Level`, `Trend`, `Season`, `Cycle`, `ARIMA`,
+            `Regression` and `Goodwill`.
+        intercept: Whether there is an intercept. By default there is, unless a block has a level of
+            its own.
         noise: Whether there is observation noise. By default there is, unless a block is `ARIMA`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> blocks = [dm.models.Level(), dm.models.Season(12)]
+        >>> model = dm.models.Structural("sales", media="tv", blocks=blocks)
+        >>> [p.name for p in model.parameters()]
+        ['level_var', 'season_var', 'tv', 'carryover', 'start', 'obs_var']
     """
 
     blocks: tuple[Block, ...] = eqx.field(default=(), converter=_checked, kw_only=True)

@@ -25,7 +25,15 @@ def _state(name: str, scope: Scope, diffuse: bool = True) -> State:
 
 
 class Level(Block):
-    """level_t = level_{t-1} + N(0, level_var)."""
+    """A block for a local level, which is a baseline that follows a random walk.
+
+        level_t = level_{t-1} + N(0, level_var)
+
+    Example:
+        >>> model = dm.models.Structural("sales", blocks=dm.models.Level())
+        >>> [p.name for p in model.parameters()]
+        ['level_var', 'obs_var']
+    """
 
     @property
     def roots(self) -> set[Fraction]:
@@ -42,7 +50,7 @@ class Level(Block):
 
 
 class Trend(Block):
-    """A level that moves by a slope.
+    """A block for a local linear trend, which is a level that moves by a slope.
 
         level_t = level_{t-1} + slope_{t-1} + N(0, level_var)
         slope_t = damping · slope_{t-1} + N(0, slope_var)
@@ -54,6 +62,11 @@ class Trend(Block):
         damped: Estimate the damping, which is otherwise 1.
         diffuse: Start a damped slope diffuse too. That biases the damping towards zero, where
             the slope is free to absorb the first change in the outcome.
+
+    Example:
+        >>> model = dm.models.Structural("sales", blocks=dm.models.Trend(damped=True))
+        >>> [p.name for p in model.parameters()]
+        ['level_var', 'slope_var', 'damping', 'obs_var']
     """
 
     damped: bool = eqx.field(default=False, kw_only=True)

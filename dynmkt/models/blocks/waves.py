@@ -28,15 +28,21 @@ def _rotation(angle: Any, xp: Any = jnp) -> Float[Array, "2 2"]:
 
 
 class Season(Block):
-    """A pattern that repeats every `period`, such as 12 or 52.18, and may drift.
+    """A block for a seasonal pattern that repeats every `period`, and may drift.
 
     A whole period of up to 53 has one effect for each of its places, and any `period` of them sum
     to N(0, season_var). Otherwise, or given `harmonics`, it is a sum of sine waves whose
     coefficients each take steps of that variance.
 
     Attributes:
+        period: The periods in one cycle, such as 12 or 52.18.
         harmonics: The number of waves, up to 6 by default.
         drift: Estimate season_var, which is otherwise zero.
+
+    Example:
+        >>> model = dm.models.Structural("sales", blocks=dm.models.Season(12))
+        >>> [p.name for p in model.parameters()], len(model.states())
+        (['intercept', 'season_var', 'obs_var'], 11)
     """
 
     period: float
@@ -103,12 +109,19 @@ class Season(Block):
 
 
 class Cycle(Block):
-    """A wave whose size and phase wander, with the stationary variance cycle_var.
+    """A block for a stochastic cycle, which is a wave whose size and phase wander.
 
-    Each period it turns by 2π / cycle_period and shrinks by cycle_damping.
+    Each period it turns by 2π / cycle_period and shrinks by cycle_damping. Its stationary variance
+    is cycle_var.
 
     Attributes:
-        period: Its length, or the range in which to estimate that.
+        period: The cycle's length in periods, or the (lowest, highest) range in which to estimate
+            it.
+
+    Example:
+        >>> model = dm.models.Structural("sales", blocks=dm.models.Cycle((20, 60)))
+        >>> [p.name for p in model.parameters()]
+        ['intercept', 'cycle_var', 'cycle_damping', 'cycle_period', 'obs_var']
     """
 
     period: Any = eqx.field(

@@ -13,12 +13,21 @@ from dynmkt.errors import InputError, listing
 
 
 class Inputs(eqx.Module):
-    """Media and controls by column, with no blanks, and summaries of the training data.
+    """One series' media and controls, as a model's `system` reads them, and training summaries.
 
-    `time` numbers the periods. A column may be longer than `time`, and then starts with earlier
-    periods for `lagged` to read. `scales` holds the standard deviation of each outcome and the
-    typical size of each input, and `means` their means. A column with neither gets 1 and 0.
-    `facts` has what the model's own `facts` took from the training data.
+    Attributes:
+        time: The number of each period.
+        columns: The media and controls by name, with no blanks. A column may be longer than `time`,
+            and then starts with earlier periods for `lagged` to read.
+        scales: The standard deviation of each outcome and the typical size of each input, in
+            training. A column that has none gets 1.
+        means: The training mean of each. A column that has none gets 0.
+        facts: What the model's `data_needs.facts` took from the training data.
+
+    Example:
+        >>> inputs = dm.models.Inputs(np.arange(3), {"tv": np.array([5.0, 0.0, 2.0])})
+        >>> inputs.lagged("tv", 1).tolist()
+        [5.0, 5.0, 0.0]
     """
 
     time: Any

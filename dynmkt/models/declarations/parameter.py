@@ -16,9 +16,10 @@ Params = Mapping[str, Array]  # the parameters' values by name, in the user's un
 
 @dataclass(frozen=True)
 class Parameter:
-    """One scalar parameter.
+    """The declaration of one scalar parameter, as `Model.parameters` lists them.
 
     Attributes:
+        name: Its key in `params`, and its label in tables.
         lower, upper: Its range, ends included.
         units: Its units as powers of columns' units, such as {"sales": 1, "tv": -0.5}. They size
             the search; a mistake in them can cost speed or the best optimum, but alters no formula.
@@ -39,6 +40,11 @@ class Parameter:
             1. A series for which it is 0 says nothing of the parameter.
         polynomial: The lag polynomial that it is a coefficient of. A fit then searches only where
             that polynomial is stationary or invertible.
+
+    Example:
+        >>> effect = dm.models.Parameter("tv", units={"sales": 1, "tv": -0.5}, linear=True)
+        >>> effect.unit(dm.models.Inputs(np.arange(3), scales={"sales": 50.0, "tv": 100.0}))
+        5.0
     """
 
     name: str

@@ -9,7 +9,20 @@ from numpyro.distributions import Distribution, constraints
 
 
 class CappedInverseGamma(Distribution):
-    """A variance whose reciprocal is Gamma(concentration, rate), and which is at most `cap`."""
+    """An inverse-gamma prior for a variance, truncated above.
+
+    The variance's reciprocal is Gamma(concentration, rate), and the variance is at most `cap`.
+
+    Attributes:
+        concentration: The shape of the gamma distribution.
+        rate: Its rate, in the variance's units.
+        cap: The largest variance allowed.
+
+    Example:
+        >>> prior = dm.bayes.CappedInverseGamma(2.0, 1.0, cap=4.0)
+        >>> bool(prior.support(3.0)), bool(prior.support(5.0))
+        (True, False)
+    """
 
     pytree_data_fields = ("concentration", "rate", "cap")
 

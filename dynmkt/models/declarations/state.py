@@ -12,7 +12,7 @@ from dynmkt.models.declarations.parameter import Parameter
 
 @dataclass(frozen=True)
 class State:
-    """One entry of the state vector.
+    """The declaration of one entry of the state vector, as `Model.states` lists them.
 
     Attributes:
         name: Its name in `fit.states`, where states of one name are summed. None leaves it out.
@@ -21,10 +21,16 @@ class State:
             with neither a column nor a component counts as unexplained.
         diffuse: It starts with infinite variance, and so takes one observation.
         spread: For a diffuse state, the standard deviation that it starts with in a posterior.
-        level: There its mean is such that the first prediction is the first outcome.
+        level: In a posterior, it starts with a mean such that the first prediction is the first
+            outcome.
         log: It is the logarithm of what is shown.
         reported: Its value at the end of training is listed with the parameters.
         extended: It is a parameter that drifts, and a forecast may extend its path.
+
+    Example:
+        >>> level = dm.models.State("level", component="baseline", diffuse=True)
+        >>> level.name, level.diffuse
+        ('level', True)
     """
 
     name: str | None = None

@@ -31,7 +31,9 @@ _YEARLY_Q, _SOLD_TIMES, _GUESSED, _EFFECT, _WAVE = 0.48, 3.0, 0.7, 0.2, 0.3
 
 
 class Bass(NonlinearModel):
-    """dN/dt = (p + q N / market_size)(market_size - N) · exp(Σ effect_i x_i + season).
+    """The Bass model of a new product's diffusion, with parameters that drift.
+
+        dN/dt = (p + q N / market_size)(market_size - N) · exp(Σ effect_i x_i + season)
 
     N counts adopters from the first period with a sale, and the outcome is its rise in each period.
     x is g(spend), or a control less its mean. The noise has variance obs_var · sales² + count_var ·
@@ -40,7 +42,8 @@ class Bass(NonlinearModel):
     variance drift_var, and an effect at its input's usual size takes steps of variance effect_var.
 
     Attributes:
-        market_size: A guess, or the column that holds each series' guess.
+        market_size: A guess of the final number of adopters, or the column that holds each series'
+            guess.
         guess: Prior medians by name, such as {"q": 0.04}.
         spread: Prior standard deviations by name: of the logarithm for a rate or the market's size,
             and otherwise of the multiplier's logarithm at the input's usual size. Zero means known.
@@ -48,6 +51,13 @@ class Bass(NonlinearModel):
             the media's effects do, unless they are known. Empty, it gives a constant Bass curve.
         season, harmonics: The periods in a seasonal cycle, and the sine waves that shape it.
         substeps: The Runge-Kutta steps in each period. (p + q) · multiplier is capped at this.
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Bass("units", market_size=50_000)
+        >>> [state.name for state in model.states() if state.reported]
+        ['p', 'q', 'market_size']
     """
 
     market_size: float | str | None = eqx.field(default=None, kw_only=True)
@@ -86,7 +96,7 @@ class Bass(NonlinearModel):
             if value == 0 and name in terms and terms[name].log and not self._guessed(name):
                 raise InputError(f"A spread of zero says that '{name}' is known. Give its value.")
 
-    # What a variant replaces.
+    # The members that a variant overrides.
 
     @property
     def _flows(self) -> tuple[str, ...]:
@@ -94,7 +104,7 @@ class Bass(NonlinearModel):
 
     @property
     def _read_apart(self) -> tuple[str, ...]:
-        """The columns that it reads otherwise than through the multiplier's exponent."""
+        """The columns that the model reads outside the multiplier's exponent."""
         return self.column_roles.constants
 
     def _further(self) -> list[Term]:
@@ -351,7 +361,7 @@ class Bass(NonlinearModel):
 
         return drifting(curve, {t.name: motion(t) for t in terms})
 
-    # What a reader is told.
+    # The quantities that are reported.
 
     def _milestones(
         self, params: Params, inputs: Inputs, states: Array, last: Array

@@ -27,6 +27,15 @@ class ForecastCovariate(NonlinearModel):
     `y` is (sales, covariate). They measure S and U with noise, and U and each effect are random
     walks. x is g(spend), or a control less its mean. With `log`, both outcomes are logarithms. S
     and U start about their means, and an effect about zero, each with three times its usual size.
+
+    Attributes:
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.ForecastCovariate(["sales", "unemployment"], media="tv")
+        >>> [state.name for state in model.states() if state.name]
+        ['unemployment', 'effect[tv]']
     """
 
     lag: int = eqx.field(default=1, kw_only=True)

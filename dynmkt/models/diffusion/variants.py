@@ -17,13 +17,23 @@ _SLOWEST = 1e-3
 
 
 class GeneralizedBass(Bass):
-    """`Bass`, also multiplied by 1 - α Δln price + β Δln advertising: Naik (2015), equation 2.18.
+    """The generalized Bass model, with price and advertising: Naik (2015), equation 2.18.
+
+    The rate of adoption of `Bass` is also multiplied by 1 - α Δln price + β Δln advertising.
 
     α and β are positive, and are named after their columns. Only changes matter, so the two are
     controls and not media. The factor is kept above zero.
 
     Attributes:
         price, advertising: Their columns, which must be positive. Either may be left out.
+        market_size, guess, spread, drift, season, harmonics, substeps: As for `Bass`.
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.GeneralizedBass("units", price="price")
+        >>> [state.name for state in model.states() if state.reported]
+        ['p', 'q', 'market_size', 'price']
     """
 
     price: str | None = eqx.field(default=None, kw_only=True)
@@ -73,6 +83,16 @@ class Segments(Bass):
     Trials follow `Bass`, and they alone raise N and answer to the inputs. Renewals run at the rate
     renewal · N and refills at refill · N. `y` is two columns: new sales, which are trials and
     renewals, and refills. A season acts on all three.
+
+    Attributes:
+        market_size, guess, spread, drift, season, harmonics, substeps: As for `Bass`.
+        filter: As for `NonlinearModel`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Segments(["new", "refills"])
+        >>> [state.name for state in model.states() if state.reported]
+        ['p', 'q', 'market_size', 'renewal', 'refill']
     """
 
     @property

@@ -20,18 +20,26 @@ _CARRYOVERS = (0.03, 0.25, 0.5, 0.7, 0.85, 0.95, 0.99)
 
 
 class NerloveArrow(Stock):
-    """Spend builds a stock of goodwill b, of which a share carries over to the next period.
+    """The Nerlove-Arrow model, in which spend builds a stock of goodwill b that carries over.
 
         y_t = b_t + Σ k_j w_jt + season_t + N(0, obs_var)
         b_t = intercept + carryover · b_{t-1} + Σ β_i g(u_{i,t-lag}) + N(0, state_var)
 
-    The first observation fixes b. Each β and k is named after its column. The paper's form is
-    `lag=1, intercept=False` with no controls.
+    Goodwill is also called adstock, and here it is geometric. The saturation curve g is chosen by
+    `response`. The first observation fixes b. Each β and k is named after its column. The paper's
+    form is `lag=1, intercept=False` with no controls.
 
     Attributes:
+        intercept: Whether goodwill has an inflow with no spend.
         season: The periods in a fixed seasonal cycle, such as 12 or 52.18.
         harmonics: The sine waves that shape it. The default, up to 6, gives any pattern for a cycle
             of 13 periods or fewer and a smooth one for longer cycles.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("sales", media=["tv", "radio"])
+        >>> [p.name for p in model.parameters()]
+        ['intercept', 'tv', 'radio', 'carryover', 'obs_var', 'state_var']
     """
 
     def fading(self) -> Parameter:

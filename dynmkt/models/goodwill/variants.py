@@ -25,16 +25,38 @@ from dynmkt.systems import Sparse, discretize
 
 
 class Awareness(NerloveArrow):
-    """Noisy awareness, equations 2.1 and 2.2: `NerloveArrow`, linear and with no intercept."""
+    """Awareness measured with noise: Naik (2015), equations 2.1 and 2.2.
+
+    It is `NerloveArrow` with a linear response and no intercept.
+
+    Attributes:
+        intercept, season, harmonics: As for `NerloveArrow`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Awareness("recall", media="grps")
+        >>> [p.name for p in model.parameters()]
+        ['grps', 'carryover', 'obs_var', 'state_var']
+    """
 
     response: Response | Saturation = response_field(Response.LINEAR)
     intercept: bool = eqx.field(default=False, kw_only=True)
 
 
 class Synergy(NerloveArrow):
-    """`NerloveArrow` in which each pair of media also adds synergy[a,b] · g(u_a) g(u_b): (2.13).
+    """`NerloveArrow` with a synergy between each pair of media: Naik (2015), equation 2.13.
 
-    A channel's long-run effect is that with the others at zero.
+    Each pair also adds synergy[a,b] · g(u_a) g(u_b) to goodwill. A channel's long-run effect is
+    that with the others at zero.
+
+    Attributes:
+        intercept, season, harmonics: As for `NerloveArrow`.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Synergy("sales", media=["tv", "radio"])
+        >>> model.parameters()[-1].name
+        'synergy[tv,radio]'
     """
 
     @property
@@ -58,12 +80,22 @@ class Synergy(NerloveArrow):
 
 
 class DelayedForgetting(Stock):
-    """`NerloveArrow` in which forgetting sets in `delay` periods late: equation 2.27.
+    """`NerloveArrow` in which forgetting sets in late: Naik (2015), equation 2.27.
 
         b_t = b_{t-1} - decay · b_{t-1-delay} + intercept + Σ β_i g(u_it) + N(0, state_var)
 
     The decay stays within the stable range. The first stock is diffuse, and its changes in the
     `delay` periods before share the outcome's variance between them.
+
+    Attributes:
+        intercept, season, harmonics: As for `NerloveArrow`.
+        delay: The periods that pass before forgetting begins.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.DelayedForgetting("recall", media="tv", delay=2)
+        >>> [p.name for p in model.parameters()]
+        ['intercept', 'tv', 'decay', 'obs_var', 'state_var']
     """
 
     delay: int = eqx.field(default=1, kw_only=True)
@@ -102,14 +134,22 @@ class DelayedForgetting(Stock):
 
 
 class ContinuousGoodwill(Stock):
-    """Goodwill in continuous time, read at uneven intervals: equations 2.14 and 2.26.
+    """Goodwill in continuous time, read at uneven intervals: Naik (2015), equations 2.14 and 2.26.
 
         db = (intercept + Σ β_i g(u_i) - decay · b) dt + dW,    Var dW = state_var · dt
 
     Each row is a reading. Its spend is what was spent since the one before, at a steady rate u.
 
     Attributes:
+        intercept: Whether goodwill has an inflow with no spend.
         gap: The column of the time since the reading before, in any unit.
+        season, harmonics, lag: Leave these out: they count rows, which are unevenly spaced here.
+        y, media, controls, response, response_scale, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.ContinuousGoodwill("recall", media="tv", gap="days")
+        >>> [p.name for p in model.parameters()]
+        ['intercept', 'tv', 'decay', 'obs_var', 'state_var']
     """
 
     gap: str = eqx.field(default="gap", kw_only=True)

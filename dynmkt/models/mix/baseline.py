@@ -71,7 +71,7 @@ class Baseline(NamedTuple):
     ) -> LinearGaussian:
         """The level and the noise, with whichever coefficients `params` holds.
 
-        The media `usual`ly add that much, and `signal` is any part of their effect that is known.
+        The media add `media_mean` on average. `signal` is any part of their effect that is known.
         """
         coefficients, known = self._coefficients(), signal + jnp.zeros(len(inputs.time))
         if places := [i for i, p in enumerate(coefficients) if p.name in params]:

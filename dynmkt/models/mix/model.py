@@ -52,7 +52,7 @@ class MarketingMix(Model):
         adstock: "geometric", which is the default, "delayed" or an `Adstock`, given likewise.
         delayed: The channels whose adstock is "delayed", so that their effect may peak after its
             first period, or True for all.
-        drift: Those whose effect follows a random walk.
+        drift: The channels whose effect follows a random walk.
         synergy: Pairs of channels that bring more together.
         cost_columns: For a channel that is an exposure, the column of its cost, as in
             {"*_impressions": "*_spend"}.
@@ -67,6 +67,8 @@ class MarketingMix(Model):
         rates: The channels that are measured per head, such as GRPs, and so do not grow with it.
         pooled: Several series share their curves and carry-overs, and their returns are drawn
             together.
+        response, response_scale: Leave these out, and give `saturation`.
+        y, media, controls, lag, log: As for `Model`.
 
     Example:
         >>> mix = dm.models.MarketingMix("sales", media="tv", saturation="power", adstock="delayed")

@@ -31,7 +31,9 @@ class _Term(NamedTuple):
 
 
 class DriftingVAR(Model):
-    """y_t = level_t + Σ ar_kt (y_{t-k} - mean y) + effect_t · inputs_t + e_t.
+    """A vector autoregression with time-varying coefficients.
+
+        y_t = level_t + Σ ar_kt (y_{t-k} - mean y) + effect_t · inputs_t + e_t
 
     Every coefficient is a diffuse random walk, and `fit.states` dates it by the period before the
     one it acts in. In the equation of b, level_var[b] is the variance of the level's steps,
@@ -40,6 +42,15 @@ class DriftingVAR(Model):
 
     The likelihood is exact after the first `p` periods if no outcome is blank. Across blanks and
     beyond one period ahead, products of coefficients and lags are linearised.
+
+    Attributes:
+        p: The number of autoregressive lags.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.DriftingVAR("sales", media="tv")
+        >>> [state.name for state in model.states() if state.name]
+        ['level[sales]', 'ar1[sales,sales]', 'effect[sales,tv]']
     """
 
     p: int = eqx.field(default=1, kw_only=True)

@@ -93,8 +93,15 @@ class DynamicFactor(_Factors):
     The first `factors` outcomes are anchors: each is one factor plus noise.
 
     Attributes:
+        factors: The number of factors, which must be below the number of outcomes.
         p: The lags of the autoregression.
         intercept: Whether there are intercepts and offsets.
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.DynamicFactor(["sales", "visits", "searches"], media="tv")
+        >>> [p.name for p in model.parameters() if p.name.startswith("loading")]
+        ['loading[visits,factor1]', 'loading[searches,factor1]']
     """
 
     factors: int = eqx.field(default=1, kw_only=True)
@@ -138,6 +145,14 @@ class Hierarchy(_Factors):
             feedback from sales to each stage, and media in all four. In the "vakratsas_ambler" form
             media move every stage, every stage moves sales, and sales move experience.
         order: The stages' initials, such as "ECA". The Vakratsas-Ambler form has no order.
+        media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Hierarchy(
+        ...     "sales", media="tv", cognition="recall", affect="liking", experience="trial"
+        ... )
+        >>> [state.name for state in model.states()]
+        ['cognition', 'affect', 'experience', 'sales']
     """
 
     cognition: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)

@@ -18,14 +18,23 @@ from dynmkt.systems import LinearGaussian
 
 
 class VARMAX(Model):
-    """y_t = intercept + Σ ar_k y_{t-k} + effect · inputs_t + e_t + Σ ma_k e_{t-k}.
+    """A vector autoregression with moving-average errors and inputs.
+
+        y_t = intercept + Σ ar_k y_{t-k} + effect · inputs_t + e_t + Σ ma_k e_{t-k}
 
     ar1[b,a] is the effect on b of a one period earlier. Any cell of y may be blank. With no inputs
     the start is stationary; with some, it is vague and centred on each outcome's mean.
 
     Attributes:
         p, q: The numbers of autoregressive and of moving-average lags. q = 0 gives a VAR-X.
+        intercept: Whether each outcome has an intercept.
         noise: The outcomes are measured with noise of variance obs_var[outcome].
+        y, media, controls, response, response_scale, lag, log: As for `Model`.
+
+    Example:
+        >>> model = dm.models.VARMAX(["sales", "visits"], media="tv")
+        >>> [p.name for p in model.parameters() if p.column == "tv"]
+        ['effect[sales,tv]', 'effect[visits,tv]']
     """
 
     p: int = eqx.field(default=1, kw_only=True)

@@ -69,6 +69,16 @@ class Wearout(NonlinearModel):
         start_quality: The mean and deviation of each quality before the first period.
         response_scale: The spend that is one GRP. By default it is a hundredth of each column's
             mean in its active training periods.
+        season, harmonics: As for `NerloveArrow`.
+        response, log: Leave these out: the response is always "log1p", and the outcome takes no
+            log.
+        filter: As for `NonlinearModel`.
+        y, media, controls, lag: As for `Model`.
+
+    Example:
+        >>> model = dm.models.Wearout("sales", media=["offer", "brand"])
+        >>> [state.name for state in model.states()]
+        ['goodwill', 'quality[offer]', 'quality[brand]']
     """
 
     response: Response | Saturation = response_field(Response.LOG1P)

@@ -125,7 +125,7 @@ class Analysis(Study):
 
     @cached_property
     def summary(self) -> dict[str, np.ndarray]:
-        """One number of each kind for each series."""
+        """Each series' γ, κ, criterion and residual tests, as columns of `fit.series`."""
         estimates, solution = self.estimates, self.estimates.solution
         columns = {
             "gamma": gamma(solution.inverse_gamma),
@@ -290,11 +290,11 @@ class Analysis(Study):
         )
 
     def outlook(self, outlook: Any, panel: Panel, current: np.ndarray) -> Any:
-        """What a plan is valued by, given that of the estimates."""
+        """The `Outlook` that a plan is valued by. A posterior adds its draws to this one."""
         return outlook
 
     def method_warnings(self) -> Iterator[Note]:
-        """Doubts about the method itself."""
+        """The warnings that the model or the method of estimation gives for each series."""
         if (warn := self.model.reporting.warnings) is not None and self.ok.any():
             by_series = {**self.panel.inputs.facts, **self.reported}
             by_series |= self.derived if self.reported else {}

@@ -80,7 +80,7 @@ def warn_of_noise(analysis: Analysis, series: list[int] | None = None) -> None:
 
 
 def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """By series, and for a posterior over all of them."""
+    """The table of returns (ROI, or ROAS) by series, and that for all series together."""
     model, horizon, fitted = analysis.model, checked_horizon(analysis, horizon), analysis.fitted()
     by_series, drawn, spent = compute(analysis, horizon)
 

@@ -15,7 +15,7 @@ _GOOD, _FAIR = 1 / 3, 0.55  # a posterior's spread over its prior's
 
 
 def _priors(analysis: Analysis) -> tuple[Any, Any]:
-    """The target, and the data of the fitted series."""
+    """The posterior's `Target`, which holds the priors, and the data of the fitted series."""
     from dynmkt.bayes.mcmc import chains  # these load NumPyro
     from dynmkt.workflow.inference import sampling
 

@@ -1,4 +1,4 @@
-"""Each channel's average and marginal return, as arrays. `effects` makes tables of them."""
+"""Each channel's average and marginal return (ROI, or ROAS), which `effects` makes tables of."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

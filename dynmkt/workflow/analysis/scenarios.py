@@ -222,7 +222,7 @@ def _from_tables(
 
 
 def _out_of_scale(analysis: Analysis, future: Records, columns: list[str]) -> Iterator[str]:
-    """Remarks on future inputs that are so unlike the data that a cell or a unit may be wrong."""
+    """Warnings of future inputs that are so unlike the data that a cell or a unit may be wrong."""
     panel = analysis.panel
     for column in columns:
         past = np.abs(panel.inputs.columns[column][:, analysis.model.lag :]) * panel.before(

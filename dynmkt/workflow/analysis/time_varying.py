@@ -33,7 +33,7 @@ def applies(model: Model) -> bool:
 
 class TimeVaryingAnalysis(Analysis):
     def rivals(self, i: int, panel: Panel) -> Rivals:
-        """Call it, and use it, within the study's arithmetic."""
+        """The rival ways to extend series i's paths. Use them within `options.arithmetic()`."""
         degree = self.options.degree
         data = self.options.cast(take((self.estimates.solution.params, panel.inputs, panel.y), i))
         source = tracks.Source(self.model, *data)
@@ -67,7 +67,7 @@ class TimeVaryingAnalysis(Analysis):
         return self._ahead(self.training, self.panel.train, False)
 
     def _ahead(self, panel: Panel, origins: np.ndarray, uncertain: bool) -> tuple[np.ndarray, ...]:
-        """The interval holds the model's own, and that moved to the chosen method's forecast."""
+        """Forecast with an interval that spans the model's, and it shifted to this forecast."""
         model, width = self.model, panel.y.shape[1]
         band: Any = np.full((3, *panel.y.shape), np.nan)
         for i in self.fitted().tolist():

@@ -30,11 +30,18 @@ _PER_SCORE = 60  # numbers for one series, origin and horizon: three methods, an
 
 @dataclass(frozen=True, repr=False)
 class Backtest(Shown):
-    """Forecasts from rolling origins, and their accuracy.
+    """What `dm.backtest` returns: forecasts from rolling origins, and their accuracy.
 
     Attributes:
-        forecasts: By series, method, origin (counted from the earliest) and horizon.
+        forecasts: The actual outcome, and the forecast with its 95% interval, by series, method,
+            origin (counted from the earliest) and horizon.
         accuracy: MSE, MAPE, MAD and 95% coverage by series, method and horizon.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> test = dm.backtest(model, dm.demo_data(), by="province", horizons=1, origins=2)
+        >>> list(test.forecasts.columns)
+        ['date', 'actual', 'mean', 'lower', 'upper']
     """
 
     forecasts: pd.DataFrame
@@ -75,13 +82,23 @@ def backtest(
     origin. Every origin runs on arrays of the full length, so nothing is compiled twice.
 
     Args:
+        model, data, spend_table: As for `fit`.
         horizons: The periods ahead at which to score.
-        origins: How many. The last leaves each series room for the longest horizon.
+        origins: The number of origins. The last leaves each series room for the longest horizon.
         step: The periods between origins.
         season: The seasonal-naive forecast's cycle. The default is the calendar's, if it has one.
         posterior: Use `sample` and not `fit`.
         progress, executor, chunk_size, checkpoint: As for `fit`. All origins share the executor.
-        options: Any of that call's, except `holdout`.
+        options: Any other options of `fit`, or of `sample` for a posterior, except `holdout`.
+
+    Returns:
+        A `Backtest`, with each forecast and the accuracy of each method at each horizon.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> test = dm.backtest(model, dm.demo_data(), by="province", horizons=1, origins=2)
+        >>> test.totals.index.tolist()
+        [('model', 1), ('naive', 1), ('seasonal_naive', 1)]
     """
     if isinstance(horizons, Sized):
         memory.require(_PER_SCORE * len(horizons), f"A backtest at {len(horizons):,} horizons")

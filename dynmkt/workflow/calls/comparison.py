@@ -31,7 +31,19 @@ class _Scores(NamedTuple):
 
 
 class Comparison(Shown):
-    """Models ranked on the same observations. It reads each fit's Kalman results."""
+    """What `dm.compare` returns for fits: the models ranked by information criteria.
+
+    All are scored on the same observations, from each fit's Kalman results. `table` ranks them for
+    each series, and `totals` for all series together.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> free = dm.fit(model, dm.demo_data(), by="province")
+        >>> fixed = dm.fit(model, dm.demo_data(), by="province", fixed={"carryover": 0.3})
+        >>> test = dm.compare({"free": free, "fixed": fixed}).likelihood_ratio("fixed", "free")
+        >>> test["df"].tolist()
+        [1.0, 1.0, 1.0, 1.0, 1.0]
+    """
 
     def __init__(self, analyses: Mapping[str, Analysis], aicc: str) -> None:
         self._analyses, self._aicc = analyses, aicc
@@ -133,13 +145,25 @@ def compare(
 ) -> Comparison | BayesFactors:
     """Rank fits to the same observations by AIC, AICc and BIC, or posteriors by Bayes factors.
 
-    A dictionary names them.
-
     A fit's log-likelihood is that of the outcome in its own units, over the periods in which every
-    model makes a proper prediction. Neither a diffuse start nor a logarithm can so tilt a ranking.
+    model makes a proper prediction. Neither a diffuse start nor a logarithm can then tilt a
+    ranking.
 
     Args:
-        aicc: "regression" gives the primer's penalty, N (N + K) / (N - K - 2).
+        fits: Two or more fits, or two or more posteriors: as arguments, in a list, or in a
+            dictionary that names them.
+        aicc: The penalty of AICc, for N observations and K parameters. "usual" is
+            2 K N / (N - K - 1), and "regression" is that of Naik (2015), N (N + K) / (N - K - 2).
+
+    Returns:
+        A `Comparison` for fits, or `BayesFactors` for posteriors.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> free = dm.fit(model, dm.demo_data(), by="province")
+        >>> fixed = dm.fit(model, dm.demo_data(), by="province", fixed={"carryover": 0.3})
+        >>> dm.compare({"free": free, "fixed": fixed}).totals["best"].to_dict()
+        {'free': True, 'fixed': False}
     """
     one_of("aicc", aicc, ("usual", "regression"))
     items: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits

@@ -98,13 +98,14 @@ def fit(
         hold_variances: Keep the variances at their Kalman estimates in the minimax fits.
         path_points: The number of values of γ on the path.
         extension: How a forecast extends parameters that drift: "last", "mean", "chebyshev",
-            "pool",
-            "reverting", "draws", "spline", "var", "koyck", or "auto" to choose by validation.
-        degree: The Chebyshev polynomial's. By default validation chooses from 0 to 2.
+            "pool", "reverting", "draws", "spline", "var", "koyck", or "auto" to choose by
+            validation.
+        degree: The degree of the Chebyshev polynomial. By default validation chooses from 0 to 2.
         lifts: For `MarketingMix`, a table of lift tests.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
             For `MarketingMix` they are the draws of the normal approximation, 1,000 unless given.
-        seed: It determines those draws.
+        seed: The random seed of those draws.
+        precision: The floating-point type of the arithmetic, "float64" or "float32".
         progress: Whether long work shows a progress bar. By default it does at a terminal.
         executor: A Dask `Client`, or any `concurrent.futures` executor, to run the chunks on.
         chunk_size: The most series in a chunk, which is what a worker gets and a checkpoint keeps.
@@ -177,8 +178,9 @@ def sample(
             For a nonlinear model, "pmmh" and "particle_gibbs" are exact.
         particles: For a nonlinear model, how many correct its filter, or 0 for none. By default
             `Wearout` and the exact samplers take as many as they need, and other models none.
-        warmup, draws: The sweeps of each chain that are dropped, and that are kept. The defaults
-            are 500 and 1,000, but see docs/mix.md for those of `MarketingMix`.
+        chains: The number of MCMC chains.
+        warmup, draws: The draws of each chain that are discarded as warm-up, and that are kept. The
+            defaults are 500 and 1,000, but see docs/mix.md for those of `MarketingMix`.
         target_accept: The acceptance rate that warm-up tunes NUTS to. A higher one takes shorter
             steps and diverges less. The default is 0.85, or 0.95 for `MarketingMix`.
         max_tree_depth: The most times that NUTS doubles a path. The default is 7.

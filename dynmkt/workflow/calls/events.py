@@ -36,13 +36,23 @@ _PATHS = 10  # for each draw
 
 @dataclass(frozen=True, repr=False)
 class Impact(Shown):
-    """The gap between the outcome and what a model trained before the event expected.
+    """What `dm.impact` returns: the estimated effect of a campaign or an event.
+
+    The effect is the gap between the outcome and the counterfactual, which is what a model trained
+    before the event expected.
 
     Attributes:
         effects: By series and date: the counterfactual, the gap and its running total.
         totals: By series: the whole gap, also as a share of the counterfactual, and the two-sided
             probability of one so large if nothing had happened.
         posterior: The model of the periods before. The later ones are its holdout.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> alberta = dm.demo_data().query("province == 'Alberta'")
+        >>> event = dm.impact(model, alberta, start="2013-03-04", method="laplace")
+        >>> event.effects[["actual", "counterfactual", "effect"]].shape
+        (4, 3)
     """
 
     effects: pd.DataFrame
@@ -99,9 +109,20 @@ def impact(
     The counterfactual uses the actual inputs, which the event must not have moved.
 
     Args:
+        model, data, spend_table, progress, executor, chunk_size, checkpoint: As for `fit`.
         start, end: The event's first period, and the last one to count: dates or period numbers.
         without: Levels that some inputs would have had but for the event, such as {"tv": 0}.
-        options: Any of `sample`'s, except `holdout`.
+        options: Any other options of `sample`, except `holdout`.
+
+    Returns:
+        An `Impact`, with the effect in each period and in total, and their 95% intervals.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> alberta = dm.demo_data().query("province == 'Alberta'")
+        >>> event = dm.impact(model, alberta, start="2013-03-04", method="laplace")
+        >>> event.totals["periods"].tolist()
+        [4]
     """
     if options.pop("holdout", 0):
         raise InputError("An event sets its own holdout, from its start.")

@@ -41,7 +41,7 @@ def predict(
     solution: Solution,
     y: np.ndarray,
 ) -> Prediction:
-    """Predictions of series `lanes`, given outcomes `y`, under their parameters."""
+    """Predictions of the series at `indices`, given outcomes `y`, under their parameters."""
     rate = solution.inverse_gamma if options.minimax else None
     arguments = options.cast((solution.params, take(panel.inputs, indices), y[indices], rate))
     return batch_map(prediction.predict, model, *arguments, **_how(model, panel))

@@ -98,7 +98,7 @@ def chances(model: Model, panel: Panel, options: Options) -> np.ndarray:
 
 
 def steps(model: Model, options: Options, series: int) -> int:
-    """The ticks that a block of series takes."""
+    """The steps that a block of series adds to the progress bar."""
     if (settings := options.settings).method == "laplace":
         return 1
     count = chains.segments(settings.warmup) + chains.segments(settings.draws)
@@ -195,7 +195,7 @@ def over(
     y: np.ndarray,
     *extras: Any,
 ) -> Any:
-    """`function(model, ensemble, *extras)` for series `lanes`, to which draws and extras belong."""
+    """`function(model, ensemble, *extras)` for some series. Draws and extras are theirs alone."""
     at, chunks = np.s_[:, *chains.thinned(*draws.params.shape[1:3])], []
     for part in np.array_split(np.arange(len(indices)), -(-len(indices) // _BLOCK)):
         block, drawn = indices[part], take(draws, part)

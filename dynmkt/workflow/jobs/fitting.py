@@ -89,7 +89,7 @@ def restore(
 def estimate(
     model: Model, records: Records, panel: Panel, options: Options, runner: Runner, **more: Any
 ) -> Study:
-    """Fit every series of a panel that can be fitted. `more` also tells a checkpoint's job."""
+    """Fit every series of a panel that can be fitted. `more` helps identify a checkpoint."""
     ((_, study),) = estimate_each(model, records, [lambda: (panel, options)], options, runner, more)
     return influence.examined(study)
 

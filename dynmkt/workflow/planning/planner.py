@@ -46,12 +46,13 @@ def plan(
     horizon: int | None = None,
     future: Any = None,
 ) -> Plan:
-    """Say what to spend, from a fit, a posterior or the path of a saved one.
+    """Optimise each channel's spend by period, from a fit or a posterior.
 
-    Give one of the first five, or candidates. An option that the question has no use for is
-    refused by name.
+    Give one of `margin`, `target`, `budget`, `reach` and `reallocate`, or give `candidates`. An
+    option that the question has no use for is refused by name.
 
     Args:
+        fit: A fit, a posterior, or the path of a saved one.
         margin: The profit from one unit of the outcome. The plan is the most profitable.
         target: A level for each series' outcome to hold, under the LINEX loss.
         budget: Money to use as well as possible over all channels, periods and series.
@@ -61,6 +62,8 @@ def plan(
         candidates: Plans to choose among, in a list or by name. Each gives some channels a level,
             or one for each period. They are ranked by profit given a margin, and otherwise by the
             outcome, less the risk. A budget then only rules some out.
+        periods: The number of periods to plan. By default it is those of `future`, or else a
+            quarter of the calendar's default horizon, such as 13 weeks.
         cost: The money that one unit of a channel costs. The default is 1.
         bounds, pin: A channel's range or fixed level, in its own units, for each period and series.
         risk: Standard deviations of the total outcome to subtract from its mean. With a target,
@@ -73,6 +76,16 @@ def plan(
             the calendar, such as 52 weeks, and is 0 with `reach`.
         future: The current plan and the controls, as for `Fit.forecast`. By default both are at
             their training means.
+
+    Returns:
+        A `Plan`, with the spend by series, date and channel, and its gain over the current plan.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> fit = dm.fit(model, dm.demo_data(), by="province")
+        >>> plan = dm.plan(fit, budget=200_000, periods=4)
+        >>> round(plan.totals["cost"])
+        200000
     """
     passed = plan_needs.given(plan, locals())
     aims = {"margin": margin, "target": target, "budget": budget, "reach": reach}

@@ -22,16 +22,26 @@ TABLES = ("channels", "frontier", "policy", "tradeoff", "ranking")
 
 @dataclass(frozen=True, repr=False)
 class Plan(Shown):
-    """What to spend, beside the current plan.
+    """What `dm.plan` returns: what to spend, beside the current plan.
 
     Attributes:
         goal: The question that it answers, and what it counts.
         spend: Each channel's input by series and date.
         channels: By series and channel: input and cost under both plans, and the marginal return.
-        totals: Cost, outcome and its deviation under both plans, and the gain with its interval.
+        totals: The cost, the outcome and its standard deviation under both plans, and the gain with
+            its 95% interval.
+        notes: Sentences on the plan's assumptions, and on the reasons to doubt it.
+        fit: The fit or posterior that the plan rests on.
         frontier: If asked for, the best plans at several risk aversions.
         policy, tradeoff: For a target, the rule under each filter, and its value along the γ path.
         ranking: The candidates, best first.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> fit = dm.fit(model, dm.demo_data(), by="province")
+        >>> plan = dm.plan(fit, budget=200_000, periods=4)
+        >>> plan.spend.shape, list(plan.spend.columns)
+        ((20, 2), ['radio', 'calls'])
     """
 
     goal: str

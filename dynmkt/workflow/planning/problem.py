@@ -82,7 +82,7 @@ def prepare(
     future: Any,
     past: bool,
 ) -> PlanningProblem:
-    """A brief with the data's costs and no bounds. The `past` is all periods but the first."""
+    """The problem with the data's costs and no bounds. `past` plans all periods but the first."""
     model, fitted = analysis.model, analysis.fitted()
     horizon = returns.checked_horizon(analysis, horizon)
     if future is None and periods is None:

@@ -137,18 +137,23 @@ class Result(Shown):
     def returns(self, horizon: int | None = None) -> pd.DataFrame:
         """Each channel's average and marginal return per unit of input, with 95% intervals.
 
-        They count the effects of all its spend in the data, until `horizon` periods after the data
-        end. The default suits the calendar, such as 52 weeks. `could_be_zero` marks an effect that
-        cannot be told from zero.
+        For spend, the average return is the ROI, which is also called ROAS. Both count the effects
+        of all the channel's spend in the data, until `horizon` periods after the data end. The
+        default suits the calendar, such as 52 weeks. `could_be_zero` marks an effect that cannot
+        be told from zero.
         """
         return effects.returns(self._analysis, horizon)[0]
 
     def response_curves(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
-        """The effect of one period's spend, summed until `horizon` periods later, by its size."""
+        """Each channel's response curve, which shows its saturation, or diminishing returns.
+
+        It is the effect of one period's spend at each of several levels, with its adstock
+        (carry-over) summed until `horizon` periods later. `key` picks one series.
+        """
         return effects.pulses(self._analysis, self._positions(key), horizon)[0]
 
     def impulse_responses(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
-        """The effect of one period's usual spend, in that period and each one after."""
+        """The effect of one period's usual spend, then and later, which traces the adstock."""
         return effects.pulses(self._analysis, self._positions(key), horizon)[1]
 
     def forecast(

@@ -17,7 +17,18 @@ _DOUBTFUL = ("not_mixed", "diverged", "poor_weights", "collapsed")
 
 
 class BayesFactors(Shown):
-    """Posteriors ranked by their marginal likelihoods, which depend on their priors."""
+    """What `dm.compare` returns for posteriors: the models ranked by marginal likelihood.
+
+    A marginal likelihood depends on the priors. `table` ranks the models for each series, and
+    `totals` for all series together.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> alberta = dm.demo_data().query("province == 'Alberta'")
+        >>> slow, fast = (dm.sample(model, alberta, fixed={"carryover": c}) for c in (0.9, 0.3))
+        >>> dm.compare({"slow": slow, "fast": fast}).totals["best"].to_dict()
+        {'slow': True, 'fast': False}
+    """
 
     def __init__(self, posteriors: Mapping[str, Posterior]) -> None:
         self._names, self._keys = (

@@ -19,7 +19,17 @@ _QUIET = 0.1  # the ratio of variances below which the paper's check accepts the
 
 
 class DriftingFit(Fit):
-    """A `Fit` whose forecasts extend the paths of the parameters that drift."""
+    """A `Fit` whose forecasts extend the paths of the parameters that drift.
+
+    `dm.fit` returns one for `Bass` and its variants, for `ForecastCovariate`, and for any model
+    from `dm.models.drifting`.
+
+    Example:
+        >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+        >>> alberta = dm.demo_data().query("province == 'Alberta'")
+        >>> dm.fit(dm.models.drifting(model, "radio"), alberta)
+        <DriftingFit of Drifting: 1 of 1 series fitted>
+    """
 
     _periods: int | None = None
 

@@ -1,4 +1,4 @@
-"""What the summary and the report are told of a fit."""
+"""The facts about a fit that the summary and the report are built from."""
 
 from typing import Any
 
