@@ -80,6 +80,7 @@ def signature(value):
     found = inspect.signature(value.__init__ if dataclasses.is_dataclass(value) else value)
     plain = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
     text = str(found.replace(parameters=plain, return_annotation=found.empty))
+    text = re.sub(r"<function .*? at 0x\w+>", "...", text)
     return re.sub(r"<Response\.\w+: ('\w+')>", r"\1", text).replace("<factory>", "{}")
 
 

@@ -80,7 +80,7 @@ def gather(
         result, notes = summing.coarsen(result, model, layout.sum_to)
         for note in notes:
             table.warn(note)
-    return replace(result, remarks=tuple(table.remarks)), model, layout
+    return replace(result, notes=tuple(table.notes)), model, layout
 
 
 def _date_columns(table: Table, model: Model, layout: Layout) -> str | None:
@@ -180,7 +180,7 @@ def following(
     result = replace(known, series=series, values=values, source=table.source, origins={})
     if date is None or dates is None:
         ticks = last[series] + (1 + positions(series)) * calendar.step
-        return replace(result, ticks=ticks, remarks=tuple(table.remarks))
+        return replace(result, ticks=ticks, notes=tuple(table.notes))
 
     values, series, dates = _without_repeats(table, model, layout, values, series, dates)
     result, owner = replace(result, series=series, values=values), _owner(known.keys, series)
@@ -203,7 +203,7 @@ def following(
     periods = (result.ticks - last[series]) / calendar.step
     problem = f"is not a whole number of {calendar.period}s from the fit's dates. Correct it"
     table.check(date, periods % 1 != 0, problem)
-    return replace(result, remarks=tuple(table.remarks))
+    return replace(result, notes=tuple(table.notes))
 
 
 def _later_date(
@@ -268,7 +268,7 @@ def _touched(
     if any(np.isnan(values[name]).any() for name in model.media):
         table.warn(f"a {period} lacks some days, so its sums are blank until they come.")
     changes = {"series": summed.series[rows], "ticks": summed.ticks[rows], "values": values}
-    return replace(summed, source=table.source, remarks=tuple(table.remarks), **changes)
+    return replace(summed, source=table.source, notes=tuple(table.notes), **changes)
 
 
 def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.ndarray]:

@@ -161,7 +161,7 @@ def build(
         part = _laid_out(load(), model, gaps, spans(i), known, width)
         gathered.add(index, {name: getattr(part, name) for name in _ARRAYS})
         notes += [note._replace(series=note.series + index.start) for note in part.notes]
-    panel = Panel(records.keys, records.calendar, notes=notes, **gathered.whole())
+    panel = Panel(records.keys, records.calendar, notes=notes, **gathered.joined())
     known = _facts(model, panel) if facts is None else facts
     return replace(panel, inputs=panel.inputs.knowing(known))
 

@@ -17,7 +17,7 @@ from dynmkt.data.time.calendar import Calendar
 class Records:
     """`keys` has a row for each series, and the arrays an entry for each row of the table.
 
-    `money` lists the media that are known to be money, and `remarks` what was repaired or assumed.
+    `money` lists the media that are known to be money, and `notes` what was repaired or assumed.
     """
 
     keys: pd.DataFrame
@@ -27,7 +27,7 @@ class Records:
     values: dict[str, np.ndarray]
     source: str
     money: tuple[str, ...] = ()
-    remarks: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     days: "Records | None" = None  # the daily rows, if these are their sums
     owners: Any = None  # pandas columns that `values` are views of: held, they copy on a write
     origins: Mapping[str, Origin] = field(default_factory=dict)  # by column, until rows are added
@@ -94,7 +94,7 @@ def extend(known: Records, more: Records) -> Records:
             name: np.concatenate([values[keep], more.values.get(name, blank)])
             for name, values in known.values.items()
         },
-        remarks=tuple(dict.fromkeys(known.remarks + more.remarks)),
+        notes=tuple(dict.fromkeys(known.notes + more.notes)),
         days=more.days,
         origins={},
     )

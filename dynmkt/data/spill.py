@@ -34,7 +34,7 @@ class Gathered:
             array[indices] = leaf
         release()
 
-    def whole(self) -> Any:
+    def joined(self) -> Any:
         for array in self._arrays:
             array[~self._given] = np.nan if array.dtype.kind == "f" else 0
         release()

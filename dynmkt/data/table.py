@@ -29,7 +29,7 @@ class Origin(NamedTuple):
 
 
 class Table:
-    """`remarks` gathers what was repaired or assumed in the table as a whole."""
+    """`notes` gathers what was repaired or assumed in the table as a whole."""
 
     def __init__(self, data: Any, source: str = "the data", with_index: bool = True) -> None:
         if isinstance(data, str | os.PathLike):
@@ -39,7 +39,7 @@ class Table:
         if not isinstance(data, pd.DataFrame):
             raise InputError(f"The data must be a DataFrame or a path, not {type(data).__name__}.")
         self.attrs, self.source = data.attrs, data.attrs.get("source", source)
-        self.remarks: list[str] = []
+        self.notes: list[str] = []
         self.origins: dict[str, Origin] = {}
         self.assembled: set[str] = set()  # the dates that were joined from several columns
         self._read: set[str] = set()
@@ -62,8 +62,8 @@ class Table:
         return [str(name) for name in self.frame.columns]
 
     def warn(self, note: str) -> None:
-        if (note := f"In {self.source}, {note}") not in self.remarks:
-            self.remarks.append(note)
+        if (note := f"In {self.source}, {note}") not in self.notes:
+            self.notes.append(note)
 
     def origin(self, name: str) -> Origin:
         header = str(self.column(name).name)

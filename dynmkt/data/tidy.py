@@ -135,7 +135,7 @@ def widen(
     result.money = set(map(str, wide.columns)) if _is_money(long, amount) else set()
     if spend is not None and (unread := spend.unread()):
         spend.warn(f"only '{amount}' counts as spend, and nothing is read from {listing(unread)}.")
-    result.remarks = table.remarks + (spend.remarks if spend else [])
+    result.notes = table.notes + (spend.notes if spend else [])
     for name, (source, column, places) in origins.items():
         labels = _or_none(source.frame.index)
         at = places.reindex(joined).fillna(-1).to_numpy(int)

@@ -29,7 +29,7 @@ class Findings:
     filter: str
     date_of: Callable[[int, int], str]  # a series' period, counted from 0
     source: str
-    remarks: tuple[str, ...]  # on the data as a whole
+    data_notes: tuple[str, ...]  # on the data as a whole
     dates: str  # how they were read
     log: bool
     seasonal: bool

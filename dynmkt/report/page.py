@@ -49,8 +49,8 @@ def render(
         version=__version__,
         heading=text.heading(findings),
         totals=list(returns.totals(findings, tables)),
-        doubts=[
-            *words.general_doubts(findings, many),
+        caveats=[
+            *words.general_caveats(findings, many),
             *(text.note_digest(findings) if many else failed),
         ],
         overview=_overview(findings, tables) if many and shown else None,
@@ -185,7 +185,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
     return {
         "name": findings.label(i),
         "results": list(words.results(findings, tables, i)),
-        "doubts": list(words.doubts(findings, tables, i)),
+        "caveats": list(words.caveats(findings, tables, i)),
         "figures": figures,
         "verdict": text.verdict(findings, i),
         "tables": [*text.detail_tables(findings, i), *text.further_tables(findings, tables, i)],

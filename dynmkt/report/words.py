@@ -106,7 +106,7 @@ def _poor(findings: Findings) -> np.ndarray:
     return (findings.score("mape") > _POOR_MAPE) | (findings.score("coverage") < _POOR_COVERAGE)
 
 
-def doubts(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> Iterator[str]:
+def caveats(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> Iterator[str]:
     """Reasons to doubt one series' results."""
     parts = findings.rows(findings.first_outcome(tables["contributions"]), i)
     credited = parts[[c for c in findings.media if c in parts]].sum().sum()
@@ -125,7 +125,7 @@ def doubts(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> It
     )
 
 
-def general_doubts(findings: Findings, many: bool) -> Iterator[str]:
+def general_caveats(findings: Findings, many: bool) -> Iterator[str]:
     if findings.media:
         yield ASSOCIATION
     if findings.event:
@@ -142,4 +142,4 @@ def general_doubts(findings: Findings, many: bool) -> Iterator[str]:
             "The model has no season. Unless the controls carry it, "
             "seasonal demand can be credited to media."
         )
-    yield from findings.remarks
+    yield from findings.data_notes

@@ -55,11 +55,11 @@ def vmap_last_axis(function: Callable[..., Any], shared: Any, batch: Any) -> Any
 class _Walk(NamedTuple):
     """An interpreter of traced programs, which appends the batch axis to their arrays."""
 
-    lanes: int  # the number of items in the batch
+    batch_size: int  # the number of items in the batch
 
     def widened(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         dims = jnp.shape(value.array)
-        full = (*(dims[: len(dims) - value.wide] if shape is None else shape), self.lanes)
+        full = (*(dims[: len(dims) - value.wide] if shape is None else shape), self.batch_size)
         if value.wide and dims == full:
             return value.array
         axes = (*range(len(dims) - value.wide), *[len(full) - 1] * value.wide)
@@ -103,7 +103,7 @@ class _Walk(NamedTuple):
 
     def _reshaped(self, eqn: Any, values: list[_Value]) -> Any:
         """The operations whose arguments list every axis."""
-        p, x, shape = eqn.params, values[0].array, (*eqn.outvars[0].aval.shape, self.lanes)
+        p, x, shape = eqn.params, values[0].array, (*eqn.outvars[0].aval.shape, self.batch_size)
         alone = not any(value.wide for value in values[1:])
         match eqn.primitive.name:
             case "broadcast_in_dim":
@@ -113,7 +113,7 @@ class _Walk(NamedTuple):
             case "transpose":
                 return lax.transpose(x, (*p["permutation"], x.ndim - 1))
             case "slice":
-                ends = (*p["start_indices"], 0), (*p["limit_indices"], self.lanes)
+                ends = (*p["start_indices"], 0), (*p["limit_indices"], self.batch_size)
                 return lax.slice(x, *ends, p["strides"] and (*p["strides"], 1))
             case "pad" if alone:
                 return lax.pad(x, values[1].array, (*p["padding_config"], (0, 0, 0)))
@@ -136,7 +136,7 @@ class _Walk(NamedTuple):
             start += len(free)
 
         def total(sides: Sequence[Any], sizes: tuple[int, ...]) -> Any:
-            shape, lead = (*sizes, *out.shape, self.lanes), range(len(sizes))
+            shape, lead = (*sizes, *out.shape, self.batch_size), range(len(sizes))
             left, right = (
                 lax.broadcast_in_dim(x, shape, [*lead, *(len(sizes) + axis for axis in axes)])
                 for x, axes in zip(sides, places, strict=True)
@@ -146,7 +146,7 @@ class _Walk(NamedTuple):
         sizes = sides[0].shape[: len(summed[0])]
         if not sizes or sizes[0] < _LOOP_FROM:
             return total(sides, sizes)
-        zero = jnp.zeros((*out.shape, self.lanes), out.dtype)
+        zero = jnp.zeros((*out.shape, self.batch_size), out.dtype)
         return lax.scan(lambda so_far, xs: (so_far + total(xs, sizes[1:]), None), zero, sides)[0]
 
     def _scan(self, eqn: Any, values: list[_Value]) -> list[_Value]:

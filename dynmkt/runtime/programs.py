@@ -151,7 +151,7 @@ def _trace(
 
 
 def _batched(
-    function: Callable[..., Any], static: Any, vmap_last_axis: bool, arrays: Any, batch: Any
+    function: Callable[..., Any], static: Any, on_last_axis: bool, arrays: Any, batch: Any
 ) -> Any:
     """Apply `function` to the shared arguments and each item of a batch."""
 
@@ -161,7 +161,7 @@ def _batched(
     if len(jax.tree.leaves(batch)[0]) == 1:
         outputs = apply(arrays, jax.tree.map(lambda leaf: leaf[0], batch))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], outputs)
-    if vmap_last_axis:
+    if on_last_axis:
         return last_axis.vmap_last_axis(apply, arrays, batch)
     return jax.vmap(apply, (None, 0))(arrays, batch)
 
@@ -170,7 +170,7 @@ def _spread(targets: list[Any], function: Callable[..., Any]) -> Any:
     """`jit`, with each device given its own part of the batch. The devices exchange nothing."""
     if len(targets) == 1:
         return jax.jit(function)
-    mesh, parts = Mesh(np.array(targets), ("lanes",)), (PartitionSpec(), PartitionSpec("lanes"))
+    mesh, parts = Mesh(np.array(targets), ("batch",)), (PartitionSpec(), PartitionSpec("batch"))
     mapped = jax.shard_map(function, mesh=mesh, in_specs=parts, out_specs=parts[1], check_vma=False)
     return jax.jit(mapped, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
 

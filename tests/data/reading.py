@@ -37,7 +37,7 @@ def dates(records):
 
 
 def said(records):
-    return " ".join(records.remarks)
+    return " ".join(records.notes)
 
 
 def saved(folder, content, name="export.csv"):

@@ -102,7 +102,7 @@ def test_a_text_file_however_it_was_saved(way, tmp_path):
         "unlabelled totals",
         "footnote",
     )
-    assert bool(caught or records.remarks) == spoken
+    assert bool(caught or records.notes) == spoken
 
 
 def test_workbooks_parquet_and_frames(tmp_path):
@@ -171,7 +171,7 @@ def test_one_damaged_byte_and_excel_serials_are_pointed_out(tmp_path):
     with pytest.warns(dm.DataWarning, match="damaged characters, first on line 42"):
         data = dm.read(tmp_path / "a.csv")[:-1]
     assert set(data["region"]) == {"Zürich"}
-    assert "--date-format excel" in gather(data).remarks[0]
+    assert "--date-format excel" in gather(data).notes[0]
     check(gather(data, date_format="excel"))
 
 
@@ -237,7 +237,7 @@ def test_spend_in_long_form():
     )
     check(records)
     assert records.money == MODEL.media
-    assert "spent nothing" in records.remarks[0]
+    assert "spent nothing" in records.notes[0]
     long.loc[50, "sales"] += 1
     with pytest.raises(dm.InputError, match=r"'sales', row 50.*differs"):
         gather(long, **layout)
@@ -249,7 +249,7 @@ def test_days_sum_to_whole_weeks_and_months():
     check(gather(days, sum_to="week"))
     months = gather(days, sum_to="month")
     assert np.isnan(months.values["sales"][[0, -1]]).all()
-    assert "2 months" in months.remarks[0]
+    assert "2 months" in months.notes[0]
     assert_allclose(months.values["sales"][1], days["sales"][days["week"].dt.month == 2].sum())
 
 

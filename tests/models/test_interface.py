@@ -2,7 +2,10 @@
 
 import dataclasses
 import inspect
+import subprocess
+import sys
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -96,6 +99,15 @@ def test_overrides_may_call_their_parents_and_each_other_and_be_wrapped():
         assert model.data_needs.validate_series(np.ones((2, 1)), None) is None
         assert len(model.reporting.notes({"carryover": 1.0})) >= 2
     assert model.data_needs.min_rows == model.least_rows == 9
+
+
+def test_a_released_subclass_from_a_notebook_reaches_a_worker():
+    class Local(m.NerloveArrow):
+        warm_up = 7
+
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).data_needs.warm_up)"
+    sent = cloudpickle.dumps(Local("sales"))
+    assert subprocess.check_output([sys.executable, "-c", code], input=sent).strip() == b"7"
 
 
 def test_a_released_subclass_is_obeyed_in_a_fit():

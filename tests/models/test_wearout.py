@@ -141,12 +141,14 @@ def test_the_first_stage_is_a_shrunk_regression_on_the_training_periods():
     np.testing.assert_allclose(shift[100:], price[100:])
     np.testing.assert_allclose(noise, ols.scale * (np.arange(114) >= 100))
     assert inputs.facts["first_stage_f"] == pytest.approx(ols.f_test("iv_a = 0, iv_b = 0").fvalue)
-    assert not model.doubts(inputs.facts) and "iv_a" not in [p.name for p in model.parameters()]
+    assert not model.reporting.warnings(inputs.facts) and "iv_a" not in [
+        p.name for p in model.parameters()
+    ]
 
     model, _, inputs = laid_out(
         themes.model(instruments="junk"), table.assign(call=table["call"] + 1)
     )
-    doubts = model.doubts(inputs.facts)
+    doubts = model.reporting.warnings(inputs.facts)
     assert "'call' is almost never off air, so recovery and pooling are not" in doubts["always_on"]
     assert "barely move 'price'" in doubts["weak_instruments"]
 

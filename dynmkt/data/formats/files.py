@@ -82,7 +82,7 @@ def read(
                 frame, places = grid.tabulate(
                     iter(page.rows), source, header_row, notes.append, False
                 )
-                notes += page.remarks(source, frame.index)
+                notes += page.notes(source, frame.index)
                 money = [n for n, i in zip(frame.columns, places, strict=True) if i in page.money]
                 attrs = {"excel1904": True} if page.counts_from_1904 else {}
             else:

@@ -31,7 +31,7 @@ class Sheet(NamedTuple):
     hidden: set[int]
     counts_from_1904: bool
 
-    def remarks(self, source: str, rows: Iterable[int]) -> list[str]:
+    def notes(self, source: str, rows: Iterable[int]) -> list[str]:
         """A remark if any of these rows of data is hidden."""
         hidden = sorted(self.hidden.intersection(rows))
         return [

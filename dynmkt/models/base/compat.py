@@ -54,17 +54,21 @@ _DEFAULTS: dict[str, Callable[..., Any]] = {
 _FIELDS: dict[str, dict[str, str]] = {trait: {} for trait in _RELEASED}
 
 
-class _Adapted(property):
-    """An optional object into which a subclass's overrides of released members are copied."""
+class _Adapted:
+    """An optional object into which a subclass's overrides of released members are copied.
+
+    It is no subclass of `property`, which cloudpickle could not send to a Dask worker.
+    """
 
     def __init__(self, inherited: Any, fields: dict[str, str]) -> None:
         self.inherited = inherited.inherited if isinstance(inherited, _Adapted) else inherited
+        self.fields = fields
 
-        def build(model: Any) -> Any:
-            overrides = {field: getattr(model, member) for member, field in fields.items()}
-            return replace(self.inherited.fget(model), **overrides)
-
-        super().__init__(build)
+    def __get__(self, model: Any, kind: type | None = None) -> Any:
+        if model is None:
+            return self
+        overrides = {field: getattr(model, member) for member, field in self.fields.items()}
+        return replace(self.inherited.fget(model), **overrides)
 
 
 class ReleasedMembers(eqx.Module):

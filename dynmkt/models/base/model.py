@@ -187,15 +187,15 @@ def saturate(
 ) -> Array:
     """g(spend) for one channel. `with_curves` puts an estimated curve's shape among the facts."""
     curve = model.response
-    scale = response_scale(model, inputs.scale(column)) if scale is None else scale
     if isinstance(curve, Response):
+        scale = response_scale(model, inputs.scale(column)) if scale is None else scale
         return fixed_curve(curve).apply(spend, scale, xp)
     if any(p.name not in inputs.facts for p in curve.declared_for(column)):
         raise InputError(
             f"The shape of {type(curve).__name__} is estimated. To use this model outside dm.fit "
             "and dm.sample, add its parameters with dm.models.with_curves(model)."
         )
-    return curve(spend, curve.values(inputs.facts, f"[{column}]"), scale)
+    return curve(spend, curve.values(inputs.facts, f"[{column}]"), inputs.scale(column))
 
 
 def footprint(model: Model, periods: int) -> int:

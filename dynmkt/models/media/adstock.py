@@ -67,10 +67,14 @@ class Adstock(MediaPart):
     @property
     def size(self) -> int:
         """The number of stocks."""
-        return len(self.stocks({p.name: start(p) for p in self.parameters()})[1])  # pyright: ignore
+        return len(self._at_start()[1])
+
+    def _at_start(self) -> tuple[list[list[Any]], list[Any]]:
+        values: dict[str, Any] = {p.name: start(p) for p in self.parameters()}
+        return self.stocks(values)
 
     def __check_init__(self) -> None:
-        transition = self.stocks({p.name: start(p) for p in self.parameters()})[0]  # pyright: ignore
+        transition = self._at_start()[0]
         is_square = {len(transition), *map(len, transition)} == {self.size}
         if not is_square or any(any(row[:i]) for i, row in enumerate(transition)):
             raise InputError(

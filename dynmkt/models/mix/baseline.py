@@ -67,7 +67,12 @@ class Baseline(NamedTuple):
 
     @full_precision()
     def system(
-        self, params: Params, inputs: Inputs, media_mean: Array, signal: Array | float = 0.0
+        self,
+        params: Params,
+        inputs: Inputs,
+        regressors: Array,
+        media_mean: Array,
+        signal: Array | float,
     ) -> LinearGaussian:
         """The level and the noise, with whichever coefficients `params` holds.
 
@@ -76,7 +81,7 @@ class Baseline(NamedTuple):
         coefficients, known = self._coefficients(), signal + jnp.zeros(len(inputs.time))
         if places := [i for i, p in enumerate(coefficients) if p.name in params]:
             values = jnp.array([params[coefficients[i].name] for i in places])
-            known += self.regressors(inputs)[:, np.array(places)] @ values
+            known += regressors[:, np.array(places)] @ values
         return LinearGaussian(
             transition=1,
             design=1,

@@ -1,19 +1,24 @@
 """The channels of a marketing mix: their parameters, and what their spend brings."""
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dynmkt.errors import InputError, listing
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
-from dynmkt.models.media.adstock import ADSTOCKS, GEOMETRIC, Adstock
+from dynmkt.models.media.adstock import ADSTOCKS, GEOMETRIC, Adstock, as_adstock
 from dynmkt.models.media.part import by_channel, start
-from dynmkt.models.media.saturation import SATURATIONS, Saturation
+from dynmkt.models.media.saturation import SATURATIONS, Saturation, as_saturation
+from dynmkt.models.mix import options
+from dynmkt.models.mix.options import ByChannel
 from dynmkt.models.mix.priors import positive
 from dynmkt.models.mix.stocks import Stocks
 
@@ -26,21 +31,24 @@ def fact(name: str, place: int) -> Callable[[Inputs], Array]:
     return lambda inputs: inputs.facts[name][..., place]
 
 
-class Channels(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Channels:
     """Each channel's parts, whether its effect drifts, and the pairs that have a synergy."""
 
     saturations: dict[str, Saturation]
     adstocks: dict[str, Adstock]
     drifting: np.ndarray
     pairs: dict[str, tuple[int, int]]
+    is_positive: bool
 
     @property
     def media(self) -> list[str]:
         return list(self.saturations)
 
-    def parameters(self, is_positive: bool) -> list[Parameter]:
+    @cached_property
+    def parameters(self) -> list[Parameter]:
         """Each is pooled over regions: an ROI partly, and the rest wholly."""
-        returns, shapes, drifts, least = [], [], [], 0.0 if is_positive else -math.inf
+        returns, shapes, drifts, least = [], [], [], 0.0 if self.is_positive else -math.inf
         for i, c in enumerate(self.media):
             aired = fact("aired", i)
             roi = positive(f"roi[{c}]", lower=least, column=c, size=fact("roi", i), alike=aired)
@@ -111,3 +119,33 @@ class Channels(NamedTuple):
         rows = jnp.vstack([jnp.where(is_tested, level[:, None], means) for level in levels])
         before, after = self.gains(params, inputs, rows)[0].sum(axis=1).reshape(2, -1)
         return after - before
+
+
+@lru_cache  # a model asks for its channels whenever it is asked for anything
+def read_channels(
+    media: tuple[str, ...],
+    saturation: ByChannel[str | Saturation],
+    adstock: ByChannel[str | Adstock],
+    delayed: tuple[str, ...],
+    drift: tuple[str, ...],
+    synergy: ByChannel[str],
+    is_positive: bool,
+) -> Channels:
+    """The channels that `MarketingMix`'s options of these names describe."""
+    curves = options.by_channel("saturation", saturation, media)
+    adstocks = options.by_channel("adstock", adstock, media)
+    late = options.by_channel("delayed", [(pattern, "delayed") for pattern in delayed], media)
+    if both := [c for c in late if c in adstocks]:
+        raise InputError(f"{listing(both)} is in both delayed and adstock. Give only one.")
+    pairs = (
+        sorted(map(media.index, pair))
+        for names in synergy
+        for pair in itertools.product(*(options.channels("synergy", n, media) for n in names))
+    )
+    return Channels(
+        {c: as_saturation(curves.get(c, "hill")) for c in media},
+        {c: as_adstock((adstocks | late).get(c, "geometric")) for c in media},
+        options.marked("drift", drift, media),
+        {f"synergy[{media[i]},{media[j]}]": (i, j) for i, j in pairs if i < j},
+        is_positive,
+    )

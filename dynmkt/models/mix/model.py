@@ -24,12 +24,12 @@ from dynmkt.models.declarations.columns import including, matching, names, resol
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
-from dynmkt.models.media.adstock import Adstock, as_adstock
+from dynmkt.models.media.adstock import Adstock
 from dynmkt.models.media.response import Response
 from dynmkt.models.media.saturation import Saturation, as_saturation
 from dynmkt.models.mix import options, priors
 from dynmkt.models.mix.baseline import Baseline
-from dynmkt.models.mix.channels import NODES, Channels
+from dynmkt.models.mix.channels import NODES, Channels, read_channels
 from dynmkt.models.mix.options import ByChannel
 from dynmkt.models.mix.stocks import Stocks
 from dynmkt.systems import LinearGaussian, combine
@@ -121,13 +121,8 @@ class MarketingMix(Model):
         if resolved(self.media + self.controls):
             self.parameters()
             options.by_channel("roi", self.roi, self.media)
-            chosen = options.by_channel("adstock", self.adstock, self.media)
-            if both := [
-                c for c in itertools.compress(self.media, self._marked("delayed")) if c in chosen
-            ]:
-                raise InputError(f"{listing(both)} is in both delayed and adstock. Give only one.")
             for option in ("money", "rates"):
-                self._marked(option)
+                options.marked(option, getattr(self, option), self.media)
             if self.synergy and not self._channels.pairs:
                 raise InputError("A synergy needs two different channels.")
 
@@ -138,30 +133,10 @@ class MarketingMix(Model):
             season = (week,) * (week >= 3 and week % 1 == 0) + (per_year,) * (per_year >= 4)
         return replace(self, season=season, money=tuple(dict.fromkeys(self.money + money)))
 
-    def _marked(self, option: str) -> np.ndarray:
-        matches = [options.channels(option, name, self.media) for name in getattr(self, option)]
-        return np.isin(self.media, list(itertools.chain(*matches)))
-
     @property
     def _channels(self) -> Channels:
-        media = self.media
-        curves = dict.fromkeys(media, "hill") | options.by_channel(
-            "saturation", self.saturation, media
-        )
-        delayed = [(pattern, "delayed") for pattern in self.delayed]
-        adstocks = dict.fromkeys(media, "geometric") | options.by_channel("delayed", delayed, media)
-        adstocks |= options.by_channel("adstock", self.adstock, media)
-        pairs = (
-            sorted(map(media.index, pair))
-            for names in self.synergy
-            for pair in itertools.product(*(options.channels("synergy", n, media) for n in names))
-        )
-        return Channels(
-            {c: as_saturation(curve) for c, curve in curves.items()},
-            {c: as_adstock(adstock) for c, adstock in adstocks.items()},
-            self._marked("drift"),
-            {f"synergy[{media[i]},{media[j]}]": (i, j) for i, j in pairs if i < j},
-        )
+        parts = self.saturation, self.adstock, self.delayed, self.drift, self.synergy
+        return read_channels(self.media, *parts, self.positive)
 
     @property
     def _baseline(self) -> Baseline:
@@ -173,7 +148,7 @@ class MarketingMix(Model):
         return [c for name in names(self.region_size) for c in matching(name, self.controls)]
 
     def parameters(self) -> list[Parameter]:
-        declared = self._channels.parameters(self.positive) + self._baseline.parameters()
+        declared = self._channels.parameters + self._baseline.parameters()
         return declared if self.pooled else [replace(p, pooling=None) for p in declared]
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
@@ -193,15 +168,22 @@ class MarketingMix(Model):
         level = inputs.facts["level"] if self.log else 1
         return self._channels.stocks(params, gain / level, mean_gain / level)
 
+    def _level(
+        self, params: Params, inputs: Inputs, stocks: Stocks, signal: Array | float
+    ) -> LinearGaussian:
+        regressors = self.sampler_hints.fixed_regressors(inputs)  # a subclass may have its own
+        assert regressors is not None
+        return self._baseline.system(params, inputs, regressors, stocks.usual.sum(), signal)
+
     def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
         stocks = self._stocks(params, inputs)
-        return combine(self._baseline.system(params, inputs, stocks.usual.sum()), stocks.system())
+        return combine(self._level(params, inputs, stocks, 0.0), stocks.system())
 
     def _core(self, params: Params, inputs: Inputs) -> LinearGaussian:
         """A stock whose gain does not drift is known, and so needs no state."""
         stocks = self._stocks(params, inputs)
         steady = stocks.only(~stocks.drifting).signal() if not stocks.drifting.all() else 0.0
-        level = self._baseline.system(params, inputs, stocks.usual.sum(), steady)
+        level = self._level(params, inputs, stocks, steady)
         if not stocks.drifting.any():
             return level
         return combine(level, stocks.only(stocks.drifting).system())
@@ -212,6 +194,9 @@ class MarketingMix(Model):
             for c, adstock in self._channels.adstocks.items()
             for name, value in adstock.derived(adstock.values(params, f"[{c}]")).items()
         }
+
+    def _lift(self, params: Params, inputs: Inputs, channel: Array, levels: Array) -> Array:
+        return self._channels.lift(params, inputs, channel, levels)
 
     @property
     def column_roles(self) -> ColumnRoles:
@@ -229,7 +214,7 @@ class MarketingMix(Model):
 
     @property
     def sampler_hints(self) -> SamplerHints:
-        of_media = () if self.drift else self._channels.parameters(self.positive)
+        of_media = () if self.drift else self._channels.parameters
         return SamplerHints(
             needs_priors=True,
             fixed_regressors=self._baseline.regressors,
@@ -242,9 +227,11 @@ class MarketingMix(Model):
     def media_terms(self) -> MediaTerms:
         patterns = options.cost_columns(self.cost_columns, self.media)
         costs = {c: matching(pattern, self.controls)[0] for c, pattern in patterns.items()}
-        is_priced = self._marked("money") | np.isin(self.media, list(costs))
-        priced = tuple(itertools.compress(self.media, is_priced))
-        return MediaTerms(fits_curves=True, costs=costs, priced=priced, lift=self._channels.lift)
+        is_money = options.marked("money", self.money, self.media)
+        priced = tuple(
+            c for c, money in zip(self.media, is_money, strict=True) if money or c in costs
+        )
+        return MediaTerms(fits_curves=True, costs=costs, priced=priced, lift=self._lift)
 
     @property
     def reporting(self) -> Reporting:
@@ -273,7 +260,7 @@ class MarketingMix(Model):
             "level": level,
             "per_week": inputs.facts["per_year"] * 7 / 365.25 or 1.0,
             "aired": aired * 1.0,
-            "sizes": aired * np.where(self._marked("rates"), 1, size),
+            "sizes": aired * np.where(options.marked("rates", self.rates, self.media), 1, size),
             "cost": cost,
             "roi": roi,
             "active": (spend > 0).mean(axis=1),

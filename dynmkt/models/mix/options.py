@@ -47,6 +47,12 @@ def channels(option: str, pattern: str, media: tuple[str, ...]) -> list[str]:
     return matches
 
 
+def marked(option: str, patterns: tuple[str, ...], media: tuple[str, ...]) -> np.ndarray:
+    """Whether each channel is among those that an option names."""
+    named = {c for pattern in patterns for c in channels(option, pattern, media)}
+    return np.array([c in named for c in media], bool)
+
+
 def by_channel(option: str, entries: Sequence[tuple[str, Any]], media: Any) -> dict[str, Any]:
     return {c: value for pattern, value in entries for c in channels(option, pattern, media)}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynmkt.models.base.model import Model, response_scale
+from dynmkt.models.base.model import Model
 from dynmkt.models.base.traits import DataNeeds, MediaTerms, Reporting, SamplerHints, SearchHints
 from dynmkt.models.base.wrapper import Wrapper
 from dynmkt.models.declarations.inputs import Inputs
@@ -33,6 +33,11 @@ def with_curves(model: Model) -> Model:
         inner = inner.base
     is_needed = isinstance(model.response, Saturation) and not isinstance(inner, Saturated)
     return Saturated.around(model) if is_needed else model
+
+
+def class_name(model: Model) -> str:
+    """The name of the class that the user chose, which `with_curves` may since have wrapped."""
+    return type(model.base if isinstance(model, Saturated) else model).__name__
 
 
 class Saturated(Wrapper):
@@ -64,7 +69,7 @@ class Saturated(Wrapper):
         return self.base.priors(inputs) | {
             f"{name}[{c}]": prior
             for c in self.media
-            for name, prior in curve.priors(response_scale(self, inputs.scale(c))).items()
+            for name, prior in curve.priors(inputs.scale(c)).items()
         }
 
     @property

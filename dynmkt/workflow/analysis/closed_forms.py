@@ -11,6 +11,7 @@ from dynmkt import control
 from dynmkt.errors import InputError, listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import effects
 from dynmkt.workflow.analysis.base import Analysis
@@ -19,7 +20,7 @@ from dynmkt.workflow.analysis.base import Analysis
 def solve(analysis: Analysis, i: int, terms: Mapping[str, Any]) -> Any:
     model = analysis.model
     if (problem := model.closed_forms.control) is None:
-        raise InputError(f"No closed form is tied to {type(model).__name__}. Use dm.plan.")
+        raise InputError(f"No closed form is tied to {class_name(model)}. Use dm.plan.")
     params, inputs = take((analysis.estimates.solution.params, analysis.panel.inputs), i)
     state = analysis.run(histories.history).states[i, analysis.panel.length[i] - 1]
     with jax.enable_x64(True):

@@ -99,7 +99,7 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
     data = {
         "source": analysis.records.source,
         "period": calendar.period,
-        "notes": list(analysis.records.remarks),
+        "notes": list(analysis.records.notes),
     }
     return {"schema_version": SCHEMA_VERSION, **data, "series": series}
 

@@ -40,7 +40,7 @@ def warnings(analysis: Analysis) -> list[str]:
 
 def data_warnings(analysis: Analysis) -> list[str]:
     """The repairs to the data alone."""
-    return list(analysis.records.remarks) + condensed(analysis, analysis.panel.notes)
+    return list(analysis.records.notes) + condensed(analysis, analysis.panel.notes)
 
 
 def condensed(analysis: Analysis, notes: Iterable[Note]) -> list[str]:

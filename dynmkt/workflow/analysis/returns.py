@@ -10,6 +10,7 @@ from dynmkt.errors import InputError, require_integer
 from dynmkt.estimation import draws
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.batch_map import batch_map, join, take
 from dynmkt.workflow.analysis.base import Analysis
 
@@ -38,7 +39,7 @@ def standings(analysis: Analysis, columns: tuple[str, ...]) -> Int[np.ndarray, "
 
 def checked_horizon(analysis: Analysis, horizon: int | None) -> int:
     if not analysis.model.media:
-        raise InputError(f"This {type(analysis.model).__name__} model declares no media.")
+        raise InputError(f"This {class_name(analysis.model)} model declares no media.")
     horizon = analysis.panel.calendar.horizon + analysis.model.lag if horizon is None else horizon
     require_integer("horizon", horizon, 0)
     analysis.panel.require_room(horizon, "horizon", _MOST_HORIZON)

@@ -215,7 +215,7 @@ def _from_tables(
                 f"there is a blank on DATES in '{column}'. Fill it in.",
                 future.source,
             )
-        for message in (*future.remarks, *_out_of_scale(analysis, future, columns)):
+        for message in (*future.notes, *_out_of_scale(analysis, future, columns)):
             warnings.warn(message, DataWarning, stacklevel=4)
         scenarios[name] = Scenario(longer, wanted)
     return scenarios

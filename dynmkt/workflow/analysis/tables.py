@@ -10,6 +10,7 @@ from dynmkt.errors import InputError
 from dynmkt.estimation import conservatism
 from dynmkt.estimation.conservatism import Limit
 from dynmkt.estimation.solution import Verdict
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.workflow.analysis import notes as sentences
 from dynmkt.workflow.analysis.base import Analysis, gamma, reported
 
@@ -190,7 +191,7 @@ def cumulative(analysis: Analysis) -> pd.DataFrame:
 def states(analysis: Analysis) -> pd.DataFrame:
     panel, paths = analysis.panel, analysis.paths
     if not paths:
-        raise InputError(f"This {type(analysis.model).__name__} model names no states.")
+        raise InputError(f"This {class_name(analysis.model)} model names no states.")
     values = np.array(list(paths.values())).transpose(1, 2, 0, 3)
     columns: dict[str, Any] = dict(zip(("estimate", "lower", "upper"), values, strict=True))
     return by_state(

@@ -14,6 +14,7 @@ from dynmkt.errors import DataWarning, InputError, listing, one_of, suggestion
 from dynmkt.estimation import selection
 from dynmkt.estimation.solution import ESTIMATED
 from dynmkt.forecasting import prediction
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.results.base import Result
@@ -189,7 +190,7 @@ def compare(
 
 
 def _names(fits: list[Result]) -> list[str]:
-    kinds = [type(fit.model).__name__ for fit in fits]
+    kinds = [class_name(fit.model) for fit in fits]
     uses = Counter(kinds)
     return [
         f"{kind} {kinds[: i + 1].count(kind)}" if uses[kind] > 1 else kind

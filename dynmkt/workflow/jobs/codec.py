@@ -119,7 +119,7 @@ def encode(study: Study) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "columns": list(records.values),
         "facts": list(facts),
         "money": records.money,
-        "remarks": records.remarks,
+        "remarks": records.notes,
         "status": study.status.tolist(),
         "reason": study.reason.tolist(),
         "wild_cells": [_stored("wild_cell", cell) for cell in study.wild_cells],

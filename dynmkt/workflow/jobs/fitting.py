@@ -79,7 +79,7 @@ def restore(
     ):
         chunk = panel.subset(indices), options.among(indices), take(known, indices)
         gathered.add(indices, tasks.replay(model, *chunk))
-    results: Results = gathered.whole()
+    results: Results = gathered.joined()
     if known.kalman is not None:  # a failed series keeps its last estimates
         robust = results.robust and results.robust._replace(solution=known.robust)
         results = Results(results.kalman._replace(solution=known.kalman), robust, known.path)
@@ -169,7 +169,7 @@ class _Batch:
         if self._left:
             return None
         fields = self.model, self.records, self.panel, self.options, self.status, self.reason
-        return Study(*fields, self._gathered.whole())
+        return Study(*fields, self._gathered.joined())
 
 
 def _default_size(options: Options, records: Records, runner: Runner) -> int:

@@ -63,10 +63,8 @@ def _custom(tree: Any) -> Iterator[Any]:
 
 def _code(member: Any) -> Iterator[Any]:
     """A function's bytecode, names and constants. A notebook keeps no source text."""
-    for wrapped in ("method", "fget", "__func__"):
+    for wrapped in ("method", "fget", "__func__", "__code__"):
         member = getattr(member, wrapped, member)
-    if not str(getattr(member, "__module__", "")).startswith("dynmkt."):  # dynmkt adds members too
-        member = getattr(member, "__code__", member)
     if isinstance(member, CodeType):
         yield member.co_code, member.co_names
         for constant in member.co_consts:

@@ -11,6 +11,7 @@ from dynmkt.control.target import Policy, hold_target
 from dynmkt.errors import InputError
 from dynmkt.estimation import draws
 from dynmkt.models import Inputs, Model
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.batch_map import call, take
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.analysis.base import Analysis
@@ -47,7 +48,7 @@ def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Poli
         if stock is None:
             raise InputError(
                 "Holding a target needs one stock of goodwill with a square-root response and no "
-                f"log, which this {type(model).__name__} model lacks. Use reach for a total."
+                f"log, which this {class_name(model)} model lacks. Use reach for a total."
             )
         pinned = jnp.nan_to_num(held)
         free = {

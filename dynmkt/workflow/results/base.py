@@ -15,6 +15,7 @@ import pandas as pd
 from dynmkt.errors import DataWarning, InputError, listing, one_of
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.report import sheets, text
 from dynmkt.report.findings import Findings
 from dynmkt.report.proposal import Proposal
@@ -296,7 +297,7 @@ class Result(Shown):
 
     def __repr__(self) -> str:
         ok = self._analysis.ok
-        kind = f"{type(self).__name__} of {type(self.model).__name__}"
+        kind = f"{type(self).__name__} of {class_name(self.model)}"
         if (sampling := self._analysis.options.sampling) and sampling.method == "laplace":
             kind += ", by the quick normal approximation"
         return f"<{kind}: {ok.sum():,} of {len(ok):,} series fitted>"

@@ -17,7 +17,7 @@ def findings_of(analysis: Analysis, **tables: Any) -> Findings:
         filter=model.engine.name,
         date_of=lambda i, t: calendar.label(analysis.panel.ticks(i, t)),
         source=analysis.records.source,
-        remarks=analysis.records.remarks,
+        data_notes=analysis.records.notes,
         dates=dates.describe(calendar.order),
         log=model.log,
         seasonal="season" in components(model),

@@ -13,6 +13,7 @@ from dynmkt.data.table import Table
 from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing
 from dynmkt.models import Model
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.workflow.spec import usage
 
 _NUMBERS = ("spend", "change", "periods", "lift", "se")
@@ -23,7 +24,7 @@ _DEFAULTS = {"spend": 0.0, "periods": 1.0}
 def read(tests: Any, model: Model, records: Records) -> tuple[tuple[float, ...], ...]:
     """A row for each test: series, channel, spend before and after, periods, lift and error."""
     if model.media_terms.lift is None:
-        raise InputError(f"{type(model).__name__} takes no lift tests. Use MarketingMix.")
+        raise InputError(f"{class_name(model)} takes no lift tests. Use MarketingMix.")
     tests = [tests] if isinstance(tests, Mapping) else tests
     table = Table(
         pd.DataFrame(tests) if isinstance(tests, list | tuple) else tests, "the lift tests"

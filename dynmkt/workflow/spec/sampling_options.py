@@ -9,6 +9,7 @@ from typing import Any
 from dynmkt.errors import InputError, listing, one_of, require_integer, suggestion
 from dynmkt.models import Model
 from dynmkt.models.family import Family, ScaleMixture, as_family
+from dynmkt.models.wrappers.curves import class_name
 
 EXACT = ("pmmh", "particle_gibbs")
 _DEEPEST = 15  # doublings, which make a path of 32,768 steps
@@ -85,11 +86,11 @@ class Sampling:
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
         if self.uses_particles(model) and not model.engine.approximate:
             raise InputError(
-                f"Particles correct a nonlinear model's filter, and {type(model).__name__} needs "
+                f"Particles correct a nonlinear model's filter, and {class_name(model)} needs "
                 "none. To run them on its system, use dm.filters.Particles."
             )
         if self.method in ("metropolis", "gibbs") and model.sampler_hints.needs_priors:
-            raise InputError(f"{type(model).__name__} takes the methods 'nuts' and 'laplace'.")
+            raise InputError(f"{class_name(model)} takes the methods 'nuts' and 'laplace'.")
         if self.method == "laplace" and (self.selects(model) or self.mixture):
             raise InputError("The quick mode takes normal errors, and selects no inputs.")
         ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}

@@ -314,7 +314,7 @@ def test_errors_in_patterns_and_media_that_explain_too_much_are_doubted(result):
     found = fit(data)
     assert "run in patterns" in found.summary()
     for each, expected in ((found, True), (result, False)):
-        said = words.doubts(each._findings(), {"contributions": each.contributions}, 0)
+        said = words.caveats(each._findings(), {"contributions": each.contributions}, 0)
         assert any("more than all of sales" in text for text in said) == expected
 
 
