@@ -88,7 +88,10 @@ def _clear(wanted: Callable[[Array], Array], market: Market, budget: Array | Non
         return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
 
     reach = jnp.full(jnp.shape(budget), jnp.log(jnp.finfo(dtype).max) / 4, dtype)
-    more, less = map(demand, lax.fori_loop(0, 64, halve, (-reach, reach)))
+    low, high = lax.fori_loop(0, 64, halve, (-reach, reach))
+    # Demand may jump at the price, and rounding must not put both ends on one side of that.
+    clearance = 1e4 * jnp.finfo(dtype).eps
+    more, less = demand(low - clearance), demand(high + clearance)
     # Between the two the total is met exactly, even where demand jumps.
     room = paid(more) - paid(less)
     share = jnp.clip((budget - paid(less)) / jnp.where(room > 0, room, 1), 0, 1)
