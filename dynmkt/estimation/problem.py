@@ -115,7 +115,10 @@ class Problem(eqx.Module):
     def __check_init__(self) -> None:
         uses = Counter(self.names)
         if repeated := [name for name, count in uses.items() if count > 1]:
-            raise InputError(f"The model has more than one parameter named {listing(repeated)}.")
+            raise InputError(
+                f"The model has more than one parameter named {listing(repeated)}. If one belongs "
+                "to your own model, curve or adstock, rename it."
+            )
 
     @property
     def parameters(self) -> list[Parameter]:

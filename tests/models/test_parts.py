@@ -103,6 +103,8 @@ def test_your_own_curve_is_estimated_planned_on_and_saved(tmp_path):
     reach, effect, kept = result.params.loc[["reach[tv]", "tv", "carryover"], "estimate"]
     best = reach * np.arccosh(np.sqrt(2 * effect / (1 - kept) / reach))
     assert_allclose(dm.plan(result, margin=2, periods=2).spend["tv"], best, rtol=1e-4)
+    for budget in range(40, 800, 40):  # on a surveyed curve, demand jumps at the clearing price
+        assert dm.plan(result, budget=budget, periods=4).totals["cost"] == pytest.approx(budget)
 
     result.save(tmp_path / "fit.dynmkt")
     for again in (dm.load(tmp_path / "fit.dynmkt"), dm.load(tmp_path / "fit.dynmkt", model)):
@@ -137,9 +139,16 @@ class Circular(m.Adstock):
         return [[0, 1], [0.5, 0]], [1, 0]
 
 
+class Unitless(curves.Tanh):
+    def parameters(self):
+        return [m.Parameter("reach", lower=0.0)]
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
+        (lambda: m.MarketingMix("sales", media="tv", saturation=Unitless()), "unit of spend"),
+        (lambda: dm.fit(m.NerloveArrow("sales", response=Unitless()), market()), "unit of spend"),
         (Circular, "zeros below its diagonal"),
         (lambda: m.NerloveArrow("sales", response=curves.Tanh), "not its class"),
         (lambda: m.MarketingMix("sales", media="tv", saturation=curves.Tanh), "not its class"),

@@ -16,7 +16,8 @@ class State:
 
     Attributes:
         name: Its name in `fit.states`, where states of one name are summed. None leaves it out.
-        column: The input whose effect it carries, if any.
+        column: The input whose coefficient it is, as for an effect that drifts. A stock that an
+            input feeds has none.
         component: The part of the outcome that it belongs to, or "baseline". The noise of a state
             with neither a column nor a component counts as unexplained.
         diffuse: It starts with infinite variance, and so takes one observation.

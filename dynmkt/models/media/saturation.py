@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, one_of
 from dynmkt.models.declarations.parameter import Parameter, Params
-from dynmkt.models.media.part import SPEND, MediaPart
+from dynmkt.models.media.part import SPEND, MediaPart, start
 
 
 class Saturation(MediaPart):
@@ -199,3 +200,24 @@ def as_saturation(curve: str | Saturation, option: str = "saturation") -> Satura
         return curve
     one_of(option, curve, tuple(SATURATIONS))
     return SATURATIONS[curve]
+
+
+def check_units(curve: Saturation) -> None:
+    """Refuse a user's curve whose value would change with the currency, since its starts and
+    priors would then be on the wrong scale.
+    """
+    if curve in SATURATIONS.values():
+        return
+
+    def heights(unit: float) -> np.ndarray:
+        shape = {p.name: start(p) * unit ** p.units.get(SPEND, 0) for p in curve.parameters()}
+        spend = unit * np.array([0.3, 1.0, 3.0])
+        return np.asarray(curve(spend, jax.tree.map(jnp.asarray, shape), unit)) / unit**curve.power
+
+    with jax.ensure_compile_time_eval():
+        if not np.allclose(heights(1.0), heights(64.0), rtol=1e-3):
+            raise InputError(
+                f"The value of {type(curve).__name__} depends on the unit of spend. Give "
+                "units={'spend': 1} to each parameter that is an amount of spend, or divide spend "
+                "by `usual`."
+            )

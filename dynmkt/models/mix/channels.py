@@ -16,7 +16,7 @@ from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.media.adstock import ADSTOCKS, GEOMETRIC, Adstock, as_adstock
 from dynmkt.models.media.part import by_channel, start
-from dynmkt.models.media.saturation import SATURATIONS, Saturation, as_saturation
+from dynmkt.models.media.saturation import SATURATIONS, Saturation, as_saturation, check_units
 from dynmkt.models.mix import options
 from dynmkt.models.mix.options import ByChannel
 from dynmkt.models.mix.priors import positive
@@ -133,6 +133,8 @@ def read_channels(
 ) -> Channels:
     """The channels that `MarketingMix`'s options of these names describe."""
     curves = options.by_channel("saturation", saturation, media)
+    for _, curve in saturation:
+        check_units(as_saturation(curve))
     adstocks = options.by_channel("adstock", adstock, media)
     late = options.by_channel("delayed", [(pattern, "delayed") for pattern in delayed], media)
     if both := [c for c in late if c in adstocks]:

@@ -11,7 +11,7 @@ from dynmkt.models.base.wrapper import Wrapper
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.media.part import start
-from dynmkt.models.media.saturation import Saturation, as_saturation
+from dynmkt.models.media.saturation import Saturation, as_saturation, check_units
 
 
 def with_curves(model: Model) -> Model:
@@ -42,6 +42,9 @@ def class_name(model: Model) -> str:
 
 class Saturated(Wrapper):
     """See `with_curves`. The base finds the curves' shapes in `inputs.facts`."""
+
+    def __check_init__(self) -> None:
+        check_units(as_saturation(self.response))
 
     def _shapes(self) -> list[Parameter]:
         return [p for c in self.media for p in as_saturation(self.response).declared_for(c)]

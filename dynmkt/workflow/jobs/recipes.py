@@ -119,7 +119,7 @@ def _build(base: type, name: str, fields: dict[str, Any] | None) -> Any:
     kinds = [kind for kind in _subclasses(base) if _name(kind) == name]
     if not kinds or fields is None:
         raise InputError(
-            f"This fit uses your own class, {name}. Define it before loading, or pass your own "
+            f"This fit uses your own class, {name}. Import it before loading, or pass your own "
             "model to load: dm.load(path, model)."
         )
     declared = {field.name: str(field.type) for field in dataclasses.fields(kinds[-1])}
