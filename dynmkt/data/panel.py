@@ -232,7 +232,7 @@ def _laid_out(
     raw = {name: laid_out(records.values[name]) for name in model.media + model.controls}
     unpriced = {}
     # A blank cost is taken as what its exposure usually costs.
-    for name, cost in model.media_terms.costs.items():
+    for name, cost in model.column_roles.costs.items():
         priced = training & ~np.isnan(raw[name] + raw[cost])
         price = _mean(raw[cost], priced) / _positive(_mean(raw[name], priced))
         unpriced[cost] = np.isnan(raw[cost]) & (raw[name] > 0) & training

@@ -14,7 +14,7 @@ from dynmkt.models import Model
 
 def averaged(model: Model) -> list[str]:
     """The columns that are averaged when rows are added up: the controls, other than costs."""
-    return [name for name in model.controls if name not in model.media_terms.costs.values()]
+    return [name for name in model.controls if name not in model.column_roles.costs.values()]
 
 
 def add_repeats(

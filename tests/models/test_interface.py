@@ -38,12 +38,13 @@ def test_a_wrapper_passes_on_every_member():
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_an_override_of_any_released_member_reaches_its_optional_object(name):
-    marker, is_method = object(), inspect.isfunction(getattr(m.Model, name))
+    markers = {"constants": ("marker",), "costs": {"tv": "marker"}}
+    marker, is_method = markers.get(name, object()), inspect.isfunction(getattr(m.Model, name))
     override = (lambda self, *arguments: marker) if is_method else property(lambda self: marker)
     model = type("Released", (LocalLevel,), {name: override})("sales")
     values = [v for trait in OPTIONAL.split() for v in vars(getattr(model, trait)).values()]
     bound = [v() for v in values if getattr(v, "__func__", None) is override]
-    assert [value for value in values + bound if value is marker] == [marker]
+    assert [value for value in values + bound if value == marker] == [marker]
 
 
 def test_a_caller_gets_what_the_released_members_gave():
@@ -99,6 +100,29 @@ def test_overrides_may_call_their_parents_and_each_other_and_be_wrapped():
         assert model.data_needs.validate_series(np.ones((2, 1)), None) is None
         assert len(model.reporting.notes({"carryover": 1.0})) >= 2
     assert model.data_needs.min_rows == model.least_rows == 9
+
+
+def test_a_released_mixin_or_override_leaves_the_rest_of_a_catalogue_model_alone():
+    class Noted(m.Model):
+        warm_up = 9
+
+    class Launch(Noted, m.Bass):
+        pass
+
+    class Costed(m.MarketingMix):
+        costs = property(lambda self: {"tv": "bill"})
+
+    class Priced(m.MarketingMix):
+        priced = property(lambda self: self.drivers[:1])
+
+    launch, costed = Launch("units"), Costed("sales", media="tv", controls="bill")
+    assert (launch.data_needs.warm_up, launch.data_needs.launches, launch.least_rows) == (
+        9,
+        True,
+        4,
+    )
+    assert (costed.priced, costed.constants, costed.drivers) == (("tv",), ("bill",), ("tv",))
+    assert Priced("sales", media="tv").media_terms.priced == ("tv",)
 
 
 def test_a_released_subclass_from_a_notebook_reaches_a_worker():

@@ -1,5 +1,7 @@
 """Adstock, saturation and families, against convolutions, closed forms and SciPy."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -62,6 +64,10 @@ def test_an_adstock_is_the_same_convolution_in_a_block_and_in_the_mix(name):
         carried = np.convolve(root, weights)[: len(root)]
         assert_allclose(expected_outcome(block, params, inputs), long_run * carried, atol=1e-9)
 
+        steady = dataclasses.replace(inputs, columns={"tv": np.full(len(root), 9.0)})
+        params["start"] = 3 * long_run * (1 - weights[0])
+        assert_allclose(expected_outcome(block, params, steady), 3 * long_run)
+
         # Beside another kind of adstock, and with a usual gain that flowed before the data began.
         options = {"saturation": "sqrt", "season": None, "adstock": {"tv": adstock}}
         mix, inputs = prepared(m.MarketingMix("sales", media=["tv", "radio"], **options))
@@ -101,6 +107,8 @@ def test_your_own_curve_is_estimated_planned_on_and_saved(tmp_path):
 
     # The last unit earns what it costs: margin · effect / (1 - carryover) · sech² / reach = 1.
     reach, effect, kept = result.params.loc[["reach[tv]", "tv", "carryover"], "estimate"]
+    mean = np.tanh(curves.sales(0)["tv"] / reach).mean()
+    assert_allclose(result._analysis.estimates.regressor_means, [[mean]])
     best = reach * np.arccosh(np.sqrt(2 * effect / (1 - kept) / reach))
     assert_allclose(dm.plan(result, margin=2, periods=2).spend["tv"], best, rtol=1e-4)
     for budget in range(40, 800, 40):  # on a surveyed curve, demand jumps at the clearing price
@@ -149,6 +157,7 @@ class Unitless(curves.Tanh):
     [
         (lambda: m.MarketingMix("sales", media="tv", saturation=Unitless()), "unit of spend"),
         (lambda: dm.fit(m.NerloveArrow("sales", response=Unitless()), market()), "unit of spend"),
+        (lambda: m.with_curves(m.ContinuousGoodwill("sales", response="hill")), "unevenly"),
         (Circular, "zeros below its diagonal"),
         (lambda: m.NerloveArrow("sales", response=curves.Tanh), "not its class"),
         (lambda: m.MarketingMix("sales", media="tv", saturation=curves.Tanh), "not its class"),

@@ -16,13 +16,13 @@ from dynmkt.models.declarations.state import summed
 
 # By optional object: each released member, with its arguments, and after ">" its field if renamed.
 _RELEASED = {
-    "column_roles": "clock constants takes_text",
+    "column_roles": "clock constants costs takes_text",
     "data_needs": "launches warm_up least_rows>min_rows facts(y,inputs) "
     "objection(y,inputs)>validate_series settled(per_year,money)>resolve",
     "search_hints": "climbs>n_starts simpler identify(params)",
     "sampler_hints": "needs_priors corrected>uses_particles expected_size shifts "
     "fixed_regressors(inputs) core(params,inputs) spreads(params)",
-    "media_terms": "flighted curved>fits_curves costs priced knee(usual)>response_scale "
+    "media_terms": "flighted curved>fits_curves priced knee(usual)>response_scale "
     "lift(params,inputs,channel,levels)",
     "closed_forms": "closed_form(params,inputs,state)>control goodwill(params,inputs)",
     "reporting": "exhibits read(params,inputs,states) paths(params,inputs,y) "
@@ -60,15 +60,16 @@ class _Adapted:
     It is no subclass of `property`, which cloudpickle could not send to a Dask worker.
     """
 
-    def __init__(self, inherited: Any, fields: dict[str, str]) -> None:
-        self.inherited = inherited.inherited if isinstance(inherited, _Adapted) else inherited
-        self.fields = fields
+    def __init__(self, trait: str, fields: dict[str, str]) -> None:
+        self.trait, self.fields = trait, fields
 
     def __get__(self, model: Any, kind: type | None = None) -> Any:
         if model is None:
             return self
+        sources = [vars(base).get(self.trait) for base in type(model).__mro__]
+        inherited = next(s for s in sources[sources.index(self) :] if isinstance(s, property))
         overrides = {field: getattr(model, member) for member, field in self.fields.items()}
-        return replace(self.inherited.fget(model), **overrides)
+        return replace(inherited.__get__(model), **overrides)
 
 
 class ReleasedMembers(eqx.Module):
@@ -81,15 +82,16 @@ class ReleasedMembers(eqx.Module):
         for trait, fields in _FIELDS.items():
             overridden = {member: field for member, field in fields.items() if member in defined}
             if overridden and trait not in vars(cls):
-                setattr(cls, trait, _Adapted(getattr(cls, trait), overridden))
+                setattr(cls, trait, _Adapted(trait, overridden))
 
 
 def _forwarder(trait: str, member: str, field: str, arguments: list[str] | None) -> Any:
     def value(model: Any) -> Any:
         """An override that calls `super()` gets here, and must not be handed itself again."""
-        sources = [vars(kind).get(trait) for kind in type(model).__mro__]
-        adapted = [source.inherited for source in sources if isinstance(source, _Adapted)]
-        return getattr(adapted[-1].fget(model) if adapted else getattr(model, trait), field)
+        sources = [vars(base).get(trait) for base in type(model).__mro__]
+        last = max((i for i, s in enumerate(sources) if isinstance(s, _Adapted)), default=0)
+        inherited = next(s for s in sources[last:] if isinstance(s, property))
+        return getattr(inherited.__get__(model), field)
 
     doc = f"The earlier name of `{trait}.{field}`, which can still be called and overridden."
     if arguments is None:

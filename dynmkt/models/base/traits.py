@@ -23,6 +23,8 @@ class ColumnRoles:
     Attributes:
         clock: The control that holds the time since the row before, if rows are unevenly spaced.
         constants: The controls that only give each series a number, their mean, and may be blank.
+        costs: For each channel that is an exposure, the control that is its cost. It counts among
+            the constants.
         takes_text: A control of text becomes a column for each of its values.
 
     Example:
@@ -32,7 +34,12 @@ class ColumnRoles:
 
     clock: str | None = None
     constants: tuple[str, ...] = ()
+    costs: dict[str, str] = field(default_factory=dict)
     takes_text: bool = False
+
+    def __post_init__(self) -> None:
+        constants = dict.fromkeys((*self.costs.values(), *self.constants))
+        object.__setattr__(self, "constants", tuple(constants))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,7 +135,6 @@ class MediaTerms:
             keep its flights.
         fits_curves: The saturation curves are estimated. They may be S-shaped, so a plan then
             surveys them before it climbs.
-        costs: For each channel that is an exposure, the constant column that is its cost.
         priced: The channels that are known to be money, or to have a cost.
         response_scale: From a channel's usual spend, the s of its `log1p` response.
         lift: From `(params, inputs, channel, levels)`, what one period of each lift test adds in
@@ -142,7 +148,6 @@ class MediaTerms:
 
     flighted: bool = False
     fits_curves: bool = False
-    costs: dict[str, str] = field(default_factory=dict)
     priced: tuple[str, ...] = ()
     response_scale: Callable[[Any], Any] | None = None
     lift: Callable[[Params, Inputs, Array, Array], Array] | None = None

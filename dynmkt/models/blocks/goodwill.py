@@ -132,7 +132,9 @@ def carried(
     terms = *adstock.stocks(params), adstock.steady_state(params)[1]
     T, inflow, levels = (jnp.array(term, added.obs_intercept.dtype) for term in terms)
     n, passed, noise = len(T), matvec(T, inflow), leading(variance, len(T))
-    stocks = part(T, np.eye(n)[0], noise, initial_cov=noise, initial_mean=start * levels)
+    kept = matvec(T, levels)  # steady spend carries the stocks into a period in these proportions
+    first = jnp.append(start, start * kept[1:] / jnp.where(kept[0] > 0, kept[0], 1))
+    stocks = part(T, np.eye(n)[0], noise, initial_cov=noise, initial_mean=first)
     joint = combine(stocks, added)
     transition, pattern, design = joint.transition, joint.pattern, joint.design[..., 0, :]
     if added.states:

@@ -200,8 +200,10 @@ class MarketingMix(Model):
 
     @property
     def column_roles(self) -> ColumnRoles:
-        costs = self.media_terms.costs.values() if resolved(self.media + self.controls) else ()
-        return ColumnRoles(constants=(*costs, *self._size_columns), takes_text=True)
+        given = self.cost_columns if resolved(self.media + self.controls) else ()
+        patterns = options.cost_columns(given, self.media)
+        costs = {c: matching(pattern, self.controls)[0] for c, pattern in patterns.items()}
+        return ColumnRoles(constants=tuple(self._size_columns), costs=costs, takes_text=True)
 
     @property
     def data_needs(self) -> DataNeeds[Model]:
@@ -225,13 +227,12 @@ class MarketingMix(Model):
 
     @property
     def media_terms(self) -> MediaTerms:
-        patterns = options.cost_columns(self.cost_columns, self.media)
-        costs = {c: matching(pattern, self.controls)[0] for c, pattern in patterns.items()}
+        costs = self.column_roles.costs
         is_money = options.marked("money", self.money, self.media)
         priced = tuple(
             c for c, money in zip(self.media, is_money, strict=True) if money or c in costs
         )
-        return MediaTerms(fits_curves=True, costs=costs, priced=priced, lift=self._lift)
+        return MediaTerms(fits_curves=True, priced=priced, lift=self._lift)
 
     @property
     def reporting(self) -> Reporting:
@@ -241,7 +242,7 @@ class MarketingMix(Model):
     def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
         spend = np.stack([inputs.columns[c][self.lag :] for c in self.media])
         level = np.nanmean(np.exp(y) if self.log else np.abs(y)) if np.isfinite(y).any() else 1.0
-        costs, aired = self.media_terms.costs, spend.any(axis=1)
+        costs, aired = self.column_roles.costs, spend.any(axis=1)
         cost = np.array([inputs.mean(costs.get(c, c)) for c in self.media]) * aired
         priced = np.isin(self.media, self.media_terms.priced) & (cost > 0)
         expected = np.where(priced, cost[priced].sum() / max(priced.sum(), 1), cost)
@@ -272,7 +273,7 @@ class MarketingMix(Model):
         }
 
     def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
-        for c, cost in self.media_terms.costs.items():
+        for c, cost in self.column_roles.costs.items():
             if (inputs.columns[cost] < 0).any() or (inputs.mean(c) > 0 and not inputs.mean(cost)):
                 return f"'{cost}' is the cost of '{c}', and must be positive. Correct or drop it."
         if self._size_columns and not inputs.mean(self._size_columns[0]) > 0:

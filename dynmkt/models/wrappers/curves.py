@@ -5,12 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from dynmkt.errors import InputError, listing
 from dynmkt.models.base.model import Model
-from dynmkt.models.base.traits import DataNeeds, MediaTerms, Reporting, SamplerHints, SearchHints
+from dynmkt.models.base.traits import (
+    ClosedForms,
+    DataNeeds,
+    MediaTerms,
+    Reporting,
+    SamplerHints,
+    SearchHints,
+)
 from dynmkt.models.base.wrapper import Wrapper
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.media.part import start
+from dynmkt.models.media.response import Response
 from dynmkt.models.media.saturation import Saturation, as_saturation, check_units
 
 
@@ -40,26 +49,41 @@ def class_name(model: Model) -> str:
     return type(model.base if isinstance(model, Saturated) else model).__name__
 
 
+def with_shapes(model: Model, params: np.ndarray, inputs: Inputs) -> Inputs:
+    """A batch's inputs, with each series' estimated shapes in place of the middling ones."""
+    if not isinstance(model, Saturated):
+        return inputs
+    estimates, names = model.named(params), (p.name for p in model.shapes())
+    return inputs.knowing(
+        {n: np.where(np.isfinite(estimates[n]), estimates[n], inputs.facts[n]) for n in names}
+    )
+
+
 class Saturated(Wrapper):
     """See `with_curves`. The base finds the curves' shapes in `inputs.facts`."""
 
     def __check_init__(self) -> None:
         check_units(as_saturation(self.response))
+        if self.column_roles.clock is not None:
+            raise InputError(
+                "With unevenly spaced rows, spend is a rate, and the shape of its saturation curve "
+                f"cannot be estimated. Give a response of {listing(Response)}."
+            )
 
-    def _shapes(self) -> list[Parameter]:
+    def shapes(self) -> list[Parameter]:
         return [p for c in self.media for p in as_saturation(self.response).declared_for(c)]
 
     def _shaped(self, method: Any) -> Any:
         """A function of `(params, inputs, ...)`, given the shapes that `params` holds."""
 
         def shaped(params: Params, inputs: Inputs, *rest: Any) -> Any:
-            shapes = {p.name: params[p.name] for p in self._shapes()}
+            shapes = {p.name: params[p.name] for p in self.shapes()}
             return method(params, inputs.knowing(shapes), *rest)
 
         return method and shaped
 
     def parameters(self) -> list[Parameter]:
-        return [*self.base.parameters(), *self._shapes()]
+        return [*self.base.parameters(), *self.shapes()]
 
     def system(self, params: Params, inputs: Inputs) -> Any:
         return self._shaped(self.base.system)(params, inputs)
@@ -81,7 +105,7 @@ class Saturated(Wrapper):
         needs = super().data_needs
 
         def facts(y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
-            shapes = {p.name: start(p) * p.unit(inputs) for p in self._shapes()}
+            shapes = {p.name: start(p) * p.unit(inputs) for p in self.shapes()}
             return shapes | needs.facts(y, inputs.knowing(shapes))
 
         return replace(needs, facts=facts)
@@ -100,6 +124,13 @@ class Saturated(Wrapper):
     def media_terms(self) -> MediaTerms:
         terms = self.base.media_terms
         return replace(terms, fits_curves=True, lift=self._shaped(terms.lift))
+
+    @property
+    def closed_forms(self) -> ClosedForms:
+        forms = self.base.closed_forms
+        return ClosedForms(
+            control=self._shaped(forms.control), goodwill=self._shaped(forms.goodwill)
+        )
 
     @property
     def reporting(self) -> Reporting:

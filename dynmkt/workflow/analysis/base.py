@@ -77,7 +77,7 @@ class Analysis(Study):
     @cached_property
     def prices(self) -> np.ndarray:
         """By series and channel, the training periods' cost of a unit, or 1 if it has no cost."""
-        means, costs = self.panel.inputs.means, self.model.media_terms.costs
+        means, costs = self.panel.inputs.means, self.model.column_roles.costs
         paid, bought = (
             np.array([means[column.get(c, c)] for c in self.model.media]).T
             for column in (costs, {})

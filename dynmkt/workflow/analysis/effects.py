@@ -104,7 +104,7 @@ def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.D
         text += "Take spend from self.regressors(inputs), whose curves are safe at zero."
         warnings.warn(text, DataWarning, stacklevel=3)
     amounts = {"spend": spent} | (
-        {"cost": spent * analysis.prices} if model.media_terms.costs else {}
+        {"cost": spent * analysis.prices} if model.column_roles.costs else {}
     )
     sums = {name: amount[fitted].sum(axis=0, keepdims=True) for name, amount in amounts.items()}
     total = summarise(analysis, drawn, np.ones((1, drawn.shape[-1]), bool))

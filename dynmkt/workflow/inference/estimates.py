@@ -14,6 +14,7 @@ from dynmkt.filters import Prediction
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
+from dynmkt.models.wrappers.curves import with_shapes
 from dynmkt.runtime.batch_map import anticipate, batch_map, take
 from dynmkt.runtime.devices import chunk_size
 from dynmkt.workflow.spec.options import Options
@@ -81,7 +82,7 @@ def tested(
     estimated: np.ndarray,
 ) -> Estimates:
     from_origin, one_step = predictions
-    inputs = options.cast(panel.inputs)
+    inputs = options.cast(with_shapes(model, solution.params, panel.inputs))
     x = batch_map(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
     training = panel.before(panel.train)
     means = (x * training[..., None]).sum(axis=1) / training.sum(axis=1, keepdims=True)

@@ -94,7 +94,7 @@ def _by_column(
         is_missed = (jump > _APART) & (near[..., k] > _LARGER)
         yield name, 0, np.fmax(jump, 0), error, is_far | is_missed | worst[..., k]
     error, is_missed = np.fmax.reduce(sizes, axis=2), (near > _LARGE).any(axis=2)
-    for name in (*model.drivers, *model.media_terms.costs.values()):
+    for name in (*model.drivers, *model.column_roles.costs.values()):
         lag, is_medium = model.lag * (name in model.media), name in model.media
         values = panel.inputs.columns[name][:, model.lag - lag :][:, :width]
         distance = _distances(np.where(panel.before(panel.length), values, np.nan), is_medium)

@@ -73,6 +73,8 @@ class Checkpoint:
             known = codec.known(arrays)
         except (KeyError, TypeError):  # a chunk of format 1 has no seal to show that it is whole
             return None
+        if options.sampling and options.sampling.lacks_particles(model, known.draws):
+            return None
         return tasks.replay(model, panel, options, known)
 
     def _claim(self) -> bool:

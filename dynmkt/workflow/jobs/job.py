@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from dynmkt.data.records import Records
-from dynmkt.models import Model
+from dynmkt.models import Family, Model
 from dynmkt.models.media.part import MediaPart
 from dynmkt.workflow.jobs import codec, recipes
 from dynmkt.workflow.spec.options import Options
@@ -27,11 +27,13 @@ _HASHED = {"data": "the data differ", "code": "the model or a prior differs"}
 def describe(model: Model, records: Records, options: Options, **more: Any) -> dict[str, Any]:
     """All that a job's results depend on, as plain values."""
     priors = options.sampling and dict(options.sampling.priors)
+    errors = options.sampling and options.sampling.errors
+    parts = [*(priors or {}).values(), *[errors] * isinstance(errors, Family)]
     arrays: list[Any] = [records.series, records.ticks, *records.values.values()]
     arrays += filter(None, [records.calendar.pattern])
     return {
         "model": recipes.describe(model),
-        "code": _digest([*_custom(model), *_custom(list((priors or {}).values()))]),
+        "code": _digest([*_custom(model), *_custom(parts)]),
         "options": codec.settings(options),
         "call": more,
         "data": _digest([records.keys.to_csv(), list(records.values), records.calendar, *arrays]),

@@ -98,9 +98,7 @@ def restore(
 ) -> Study:
     if options.layout.sum_to is not None:
         records, _ = coarsen(records, model, options.layout.sum_to)
-    draws, sampling = outcome["known"].draws, options.sampling
-    if sampling and draws.particles is None and sampling.uses_particles(model):
-        # dynmkt 0.1 left a drifting model uncorrected, and its draws must be read that way.
+    if (sampling := options.sampling) and sampling.lacks_particles(model, outcome["known"].draws):
         options = dataclasses.replace(options, sampling=dataclasses.replace(sampling, particles=0))
     panel = build(records, model, options.gaps, train=train, facts=facts)
     study = fitting.restore(model, records, panel, options, **outcome)

@@ -33,10 +33,10 @@ class Call(NamedTuple):
         from dynmkt.bayes.mcmc.chains import NUTS_ABOVE  # loads NumPyro
 
         settings, problem = self.options.settings, self.options.problem(self.model)
-        if self.options.starts_at_mode(self.model, self.series) or settings.method != "auto":
-            return settings.method in ("auto", "nuts", *EXACT) or (
-                self.runs_chains and self.options.pools(self.model, self.series)
-            )
+        if self.options.starts_at_mode(self.model, self.series):
+            return self.runs_chains
+        if settings.method != "auto":
+            return settings.method in ("nuts", *EXACT)
         sampled = (p for p in problem.linear if p.name in settings.priors)
         return len(problem.searched) + len(list(sampled)) > NUTS_ABOVE
 

@@ -83,6 +83,10 @@ class Sampling:
         )
         return (wanted and self.method != "laplace") or self.method in EXACT
 
+    def lacks_particles(self, model: Model, draws: Any) -> bool:
+        """Whether stored draws are from dynmkt 0.1, which left a drifting model uncorrected."""
+        return draws.particles is None and self.uses_particles(model)
+
     def check(self, model: Model, fixed: Mapping[str, float]) -> None:
         if self.uses_particles(model) and not model.engine.approximate:
             raise InputError(
