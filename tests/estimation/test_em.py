@@ -76,6 +76,7 @@ def test_em_takes_diffuse_states_singular_noise_and_partly_missing_rows():
     np.testing.assert_allclose(found.value, best.value, atol=1e-6, rtol=0)
 
 
+@pytest.mark.thorough
 def test_em_says_when_a_zero_variance_holds_it_back():
     assert em(scalar, data(), START | {"H": 0.0}, lower=LOWER).status == Convergence.STALLED
 

@@ -98,6 +98,7 @@ def test_a_curve_rises_from_zero_with_finite_slopes_and_scales_with_its_units(cu
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
+@pytest.mark.thorough
 def test_your_own_curve_is_estimated_planned_on_and_saved(tmp_path):
     model = m.NerloveArrow("sales", media="tv", response=curves.Tanh())
     result = fit(curves.sales(0), model, by=None)

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 factor = jax.jit(ldl)
 
 
+@pytest.mark.thorough
 def test_simulation_has_the_joint_moments():
     spec = random_system(0, 3, 2, 4, state_rank=1, obs_rank=1)
     draws = 40_000

@@ -5,6 +5,7 @@ A program may still call them, and a subclass may still override them. dynmkt it
 
 import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -52,6 +53,7 @@ _DEFAULTS: dict[str, Callable[..., Any]] = {
     "doubts": lambda model, found: {},
 }
 _FIELDS: dict[str, dict[str, str]] = {trait: {} for trait in _RELEASED}
+_IS_ADAPTING = ContextVar("is_adapting", default=False)
 
 
 class _Adapted:
@@ -68,7 +70,11 @@ class _Adapted:
             return self
         sources = [vars(base).get(self.trait) for base in type(model).__mro__]
         inherited = next(s for s in sources[sources.index(self) :] if isinstance(s, property))
-        overrides = {field: getattr(model, member) for member, field in self.fields.items()}
+        token = _IS_ADAPTING.set(True)
+        try:
+            overrides = {field: getattr(model, member) for member, field in self.fields.items()}
+        finally:
+            _IS_ADAPTING.reset(token)
         return replace(inherited.__get__(model), **overrides)
 
 
@@ -87,11 +93,12 @@ class ReleasedMembers(eqx.Module):
 
 def _forwarder(trait: str, member: str, field: str, arguments: list[str] | None) -> Any:
     def value(model: Any) -> Any:
-        """An override that calls `super()` gets here, and must not be handed itself again."""
         sources = [vars(base).get(trait) for base in type(model).__mro__]
-        last = max((i for i, s in enumerate(sources) if isinstance(s, _Adapted)), default=0)
-        inherited = next(s for s in sources[last:] if isinstance(s, property))
-        return getattr(inherited.__get__(model), field)
+        adapted = [source for source in sources if isinstance(source, _Adapted)]
+        # An override that calls `super()` or another member must not be handed itself again.
+        if adapted and (_IS_ADAPTING.get() or member in adapted[0].fields):
+            sources = sources[sources.index(adapted[-1]) + 1 :]
+        return getattr(next(filter(None, sources)).__get__(model), field)
 
     doc = f"The earlier name of `{trait}.{field}`, which can still be called and overridden."
     if arguments is None:

@@ -58,6 +58,7 @@ def test_the_tables_json_and_summary_give_arviz_diagnostics(posterior):
     assert "Tail ESS" in posterior.summary("R0") and "in the tails" in posterior.summary("R0")
 
 
+@pytest.mark.thorough
 def test_results_depend_on_the_seed_and_on_no_unit_neighbour_or_holdout(posterior):
     changed = DATA.assign(sales=DATA["sales"] * 1e6, tv=DATA["tv"] * 1e-4)
     changed.loc[DATA["week"] >= DATA["week"].iloc[-12], ["sales", "radio"]] *= 3
@@ -111,6 +112,7 @@ def test_a_forecast_and_a_plan_match_the_draws_dense_moments(posterior):
     assert best.totals["outcome"] > totals.mean() and best.totals["cost"] == pytest.approx(550)
 
 
+@pytest.mark.thorough
 def test_an_event_is_measured_against_the_counterfactual():
     start = DATA["week"].iloc[-12]
     data = DATA.assign(

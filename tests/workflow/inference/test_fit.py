@@ -212,6 +212,7 @@ def test_a_series_starts_at_its_first_outcome_and_a_blank_control_drops_one():
     assert "'price' is blank in 1 week" in notes(trimmed)
 
 
+@pytest.mark.thorough
 def test_a_lag_reads_spend_from_before_the_first_outcome():
     data = market()
     early = data.assign(tv=data["tv"].shift(-2), radio=data["radio"].shift(-2))

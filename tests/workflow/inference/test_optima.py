@@ -120,6 +120,7 @@ def test_other_ways_of_fitting_reach_the_same_arma_peak(options):
         assert_allclose(result.params.loc[1, "se"], np.diag(peer.cov_params_approx) ** 0.5, 0.01)
 
 
+@pytest.mark.thorough
 def test_a_random_walk_drifts_by_its_mean_step():
     y = np.random.default_rng(0).normal(0.8, 1, 80).cumsum()
     result, steps = fit(m.ARIMA(0, 1, drift=True), frame(y)), np.diff(y)

@@ -151,6 +151,7 @@ def test_the_main_job_on_the_cheese_panel():
     assert_allclose(*carryover, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_gamma_far_too_small_is_named_as_the_cause():
     found = provinces(gamma=1e-3, hold_variances=True).series
     assert found.loc["Ontario", "status"] == "gamma_too_small"

@@ -73,6 +73,7 @@ def test_a_large_spend_that_brought_large_sales_is_no_fault():
 
 
 @pytest.mark.parametrize("options", [{}, {"shared": "carryover"}])
+@pytest.mark.thorough
 def test_only_its_own_series_is_blamed_and_nothing_is_compiled_anew(options, compilations):
     clean = markets(9)
     assert said(fit(clean, **options)) == ""

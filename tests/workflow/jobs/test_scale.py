@@ -92,6 +92,7 @@ def test_a_cluster_agrees_however_the_work_is_split(client, local, size):
     assert_same(fit(DATA, holdout=8, executor=client, chunk_size=size), local)
 
 
+@pytest.mark.thorough
 def test_killing_a_worker_loses_nothing(client, local, monkeypatch):
     pids, get_executor, killed = client.run(os.getpid), client.get_executor, []
 

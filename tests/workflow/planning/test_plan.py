@@ -144,6 +144,7 @@ def test_the_most_profitable_plan_is_the_closed_form(result, p):
     assert "carry-over for 52 weeks" in found.goal
 
 
+@pytest.mark.thorough
 def test_the_least_spend_for_a_total_forecasts_to_that_total(result):
     found = dm.plan(result, reach=1400, periods=4)
     future = (
@@ -223,6 +224,7 @@ def test_risk_is_the_totals_deviation_and_a_risk_averse_plan_equals_slsqp(result
     assert_allclose(safe["outcome"] - 2 * safe["sd"], 700)
 
 
+@pytest.mark.thorough
 def test_the_current_plan_is_valued_as_the_forecast_and_idle_channels_obey_pins():
     data = market()
     data.loc[95:, "tv"] = 0
@@ -304,6 +306,7 @@ def on_hills(tv=0.6, radio=0.6):
 
 @pytest.mark.parametrize("budget", [0.3, 1.2, 2, 2.4, 3, 6])
 @pytest.mark.parametrize("share", [0.02, 0.3, 0.5])
+@pytest.mark.thorough
 def test_on_s_shaped_curves_a_plan_beats_the_current_one_and_every_other_split(budget, share):
     def response(tv):
         return sum(u**3 / (1 + u**3) for u in (tv, budget - tv))
@@ -372,6 +375,7 @@ def test_a_target_is_held_at_the_rules_steady_state():
     assert capped.spend["tv"].iloc[-1] > found.spend["tv"].iloc[-1]
 
 
+@pytest.mark.thorough
 def test_the_command_prints_json_and_writes_the_report(result, tmp_path, capsys):
     result.save(tmp_path / "fit.dynmkt")
     flags = [
