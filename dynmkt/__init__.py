@@ -62,10 +62,8 @@ __all__ = [
 ]
 
 # Names load on first use, so that `--help` loads no JAX and a kernel loads no pandas.
-_HOMES: dict[str, str] = dict.fromkeys(("read", "demo_data"), "data") | dict.fromkeys(
-    ("DataWarning", "InputError"), "errors"
-)
-_HOMES |= dict.fromkeys(("LinearGaussian", "Nonlinear", "simulate"), "systems")
+_HOMES = {"read": "data", "demo_data": "data", "DataWarning": "errors", "InputError": "errors"}
+_HOMES |= {"LinearGaussian": "systems", "Nonlinear": "systems", "simulate": "systems"}
 _PACKAGES = ("bayes", "control", "estimation", "filters", "models", "systems")
 
 

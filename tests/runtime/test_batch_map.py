@@ -82,7 +82,7 @@ def test_chunks_follow_the_device(monkeypatch):
 
 SHARDED = """
 import jax, pandas as pd
-from dynmkt.systems import programs
+from dynmkt.runtime import programs
 from tests.markets import fit, markets
 
 used, spread = set(), programs._spread

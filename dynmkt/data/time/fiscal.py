@@ -23,7 +23,7 @@ def straighten(table: Table, date: str, dates: Dates, is_spread: bool) -> Dates:
         return dates
     codes, days = pd.factorize(dates.values)  # in the order of the file
     # A label such as 2024-W01 is doubted only if it leaves a hole, as it does for 30 December 2024.
-    if not (is_spread or is_fiscal) and (np.diff(np.sort(days)) <= 28).all():
+    if not (is_spread or is_fiscal) and np.diff(np.sort(days)).astype(int).max(initial=0) <= 28:
         return dates
     if (straight := _consecutive(days, dates.order)) is None:
         if is_fiscal and re.search(r"[^\W\d]{3}", _FISCAL.sub("", example)) and "m" in dates.order:

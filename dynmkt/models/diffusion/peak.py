@@ -32,7 +32,7 @@ def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
     """Warnings by kind. `is_guessed` says that the user gave a guess of the market's size."""
     (_, low, high), (_, _, latest) = results["market_size"], results["time_to_peak"]
     texts, age = {}, results["peak_time"][0] - results["time_to_peak"][0]
-    early = latest > -1 or results[RISING]
+    early = not latest <= -1 or results[RISING]
     if high > low and (early or high > _WIDE * low):
         basis = (
             "It rests largely on any guess that you gave."
@@ -49,6 +49,6 @@ def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
             f"The market size rose by {growth[0]:.0%} over the last third of the data, as it "
             "does with repeat purchases. The forecast takes it to stop, and so may be too low."
         )
-    if round(age) < _MIN_PERIODS:
+    if age < _MIN_PERIODS - 0.5:
         texts["short"] = "So few periods say little of the noise, so intervals may be too narrow."
     return texts

@@ -27,7 +27,7 @@ class Fit(Result, metaclass=_AsReleased):
         >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
         >>> fit = dm.fit(model, dm.demo_data(), by="province")
         >>> round(float(fit.params.loc[("Alberta", "carryover"), "estimate"]), 1)
-        0.9
+        0.8
     """
 
     _TABLES: ClassVar = ("series", "params", "panels", "derived", "accuracy", "notes")

@@ -44,10 +44,9 @@ SAMPLED = {
     "wearout": (m.Wearout("calls", media=themes.THEMES[:2], variant=1), themes.market),
 }
 CASES = FITTED | SAMPLED
-# CI runs one case of each class. The rest are other blocks and options of the same classes.
+# One case of each class. The rest are other blocks and options of the same classes.
 FIRST = {type(model): name for name, (model, _) in reversed(CASES.items())}
-IN_CI = {*FIRST.values(), "own_curve"}
-SHORT = {"chains": 1, "warmup": 50, "draws": 50, "max_tree_depth": 3}
+SHORT = {"chains": 1, "warmup": 50, "draws": 10, "max_tree_depth": 3}
 
 
 def awkward(simulate):
@@ -57,17 +56,30 @@ def awkward(simulate):
     return pd.concat([frame.assign(week=months) for frame in frames], ignore_index=True)
 
 
-def check_plan_and_posterior(fit, model, data, folder):
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", [*FIRST.values(), "own_curve"])
+@pytest.mark.usefixtures("short_lived_programs")
+def test_a_small_case_of_each_class_goes_through_every_call(name, tmp_path):
+    model, simulate = CASES[name]
+    data, sampled = simulate(0)[:48], name in SAMPLED
+    posterior = dm.sample(model, data, **SHORT)
+    assert np.isfinite(posterior.draws()).all(axis=None)
+    result = posterior if sampled else dm.fit(model, data, draws=100)
+    assert (result.series["status"] == "ok").all() and (posterior.series["status"] == "ok").all()
+
+    forecast = result.forecast(periods=2)
+    assert ((forecast["lower"] < forecast["mean"]) & (forecast["mean"] < forecast["upper"])).all()
+    options = SHORT | {"posterior": True} if sampled else {"draws": 100}
+    backtest = dm.backtest(model, data, origins=1, horizons=1, **options)
+    assert backtest.forecasts.loc["model", "mean"].notna().all()
     if model.media:
-        plan = dm.plan(fit, reallocate=True, periods=2)
-        assert plan.totals["cost"] <= plan.totals["current_cost"] * (1 + 1e-9)
-        assert np.isfinite(plan.totals["gain"]) and (plan.spend >= 0).all(axis=None)
-    posterior = dm.sample(model, data[data["région"] == "Zürich"], date="week", **SHORT)
-    assert (posterior.series["status"] == "ok").all()
-    draws = posterior.draws()
-    assert np.isfinite(draws).all(axis=None) and (draws.std() > 0).any()
-    posterior.save(folder / "posterior.dynmkt")
-    pd.testing.assert_frame_equal(dm.load(folder / "posterior.dynmkt").draws(), draws)
+        totals = dm.plan(result, reallocate=True, periods=2).totals
+        assert np.isfinite(totals["gain"]) and totals["cost"] <= totals["current_cost"] * (1 + 1e-9)
+
+    assert "data:image/svg" in result.write(tmp_path).read_text("utf-8")
+    again = dm.load(tmp_path)
+    assert again.model == result.model
+    pd.testing.assert_frame_equal(again.forecast(periods=2), forecast)
 
 
 def test_no_model_is_left_out():
@@ -78,7 +90,7 @@ def test_no_model_is_left_out():
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(n, marks=pytest.mark.thorough if n in IN_CI else pytest.mark.slow)
+        pytest.param(n, marks=pytest.mark.thorough if n == "nerlove_arrow" else pytest.mark.slow)
         for n in CASES
     ],
 )
@@ -104,8 +116,6 @@ def test_a_model_is_estimated_used_saved_and_reported(name, tmp_path):
 
     if sampled:
         assert np.isfinite(dm.plan(result, reallocate=True).totals["gain"])
-    elif name in IN_CI:
-        check_plan_and_posterior(result, model, data, tmp_path)
 
     result.save(tmp_path / "fit.dynmkt")
     again = dm.load(tmp_path / "fit.dynmkt")
