@@ -46,6 +46,7 @@ SAMPLED = {
 CASES = FITTED | SAMPLED
 # One case of each class. The rest are other blocks and options of the same classes.
 FIRST = {type(model): name for name, (model, _) in reversed(CASES.items())}
+COSTLY = ("brands", "segments", "multiplier")  # even a small case of these takes minutes
 SHORT = {"chains": 1, "warmup": 50, "draws": 10, "max_tree_depth": 3}
 
 
@@ -57,7 +58,13 @@ def awkward(simulate):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", [*FIRST.values(), "own_curve"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=[pytest.mark.slow] * (n in COSTLY))
+        for n in (*FIRST.values(), "own_curve")
+    ],
+)
 @pytest.mark.usefixtures("short_lived_programs")
 def test_a_small_case_of_each_class_goes_through_every_call(name, tmp_path):
     model, simulate = CASES[name]
