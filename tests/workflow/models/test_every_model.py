@@ -46,7 +46,8 @@ SAMPLED = {
 CASES = FITTED | SAMPLED
 # One case of each class. The rest are other blocks and options of the same classes.
 FIRST = {type(model): name for name, (model, _) in reversed(CASES.items())}
-COSTLY = ("brands", "segments", "multiplier")  # even a small case of these takes minutes
+# The other classes' small cases take half an hour together, and are left to `make test-slow`.
+IN_CI = ("nerlove_arrow", "level", "own_curve", "bsts", "mix", "wearout")
 SHORT = {"chains": 1, "warmup": 50, "draws": 10, "max_tree_depth": 3}
 
 
@@ -61,7 +62,7 @@ def awkward(simulate):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(n, marks=[pytest.mark.slow] * (n in COSTLY))
+        pytest.param(n, marks=[pytest.mark.slow] * (n not in IN_CI))
         for n in (*FIRST.values(), "own_curve")
     ],
 )
