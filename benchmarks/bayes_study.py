@@ -57,9 +57,8 @@ def calibration(seed=0, only=None, count=200, periods=60):
         truth, y = jax.vmap(lambda *one, t=target: from_prior(t, *one))(keys, inputs, basis, chance)
 
         seeds, series = [[i] for i in range(count)], Series(np.asarray(y), inputs, {})
-        found = chains.run(
-            target, series, basis, chance, seeds, method=method, chains=2, warmup=300
-        )
+        schedule = chains.Schedule(method, chains=2, warmup=300)
+        found = chains.run(target, series, basis, chance, seeds, schedule)
         draws = np.concatenate(
             [found.params, *([found.tail_shape[..., None]] if student else [])], axis=-1
         )

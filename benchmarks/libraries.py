@@ -65,7 +65,7 @@ def of_nuts():
     searched = [target.problem.names.index(p.name) for p in target.problem.searched]
 
     def ours():
-        return chains.run(*given, method="nuts").params[0][..., searched]
+        return chains.run(*given, chains.Schedule("nuts")).params[0][..., searched]
 
     def theirs():
         kernel = NUTS(potential_fn=lambda z: -target.log_density(z, take(data, 0)), dense_mass=True)

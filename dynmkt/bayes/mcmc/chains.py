@@ -20,7 +20,23 @@ from dynmkt.runtime.batch_map import anticipate, batch_map, take
 from dynmkt.runtime.devices import chunk_size, on_cpu
 
 _THINNED = 400
-NUTS_ABOVE = 8  # parameters that are not integrated out
+_NUTS_ABOVE = 8  # parameters that are not integrated out
+
+
+class Schedule(NamedTuple):
+    """How chains are run. `tick` is called after each segment, to move a progress bar."""
+
+    method: str = "auto"
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 1000
+    nuts: Nuts = Nuts()
+    tick: Callable[[], Any] = lambda: None
+
+
+def default_method(dimension: int) -> str:
+    """The move that suits so many parameters that are not integrated out."""
+    return "nuts" if dimension > _NUTS_ABOVE else "metropolis"
 
 
 class Draws(NamedTuple):
@@ -82,23 +98,15 @@ class Chains:
     anchor: np.ndarray | None = None
 
     @classmethod
-    def start(
-        cls,
-        target: Target,
-        prepared: Any,
-        method: str,
-        chains: int,
-        nuts: Nuts,
-        tick: Callable[[], Any],
-    ) -> "Chains":
+    def start(cls, target: Target, prepared: Any, schedule: Schedule) -> "Chains":
         data, pool, generators = prepared
-        count, _, d = pool.shape
-        if method == "auto":
-            method = "nuts" if d > NUTS_ABOVE else "metropolis"
+        (count, _, d), chains = pool.shape, schedule.chains
+        method = default_method(d) if schedule.method == "auto" else schedule.method
         keys = np.concatenate([random_keys(rng, chains) for rng in generators])
         z = pool[:, np.arange(chains) % POOL].reshape(count * chains, d)
         chain = Chain.start(target, z, take(data, np.repeat(np.arange(count), chains)), keys)
-        return cls(Sampler(target, method, nuts=nuts), data, Guide.of(pool, True), chain, tick)
+        sampler = Sampler(target, method, nuts=schedule.nuts)
+        return cls(sampler, data, Guide.of(pool, True), chain, schedule.tick)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -156,20 +164,12 @@ def run(
     basis: np.ndarray,
     chance: np.ndarray,
     seeds: Sequence[Any],
-    *,
-    method: str = "auto",
-    chains: int = 4,
-    warmup: int = 500,
-    draws: int = 1000,
-    nuts: Nuts = Nuts(),  # noqa: B008
-    tick: Callable[[], Any] = lambda: None,
+    schedule: Schedule,
 ) -> Draws:
     """Sample each series' posterior under its model's own filter."""
-    running = Chains.start(
-        target, prepare(target, series, basis, chance, seeds), method, chains, nuts, tick
-    )
-    running.warm(warmup)
-    return running.collect(draws)[0]
+    running = Chains.start(target, prepare(target, series, basis, chance, seeds), schedule)
+    running.warm(schedule.warmup)
+    return running.collect(schedule.draws)[0]
 
 
 def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Posteriors that start from their modes: a normal approximation, or chains that it guides."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.bayes.mcmc import laplace
-from dynmkt.bayes.mcmc.chains import Chains, Draws, prepare, random_keys
+from dynmkt.bayes.mcmc.chains import Chains, Draws, Schedule, prepare, random_keys
 from dynmkt.bayes.mcmc.kernel import Chain
-from dynmkt.bayes.mcmc.moves import POOL, Guide, Nuts
+from dynmkt.bayes.mcmc.moves import POOL, Guide
 from dynmkt.bayes.mcmc.pooling import Group, Together
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
@@ -34,24 +34,17 @@ def run(
     basis: np.ndarray,
     chance: np.ndarray,
     seeds: Sequence[Any],
-    *,
-    method: str,
-    chains: int,
-    warmup: int,
-    draws: int,
-    nuts: Nuts,
-    tick: Callable[[], Any],
+    schedule: Schedule,
     guesses: Mapping[str, float],
 ) -> Draws:
     """`guesses` are the user's starting values, from which one more climb sets out."""
+    method, chains, warmup, draws, nuts, tick = schedule
     data, pool, generators = prepare(target, series, basis, chance, seeds)
     group = Group(target, len(seeds) if pools(target, len(seeds)) else 1)
     count = len(seeds) // group.size
     data, pool = jax.tree.map(lambda a: a.reshape(count, group.size, *a.shape[1:]), (data, pool))
-    starts, generators = (
-        np.stack([group.start(z) for z in np.median(pool, axis=2)]),
-        generators[:count],
-    )
+    starts = np.stack([group.start(z) for z in np.median(pool, axis=2)])
+    generators = generators[:count]
     anticipate(laplace.evaluate, (group, take(data, 0)), starts, size=1)
 
     guess = np.array([guesses.get(p.name, np.nan) for p in target.problem.searched])

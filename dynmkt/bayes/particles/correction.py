@@ -9,8 +9,8 @@ import numpy as np
 
 from dynmkt.bayes.diagnostics import evidence, identification
 from dynmkt.bayes.diagnostics.evidence import Marginal
-from dynmkt.bayes.mcmc.chains import Chains, Draws, prepare, random_keys
-from dynmkt.bayes.mcmc.moves import POOL, Nuts
+from dynmkt.bayes.mcmc.chains import Chains, Draws, Schedule, prepare, random_keys
+from dynmkt.bayes.mcmc.moves import POOL
 from dynmkt.bayes.particles import exact
 from dynmkt.bayes.target import Target
 from dynmkt.errors import InputError
@@ -28,30 +28,21 @@ _UNKNOWN = Marginal(np.nan, np.nan)
 
 
 def run(
-    target: Target,
-    series: Series,
-    seeds: Sequence[Any],
-    *,
-    particles: int | None,
-    method: str,
-    chains: int,
-    warmup: int,
-    draws: int,
-    nuts: Nuts,
-    tick: Callable[[], Any],
+    target: Target, series: Series, seeds: Sequence[Any], schedule: Schedule, particles: int | None
 ) -> Draws:
     """One series at a time, as each takes its own number of particles."""
-    results, is_exact = [], method in ("pmmh", "particle_gibbs")
+    results, is_exact = [], schedule.method in ("pmmh", "particle_gibbs")
+    approximate = schedule._replace(method="nuts") if is_exact else schedule
     for i, seed in enumerate(seeds):
         single = take(series, np.s_[i : i + 1])
         prepared = prepare(target, single, single.y, np.zeros((1, 0)), [seed])
-        running = Chains.start(target, prepared, "nuts" if is_exact else method, chains, nuts, tick)
-        running.warm(warmup)
+        running = Chains.start(target, prepared, approximate)
+        running.warm(schedule.warmup)
         filters = _Filters(running, np.random.default_rng([*seed, 3]))
         if is_exact:
-            results.append(_exact(filters, method, particles, draws))
+            results.append(_exact(filters, schedule.method, particles, schedule.draws))
         else:
-            results.append(_weighted(filters, particles, draws))
+            results.append(_weighted(filters, particles, schedule.draws))
     return join(results)
 
 

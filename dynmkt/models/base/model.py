@@ -1,10 +1,11 @@
 """The interface that fitting, forecasting and reporting are written against."""
 
 import abc
+import inspect
 from collections import Counter
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,9 +30,20 @@ from dynmkt.models.declarations.state import State
 from dynmkt.models.media.response import Response, as_response, fixed_curve
 from dynmkt.models.media.saturation import Saturation
 
+_ELSEWHERE = {
+    "saturation": "Give the saturation curve as response, such as response='hill'.",
+    "adstock": "To choose an adstock, use MarketingMix, or Structural with a Goodwill block.",
+}
+
 
 def _outcome(columns: Any) -> str | tuple[str, ...]:
     return names(columns) if is_collection(columns) else str(columns)
+
+
+def _takes(kind: type, option: str) -> bool:
+    """Whether a model's constructor may take an option. A user's own may take any."""
+    parameters = inspect.signature(kind).parameters
+    return option in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
 def response_field(default: Response) -> Any:
@@ -73,6 +85,13 @@ class Model(ReleasedMembers):
     response_scale: float | None = eqx.field(default=None, kw_only=True)
     lag: int = eqx.field(default=0, kw_only=True)
     log: bool = eqx.field(default=False, kw_only=True)
+
+    def __new__(cls, *columns: Any, **options: Any) -> Self:
+        """Point someone who uses the field's words to the option or the model that has them."""
+        for word, advice in _ELSEWHERE.items():
+            if word in options and not _takes(cls, word):
+                raise InputError(f"{cls.__name__} has no option {word}. {advice}")
+        return super().__new__(cls)
 
     def __check_init__(self) -> None:
         require_integer("lag", self.lag, 0)

@@ -152,9 +152,8 @@ def backtest(
         times = np.minimum(panel.train[:, None] + np.array(ahead) - 1, panel.y.shape[1] - 1)
         at = np.arange(len(panel))[:, None], times
         values = np.array([[part[at] for part in (analysis.outcomes, *band)] for band in bands])
-        values[:, 1:] = np.where(
-            np.isnan(values[0, 1]), np.nan, values[:, 1:]
-        )  # the same cells for all
+        # Every method is scored on the same cells.
+        values[:, 1:] = np.where(np.isnan(values[0, 1]), np.nan, values[:, 1:])
         by_origin[k] = values, panel.dates(*at)
 
     # To (column, series, method, origin, horizon, outcome).

@@ -245,9 +245,8 @@ def _on_edge(small: Analysis, large: Analysis) -> bool:
     """Whether the smaller model holds a parameter of the larger at an end of its range."""
     names = tables.parameter_names(small)
     added = (name for name in tables.parameter_names(large) if name not in names)
-    fixed = {
-        name: 0.0 for name in added if name.partition("[")[0] not in names
-    }  # else it was split
+    # A parameter that the smaller model has without its brackets was split, and not added.
+    fixed = {name: 0.0 for name in added if name.partition("[")[0] not in names}
     fixed |= small.options.fixed
     free = (p for p in large.problem.parameters if p.name not in large.options.fixed)
     return any(fixed.get(p.name) in (p.lower, p.upper) for p in free)

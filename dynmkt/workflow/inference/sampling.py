@@ -127,22 +127,21 @@ def given(model: Model, panel: Panel, options: Options, indices: np.ndarray) -> 
 
 def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -> Results:
     settings, arguments = options.settings, given(model, panel, options, np.arange(len(panel)))
-    terms = {name: getattr(settings, name) for name in ("method", "chains", "warmup", "draws")}
     from_the_mode = options.starts_at_mode(model, len(panel))
     default = Nuts(_BENT) if from_the_mode and not settings.uses_particles(model) else Nuts()
-    terms["nuts"] = Nuts(
+    nuts = Nuts(
         float(settings.target_accept or default.target_accept),
         int(settings.max_tree_depth or default.max_tree_depth),
     )
+    lengths = settings.chains, settings.warmup, settings.draws
+    schedule = chains.Schedule(settings.method, *lengths, nuts, tick)
     if settings.uses_particles(model):
         posterior, series, _, _, seeds = arguments
-        draws = correction.run(
-            posterior, series, seeds, particles=settings.particles, tick=tick, **terms
-        )
+        draws = correction.run(posterior, series, seeds, schedule, settings.particles)
     elif from_the_mode:
-        draws = from_mode.run(*arguments, guesses=options.starts, tick=tick, **terms)
+        draws = from_mode.run(*arguments, schedule, options.starts)
     else:
-        draws = chains.run(*arguments, tick=tick, **terms)
+        draws = chains.run(*arguments, schedule)
     return assess(model, panel, options, draws)
 
 

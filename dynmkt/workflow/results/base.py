@@ -31,11 +31,8 @@ from dynmkt.workflow.results.shown import Shown
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAMPLED = ("inclusion", "model_sizes", "impact", "impact_totals")
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
-_OF_DRIFT = ("parameter_paths", "random_walk", "validation")
-_LEARNT = ("errors_ahead", "identification", "marginal_likelihood", "total_returns")
 
 
 class Result(Shown):
@@ -209,10 +206,7 @@ class Result(Shown):
         """
         from dynmkt.report import plots
 
-        drawn = (k for k in plots.KINDS if k not in _SAMPLED or len(getattr(self, k, ())))
-        drawn = (k for k in drawn if k not in _OF_DRIFT or k in self._further())
-        drawn = (k for k in drawn if k not in _LEARNT or hasattr(type(self), k))
-        one_of("kind", kind, (*drawn, "distribution"))
+        one_of("kind", kind, (*self._plot_kinds(), "distribution"))
         if kind == "distribution":
             return plots.distribution(
                 self._findings(), self.returns() if self.model.media else None
@@ -305,9 +299,8 @@ class Result(Shown):
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
         """A table behind a plot. The costly curves are for the `shown` series alone."""
         if name in ("response_curves", "impulse_responses"):
-            return effects.pulses(self._analysis, np.array(shown), None)[
-                name == "impulse_responses"
-            ]
+            curves, impulses = effects.pulses(self._analysis, np.array(shown), None)
+            return curves if name == "response_curves" else impulses
         if name == "forecast":
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)  # the page has the notes
@@ -315,10 +308,8 @@ class Result(Shown):
                     periods=self._default_periods,
                     parameter_uncertainty=len(shown) == len(self._analysis.ok),
                 )
-        if name == "contributions":
-            return effects.contributions(
-                self._analysis
-            )  # with no warning, as the page has the notes
+        if name == "contributions":  # with no warning, as the page has the notes
+            return effects.contributions(self._analysis)
         if name == "errors_ahead":
             return self._default_errors
         if name in ("returns", "total_returns"):
@@ -338,6 +329,9 @@ class Result(Shown):
         """How far the report forecasts."""
         panel = self._analysis.panel
         return min(panel.calendar.horizon // 4 + 2, int(panel.length.max()))
+
+    def _plot_kinds(self) -> list[str]:
+        return ["predictions", "contributions", "states", *_OF_MEDIA, "path", "residuals"]
 
     def _further(self) -> list[str]:
         """The report's other tables."""
@@ -360,8 +354,8 @@ class Result(Shown):
         names = [name for name in names if name != "states" or (shown and analysis.paths)]
         names += self._further()
         exhibits = {name: self._exhibit(name, shown) for name in names if shown} | (more or {})
-        if shown and len(inclusion := getattr(self, "inclusion", ())):
-            exhibits |= {"inclusion": inclusion, "model_sizes": self._exhibit("model_sizes", shown)}
+        if shown and "inclusion" in self._plot_kinds():
+            exhibits |= {name: self._exhibit(name, shown) for name in ("inclusion", "model_sizes")}
         findings = self._findings()
         if "impact" in exhibits:
             findings = findings.of_event(exhibits["impact"].attrs["basis"])

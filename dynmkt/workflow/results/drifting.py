@@ -138,6 +138,9 @@ class DriftingFit(Fit):
     def _rivals(self, i: int, panel: Any) -> Rivals:
         return self._analysis.rivals(i, panel)  # pyright: ignore[reportAttributeAccessIssue]
 
+    def _plot_kinds(self) -> list[str]:
+        return super()._plot_kinds() + ["parameter_paths"] * ("parameter_paths" in self._further())
+
     def _further(self) -> list[str]:
         if not len(tracks.extended(self.model)):
             return super()._further()

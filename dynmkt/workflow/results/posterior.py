@@ -113,6 +113,10 @@ class Posterior(Result):
         """`returns` over all the series in which each is known, with any pooling allowed for."""
         return effects.returns(self._analysis, horizon)[1]
 
+    def _plot_kinds(self) -> list[str]:
+        selected = ["inclusion"] if len(self.inclusion) else []
+        return [*super()._plot_kinds(), "identification", *selected]
+
     def _further(self) -> list[str]:
         """A table that this posterior cannot have is left out."""
         names = []

@@ -30,7 +30,7 @@ class Call(NamedTuple):
 
     @property
     def runs_nuts(self) -> bool:
-        from dynmkt.bayes.mcmc.chains import NUTS_ABOVE  # loads NumPyro
+        from dynmkt.bayes.mcmc.chains import default_method  # loads NumPyro
 
         settings, problem = self.options.settings, self.options.problem(self.model)
         if self.options.starts_at_mode(self.model, self.series):
@@ -38,7 +38,7 @@ class Call(NamedTuple):
         if settings.method != "auto":
             return settings.method in ("nuts", *EXACT)
         sampled = (p for p in problem.linear if p.name in settings.priors)
-        return len(problem.searched) + len(list(sampled)) > NUTS_ABOVE
+        return default_method(len(problem.searched) + len(list(sampled))) == "nuts"
 
 
 _QUICK = "the quick mode draws from a normal approximation and runs no chains"
