@@ -48,7 +48,7 @@ examples: .venv/.has-release
 	XLA_FLAGS= $(BIN)/pytest -n 2 -m examples --maxschedchunk 1
 
 package: .venv/.has-release
-	$(BIN)/pytest -n 2 -m package
+	$(BIN)/pytest -n $(WORKERS) -m package
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

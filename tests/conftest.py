@@ -3,8 +3,10 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
+import psutil
 import pytest
 from hypothesis import settings
 
@@ -78,18 +80,18 @@ def own_programs(monkeypatch):
     monkeypatch.setattr(programs, "_compile", functools.lru_cache(programs._compile.__wrapped__))
 
 
-@pytest.fixture
-def short_lived_programs():
-    """A process can map only so many compiled programs, so these are dropped after the test."""
-    yield
-    programs.forget()
-    jax.clear_caches()
-
-
 @pytest.fixture(autouse=True)
-def forget_programs(request):
-    if any(map(request.node.get_closest_marker, ("slow", "examples"))):
-        request.getfixturevalue("short_lived_programs")
+def bounded_programs(request):
+    """Linux gives a process 65,530 memory maps, and each compiled program takes many. The costly
+    tests share their programs until half of those maps, or 5 GB, are in use.
+    """
+    yield
+    if any(map(request.node.get_closest_marker, ("thorough", "slow", "examples"))):
+        maps = Path("/proc/self/maps")
+        crowded = maps.exists() and maps.read_bytes().count(b"\n") > 32_000
+        if crowded or psutil.Process().memory_info().rss > 5e9:
+            programs.forget()
+            jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 import pytest
 
 from dynmkt.cli import main
+from dynmkt.workflow.spec.sampling_options import Sampling
 from tests import launches, themes
 from tests.markets import markets
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+SHORT = {"chains": 2, "warmup": 50, "draws": 150, "max_tree_depth": 3}
 
 
 def blocks(page):
@@ -62,7 +65,20 @@ def lay_out_files():
     days.melt("day", ["tv", "radio"], "channel", "cost").to_csv("spend.csv", index=False)
 
 
-@pytest.mark.examples
+@pytest.fixture
+def short_chains(monkeypatch):
+    """No page shows a posterior's numbers, and at full length one example takes ten minutes."""
+    settled = Sampling.settled
+
+    def shortened(*arguments):
+        sampling = settled(*arguments)
+        return sampling if sampling.method == "laplace" else replace(sampling, **SHORT)
+
+    monkeypatch.setattr(Sampling, "settled", shortened)
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("short_chains")
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     """Commands other than dynmkt's are the package's test, and CI's own."""

@@ -186,3 +186,16 @@ def test_student_t_errors_are_the_mixture_of_normals_that_the_sampler_takes(erro
     assert_allclose(family.mean_weight(error**2, nu), moment / density)
     assert_allclose(1 / family.precision(nu), stats.t.var(nu))
     assert_allclose(m.Normal().log_density(error), stats.norm.logpdf(error))
+
+
+def test_the_fields_words_lead_to_the_option_that_has_them():
+    with pytest.raises(dm.InputError, match="Give the saturation curve as response"):
+        dm.models.NerloveArrow("sales", media="tv", saturation="hill")
+    with pytest.raises(dm.InputError, match="use MarketingMix"):
+        dm.models.BSTS("sales", media="tv", adstock="delayed")
+
+    class Mine(dm.models.NerloveArrow):
+        def __init__(self, **options):
+            super().__init__("sales", response=options["saturation"])
+
+    assert Mine(saturation="linear").response == "linear"

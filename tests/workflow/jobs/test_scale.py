@@ -22,9 +22,11 @@ from pandas.testing import assert_frame_equal
 
 import dynmkt as dm
 from dynmkt import version
+from dynmkt.bayes.mcmc.chains import Draws
 from dynmkt.cli import main
 from dynmkt.data import panel, spill
-from dynmkt.workflow.inference import procedure
+from dynmkt.workflow.inference import procedure, tasks
+from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.jobs import checkpoint, running
 from dynmkt.workflow.jobs.job import describe
 from dynmkt.workflow.spec.options import Options
@@ -244,6 +246,31 @@ def test_a_job_is_known_by_the_code_of_your_model_and_the_family_of_your_prior()
     assert code() == code() != code(3)
     normal, cauchy = dist.TruncatedNormal, dist.TruncatedCauchy
     assert code(prior=normal) == code(prior=normal) != code(prior=cauchy)
+
+
+def test_a_job_is_known_by_the_code_of_your_family_of_errors():
+    records, _, options = specify(MODEL, DATA, None, Options.of(**LAYOUT))
+
+    def code(offset):
+        scope = {"dm": dm, "__name__": "__main__"}
+        source = f"class Mine(dm.models.StudentT):\n def precision(self, nu): return nu + {offset}"
+        exec(source, scope)
+        sampled = replace(options, sampling=Sampling(errors=scope["Mine"]()))
+        return describe(MODEL, records, sampled)["code"]
+
+    assert code(1) == code(1) != code(2)
+
+
+def test_a_chunk_that_particles_did_not_correct_is_sampled_again(tmp_path, monkeypatch):
+    """dynmkt 0.1 left the posterior of a drifting wear-out model uncorrected."""
+    monkeypatch.setattr(tasks, "replay", lambda model, panel, options, known: known.draws)
+    model = dm.models.drifting(dm.models.Wearout("calls", media="call"), "potency")
+    plain = Draws(np.ones((1, 1, 2, 3)), np.ones((1, 1, 2, 3), bool), np.zeros((1, 1, 2), bool))
+    with checkpoint.Checkpoint(tmp_path, {}, 1, chosen=False) as kept:
+        kept.write("0-0", Results(None, draws=plain))
+        kept.write("0-1", Results(None, draws=plain._replace(particles=np.array([256.0]))))
+        found = [kept.read(n, model, None, Options(sampling=Sampling())) for n in ("0-0", "0-1")]
+    assert found[0] is None and found[1].particles == 256
 
 
 @pytest.mark.parametrize("version", range(1, checkpoint.VERSION + 1))

@@ -34,6 +34,7 @@ FITTED = {
     "nerlove_arrow": (MODEL, market),
     "drifting": (m.drifting(MODEL, "tv"), market),
     "own_curve": (m.NerloveArrow("sales", media="tv", response=curves.Tanh()), curves.sales),
+    "bass": (m.Bass("y0", media="tv"), partial(responses.simulated, "multiplier")),
     "covariate": (m.ForecastCovariate(["sales", "jobless"], media="tv"), with_covariate),
     **{n: (case.model, partial(catalogue.simulate, case)) for n, case in catalogue.CASES.items()},
     **{n: (case.model, partial(responses.simulated, n)) for n, case in responses.CASES.items()},
@@ -46,8 +47,7 @@ SAMPLED = {
 CASES = FITTED | SAMPLED
 # One case of each class. The rest are other blocks and options of the same classes.
 FIRST = {type(model): name for name, (model, _) in reversed(CASES.items())}
-# The other classes' small cases take half an hour together, and are left to `make test-slow`.
-IN_CI = ("nerlove_arrow", "level", "own_curve", "bsts", "mix", "wearout")
+ROWS = 49  # These and a report's forecast are padded to one length, and so share their programs.
 SHORT = {"chains": 1, "warmup": 50, "draws": 10, "max_tree_depth": 3}
 
 
@@ -59,17 +59,10 @@ def awkward(simulate):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=[pytest.mark.slow] * (n not in IN_CI))
-        for n in (*FIRST.values(), "own_curve")
-    ],
-)
-@pytest.mark.usefixtures("short_lived_programs")
+@pytest.mark.parametrize("name", [*FIRST.values(), "own_curve"])
 def test_a_small_case_of_each_class_goes_through_every_call(name, tmp_path):
     model, simulate = CASES[name]
-    data, sampled = simulate(0)[:48], name in SAMPLED
+    data, sampled = simulate(0)[:ROWS], name in SAMPLED
     posterior = dm.sample(model, data, **SHORT)
     assert np.isfinite(posterior.draws()).all(axis=None)
     result = posterior if sampled else dm.fit(model, data, draws=100)
@@ -102,7 +95,6 @@ def test_no_model_is_left_out():
         for n in CASES
     ],
 )
-@pytest.mark.usefixtures("short_lived_programs")
 def test_a_model_is_estimated_used_saved_and_reported(name, tmp_path):
     model, simulate = CASES[name]
     data, sampled = awkward(simulate), name in SAMPLED
