@@ -2,6 +2,7 @@
 
 Each side has a process of its own, and they take turns, so that both meet the same load. dynmkt
 uses whatever devices JAX finds. A case whose peer or data is absent gets a row that says so.
+With --against FOLDER, the peer in every case is another checkout of dynmkt, such as a release.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.suite.cases import CASES
+from benchmarks.suite.cases import CASES, against
 
 ROOT = Path(__file__).resolve().parents[2]
 HEADER = (
@@ -30,7 +31,8 @@ def started(side, folder, pythons):
     command = [pythons.get(side.python, sys.executable), "-m", "benchmarks.suite.side"]
     env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # two sides may share a GPU
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    with subprocess.Popen([*command, side.name, folder], cwd=ROOT, env=env, **pipes) as process:
+    command += [side.name, folder]
+    with subprocess.Popen(command, cwd=side.checkout, env=env, **pipes) as process:
 
         def reply():
             if not (line := process.stdout.readline()):
@@ -112,13 +114,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--into", type=Path, help="a page whose table between markers to replace")
+    parser.add_argument("--against", type=Path, help="another checkout, to take the peers' place")
     for name in ("particles", "pymc"):
         parser.add_argument(f"--{name}", default=sys.executable, help="a Python that has this peer")
     args, versions, rows = parser.parse_args(), {}, []
     # An installed package has its bytecode, and a checkout may not.
-    subprocess.run([sys.executable, "-m", "compileall", "-q", ROOT / "dynmkt"], check=True)
+    for checkout in filter(None, [ROOT, args.against]):
+        subprocess.run([sys.executable, "-m", "compileall", "-q", checkout / "dynmkt"], check=True)
     for name in args.cases or CASES:
-        rows.append(" | ".join(row(CASES[name], vars(args), versions)))
+        case = against(CASES[name], args.against.resolve()) if args.against else CASES[name]
+        rows.append(" | ".join(row(case, vars(args), versions)))
         print(rows[-1], file=sys.stderr, flush=True)
     used = ", ".join(f"{name} {version}" for name, version in versions.items())
     lines = [f"| {line} |" for line in (HEADER, " | ".join(["---"] * 9), *rows)]

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 
 class Side(NamedTuple):
-    """`warm` runs it once beforehand. `python` names the flag that gives its environment."""
+    """`warm` runs it once beforehand. `python` names the flag that gives its environment, and
+    `checkout` is the copy of the project that it runs in.
+    """
 
     name: str
     repeats: int
     warm: bool = True
     python: str = ""
+    checkout: Path = Path(__file__).resolve().parents[2]
 
 
 class Case(NamedTuple):
@@ -56,6 +60,15 @@ def unbiased(ours, theirs):
 def near(ours, theirs):
     means, deviations = ours[0].reshape(2, -1)
     return f"Effects within {np.abs((means - theirs[0]) / deviations).max():.1f} deviations"
+
+
+def against(case, checkout):
+    """The case with our own side in another checkout as its peer."""
+
+    def gap(ours, theirs):
+        return f"Differ by up to {np.nanmax(np.abs(ours[0] / theirs[0] - 1)):.0e}"
+
+    return Case(case.work, checkout.name, case.ours, case.ours._replace(checkout=checkout), gap)
 
 
 def thirds(name):
