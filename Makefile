@@ -3,6 +3,8 @@ BIN := .venv/bin
 
 # pip is spared compiling every module, so Python must be free to keep those that it imports.
 export PYTHONDONTWRITEBYTECODE =
+# Two workers share two cores, where threads of NumPy's own would only wait for each other.
+test test-thorough test-slow test-oldest test-newest examples: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test test-thorough test-slow test-oldest test-newest examples package lint bench
 
