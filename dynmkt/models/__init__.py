@@ -28,11 +28,19 @@ from dynmkt.models.goodwill.variants import (
     DelayedForgetting,
     Synergy,
 )
-from dynmkt.models.media.adstock import Adstock, DelayedAdstock, GeometricAdstock
+from dynmkt.models.media.adstock import (
+    Adstock,
+    BinomialAdstock,
+    DelayedAdstock,
+    GeometricAdstock,
+    WeibullAdstock,
+)
 from dynmkt.models.media.response import Response
 from dynmkt.models.media.saturation import (
     HillSaturation,
+    LogisticSaturation,
     LogSaturation,
+    MichaelisMentenSaturation,
     PowerSaturation,
     Saturation,
 )
@@ -53,6 +61,7 @@ __all__ = [
     "Adstock",
     "Awareness",
     "Bass",
+    "BinomialAdstock",
     "Brands",
     "ClosedForms",
     "ColumnRoles",
@@ -74,9 +83,11 @@ __all__ = [
     "Inputs",
     "Level",
     "LogSaturation",
+    "LogisticSaturation",
     "MarketingMix",
     "MarkovSwitching",
     "MediaTerms",
+    "MichaelisMentenSaturation",
     "Model",
     "NerloveArrow",
     "NonlinearModel",
@@ -100,6 +111,7 @@ __all__ = [
     "Trend",
     "VidaleWolfe",
     "Wearout",
+    "WeibullAdstock",
     "drifting",
     "with_curves",
 ]

@@ -1,6 +1,7 @@
 """Adstock, or carry-over: how the effect of a period's spend is spread over later periods."""
 
 import abc
+import itertools
 import math
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from dynmkt.errors import InputError, one_of
+from dynmkt.errors import InputError, one_of, require_integer
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.media.part import MediaPart, start
+from dynmkt.runtime import memory
 
 
 def half_life(carryover: Any) -> Array:
@@ -55,6 +57,22 @@ class Adstock(MediaPart):
         transition, inflow = (jnp.array(entries, float) for entries in self.stocks(params))
         first = self.steady_state(params)[0] * inflow
         return lax.scan(lambda stock, _: (transition @ stock, stock[0]), first, length=lags)[1]
+
+    def carry(self, params: Params, values: Array, before: Array) -> Array:
+        """Spread a series over later periods, with weights that sum to one.
+
+        Time is the first axis of `values`, and the series stood at `before` until it began.
+        """
+        (transition, inflow), (loss, levels) = self.stocks(params), self.steady_state(params)
+
+        def step(stocks: list[Array], value: Array) -> tuple[list[Array], Array]:
+            stocks = [
+                sum((row[j] * stocks[j] for j in range(i, len(row))), loss * inflow[i] * value)
+                for i, row in enumerate(transition)
+            ]
+            return stocks, stocks[0]
+
+        return lax.scan(step, [level * before for level in levels], values)[1]
 
     def steady_state(self, params: Params) -> tuple[Any, list[Any]]:
         """The steady input that holds the first stock at 1, and every stock's level under it."""
@@ -150,8 +168,117 @@ class DelayedAdstock(GeometricAdstock):
         return {"half_life": half, "peak_lag": jnp.maximum(jnp.ceil(rising), 0)}
 
 
+class EitherAdstock(DelayedAdstock):
+    """Delayed adstock whose prior leans towards no delay, where it is geometric."""
+
+    def priors(self, per_week: Array) -> dict[str, Any]:
+        from numpyro.distributions import Beta
+
+        return super().priors(per_week) | {"delay": Beta(1.0, 2.5, validate_args=False)}
+
+
+class FiniteAdstock(Adstock):
+    """An adstock whose effect ends after `max_lag` periods. A subclass supplies `profile`."""
+
+    max_lag: int = 12
+
+    def __check_init__(self) -> None:
+        require_integer("max_lag", self.max_lag, 1)
+        memory.require_states(self.max_lag, f"a max_lag of {self.max_lag:,}")
+
+    @abc.abstractmethod
+    def profile(self, params: Params) -> list[Any]:
+        """Numbers in proportion to the weights at lags 0 to `max_lag`."""
+
+    def stocks(self, params: Params) -> tuple[list[list[Any]], list[Any]]:
+        lags = range(self.max_lag + 1)
+        return [[int(j == i + 1) for j in lags] for i in lags], self.profile(params)
+
+    def carry(self, params: Params, values: Array, before: Array) -> Array:
+        profile, last = self.profile(params), self.max_lag
+        longer = jnp.concatenate([jnp.broadcast_to(before, (last, *before.shape)), values])
+        shares = (jnp.broadcast_to(w / sum(profile), before.shape)[None] for w in profile)
+        terms = (share * longer[last - k : len(longer) - k] for k, share in enumerate(shares))
+        return sum(terms, jnp.zeros_like(values))
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        weights = jnp.stack(self.profile(params))
+        arrived = jnp.append(0, weights.cumsum() / weights.sum())
+        half = jnp.interp(0.5, arrived, jnp.arange(len(arrived), dtype=arrived.dtype))
+        return {"half_life": half, "peak_lag": weights.argmax().astype(weights.dtype)}
+
+
+class WeibullAdstock(FiniteAdstock):
+    """Adstock in the shape of a Weibull distribution, which goes by the name "weibull".
+
+    The share of the effect still to come after k periods is exp(-(k / lag_scale)^lag_shape).
+    A shape of 1 is geometric decay, and a larger one peaks later and ends sooner.
+
+    Attributes:
+        max_lag: The last lag with any effect.
+
+    Example:
+        >>> weights = dm.models.WeibullAdstock().weights({"lag_scale": 2.0, "lag_shape": 2.0}, 3)
+        >>> [round(weight, 2) for weight in weights.tolist()]
+        [0.22, 0.41, 0.26]
+    """
+
+    def parameters(self) -> list[Parameter]:
+        return [
+            Parameter("lag_scale", lower=0.0, starts=(1.5,)),
+            Parameter("lag_shape", lower=0.0, upper=10.0, starts=(1.3,)),
+        ]
+
+    def priors(self, per_week: Array) -> dict[str, Any]:
+        from numpyro.distributions import LogNormal
+
+        return {
+            "lag_scale": LogNormal(jnp.log(1.5 * per_week), 0.7, validate_args=False),
+            "lag_shape": LogNormal(0.25, 0.4, validate_args=False),
+        }
+
+    def profile(self, params: Params) -> list[Any]:
+        scale, shape, lags = params["lag_scale"], params["lag_shape"], range(1, self.max_lag + 2)
+        to_come = [1.0, *(math.e ** -((k / scale) ** shape) for k in lags)]
+        return [early - late for early, late in itertools.pairwise(to_come)]
+
+
+class BinomialAdstock(FiniteAdstock):
+    """Meridian's binomial adstock, which goes by the name "binomial".
+
+    With a `persistence` of a, the weight at lag k is in proportion to (1 - k / (max_lag + 1)) to
+    the power 1/a - 1. It falls in a straight line at a = 0.5, and more slowly above that.
+
+    Attributes:
+        max_lag: The last lag with any effect.
+
+    Example:
+        >>> weights = dm.models.BinomialAdstock(max_lag=3).weights({"persistence": 0.5}, 5)
+        >>> [round(weight, 2) for weight in weights.tolist()]
+        [0.4, 0.3, 0.2, 0.1, 0.0]
+    """
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("persistence", lower=0.0, upper=1.0, starts=(0.15, 0.5))]
+
+    def priors(self, per_week: Array) -> dict[str, Any]:
+        from numpyro.distributions import Beta
+
+        return {"persistence": Beta(1.0, 3.0, validate_args=False)}
+
+    def profile(self, params: Params) -> list[Any]:
+        power, count = 1 / params["persistence"] - 1, self.max_lag + 1
+        return [math.e ** (power * math.log1p(-k / count)) for k in range(count)]
+
+
 GEOMETRIC = GeometricAdstock()
-ADSTOCKS = {"geometric": GEOMETRIC, "delayed": DelayedAdstock()}
+ADSTOCKS = {
+    "geometric": GEOMETRIC,
+    "delayed": DelayedAdstock(),
+    "either": EitherAdstock(),
+    "weibull": WeibullAdstock(),
+    "binomial": BinomialAdstock(),
+}
 
 
 def as_adstock(adstock: str | Adstock) -> Adstock:

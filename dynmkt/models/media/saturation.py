@@ -1,6 +1,7 @@
 """Saturation curves, which say what a period's spend is worth before it is carried over."""
 
 import abc
+import math
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -84,6 +85,13 @@ class HillSaturation(Saturation):
         return jax.nn.sigmoid(params["steepness"] * excess)
 
 
+class WideHillSaturation(HillSaturation):
+    """Hill's curve with a wider prior on its steepness, so that it can mimic other curves."""
+
+    def priors(self, usual: Array) -> dict[str, Any]:
+        return super().priors(usual) | {"steepness": _log_normal(1.15, 0.5)}
+
+
 class PowerSaturation(Saturation):
     """The curve (spend / usual spend)^exponent, which goes by the name "power".
 
@@ -124,6 +132,41 @@ class LogSaturation(Saturation):
 
     def curve(self, spend: Array, params: Params, usual: Array) -> Array:
         return jnp.log1p(spend / usual / (params["knee"] / usual))
+
+
+class LogisticSaturation(Saturation):
+    """The upper half of a logistic curve, which goes by the name "logistic".
+
+    It is (1 - 3^-r) / (1 + 3^-r), where r is spend / half_point, so it rises from 0 towards 1. The
+    half-point has a log-normal prior, whose median is the usual spend.
+
+    Example:
+        >>> round(float(dm.models.LogisticSaturation()(80.0, {"half_point": 80.0})), 2)
+        0.5
+    """
+
+    def parameters(self) -> list[Parameter]:
+        return [_amount("half_point")]
+
+    def priors(self, usual: Array) -> dict[str, Any]:
+        return {"half_point": _log_normal(usual, 0.7)}
+
+    def curve(self, spend: Array, params: Params, usual: Array) -> Array:
+        return jnp.tanh(math.log(3) / 2 * spend / params["half_point"])
+
+
+class MichaelisMentenSaturation(LogisticSaturation):
+    """The curve spend / (spend + half_point), which goes by the name "michaelis_menten".
+
+    It is Hill's curve with a steepness of 1, and its half-point has the same prior.
+
+    Example:
+        >>> float(dm.models.MichaelisMentenSaturation()(240.0, {"half_point": 80.0}))
+        0.75
+    """
+
+    def curve(self, spend: Array, params: Params, usual: Array) -> Array:
+        return spend / (spend + params["half_point"])
 
 
 class FixedSaturation(Saturation):
@@ -189,7 +232,13 @@ class Linear(FixedSaturation):
 
 
 FIXED = {"sqrt": SquareRoot(), "log1p": Log1p(), "linear": Linear()}
-SATURATIONS = {"hill": HillSaturation(), "power": PowerSaturation(), "log": LogSaturation()} | FIXED
+SATURATIONS = {
+    "hill": HillSaturation(),
+    "power": PowerSaturation(),
+    "log": LogSaturation(),
+    "logistic": LogisticSaturation(),
+    "michaelis_menten": MichaelisMentenSaturation(),
+} | FIXED
 
 
 def as_saturation(curve: str | Saturation, option: str = "saturation") -> Saturation:
