@@ -3,6 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from dynmkt.bayes.mcmc import chains
+from dynmkt.data.panel import build
+from dynmkt.workflow.inference import sampling
+from dynmkt.workflow.spec.options import Options
+from dynmkt.workflow.spec.specify import specify
+
 MEDIA = ["tv", "search", "social"]
 ROI = np.array([2.0, 4.0, 1.0])
 
@@ -71,3 +77,21 @@ def regions(seed, sizes, noise=30.0):
         for i, (roi, size) in enumerate(zip(truth, sizes, strict=True))
     ]
     return pd.concat(tables, ignore_index=True), truth
+
+
+def _given(model, table, options):
+    records, model, options = specify(model, table, None, Options.sampled(**options or {}))
+    panel = build(records, model, "mean", options.holdout)
+    return sampling.given(model, panel, options, np.arange(len(panel)))
+
+
+def specified(model, table, options=None):
+    """The model once it has met the data, and those data as a batch of series."""
+    target, series, *_ = _given(model, table, options)
+    return target.model, series
+
+
+def posterior(model, table, options=None):
+    """A posterior's target, its data, and some starting points."""
+    given = _given(model, table, options)
+    return given[0], *chains.prepare(*given)[:2]

@@ -19,6 +19,7 @@ from dynmkt.bayes.selection import Regression
 from dynmkt.estimation.problem import Bounds, Problem, Series
 from dynmkt.filters import Score
 from dynmkt.models import Inputs, Model, Parameter, ScaleMixture
+from dynmkt.models.declarations.lifts import LiftTests
 from dynmkt.systems.linalg import crossed, matmul, tolerance, vecmat
 
 _SHRINKAGE = 0.5  # of the slab's precision towards its diagonal
@@ -98,7 +99,14 @@ class Target(eqx.Module):
         return self.problem.completed(data.coordinates.map(Coordinate.value, z), b, data.series)
 
     def log_prior(self, z: Float[Array, " d"], data: Data) -> Float[Array, ""]:
-        return data.coordinates.map(Coordinate.log_density, z).sum()
+        return data.coordinates.map(Coordinate.log_density, z).sum() + self.log_coupling(z, data)
+
+    def log_coupling(self, z: Float[Array, " d"], data: Data) -> Any:
+        """What a joint prior adds to the log densities of the single parameters."""
+        if (log_prior := self.model.sampler_hints.log_prior) is None:
+            return 0.0
+        stated = frozenset([*self.priors, *data.series.fixed])
+        return log_prior(self.searched(z, data), data.series.inputs, stated)
 
     def searched(self, z: Float[Array, " d"], data: Data) -> dict[str, Any]:
         return self.problem.given(data.coordinates.map(Coordinate.value, z), data.series)
@@ -147,12 +155,15 @@ class Target(eqx.Module):
         return Regression(base, gram, pull, *self.linear_prior(params, data))
 
     def log_evidence(self, params: Mapping[str, Any], data: Data) -> Any:
-        """The log density of any lift tests."""
-        if (tests := data.series.inputs.facts.get("lifts")) is None:
+        """The log density of any lift tests of this series alone."""
+        if (table := data.series.inputs.facts.get("lifts")) is None:
             return 0.0
-        lift, error, used = tests.T[4:]
-        expected = expected_lifts(self.model, params, data.series.inputs)
-        return jnp.sum(used * jax.scipy.stats.norm.logpdf(lift, expected, error))
+        tests, expected = (
+            LiftTests(*table.T),
+            expected_lifts(self.model, params, data.series.inputs),
+        )
+        density = jax.scipy.stats.norm.logpdf(tests.lift, expected, tests.error)
+        return jnp.sum(jnp.where(tests.members == 1, density, 0))
 
     def linear_prior(
         self, params: Mapping[str, Any], data: Data
@@ -168,6 +179,8 @@ class Target(eqx.Module):
             for p in linear
         ]
         if (spreads := self.model.sampler_hints.spreads(params)) is not None:
+            if (least := self.model.sampler_hints.least_spreads) is not None:
+                spreads = jnp.hypot(spreads, least(inputs))
             learnt = ~self.in_slab & np.array([p.name not in self.priors for p in linear], bool)
             diagonal = jnp.where(learnt, spreads[self._columns] ** -2, diagonal)
         precision = jnp.diag(diagonal) + (0 if self.information is None else data.slab / noise)
@@ -227,12 +240,12 @@ class Target(eqx.Module):
 
 
 def expected_lifts(model: Model, params: Mapping[str, Any], inputs: Inputs) -> Array:
-    """For `inputs.facts["lifts"]`, whose columns are the channel, its spend without and with the
-    test, the periods, the lift, its error, and 1 for a row that counts.
-    """
-    tests = inputs.facts["lifts"].T
+    """What one series adds to each test of `inputs.facts["lifts"]`."""
+    tests = LiftTests(*inputs.facts["lifts"].T)
+    inputs = inputs.knowing({"lift_timing": jnp.stack([tests.periods, tests.start])})
     assert model.media_terms.lift is not None
-    return tests[3] * model.media_terms.lift(params, inputs, tests[0], tests[1:3])
+    lifts = model.media_terms.lift(params, inputs, tests.channel, jnp.stack(tests[1:3]))
+    return tests.share * tests.periods * lifts
 
 
 def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Array, Score]:

@@ -69,16 +69,24 @@ def _inputs(model: Model, outlook: Outlook, spend: Float[Array, "period channel"
 
 
 def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects) -> Array:
+    """The window opens early enough for any earlier spend that the model reads. A path's offset
+    makes up for starting it there from a later state.
+    """
     inputs, length = _inputs(model, outlook, spend), draws.offset.shape[1]
+    memory = min(model.media_terms.memory, len(inputs.time) - length)
+    opening = jnp.maximum(outlook.first - 1 - memory, 0)
 
     def window(values: Array, lead: int) -> Array:
-        return lax.dynamic_slice(values, (outlook.first - 1,), (length + lead,))
+        return lax.dynamic_slice(values, (opening,), (memory + length + lead,))
 
     columns = {name: window(values, model.lag) for name, values in inputs.columns.items()}
     inputs = replace(inputs, time=window(inputs.time, 0), columns=columns)
-    starts = Course(draws.state, draws.shocks)
+    early, shocks = outlook.first - 1 - opening, draws.shocks
+    if memory and shocks is not None:
+        shocks = jnp.roll(jnp.pad(shocks, ((0, 0), (0, memory), (0, 0))), early, axis=1)
+    starts = Course(draws.state, shocks)
     paths = jax.vmap(lambda p, start: project(model, p, inputs, start))(draws.params, starts)
-    return paths[..., 0] + draws.offset
+    return lax.dynamic_slice_in_dim(paths[..., 0], early, length, axis=1) + draws.offset
 
 
 def _paths(model: Model, outlook: Outlook, spend: Array) -> Float[Array, "draw time"]:

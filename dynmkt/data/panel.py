@@ -204,7 +204,8 @@ class _Span(NamedTuple):
 
 def _needed(model: Model) -> list[str]:
     """The controls without which an outcome cannot be used."""
-    return [name for name in model.controls if name not in model.column_roles.constants]
+    roles = model.column_roles
+    return [name for name in model.controls if name not in roles.constants + roles.modifiers]
 
 
 def _laid_out(
@@ -240,6 +241,8 @@ def _laid_out(
     for name, values in raw.items():
         means[name] = fills[name] = _mean(values, training)
         scales[name] = _positive(_mean(np.abs(values), training & (values != 0)))
+        if name in model.column_roles.modifiers:
+            means[name] = fills[name] = scales[name]
         if name in model.media:
             scale = np.zeros(count) + response_scale(model, scales[name])
             typical = _mean(fixed_curve(model.response).apply(values, scale[:, None], np), training)
@@ -313,15 +316,30 @@ def _laid_out(
 
 
 def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:
+    calendar = panel.calendar
+
     def of(i: int) -> dict[str, float]:
+        def period_of(dates: np.ndarray) -> np.ndarray:
+            ticks = calendar.ticks(dates.astype("datetime64[D]").astype(np.int64))
+            return panel.inputs.time[i, 0] + (ticks - panel.start[i]) // calendar.step
+
         y, inputs = panel.opening(i, panel.train[i])
-        return model.data_needs.facts(y, inputs.knowing({"per_year": panel.calendar.per_year}))
+        known = {"per_year": calendar.per_year, "period_of": period_of}
+        return model.data_needs.facts(y, inputs.knowing(known))
 
     with jax.enable_x64(True):
         if not (first := of(0)):
             return {}
         by_series = [first, *map(of, range(1, len(panel)))]
-    return {name: np.array([facts[name] for facts in by_series], float) for name in first}
+    return {name: _stacked([facts[name] for facts in by_series]) for name in first}
+
+
+def _stacked(arrays: list[Any]) -> np.ndarray:
+    """Arrays on a new first axis, each padded with zeros to the largest shape."""
+    if len(shapes := set(map(np.shape, arrays))) > 1:
+        shape = np.max(list(shapes), axis=0)
+        arrays = [np.pad(a, [(0, more) for more in shape - a.shape]) for a in arrays]
+    return np.array(arrays, float)
 
 
 class _Finder(NamedTuple):

@@ -1,4 +1,4 @@
-"""The marketing-mix model's equations and density, against NumPy and dense normals."""
+"""The equations and density of the mix's first form, against NumPy and dense normals."""
 
 import jax
 import numpy as np
@@ -7,18 +7,17 @@ import pytest
 from scipy import stats
 
 import dynmkt as dm
-from dynmkt.bayes.mcmc import chains, whitened
+from dynmkt.bayes.mcmc import whitened
 from dynmkt.bayes.mcmc.pooling import Group
 from dynmkt.data.panel import build
 from dynmkt.models import MarketingMix
 from dynmkt.runtime.batch_map import take
-from dynmkt.workflow.inference import sampling
 from dynmkt.workflow.spec.options import Options
 from dynmkt.workflow.spec.specify import specify
 from tests import mixes
 
 TABLE = mixes.market(weeks=48)
-TERMS = {"media": mixes.MEDIA, "controls": "price", "harmonics": 1}
+TERMS = {"media": mixes.MEDIA, "controls": "price", "harmonics": 1, "form": "0.1"}
 
 
 @pytest.fixture(autouse=True)
@@ -28,11 +27,7 @@ def _double():
 
 
 def prepared(table=TABLE, options=None, **terms):
-    model = MarketingMix("sales", **TERMS | terms)
-    records, model, options = specify(model, table, None, Options.sampled(**options or {}))
-    panel = build(records, model, "mean")
-    given = sampling.given(model, panel, options, np.arange(len(panel)))
-    return given[0], *chains.prepare(*given)[:2]
+    return mixes.posterior(MarketingMix("sales", **TERMS | terms), table, options)
 
 
 def test_the_density_is_that_of_a_dense_normal_with_everything_on():
@@ -113,7 +108,11 @@ def test_ten_weeks_without_spend_leave_every_curve_at_zero_with_exact_second_der
     table = mixes.market(weeks=60)
     table.loc[:9, mixes.MEDIA] = 0.0
     model = MarketingMix(
-        "sales", media=mixes.MEDIA, season=None, saturation={"search": "power", "social": "power"}
+        "sales",
+        media=mixes.MEDIA,
+        season=None,
+        saturation={"search": "power", "social": "power"},
+        form="0.1",
     )
     records, model, _ = specify(model, table, None, Options.of())
     panel = build(records, model, "mean")

@@ -69,7 +69,7 @@ def test_an_adstock_is_the_same_convolution_in_a_block_and_in_the_mix(name):
         assert_allclose(expected_outcome(block, params, steady), 3 * long_run)
 
         # Beside another kind of adstock, and with a usual gain that flowed before the data began.
-        options = {"saturation": "sqrt", "season": None, "adstock": {"tv": adstock}}
+        options = {"saturation": "sqrt", "season": None, "adstock": {"tv": adstock}, "form": "0.1"}
         mix, inputs = prepared(m.MarketingMix("sales", media=["tv", "radio"], **options))
         params = dict.fromkeys((p.name for p in mix.parameters()), 0.3) | {"roi[radio]": 0.0}
         params |= {f"{kind}[tv]": value for kind, value in values.items()}

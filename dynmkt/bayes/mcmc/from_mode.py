@@ -21,6 +21,7 @@ from dynmkt.runtime.batch_map import anticipate, batch_map, join, take
 
 _BATCH = 100
 _INSET = 1e-3  # of its range, by which a start on a bound is moved inside
+_ENOUGH = 4  # starts that lead to one peak, after which no more are tried
 _N_STARTS = 8  # for one series. A pooled group has many times the data, and takes one.
 
 
@@ -39,7 +40,9 @@ def run(
 ) -> Draws:
     """`guesses` are the user's starting values, from which one more climb sets out."""
     method, chains, warmup, draws, nuts, tick = schedule
-    data, pool, generators = prepare(target, series, basis, chance, seeds)
+    # The search for the modes is the same for every seed, so that no fit depends on luck.
+    data, pool, searches = prepare(target, series, basis, chance, [[0]] * len(seeds))
+    generators = [np.random.default_rng([*seed, 1]) for seed in seeds]
     group = Group(target, len(seeds) if pools(target, len(seeds)) else 1)
     count = len(seeds) // group.size
     data, pool = jax.tree.map(lambda a: a.reshape(count, group.size, *a.shape[1:]), (data, pool))
@@ -50,16 +53,16 @@ def run(
     guess = np.array([guesses.get(p.name, np.nan) for p in target.problem.searched])
 
     def modes(i: int) -> laplace.Modes:
-        jitter = generators[i].normal(size=(_N_STARTS if group.size == 1 else 1, starts.shape[1]))
+        jitter = searches[i].normal(size=(_N_STARTS if group.size == 1 else 1, starts.shape[1]))
         points = starts[i] + np.r_[0 * jitter[:1], jitter[1:]]
         if guesses:
             z = batch_map(_guessed, guess, np.median(pool[i], 1), take(data, i), size=1)
-            points = np.vstack([points, group.start(z)])
-        return laplace.Modes.of(group, take(data, i), points)
+            points = np.vstack([group.start(z), points])
+        return laplace.Modes.of(group, take(data, i), points, _ENOUGH + bool(guesses))
 
     if method == "laplace":
         anticipate(_report, (group, take(data, 0)), starts, data.chance, size=_BATCH)
-        sample = join([_quick(modes(i), rng, draws) for i, rng in enumerate(generators)])
+        sample = join([_quick(modes(i).centred(), rng, draws) for i, rng in enumerate(generators)])
         tick()
     else:
         keys = np.concatenate([random_keys(rng, chains) for rng in generators])

@@ -12,7 +12,8 @@ from dynmkt.runtime.batch_map import bind
 from dynmkt.runtime.compiling import fused
 
 _NUDGE = 1e-5
-_STEPS, _PASSES = 2000, 2
+_STEPS, _PASSES, _RETRIES = 2000, 2, 2
+_PAIRS, _SHIFTS = 24, 6  # of draws and of Newton steps, in the correction of the means
 _REMOTE = 1e300
 _SHORT = 0.05  # in log density: how far below the mode a search may stop
 _WIDEST = 3.0  # the deviation in a direction with little or no curvature
@@ -39,8 +40,11 @@ class Modes(NamedTuple):
     found: bool
 
     @classmethod
-    def of(cls, target: Any, data: Any, starts: np.ndarray) -> "Modes":
-        """Climb by L-BFGS. A Hessian is from differences of gradients, so one program serves."""
+    def of(cls, target: Any, data: Any, starts: np.ndarray, enough: int) -> "Modes":
+        """Climb by L-BFGS. A Hessian is from differences of gradients, so one program serves.
+
+        If the first `enough` starts all lead to one peak, the rest are not tried.
+        """
         program, peaks = bind(evaluate, (target, data), starts[0]), []
 
         def descent(z: np.ndarray, volume: Any = None) -> tuple[float, np.ndarray]:
@@ -56,12 +60,26 @@ class Modes(NamedTuple):
                 descent, start, (volume,), "L-BFGS-B", True, options=options
             )
 
+        def peak(end: Any, volume: Any, retries: int = _RETRIES) -> tuple[Any, ...]:
+            """A climb that stopped short, or on a saddle, goes on from a step beyond."""
+            values, vectors = np.linalg.eigh(curvature(end.x, volume))
+            curvatures = np.maximum(np.abs(values), _WIDEST**-2)
+            root = vectors / curvatures**0.5 @ vectors.T
+            short = np.sum((end.jac @ root) ** 2) / 2
+            is_peak = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
+            if is_peak or not retries or end.fun >= _REMOTE:
+                return end.x, root, -end.fun - np.log(curvatures).sum() / 2, is_peak
+            step = root @ (vectors[:, 0] * (values[0] <= 0) - np.clip(root @ end.jac, -1, 1))
+            return peak(climb(end.x + step / 2, volume), volume, retries - 1)
+
         def curvature(z: np.ndarray, volume: Any = None) -> np.ndarray:
             near = np.stack([descent(point, volume)[1] for point in z + _NUDGE * np.eye(len(z))])
             hessian = (near - descent(z, volume)[1]) / _NUDGE
             return (hessian + hessian.T) / 2
 
-        for start in starts:
+        for count, start in enumerate(starts):
+            if count >= enough and len(peaks) == 1 and peaks[0][3]:
+                break
             end, volume = climb(start), None
             for _ in range(_PASSES if target.size > 1 else 0):
                 volume = target.volume(end.x, np.diagonal(curvature(end.x)))
@@ -70,16 +88,36 @@ class Modes(NamedTuple):
                 np.linalg.norm(np.linalg.solve(p[1], end.x - p[0])) < 0.5 for p in peaks if p[3]
             ):
                 continue
-            values, vectors = np.linalg.eigh(curvature(end.x, volume))
-            curvatures = np.maximum(np.abs(values), _WIDEST**-2)
-            root = vectors / curvatures**0.5 @ vectors.T
-            short = np.sum((end.jac @ root) ** 2) / 2
-            is_peak = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
-            peaks.append((end.x, root, -end.fun - np.log(curvatures).sum() / 2, is_peak))
+            peaks.append(peak(end, volume))
         means, roots, masses, is_peak = map(
             np.array, zip(*([p for p in peaks if p[3]] or peaks), strict=True)
         )
         return cls((target, data), means, roots, scipy.special.softmax(masses), bool(is_peak.all()))
+
+    def centred(self) -> "Modes":
+        """Move each normal to where it best fits the posterior (van Niekerk and Rue, 2024).
+
+        In a logarithm, a posterior that reaches down to zero has its mode far above its mean, so a
+        normal at the mode would inflate every effect that the data hardly show.
+        """
+        program, means = bind(evaluate, self.shared, self.means[0]), self.means.copy()
+        steps = np.random.default_rng(0).standard_normal((_PAIRS, means.shape[1]))
+        steps = np.vstack([steps, -steps])
+
+        def average(mean: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray]:
+            outputs = [program(z, lambda outputs: outputs[:2]) for z in mean + steps @ root]
+            values, slopes = map(np.array, zip(*outputs, strict=True))
+            return values.mean(), slopes.mean(axis=0) @ root
+
+        for mean, root in zip(means, self.roots, strict=True):
+            (value, slope), size = average(mean, root), 0.5
+            for _ in range(_SHIFTS if np.isfinite(value) else 0):
+                step = size * slope / max(np.abs(slope).max(), 1) @ root
+                if (trial := average(mean + step, root))[0] > value:
+                    mean[:], (value, slope) = mean + step, trial
+                else:
+                    size /= 2
+        return self._replace(means=means)
 
     @property
     def cov(self) -> np.ndarray:

@@ -20,8 +20,9 @@ from dynmkt.bayes.mcmc.kernel import Chain, Sampler
 from dynmkt.bayes.mcmc.moves import Guide
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.selection import Regression
-from dynmkt.bayes.target import Data, Target
+from dynmkt.bayes.target import Data, Target, expected_lifts
 from dynmkt.models import Model, ScaleMixture
+from dynmkt.models.declarations.lifts import LiftTests
 
 _SD_MEDIAN, _SD_SIGMA = 0.25, 0.7  # the median and log-scale sigma of that deviation's prior
 
@@ -95,7 +96,7 @@ class Group(eqx.Module):
         return np.r_[np.median(z[:, together], axis=0), np.zeros(len(partly)), by_series.ravel()]
 
     def split(self, z: Array, data: Data) -> tuple[Float[Array, "series d"], Float[Array, ""]]:
-        """Each series' own z, and the log prior."""
+        """Each series' own z, and the log density of all that ties the series together."""
         if self.size == 1:
             return z[None], _vmap(self.each.log_prior, z[None], data)[0]
         together, partly, apart = self._kinds
@@ -112,13 +113,29 @@ class Group(eqx.Module):
         logs = jnp.log(jnp.where(known & pooled, data.likeness, 1))
         logs = jnp.where(known, logs - logs.sum(axis=0, keepdims=True) / counts, 0)
 
-        def place(data: Data, *arrays: Array) -> tuple[Array, Array]:
-            return data.coordinates.map(_placed, *arrays)
+        def place(data: Data, *arrays: Array) -> tuple[Array, Array, Array]:
+            series_z, centres, priors = data.coordinates.map(_placed, *arrays)
+            return series_z, priors, jnp.asarray(self.each.log_coupling(centres, data), z.dtype)
 
-        series_z, priors = jax.vmap(place)(data, middle, steps, logs)
+        series_z, priors, couplings = jax.vmap(place)(data, middle, steps, logs)
         weights = jnp.where(known.any(axis=0, keepdims=True), known / counts, 1 / self.size)
-        prior = jnp.sum(jnp.where(pooled, weights, 1) * priors)
+        prior = jnp.sum(jnp.where(pooled, weights, 1) * priors) + couplings.mean()
+        prior += self._log_joint_evidence(series_z, data)
         return series_z, prior - (jnp.sum(spreads**2) + jnp.sum(departures**2)) / 2
+
+    def _log_joint_evidence(self, zs: Float[Array, "series d"], data: Data) -> Any:
+        """The log density of the lift tests that cover several series."""
+        if (table := data.series.inputs.facts.get("lifts")) is None:
+            return 0.0
+
+        def expected(z: Array, data: Data) -> Array:
+            return expected_lifts(self.model, self.each.searched(z, data), data.series.inputs)
+
+        tests = LiftTests(*jnp.moveaxis(table, -1, 0))
+        is_joint = tests.members > 1
+        totals = jnp.where(is_joint, jax.vmap(expected)(zs, data), 0).sum(axis=0, keepdims=True)
+        density = jax.scipy.stats.norm.logpdf(tests.lift, totals, tests.error)
+        return jnp.sum(jnp.where(is_joint, density / jnp.maximum(tests.members, 1), 0))
 
     def posterior(
         self, z: Array, data: Data, included: Any = None, weights: Any = None
@@ -134,10 +151,10 @@ class Group(eqx.Module):
         return _vmap(self.each.tail_shape, place, data)
 
 
-def _placed(coordinate: Coordinate, middle: Array, step: Array, log: Array) -> tuple[Array, Array]:
-    return coordinate.times(middle + step, log), coordinate.log_density(
-        coordinate.times(middle, log)
-    )
+def _placed(coordinate: Coordinate, middle: Array, step: Array, log: Array) -> tuple[Array, ...]:
+    """A series' z, the z of the centre in that series' units, and the centre's log prior."""
+    centre = coordinate.times(middle, log)
+    return coordinate.times(middle + step, log), centre, coordinate.log_density(centre)
 
 
 class Together(Sampler):

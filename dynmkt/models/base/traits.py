@@ -25,6 +25,9 @@ class ColumnRoles:
         constants: The controls that only give each series a number, their mean, and may be blank.
         costs: For each channel that is an exposure, the control that is its cost. It counts among
             the constants.
+        organic: The controls that are unpaid media. Their contributions are measured from zero.
+        modifiers: The controls that only change another input's effect, as a frequency does. Such
+            a column may be blank, and its mean leaves out the periods in which it is zero.
         takes_text: A control of text becomes a column for each of its values.
 
     Example:
@@ -35,6 +38,8 @@ class ColumnRoles:
     clock: str | None = None
     constants: tuple[str, ...] = ()
     costs: dict[str, str] = field(default_factory=dict)
+    organic: tuple[str, ...] = ()
+    modifiers: tuple[str, ...] = ()
     takes_text: bool = False
 
     def __post_init__(self) -> None:
@@ -53,7 +58,9 @@ class DataNeeds(Generic[M]):
         min_rows: The fewest outcomes that it can be fitted to, if its priors let it do with few.
         facts: From a series' training `(y, inputs)`, numbers or NumPy arrays by name, which
             `system` can read from `inputs.facts`. They are saved. Every series must get the same
-            names, even a blank one. `inputs.facts["per_year"]` has the periods in a year, or 0.
+            names, even a blank one. Arrays that differ in length are padded with zeros.
+            `inputs.facts["per_year"]` has the periods in a year, or 0, and
+            `inputs.facts["period_of"]` is a function from dates to their values of `inputs.time`.
         validate_series: From `(y, inputs)`, a sentence on why the series cannot be used, or None.
         resolve: From `(periods in a year, the media that are money)`, the model to fit to such
             data.
@@ -95,12 +102,15 @@ class SearchHints(Generic[M]):
 
 @dataclass(frozen=True, kw_only=True)
 class SamplerHints:
-    """Help for the sampler: `Model.sampler_hints`. The last four make a posterior much quicker.
+    """Help for the sampler: `Model.sampler_hints`. The last five make a posterior much quicker.
 
     Attributes:
         needs_priors: `dm.fit` gives the posterior's normal approximation, and chains start from it.
         uses_particles: By default a posterior corrects the model's approximate filter by particles.
         expected_size: How many inputs are expected to matter, if a posterior selects by default.
+        log_prior: From `(params, inputs, stated)`, the logarithm of the factor by which a joint
+            prior differs from the product of `priors`. `stated` names the parameters that the user
+            has fixed or given a prior, which it must leave alone.
         conjugate: Each variance scales independent noises, so that Gibbs sampling can draw it.
         noise_state: The state that holds the noise of variance obs_var, if obs_cov does not.
         fixed_regressors: From `inputs`, the (time, parameter) regressors that the linear parameters
@@ -108,6 +118,7 @@ class SamplerHints:
         core: From `(params, inputs)`, the smallest system with the same likelihood. A linear
             parameter that is not in `params` is zero.
         spreads: From `params`, the deviation of each linear parameter's normal prior, in its units.
+        least_spreads: From `inputs`, deviations that are added to those in quadrature.
         shifts: The other parameters that move only the outcome's mean.
 
     Example:
@@ -118,11 +129,13 @@ class SamplerHints:
     needs_priors: bool = False
     uses_particles: bool = False
     expected_size: float | None = None
+    log_prior: Callable[[Params, Inputs, frozenset[str]], Any] | None = None
     conjugate: bool = False
     noise_state: int | None = None
     fixed_regressors: Callable[[Inputs], Array | None] = lambda inputs: None
     core: Callable[[Params, Inputs], Any] | None = None
     spreads: Callable[[Params], Array | None] = lambda params: None
+    least_spreads: Callable[[Inputs], Array] | None = None
     shifts: tuple[str, ...] = ()
 
 
@@ -139,7 +152,16 @@ class MediaTerms:
         response_scale: From a channel's usual spend, the s of its `log1p` response.
         lift: From `(params, inputs, channel, levels)`, what one period of each lift test adds in
             all. `channel` has each test's place among the media, and `levels` is (2, test), with
-            the spend without and with the test.
+            the spend without and with the test. `inputs.facts["lift_timing"]` is also (2, test),
+            with each one's periods and the time of its start, which is NaN if it has no dates.
+        memory: How many periods of earlier spend `system` reads, if no state carries their effect.
+        roi: For each channel, the parameter that stands for its ROI. Tables then show the figures
+            of `returns` in its row, so that all of them agree.
+        with_channel: From a column's name, the model with that as one more channel, which has no
+            cost and no stated prior. Stress tests need it, and `roi`.
+        prior_draws: From `(inputs, key, count)`, draws of each channel's ROI from its prior, and
+            the share of the outcome that an ROI of 1 would bring. `dm.priors` shows them.
+        value: The money that one unit of the outcome is worth, by which returns are multiplied.
 
     Example:
         >>> dm.models.MarketingMix("sales", media="tv", money="tv").media_terms.priced
@@ -149,6 +171,11 @@ class MediaTerms:
     flighted: bool = False
     fits_curves: bool = False
     priced: tuple[str, ...] = ()
+    memory: int = 0
+    roi: dict[str, str] = field(default_factory=dict)
+    with_channel: Callable[[str], Any] | None = None
+    prior_draws: Callable[[Inputs, Array, int], tuple[Array, Array]] | None = None
+    value: float | None = None
     response_scale: Callable[[Any], Any] | None = None
     lift: Callable[[Params, Inputs, Array, Array], Array] | None = None
 
@@ -190,6 +217,7 @@ class Reporting:
         notes: Sentences that a reader needs, from the estimates by name. Fixed ones are left out.
         exhibits: Which of `returns`, `total_returns`, `errors_ahead`, `identification` and
             `marginal_likelihood` the summary, the JSON and the report add.
+        media_checks: The verdict also checks what the channels are credited with.
         diffusion: The report describes a new product's diffusion, from the quantities of `Bass`.
 
     Example:
@@ -204,4 +232,5 @@ class Reporting:
     warnings: Callable[[Mapping[str, Any]], dict[str, str]] | None = None
     notes: Callable[[Mapping[str, float]], list[str]] = lambda estimates: []
     exhibits: tuple[str, ...] = ()
+    media_checks: bool = False
     diffusion: bool = False

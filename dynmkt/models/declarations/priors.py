@@ -51,3 +51,23 @@ class CappedInverseGamma(Distribution):
 
     def _below(self, value: Any) -> Any:
         return gammaincc(self.concentration, self.rate / value)
+
+
+class Lomax(Distribution):
+    """An exponential distribution whose mean has an inverse-gamma(concentration, scale) prior."""
+
+    pytree_data_fields = ("concentration", "scale")
+    support = constraints.positive
+
+    def __init__(self, concentration: Any, scale: Any) -> None:
+        self.concentration, self.scale = concentration, scale
+        super().__init__(validate_args=False)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        a = self.concentration
+        return jnp.log(a / self.scale) - (a + 1) * jnp.log1p(value / self.scale)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self.scale * jnp.expm1(
+            jax.random.exponential(key, sample_shape) / self.concentration
+        )

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,8 +27,10 @@ def count_harmonics(period: float, harmonics: int | None) -> int:
     return harmonics
 
 
-def waves(period: float | None, harmonics: int | None) -> dict[str, Callable[[Any], Any]]:
-    """By the name of its coefficient, each wave as a function of time."""
+def waves(
+    period: float | None, harmonics: int | None, xp: ModuleType = jnp
+) -> dict[str, Callable[[Any], Any]]:
+    """By the name of its coefficient, each wave as a function of time, in JAX or NumPy."""
     if period is None:
         if harmonics is not None:
             raise InputError("harmonics shape a season, so give season too.")
@@ -39,6 +42,6 @@ def waves(period: float | None, harmonics: int | None) -> dict[str, Callable[[An
     return {
         f"season_{name}{k}": partial(wave, shape, k)
         for k in range(1, count_harmonics(period, harmonics) + 1)
-        for name, shape in (("cos", jnp.cos), ("sin", jnp.sin))
+        for name, shape in (("cos", xp.cos), ("sin", xp.sin))
         if name == "cos" or 2 * k != period
     }

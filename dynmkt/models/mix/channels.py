@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -14,9 +15,14 @@ from jaxtyping import Array, Float
 from dynmkt.errors import InputError, listing
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
-from dynmkt.models.media.adstock import ADSTOCKS, GEOMETRIC, Adstock, as_adstock
+from dynmkt.models.media.adstock import GEOMETRIC, Adstock, as_adstock
 from dynmkt.models.media.part import by_channel, start
-from dynmkt.models.media.saturation import SATURATIONS, Saturation, as_saturation, check_units
+from dynmkt.models.media.saturation import (
+    Saturation,
+    WideHillSaturation,
+    as_saturation,
+    check_units,
+)
 from dynmkt.models.mix import options
 from dynmkt.models.mix.options import ByChannel
 from dynmkt.models.mix.priors import positive
@@ -24,7 +30,7 @@ from dynmkt.models.mix.stocks import Stocks
 
 NODES = 16  # the quantiles that stand for a channel's spend in training
 # Parameters are listed by kind, in the order that saved fits have them.
-_KINDS = [p.name for part in (ADSTOCKS | SATURATIONS).values() for p in part.parameters()]
+_KINDS = ["carryover", "delay", "half_point", "steepness", "exponent", "knee"]
 
 
 def fact(name: str, place: int) -> Callable[[Inputs], Array]:
@@ -80,6 +86,17 @@ class Channels:
             for name, prior in priors.items()
         }
 
+    def log_normal_shapes(self, inputs: Inputs) -> dict[str, dict[str, Any]]:
+        """By parameter of the curves and then by channel, the priors that are log-normal."""
+        from numpyro.distributions import LogNormal
+
+        by_name = defaultdict(dict)
+        for c, curve in self.saturations.items():
+            for name, prior in curve.priors(inputs.scale(c)).items():
+                if isinstance(prior, LogNormal):
+                    by_name[name][c] = prior
+        return by_name
+
     def gains(
         self, params: Params, inputs: Inputs, spend: Float[Array, "row channel"]
     ) -> tuple[Array, Array]:
@@ -87,15 +104,26 @@ class Channels:
 
         Each curve is scaled so that the training spend brings `roi` times its cost.
         """
-        facts, scales = inputs.facts, jnp.array([[inputs.scale(c) for c in self.media]])
-        rows = jnp.vstack([facts["nodes"], spend])
-
-        def saturated(curve: Saturation, shape: Params) -> Array:
-            return curve(rows, {name: values[None] for name, values in shape.items()}, scales)
-
-        curves = by_channel(self.saturations, params, saturated)
+        facts = inputs.facts
+        curves = self.saturated(params, inputs, jnp.vstack([facts["nodes"], spend]))
         mean = facts["active"] * curves[:NODES].mean(axis=0)
         shares = curves[NODES:] * (facts["aired"] / jnp.where(mean > 0, mean, 1))[None]
+        return self.sized(params, inputs, shares)
+
+    def saturated(self, params: Params, inputs: Inputs, rows: Float[Array, "row channel"]) -> Array:
+        """Rows of spend, each channel's through its own curve."""
+        scales = jnp.array([[inputs.scale(c) for c in self.media]])
+
+        def evaluate(curve: Saturation, shape: Params) -> Array:
+            return curve(rows, {name: values[None] for name, values in shape.items()}, scales)
+
+        return by_channel(self.saturations, params, evaluate)
+
+    def sized(
+        self, params: Params, inputs: Inputs, shares: Float[Array, "row channel"]
+    ) -> tuple[Array, Array]:
+        """The gains by channel and then by pair, from multiples of the usual gains, and those."""
+        facts = inputs.facts
         sizes = jnp.array([params[f"roi[{c}]"] for c in self.media]) * facts["cost"]
         if self.pairs:
             i, j = np.array(list(self.pairs.values())).T
@@ -130,11 +158,21 @@ def read_channels(
     drift: tuple[str, ...],
     synergy: ByChannel[str],
     is_positive: bool,
+    reach: tuple[str, ...],
+    is_released: bool,
 ) -> Channels:
-    """The channels that `MarketingMix`'s options of these names describe."""
+    """The channels that `MarketingMix`'s options of these names describe.
+
+    A channel that is a `reach` saturates through its frequency, and so has no curve by default.
+    """
     curves = options.by_channel("saturation", saturation, media)
+    is_default = saturation == (("*", "hill"),)
+    curves |= {c: "linear" for c in reach if is_default or c not in curves}
     for _, curve in saturation:
         check_units(as_saturation(curve))
+    if not is_released:
+        curves = {c: curves.get(c, "hill") for c in media}
+        curves |= {c: WideHillSaturation() for c in media if curves[c] == "hill"}
     adstocks = options.by_channel("adstock", adstock, media)
     late = options.by_channel("delayed", [(pattern, "delayed") for pattern in delayed], media)
     if both := [c for c in late if c in adstocks]:
@@ -146,7 +184,10 @@ def read_channels(
     )
     return Channels(
         {c: as_saturation(curves.get(c, "hill")) for c in media},
-        {c: as_adstock((adstocks | late).get(c, "geometric")) for c in media},
+        {
+            c: as_adstock((adstocks | late).get(c, "geometric" if is_released else "either"))
+            for c in media
+        },
         options.marked("drift", drift, media),
         {f"synergy[{media[i]},{media[j]}]": (i, j) for i, j in pairs if i < j},
         is_positive,

@@ -1,8 +1,11 @@
 """The marketing-mix model."""
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -27,38 +30,69 @@ from dynmkt.models.declarations.state import State
 from dynmkt.models.media.adstock import Adstock
 from dynmkt.models.media.response import Response
 from dynmkt.models.media.saturation import Saturation, as_saturation
-from dynmkt.models.mix import options, priors
+from dynmkt.models.mix import caveats, holidays, options, priors
 from dynmkt.models.mix.baseline import Baseline
 from dynmkt.models.mix.channels import NODES, Channels, read_channels
-from dynmkt.models.mix.options import ByChannel
+from dynmkt.models.mix.effects import EFFECTS, ORDERS, Effects
+from dynmkt.models.mix.media_priors import MediaPriors
+from dynmkt.models.mix.options import ByChannel, Ranges
 from dynmkt.models.mix.stocks import Stocks
 from dynmkt.systems import LinearGaussian, combine
 
 _SHARE = 0.2  # of the outcome, that all media together are expected to bring
-_TWINS = 0.95  # a correlation of spend
+_WEEKS, _DAYS = 26, 182  # the periods of earlier spend that a plan reads
+RELEASED = "0.1"
+_SINCE_RELEASE = (
+    "order",
+    "effects",
+    "organic",
+    "levers",
+    "frequency",
+    "holidays",
+    "value",
+    "marginal_roi",
+    "share",
+)
 
 
 class MarketingMix(Model):
     """A marketing-mix model: a moving baseline, a season, controls, and media channels.
 
-    Each channel's spend passes through a saturation curve and then an adstock, and is scaled by its
-    ROI, which is also called ROAS. The model needs its priors, so `dm.fit` gives a `Posterior` too:
-    the quick normal approximation to what `dm.sample` gives. docs/mix.md has the equations and
-    priors. A channel's name may be a wildcard in any option.
+    Each channel's spend passes through an adstock and a saturation curve, and is scaled by its ROI,
+    which is also called ROAS. By default the data weigh both orders of those two steps, a late peak
+    against none, and additive against multiplicative effects.
+
+    The model needs its priors, so `dm.fit` gives a `Posterior` too: the quick normal approximation
+    to what `dm.sample` gives. docs/mix.md has the equations and priors. A channel's name may be a
+    wildcard in any option.
 
     Attributes:
-        saturation: "hill", "power", "log", the name of a fixed `Response`, or a `Saturation`: one
-            for all channels, or a dictionary by channel.
-        adstock: "geometric", which is the default, "delayed" or an `Adstock`, given likewise.
+        saturation: "hill", "logistic", "michaelis_menten", "power", "log", the name of a fixed
+            `Response`, or a `Saturation`: one for all channels, or a dictionary by channel.
+        adstock: "geometric", "delayed", "weibull", "binomial" or an `Adstock`, given likewise. The
+            default, "either", is delayed with a prior that leans towards geometric.
+        order: "adstock_first", "saturation_first", or "either" for a blend that the data weigh.
+        effects: "additive", "multiplicative" if they grow with the season and the trend, or
+            "either" for a blend.
+        form: "0.1" gives the model and the priors of dynmkt 0.1.
+        organic: Unpaid channels. They are added to the controls, so no plan buys them, but they
+            carry over and saturate.
+        levers: Controls that the business sets, such as price. Their effects are never shrunk.
+        frequency: For a channel that is a reach, the column of its frequency.
+        holidays: A country, such as "US" or "DE-BY". Each of its holidays gets an effect in its own
+            period and in the one before.
+        holiday_names: Which of those holidays to use. The default is all.
+        value: The money that one unit of the outcome is worth, which puts returns in money.
         delayed: The channels whose adstock is "delayed", so that their effect may peak after its
             first period, or True for all.
-        drift: The channels whose effect follows a random walk.
+        drift: The channels whose effect drifts over time.
         synergy: Pairs of channels that bring more together.
         cost_columns: For a channel that is an exposure, the column of its cost, as in
             {"*_impressions": "*_spend"}.
         money: The channels that are spend in the costs' currency. These and those with a cost
             expect one return before the data are seen. Any other expects an equal contribution.
         roi: By channel, a range that is 90% sure to hold its return, in place of that prior.
+        marginal_roi, share: Likewise for its marginal return, or its share of the outcome.
         positive: Effects cannot be negative.
         season, harmonics: The periods of any cycles, or None. "auto" is the calendar's year, and
             its week for daily data.
@@ -84,9 +118,7 @@ class MarketingMix(Model):
     synergy: ByChannel[str] = eqx.field(default=(), converter=options.pairs, kw_only=True)
     cost_columns: ByChannel[str] = eqx.field(default=(), converter=options.pairs, kw_only=True)
     money: tuple[str, ...] = eqx.field(default=(), converter=options.chosen, kw_only=True)
-    roi: ByChannel[tuple[float, float]] = eqx.field(
-        default=(), converter=options.pairs, kw_only=True
-    )
+    roi: Ranges = eqx.field(default=(), converter=options.pairs, kw_only=True)
     positive: bool = eqx.field(default=True, kw_only=True)
     season: str | tuple[float, ...] = eqx.field(
         default="auto", converter=options.periods, kw_only=True
@@ -97,11 +129,24 @@ class MarketingMix(Model):
     pooled: bool = eqx.field(default=True, kw_only=True)
     adstock: ByChannel[str | Adstock] = eqx.field(default=(), converter=options.pairs, kw_only=True)
 
+    order: str = eqx.field(default="either", kw_only=True)
+    effects: str = eqx.field(default="either", kw_only=True)
+    organic: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    levers: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    frequency: ByChannel[str] = eqx.field(default=(), converter=options.pairs, kw_only=True)
+    holidays: str | None = eqx.field(default=None, kw_only=True)
+    holiday_names: tuple[str, ...] = eqx.field(default=(), converter=names, kw_only=True)
+    value: float | None = eqx.field(default=None, kw_only=True)
+    marginal_roi: Ranges = eqx.field(default=(), converter=options.pairs, kw_only=True)
+    share: Ranges = eqx.field(default=(), converter=options.pairs, kw_only=True)
+    form: str = eqx.field(default="current", kw_only=True)
+
     def __post_init__(self) -> None:
-        media = names(self.media)
-        pairs = options.pairs(self.cost_columns)
-        costs = options.cost_columns(pairs, media) if resolved(media) else {}
-        self.controls = including(self.controls, (*costs.values(), *names(self.region_size)))
+        media, read = names(self.media), list(names(self.organic))
+        read += [c for c in names(self.levers) if not matching(f"{c}=*", names(self.controls))]
+        for option in ("cost_columns", "frequency") if resolved(media) else ():
+            read += options.companions(option, options.pairs(getattr(self, option)), media).values()
+        self.controls = including(self.controls, (*read, *names(self.region_size)))
 
     def __check_init__(self) -> None:
         self.check_one_outcome()
@@ -113,54 +158,116 @@ class MarketingMix(Model):
             as_saturation(curve)
         if isinstance(self.season, str):
             one_of("season", self.season, ("auto",))
-        for name, ends in self.roi:
-            least = 0 if self.positive else -np.inf
-            if np.shape(ends) != (2,) or not least < ends[0] < ends[1] < np.inf:
-                above = " above 0" * self.positive
-                raise InputError(f"The roi of '{name}' is {ends!r}; give (low, high){above}.")
+        one_of("form", self.form, ("current", RELEASED))
+        one_of("order", self.order, tuple(ORDERS))
+        one_of("effects", self.effects, tuple(EFFECTS))
+        newer = (f for f in fields(self) if f.name in _SINCE_RELEASE)
+        given = [f.name for f in newer if getattr(self, f.name) != f.default]
+        if self.form == RELEASED and given:
+            raise InputError(f"The form '{RELEASED}' takes no {listing(given)}. Leave form out.")
+        if self.log and self.effects == "additive":
+            raise InputError("With log, effects multiply. Leave out log, or effects='additive'.")
+        if self.value is not None and not (
+            isinstance(self.value, Real) and 0 < self.value < np.inf
+        ):
+            raise InputError(f"value is {self.value!r}; give the money that one unit is worth.")
+        if self.holidays is not None:
+            holidays.dates(str(self.holidays))
+        elif self.holiday_names:
+            raise InputError(
+                "holiday_names picks among a country's holidays, so give holidays too."
+            )
+        options.check_ranges("roi", self.roi, 0 if self.positive else -np.inf, np.inf)
+        options.check_ranges("marginal_roi", self.marginal_roi, 0, np.inf)
+        options.check_ranges("share", self.share, 0, 1)
         if resolved(self.media + self.controls):
             self.parameters()
-            options.by_channel("roi", self.roi, self.media)
+            stated = Counter(c for ranges in self._priors.ranges.values() for c in ranges)
+            if twice := [c for c, count in stated.items() if count > 1]:
+                raise InputError(f"Give {listing(twice)} only one of roi, marginal_roi and share.")
             for option in ("money", "rates"):
-                options.marked(option, getattr(self, option), self.media)
+                options.marked(option, getattr(self, option), self._channel_names)
             if self.synergy and not self._channels.pairs:
                 raise InputError("A synergy needs two different channels.")
 
     def _resolve(self, per_year: float, money: tuple[str, ...]) -> "MarketingMix":
-        season = self.season
+        season, named = self.season, self.holiday_names
         if season == "auto":
             week = round(per_year * 7 / 365.25, 6)  # 7 periods, or fewer if they are trading days
             season = (week,) * (week >= 3 and week % 1 == 0) + (per_year,) * (per_year >= 4)
-        return replace(self, season=season, money=tuple(dict.fromkeys(self.money + money)))
+        if self.holidays is not None:
+            named = holidays.chosen(self.holidays, named, per_year)
+        money = tuple(dict.fromkeys(self.money + money))
+        return replace(self, season=season, money=money, holiday_names=named)
+
+    def _among_controls(self, patterns: Any) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(c for p in names(patterns) for c in matching(p, self.controls)))
+
+    def _companions(self, option: str) -> dict[str, str]:
+        given = getattr(self, option) if resolved(self.media + self.controls) else ()
+        patterns = options.companions(option, given, self.media)
+        return {c: matching(pattern, self.controls)[0] for c, pattern in patterns.items()}
+
+    @property
+    def _channel_names(self) -> tuple[str, ...]:
+        """The paid channels, and then the organic ones."""
+        return tuple(dict.fromkeys(self.media + self._among_controls(self.organic)))
 
     @property
     def _channels(self) -> Channels:
-        parts = self.saturation, self.adstock, self.delayed, self.drift, self.synergy
-        return read_channels(self.media, *parts, self.positive)
+        parts = self.saturation, self.adstock, self.delayed, self.drift, self.synergy, self.positive
+        reach = tuple(self._companions("frequency"))
+        return read_channels(self._channel_names, *parts, reach, self.form == RELEASED)
 
     @property
     def _baseline(self) -> Baseline:
-        cycles = () if isinstance(self.season, str) else self.season
-        return Baseline(self.outcomes[0], self.drivers[len(self.media) :], cycles, self.harmonics)
+        cycles, channels = () if isinstance(self.season, str) else self.season, self._channel_names
+        controls = tuple(c for c in self.drivers if c not in channels)
+        screening = (
+            self.form != RELEASED,
+            self._among_controls([*self.levers, *(f"{c}=*" for c in self.levers)]),
+        )
+        calendar = self.holidays, self.holiday_names
+        return Baseline(self.outcomes[0], controls, cycles, self.harmonics, *screening, *calendar)
 
     @property
-    def _size_columns(self) -> list[str]:
-        return [c for name in names(self.region_size) for c in matching(name, self.controls)]
+    def _effects(self) -> Effects | None:
+        """None in the released form, which keeps its channels' stocks among the states."""
+        if self.form == RELEASED:
+            return None
+        shares = {"adstock_first": ORDERS[self.order]}
+        shares["multiplicative"] = 0.0 if self.log else EFFECTS[self.effects]
+        return Effects(
+            self._channels, self._baseline, shares, self._companions("frequency"), self.lag
+        )
+
+    @property
+    def _priors(self) -> MediaPriors:
+        ranges = {
+            option: options.by_channel(option, getattr(self, option), self._channel_names)
+            for option in ("roi", "marginal_roi", "share")
+        }
+        return MediaPriors(self._channels, self._effects, **ranges)
+
+    @property
+    def _of_media(self) -> list[Parameter]:
+        return self._channels.parameters + (self._effects.parameters() if self._effects else [])
 
     def parameters(self) -> list[Parameter]:
-        declared = self._channels.parameters + self._baseline.parameters()
+        declared = self._of_media + self._baseline.parameters()
         return declared if self.pooled else [replace(p, pooling=None) for p in declared]
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
-        stated = options.by_channel("roi", self.roi, self.media)
-        return priors.defaults(self.parameters(), inputs, stated) | self._channels.priors(inputs)
+        return priors.defaults(self.parameters(), inputs) | self._priors.each(inputs)
 
     def states(self) -> list[State]:
-        channels = self._channels
+        channels, level = self._channels, State("level", component="baseline")
+        if self.form != RELEASED:
+            return [level]
         hidden = len(channels.pairs) + sum(adstock.size for adstock in channels.adstocks.values())
         drifting = itertools.compress(self.media, channels.drifting)
         drifts = [State(f"drift[{c}]", column=c) for c in drifting]
-        return [State("level", component="baseline"), *[State()] * hidden, *drifts]
+        return [level, *[State()] * hidden, *drifts]
 
     def _stocks(self, params: Params, inputs: Inputs) -> Stocks:
         spend = jnp.stack([inputs.lagged(c, self.lag) for c in self.media], axis=1)
@@ -168,22 +275,30 @@ class MarketingMix(Model):
         level = inputs.facts["level"] if self.log else 1
         return self._channels.stocks(params, gain / level, mean_gain / level)
 
-    def _level(
-        self, params: Params, inputs: Inputs, stocks: Stocks, signal: Array | float
-    ) -> LinearGaussian:
+    def _level(self, params: Params, inputs: Inputs, signal: Any, mean: Any) -> LinearGaussian:
         regressors = self.sampler_hints.fixed_regressors(inputs)  # a subclass may have its own
         assert regressors is not None
-        return self._baseline.system(params, inputs, regressors, stocks.usual.sum(), signal)
+        return self._baseline.system(params, inputs, regressors, mean, signal)
+
+    def _with_effects(self, params: Params, inputs: Inputs, in_training: bool) -> LinearGaussian:
+        assert self._effects is not None
+        level = inputs.facts["level"] if self.log else 1
+        signal, mean = self._effects.total(params, inputs, in_training)
+        return self._level(params, inputs, signal / level, mean / level)
 
     def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
+        if self.form != RELEASED:
+            return self._with_effects(params, inputs, in_training=False)
         stocks = self._stocks(params, inputs)
-        return combine(self._level(params, inputs, stocks, 0.0), stocks.system())
+        return combine(self._level(params, inputs, 0.0, stocks.usual.sum()), stocks.system())
 
     def _core(self, params: Params, inputs: Inputs) -> LinearGaussian:
         """A stock whose gain does not drift is known, and so needs no state."""
+        if self.form != RELEASED:
+            return self._with_effects(params, inputs, in_training=True)
         stocks = self._stocks(params, inputs)
         steady = stocks.only(~stocks.drifting).signal() if not stocks.drifting.all() else 0.0
-        level = self._level(params, inputs, stocks, steady)
+        level = self._level(params, inputs, steady, stocks.usual.sum())
         if not stocks.drifting.any():
             return level
         return combine(level, stocks.only(stocks.drifting).system())
@@ -196,14 +311,17 @@ class MarketingMix(Model):
         }
 
     def _lift(self, params: Params, inputs: Inputs, channel: Array, levels: Array) -> Array:
-        return self._channels.lift(params, inputs, channel, levels)
+        return (self._effects or self._channels).lift(params, inputs, channel, levels)
 
     @property
     def column_roles(self) -> ColumnRoles:
-        given = self.cost_columns if resolved(self.media + self.controls) else ()
-        patterns = options.cost_columns(given, self.media)
-        costs = {c: matching(pattern, self.controls)[0] for c, pattern in patterns.items()}
-        return ColumnRoles(constants=tuple(self._size_columns), costs=costs, takes_text=True)
+        return ColumnRoles(
+            constants=self._among_controls(self.region_size),
+            costs=self._companions("cost_columns"),
+            organic=self._among_controls(self.organic),
+            modifiers=tuple(self._companions("frequency").values()),
+            takes_text=True,
+        )
 
     @property
     def data_needs(self) -> DataNeeds[Model]:
@@ -216,12 +334,15 @@ class MarketingMix(Model):
 
     @property
     def sampler_hints(self) -> SamplerHints:
-        of_media = () if self.drift else self._channels.parameters
+        is_current = self.form != RELEASED
+        of_media = self._of_media if is_current or not self.drift else ()
         return SamplerHints(
             needs_priors=True,
             fixed_regressors=self._baseline.regressors,
             core=self._core,
             spreads=self._baseline.spreads,
+            least_spreads=(lambda inputs: inputs.facts["least_spreads"]) if is_current else None,
+            log_prior=self._priors.log_prior if is_current else None,
             shifts=tuple(p.name for p in of_media),
         )
 
@@ -232,19 +353,49 @@ class MarketingMix(Model):
         priced = tuple(
             c for c, money in zip(self.media, is_money, strict=True) if money or c in costs
         )
-        return MediaTerms(fits_curves=True, priced=priced, lift=self._lift)
+        terms = MediaTerms(
+            fits_curves=True,
+            priced=priced,
+            lift=self._lift,
+            value=self.value,
+            prior_draws=lambda *arguments: self._priors.draws(len(self.media), *arguments),
+        )
+        if self.form == RELEASED:
+            return terms
+        roi = {c: f"roi[{c}]" for c in self.media}
+        memory = _DAYS if max(self._baseline.cycles, default=0) > 2 * _WEEKS + 1 else _WEEKS
+        memory = max(memory, *(adstock.size for adstock in self._channels.adstocks.values()))
+        return replace(terms, memory=memory, roi=roi, with_channel=self._with_channel)
+
+    def _with_channel(self, name: str) -> "MarketingMix":
+        """Columns and stated priors are spelt out, so that no wildcard gives it one of them."""
+        spelt = {option: self._companions(option) for option in ("cost_columns", "frequency")}
+        return replace(self, media=(*self.media, name), **spelt, **self._priors.ranges)
 
     @property
     def reporting(self) -> Reporting:
         exhibits = "returns", "total_returns", "identification"
-        return Reporting(warnings=self._warnings, notes=self._notes, exhibits=exhibits)
+        read = self._read if self.drift and self.form != RELEASED else None
+        return Reporting(
+            read=read,
+            warnings=partial(caveats.warnings, self._channel_names),
+            notes=self._notes,
+            exhibits=exhibits,
+            media_checks=True,
+        )
+
+    def _read(self, params: Params, inputs: Inputs, states: Array) -> dict[str, Array]:
+        assert self._effects is not None
+        return {"level": states[:, 0]} | self._effects.drifts(params, inputs)
 
     def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
-        spend = np.stack([inputs.columns[c][self.lag :] for c in self.media])
+        channels = self._channel_names
+        spend = np.stack([inputs.columns[c][self.lag :] for c in channels])
         level = np.nanmean(np.exp(y) if self.log else np.abs(y)) if np.isfinite(y).any() else 1.0
         costs, aired = self.column_roles.costs, spend.any(axis=1)
-        cost = np.array([inputs.mean(costs.get(c, c)) for c in self.media]) * aired
-        priced = np.isin(self.media, self.media_terms.priced) & (cost > 0)
+        cost = np.array([inputs.mean(costs.get(c, c)) for c in channels]) * aired
+        cost[: len(self.media)] /= self.value or 1  # in the outcome's units
+        priced = np.isin(channels, self.media_terms.priced) & (cost > 0)
         expected = np.where(priced, cost[priced].sum() / max(priced.sum(), 1), cost)
 
         def nodes(values: np.ndarray) -> np.ndarray:
@@ -255,13 +406,18 @@ class MarketingMix(Model):
             gaps = spend - spend.mean(axis=1, keepdims=True)
             gaps = np.nan_to_num(gaps / np.linalg.norm(gaps, axis=1, keepdims=True))
             roi = np.where(cost > 0, _SHARE * level / max(aired.sum(), 1) / expected, 1)
-        size = inputs.mean(self._size_columns[0]) if self._size_columns else level
-        spread = inputs.scale(self.outcomes[0])
-        return {
+        size = next(map(inputs.mean, self._among_controls(self.region_size)), level)
+        spread, further = inputs.scale(self.outcomes[0]), {}
+        if self._effects is not None:
+            further = self._baseline.facts(
+                y[:, 0], inputs, np.maximum(spend.T, 0), 1 if self.log else level or 1
+            )
+            further |= self._effects.facts(inputs)
+        return further | {
             "level": level,
             "per_week": inputs.facts["per_year"] * 7 / 365.25 or 1.0,
             "aired": aired * 1.0,
-            "sizes": aired * np.where(options.marked("rates", self.rates, self.media), 1, size),
+            "sizes": aired * np.where(options.marked("rates", self.rates, channels), 1, size),
             "cost": cost,
             "roi": roi,
             "active": (spend > 0).mean(axis=1),
@@ -276,34 +432,15 @@ class MarketingMix(Model):
         for c, cost in self.column_roles.costs.items():
             if (inputs.columns[cost] < 0).any() or (inputs.mean(c) > 0 and not inputs.mean(cost)):
                 return f"'{cost}' is the cost of '{c}', and must be positive. Correct or drop it."
-        if self._size_columns and not inputs.mean(self._size_columns[0]) > 0:
+        for c in self.column_roles.organic + self.column_roles.modifiers:
+            if (inputs.columns[c] < 0).any():
+                return f"'{c}' counts exposures, and cannot be negative. Correct it."
+        if not all(inputs.mean(c) > 0 for c in self._among_controls(self.region_size)[:1]):
             return f"'{self.region_size}' is the region's size, and must be positive."
         return None
 
-    def _warnings(self, facts: Mapping[str, Any]) -> dict[str, str]:
-        texts, cost = [], facts["cost"]
-        for pair in np.argwhere(np.triu(facts["correlation"] > _TWINS, 1)):
-            twins = [self.media[i] for i in pair]
-            total = np.array([facts["draws"][f"roi[{c}]"] for c in twins]).T @ cost[pair]
-            low, middle, high = np.quantile(total, [0.025, 0.5, 0.975])
-            texts.append(
-                f"{listing(twins)} move almost together, so the priors decide how their effect is "
-                f"split. Together they bring {middle:,.4g} a period (95% interval {low:,.4g} to "
-                f"{high:,.4g})."
-            )
-        return {"collinear": " ".join(texts)} if texts else {}
-
     def _notes(self, estimated: Mapping[str, float]) -> list[str]:
-        notes = []
-        if len(self.media) > 1 and not (self.media_terms.priced or self.roi):
-            notes.append(
-                "Before the data, each channel is expected to contribute equally, which flatters "
-                "the returns of small ones. If they are spend in one currency, say so: --money '*'."
-            )
-        if self.synergy:
-            notes.append(
-                "A return is all that is lost without the channel, so each of a pair counts their "
-                "whole synergy, and their returns do not add up. The parameter roi leaves synergy "
-                "out, and contributions share it."
-            )
-        return notes
+        is_priced = bool(self.media_terms.priced or any(self._priors.ranges.values()))
+        return caveats.notes(
+            self._channels, estimated, len(self.media) > 1 and not is_priced, self.form == RELEASED
+        )

@@ -12,6 +12,7 @@ from dynmkt.models.media.part import MediaPart
 
 T = TypeVar("T")
 ByChannel = tuple[tuple[str, T], ...]  # pairs of a channel, or a wildcard, and its value
+Ranges = ByChannel[tuple[float, float]]
 
 
 def pairs(option: Any) -> ByChannel[Any]:
@@ -57,18 +58,35 @@ def by_channel(option: str, entries: Sequence[tuple[str, Any]], media: Any) -> d
     return {c: value for pattern, value in entries for c in channels(option, pattern, media)}
 
 
-def cost_columns(entries: Sequence[tuple[str, Any]], media: tuple[str, ...]) -> dict[str, str]:
-    """Each exposure's cost. A * in the cost's name is what the exposure's * matched."""
-    columns = {}
-    for pattern, cost in entries:
-        if not isinstance(cost, str):
-            raise InputError(f"The cost of '{pattern}' is {cost!r}; name the column that holds it.")
-        for c in channels("cost_columns", pattern, media):
+def companions(
+    option: str, entries: Sequence[tuple[str, Any]], media: tuple[str, ...]
+) -> dict[str, str]:
+    """The column that `cost_columns` or `frequency` gives each channel. A * in that column's name
+    is what the channel's * matched.
+    """
+    columns, what = {}, option.removesuffix("_columns")
+    for pattern, name in entries:
+        if not isinstance(name, str):
+            raise InputError(
+                f"The {what} of '{pattern}' is {name!r}; name the column that holds it."
+            )
+        for c in channels(option, pattern, media):
             stem = re.fullmatch(re.escape(pattern).replace(r"\*", "(.*)", 1), c, re.IGNORECASE)
-            columns[c] = cost.replace("*", stem[1], 1) if stem and stem.groups() else cost
-    if not resolved(costs := list(columns.values())) or len(set(costs)) < len(costs):
+            columns[c] = name.replace("*", stem[1], 1) if stem and stem.groups() else name
+    if not resolved(given := list(columns.values())) or len(set(given)) < len(given):
         raise InputError(
-            f"Each exposure needs one cost column of its own, but they are {listing(costs)}. With "
+            f"Each channel needs one {what} column of its own, but they are {listing(given)}. With "
             "wildcards, put one * on each side."
         )
     return columns
+
+
+def check_ranges(
+    option: str, entries: Sequence[tuple[str, Any]], least: float, most: float
+) -> None:
+    for name, ends in entries:
+        if np.shape(ends) != (2,) or not least < ends[0] < ends[1] < most:
+            limits = f" above {least:g}" * (least > -np.inf) + f" and below {most:g}" * (
+                most < np.inf
+            )
+            raise InputError(f"The {option} of '{name}' is {ends!r}; give (low, high){limits}.")

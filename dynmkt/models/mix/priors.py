@@ -1,14 +1,18 @@
 """The marketing mix's default priors. docs/mix.md explains them."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Float
 
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter
 
+TAIL = 3.0  # the shape of the inverse-gamma prior of the channels' mean ROI
+_ALIKE = 0.8
 _Z90 = 1.6448536269514722
 # By kind of parameter: the median of its log-normal prior, in its units, and the log's deviation.
 LOGNORMAL = {
@@ -28,23 +32,71 @@ def positive(name: str, lower: float = 0.0, **terms: Any) -> Parameter:
     return Parameter(name, lower=lower, starts=(median,), dynamic=False, **terms)
 
 
-def defaults(
-    parameters: Sequence[Parameter], inputs: Inputs, stated: Mapping[str, tuple[float, float]]
-) -> dict[str, Any]:
-    """The priors by name. `stated` has the user's 90% range for some channels' ROI."""
+def defaults(parameters: Sequence[Parameter], inputs: Inputs) -> dict[str, Any]:
+    """The log-normal priors by name, or a normal one for an ROI that may be negative."""
     from numpyro.distributions import LogNormal, Normal
 
     priors = {}
     for p in parameters:
         if p.linear or (kind := p.name.partition("[")[0]) not in LOGNORMAL:
             continue
-        family, (median, width) = LogNormal if p.lower == 0 else Normal, LOGNORMAL[kind]
-        if p.column is not None and p.column in stated:
-            low, high = np.log(stated[p.column]) if p.lower == 0 else stated[p.column]
-            terms = (low + high) / 2, (high - low) / 2 / _Z90
-        elif p.lower == 0:
-            terms = jnp.log(median * p.unit(inputs)), width
-        else:
-            terms = p.unit(inputs), 3 * p.unit(inputs)
+        (median, width), unit = LOGNORMAL[kind], p.unit(inputs)
+        family, terms = LogNormal, (jnp.log(median * unit), width)
+        family, terms = (family, terms) if p.lower == 0 else (Normal, (unit, 3 * unit))
         priors[p.name] = family(*terms, validate_args=False)
     return priors
+
+
+def between(ends: Sequence[Any], is_positive: bool) -> Any:
+    """The log-normal or normal prior that puts 90% of its mass between two ends."""
+    from numpyro.distributions import LogNormal, Normal
+
+    low, high = map(jnp.log, ends) if is_positive else ends
+    family = LogNormal if is_positive else Normal
+    return family((low + high) / 2, (high - low) / 2 / _Z90, validate_args=False)
+
+
+def of_one_return(unit: Any) -> Any:
+    """One channel's ROI under the joint prior of `coupling`. Its mean is `unit`."""
+    from dynmkt.models.declarations.priors import Lomax
+
+    return Lomax(TAIL, (TAIL - 1) * unit)
+
+
+def coupling(multiples: Float[Array, " channel"]) -> Float[Array, ""]:
+    """The log of the joint prior of some ROIs, in multiples of their means, over that of each.
+
+    They are exponential about one unknown mean, which is integrated out. So media's total share of
+    the outcome has about the same prior however many channels there are, any split of it is as
+    likely as another, and a channel may well do nothing.
+    """
+    n, x = len(multiples), multiples / (TAIL - 1)
+    constant = math.lgamma(TAIL + n) - math.lgamma(TAIL) - n * math.log(TAIL)
+    return constant - (TAIL + n) * jnp.log1p(x.sum()) + (TAIL + 1) * jnp.log1p(x).sum()
+
+
+def draw(priors: Sequence[Any], key: Array, count: int) -> Float[Array, "draw channel"]:
+    """Draws of some ROIs. Those of `of_one_return` share their unknown mean, as in `coupling`."""
+    from dynmkt.models.declarations.priors import Lomax
+
+    common, *keys = jax.random.split(key, len(priors) + 1)
+    mean = 1 / jax.random.gamma(common, TAIL, (count,))
+    draws = [
+        prior.scale * mean * jax.random.exponential(key, (count,))
+        if isinstance(prior, Lomax)
+        else prior.sample(key, (count,))
+        for prior, key in zip(priors, keys, strict=True)
+    ]
+    return jnp.stack(draws, axis=1)
+
+
+def alike(scores: Float[Array, " channel"]) -> Float[Array, ""]:
+    """The log of the factor that gives some standard normal scores a correlation of `_ALIKE`.
+
+    Channels in one market tend to have curves of like shape, so one that the data reveal says
+    something of one that they do not. No channel's own prior changes.
+    """
+    n, squares = len(scores), jnp.sum(scores**2)
+    along = 1 + (n - 1) * _ALIKE
+    joint = (squares - _ALIKE * scores.sum() ** 2 / along) / (1 - _ALIKE)
+    return (squares - joint - (n - 1) * math.log(1 - _ALIKE) - math.log(along)) / 2

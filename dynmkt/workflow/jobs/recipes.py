@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from dynmkt.errors import InputError
-from dynmkt.models import Family, Model, with_curves
+from dynmkt.models import Family, MarketingMix, Model, with_curves
 from dynmkt.models.blocks import Block, Trend
 from dynmkt.models.media.part import MediaPart
+from dynmkt.models.mix.model import RELEASED
 from dynmkt.models.wrappers.curves import Saturated
 from dynmkt.models.wrappers.time_varying import Drifting
 
@@ -67,6 +68,7 @@ def describe(model: Model) -> dict[str, Any]:
         "fields": fields,
         "parameters": [p.name for p in model.parameters()],
         "stationary_slope": any(map(_has_stationary_slope, _trends(model)[0])),
+        "names_form": True,
     }
 
 
@@ -84,7 +86,10 @@ def as_saved(saved: Mapping[str, Any], model: Model) -> Model:
 
     A damped slope started diffuse until descriptions began to say otherwise. The estimates in such
     a file belong to that likelihood, so its forecasts and any further chunks must use it too.
+    Likewise a marketing mix had only the released form until descriptions began to name one.
     """
+    if isinstance(model, MarketingMix) and not saved.get("names_form") and model.form != RELEASED:
+        return dataclasses.replace(model, form=RELEASED)
     nodes, structure = _trends(model)
     if saved.get("stationary_slope") or not any(map(_has_stationary_slope, nodes)):
         return model
@@ -92,6 +97,12 @@ def as_saved(saved: Mapping[str, Any], model: Model) -> Model:
         dataclasses.replace(node, diffuse=True) if _has_stationary_slope(node) else node
         for node in nodes
     )
+
+
+def earlier_form(model: Model) -> str:
+    """In words, what `as_saved` changes in a model."""
+    is_mix = isinstance(model, MarketingMix)
+    return f"the mix's form '{RELEASED}'" if is_mix else "a damped slope that starts diffuse"
 
 
 def jsonable(value: Any) -> Any:

@@ -62,6 +62,10 @@ NEEDS: dict[str, Need] = {
         "only a fit with robust or kappa follows a path of gamma",
         harmless=True,
     ),
+    "stress": Need(
+        lambda call: call.model.media_terms.with_channel,
+        "only a MarketingMix in its current form has stress tests",
+    ),
     "expected_size": Need(lambda call: call.can_select, _NO_SELECTION),
     "information": Need(
         lambda call: call.can_select,

@@ -103,13 +103,13 @@ class Options:
         given["bounds"] = search.read_bounds(given.get("bounds"))
         if is_collection(given.get("date")):
             given["date"] = ",".join(names(given["date"])) or None
-        lifts = given.pop("lifts", None)
+        lifts, stress = given.pop("lifts", None), given.pop("stress", False)
         layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
         known = [f.name for f in (*fields(cls)[1:], *fields(Layout))]
         if unknown := [name for name in given if name not in known]:
             raise InputError(f"There is no option '{unknown[0]}'.{suggestion(unknown[0], known)}")
         options = cls(Layout(**layout), **given)
-        return options if lifts is None else options.quick(lifts)
+        return options.quick(lifts, stress) if lifts is not None or stress else options
 
     @classmethod
     def sampled(cls, **given: Any) -> "Options":
@@ -127,7 +127,7 @@ class Options:
         sampling = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
         return cls.of(**given, sampling=Sampling(**sampling))
 
-    def quick(self, lifts: Any = None) -> "Options":
+    def quick(self, lifts: Any = None, stress: bool = False) -> "Options":
         """A fit's options as those of a posterior's normal approximation."""
         default = Options()
         if others := [n for n in (*_OF_FITS, "method") if getattr(self, n) != getattr(default, n)]:
@@ -135,7 +135,7 @@ class Options:
                 f"This model is fitted under its priors, and takes no {listing(others)}."
             )
         draws = None if isinstance(self.draws, _Default) else self.draws
-        sampling = Sampling(method="laplace", draws=draws, lifts=lifts)
+        sampling = Sampling(method="laplace", draws=draws, lifts=lifts, stress=stress)
         return replace(self, draws=DEFAULT_DRAWS, sampling=sampling)
 
     def pools(self, model: Model, series: int) -> bool:

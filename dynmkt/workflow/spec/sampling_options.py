@@ -32,6 +32,7 @@ class Sampling:
     lifts: Any = None
     target_accept: float | None = None
     max_tree_depth: int | None = None
+    stress: bool = False
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("warmup", 50), ("draws", 10)):

@@ -54,9 +54,13 @@ def specify(
     options.check(model)
     needs.check(needs.Call(model, options, len(records.keys)))
     if (settings := options.sampling) is not None:
-        tests = None if settings.lifts is None else lifts.read(settings.lifts, model, records)
-        count = len(records.keys)
-        settings = replace(settings.settled(model, count, options.pools(model, count)), lifts=tests)
+        pooled = options.pools(model, count := len(records.keys))
+        tests = (
+            None
+            if settings.lifts is None
+            else lifts.read(settings.lifts, model, records, pooled, options.gaps)
+        )
+        settings = replace(settings.settled(model, count, pooled), lifts=tests)
         options = replace(options, sampling=settings)
     return records, model, options
 

@@ -162,6 +162,8 @@ def test_quick_pooling_invents_no_differences_and_a_test_prices_a_constant_chann
     assert (roi.max() / roi.min() < 1.5).all()
 
     test = {"channel": "social", "spend": 50, "change": -50, "lift": -150, "se": 5}
+    # In this form alone does a week without spend lose just what a usual week brings.
+    model = replace(model, order="saturation_first", effects="additive")
     found = dm.fit(model, mixes.market().assign(social=50.0), lifts=test)
     assert found.returns()["average"]["social"] == pytest.approx(3, rel=0.05)
     assert "A lift test of 'social' found -150" in notes(found)
