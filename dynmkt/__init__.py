@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         Impact,
         Plan,
         Posterior,
+        Priors,
         Result,
         backtest,
         compare,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         impact,
         load,
         plan,
+        priors,
         sample,
     )
 
@@ -42,6 +44,7 @@ __all__ = [
     "Nonlinear",
     "Plan",
     "Posterior",
+    "Priors",
     "Result",
     "backtest",
     "bayes",
@@ -55,6 +58,7 @@ __all__ = [
     "load",
     "models",
     "plan",
+    "priors",
     "read",
     "sample",
     "simulate",

@@ -93,15 +93,31 @@ def mix(args: Namespace) -> int:
     if args.no_season and args.season is not None:
         raise InputError("Give only one of --season and --no-season.")
     terms["season"] = "auto" if args.season is None and not args.no_season else args.season
-    terms |= _flags(args, "saturation cost_columns synergy roi region_size")
+    terms |= _flags(args, "saturation cost_columns synergy roi region_size adstock order effects")
+    terms |= _flags(args, "form holidays frequency value marginal_roi share")
     terms |= {
         name: split_names(getattr(args, name), data.columns)
-        for name in ("delayed", "drift", "rates")
+        for name in ("delayed", "drift", "rates", "organic", "levers")
     }
     model = MarketingMix(**terms, positive=not args.allow_negative, pooled=not args.separate)
-    options |= _flags(args, f"errors expected_size lifts {_OF_CHAINS}")
+    if args.show_priors:
+        return _show_priors(args, model, data, options)
+    options |= _flags(args, f"errors expected_size lifts stress {_OF_CHAINS}")
     method = "laplace" if args.quick else "auto"
     return _finish(workflow.sample(model, data, method=method, **options), args)
+
+
+def _show_priors(args: Namespace, model: MarketingMix, data: Any, options: dict[str, Any]) -> int:
+    from dynmkt.report import plots  # loads matplotlib
+
+    running = ("progress", "executor", "chunk_size", "checkpoint")
+    shown = workflow.priors(model, data, **{k: v for k, v in options.items() if k not in running})
+    rows = export.rows(dict(sheets.flatten(shown.table).items()))
+    print(json.dumps({"priors": rows}, allow_nan=False) if args.json else shown.summary())
+    if args.out is not None:
+        files = {"priors.csv": sheets.to_csv(shown.table), "priors.svg": plots.svg(shown.plot())}
+        manifest.publish(args.out, files, "priors")
+    return 0
 
 
 def wearout(args: Namespace) -> int:

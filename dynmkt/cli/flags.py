@@ -236,8 +236,44 @@ def _mix(command: argparse.ArgumentParser) -> None:
         type=texts,
         default="hill",
         metavar="CURVE|A=CURVE,...",
-        help="hill, power or log (default: hill)",
+        help="hill, logistic, michaelis_menten, power or log (default: hill)",
     )
+    add(
+        "--adstock",
+        type=texts,
+        default={},
+        metavar="KIND|A=KIND,...",
+        help="geometric, delayed, weibull or binomial (default: either of the first two)",
+    )
+    add(
+        "--order",
+        choices=["either", "adstock_first", "saturation_first"],
+        default="either",
+        help="of carry-over and saturation (default: the data weigh both)",
+    )
+    add(
+        "--effects",
+        choices=["either", "additive", "multiplicative"],
+        default="either",
+        help="whether effects grow with demand (default: the data weigh both)",
+    )
+    add(
+        "--form",
+        choices=["current", "0.1"],
+        default="current",
+        help="0.1 gives the model of dynmkt 0.1",
+    )
+    add("--holidays", metavar="COUNTRY", help="add a calendar of holidays, such as US or DE-BY")
+    add("--organic", default="", metavar="A,B", help="unpaid channels, which no plan buys")
+    add("--levers", default="", metavar="C,D", help="controls that are never shrunk, such as price")
+    add(
+        "--frequency",
+        type=texts,
+        default={},
+        metavar="A=COL,...",
+        help="the frequency of each channel that is a reach: '*_reach=*_frequency'",
+    )
+    add("--value", type=plain, metavar="V", help="the money that one unit of the outcome is worth")
     add(
         "--cost-columns",
         type=texts,
@@ -255,6 +291,21 @@ def _mix(command: argparse.ArgumentParser) -> None:
         help="pairs that bring more together",
     )
     add("--roi", type=ranges, default={}, metavar="A=1:4,...", help="prior 90%% ranges of returns")
+    add(
+        "--marginal-roi",
+        type=ranges,
+        default={},
+        metavar="A=1:2,...",
+        help="prior 90%% ranges of marginal returns",
+    )
+    add(
+        "--share",
+        type=ranges,
+        default={},
+        metavar="A=0.02:0.1,...",
+        help="prior 90%% ranges of shares of the outcome",
+    )
+    add("--show-priors", action="store_true", help="show what the priors expect, and fit nothing")
     add("--allow-negative", action="store_true", help="let effects be negative")
     add("--no-season", action="store_true", help="leave the season out")
     add("--region-size", metavar="COL", help="each region's size (default: its mean outcome)")
@@ -263,6 +314,9 @@ def _mix(command: argparse.ArgumentParser) -> None:
     add("--lifts", metavar="FILE", help="lift tests: channel, change, lift, se and more")
     add = command.add_argument_group("posterior").add_argument
     add("--quick", action="store_true", help="a normal approximation at the mode")
+    add(
+        "--stress", action="store_true", help="also refit with less data, noisy spend and a placebo"
+    )
     add(
         "--errors", choices=["gaussian", "student"], default="gaussian", help="student for outliers"
     )

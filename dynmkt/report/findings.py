@@ -56,6 +56,8 @@ class Findings:
     accuracy: pd.DataFrame
     diagnostics: pd.DataFrame
     notes: pd.DataFrame
+    checks: pd.DataFrame
+    verdicts: pd.DataFrame
     event: str = ""  # what its counterfactual assumes, if the later periods are an event's
 
     def of_event(self, basis: str) -> "Findings":

@@ -96,20 +96,21 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
             k: v for k, v in columns.items() if k not in findings.headline
         }
         columns |= launch.totals(findings, tables["forecast"])
-    methods = findings.methods.tolist()
-    count = min(len(methods), _MOST_CELLS // (len(columns) + 2))
+    methods, verdicts = findings.methods.tolist(), findings.verdicts["verdict"].tolist()
+    count = min(len(methods), _MOST_CELLS // (len(columns) + 3))
     rows = [
         [
             (findings.label(i)[:120], None),
             (methods[i], None),
             *((c[i][0], f"{c[i][1]:.6g}") for c in columns.values()),
+            (verdicts[i], None),
         ]
         for i in range(count)
     ]
     return {
         "results": list(words.overview(findings, tables)),
         "image": _image(plots.distribution(findings, tables.get("returns"))),
-        "header": ["Series", "Status" if findings.sampling else "Panel", *columns],
+        "header": ["Series", "Status" if findings.sampling else "Panel", *columns, "Verdict"],
         "rows": rows,
         "unlisted": len(methods) - count,
     }
@@ -187,6 +188,7 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         "results": list(words.results(findings, tables, i)),
         "caveats": list(words.caveats(findings, tables, i)),
         "figures": figures,
-        "verdict": text.verdict(findings, i),
+        "method": text.method(findings, i),
+        "checks": findings.rows(findings.checks, i),
         "tables": [*text.detail_tables(findings, i), *text.further_tables(findings, tables, i)],
     }

@@ -12,7 +12,7 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from dynmkt.report.findings import Findings
 from dynmkt.report.fonts import with_fallback_fonts
@@ -204,6 +204,23 @@ def _returns(findings: Findings, table: pd.DataFrame) -> Figure:
     ax.set_xlabel(_name(f"{findings.outcomes[0]} per {unit}", 50))
     _legend(figure, entries)
     return figure
+
+
+def priors(table: pd.DataFrame) -> Figure:
+    """The median and 90% interval of each channel's ROI and share of the outcome, before a fit."""
+    with mpl.rc_context(_STYLE):
+        figure, axes = _panels(2, 1.0 + 0.4 * len(table))
+        rows, titles = np.arange(len(table)), {"roi": "ROI", "share": "Share of the outcome"}
+        for ax, (measure, title) in zip(axes, titles.items(), strict=True):
+            ax.hlines(rows, table[f"{measure}_lower"], table[f"{measure}_upper"], color=GREY, lw=4)
+            ax.plot(table[f"{measure}_median"], rows, "o", color=BLUE)
+            ax.set_yticks(rows, [_name(name, 20) * (ax is axes[0]) for name in table.index])
+            ax.set(ylim=(len(table) - 0.5, -0.5), title=title)
+            ax.xaxis.set_major_formatter(
+                FuncFormatter(_short) if ax is axes[0] else PercentFormatter(1)
+            )
+        figure.supxlabel("Medians and 90% intervals, before the data are fitted", fontsize=10)
+    return with_fallback_fonts(figure)
 
 
 def _by_channel(

@@ -11,7 +11,7 @@ from dynmkt.report.formats import Sheet, number, percent, span
 
 _RARE = 0.05  # a probability of inclusion
 _LEARNT = {
-    "good": "The data pin its return down.",
+    "good": "The data narrow its return a great deal.",
     "fair": "The data narrow its return, but the prior still counts.",
     "weak": "This figure is mostly the prior's, and no finding.",
 }
@@ -39,6 +39,17 @@ def _sign(findings: Findings, channel: str, row: pd.Series) -> str:
     return "It clearly helps." if row.average_lower > 0 else "It goes with a lower outcome."
 
 
+def _trust(findings: Findings, channel: str, row: pd.Series, i: int) -> str:
+    """A sentence on whether a return is well measured, or which checks doubt it, if any do."""
+    if row.well_measured:
+        return "It is well measured."
+    checks = findings.rows(findings.checks, i)
+    concerns = [not named or f", {channel}," in f", {named}," for named in checks["columns"]]
+    doubted = checks.index[(checks["status"] != "pass") & np.array(concerns)]
+    names = ", ".join(name.replace("_", " ") for name in doubted)
+    return f"These checks doubt it: {names}." if names else ""
+
+
 def statements(
     findings: Findings, tables: Mapping[str, pd.DataFrame], chances: Mapping[str, float], i: int
 ) -> Iterator[tuple[str, str]]:
@@ -63,7 +74,11 @@ def statements(
                 verdict = table["identified"].item()
                 moved = verdict == "weak" and not learning.unmoved(table).item()
                 learnt = "The data move its return far from the prior, but leave it uncertain."
-                text += f" {learnt if moved else _LEARNT.get(verdict, '')}"
+                learnt = learnt if moved else _LEARNT.get(verdict, "")
+                if "well_measured" in row:
+                    trust = _trust(findings, channel, row, i)
+                    learnt = trust if row.well_measured else f"{learnt} {trust}".strip()
+                text += f" {learnt}"
             yield channel, text
 
 
@@ -117,7 +132,9 @@ def sheet(table: pd.DataFrame, title: str) -> Sheet:
         [
             *(str(channel), number(row.average, 3), span(row.average_lower, row.average_upper)),
             *(number(row.marginal, 3), span(row.marginal_lower, row.marginal_upper)),
-            row.measure + "; could be zero" * bool(row.could_be_zero and not np.isnan(row.average)),
+            row.measure
+            + "; could be zero" * bool(row.could_be_zero and not np.isnan(row.average))
+            + "; well measured" * bool(row.get("well_measured")),
         ]
         for channel, row in table.iterrows()
     ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import launch, learning, returns
+from dynmkt.report import launch, learning, returns, verdicts
 from dynmkt.report.findings import LIMITS, PANELS, Findings
 from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, percent, span
 
@@ -69,7 +69,7 @@ def heading(findings: Findings) -> str:
     return text + " It is trained on the periods before the event." * bool(findings.event)
 
 
-def verdict(findings: Findings, i: int) -> str:
+def method(findings: Findings, i: int) -> str:
     """Which method to trust for one series, and why."""
     row = findings.series.iloc[i]
     if findings.sampling:
@@ -120,7 +120,10 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
             score = (
                 f"; {'criterion' if np.isnan(row.loglik) else 'log-likelihood'} {row.criterion:.2f}"
             )
-        yield _wrap(f"{verdict(findings, i)} {row.observations:,} observations{score}.")
+        yield _wrap(". ".join(verdicts.statement(findings, i)))
+        if doubts := list(verdicts.doubts(findings, i)):
+            yield "\n".join(_wrap(text, "  * ") for text in doubts)
+        yield _wrap(f"{method(findings, i)} {row.observations:,} observations{score}.")
         yield from (_wrap(statement) for _, statement in launch.statements(findings, i))
         yield from (columns(*table) for table in detail_tables(findings, i))
     if len(notes := findings.rows(findings.notes, i)):
@@ -234,6 +237,7 @@ def contest(findings: Findings) -> str:
 
 def _digest(findings: Findings) -> Iterator[str]:
     ok = findings.ok
+    yield _wrap(verdicts.overview(findings))
     if ok.any() and not findings.sampling:
         counts = findings.series["panel"].value_counts()
         yield columns(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import event, launch, learning, returns
+from dynmkt.report import event, launch, learning, returns, verdicts
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, percent, span
 
@@ -38,8 +38,7 @@ def results(
     findings: Findings, tables: Mapping[str, pd.DataFrame], i: int
 ) -> Iterator[tuple[str, str]]:
     """For one series, a subject and a statement on each channel, on duration and on accuracy."""
-    if "not_mixed" in findings.rows(findings.notes, i).index:
-        yield "Unreliable", "The sampler's chains disagree, so no finding below can be relied on."
+    yield verdicts.statement(findings, i)
     if "impact" in tables:
         yield "The event", event.statement(findings, tables["impact"], tables["impact_totals"], i)
     yield from launch.statements(findings, i)
@@ -85,6 +84,7 @@ def results(
 
 def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
     """A subject and a statement on each result, across many series."""
+    yield "Verdicts", verdicts.overview(findings)
     if findings.event:
         yield "The event", event.overview(findings, tables["impact_totals"])
     yield from returns.overview(findings, tables)
@@ -116,6 +116,7 @@ def caveats(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> I
             "be negative without them. Their curves are wrong near zero spend, so trust the return "
             "on a little more, and not the average return or the contributions."
         )
+    yield from verdicts.doubts(findings, i)
     if findings.holdout and _poor(findings)[i]:
         yield "Accuracy in the holdout is poor, so the model misses something that matters."
     yield from (

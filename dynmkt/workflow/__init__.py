@@ -4,6 +4,7 @@ from dynmkt.workflow.calls.backtesting import Backtest, backtest
 from dynmkt.workflow.calls.comparison import Comparison, compare
 from dynmkt.workflow.calls.estimating import fit, load, sample
 from dynmkt.workflow.calls.events import Impact, impact
+from dynmkt.workflow.calls.priors import Priors, priors
 from dynmkt.workflow.planning.planner import plan
 from dynmkt.workflow.planning.plans import Plan
 from dynmkt.workflow.results.base import Result
@@ -21,6 +22,7 @@ __all__ = [
     "Impact",
     "Plan",
     "Posterior",
+    "Priors",
     "Result",
     "backtest",
     "compare",
@@ -28,5 +30,6 @@ __all__ = [
     "impact",
     "load",
     "plan",
+    "priors",
     "sample",
 ]

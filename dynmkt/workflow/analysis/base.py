@@ -250,6 +250,7 @@ class Analysis(Study):
         training = panel.before(panel.train)
         for name in model.controls:
             ever_zero = (training & (panel.inputs.columns[name][:, model.lag :] == 0)).any(axis=1)
+            ever_zero |= name in model.column_roles.organic
             levels[name] = np.where(ever_zero, 0, panel.inputs.means[name])
         return levels
 

@@ -13,12 +13,13 @@ from dynmkt.forecasting import effects
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs
 from dynmkt.runtime.batch_map import batch_map, join, take
-from dynmkt.workflow.analysis import notes, scenarios, significance, tables
+from dynmkt.workflow.analysis import checks, notes, scenarios, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.returns import (
     blocks,
     checked_horizon,
     compute,
+    default,
     known,
     standings,
     summarise,
@@ -81,8 +82,9 @@ def warn_of_noise(analysis: Analysis, series: list[int] | None = None) -> None:
 
 def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of returns (ROI, or ROAS) by series, and that for all series together."""
-    model, horizon, fitted = analysis.model, checked_horizon(analysis, horizon), analysis.fitted()
-    by_series, drawn, spent = compute(analysis, horizon)
+    is_default, horizon = horizon is None, checked_horizon(analysis, horizon)
+    model, fitted = analysis.model, analysis.fitted()
+    by_series, drawn, spent, _ = default(analysis) if is_default else compute(analysis, horizon)
 
     def table(
         keys: pd.DataFrame, values: np.ndarray, amounts: dict[str, np.ndarray], doubtful: np.ndarray
@@ -111,10 +113,10 @@ def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.D
     doubtful = significance.by_estimates(analysis)[:, : len(model.media), None]
     in_all = np.abs(total[:, :, 0, :, 0]) <= Z95 * drawn[:, :, 0, :, 1:].std(axis=-1)
     in_all = doubtful[fitted] if len(fitted) == 1 else in_all
-    return (
-        table(analysis.panel.keys, by_series, amounts, doubtful),
-        table(pd.DataFrame(index=range(1)), total, sums, in_all),
-    )
+    each = table(analysis.panel.keys, by_series, amounts, doubtful)
+    if model.reporting.media_checks:
+        each["well_measured"] = checks.well_measured(analysis).ravel()
+    return each, table(pd.DataFrame(index=range(1)), total, sums, in_all)
 
 
 def pulses(

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.report.findings import Findings
-from dynmkt.workflow.analysis import notes, significance, tables
+from dynmkt.workflow.analysis import checks, notes, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.jobs.codec import plain
 
 SCHEMA_VERSION = 1
@@ -95,6 +96,9 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
     for name, values in extras.items():
         for entry, value, ok in zip(series, values, analysis.ok, strict=True):
             entry[name] = value if ok else None
+    verdicts = rows(dict(tables.verdicts(analysis).items()))
+    for entry, verdict, done in zip(series, verdicts, checks.by_series(analysis), strict=True):
+        entry |= verdict | {"checks": list(map(_check, done))}
     calendar = analysis.panel.calendar
     data = {
         "source": analysis.records.source,
@@ -102,6 +106,11 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
         "notes": list(analysis.records.notes),
     }
     return {"schema_version": SCHEMA_VERSION, **data, "series": series}
+
+
+def _check(check: Check) -> dict[str, Any]:
+    _, name, status, columns, message = check
+    return {"name": name, "status": status, "columns": list(columns), "message": message}
 
 
 def forecast_to_dict(analysis: Analysis, table: pd.DataFrame) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def _flat(draws: np.ndarray) -> np.ndarray:
 def identification(analysis: Analysis) -> pd.DataFrame:
     from dynmkt.bayes.diagnostics import identification
 
-    draws, params = take(analysis.results.draws, analysis.fitted()), analysis.params
+    draws, params = take(analysis.results.draws, analysis.fitted()), analysis.table[1]
     with analysis.options.arithmetic():
         arrays = _flat(draws.params), _flat(draws.included)
         target, data = _priors(analysis)
@@ -47,7 +47,9 @@ def identification(analysis: Analysis) -> pd.DataFrame:
         [narrowing < _GOOD, narrowing < _FAIR, narrowing > 0], ["good", "fair", "weak"], ""
     )
     columns = {"prior": prior, "prior_lower": lower, "prior_upper": upper}
-    columns |= {name: params[name] for name in ("estimate", "lower", "upper")}
+    columns |= {
+        name: params[name][:, len(analysis.reported) :] for name in ("estimate", "lower", "upper")
+    }
     columns |= {"shift": shift, "narrowing": narrowing, "identified": verdict}
     return tables.grid(
         analysis.panel.keys, {"parameter": tables.parameter_names(analysis)}, columns

@@ -11,13 +11,14 @@ from dynmkt.errors import counted, listing
 from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.analysis import rounding, significance
-from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.base import Analysis, cached
 from dynmkt.workflow.inference import outliers
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
 _PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
 
 
+@cached
 def collect(analysis: Analysis) -> list[Note]:
     """Every note, by series."""
     notes = [

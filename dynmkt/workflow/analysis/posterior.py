@@ -18,6 +18,7 @@ from dynmkt.estimation import draws as drawing
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
 from dynmkt.runtime.batch_map import batch_map, take
+from dynmkt.workflow.analysis import returns
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference import sampling
 from dynmkt.workflow.spec import lifts
@@ -70,6 +71,22 @@ class PosteriorAnalysis(Analysis):
         return columns | {
             k: np.where(free & ~np.isnan(prior), v, np.nan) for k, v in extras.items()
         }
+
+    @cached_property
+    def table(self) -> tuple[list[str], dict[str, np.ndarray]]:
+        """A channel's ROI is shown as `returns` has it, which counts all that the channel adds."""
+        names, columns = super().table
+        if not (self.model.media_terms.roi and self.ok.any()):
+            return names, columns
+        figures = returns.default(self)
+        columns = {name: values.copy() for name, values in columns.items()}
+        for channel, name in self.model.media_terms.roi.items():
+            i, j = self.model.media.index(channel), names.index(name)
+            values = *figures.by_series[:, i, 0, 0].T, figures.deviations[:, i, 0, 0]
+            for column, value in zip(("estimate", "lower", "upper", "se"), values, strict=True):
+                is_known = (columns["reason"][:, j] == "") & ~np.isnan(value)
+                columns[column][:, j] = np.where(is_known, value, columns[column][:, j])
+        return names, columns
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -141,6 +158,7 @@ class PosteriorAnalysis(Analysis):
         with self.options.arithmetic():
             arrays = self.draws(np.arange(len(self.ok)))[0], inputs
             expected = batch_map(predictive.lifts, self.model, *arrays, size=1)
+        expected = np.where(self.ok[:, None, None], expected, np.nan)
         return list(lifts.notes(self.model, tests, expected))
 
     def method_notes(self) -> Iterator[Note]:

@@ -12,7 +12,7 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.batch_map import batch_map, join, take
-from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.base import Analysis, cached
 
 _MOST_HORIZON = 2000
 
@@ -24,11 +24,13 @@ class Returns(NamedTuple):
         by_series: The returns of each series, which are NaN if it has no fit.
         total: The returns over all series together, at the estimates and then at each draw.
         spend: Each series' input that its returns are on.
+        deviations: The standard deviations of each series' returns.
     """
 
     by_series: Float[np.ndarray, "series channel 2 outcome 3"]
     total: Float[np.ndarray, "1 channel 2 outcome draw"]
     spend: Float[np.ndarray, "series channel"]
+    deviations: Float[np.ndarray, "series channel 2 outcome"]
 
 
 def standings(analysis: Analysis, columns: tuple[str, ...]) -> Int[np.ndarray, "series column"]:
@@ -71,6 +73,12 @@ def known(analysis: Analysis, indices: np.ndarray, values: np.ndarray) -> np.nda
     return np.where(unknown.reshape(*unknown.shape, *[1] * (values.ndim - 2)), np.nan, values)
 
 
+@cached
+def default(analysis: Analysis) -> Returns:
+    """The returns at the calendar's own horizon."""
+    return compute(analysis, checked_horizon(analysis, None))
+
+
 def compute(analysis: Analysis, horizon: int) -> Returns:
     """The returns on all spend in the data, counted until `horizon` periods after the data end."""
     model, fitted = analysis.model, analysis.fitted()
@@ -91,9 +99,11 @@ def compute(analysis: Analysis, horizon: int) -> Returns:
             masks = take((window, panel.before(extent + horizon)), block)
             drawn = batch_map(effects.returns, model, *arrays, *masks, size=1).swapaxes(1, 2)
             drawn = known(analysis, block, drawn) / analysis.prices[block, :, None, None, None]
-            summaries.append(summarise(analysis, drawn, inside))
+            drawn = drawn * (model.media_terms.value or 1)
+            summaries.append((summarise(analysis, drawn, inside), drawn[..., 1:].std(axis=-1)))
             valued = known(analysis, block, paid[block])
             gains += np.nansum(drawn * valued[..., None, None, None], axis=0, keepdims=True)
             outlay += np.nansum(valued, axis=0, keepdims=True)
     total = gains / np.where(outlay > 0, outlay, np.nan)[..., None, None, None]
-    return Returns(analysis.widened(join(summaries)), total, spent)
+    by_series, deviations = analysis.widened(join(summaries))
+    return Returns(by_series, total, spent, deviations)

@@ -210,6 +210,8 @@ def _from_tables(
         for column in columns:
             values = longer.inputs.columns[column][:, model.lag :]
             values[cells] = future.values[column][used]
+            if column in model.column_roles.modifiers:
+                values[:] = np.where(np.isnan(values), panel.inputs.means[column][:, None], values)
             refuse(
                 np.isnan(values),
                 f"there is a blank on DATES in '{column}'. Fill it in.",

@@ -33,9 +33,7 @@ def could_be_zero(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
     undeclared = any(not (_parameters(model, c) or _states(model, c)) for c in model.media)
     # With several outcomes, or flights that wear out, an effect passes through other parameters.
     if model.media and (undeclared or len(model.outcomes) > 1 or model.media_terms.flighted):
-        average = returns.compute(analysis, returns.checked_horizon(analysis, None)).by_series[
-            :, :, 0, 0
-        ]
+        average = returns.default(analysis).by_series[:, :, 0, 0]
         doubtful[:, : len(model.media)] |= spans_zero(average[..., 1], average[..., 2])
     return (
         doubtful

@@ -11,8 +11,11 @@ from dynmkt.estimation import conservatism
 from dynmkt.estimation.conservatism import Limit
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models.wrappers.curves import class_name
+from dynmkt.workflow.analysis import media_checks
 from dynmkt.workflow.analysis import notes as sentences
 from dynmkt.workflow.analysis.base import Analysis, gamma, reported
+from dynmkt.workflow.analysis.checks import by_series as checks_by_series
+from dynmkt.workflow.inference.check import verdict
 
 
 def labelled(
@@ -229,6 +232,21 @@ def notes(analysis: Analysis) -> pd.DataFrame:
     series = np.array([note.series for note in notes], int)
     levels = {"kind": [note.kind for note in notes]}
     return labelled(analysis.panel.keys, series, levels, {"text": [note.text for note in notes]})
+
+
+def checks(analysis: Analysis) -> pd.DataFrame:
+    rows = [check for checks in checks_by_series(analysis) for check in checks]
+    series, names, *fields = zip(*rows, strict=True)
+    columns = dict(zip(("status", "columns", "message"), map(list, fields), strict=True))
+    columns["columns"] = [", ".join(named) for named in columns["columns"]]
+    return labelled(analysis.panel.keys, np.array(series), {"check": names}, columns)
+
+
+def verdicts(analysis: Analysis) -> pd.DataFrame:
+    columns = {"verdict": np.array(list(map(verdict, checks_by_series(analysis))), object)}
+    if analysis.model.reporting.media_checks:
+        columns["media_share"] = media_checks.media_share(analysis)
+    return grid(analysis.panel.keys, {}, columns)
 
 
 def by_outcome(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:

@@ -79,7 +79,8 @@ def backtest(
     """Refit at several origins, and score the forecasts beside naive and seasonal-naive ones.
 
     Each forecast is given the inputs of the periods it forecasts, and nothing else from after its
-    origin. Every origin runs on arrays of the full length, so nothing is compiled twice.
+    origin but any lift tests. Every origin runs on arrays of the full length, so nothing is
+    compiled twice.
 
     Args:
         model, data, spend_table: As for `fit`.
@@ -111,6 +112,8 @@ def backtest(
         require_integer(name, value, 1)
     if "holdout" in options:
         raise InputError("A backtest sets its own holdouts, from origins, step and horizons.")
+    if options.get("stress"):
+        raise InputError("A backtest gives no verdict, so it takes no stress. Use dm.fit.")
     records, model, settings = specify(
         model, data, spend_table, (Options.sampled if posterior else Options.of)(**options)
     )

@@ -53,6 +53,7 @@ def fit(
     extension: str = "last",
     degree: int | None = None,
     lifts: Any = None,
+    stress: bool = False,
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
     precision: Literal["float64", "float32"] = "float64",
@@ -102,6 +103,7 @@ def fit(
             validation.
         degree: The degree of the Chebyshev polynomial. By default validation chooses from 0 to 2.
         lifts: For `MarketingMix`, a table of lift tests.
+        stress: For `MarketingMix`, add the checks that need refits: see docs/checks.md.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
             For `MarketingMix` they are the draws of the normal approximation, 1,000 unless given.
         seed: The random seed of those draws.
@@ -141,6 +143,7 @@ def sample(
     inclusion: Mapping[str, float] | None = None,
     information: float = 0.01,
     lifts: Any = None,
+    stress: bool = False,
     errors: Literal["gaussian", "student"] | Family = "gaussian",
     method: Literal[
         "auto", "metropolis", "nuts", "gibbs", "laplace", "pmmh", "particle_gibbs"
@@ -170,6 +173,7 @@ def sample(
         inclusion: The prior probability of some columns, which do not count towards it either.
         information: The weight of the slab, in observations. More shrinks the effects more.
         lifts: For `MarketingMix`, a table of lift tests, which count as evidence.
+        stress: For `MarketingMix`, add the checks that need refits: see docs/checks.md.
         errors: The `Family` of the observation errors, or its name. "student" gives them a t
             distribution, which resists outliers.
         method: How the nonlinear parameters move, with the states and effects integrated out: by

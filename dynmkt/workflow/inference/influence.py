@@ -28,6 +28,7 @@ _ROUNDS = 3  # refits, each of which tries one more cell of every series
 _MOST_FITTED, _MOST_SAMPLED = 256, 8  # the series that are refitted, with the wildest first
 _NOTICED, _SERIOUS = 0.5, 1  # moves of an estimate, in standard errors
 _SHOWN, _NAMED = 4, 5  # the estimates and the cells that a note gives in full
+UNTRIED = "It may sway the estimates. To learn how much, fit this series alone."
 _ADVICE = "If it is an error, correct it or leave it blank."
 _IF_RIGHT = " If it is right, check that period's inputs, or add a control for what caused it."
 
@@ -84,9 +85,8 @@ def examined(study: Study) -> Study:
             effect, is_serious = _effect(study, case)
             effect += " More cells may be wild." * bool(case.next_suspects())
             notes.append(_note(study, i, case.wild, effect, is_serious))
-    untried = "It may sway the estimates. To learn how much, fit this series alone."
     unseen = "It is in the holdout, so it moves no estimate, but it spoils the measured accuracy."
-    for cells, effect in (({i: training[i] for i in ranked[most:]}, untried), (holdout, unseen)):
+    for cells, effect in (({i: training[i] for i in ranked[most:]}, UNTRIED), (holdout, unseen)):
         for i, suspects in cells.items():
             if plain := [c for c in suspects if c.is_outlying or c.distance > outliers.ABSURD][:1]:
                 notes.append(_note(study, i, plain, effect, plain[0].distance > outliers.ABSURD))

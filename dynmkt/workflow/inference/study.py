@@ -16,6 +16,7 @@ from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.runtime.devices import chunk_size
+from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.estimates import spread
 from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.spec.options import Options
@@ -41,6 +42,7 @@ class Study:
     reason: np.ndarray
     results: Results
     wild_cells: tuple[WildCell, ...] = ()
+    stress: tuple[Check, ...] = ()
 
     @cached_property
     def ok(self) -> np.ndarray:

@@ -18,6 +18,7 @@ from dynmkt.data.time.calendar import Calendar
 from dynmkt.data.time.patterns import Pattern
 from dynmkt.estimation.conservatism import Path
 from dynmkt.estimation.solution import Solution
+from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.results import Known, Results
 from dynmkt.workflow.inference.study import Study, WildCell
 from dynmkt.workflow.jobs import recipes
@@ -33,9 +34,10 @@ STORED = {
     "hold_variances path_points draws seed precision extension degree sampling starts bounds",
     "layout": "date by date_format channel amount sum_to repeats",
     "sampling": "priors expected_size inclusion information errors method chains warmup draws "
-    "particles lifts target_accept max_tree_depth",
+    "particles lifts target_accept max_tree_depth stress",
     "calendar": "tick step day order pattern",
     "pattern": "cycle starts leaps",
+    "check": "series name status columns message",
     "wild_cell": "series text is_serious",
 }
 _FIELDS = {("draws", "nu"): "tail_shape"}  # where a field's name is not the stored one
@@ -123,6 +125,7 @@ def encode(study: Study) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "status": study.status.tolist(),
         "reason": study.reason.tolist(),
         "wild_cells": [_stored("wild_cell", cell) for cell in study.wild_cells],
+        "stress": [_stored("check", check) for check in study.stress],
         "arrays": list(arrays),
     }, arrays
 
@@ -150,6 +153,9 @@ def decode(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str,
         "status": np.array(manifest["status"], object),
         "reason": np.array(manifest["reason"], object),
         "known": known(arrays),
+        "stress": [
+            Check(**_fields("check", recipes.revived(c, False))) for c in manifest.get("stress", ())
+        ],
         "wild_cells": [WildCell(**_fields("wild_cell", c)) for c in manifest.get("wild_cells", ())],
     }
 

@@ -17,12 +17,12 @@ from dynmkt.errors import DataWarning, InputError
 from dynmkt.models import Model
 from dynmkt.runtime import devices
 from dynmkt.runtime.batch_map import join, take
-from dynmkt.workflow.inference import influence, limits, tasks
+from dynmkt.workflow.inference import influence, limits, stress, tasks
 from dynmkt.workflow.inference.results import Known, Results
 from dynmkt.workflow.inference.screening import failures, screen, unsuitable_series
 from dynmkt.workflow.inference.study import Study
 from dynmkt.workflow.inference.tasks import Task, steps
-from dynmkt.workflow.jobs import job
+from dynmkt.workflow.jobs import job, recipes
 from dynmkt.workflow.jobs.checkpoint import Checkpoint, model_as_begun
 from dynmkt.workflow.jobs.running import Runner, bar
 from dynmkt.workflow.spec import needs, usage
@@ -30,9 +30,9 @@ from dynmkt.workflow.spec.options import Options
 
 # Series to a chunk. A posterior's draws may depend on it, so its size follows no machine.
 _SAMPLED, _REMOTE = 64, 256
-_OLD_START = (
-    "The checkpoint {} was begun with a damped slope that starts diffuse, so every series is "
-    "fitted that way. For the stationary start, delete the checkpoint or name another."
+_BEGUN_EARLIER = (
+    "The checkpoint {} was begun with {}, so every series is fitted that way. For today's model, "
+    "delete the checkpoint or name another."
 )
 
 
@@ -60,7 +60,8 @@ def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
     for i, fault in unsuitable_series(model, panel, study.ok):
         raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {fault}")
     known = study.status, study.reason, study.results.known
-    return replace(restore(model, records, panel, options, *known), wild_cells=study.wild_cells)
+    kept = {"wild_cells": study.wild_cells, "stress": study.stress}
+    return replace(restore(model, records, panel, options, *known), **kept)
 
 
 def restore(
@@ -91,7 +92,8 @@ def estimate(
 ) -> Study:
     """Fit every series of a panel that can be fitted. `more` helps identify a checkpoint."""
     ((_, study),) = estimate_each(model, records, [lambda: (panel, options)], options, runner, more)
-    return influence.examined(study)
+    study = influence.examined(study)
+    return stress.stressed(study) if options.sampling and options.sampling.stress else study
 
 
 def estimate_each(
@@ -116,7 +118,8 @@ def estimate_each(
         checkpoint = Checkpoint(runner.checkpoint, identity, size, runner.chunk_size is not None)
         size = checkpoint.chunk_size
         if model is not asked:
-            warnings.warn(_OLD_START.format(checkpoint.folder), DataWarning, stacklevel=2)
+            text = _BEGUN_EARLIER.format(checkpoint.folder, recipes.earlier_form(model))
+            warnings.warn(text, DataWarning, stacklevel=2)
     words = ("Fitting", " series") if options.sampling is None else ("Sampling", " rounds")
     shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
     owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}

@@ -17,6 +17,7 @@ from dynmkt.forecasting import prediction
 from dynmkt.models import Model
 from dynmkt.models.base.wrapper import unwrapped
 from dynmkt.version import __version__
+from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.study import Study, WildCell
 from dynmkt.workflow.jobs import codec, fitting, output, recipes
 from dynmkt.workflow.spec.options import Options
@@ -94,6 +95,7 @@ def restore(
     train: np.ndarray,
     facts: dict[str, np.ndarray],
     wild_cells: list[WildCell],
+    stress: list[Check],
     **outcome: Any,
 ) -> Study:
     if options.layout.sum_to is not None:
@@ -107,7 +109,7 @@ def restore(
             f"{type(unwrapped(model)).__name__} no longer gives the likelihood that was saved, so "
             "its equations have changed. Restore them, or fit it again."
         )
-    return dataclasses.replace(study, wild_cells=tuple(wild_cells))
+    return dataclasses.replace(study, wild_cells=tuple(wild_cells), stress=tuple(stress))
 
 
 def _rewritten(study: Study) -> bool:

@@ -1,13 +1,16 @@
 """A plan beside the current one, and the reasons to doubt it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from dynmkt.control import planning
+from dynmkt.data.panel import Note
 from dynmkt.estimation.solution import Standing
 from dynmkt.report.words import ASSOCIATION
 from dynmkt.runtime.batch_map import batch_map, take
-from dynmkt.workflow.analysis import notes, returns, significance, tables
+from dynmkt.workflow.analysis import checks, notes, returns, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.planning import solving
 from dynmkt.workflow.planning.problem import PlanningProblem
@@ -98,4 +101,20 @@ def caveats(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> 
             "counted for.",
         )
     inherited = [note for note in notes.collect(analysis) if note.kind in _INHERITED]
-    return [*notes.condensed(analysis, inherited), ASSOCIATION]
+    return [
+        *notes.condensed(analysis, [*inherited, *_doubts(analysis, problem, spend)]),
+        ASSOCIATION,
+    ]
+
+
+def _doubts(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> Iterator[Note]:
+    """The checks of the media that do not pass, and bear on a channel that the plan moves."""
+    if not analysis.model.reporting.media_checks:
+        return
+    media, moves = np.array(analysis.model.media, object), ~np.isclose(spend, problem.current)
+    repeated = [note.text for note in notes.collect(analysis) if note.kind in _INHERITED]
+    for i, moved in zip(analysis.fitted().tolist(), moves.any(axis=1), strict=True):
+        for check in checks.by_series(analysis)[i]:
+            is_new = check.status != "pass" and not any(text in check.message for text in repeated)
+            if is_new and set(check.columns or media) & set(media[moved]):
+                yield Note(i, check.name, check.message)

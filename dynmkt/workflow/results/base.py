@@ -31,6 +31,7 @@ from dynmkt.workflow.results.shown import Shown
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SHARED = ("cumulative", "checks", "verdicts")  # tables that every result writes
 _OF_MEDIA = ("returns", "response_curves", "impulse_responses")
 _EXHIBITS = ("predictions", "forecast", "contributions", "states", *_OF_MEDIA, "path")
 
@@ -103,6 +104,19 @@ class Result(Shown):
     def notes(self) -> pd.DataFrame:
         """Repairs to the data and reasons for doubt."""
         return tables.notes(self._analysis)
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """Each check's status, which is pass, warn or fail, the columns in doubt, and a message."""
+        return tables.checks(self._analysis)
+
+    @cached_property
+    def verdicts(self) -> pd.DataFrame:
+        """Each series' `verdict`: reliable, caution or unreliable, as its worst check decides.
+
+        A marketing mix adds `media_share`, the fraction of the outcome that its channels bring.
+        """
+        return tables.verdicts(self._analysis)
 
     @cached_property
     def contributions(self) -> pd.DataFrame:
@@ -233,7 +247,7 @@ class Result(Shown):
 
     def _write(self, folder: str | os.PathLike[str], more: dict[str, pd.DataFrame]) -> Path:
         page, exhibits = self._page(more=more)
-        by_name = {name: getattr(self, name) for name in (*self._TABLES, "cumulative")} | exhibits
+        by_name = {name: getattr(self, name) for name in (*self._TABLES, *_SHARED)} | exhibits
         files = {f"{name}.csv": sheets.to_csv(table) for name, table in by_name.items()}
         files |= {manifest.REPORT: page, manifest.FIT: storage.pack(self._analysis)}
         return manifest.publish(folder, files, "fit")[manifest.REPORT]
@@ -367,6 +381,7 @@ class Result(Shown):
     def _findings(self) -> Findings:
         names = ("series", "params", "derived", "accuracy", "notes", "panels")
         shown = {name: getattr(self, name) if name in self._TABLES else None for name in names}
+        shown |= {"checks": self.checks, "verdicts": self.verdicts}
         return findings_of(self._analysis, diagnostics=self.diagnostics(), **shown)
 
     def _position(self, key: Any, fitted: bool = True) -> int:

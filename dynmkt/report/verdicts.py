@@ -1,0 +1,45 @@
+"""Each series' verdict and the checks behind it, in words."""
+
+from collections.abc import Iterator
+
+from dynmkt.errors import counted
+from dynmkt.report.findings import Findings
+
+_MEANINGS = {
+    "reliable": "The results pass all {checks}.",
+    "caution": "Use the results with care, as {count} of {checks} raised a doubt: {names}.",
+    "unreliable": "Do not act on these results, as {count} of {checks} failed: {names}.",
+}
+
+
+def statement(findings: Findings, i: int) -> tuple[str, str]:
+    """One series' verdict as a subject, and a sentence on what it means."""
+    verdict, checks = findings.verdicts["verdict"].iloc[i], findings.rows(findings.checks, i)
+    worst = checks.index[checks["status"] == ("fail" if verdict == "unreliable" else "warn")]
+    names = ", ".join(name.replace("_", " ") for name in worst)
+    text = _MEANINGS[verdict].format(
+        checks=counted(len(checks), "check"), count=len(worst), names=names
+    )
+    if "media_share" in checks.index and checks["status"]["media_share"] == "pass":
+        text += f" {checks['message']['media_share']}"
+    return f"Verdict: {verdict}", text
+
+
+def doubts(findings: Findings, i: int) -> Iterator[str]:
+    """The messages of one series' checks that do not pass, unless its notes repeat them."""
+    notes, checks = (findings.rows(table, i) for table in (findings.notes, findings.checks))
+    for message in checks["message"][checks["status"] != "pass"]:
+        if not any(note in message for note in notes["text"]):
+            yield message
+
+
+def overview(findings: Findings) -> str:
+    """How many series have each verdict, and which checks they do not pass."""
+    counts = findings.verdicts["verdict"].value_counts()
+    text = ", ".join(f"{name} in {counts.get(name, 0):,}" for name in _MEANINGS)
+    text = f"The verdict is {text} of the {len(findings.verdicts):,} series."
+    checks = findings.inner(findings.checks)
+    if len(doubted := checks.index[checks["status"] != "pass"].value_counts()):
+        named = ", ".join(f"{str(name).replace('_', ' ')} in {n:,}" for name, n in doubted.items())
+        text += f" These checks raise a doubt: {named}."
+    return text
