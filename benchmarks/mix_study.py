@@ -1,15 +1,19 @@
 """The marketing-mix model on simulated markets, and beside pymc-marketing.
 
 python -m benchmarks.mix_study calibration | lift | pooling
-python -m benchmarks.mix_study forecasts | others  PYTHON
+python -m benchmarks.mix_study trust  [full | quick]  [COUNT]  [FIRST SEED]
+python -m benchmarks.mix_study recovery  [full | quick]  [NAME ...]
+python -m benchmarks.mix_study forecasts | others  [PYTHON]
 
-PYTHON has pymc-marketing and nutpie.
+PYTHON has pymc-marketing and nutpie. Without it, only dynmkt is run.
 """
 
+import itertools
 import json
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +23,8 @@ import numpy as np
 import pandas as pd
 
 import dynmkt as dm
-from benchmarks.jobs import retailer
+from benchmarks import mix_markets
+from benchmarks.jobs import SHARED, retailer
 from dynmkt.data.panel import build
 from dynmkt.workflow.jobs import fitting
 from dynmkt.workflow.jobs.running import Runner
@@ -33,6 +38,8 @@ APART, NAMES = replace(MODEL, pooled=False), [f"roi[{c}]" for c in mixes.MEDIA]
 
 
 def peer(python, jobs):
+    if python is None:
+        return []
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "jobs.json")).write_text(json.dumps(jobs))
         command = [python, Path(__file__).with_name("mix_peer.py"), path]
@@ -45,11 +52,14 @@ def stacked(tables):
 
 
 def calibration():
-    """Priors are scaled to a stand-in outcome, which draws from them then replace."""
+    """Priors are scaled to a stand-in outcome, which draws from them then replace.
+
+    The form is that of dynmkt 0.1, whose priors are independent and so can be drawn one by one.
+    """
     data = stacked(map(mixes.market, range(100)))
     for method in ("auto", "laplace"):
         options = Options.sampled(by="region", method=method, chains=2)
-        records, model, options = specify(APART, data, None, options)
+        records, model, options = specify(replace(APART, form="0.1"), data, None, options)
         panel = build(records, model, "mean")
 
         def one(inputs, key, model=model, periods=panel.y.shape[1]):
@@ -114,7 +124,7 @@ def pooling():
             print(name, label, "error and coverage", part.mean(axis=(0, 2, 3)).round(3))
 
 
-def others(python):
+def others(python=None):
     """The peer gets a linear trend as a control, in place of a moving baseline."""
     kinds = np.repeat(["logistic", "delayed_hill", "multiplicative"], 4)
     tables = [mixes.market(100 + i, kind) for i, kind in enumerate(kinds)]
@@ -135,21 +145,75 @@ def others(python):
             table.assign(price=table["price"] - 5, trend=np.linspace(-1, 1, 104)).to_csv(
                 job["path"]
             )
-        found["pymc-marketing"] = np.array([list(a["roi"].values()) for a in peer(python, jobs)])
+        if answers := peer(python, jobs):
+            found["pymc-marketing"] = np.array([list(a["roi"].values()) for a in answers])
     errors = {name: np.abs(roi / truth - 1).mean(axis=1) for name, roi in found.items()}
     print(pd.DataFrame(errors).groupby(kinds).mean().round(3), pd.DataFrame(errors).mean())
 
 
-def forecasts(python):
+def trust(mode="full", count="8", first_seed="1000"):
+    """Coverage, bias and verdicts on `mix_markets`. The defaults were set on seeds below 100."""
+    seeds = range(int(first_seed), int(first_seed) + int(count))
+    kinds = np.repeat(mix_markets.KINDS, len(seeds))
+    tables = [mix_markets.market(seed, kind) for kind in mix_markets.KINDS for seed in seeds]
+    model, data = replace(APART, media=mix_markets.MEDIA), stacked(tables)
+    found = (
+        dm.sample(model, data, by="region") if mode == "full" else dm.fit(model, data, by="region")
+    )
+    returns, verdicts = found.returns(), found.verdicts["verdict"].to_numpy()
+    truth = np.concatenate([list(table.attrs["roi"].values()) for table in tables])
+    rows = returns.assign(kind=np.repeat(kinds, 4), truth=truth)
+    real = rows[truth > 0].assign(ratio=lambda r: r["average"] / r["truth"])
+    scores = real.assign(
+        covered=(real["average_lower"] < real["truth"]) & (real["truth"] < real["average_upper"]),
+        bias=real["ratio"] - 1,
+        error=(real["ratio"] - 1).abs(),
+        off_twofold=(np.abs(np.log2(real["ratio"])) > 1).where(real["well_measured"]).astype(float),
+    )[["covered", "bias", "error", "well_measured", "off_twofold"]]
+    print(
+        pd.concat([scores.groupby(real["kind"]).mean(), scores.mean().to_frame("all").T]).round(3)
+    )
+    print(pd.crosstab(kinds, verdicts))
+    doubts = found.checks[found.checks["status"] != "pass"].index.get_level_values(-1)
+    print("Checks that did not pass:", doubts.value_counts().to_dict())
+    idle = rows[truth == 0]
+    helpful = (~idle["could_be_zero"]).sum()
+    print(
+        f"No effect: mean ROI {idle['average'].mean():.2f}; {helpful} of {len(idle)} called helpful"
+    )
+
+
+def recovery(mode="full", *names):
+    """PyMC Labs' simulated markets. The error is a weekly contribution's RMSE over its mean."""
+    for name in names or ("small", "growing", "medium"):
+        table = pd.read_csv(next((SHARED / "data" / "sim_recovery").glob(f"{name}.csv*")))
+        media, controls = (list(table.filter(regex=start)) for start in ("^x", r"^c\d"))
+        model = dm.models.MarketingMix("y", media=media, controls=controls, money=True)
+        start = time.perf_counter()
+        found = (dm.sample if mode == "full" else dm.fit)(model, table, date="date", by="geo")
+        truth = table.sort_values(["geo", "date"])[["geo", *(f"true_{c}" for c in media)]]
+        truth = truth.set_index("geo")
+        squares = ((truth - found.contributions[media].to_numpy()) ** 2).groupby("geo").mean()
+        error = (squares**0.5 / truth.groupby("geo").mean()).mean(axis=None)
+        verdicts = found.verdicts["verdict"].value_counts().to_dict()
+        doubts = found.checks[found.checks["status"] != "pass"].index.get_level_values(-1)
+        print(
+            f"{name}: error {error:.3f} in {time.perf_counter() - start:.0f} s;", verdicts, end=" "
+        )
+        print(doubts.value_counts().to_dict(), flush=True)
+
+
+def forecasts(python=None):
     job = retailer()
     table = pd.read_csv(job["path"])
     model = dm.models.MarketingMix(
         "sales", media=job["media"], controls=job["controls"], money=True
     )
     answers = peer(python, [job | {"holdout": weeks} for weeks in (26, 52)])
-    for weeks, answer in zip((26, 52), answers, strict=True):
+    for weeks, answer in itertools.zip_longest((26, 52), answers):
         actual = table["sales"].to_numpy()[-weeks:]
-        means = {"pymc-marketing": answer["forecast"], "naive": table["sales"].shift(52)[-weeks:]}
+        means = {"pymc-marketing": answer["forecast"]} if answer else {}
+        means["naive"] = table["sales"].shift(52)[-weeks:]
         for name, call in (("full", dm.sample), ("quick", dm.fit)):
             means[name] = call(model, table[:-weeks]).forecast(table[-weeks:])["mean"]
         print(
