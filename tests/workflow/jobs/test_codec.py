@@ -15,6 +15,7 @@ from dynmkt.data.time.calendar import Calendar
 from dynmkt.data.time.patterns import Pattern
 from dynmkt.estimation.conservatism import Limit
 from dynmkt.estimation.solution import Solution, Standing, Verdict
+from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.study import WildCell
 from dynmkt.workflow.jobs import codec, recipes
 from dynmkt.workflow.spec.options import Options
@@ -25,6 +26,7 @@ from tests.stored import SAVED
 
 CLASSES = {"solution": Solution, "draws": Draws, "options": Options, "layout": Layout}
 CLASSES |= {"sampling": Sampling, "calendar": Calendar, "pattern": Pattern, "wild_cell": WildCell}
+CLASSES |= {"check": Check}
 
 
 @pytest.mark.parametrize("kind", codec.STORED)
@@ -67,8 +69,13 @@ def test_the_stored_codes_and_the_names_of_private_classes_stay():
     ("model", "names"),
     [
         (
-            m.MarketingMix("sales", media="tv"),
+            m.MarketingMix("sales", media="tv", form="0.1"),
             "level,per_week,aired,sizes,cost,roi,active,nodes,correlation,control_units",
+        ),
+        (
+            m.MarketingMix("sales", media="tv", holidays="US"),
+            "level,per_week,aired,sizes,cost,roi,active,nodes,correlation,control_units,holidays,"
+            "peaks,least_spreads,season,trend,first_time,periods,spend,frequency",
         ),
         (
             m.Wearout("sales", media="tv", controls="price", instruments="radio"),

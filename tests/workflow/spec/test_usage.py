@@ -40,8 +40,8 @@ def test_a_backtest_takes_every_option_of_a_fit_and_of_a_posterior():
         (dm.sample, WEAROUT, {"expected_size": 2}, "expected_size"),
         (dm.sample, MODEL, {"information": 2}, "information"),
         (dm.sample, WEAROUT, {"method": "laplace", "particles": 100}, "particles"),
-        (dm.fit, MIX, {"lifts": TEST | {"spend": 0, "periods": 1, "share": 0.2}}, "'share'"),
-        (dm.backtest, MIX, {"lifts": TEST | {"start": "2023-01-02"}}, "'start'"),
+        (dm.fit, MIX, {"lifts": TEST | {"spend": 0, "periods": 1, "cells": 2}}, "'cells'"),
+        (dm.backtest, MIX, {"lifts": TEST | {"name": "Spring"}}, "'name'"),
     ],
 )
 def test_what_would_change_the_answer_is_refused_by_name(call, model, options, name):
