@@ -65,21 +65,32 @@ def screen(
     years = np.rint((time[seen, None] - candidates[:1]) / (cycle or 1.0)).astype(int)
 
     chosen: list[int] = []
-    sizes, coefficients, levels = *np.zeros((2, design.shape[1])), np.zeros(KNOTS)
-    for base in (trend, np.hstack([trend, media]))[: 1 + (len(y) > 3 * media.shape[1])]:
+
+    def select(target: np.ndarray, base: np.ndarray, only_peaks: bool = False) -> None:
         while len(chosen) < _MOST * len(y):
-            t, residuals = _t_statistics(y, np.hstack([base, design[:, chosen]]), design)
+            t, residuals = _t_statistics(target, np.hstack([base, design[:, chosen]]), design)
+            t[:k] *= not only_peaks
             t[k:] *= sum(j >= k for j in chosen) < PEAKS
-            clear = (j for j in np.argsort(-t)[: (t > _CLEAR).sum()].tolist())
+            clear = np.argsort(-t)[: (t > _CLEAR).sum()].tolist()
             recurring = (
                 j for j in clear if j < k or _recurs(residuals, design[:, j], years[:, j - k])
             )
             if (best := next(recurring, None)) is None:
                 break
             chosen.append(best)
+
+    sizes, coefficients, levels = *np.zeros((2, design.shape[1])), np.zeros(KNOTS)
+    for base in (trend, np.hstack([trend, media]))[: 1 + (len(y) > 3 * media.shape[1])]:
+        select(y, base)
         fitted = np.linalg.lstsq(np.hstack([design[:, chosen], base]), y)[0]
         coefficients[chosen], levels = fitted[: len(chosen)], fitted[len(chosen) :][:KNOTS]
         sizes = np.maximum(sizes, np.abs(coefficients))
+    # Spend that traces a real peak would fill in whatever the chosen bumps miss of its shape. So
+    # the bumps that predict spend join them (Belloni, Chernozhukov and Hansen, 2014).
+    for values in spend[seen].T if (largest := sizes[k:].max(initial=0)) else ():
+        count = len(chosen)
+        select(values, trend, only_peaks=True)
+        sizes[chosen[count:]] = largest / 3
     peaks = [j - k for j in chosen if j >= k]
     spare = np.linspace(0, (cycle or 0) - 1, PEAKS).astype(int).tolist() if cycle else []
     spare += range(PEAKS if cycle else 0)
