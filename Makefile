@@ -15,7 +15,7 @@ test: .venv/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-thorough: .venv/.has-test
-	$(BIN)/pytest -n 2 -m 'thorough and not slow' --maxschedchunk 4
+	$(BIN)/pytest -n 2 -m 'thorough and not slow' --dist worksteal
 
 test-slow: .venv/.has-test
 	$(BIN)/pytest -n 2 -m slow

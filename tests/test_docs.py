@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dynmkt.bayes.mcmc import chains
 from dynmkt.cli import main
 from dynmkt.workflow.spec.sampling_options import Sampling
 from tests import launches, themes
@@ -70,10 +71,13 @@ def short_chains(monkeypatch):
     """No page shows a posterior's numbers, and at full length one example takes ten minutes."""
     settled = Sampling.settled
 
-    def shortened(*arguments):
-        sampling = settled(*arguments)
-        return sampling if sampling.method == "laplace" else replace(sampling, **SHORT)
+    def shortened(sampling, model, *arguments):
+        sampling = settled(sampling, model, *arguments)
+        particles = 32 if sampling.uses_particles(model) else sampling.particles
+        is_quick = sampling.method == "laplace"
+        return sampling if is_quick else replace(sampling, **SHORT, particles=particles)
 
+    monkeypatch.setattr(chains, "_THINNED", 20)
     monkeypatch.setattr(Sampling, "settled", shortened)
 
 
