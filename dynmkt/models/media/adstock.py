@@ -65,7 +65,7 @@ class Adstock(MediaPart):
         """
         (transition, inflow), (loss, levels) = self.stocks(params), self.steady_state(params)
 
-        def step(stocks: list[Array], value: Array) -> tuple[list[Array], Array]:
+        def step(stocks: list[Any], value: Array) -> tuple[list[Any], Array]:
             stocks = [
                 sum((row[j] * stocks[j] for j in range(i, len(row))), loss * inflow[i] * value)
                 for i, row in enumerate(transition)

@@ -410,7 +410,7 @@ class MarketingMix(Model):
         spread, further = inputs.scale(self.outcomes[0]), {}
         if self._effects is not None:
             further = self._baseline.facts(
-                y[:, 0], inputs, np.maximum(spend.T, 0), 1 if self.log else level or 1
+                y[:, 0], inputs, np.maximum(spend.T, 0), 1 if self.log else float(level) or 1
             )
             further |= self._effects.facts(inputs)
         return further | {

@@ -39,7 +39,7 @@ def run(analysis: Analysis) -> Iterator[Check]:
     shares = media_share(analysis)
     for i in analysis.fitted().tolist():
         if not np.isnan(shares[i]):
-            yield from (_share(analysis, i, shares[i]), _baseline(analysis, i))
+            yield from (_share(analysis, i, shares.item(i)), _baseline(analysis, i))
         yield _evidence(analysis, i)
         yield from (*_returns(analysis, i), *_calendar(analysis, i), *_flexible(analysis, i))
 

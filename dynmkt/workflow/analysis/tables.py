@@ -236,9 +236,8 @@ def notes(analysis: Analysis) -> pd.DataFrame:
 
 def checks(analysis: Analysis) -> pd.DataFrame:
     rows = [check for checks in checks_by_series(analysis) for check in checks]
-    series, names, *fields = zip(*rows, strict=True)
-    columns = dict(zip(("status", "columns", "message"), map(list, fields), strict=True))
-    columns["columns"] = [", ".join(named) for named in columns["columns"]]
+    series, names, status, named, message = zip(*rows, strict=True)
+    columns = {"status": status, "columns": list(map(", ".join, named)), "message": message}
     return labelled(analysis.panel.keys, np.array(series), {"check": names}, columns)
 
 

@@ -106,7 +106,9 @@ def steps(model: Model, options: Options, series: int) -> int:
     return count * (series if settings.uses_particles(model) else 1)
 
 
-def given(model: Model, panel: Panel, options: Options, indices: np.ndarray) -> tuple[Any, ...]:
+def given(
+    model: Model, panel: Panel, options: Options, indices: np.ndarray
+) -> tuple[Target, Series, np.ndarray, np.ndarray, list[list[int]]]:
     """The arguments that `chains.run` and `chains.prepare` start with."""
     goal = target(model, options)
     linear = [goal.problem.names.index(p.name) for p in goal.problem.linear]

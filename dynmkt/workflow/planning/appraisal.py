@@ -113,7 +113,8 @@ def _doubts(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> 
         return
     media, moves = np.array(analysis.model.media, object), ~np.isclose(spend, problem.current)
     repeated = [note.text for note in notes.collect(analysis) if note.kind in _INHERITED]
-    for i, moved in zip(analysis.fitted().tolist(), moves.any(axis=1), strict=True):
+    for place, i in enumerate(analysis.fitted().tolist()):
+        moved = moves[place].any(axis=0)
         for check in checks.by_series(analysis)[i]:
             is_new = check.status != "pass" and not any(text in check.message for text in repeated)
             if is_new and set(check.columns or media) & set(media[moved]):
