@@ -2,7 +2,8 @@
 
 python -m benchmarks.mix_study calibration | lift | pooling
 python -m benchmarks.mix_study trust  [full | quick]  [COUNT]  [FIRST SEED]
-python -m benchmarks.mix_study recovery  [full | quick]  [NAME ...]
+python -m benchmarks.mix_study recovery  [full | quick | PYTHON]  [NAME ...]
+python -m benchmarks.mix_study seeds  [full | quick]  [COUNT]
 python -m benchmarks.mix_study forecasts | others  [PYTHON]
 
 PYTHON has pymc-marketing and nutpie. Without it, only dynmkt is run.
@@ -10,6 +11,7 @@ PYTHON has pymc-marketing and nutpie. Without it, only dynmkt is run.
 
 import itertools
 import json
+import resource
 import subprocess
 import sys
 import tempfile
@@ -35,6 +37,7 @@ from tests import mixes
 
 MODEL = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", money=True)
 APART, NAMES = replace(MODEL, pooled=False), [f"roi[{c}]" for c in mixes.MEDIA]
+MODES = {"full": dm.sample, "quick": dm.fit}
 
 
 def peer(python, jobs):
@@ -134,7 +137,7 @@ def others(python=None):
         .returns()["average"]
         .to_numpy()
         .reshape(-1, 3)
-        for name, call in (("full", dm.sample), ("quick", dm.fit))
+        for name, call in MODES.items()
     }
     with tempfile.TemporaryDirectory() as folder:
         job = {"date": "week", "y": "sales", "media": mixes.MEDIA, "controls": ["price", "trend"]}
@@ -157,9 +160,7 @@ def trust(mode="full", count="8", first_seed="1000"):
     kinds = np.repeat(mix_markets.KINDS, len(seeds))
     tables = [mix_markets.market(seed, kind) for kind in mix_markets.KINDS for seed in seeds]
     model, data = replace(APART, media=mix_markets.MEDIA), stacked(tables)
-    found = (
-        dm.sample(model, data, by="region") if mode == "full" else dm.fit(model, data, by="region")
-    )
+    found = MODES[mode](model, data, by="region")
     returns, verdicts = found.returns(), found.verdicts["verdict"].to_numpy()
     truth = np.concatenate([list(table.attrs["roi"].values()) for table in tables])
     rows = returns.assign(kind=np.repeat(kinds, 4), truth=truth)
@@ -183,24 +184,65 @@ def trust(mode="full", count="8", first_seed="1000"):
     )
 
 
+def _recovery_job(name):
+    path = next((SHARED / "data" / "sim_recovery").glob(f"{name}.csv*"))
+    table = pd.read_csv(path).sort_values(["geo", "date"])
+    media, controls = (list(table.filter(regex=start)) for start in ("^x", r"^c\d"))
+    job = {"path": str(path), "date": "date", "y": "y", "media": media, "controls": controls}
+    return table, job | {"by": "geo", "holdout": 0, "harmonics": 2}
+
+
+def _contribution_error(table, media, contributions):
+    """A weekly contribution's RMSE over its true mean, averaged over channels and regions."""
+    truth = table.set_index("geo")[[f"true_{c}" for c in media]]
+    squares = ((truth - np.reshape(contributions, truth.shape)) ** 2).groupby("geo").mean()
+    return (squares**0.5 / truth.groupby("geo").mean()).mean(axis=None)
+
+
 def recovery(mode="full", *names):
-    """PyMC Labs' simulated markets. The error is a weekly contribution's RMSE over its mean."""
+    """PyMC Labs' simulated markets. The mode may also be the path of the peer's Python."""
     for name in names or ("small", "growing", "medium"):
-        table = pd.read_csv(next((SHARED / "data" / "sim_recovery").glob(f"{name}.csv*")))
-        media, controls = (list(table.filter(regex=start)) for start in ("^x", r"^c\d"))
-        model = dm.models.MarketingMix("y", media=media, controls=controls, money=True)
-        start = time.perf_counter()
-        found = (dm.sample if mode == "full" else dm.fit)(model, table, date="date", by="geo")
-        truth = table.sort_values(["geo", "date"])[["geo", *(f"true_{c}" for c in media)]]
-        truth = truth.set_index("geo")
-        squares = ((truth - found.contributions[media].to_numpy()) ** 2).groupby("geo").mean()
-        error = (squares**0.5 / truth.groupby("geo").mean()).mean(axis=None)
-        verdicts = found.verdicts["verdict"].value_counts().to_dict()
-        doubts = found.checks[found.checks["status"] != "pass"].index.get_level_values(-1)
-        print(
-            f"{name}: error {error:.3f} in {time.perf_counter() - start:.0f} s;", verdicts, end=" "
+        (table, job), start = _recovery_job(name), time.perf_counter()
+        media = job["media"]
+        if mode in MODES:
+            model = dm.models.MarketingMix("y", media=media, controls=job["controls"], money=True)
+            found = MODES[mode](model, table, date="date", by="geo")
+            contributions = found.contributions[media].to_numpy()
+            doubts = found.checks[found.checks["status"] != "pass"].index.get_level_values(-1)
+            print(
+                found.verdicts["verdict"].value_counts().to_dict(), doubts.value_counts().to_dict()
+            )
+            print(found.series.filter(["r_hat", "ess", "divergences"]).describe())
+        else:
+            contributions = peer(mode, [job])[0]["contributions"]
+        error, memory = _contribution_error(table, media, contributions), _peak_memory()
+        print(f"{name}: error {error:.3f} in {time.perf_counter() - start:.0f} s; {memory:.1f} GB")
+
+
+def _peak_memory():
+    kinds = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+    return max(resource.getrusage(kind).ru_maxrss for kind in kinds) / 2**20
+
+
+def seeds(mode="full", count="5"):
+    """The retailer's returns at several seeds, with its own seasonal columns and without them."""
+    job, controls = retailer(), ["me_*", "st_ct", "mrkdn_*", "hldy_*"]
+    table = pd.read_csv(job["path"])[:205]
+    for label, more in (("without seas_*", []), ("with seas_*", ["seas_*"])):
+        model = dm.models.MarketingMix(
+            "sales", media="mdsp_*", controls=controls + more, money=True
         )
-        print(doubts.value_counts().to_dict(), flush=True)
+        fits = [MODES[mode](model, table, seed=seed) for seed in range(int(count))]
+        returns = pd.concat([found.returns() for found in fits]).groupby(level=-1)
+        summary = returns.agg(
+            least=("average", "min"),
+            most=("average", "max"),
+            highest_lower=("average_lower", "max"),
+            lowest_upper=("average_upper", "min"),
+            well_measured=("well_measured", "sum"),
+        )
+        print(label, [found.verdicts["verdict"].item() for found in fits])
+        print(summary.round(1), pd.concat([found.series for found in fits]).T, sep="\n", flush=True)
 
 
 def forecasts(python=None):
@@ -214,7 +256,7 @@ def forecasts(python=None):
         actual = table["sales"].to_numpy()[-weeks:]
         means = {"pymc-marketing": answer["forecast"]} if answer else {}
         means["naive"] = table["sales"].shift(52)[-weeks:]
-        for name, call in (("full", dm.sample), ("quick", dm.fit)):
+        for name, call in MODES.items():
             means[name] = call(model, table[:-weeks]).forecast(table[-weeks:])["mean"]
         print(
             weeks, {n: f"{np.abs(np.asarray(m) / actual - 1).mean():.1%}" for n, m in means.items()}

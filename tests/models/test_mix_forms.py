@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import dynmkt as dm
+from dynmkt.bayes.mcmc import laplace
 from dynmkt.bayes.mcmc.pooling import Group
 from dynmkt.bayes.target import expected_lifts
 from dynmkt.models import MarketingMix
+from dynmkt.models.media.adstock import ADSTOCKS
 from dynmkt.models.mix import priors, screening
 from dynmkt.runtime.batch_map import take
 from tests import mixes
@@ -40,10 +42,21 @@ def values(model, **changes):
     return {p.name: known.get(p.name.partition("[")[0], 0.0) for p in model.parameters()}
 
 
+def default_weights(carryover, delay):
+    """SciPy's Weibull distribution up to lag 8, and a geometric tail."""
+    weibull = stats.weibull_min(1 + 4 * delay, scale=-1 / np.log(carryover))
+    logs, later = weibull.logsf(np.arange(9)), np.arange(1, 3000)
+    return -np.diff(np.exp(np.r_[logs, logs[8] + (weibull.logsf(9) - logs[8]) * later]))
+
+
+def carried(values, before, carryover=0.5, delay=0.4):
+    return np.convolve(values - before, default_weights(carryover, delay))[: len(values)] + before
+
+
 def both_orders(spend, before, saturated_before):
     """The effects of carrying over first and of saturating first, before they are scaled."""
-    first = mixes.hill(mixes.carried(spend, 0.5, 0.4, before), 90, 1.6)
-    return first, mixes.carried(mixes.hill(spend, 90, 1.6), 0.5, 0.4, saturated_before)
+    first = mixes.hill(carried(spend, before), 90, 1.6)
+    return first, carried(mixes.hill(spend, 90, 1.6), saturated_before)
 
 
 def training_shapes(spend):
@@ -102,6 +115,25 @@ def test_a_finite_adstock_is_a_convolution_by_both_its_routes(adstock, params, w
     assert adstock.derived(params)["peak_lag"] == weights.argmax()
 
 
+@pytest.mark.parametrize(("carryover", "delay"), [(0.6, 0.0), (0.75, 0.7), (0.96, 0.1)])
+def test_the_default_adstock_is_a_weibull_with_a_geometric_tail(carryover, delay):
+    adstock, params = ADSTOCKS["either"], {"carryover": carryover, "delay": delay}
+    spend, weights = TABLE[["tv"]].to_numpy(), default_weights(carryover, delay)
+    for carry in (type(adstock).carry, dm.models.Adstock.carry):
+        found = carry(adstock, params, spend, np.array([30.0]))[:, 0]
+        assert_allclose(found, carried(spend[:, 0], 30, carryover, delay), atol=1e-9)
+    derived = adstock.derived(params)
+    half = np.interp(0.5, np.r_[0, weights.cumsum()], np.arange(len(weights) + 1))
+    assert derived["peak_lag"] == weights.argmax()
+    assert float(derived["half_life"]) == pytest.approx(half, abs=0.07)
+
+
+@pytest.mark.parametrize("carryover", [0.0, 0.6])
+def test_the_default_adstock_is_geometric_without_a_delay(carryover):
+    weights = ADSTOCKS["either"].weights({"carryover": carryover, "delay": 0.0}, 20)
+    assert_allclose(weights, (1 - carryover) * carryover ** np.arange(20), atol=1e-12)
+
+
 def test_a_lift_test_is_simulated_with_its_dates_and_its_share_of_the_market():
     start, end = TABLE["week"][[20, 23]]
     table = TABLE.assign(tv=TABLE["tv"].mask(TABLE["week"].between(start, end), 130.0))
@@ -139,6 +171,21 @@ def test_a_test_over_several_regions_is_evidence_on_their_sum():
 
     evidence, parts = run(group.start(pool[:, 0]))
     assert float(evidence) == pytest.approx(stats.norm.logpdf(150, parts[0] + parts[2], 20))
+    assert len(group.blocks(data)) == 1 and len(group.blocks(untested)) == 3
+
+
+def test_a_pooled_hessian_by_blocks_equals_that_from_every_coordinate():
+    table = mixes.regions(0, [1, 3, 2])[0].groupby("region").head(30)
+    terms = {"season": None, "order": "saturation_first", "adstock": "geometric"}
+    model = MarketingMix("sales", media="search", **terms)
+    target, data, pool = mixes.posterior(model, table, {"by": "region"})
+    group = Group(target, 3)
+    z = group.start(pool[:, 0])
+    z += np.random.default_rng(0).normal(0, 0.2, len(z))
+    gradient = jax.jit(jax.grad(lambda z: group.posterior(z, data)[0]))
+    whole = np.array([gradient(z + h) - gradient(z - h) for h in 1e-5 * np.eye(len(z))]) / 2e-5
+    found = laplace.hessian(lambda z: np.asarray(gradient(z)), z, group.blocks(data))
+    assert_allclose(found, whole, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -179,9 +226,10 @@ def test_the_joint_prior_of_returns_is_a_mixture_of_exponentials(multiples):
     assert float(found) == pytest.approx(np.log(expected), abs=1e-6)
 
 
-def test_shapes_are_correlated_and_keep_their_own_priors():
-    scores, cov = np.array([0.3, -1.2, 0.8, 2.0]), 0.8 + 0.2 * np.eye(4)
-    found = priors.alike(scores) + stats.norm.logpdf(scores).sum()
+@pytest.mark.parametrize(("name", "r"), [("half_point", 0.8), ("steepness", 0.9)])
+def test_shapes_are_correlated_and_keep_their_own_priors(name, r):
+    scores, cov = np.array([0.3, -1.2, 0.8, 2.0]), r + (1 - r) * np.eye(4)
+    found = priors.alike(name, scores) + stats.norm.logpdf(scores).sum()
     assert float(found) == pytest.approx(stats.multivariate_normal.logpdf(scores, cov=cov))
 
 

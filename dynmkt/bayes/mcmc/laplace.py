@@ -1,5 +1,7 @@
 """The normal approximation at a posterior's modes."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from dynmkt.runtime.batch_map import bind
 from dynmkt.runtime.compiling import fused
 
 _NUDGE = 1e-5
-_STEPS, _PASSES, _RETRIES = 2000, 2, 2
+_STEPS, _ROUGH, _RETRIES = 2000, 150, 2
 _PAIRS, _SHIFTS = 24, 6  # of draws and of Newton steps, in the correction of the means
 _REMOTE = 1e300
 _SHORT = 0.05  # in log density: how far below the mode a search may stop
@@ -25,6 +27,54 @@ def evaluate(shared: tuple[Any, Any], z: Array) -> tuple[Array, Array, Regressio
     target, data = shared
     (value, regression), slope = jax.value_and_grad(target.posterior, has_aux=True)(z, data)
     return value, slope, regression
+
+
+def hessian(
+    gradient: Callable[[np.ndarray], np.ndarray], z: np.ndarray, blocks: np.ndarray
+) -> np.ndarray:
+    """A Hessian from differences of gradients.
+
+    Each row of `blocks` lists places that interact with those of no other row. One gradient then
+    serves a whole column of `blocks`, so the cost does not grow with the number of rows.
+    """
+    base, matrix = gradient(z), np.zeros((len(z), len(z)))
+
+    def change(places: Any) -> np.ndarray:
+        return (gradient(z + _NUDGE * np.isin(np.arange(len(z)), places)) - base) / _NUDGE
+
+    for place in np.setdiff1d(np.arange(len(z)), blocks):
+        matrix[place] = change(place)
+        matrix[blocks, place] = matrix[place, blocks]
+    for column in blocks.T:
+        matrix[column[:, None], blocks] = change(column)[blocks]
+    return (matrix + matrix.T) / 2
+
+
+def _root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The root of the covariance that a Hessian implies, and its eigenvalues and eigenvectors."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors / np.maximum(np.abs(values), _WIDEST**-2) ** 0.5 @ vectors.T, values, vectors
+
+
+def _minimize(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    steps: int,
+    root: np.ndarray | None = None,
+) -> Any:
+    """SciPy's result of L-BFGS. With a symmetric `root`, it moves along that matrix's columns."""
+    options = {"maxiter": steps, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-4}
+    if root is None:
+        return scipy.optimize.minimize(objective, start, (), "L-BFGS-B", True, options=options)
+
+    def whitened(u: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = objective(start + root @ u)
+        return value, root @ slope
+
+    end = _minimize(whitened, 0 * start, steps)
+    end.x = start + root @ end.x
+    end.jac = objective(end.x)[1]
+    return end
 
 
 class Modes(NamedTuple):
@@ -54,36 +104,35 @@ class Modes(NamedTuple):
             penalty = (0, 0) if volume is None else volume(z)
             return penalty[0] - float(value), penalty[1] - slope
 
-        def climb(start: np.ndarray, volume: Any = None) -> Any:
-            options = {"maxiter": _STEPS, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-4}
-            return scipy.optimize.minimize(
-                descent, start, (volume,), "L-BFGS-B", True, options=options
-            )
+        def climb(start: np.ndarray, volume: Any = None, steps: int = _STEPS) -> Any:
+            return _minimize(partial(descent, volume=volume), start, steps)
+
+        def climb_together(start: np.ndarray) -> tuple[Any, Any]:
+            """A pooled posterior is badly scaled, so each pass climbs in its last curvature."""
+            end, volume = climb(start, steps=_ROUGH), None
+            for steps in (_ROUGH, _ROUGH, _STEPS):
+                matrix = curvature(end.x)
+                volume, root = target.volume(end.x, np.diagonal(matrix)), _root(matrix)[0]
+                end = _minimize(partial(descent, volume=volume), end.x, steps, root)
+            return end, volume
 
         def peak(end: Any, volume: Any, retries: int = _RETRIES) -> tuple[Any, ...]:
             """A climb that stopped short, or on a saddle, goes on from a step beyond."""
-            values, vectors = np.linalg.eigh(curvature(end.x, volume))
-            curvatures = np.maximum(np.abs(values), _WIDEST**-2)
-            root = vectors / curvatures**0.5 @ vectors.T
+            root, values, vectors = _root(curvature(end.x, volume))
             short = np.sum((end.jac @ root) ** 2) / 2
             is_peak = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
             if is_peak or not retries or end.fun >= _REMOTE:
-                return end.x, root, -end.fun - np.log(curvatures).sum() / 2, is_peak
+                return end.x, root, np.linalg.slogdet(root)[1] - end.fun, is_peak
             step = root @ (vectors[:, 0] * (values[0] <= 0) - np.clip(root @ end.jac, -1, 1))
             return peak(climb(end.x + step / 2, volume), volume, retries - 1)
 
         def curvature(z: np.ndarray, volume: Any = None) -> np.ndarray:
-            near = np.stack([descent(point, volume)[1] for point in z + _NUDGE * np.eye(len(z))])
-            hessian = (near - descent(z, volume)[1]) / _NUDGE
-            return (hessian + hessian.T) / 2
+            return hessian(lambda point: descent(point, volume)[1], z, target.blocks(data))
 
         for count, start in enumerate(starts):
             if count >= enough and len(peaks) == 1 and peaks[0][3]:
                 break
-            end, volume = climb(start), None
-            for _ in range(_PASSES if target.size > 1 else 0):
-                volume = target.volume(end.x, np.diagonal(curvature(end.x)))
-                end = climb(end.x, volume)
+            end, volume = climb_together(start) if target.size > 1 else (climb(start), None)
             if any(
                 np.linalg.norm(np.linalg.solve(p[1], end.x - p[0])) < 0.5 for p in peaks if p[3]
             ):

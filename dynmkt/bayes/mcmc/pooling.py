@@ -74,6 +74,14 @@ class Group(eqx.Module):
         starts = len(together) + 2 * len(partly) + np.arange(self.size) * len([*partly, *apart])
         return starts[:, None] + np.searchsorted(apart, places)
 
+    def blocks(self, data: Data) -> np.ndarray:
+        """By series, the places in z that are its own. A lift test of several makes them one."""
+        together, partly, apart = map(len, self._kinds)
+        places = together + partly + np.arange(self.size * (partly + apart))
+        table = data.series.inputs.facts.get("lifts")
+        is_joint = table is not None and (LiftTests(*np.moveaxis(table, -1, 0)).members > 1).any()
+        return places.reshape(1 if is_joint else self.size, -1)
+
     def volume(self, z: np.ndarray, curvature: np.ndarray) -> Callable[[np.ndarray], Any]:
         """From the Hessian's diagonal at z: what integrating out the departures takes from the log
         density, with its gradient. The joint mode alone puts their deviations far too high.

@@ -14,6 +14,9 @@ from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.media.part import MediaPart, start
 from dynmkt.runtime import memory
 
+_TAIL, _STEEPEST = 8, 4.0  # see `EitherAdstock`
+_TINY = 1e-30  # stands for a carry-over of 0, which has no logarithm
+
 
 def half_life(carryover: Any) -> Array:
     return math.log(2) / jnp.abs(jnp.log(carryover))
@@ -168,13 +171,77 @@ class DelayedAdstock(GeometricAdstock):
         return {"half_life": half, "peak_lag": jnp.maximum(jnp.ceil(rising), 0)}
 
 
-class EitherAdstock(DelayedAdstock):
-    """Delayed adstock whose prior leans towards no delay, where it is geometric."""
+class EitherAdstock(GeometricAdstock):
+    """Weibull adstock that is geometric at a `delay` of 0, and whose prior leans that way.
+
+    The share still to come after k periods is exp(-(-k ln carryover)^shape), where the shape is
+    1 + 4 `delay`. From lag 8 on the weights fall by a constant ratio, so they have no cut-off.
+    """
+
+    def parameters(self) -> list[Parameter]:
+        return [*super().parameters(), Parameter("delay", lower=0.0, upper=1.0, starts=(0.1, 0.4))]
 
     def priors(self, per_week: Array) -> dict[str, Any]:
         from numpyro.distributions import Beta
 
-        return super().priors(per_week) | {"delay": Beta(1.0, 2.5, validate_args=False)}
+        return super().priors(per_week) | {"delay": Beta(0.75, 3.0, validate_args=False)}
+
+    def _weibull(self, params: Params) -> tuple[Any, Any]:
+        """The reciprocal of the distribution's scale, and its shape."""
+        a = params["carryover"]
+        log = math.log(max(a, _TINY)) if isinstance(a, float) else jnp.log(jnp.maximum(a, _TINY))
+        return -log, 1 + _STEEPEST * params["delay"]
+
+    def _hazards(self, params: Params) -> list[Any]:
+        """Minus the log of the share still to come, after 1 to `_TAIL` + 1 periods."""
+        rate, shape = self._weibull(params)
+        return [(k * rate) ** shape for k in range(1, _TAIL + 2)]
+
+    def _profile(self, params: Params) -> tuple[list[Any], Any, Any]:
+        """The weights before the tail, the tail's total weight, and its carry-over."""
+        *hazards, beyond = self._hazards(params)
+        to_come = [1.0, *(math.e**-hazard for hazard in hazards)]
+        weights = [early - late for early, late in itertools.pairwise(to_come)]
+        return weights, to_come[-1], math.e ** (hazards[-1] - beyond)
+
+    def stocks(self, params: Params) -> tuple[list[list[Any]], list[Any]]:
+        (weights, tail, kept), transition = self._profile(params), _shift(_TAIL + 1)
+        transition[-1][-1] = kept
+        return transition, [*weights, tail * (1 - kept)]
+
+    steady_state = Adstock.steady_state
+
+    def carry(self, params: Params, values: Array, before: Array) -> Array:
+        (weights, tail, kept), lagged = self._profile(params), _lagged(values, before, _TAIL)
+        lagged[-1] = GEOMETRIC.carry({"carryover": kept}, lagged[-1], before)
+        return _weighted_sum([*weights, tail], lagged)
+
+    def derived(self, params: Params) -> dict[str, Array]:
+        (rate, shape), (*_, last, beyond) = self._weibull(params), self._hazards(params)
+        early = math.log(2) ** (1 / shape) / rate
+        late = _TAIL + (math.log(2) - last) / (beyond - last)
+        weights = jnp.array(self.stocks(params)[1])
+        return {
+            "half_life": jnp.where(early <= _TAIL, early, late),
+            "peak_lag": weights.argmax(axis=0).astype(weights.dtype),
+        }
+
+
+def _shift(size: int) -> list[list[Any]]:
+    """The transition under which each stock passes whole to the one before it."""
+    return [[int(j == i + 1) for j in range(size)] for i in range(size)]
+
+
+def _lagged(values: Array, before: Array, last: int) -> list[Array]:
+    """A series at lags 0 to `last`, given that it stood at `before` until it began."""
+    longer = jnp.concatenate([jnp.broadcast_to(before, (last, *before.shape)), values])
+    return [longer[last - k : len(longer) - k] for k in range(last + 1)]
+
+
+def _weighted_sum(weights: list[Any], lagged: list[Array]) -> Array:
+    pairs = zip(weights, lagged, strict=True)
+    terms = (jnp.broadcast_to(w, values.shape[1:])[None] * values for w, values in pairs)
+    return sum(terms, jnp.zeros_like(lagged[0]))
 
 
 class FiniteAdstock(Adstock):
@@ -191,15 +258,12 @@ class FiniteAdstock(Adstock):
         """Numbers in proportion to the weights at lags 0 to `max_lag`."""
 
     def stocks(self, params: Params) -> tuple[list[list[Any]], list[Any]]:
-        lags = range(self.max_lag + 1)
-        return [[int(j == i + 1) for j in lags] for i in lags], self.profile(params)
+        return _shift(self.max_lag + 1), self.profile(params)
 
     def carry(self, params: Params, values: Array, before: Array) -> Array:
-        profile, last = self.profile(params), self.max_lag
-        longer = jnp.concatenate([jnp.broadcast_to(before, (last, *before.shape)), values])
-        shares = (jnp.broadcast_to(w / sum(profile), before.shape)[None] for w in profile)
-        terms = (share * longer[last - k : len(longer) - k] for k, share in enumerate(shares))
-        return sum(terms, jnp.zeros_like(values))
+        profile = self.profile(params)
+        shares = [weight / sum(profile) for weight in profile]
+        return _weighted_sum(shares, _lagged(values, before, self.max_lag))
 
     def derived(self, params: Params) -> dict[str, Array]:
         weights = jnp.stack(self.profile(params))

@@ -68,7 +68,7 @@ class Effects:
     def priors(self, inputs: Inputs) -> dict[str, Any]:
         from numpyro.distributions import Beta, LogNormal, Normal
 
-        priors = {"warm_start": Beta(1.5, 1.0, validate_args=False)}
+        priors = {"warm_start": Beta(0.7, 0.7, validate_args=False)}
         for c, column in self.frequencies.items():
             usual = jnp.log(inputs.scale(column))
             priors[f"frequency_half_point[{c}]"] = LogNormal(usual, 0.7, validate_args=False)

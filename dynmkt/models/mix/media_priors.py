@@ -76,7 +76,7 @@ class MediaPriors(NamedTuple):
                 for c, prior in by_channel.items()
                 if f"{name}[{c}]" not in given
             ]
-            total += priors.alike(jnp.array(scores)) if len(scores) > 1 else 0
+            total += priors.alike(name, jnp.array(scores)) if len(scores) > 1 else 0
         return total + (priors.coupling(jnp.array(multiples)) if multiples else 0)
 
     def draws(

@@ -70,7 +70,7 @@ class MarketingMix(Model):
         saturation: "hill", "logistic", "michaelis_menten", "power", "log", the name of a fixed
             `Response`, or a `Saturation`: one for all channels, or a dictionary by channel.
         adstock: "geometric", "delayed", "weibull", "binomial" or an `Adstock`, given likewise. The
-            default, "either", is delayed with a prior that leans towards geometric.
+            default, "either", is a Weibull shape whose prior leans towards geometric.
         order: "adstock_first", "saturation_first", or "either" for a blend that the data weigh.
         effects: "additive", "multiplicative" if they grow with the season and the trend, or
             "either" for a blend.

@@ -12,7 +12,7 @@ from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter
 
 TAIL = 3.0  # the shape of the inverse-gamma prior of the channels' mean ROI
-_ALIKE = 0.8
+_ALIKE, _ALIKE_STEEPNESS = 0.8, 0.9  # correlations between the channels' log parameters
 _Z90 = 1.6448536269514722
 # By kind of parameter: the median of its log-normal prior, in its units, and the log's deviation.
 LOGNORMAL = {
@@ -90,13 +90,14 @@ def draw(priors: Sequence[Any], key: Array, count: int) -> Float[Array, "draw ch
     return jnp.stack(draws, axis=1)
 
 
-def alike(scores: Float[Array, " channel"]) -> Float[Array, ""]:
-    """The log of the factor that gives some standard normal scores a correlation of `_ALIKE`.
+def alike(name: str, scores: Float[Array, " channel"]) -> Float[Array, ""]:
+    """The log of the factor that correlates the standard normal scores of one curve parameter.
 
     Channels in one market tend to have curves of like shape, so one that the data reveal says
     something of one that they do not. No channel's own prior changes.
     """
     n, squares = len(scores), jnp.sum(scores**2)
-    along = 1 + (n - 1) * _ALIKE
-    joint = (squares - _ALIKE * scores.sum() ** 2 / along) / (1 - _ALIKE)
-    return (squares - joint - (n - 1) * math.log(1 - _ALIKE) - math.log(along)) / 2
+    r = _ALIKE_STEEPNESS if name == "steepness" else _ALIKE
+    along = 1 + (n - 1) * r
+    joint = (squares - r * scores.sum() ** 2 / along) / (1 - r)
+    return (squares - joint - (n - 1) * math.log(1 - r) - math.log(along)) / 2
