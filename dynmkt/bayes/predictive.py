@@ -94,8 +94,11 @@ class _Member(NamedTuple):
         return self.engine.history(self.system(), self.of.y, key)
 
 
-def _map_draws(model: Model, of: Ensemble, function: Callable[[_Member], Any]) -> Any:
-    index, numbers = jnp.arange(len(of.params)), footprint(model, len(of.y))
+def _map_draws(
+    model: Model, of: Ensemble, function: Callable[[_Member], Any], passes: int = 1
+) -> Any:
+    """A function of each draw, which runs `passes` passes over the series side by side."""
+    index, numbers = jnp.arange(len(of.params)), passes * footprint(model, len(of.y))
     numbers *= 1 if of.particles is None else of.particles.count
     return chunked_vmap(lambda i: function(_Member(model, of, i)), index, footprint=numbers)
 
@@ -203,7 +206,8 @@ def explain(model: Model, of: Ensemble, references: Any) -> tuple[histories.Cour
         along = histories.course(model, member.history())
         return along, effects.decompose(model, of.params[member.i], of.inputs, along, references)
 
-    return jax.tree.map(lambda leaf: leaf.mean(axis=0), _map_draws(model, of, decompose))
+    by_draw = _map_draws(model, of, decompose, passes=1 + len(model.drivers))
+    return jax.tree.map(lambda leaf: leaf.mean(axis=0), by_draw)
 
 
 def paths(model: Model, of: Ensemble) -> dict[str, tuple[Array, ...]]:
