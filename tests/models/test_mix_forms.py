@@ -50,7 +50,9 @@ def default_weights(carryover, delay):
 
 
 def carried(values, before, carryover=0.5, delay=0.4):
-    return np.convolve(values - before, default_weights(carryover, delay))[: len(values)] + before
+    weights = default_weights(carryover, delay)
+    longer = np.r_[np.full(len(weights) - 1, before), values]
+    return np.convolve(longer, weights, "valid")
 
 
 def both_orders(spend, before, saturated_before):

@@ -183,3 +183,7 @@ def test_a_report_on_many_series_counts_those_left_at_the_prior(tmp_path):
 def test_a_file_of_the_first_format_gives_its_stored_forecast():
     stored.check("version-1-mix", 1)
     assert dm.load(stored.SAVED / "version-1-mix.dynmkt").model.form == "0.1"
+
+
+def test_a_file_of_the_second_format_keeps_its_blend_of_forms_and_its_holidays():
+    stored.check("version-2-mix")
