@@ -13,7 +13,7 @@ from dynmkt.forecasting import effects
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs
 from dynmkt.runtime.batch_map import batch_map, join, take
-from dynmkt.workflow.analysis import checks, notes, scenarios, significance, tables
+from dynmkt.workflow.analysis import checks, confounding, notes, scenarios, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.returns import (
     blocks,
@@ -112,6 +112,9 @@ def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.D
     total = summarise(analysis, drawn, np.ones((1, drawn.shape[-1]), bool))
     doubtful = significance.by_estimates(analysis)[:, : len(model.media), None]
     in_all = np.abs(total[:, :, 0, :, 0]) <= Z95 * drawn[:, :, 0, :, 1:].std(axis=-1)
+    if model.reporting.media_checks:
+        seasonal = confounding.could_be_season(analysis)[..., None]
+        doubtful, in_all = doubtful | seasonal, in_all | seasonal[fitted].all(axis=0)
     in_all = doubtful[fitted] if len(fitted) == 1 else in_all
     each = table(analysis.panel.keys, by_series, amounts, doubtful)
     if model.reporting.media_checks:

@@ -14,7 +14,7 @@ from dynmkt.data.panel import Note
 from dynmkt.errors import listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
-from dynmkt.workflow.analysis import returns
+from dynmkt.workflow.analysis import confounding, returns
 from dynmkt.workflow.analysis.base import Analysis, cached
 
 KIND = "could_be_zero"
@@ -35,6 +35,8 @@ def could_be_zero(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
     if model.media and (undeclared or len(model.outcomes) > 1 or model.media_terms.flighted):
         average = returns.default(analysis).by_series[:, :, 0, 0]
         doubtful[:, : len(model.media)] |= spans_zero(average[..., 1], average[..., 2])
+    if model.reporting.media_checks:
+        doubtful[:, : len(model.media)] |= confounding.could_be_season(analysis)
     return (
         doubtful
         & analysis.ok[:, None]

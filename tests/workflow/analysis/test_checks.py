@@ -50,6 +50,29 @@ def chasing(seed):
     return table.assign(tv=np.round(600 * peak), sales=table["sales"] + 1500 * peak)
 
 
+def flighted(seed):
+    """tv runs in the same weeks each year, at weights that differ, and it works."""
+    table = mixes.market(seed, roi=[0, 4, 1])
+    weights = np.random.default_rng(seed).uniform(0.5, 1.5, len(table))
+    table["tv"] = np.resize(table["tv"][:52], len(table)) * weights
+    return table.assign(sales=table["sales"] + 2 * mixes.effects(table)["tv"])
+
+
+@pytest.mark.thorough
+def test_spend_that_repeats_yearly_needs_varied_weights_or_a_lift_test_to_show_an_effect():
+    tables = {"chasing": chasing(0), "flighted": flighted(0), "tested": chasing(0)}
+    data = pd.concat([table.assign(region=name) for name, table in tables.items()])
+    model = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", pooled=False)
+    test = {"region": "tested", "channel": "tv", "spend": 0, "change": 300, "periods": 4}
+    result = dm.fit(model, data, by="region", lifts=[test | {"lift": 3000, "se": 100}])
+    assert (result.checks["columns"].xs("calendar", level=1) == "tv").all()
+    doubtful = result.returns()["could_be_zero"].xs("tv", level=1).to_dict()
+    assert doubtful == {"chasing": True, "flighted": False, "tested": False}
+    listed = ["tv" in series["could_be_zero"] for series in result.to_dict()["series"]]
+    assert listed == list(doubtful.values())
+    assert statuses(result, "chasing") == {"calendar": "warn", "flexible_baseline": "warn"}
+
+
 @pytest.mark.thorough
 def test_a_mix_trusts_a_sound_market_and_doubts_those_that_are_not(tmp_path):
     tables = {"sound": mixes.market(), "chasing": chasing(1), "small": mixes.market(2)}
