@@ -31,12 +31,12 @@ def could_be_season(analysis: Analysis) -> Bool[np.ndarray, "series channel"]:
 
     The priors prefer a plain season, so they hand a sharp peak to a channel that runs in it, with
     an interval that stays clear of zero. Only a lift test, or spend that varies from one year to
-    the next, is evidence for such a channel.
+    the next, is evidence for such a channel. A model without media checks is not tested.
     """
     model, sampling = analysis.model, analysis.options.sampling
     repeats = np.zeros((len(analysis.ok), len(model.media)), bool)
-    for i in analysis.fitted().tolist():
-        if (repeating := repeats_yearly(analysis, i)) is not None:
+    if model.reporting.media_checks:
+        for i, repeating in repeats_yearly(analysis).items():
             repeats[i] = repeating
     if not repeats.any():
         return repeats
@@ -51,8 +51,14 @@ def could_be_season(analysis: Analysis) -> Bool[np.ndarray, "series channel"]:
     return repeats & ~tested & (score <= Z95 * np.sqrt(precision))
 
 
-def repeats_yearly(analysis: Analysis, i: int) -> Bool[np.ndarray, " channel"] | None:
-    """Whether each channel's detrended spend repeats yearly, or None if the data are too short."""
+@cached
+def repeats_yearly(analysis: Analysis) -> dict[int, Bool[np.ndarray, " channel"]]:
+    """By fitted series that is long enough, whether each channel's detrended spend repeats."""
+    by_series = {i: _repeats(analysis, i) for i in analysis.fitted().tolist()}
+    return {i: repeats for i, repeats in by_series.items() if repeats is not None}
+
+
+def _repeats(analysis: Analysis, i: int) -> Bool[np.ndarray, " channel"] | None:
     panel, model = analysis.panel, analysis.model
     year, periods = round(panel.calendar.per_year), panel.train[i]
     year -= year % 7 * (year > 300)  # so that daily data meet the same weekday
@@ -76,7 +82,7 @@ def flexible_sizes(analysis: Analysis) -> Float[np.ndarray, "3 series channel"]:
     sizes = np.full((3, len(analysis.ok), len(analysis.model.media)), np.nan)
     for i in analysis.fitted().tolist():
         sizes[:, i] = _least_squares(analysis, i, is_smooth=False)
-        if (repeats := repeats_yearly(analysis, i)) is not None and repeats.any():
+        if (repeats := repeats_yearly(analysis).get(i)) is not None and repeats.any():
             # Weeks fall a day earlier each year. Spend that follows a sharp peak shifts with that
             # peak, as waves can and an effect for each week cannot. The closer mimic is the test.
             smooth = _least_squares(analysis, i, is_smooth=True)

@@ -112,9 +112,8 @@ def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.D
     total = summarise(analysis, drawn, np.ones((1, drawn.shape[-1]), bool))
     doubtful = significance.by_estimates(analysis)[:, : len(model.media), None]
     in_all = np.abs(total[:, :, 0, :, 0]) <= Z95 * drawn[:, :, 0, :, 1:].std(axis=-1)
-    if model.reporting.media_checks:
-        seasonal = confounding.could_be_season(analysis)[..., None]
-        doubtful, in_all = doubtful | seasonal, in_all | seasonal[fitted].all(axis=0)
+    seasonal = confounding.could_be_season(analysis)[..., None]
+    doubtful, in_all = doubtful | seasonal, in_all | seasonal[fitted].all(axis=0)
     in_all = doubtful[fitted] if len(fitted) == 1 else in_all
     each = table(analysis.panel.keys, by_series, amounts, doubtful)
     if model.reporting.media_checks:

@@ -89,7 +89,7 @@ def _returns(analysis: Analysis, i: int) -> Iterator[Check]:
 
 
 def _calendar(analysis: Analysis, i: int) -> Iterator[Check]:
-    if (repeats := confounding.repeats_yearly(analysis, i)) is None:
+    if (repeats := confounding.repeats_yearly(analysis).get(i)) is None:
         return
     media = np.array(analysis.model.media, object)
     if not repeats.any():

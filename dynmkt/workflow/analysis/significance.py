@@ -29,14 +29,13 @@ def could_be_zero(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
     model = analysis.model
     if not analysis.ok.any():
         return np.zeros((len(analysis.ok), len(model.drivers)), bool)
-    doubtful = by_estimates(analysis)
+    doubtful = by_estimates(analysis).copy()
     undeclared = any(not (_parameters(model, c) or _states(model, c)) for c in model.media)
     # With several outcomes, or flights that wear out, an effect passes through other parameters.
     if model.media and (undeclared or len(model.outcomes) > 1 or model.media_terms.flighted):
         average = returns.default(analysis).by_series[:, :, 0, 0]
         doubtful[:, : len(model.media)] |= spans_zero(average[..., 1], average[..., 2])
-    if model.reporting.media_checks:
-        doubtful[:, : len(model.media)] |= confounding.could_be_season(analysis)
+    doubtful[:, : len(model.media)] |= confounding.could_be_season(analysis)
     return (
         doubtful
         & analysis.ok[:, None]
@@ -44,6 +43,7 @@ def could_be_zero(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
     )
 
 
+@cached
 def by_estimates(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
     """By series and input, whether all the parameters and states of its effect could be zero."""
     model = analysis.model
