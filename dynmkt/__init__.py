@@ -7,27 +7,35 @@ from dynmkt.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dynmkt import bayes, control, estimation, filters, models, systems
-    from dynmkt.data import demo_data, read
+    from dynmkt.data import demo_data, demo_mix_data, read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, Nonlinear, simulate
     from dynmkt.workflow import (
         Backtest,
         BayesFactors,
         Comparison,
+        DataCheck,
         DriftingFit,
+        Explanation,
         Fit,
         Impact,
         Plan,
         Posterior,
         Priors,
+        Refresh,
         Result,
+        Returns,
         backtest,
+        check,
         compare,
+        explain,
         fit,
         impact,
         load,
         plan,
         priors,
+        refresh,
+        returns,
         sample,
     )
 
@@ -35,8 +43,10 @@ __all__ = [
     "Backtest",
     "BayesFactors",
     "Comparison",
+    "DataCheck",
     "DataWarning",
     "DriftingFit",
+    "Explanation",
     "Fit",
     "Impact",
     "InputError",
@@ -45,13 +55,18 @@ __all__ = [
     "Plan",
     "Posterior",
     "Priors",
+    "Refresh",
     "Result",
+    "Returns",
     "backtest",
     "bayes",
+    "check",
     "compare",
     "control",
     "demo_data",
+    "demo_mix_data",
     "estimation",
+    "explain",
     "filters",
     "fit",
     "impact",
@@ -60,6 +75,8 @@ __all__ = [
     "plan",
     "priors",
     "read",
+    "refresh",
+    "returns",
     "sample",
     "simulate",
     "systems",
@@ -68,6 +85,7 @@ __all__ = [
 # Names load on first use, so that `--help` loads no JAX and a kernel loads no pandas.
 _HOMES = {"read": "data", "demo_data": "data", "DataWarning": "errors", "InputError": "errors"}
 _HOMES |= {"LinearGaussian": "systems", "Nonlinear": "systems", "simulate": "systems"}
+_HOMES["demo_mix_data"] = "data"
 _PACKAGES = ("bayes", "control", "estimation", "filters", "models", "systems")
 
 

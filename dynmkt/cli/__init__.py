@@ -1,6 +1,7 @@
 """The command line: flags in, one library call, text or JSON out."""
 
 import gc
+import importlib
 import io
 import os
 import sys
@@ -11,6 +12,8 @@ from typing import Any
 from dynmkt.cli.flags import parser
 from dynmkt.errors import DataWarning, InputError
 
+_HOMES = dict.fromkeys(("check", "forecast", "returns", "explain", "plan", "refresh"), "review")
+_HOMES |= {"about": "about", "demo": "demo"}  # the modules of the commands that are not fits
 _NO_MEMORY = "The work ran out of memory. Ask for less, or give a smaller --chunk-size."
 
 
@@ -22,11 +25,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = _show_warning
-            # These load JAX, which a mistake in the flags is spared.
-            from dynmkt.cli import commands, resources
+            if args.command == "run":
+                from dynmkt.cli import config
 
+                args = config.read(args.config, args.flags)
+            # These load JAX, which a mistake in the flags is spared.
+            from dynmkt.cli import resources
+
+            module = importlib.import_module(f"dynmkt.cli.{_HOMES.get(args.command, 'commands')}")
             with resources.compilation_cache(), resources.cluster(args) as args.executor:
-                code = getattr(commands, args.command)(args)
+                code = getattr(module, args.command)(args)
             sys.stdout.flush()
             return code
     except InputError as error:

@@ -1,6 +1,7 @@
 """`dynmkt about`: what is installed, whether it computes correctly, and which tricks are on."""
 
 import platform
+from argparse import Namespace
 from importlib import metadata
 
 import jax
@@ -44,3 +45,9 @@ def _error(dtype: type) -> float:
     with jax.enable_x64(dtype is np.float64):
         system = LinearGaussian(transition=1, design=1, state_cov=1, obs_cov=1, initial_cov=1)
         return abs(float(filters.loglik(system, y.astype(dtype))) / exact.logpdf(y) - 1)
+
+
+def about(args: Namespace) -> int:
+    report, passed = describe()
+    print(report)
+    return 0 if passed else 1

@@ -1,13 +1,12 @@
 """The commands' flags. docs/cli.md describes them."""
 
 import argparse
-import re
 from collections.abc import Callable
 from typing import Any
 
+from dynmkt.cli import review_flags, shared_flags
+from dynmkt.cli.values import assignments, couples, plain, ranges, texts
 from dynmkt.version import __version__
-
-_PLAIN = "Leave out any currency sign, % and thousands separator."
 
 
 def parser() -> argparse.ArgumentParser:
@@ -21,154 +20,88 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    demo = command("demo", "Run the whole robust procedure on five simulated provinces.")
+    demo = command("demo", "Run an example on simulated data.")
+    demo.add_argument(
+        "example",
+        nargs="?",
+        choices=["robust", "mix"],
+        default="robust",
+        metavar="EXAMPLE",
+        help="robust: the minimax filter on five provinces (the default). mix: an analyst's quarter",
+    )
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the simulation")
-    _output(demo, "dynmkt-demo")
+    shared_flags.output(demo, "dynmkt-demo")
+
+    review_flags.check(command("check", "Look for faults in the data, before any fit."))
 
     fit = command("fit", "Fit the carry-over model to each series in a file.")
-    _data(fit)
-    _file(fit)
+    shared_flags.data(fit)
+    shared_flags.files(fit)
     _model(fit, "sqrt", 0)
     add = fit.add_argument
     add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
     add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
     _search(fit)
     _method(fit)
-    _scale(fit)
-    _output(fit)
+    shared_flags.scale(fit)
+    shared_flags.output(fit)
 
     bsts = command("bsts", "Sample a structural time series that selects among its inputs.")
-    _data(bsts, needs_media=False)
-    _file(bsts)
+    shared_flags.data(bsts, needs_media=False)
+    shared_flags.files(bsts)
     _model(bsts, "linear", 1)
     _posterior(bsts)
-    _scale(bsts)
-    _output(bsts)
+    shared_flags.scale(bsts)
+    shared_flags.output(bsts)
 
     diffusion = command("diffusion", "Forecast new products by a Bass curve whose terms drift.")
-    _data(diffusion, needs_media=False)
-    _file(diffusion)
+    shared_flags.data(diffusion, needs_media=False)
+    shared_flags.files(diffusion)
     _model(diffusion, "sqrt", 0)
     _diffusion(diffusion)
     _search(diffusion)
-    _scale(diffusion)
-    _output(diffusion)
+    shared_flags.scale(diffusion)
+    shared_flags.output(diffusion)
 
     mix = command("mix", "Sample a marketing-mix model, with a curve and a carry-over by channel.")
-    _data(mix)
-    _file(mix)
+    shared_flags.data(mix)
+    shared_flags.files(mix)
     _model(mix, None, 0)
     _mix(mix)
-    _scale(mix)
-    _output(mix)
+    shared_flags.scale(mix)
+    shared_flags.output(mix)
 
     wearout = command("wearout", "Sample a model of advertising themes that wear out.")
-    _data(wearout)
-    _file(wearout)
+    shared_flags.data(wearout)
+    shared_flags.files(wearout)
     _model(wearout, "log1p", 0)
     _wearout(wearout)
-    _scale(wearout)
-    _output(wearout)
+    shared_flags.scale(wearout)
+    shared_flags.output(wearout)
 
     forecast = command("forecast", "Forecast from a saved fit.")
-    forecast.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
+    shared_flags.saved(forecast)
     add = forecast.add_argument
     add("--future", metavar="FILE", help="media and controls by period, and any scenario column")
     add("--periods", type=int, metavar="N", help="how far to forecast")
     add(
         "--spend",
-        choices=["zero", "mean", "last", "repeat"],
+        choices=["zero", "mean", "last", "repeat", "last_year"],
         help="with no --future (default: mean, or repeat for wearout)",
     )
     add("--parameter-uncertainty", action="store_true", help="allow for error in the estimates")
     add("--json", action="store_true", help="print JSON in place of the table")
-    add("--out", metavar="DIR", help="write forecast.csv there")
-    _file(forecast)
+    add("--out", metavar="DIR", help="write forecast.csv there, with a config.toml")
+    shared_flags.files(forecast)
 
-    plan = command("plan", "Say what to spend, from a saved fit.")
-    plan.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
-    _plan(plan)
-    _file(plan)
+    review_flags.returns(command("returns", "Give each channel's returns over any span of time."))
+    review_flags.explain(command("explain", "Say why the outcome changed between two spans."))
+    review_flags.plan(command("plan", "Say what to spend, from a saved fit."))
+    review_flags.refresh(command("refresh", "Fit again on a newer file, and say what moved."))
+    review_flags.run(command("run", "Repeat the run that a config.toml describes."))
 
     command("about", "Show versions and hardware, and check the arithmetic.")
     return top
-
-
-def _plan(command: argparse.ArgumentParser) -> None:
-    add = command.add_mutually_exclusive_group(required=True).add_argument
-    add("--margin", type=plain, metavar="M", help="most profit, if 1 of the outcome earns M")
-    add("--target", type=plain, metavar="T", help="hold the outcome at this level")
-    add("--budget", type=plain, metavar="B", help="best use of this much money in all")
-    add("--reach", type=plain, metavar="TOTAL", help="least money for this total outcome")
-    add("--reallocate", action="store_true", help="share each period's money anew among channels")
-    add = command.add_argument
-    add("--periods", type=int, metavar="N", help="the plan's length (default: 13 if weekly)")
-    add(
-        "--cost",
-        type=assignments,
-        metavar="A=16,...",
-        help="money per unit (default: 1, or the fit's)",
-    )
-    add("--bounds", type=ranges, metavar="A=0:500,...", help="input in each period and series")
-    add("--pin", type=assignments, metavar="B=100,...", help="a fixed input in each")
-    add("--risk", type=float, default=0.0, metavar="R", help="standard deviations to allow for")
-    add("--max-sd", type=plain, metavar="SD", help="a cap on the total's standard deviation")
-    add("--frontier", action="store_true", help="also show the outcome against risk")
-    add("--discount", type=float, metavar="R", help="the rate per period")
-    add("--asymmetry", type=float, default=1.0, metavar="A", help="of the loss around a target")
-    add("--horizon", type=int, metavar="N", help="periods of carry-over to count after the plan")
-    add("--future", metavar="FILE", help="the current plan and the controls, by period")
-    add("--json", action="store_true", help="print JSON in place of the summary")
-    add("--out", metavar="DIR", help="write plan.csv and the report there")
-
-
-def _file(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group(
-        "file", "Each is found from the file unless it is given."
-    ).add_argument
-    add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--delimiter", metavar="CHAR", help="such as ; or tab")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    add("--header-row", type=int, metavar="N", help="the row of column names")
-
-
-def _data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
-    command.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet file, or a .gz")
-    add = command.add_argument_group(
-        "data", "In a list of columns, * and ? are wildcards."
-    ).add_argument
-    add("--y", required=True, metavar="COL", help="the outcome, such as sales")
-    add(
-        "--media",
-        required=needs_media,
-        default="",
-        metavar="A,B",
-        help="spend or exposure by channel",
-    )
-    add("--controls", default="", metavar="C,D", help="other inputs, such as price")
-    add("--date", metavar="COL", help="dates, or columns such as year,week (default: found)")
-    add("--by", default="", metavar="COL,COL", help="the columns that tell series apart")
-    add("--date-format", metavar="FORMAT", help="dmy, mdy, yw, excel, number, or like %%d.%%m.%%Y")
-    add("--sum-to", choices=["week", "month"], help="sum daily rows to these periods")
-    add(
-        "--repeats",
-        choices=["error", "sum"],
-        default="error",
-        help="sum adds up rows that share a series and date",
-    )
-    add("--channel", metavar="COL", help="for spend in long form: the channels' names")
-    add("--amount", metavar="COL", help="for spend in long form: the amounts")
-    add("--spend-file", metavar="FILE", help="the long-form spend, if it is a table of its own")
-    add("--spend-sheet", metavar="NAME", help="its sheet, in that file or else in FILE")
-    add("--money", default="", metavar="A,B", help="media that are money, for returns on spend")
-    add("--holdout", type=int, default=0, metavar="N", help="test on each series' last N periods")
-    add(
-        "--gaps",
-        choices=["mean", "zero", "error"],
-        default="mean",
-        help="what unknown spend is taken as (default: mean)",
-    )
 
 
 def _model(command: argparse.ArgumentParser, response: str | None, lag: int) -> None:
@@ -392,72 +325,3 @@ def _method(command: argparse.ArgumentParser) -> None:
     add("--draws", type=int, default=10_000, metavar="N", help="draws behind derived intervals")
     add("--seed", type=int, default=0, metavar="N", help="seed of those draws (default: 0)")
     add("--precision", choices=["float64", "float32"], default="float64")
-
-
-def _scale(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("large batches").add_argument
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
-    add("--checkpoint", metavar="DIR", help="keep finished chunks there, and resume from them")
-    add("--chunk-size", type=int, metavar="N", help="the most series in a chunk")
-
-
-def _output(command: argparse.ArgumentParser, folder: str | None = None) -> None:
-    add = command.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print JSON in place of the summary")
-    add("--out", default=folder, metavar="DIR", help="write the report, tables and saved fit there")
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: at a terminal)",
-    )
-
-
-def plain(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is no number. {_PLAIN}") from None
-
-
-def _items(text: str) -> list[str]:
-    """Split at commas, but not at one within a name such as synergy[tv,radio]."""
-    return re.split(r",(?![^\[]*\])", text)
-
-
-def assignments(text: str) -> dict[str, float]:
-    """Parse A=1,B=2."""
-    try:
-        pairs = (item.rpartition("=") for item in _items(text))
-        return {name.strip(): float(value) for name, _, value in pairs}
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"'{text}' is not of the form NAME=1,OTHER=2. {_PLAIN}"
-        ) from None
-
-
-def texts(text: str) -> dict[str, str]:
-    """Parse A=x,B=y. A bare value is for all."""
-    pairs = (item.rpartition("=") for item in text.split(","))
-    return {name.strip() or "*": value.strip() for name, _, value in pairs}
-
-
-def couples(text: str) -> list[list[str]]:
-    """Parse A:B,C:D."""
-    pairs = [[name.strip() for name in item.split(":")] for item in text.split(",")]
-    if any(len(pair) != 2 for pair in pairs):
-        raise argparse.ArgumentTypeError(f"'{text}' is not of the form A:B,C:D")
-    return pairs
-
-
-def ranges(text: str) -> dict[str, tuple[float | None, float | None]]:
-    """Parse A=0:500,B=10: in which an end may be left open."""
-    try:
-        bounds = {}
-        for name, _, ends in (item.rpartition("=") for item in _items(text)):
-            lower, upper = (float(end) if end.strip() else None for end in ends.split(":"))
-            bounds[name.strip()] = lower, upper
-        return bounds
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"'{text}' is not of the form NAME=0:500. {_PLAIN}"
-        ) from None

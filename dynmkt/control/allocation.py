@@ -54,13 +54,13 @@ def slopes(value: Callable[[Array], Array], spend: Array, market: Market) -> Arr
 
 def fill(weights: Array, market: Market, response: FixedSaturation, budget: Array | None) -> Array:
     """Maximise Σ weight · g(u) within a budget, or with no budget, less the cost."""
-
+    cost = jnp.where(market.cost > 0, market.cost, 1)  # what has no cost is held by its bounds
     if budget is not None:  # only their ratios matter, and the price must lie within its bracket
-        largest = jnp.max(weights / market.cost)
+        largest = jnp.max(jnp.where(market.cost > 0, weights / cost, 0))
         weights = weights / jnp.where(largest > 0, largest, 1)
 
     def demand(price: Array) -> Array:
-        slope = price * market.cost / jnp.where(weights > 0, weights, 1)
+        slope = price * cost / jnp.where(weights > 0, weights, 1)
         return jnp.where(weights > 0, response.spend_at(slope, market.scale), 0)
 
     return _clear(demand, market, budget)

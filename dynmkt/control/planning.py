@@ -154,18 +154,42 @@ def _noise(model: Model, series: Outlook, spend: Array) -> Array:
 def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
     """The total's standard deviation: Gallego et al., section 4.1.
 
-    It covers the noise, and the parameters by a posterior's draws or else by the delta method. The
-    series are independent.
+    It covers the noise, and the parameters by a posterior's draws or else by the delta method.
+    Draws are added up over the series, which allows for any pooling. All else is independent.
     """
 
     def variance(series: Outlook, spend: Array) -> Array:
         if series.prospects is not None:
-            noise = jnp.maximum(_noise(model, series, spend) + series.prospects.noise, 0)
-            return _total(model, series, spend, of=_paths).var() + noise
+            return jnp.maximum(_noise(model, series, spend) + series.prospects.noise, 0)
         slope = jax.grad(lambda p: _total(model, series._replace(params=p), spend))(series.params)
         return slope @ series.cov @ slope + _noise(model, series, spend)
 
-    return jnp.sqrt(jax.vmap(variance)(outlook, spend).sum())
+    total = jax.vmap(variance)(outlook, spend).sum()
+    if outlook.prospects is not None:
+        total += jax.vmap(partial(_total, model, of=_paths))(outlook, spend).sum(axis=0).var()
+    return jnp.sqrt(total)
+
+
+def thinned(outlook: Outlook, count: int) -> Outlook:
+    """The outlook with about so many of a posterior's draws."""
+    if (draws := outlook.prospects) is None:
+        return outlook
+    few = slice(None, None, max(draws.params.shape[1] // count, 1))
+    fewer = jax.tree.map(lambda leaf: leaf[:, few] if leaf.ndim > 1 else leaf, draws)
+    return outlook._replace(prospects=fewer)
+
+
+def _less_risk(model: Model, outlook: Outlook, risk: Array | None, spend: Array) -> Array:
+    penalty = 0 if risk is None else risk * deviation(model, outlook, spend)
+    return effect(model, outlook, spend) - penalty
+
+
+def value_and_slope(
+    model: Model, outlook: Outlook, market: Market, spend: Array, risk: Array | None
+) -> tuple[Array, Array]:
+    """The effect less `risk` deviations, and its gradient, just above any spend of zero."""
+    spend = jnp.maximum(spend, 1e-12 * market.scale * (market.upper > 0))
+    return jax.value_and_grad(partial(_less_risk, model, outlook, risk))(spend)
 
 
 def optimise(
@@ -184,17 +208,13 @@ def optimise(
     S-shaped or convex, or from a `survey` of fitted curves. Risk is costly to evaluate, so it is
     added last, from the best of those and the current plan.
     """
-
     if (draws := outlook.prospects) is not None and (
         draws.shocks is not None or model.media_terms.fits_curves
     ):
-        few = slice(None, None, max(draws.params.shape[1] // _SEARCH_DRAWS, 1))
-        fewer = jax.tree.map(lambda leaf: leaf[:, few] if leaf.ndim > 1 else leaf, draws)
-        outlook = outlook._replace(prospects=fewer)
+        outlook = thinned(outlook, _SEARCH_DRAWS)
 
     def value(risk: Array | None, spend: Array) -> Array:
-        penalty = 0 if risk is None else risk * deviation(model, outlook, spend)
-        return worth * (effect(model, outlook, spend) - penalty)
+        return worth * _less_risk(model, outlook, risk, spend)
 
     def best(starts: Array, risk: Array | None) -> Allocation:
         climb = partial(
@@ -232,37 +252,40 @@ def optimise(
 
 def appraise(model: Model, outlook: Outlook, market: Market, spend: Array) -> dict[str, Array]:
     """A plan's expected path and total, that total's deviation, and its marginal returns."""
+    price = jnp.where(market.cost > 0, market.cost, jnp.nan)
     return {
         "path": jax.vmap(lambda *series: path(model, *series))(outlook, spend),
         "outcome": jax.vmap(lambda *series: _total(model, *series))(outlook, spend).sum(),
         "sd": deviation(model, outlook, spend),
-        "marginal": slopes(lambda u: effect(model, outlook, u), spend, market) / market.cost,
+        "marginal": slopes(lambda u: effect(model, outlook, u), spend, market) / price,
     }
 
 
-def gains(
-    model: Model, outlook: Outlook, draws: Array, seed: Array, spend: Array, current: Array
-) -> Float[Array, " draw"]:
-    """One series' gain over the current plan: at the estimates, and under each other draw."""
+def outcomes(
+    model: Model, outlook: Outlook, draws: Array, seed: Array, spend: Array
+) -> Float[Array, "2 draw"]:
+    """One series' outcome within the plan's periods, and with its horizon too.
+
+    The first is at the estimates, and the rest are under each other draw. Every plan meets the
+    same draws, so two plans' difference is the gain of one over the other.
+    """
+    weights = jnp.stack([outlook.weights * _within(outlook, spend), outlook.weights])
     drawn = None
     if outlook.prospects is not None:
-        drawn = (_paths(model, outlook, spend) - _paths(model, outlook, current)) @ outlook.weights
+        drawn = weights @ _paths(model, outlook, spend).T
         if outlook.prospects.shocks is not None or not holds_effects(model):
-            return jnp.append(drawn.mean(), drawn)
+            return jnp.hstack([drawn.mean(axis=1, keepdims=True), drawn])
         outlook = outlook._replace(prospects=None)
 
-    def gain(params: Array, history: Path | None) -> Array:
-        def outcome(plan: Array) -> Array:
-            if history is None:
-                return path(model, outlook._replace(params=params), plan)
-            along = Course(history.states[0], history.state_noise)
-            level = project(model, params, _inputs(model, outlook, plan), along)[:, 0]
-            level = jnp.where(outlook.weights > 0, level, 0)
-            return jnp.exp(level) if model.log else level
+    def totals(params: Array, history: Path | None) -> Array:
+        if history is None:
+            return weights @ path(model, outlook._replace(params=params), spend)
+        along = Course(history.states[0], history.state_noise)
+        level = project(model, params, _inputs(model, outlook, spend), along)[:, 0]
+        level = jnp.where(outlook.weights > 0, level, 0)
+        return weights @ (jnp.exp(level) if model.log else level)
 
-        return jnp.sum(outlook.weights * (outcome(spend) - outcome(current)))
-
-    by_draw = over_draws(model, gain, draws, Past(outlook.inputs, outlook.y, None, seed))
+    by_draw = over_draws(model, totals, draws, Past(outlook.inputs, outlook.y, None, seed))
     if not holds_effects(model):
         return by_draw
-    return by_draw.at[0].set(gain(draws[0], None) if drawn is None else drawn.mean())
+    return by_draw.at[:, 0].set(totals(draws[0], None) if drawn is None else drawn.mean(axis=1))

@@ -19,6 +19,7 @@ from dynmkt.models import Model
 
 MOST_PERIODS = 50_000
 MOST_CELLS = 100_000_000
+UNDATED = "no dates are read, so the rows are taken as the next periods, oldest first."
 
 
 def gather(
@@ -141,7 +142,12 @@ def _without_repeats(
 
 
 def following(
-    table: Table, known: Records, model: Model, layout: Layout, columns: Sequence[str]
+    table: Table,
+    known: Records,
+    model: Model,
+    layout: Layout,
+    columns: Sequence[str],
+    spend: Table | None = None,
 ) -> Records:
     """More rows of known series on a known calendar: new data, or a scenario."""
     calendar, date_format = known.calendar, layout.date_format
@@ -152,10 +158,10 @@ def following(
     totals.drop(table, date, by, next(filter(table.has, amounts), None))
     if date is not None:
         date_format = timeline.format_for(table, date, date_format)
-    if layout.channel is not None and table.has(layout.channel):
+    if layout.channel is not None and (spend is not None or table.has(layout.channel)):
         shared = [name for name in columns if name not in model.media]
         long = replace(layout, date=date, by=by, date_format=date_format)
-        table = tidy.widen(table, long, shared, summing.averaged(model), hint=calendar.order)
+        table = tidy.widen(table, long, shared, summing.averaged(model), spend, calendar.order)
         if unused := [
             name for name in table.names if fold(name) not in map(fold, (*columns, *by, date or ""))
         ]:
@@ -221,7 +227,7 @@ def _later_date(
         if date is None and layout.sum_to is not None:
             date = layout.date
     if date is None:
-        table.warn("no dates are read, so the rows are taken as the next periods, oldest first.")
+        table.warn(UNDATED)
     else:
         timeline.assemble(table, date)
     return date

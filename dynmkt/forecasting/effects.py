@@ -24,7 +24,7 @@ def components(model: Model) -> list[str]:
     return [name for name in parts if name and name != "baseline"]
 
 
-def _with(inputs: Inputs, columns: Mapping[str, Any]) -> Inputs:
+def with_columns(inputs: Inputs, columns: Mapping[str, Any]) -> Inputs:
     """The inputs with some columns replaced. A number fills its column."""
     full = {
         name: jnp.zeros_like(old) + columns.get(name, old) for name, old in inputs.columns.items()
@@ -54,7 +54,7 @@ def decompose(
             jax.tree.map(lambda x: jnp.where(jnp.broadcast_to(gone, x.shape), 0, x), along),
         )
 
-    (bare, plain), quiet = without(components(model)), _with(inputs, references)
+    (bare, plain), quiet = without(components(model)), with_columns(inputs, references)
     resting = model.engine.resting_state(model.system(model.named(bare), quiet), plain.first)
     keep = explained(model) if model.states() else False
 
@@ -72,7 +72,7 @@ def decompose(
             c: jnp.where((i == 1) | (i == j), references[c], inputs.columns[c])
             for j, c in enumerate(drivers, len(cases))
         }
-        return project(model, values, _with(inputs, columns), start)
+        return project(model, values, with_columns(inputs, columns), start)
 
     paths = chunked_vmap(
         path, jnp.arange(len(cases) + len(drivers)), footprint=footprint(model, len(inputs.time))
@@ -113,7 +113,7 @@ def returns(
                 c: inputs.columns[c] * jnp.where(window, shares[i], 1)
                 for i, c in enumerate(model.media)
             }
-            return project(model, params, _with(inputs, scaled), along)
+            return project(model, params, with_columns(inputs, scaled), along)
 
         def channel(direction: Array) -> Array:
             full, slope = jax.jvp(path, (jnp.ones_like(direction),), (direction,))
@@ -155,7 +155,7 @@ def pulses(
                 for i, c in enumerate(model.media)
                 for base in [inputs.columns[c]]
             }
-            return project(model, params, _with(inputs, spend), start)[1:]
+            return project(model, params, with_columns(inputs, spend), start)[1:]
 
         def curve(channel: Array, sizes: Array) -> tuple[Array, Array]:
             effect = jax.vmap(path, (None, 0))(channel, sizes) - path(channel, 0 * sizes[0])

@@ -1,7 +1,8 @@
 """Numbers and tables as text."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 MISSING = "-"
@@ -16,6 +17,42 @@ def number(value: float, digits: int = 4) -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value + 0.0:.{digits}g}"
+
+
+def short(value: float) -> str:
+    """A number to three significant digits, with k, M or B for thousands, millions or billions."""
+    if not math.isfinite(value):
+        return number(value)
+    rounded = float(f"{value:.3g}")
+    for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if abs(rounded) >= size * (10 if suffix == "k" else 1):
+            return f"{rounded / size:g}{suffix}"
+    return number(rounded, 3)
+
+
+def signed(value: float) -> str:
+    return "+" * bool(value > 0) + short(value)
+
+
+def between(lower: float, upper: float, shown: Callable[[float], str] = short) -> str:
+    return MISSING if math.isnan(lower + upper) else f"{shown(lower)} to {shown(upper)}"
+
+
+def wrap(text: str, indent: str = "", lines: int | None = None) -> str:
+    """A paragraph for the terminal, cut short if it has more than so many `lines`."""
+    return textwrap.fill(
+        text,
+        100,
+        max_lines=lines,
+        placeholder=" ...",
+        break_on_hyphens=False,
+        initial_indent=indent,
+        subsequent_indent=" " * len(indent),
+    )
+
+
+def bullets(texts: Iterable[str], lines: int | None = None) -> str:
+    return "\n".join(wrap(text, "  * ", lines) for text in texts)
 
 
 def percent(share: float) -> str:

@@ -1,52 +1,56 @@
 """The report: one HTML page with its figures inside it."""
 
 import base64
-from collections.abc import Mapping
-from importlib import resources
+import functools
+import gzip
+import importlib.util
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jinja2
+import markupsafe
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dynmkt.report import launch, plots, returns, text, words
+from dynmkt.report import launch, opening, plots, returns, sheets, text, words
+from dynmkt.report.exhibits import Exhibit
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
-from dynmkt.report.proposal import Proposal
+from dynmkt.report.review import Review
 from dynmkt.version import __version__
 
-_IN_FULL, _EXAMPLES = 5, 3
-_MOST_CELLS = 40_000  # in the table of series, which keeps the page under 5 MB
-
-
-def featured(ok: np.ndarray, sizes: np.ndarray) -> list[int]:
-    """The series that get a section each: all of a few, or the largest of many."""
-    fitted = np.flatnonzero(ok)
-    return (
-        fitted
-        if len(ok) <= _IN_FULL
-        else fitted[np.argsort(-sizes[fitted], kind="stable")[:_EXAMPLES]]
-    ).tolist()
+_MOST_CELLS = 40_000  # in the table of series, which keeps that under 5 MB
+_MOST_BYTES = 1_500_000  # of the appendix's tables for download. An output folder has them all.
 
 
 def render(
-    findings: Findings, tables: Mapping[str, pd.DataFrame], shown: list[int], plan: Proposal | None
-) -> str:
-    many = len(findings.keys) > _IN_FULL
-    source = resources.files("dynmkt.report").joinpath("page.html").read_text("utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
+    findings: Findings,
+    tables: Mapping[str, pd.DataFrame],
+    shown: list[int],
+    review: Review | None,
+    front: Sequence[Exhibit],
+) -> bytes:
+    many = len(findings.keys) > text.IN_FULL
     failed = [
         f"{findings.label(i)} was not fitted. {findings.series['reason'].iloc[i]}"
-        for i in np.flatnonzero(~findings.ok)[:_IN_FULL]
+        for i in np.flatnonzero(~findings.ok)[: text.IN_FULL]
     ]
-    return environment.from_string(source).render(
+    downloads: dict[str, str] = {}
+    sections = [_section(findings, tables, i, downloads) for i in shown]
+    subject = "The diffusion of" if findings.launches else "What drives"
+    return _page(
+        "page.html",
+        front,
+        downloads,
+        review and review.sliders,
+        title=f"{subject} {', '.join(findings.outcomes)}",
         findings=findings,
-        plan=plan,
-        plan_image=plan and _image(plots.plan(plan)),
-        version=__version__,
+        review=review,
+        opening=review and opening.of(findings, review),
+        leading=list(words.leading(findings, tables)),
+        association=words.ASSOCIATION,
         heading=text.heading(findings),
         totals=list(returns.totals(findings, tables)),
         caveats=[
@@ -54,8 +58,56 @@ def render(
             *(text.note_digest(findings) if many else failed),
         ],
         overview=_overview(findings, tables) if many and shown else None,
-        sections=[_section(findings, tables, i) for i in shown],
+        sections=sections,
     )
+
+
+def alone(exhibit: Exhibit, notes: Sequence[str]) -> bytes:
+    """A page with one exhibit."""
+    return _page(
+        "frame.html", [exhibit], {}, None, title=exhibit.title, exhibit=exhibit, notes=notes
+    )
+
+
+def _page(
+    template: str, front: Sequence[Exhibit], downloads: dict[str, str], sliders: Any, **values: Any
+) -> bytes:
+    loader = jinja2.PackageLoader("dynmkt.report", "")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.globals["source"] = lambda name: markupsafe.Markup(
+        loader.get_source(environment, name)[0]
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    figures = {exhibit.name: list(exhibit.figures.values()) for exhibit in front}
+    data = {
+        "figures": figures,
+        "tables": downloads | {exhibit.name: _csv(exhibit.table) for exhibit in front},
+        "sliders": sliders and sliders.to_dict(),
+    }
+    if sliders:
+        data["scenario_header"] = _csv(
+            pd.DataFrame(columns=pd.Index(["scenario", *sliders.channels]))
+        )
+    shared = {"front": front, "data": data, "plotly": any(figures.values()) and _plotly()}
+    return (
+        environment.get_template(template).render(version=__version__, **shared, **values).encode()
+    )
+
+
+def _csv(table: pd.DataFrame) -> str:
+    return sheets.to_csv(table, digits=7).decode()
+
+
+@functools.cache
+def _plotly() -> str:
+    """plotly.js as the plotly package ships it, compressed to a third. The page unpacks it."""
+    package = importlib.util.find_spec("plotly")  # importing it would take a second
+    if package is None or package.origin is None:
+        raise ImportError("The report's charts need plotly. Install it: pip install plotly")
+    script = Path(package.origin).with_name("package_data") / "plotly.min.js"
+    return base64.b64encode(gzip.compress(script.read_bytes(), 6, mtime=0)).decode()
 
 
 def _image(figure: Figure) -> str:
@@ -116,7 +168,10 @@ def _overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> dict[st
     }
 
 
-def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> dict[str, Any]:
+def _section(
+    findings: Findings, tables: Mapping[str, pd.DataFrame], i: int, downloads: dict[str, str]
+) -> dict[str, Any]:
+    """One series in detail. The tables of its figures are added to `downloads`, while they fit."""
     period = findings.period
     horizon = tables["returns"]["horizon"].iloc[0] if "returns" in tables else 0
     known = "" if findings.sampling else " Any 95% intervals take the estimates as known."
@@ -178,11 +233,16 @@ def _section(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> 
         ),
     }
     in_parts = not findings.launches or findings.media or findings.controls or findings.seasonal
-    figures = [
-        {"title": title, "caption": caption, "image": _image(plots.draw(kind, findings, tables, i))}
-        for kind, (title, caption) in captions.items()
-        if set(plots.KINDS[kind][1]) <= tables.keys() and (kind != "contributions" or in_parts)
-    ]
+    figures = []
+    for kind, (title, caption) in captions.items():
+        needed = plots.KINDS[kind][1]
+        if set(needed) <= tables.keys() and (kind != "contributions" or in_parts):
+            name, table = f"{needed[0]}_{i + 1}", _csv(findings.rows(tables[needed[0]], i))
+            if len(table) + sum(map(len, downloads.values())) < _MOST_BYTES:
+                downloads[name] = table
+            image = _image(plots.draw(kind, findings, tables, i))
+            figure = {"title": title, "caption": caption, "image": image}
+            figures.append(figure | {"table": name in downloads and name})
     return {
         "name": findings.label(i),
         "results": list(words.results(findings, tables, i)),

@@ -14,11 +14,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
+from dynmkt.report.charts import BLUE, GREY, INK, ORANGE
 from dynmkt.report.findings import Findings
 from dynmkt.report.fonts import with_fallback_fonts
 from dynmkt.report.proposal import Proposal
 
-BLUE, ORANGE, GREY, INK = "#1f6fb2", "#d9730d", "#9aa5b1", "#1f2933"
 _COLOURS = [
     "#1f6fb2",
     "#d9730d",
@@ -415,6 +415,24 @@ def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:
             ax.xaxis.set_major_locator(MaxNLocator(4))
             ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         figure.supylabel("Series", size=11)
+    return with_fallback_fonts(figure)
+
+
+def waterfall(steps: pd.DataFrame, outcome: str) -> Figure:
+    """Each driver's part of a change, with its 95% interval, and then their sum."""
+    sizes, rows = steps["estimate"].to_numpy(), np.arange(len(steps))
+    starts = sizes.cumsum() - sizes
+    with mpl.rc_context(_STYLE):
+        figure, (ax,) = _panels(1, 0.9 + 0.3 * len(steps))
+        ax.barh(rows, sizes, 0.7, starts, color=np.where(sizes > 0, _COLOURS[2], _COLOURS[3]))
+        ax.barh(len(steps), sizes.sum(), 0.7, color=BLUE)
+        ax.hlines(rows, starts + steps["lower"], starts + steps["upper"], color=INK, lw=1)
+        names = [*(_name(name, 24) for name in steps.index), "Total change"]
+        ax.set_yticks(range(len(names)), names)
+        ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=_name(f"Change in {outcome}", 50))
+        ax.axvline(0, color=GREY, lw=1)
+        ax.xaxis.set_major_formatter(FuncFormatter(_short))
+        ax.use_sticky_edges = False
     return with_fallback_fonts(figure)
 
 

@@ -1,18 +1,32 @@
 """A plan in words and tables, for the summary and the page."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
 from dynmkt.report import sheets
-from dynmkt.report.formats import Sheet, columns, number, span
+from dynmkt.report.formats import (
+    MISSING,
+    Sheet,
+    between,
+    bullets,
+    columns,
+    number,
+    percent,
+    short,
+    signed,
+    span,
+    wrap,
+)
+from dynmkt.report.naming import Naming
 from dynmkt.report.text import Text
 
 _TITLES = {
     "ranking": "The candidates",
     "channels": "By channel",
+    "scenarios": "The scenarios",
+    "curve": "The best plan at each budget",
     "spend": "Input in each period",
     "frontier": "The best plan at each risk aversion",
     "policy": "The rule: its buffer, its budget per period at the target, and the split",
@@ -28,6 +42,9 @@ class Proposal(NamedTuple):
     totals: Mapping[str, float]
     tables: Mapping[str, pd.DataFrame]
     notes: list[str]
+    reference: str = "the current plan"
+    holds_level: bool = False  # the target is a level to hold, and not a total
+    length: str = "its periods"  # such as "13 weeks"
 
     @property
     def sentences(self) -> list[str]:
@@ -43,46 +60,102 @@ class Proposal(NamedTuple):
         if "profit_gain" in totals:
             interval = span(totals["profit_gain_lower"], totals["profit_gain_upper"])
             text += f" Profit changes by {t['profit_gain']} ({interval})."
-        return [self.goal, text]
+        return [self.goal, f"{text} {self.chance}".strip()]
+
+    @property
+    def chance(self) -> str:
+        """A sentence on the chance of meeting the target, if there is one."""
+        if (chance := self.totals.get("chance")) is None:
+            return ""
+        if self.holds_level:
+            return f"The chance that it averages the target or more is {percent(chance)}."
+        advice = " To be 80% sure, plan with a risk of 0.84." * (chance < 0.75)
+        return f"The chance of reaching the total is {percent(chance)}.{advice}"
 
     def summed(self, name: str) -> pd.DataFrame:
-        """The table by channel or by date, over all series."""
+        """The table by channel or by date, over all series. Marks become counts of series."""
         table = self.tables[name]
+        if name == "channels":
+            table = table.assign(marginal_roi=table["marginal_roi"] * table["cost"], series=1)
         groups = table.groupby(level=table.index.nlevels - 1, sort=name == "spend")
-        sums = pd.DataFrame(groups.sum(min_count=1))
-        if name != "channels":
-            return sums
-        several, counts = len(groups) < len(table), sums.pop("could_be_zero")
-        notes = [
-            (f"could be zero in {count:,} series" if several else "could be zero") if count else ""
-            for count in counts.astype(int)
+        sums = pd.DataFrame(groups.sum(min_count=1, numeric_only=True))
+        if name == "channels":
+            sums["marginal_roi"] /= sums["cost"].where(sums["cost"] > 0)
+        return sums
+
+    @property
+    def by_channel(self) -> Sheet:
+        """Money under both plans, by channel, by group and in all."""
+        table, rows = self.summed("channels"), []
+        for name, row in table.iterrows():
+            marks = {"could be zero": row.could_be_zero, "beyond the spend seen": row.beyond_seen}
+            where = " in {:,.0f} series" * int(row.series > 1)
+            remarks = [mark + where.format(count) for mark, count in marks.items() if count]
+            remarks = ["no cost, so not planned"] if row.spend and not row.cost else remarks
+            rows.append([str(name), *_costs(row), number(row.marginal_roi, 3), "; ".join(remarks)])
+        sums = {"All channels": table}
+        if "group" in self.tables["channels"]:
+            groups = self.tables["channels"].groupby("group", sort=False)
+            sums = {f"{name} (group)": members for name, members in groups} | sums
+        rows += [
+            [name, *_costs(t[["current_cost", "cost"]].sum()), "", ""] for name, t in sums.items()
         ]
-        sums = sums.drop(columns="marginal") if several else sums
-        return sums.assign(effect=notes) if any(notes) else sums
+        return Sheet(["Channel", "Current", "Plan", "Change", "Marginal ROI", ""], rows, (0, 5))
+
+    def compared(self, name: str) -> Sheet:
+        """The table of scenarios, or that of budgets."""
+        table = self.tables[name]
+        header = ["Cost", "Outcome", "95% interval", "Gain", "95% interval", "ROI"]
+        rows = [
+            [
+                *[str(label)] * (name == "scenarios"),
+                *map(short, (row.cost, row.outcome)),
+                between(row.outcome_lower, row.outcome_upper),
+                *(signed(row.gain), between(row.gain_lower, row.gain_upper, signed)),
+                number(row.roi, 3),
+                *([percent(row.chance)] if "chance" in table else []),
+            ]
+            for label, row in table.iterrows()
+        ]
+        header = ["Scenario"] * (name == "scenarios") + header + ["Chance"] * ("chance" in table)
+        return Sheet(header, rows, (0,) * (name == "scenarios"))
 
     @property
     def sheets(self) -> dict[str, Sheet]:
-        shown = {**self.tables, **{name: self.summed(name) for name in ("channels", "spend")}}
+        """The tables as text, by their names."""
+        shown = {**self.tables, "spend": self.summed("spend")}
         if (table := shown.get("tradeoff")) is not None:
             shown["tradeoff"] = table.loc[table["best"]].drop(columns="best")
-        titles, several = dict(_TITLES), len(self.tables["channels"]) > len(shown["channels"])
-        for name in ("channels", "spend") if several else ():
-            titles[name] += ", summed over all series"
-        return {titles[name]: sheets.shown(shown[name]) for name in titles if name in shown}
+        made = {name: self.compared(name) for name in ("scenarios", "curve") if name in shown}
+        made["channels"] = self.by_channel
+        return {n: made.get(n) or sheets.shown(shown[n]) for n in _TITLES if n in shown}
+
+    def title(self, name: str) -> str:
+        several = name in ("channels", "spend") and self.summed("channels")["series"].max() > 1
+        return _TITLES[name] + ", summed over all series" * bool(several)
+
+    def labelled(self, naming: Naming) -> "Proposal":
+        tables = {n: naming.table(t, wide=n == "spend") for n, t in self.tables.items()}
+        if naming.groups:
+            channels = self.tables["channels"].index.get_level_values(-1)
+            tables["channels"] = tables["channels"].assign(
+                group=list(map(naming.groups.get, channels))
+            )
+        return self._replace(tables=tables, notes=list(map(naming.text, self.notes)))
 
 
-def summary(plan: Proposal) -> Text:
-    notes = [
-        textwrap.fill(note, 100, initial_indent="  * ", subsequent_indent="    ")
-        for note in plan.notes
+def _costs(row: pd.Series) -> list[str]:
+    change = round(100 * (row.cost / row.current_cost - 1)) if row.current_cost else None
+    shown = MISSING if change is None else f"{change:+,}%" if change else "0%"
+    return [short(row.current_cost), short(row.cost), shown]
+
+
+def summary(plan: Proposal, is_brief: bool = False) -> Text:
+    """The plan as text. A brief leaves out the spend by period, and cuts long notes short."""
+    tables = [
+        f"{plan.title(name)}\n{columns(*sheet)}"
+        for name, sheet in plan.sheets.items()
+        if not (is_brief and name == "spend")
     ]
-    parts = [textwrap.fill(sentence, 100) for sentence in plan.sentences]
-    return Text(
-        "\n\n".join(
-            [
-                *parts,
-                *(f"{title}\n{columns(*sheet)}" for title, sheet in plan.sheets.items()),
-                "\n".join(notes),
-            ]
-        )
-    )
+    notes = bullets(plan.notes, 3 if is_brief else None)
+    return Text("\n\n".join([*map(wrap, plan.sentences), *tables, notes]))

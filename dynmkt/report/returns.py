@@ -32,8 +32,7 @@ def _averages(findings: Findings, row: pd.Series) -> str:
 
 def _sign(findings: Findings, channel: str, row: pd.Series) -> str:
     if channel in findings.helpful:
-        caveat = ", but its effect cannot be told from zero" * bool(row.could_be_zero)
-        return f"It is assumed to help{caveat}."
+        return "Its effect cannot be told from zero." * bool(row.could_be_zero)
     if row.could_be_zero:
         return "Its effect cannot be told from zero."
     return "It clearly helps." if row.average_lower > 0 else "It goes with a lower outcome."
@@ -67,7 +66,7 @@ def statements(
             sure = _sign(findings, channel, row)
             if channel in chances:
                 sure += f" The probability that it matters is {percent(chance)}."
-            text = f"{sure} Its {_averages(findings, row)}"
+            text = f"{sure} Its {_averages(findings, row)}".strip()
             if "identification" in tables and channel in findings.effects:
                 table = findings.rows(tables["identification"], i)
                 table = table.loc[[findings.effects[channel]]]
@@ -117,13 +116,12 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
             f"{len(known) - up - unclear:,} and cannot be told from zero in {unclear:,}."
         )
         if channel in findings.helpful:
-            caveat = f", but its effect cannot be told from zero in {unclear:,} series"
-            signs = f"It is assumed to help{caveat * bool(unclear)}."
+            signs = f"Its effect cannot be told from zero in {unclear:,} series." * bool(unclear)
         yield (
             str(channel),
             f"{signs} The median "
             f"series returns {number(middle, 3)} {_per_unit(findings, known['measure'].iloc[0])}, "
-            f"and the middle half {span(low, high)}.{_unlearnt(findings, tables, str(channel))}",
+            f"and the middle half {span(low, high)}.{_unlearnt(findings, tables, str(channel))}".strip(),
         )
 
 

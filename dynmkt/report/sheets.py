@@ -21,7 +21,7 @@ def flatten(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
 
 
-def to_csv(table: pd.DataFrame) -> bytes:
+def to_csv(table: pd.DataFrame, digits: int = 12) -> bytes:
     """UTF-8 with a byte-order mark, without which Excel assumes a legacy code page."""
     flat = flatten(table)
     for i, dtype in enumerate(flat.dtypes):
@@ -29,7 +29,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
             cells = flat.iloc[:, i]
             flat.isetitem(i, cells.map({cell: inert(cell) for cell in cells.unique()}))
     header = [inert(str(name)) for name in flat.columns]
-    return flat.to_csv(index=False, header=header, float_format="%.12g").encode("utf-8-sig")
+    return flat.to_csv(index=False, header=header, float_format=f"%.{digits}g").encode("utf-8-sig")
 
 
 def shown(table: pd.DataFrame) -> Sheet:

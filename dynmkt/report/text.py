@@ -1,7 +1,6 @@
 """A fit's summary as plain text."""
 
 import re
-import textwrap
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -10,11 +9,10 @@ import pandas as pd
 from dynmkt.errors import counted
 from dynmkt.report import launch, learning, returns, verdicts
 from dynmkt.report.findings import LIMITS, PANELS, Findings
-from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, percent, span
+from dynmkt.report.formats import MISSING, Sheet, columns, number, p_value, percent, span, wrap
 
 IN_FULL = 5  # series shown in full; more get a digest
 _LISTED = 100  # series that a digest lists
-_WIDTH = 100
 _TESTS = {
     "ljung_box": "autocorrelation (Ljung-Box)",
     "heteroskedasticity": "late to early variance",
@@ -36,7 +34,7 @@ class Text(str):
 def summary(findings: Findings, series: int | None = None) -> Text:
     """One series in full, or all of them: in full if they are few, and otherwise as a digest."""
     count = len(findings.keys)
-    parts = [_wrap(heading(findings))]
+    parts = [wrap(heading(findings))]
     if series is None and count > IN_FULL:
         parts += _digest(findings)
     else:
@@ -49,12 +47,8 @@ def summary(findings: Findings, series: int | None = None) -> Text:
             and findings.holdout
             and findings.ok.any()
         ):
-            parts += ["== All series ==", _wrap(contest(findings))]
+            parts += ["== All series ==", wrap(contest(findings))]
     return Text("\n\n".join(parts))
-
-
-def _wrap(text: str, indent: str = "") -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=indent, subsequent_indent=" " * len(indent))
 
 
 def heading(findings: Findings) -> str:
@@ -120,14 +114,14 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
             score = (
                 f"; {'criterion' if np.isnan(row.loglik) else 'log-likelihood'} {row.criterion:.2f}"
             )
-        yield _wrap(". ".join(verdicts.statement(findings, i)))
+        yield wrap(". ".join(verdicts.statement(findings, i)))
         if doubts := list(verdicts.doubts(findings, i)):
-            yield "\n".join(_wrap(text, "  * ") for text in doubts)
-        yield _wrap(f"{method(findings, i)} {row.observations:,} observations{score}.")
-        yield from (_wrap(statement) for _, statement in launch.statements(findings, i))
+            yield "\n".join(wrap(text, "  * ") for text in doubts)
+        yield wrap(f"{method(findings, i)} {row.observations:,} observations{score}.")
+        yield from (wrap(statement) for _, statement in launch.statements(findings, i))
         yield from (columns(*table) for table in detail_tables(findings, i))
     if len(notes := findings.rows(findings.notes, i)):
-        yield "\n".join(_wrap(text, "  * ") for text in notes["text"])
+        yield "\n".join(wrap(text, "  * ") for text in notes["text"])
 
 
 def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
@@ -237,7 +231,7 @@ def contest(findings: Findings) -> str:
 
 def _digest(findings: Findings) -> Iterator[str]:
     ok = findings.ok
-    yield _wrap(verdicts.overview(findings))
+    yield wrap(verdicts.overview(findings))
     if ok.any() and not findings.sampling:
         counts = findings.series["panel"].value_counts()
         yield columns(
@@ -249,25 +243,25 @@ def _digest(findings: Findings) -> Iterator[str]:
             ],
         )
     if ok.any():
-        yield _spread(findings)
+        yield spread(findings)
         yield from _chances(findings)
         accuracy = findings.inner(findings.accuracy)
         levels = accuracy.groupby(level=list(range(accuracy.index.nlevels)), sort=False)
         typical = levels.median().assign(coverage=levels["coverage"].mean())
         yield columns(*_accuracy(typical, "Median accuracy (mean coverage)"))
         if findings.has_robust and findings.holdout:
-            yield _wrap(contest(findings))
+            yield wrap(contest(findings))
     yield _launches(findings) if findings.launches else _listing(findings)
     if len(findings.notes):
         yield "\n".join(
             [
                 "Notes, with an example of each kind:",
-                *(_wrap(line, "  * ") for line in note_digest(findings)),
+                *(wrap(line, "  * ") for line in note_digest(findings)),
             ]
         )
 
 
-def _spread(findings: Findings) -> str:
+def spread(findings: Findings) -> str:
     rows = []
     for table in (findings.params, findings.derived):
         estimate, lower, upper = (
@@ -352,7 +346,7 @@ def further(
 ) -> Iterator[str]:
     """Some series' forecasts and checks, as far as the tables hold them."""
     if "forecast" in tables:
-        yield _wrap(tables["forecast"].attrs["basis"])
+        yield wrap(tables["forecast"].attrs["basis"])
     if "total_returns" in tables and len(findings.keys) > 1:
         yield columns(*returns.sheet(tables["total_returns"], "Returns over all series"))
     for i in shown:
@@ -361,7 +355,7 @@ def further(
         if "forecast" in tables:
             yield columns(*_forecast(findings.rows(tables["forecast"], i)))
         yield from (columns(*sheet) for sheet in further_tables(findings, tables, i))
-        yield from (_wrap(f"{a}. {b}") for a, b in learning.statements(findings, tables, i))
+        yield from (wrap(f"{a}. {b}") for a, b in learning.statements(findings, tables, i))
     if findings.media and shown and "returns" not in tables:
         yield "These coefficients are not returns on spend. For those, see the report or returns()."
 
@@ -383,4 +377,4 @@ def _forecast(table: pd.DataFrame) -> Sheet:
 
 def forecast(table: pd.DataFrame) -> Text:
     """A forecast as a table under a statement of what it assumes."""
-    return Text(f"{_wrap(table.attrs['basis'])}\n\n{columns(*_forecast(table))}")
+    return Text(f"{wrap(table.attrs['basis'])}\n\n{columns(*_forecast(table))}")

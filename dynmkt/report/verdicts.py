@@ -12,7 +12,7 @@ _MEANINGS = {
 }
 
 
-def statement(findings: Findings, i: int) -> tuple[str, str]:
+def statement(findings: Findings, i: int, with_share: bool = True) -> tuple[str, str]:
     """One series' verdict as a subject, and a sentence on what it means."""
     verdict, checks = findings.verdicts["verdict"].iloc[i], findings.rows(findings.checks, i)
     worst = checks.index[checks["status"] == ("fail" if verdict == "unreliable" else "warn")]
@@ -20,7 +20,7 @@ def statement(findings: Findings, i: int) -> tuple[str, str]:
     text = _MEANINGS[verdict].format(
         checks=counted(len(checks), "check"), count=len(worst), names=names
     )
-    if "media_share" in checks.index and checks["status"]["media_share"] == "pass":
+    if with_share and "media_share" in checks.index and checks["status"]["media_share"] == "pass":
         text += f" {checks['message']['media_share']}"
     return f"Verdict: {verdict}", text
 
@@ -43,3 +43,28 @@ def overview(findings: Findings) -> str:
         named = ", ".join(f"{str(name).replace('_', ' ')} in {n:,}" for name, n in doubted.items())
         text += f" These checks raise a doubt: {named}."
     return text
+
+
+def overall(findings: Findings) -> tuple[str, str]:
+    """The verdict as a subject and a sentence. It is mixed if the series differ."""
+    if len(findings.keys) == 1:
+        return statement(findings, 0, with_share=False)
+    counts = findings.verdicts["verdict"].value_counts()
+    present = [name for name in _MEANINGS if name in counts]
+    if len(present) == 1:
+        return f"Verdict: {present[0]}", f"That holds in all {len(findings.keys):,} series."
+    each = ", ".join(f"{name} in {counts[name]:,}" for name in present)
+    return "Verdict: mixed", f"It is {each} of the {len(findings.keys):,} series."
+
+
+def all_doubts(findings: Findings) -> list[str]:
+    """For each check that some series does not pass, one message. Failures come first."""
+    checks = findings.checks.loc[findings.checks["status"] != "pass"]
+    checks, texts = checks.sort_values("status", kind="stable"), []
+    for _, rows in checks.groupby(level=checks.index.nlevels - 1, sort=False):
+        where = ""
+        if len(findings.keys) > 1:
+            where = findings.key_label(rows.index[0][:-1])
+            where = f"In {where}{f' and {len(rows) - 1:,} more series' * (len(rows) > 1)}: "
+        texts.append(where + rows["message"].iloc[0])
+    return texts

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import counted
+from dynmkt.errors import counted, listing
 from dynmkt.report import event, launch, learning, returns, verdicts
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, percent, span
@@ -82,6 +82,21 @@ def results(
         )
 
 
+def leading(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
+    """The findings on an event or a launch, which come before those on any media."""
+    if len(findings.keys) > 1:
+        if findings.event:
+            yield "The event", event.overview(findings, tables["impact_totals"])
+        yield from launch.overview(findings) if findings.ok.any() else ()
+    elif findings.ok[0]:
+        if findings.event:
+            yield (
+                "The event",
+                event.statement(findings, tables["impact"], tables["impact_totals"], 0),
+            )
+        yield from launch.statements(findings, 0)
+
+
 def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
     """A subject and a statement on each result, across many series."""
     yield "Verdicts", verdicts.overview(findings)
@@ -129,6 +144,13 @@ def caveats(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> I
 def general_caveats(findings: Findings, many: bool) -> Iterator[str]:
     if findings.media:
         yield ASSOCIATION
+    if findings.helpful:
+        which = (
+            "Every channel"
+            if set(findings.media) <= set(findings.helpful)
+            else f"Each of {listing(findings.helpful)}"
+        )
+        yield f"{which} is assumed to help: its prior rules out a negative effect, so its sign is no finding."
     if findings.event:
         yield findings.event
     elif not findings.holdout:

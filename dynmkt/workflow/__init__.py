@@ -1,35 +1,47 @@
 """Frames in, labelled tables out."""
 
 from dynmkt.workflow.calls.backtesting import Backtest, backtest
+from dynmkt.workflow.calls.checking import DataCheck, check
 from dynmkt.workflow.calls.comparison import Comparison, compare
 from dynmkt.workflow.calls.estimating import fit, load, sample
 from dynmkt.workflow.calls.events import Impact, impact
+from dynmkt.workflow.calls.explaining import Explanation, explain
+from dynmkt.workflow.calls.planning import plan
 from dynmkt.workflow.calls.priors import Priors, priors
-from dynmkt.workflow.planning.planner import plan
-from dynmkt.workflow.planning.plans import Plan
+from dynmkt.workflow.calls.refreshing import Refresh, refresh
+from dynmkt.workflow.calls.returns import Returns, returns
 from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.bayes_factors import BayesFactors
 from dynmkt.workflow.results.drifting import DriftingFit
 from dynmkt.workflow.results.fit import Fit
+from dynmkt.workflow.results.plan import Plan
 from dynmkt.workflow.results.posterior import Posterior
 
 __all__ = [
     "Backtest",
     "BayesFactors",
     "Comparison",
+    "DataCheck",
     "DriftingFit",
+    "Explanation",
     "Fit",
     "Impact",
     "Plan",
     "Posterior",
     "Priors",
+    "Refresh",
     "Result",
+    "Returns",
     "backtest",
+    "check",
     "compare",
+    "explain",
     "fit",
     "impact",
     "load",
     "plan",
     "priors",
+    "refresh",
+    "returns",
     "sample",
 ]

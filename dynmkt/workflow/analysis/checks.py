@@ -1,17 +1,17 @@
 """The checks behind each series' verdict. docs/checks.md gives their rules."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from dynmkt.data.panel import Note
 from dynmkt.forecasting.baselines import naive
 from dynmkt.report.formats import number
 from dynmkt.workflow.analysis import media_checks, notes, returns
 from dynmkt.workflow.analysis.base import Analysis, cached
-from dynmkt.workflow.inference.check import Check
+from dynmkt.workflow.inference.check import Check, verdict
 from dynmkt.workflow.inference.influence import UNTRIED
 
 # By check: the kinds of note that make it warn, and what it says if there is none.
@@ -45,6 +45,15 @@ def by_series(analysis: Analysis) -> list[list[Check]]:
         for check in (*_from_notes(analysis), *_holdout(analysis), *of_media, *analysis.stress):
             checks[check.series].append(check)
     return checks
+
+
+def reminder(analysis: Analysis) -> list[str]:
+    """A sentence on any verdicts that are not reliable, for figures that are shown without them."""
+    verdicts = Counter(verdict(by_series(analysis)[i]) for i in analysis.fitted().tolist())
+    where = " in {:,} series" * (len(analysis.ok) > 1)
+    named = [n + where.format(verdicts[n]) for n in ("unreliable", "caution") if n in verdicts]
+    text = f"The fit's verdict is {' and '.join(named)}. Its report says why."
+    return [text] * bool(named)
 
 
 def doubted(analysis: Analysis) -> Bool[np.ndarray, "series channel"]:
@@ -86,16 +95,24 @@ def _from_notes(analysis: Analysis) -> Iterator[Check]:
                 yield Check(i, name, "pass", (), all_well)
 
 
-def _holdout(analysis: Analysis) -> Iterator[Check]:
-    """The forecast of the first outcome from the end of training, beside a naive one."""
-    if not analysis.options.holdout:
-        return
+def forecasts(analysis: Analysis) -> tuple[Float[np.ndarray, "2 series time"], np.ndarray]:
+    """The first outcome's forecast from the end of training, and a naive one.
+
+    Also says for each series whether the naive forecast repeats the last season or the last value.
+    """
     panel, actual = analysis.panel, analysis.outcomes[..., :1]
     history = np.where(panel.before(panel.train)[..., None], actual, np.nan)
     season = panel.calendar.season or 1
     is_seasonal = (panel.train >= season) & (season > 1)
     plain = np.where(is_seasonal[:, None, None], naive(history, season)[0], naive(history, 1)[0])
-    errors = np.abs(np.stack([analysis.band("from_origin")[0][..., :1], plain]) - actual)[..., 0]
+    return np.stack([analysis.band("from_origin")[0][..., :1], plain])[..., 0], is_seasonal
+
+
+def _holdout(analysis: Analysis) -> Iterator[Check]:
+    if not analysis.options.holdout:
+        return
+    panel, (both, is_seasonal) = analysis.panel, forecasts(analysis)
+    errors = np.abs(both - analysis.outcomes[..., 0])
     scored = np.isfinite(errors).all(axis=0) & ~panel.before(panel.train)
     ours, theirs = np.where(scored, errors, 0).sum(axis=2) / np.maximum(scored.sum(axis=1), 1)
     # A few periods can flatter the naive forecast, or wrong the model, by chance.

@@ -6,7 +6,9 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
+from dynmkt.data.panel import Panel
 from dynmkt.forecasting.accuracy import Z95
+from dynmkt.models import Model
 from dynmkt.models.mix.screening import knots
 from dynmkt.workflow.analysis.base import Analysis, cached
 from dynmkt.workflow.spec.lifts import Row
@@ -54,12 +56,13 @@ def could_be_season(analysis: Analysis) -> Bool[np.ndarray, "series channel"]:
 @cached
 def repeats_yearly(analysis: Analysis) -> dict[int, Bool[np.ndarray, " channel"]]:
     """By fitted series that is long enough, whether each channel's detrended spend repeats."""
-    by_series = {i: _repeats(analysis, i) for i in analysis.fitted().tolist()}
+    by_series = {
+        i: spend_repeats(analysis.model, analysis.panel, i) for i in analysis.fitted().tolist()
+    }
     return {i: repeats for i, repeats in by_series.items() if repeats is not None}
 
 
-def _repeats(analysis: Analysis, i: int) -> Bool[np.ndarray, " channel"] | None:
-    panel, model = analysis.panel, analysis.model
+def spend_repeats(model: Model, panel: Panel, i: int) -> Bool[np.ndarray, " channel"] | None:
     year, periods = round(panel.calendar.per_year), panel.train[i]
     year -= year % 7 * (year > 300)  # so that daily data meet the same weekday
     if year < 4 or periods < max(1.5 * year, year + 12):

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dynmkt.errors import DataWarning
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.forecasting.accuracy import Z95
-from dynmkt.models import Inputs
+from dynmkt.models import Inputs, Model
 from dynmkt.runtime.batch_map import batch_map, join, take
 from dynmkt.workflow.analysis import checks, confounding, notes, scenarios, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
@@ -42,32 +43,39 @@ def rule(analysis: Analysis) -> str:
     return text
 
 
-def contributions(analysis: Analysis) -> pd.DataFrame:
-    model = analysis.model
-    panel = analysis.panel
-    columns = analysis.model.drivers
-    parts = analysis.parts()
+def part_names(model: Model) -> list[str]:
+    """The names of the parts that `effects.decompose` gives. The model's drivers come last."""
     components = ["baseline", "starting_stock", *effects.components(model)]
     reserved = {*components, "inseparable", "unexplained"}
-    names = components + [f"effect[{name}]" if name in reserved else name for name in columns]
+    return components + [f"effect[{c}]" if c in reserved else c for c in model.drivers]
+
+
+def named_parts(
+    analysis: Analysis, series: Any, parts: Float[np.ndarray, "series part a b"]
+) -> dict[str, np.ndarray]:
+    """Some series' parts by name.
+
+    An input whose effect is unknown gets NaN. What it adds goes where the fit put it.
+    """
+    names, columns = part_names(analysis.model), analysis.model.drivers
     by_name = {name: parts[:, i] for i, name in enumerate(names)}
-    unexplained = analysis.outcomes - parts.sum(axis=1)
-    # An input whose effect is unknown gets no figure. What it adds goes where the fit put it.
-    for name, standing in zip(
-        names[len(components) :], standings(analysis, columns).T, strict=True
-    ):
+    of_inputs = names[len(names) - len(columns) :]
+    for name, standing in zip(of_inputs, standings(analysis, columns)[series].T, strict=True):
         for code, holder in ((Standing.CONSTANT, "baseline"), (Standing.TANGLED, "inseparable")):
             if (lost := (standing == code)[:, None, None]).any():
                 by_name[holder] = by_name.get(holder, 0) + np.where(lost, by_name[name], 0)
                 by_name[name] = np.where(lost, np.nan, by_name[name])
-    table = tables.over_time(
-        analysis,
-        panel.before(panel.extent) & analysis.ok[:, None],
-        by_name | {"unexplained": unexplained},
-    )
+    return by_name
+
+
+def contributions(analysis: Analysis) -> pd.DataFrame:
+    panel, parts, names = analysis.panel, analysis.parts(), part_names(analysis.model)
+    by_name = named_parts(analysis, slice(None), parts)
+    by_name["unexplained"] = analysis.outcomes - parts.sum(axis=1)
+    table = tables.over_time(analysis, panel.before(panel.extent) & analysis.ok[:, None], by_name)
     table.attrs["rule"] = rule(analysis)
-    doubtful = np.flatnonzero(significance.could_be_zero(analysis).any(axis=0)).tolist()
-    table.attrs["could_be_zero"] = [names[len(components) + j] for j in doubtful]
+    doubtful = np.flatnonzero(significance.could_be_zero(analysis).any(axis=0))
+    table.attrs["could_be_zero"] = [names[j] for j in doubtful - len(analysis.model.drivers)]
     return table
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.report.findings import Findings
+from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis import checks, notes, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference.check import Check
@@ -50,15 +51,47 @@ def extend(document: dict[str, Any], findings: Findings, more: dict[str, pd.Data
                 add(series, name, findings.rows(table, i))
 
 
+def naming(given: Naming) -> dict[str, Any]:
+    """The labels and groups by column, if there are any."""
+    return {name: dict(texts) for name, texts in vars(given).items() if texts}
+
+
+def by_series(analysis: Analysis, entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each series' key and status, with an entry for each fitted one and nulls for the others."""
+    fitted = dict(zip(analysis.fitted().tolist(), entries, strict=True))
+    return [
+        {"key": key, "status": status, **fitted.get(i, dict.fromkeys(entries[0]))}
+        for i, (key, status) in enumerate(zip(keys(analysis), analysis.status, strict=True))
+    ]
+
+
+def nested(table: pd.DataFrame, count: int, levels: tuple[str, ...]) -> list[list[dict[str, Any]]]:
+    """The rows of each of `count` series. The last levels of the index go by the names `levels`.
+
+    The columns x, x_lower and x_upper become one entry with an estimate and its interval.
+    """
+    flat = {name: table.index.get_level_values(i) for i, name in enumerate(levels, -len(levels))}
+    records = rows(flat | dict(table.items()))
+    for name in (name for name in table if f"{name}_lower" in table):
+        for row in records:
+            ends = {end: row.pop(f"{name}_{end}") for end in ("lower", "upper")}
+            row[name] = {"estimate": row[name], **ends}
+    size = len(records) // count
+    return [records[i * size : (i + 1) * size] for i in range(count)]
+
+
 def keys(analysis: Analysis) -> list[dict[str, Any]]:
-    frame = analysis.panel.keys
+    return key_rows(analysis.panel.keys)
+
+
+def key_rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return rows({name: frame[name] for name in frame}) if len(frame.columns) else [{}]
 
 
 def to_dict(analysis: Analysis) -> dict[str, Any]:
-    by_series: list[list[str]] = [[] for _ in analysis.ok]
+    texts_of: list[list[str]] = [[] for _ in analysis.ok]
     for note in notes.collect(analysis):
-        by_series[note.series].append(note.text)
+        texts_of[note.series].append(note.text)
     series = [
         {
             "key": key,
@@ -72,7 +105,7 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
             keys(analysis),
             analysis.status,
             analysis.reason,
-            by_series,
+            texts_of,
             analysis.letters,
             _blocks(analysis),
             strict=True,
@@ -98,7 +131,7 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
             entry[name] = value if ok else None
     verdicts = rows(dict(tables.verdicts(analysis).items()))
     for entry, verdict, done in zip(series, verdicts, checks.by_series(analysis), strict=True):
-        entry |= verdict | {"checks": list(map(_check, done))}
+        entry |= verdict | {"checks": list(map(check_entry, done))}
     calendar = analysis.panel.calendar
     data = {
         "source": analysis.records.source,
@@ -108,7 +141,7 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
     return {"schema_version": SCHEMA_VERSION, **data, "series": series}
 
 
-def _check(check: Check) -> dict[str, Any]:
+def check_entry(check: Check) -> dict[str, Any]:
     _, name, status, columns, message = check
     return {"name": name, "status": status, "columns": list(columns), "message": message}
 

@@ -10,6 +10,7 @@ from dynmkt.errors import InputError, require_integer
 from dynmkt.estimation import draws
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
+from dynmkt.forecasting.histories import Course, Past
 from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.batch_map import batch_map, join, take
 from dynmkt.workflow.analysis.base import Analysis, cached
@@ -79,25 +80,41 @@ def default(analysis: Analysis) -> Returns:
     return compute(analysis, checked_horizon(analysis, None))
 
 
-def compute(analysis: Analysis, horizon: int) -> Returns:
-    """The returns on all spend in the data, counted until `horizon` periods after the data end."""
-    model, fitted = analysis.model, analysis.fitted()
+class Terms(NamedTuple):
+    """Each series' arguments of `effects.returns`, after its draws."""
+
+    past: Past
+    course: Course
+    window: Bool[np.ndarray, "series history"]
+    counted: Bool[np.ndarray, "series time"]
+
+
+def terms(analysis: Analysis, horizon: int) -> Terms:
+    """The data, followed by `horizon` periods without spend in which effects still count."""
+    model = analysis.model
     extent = analysis.panel.length  # spend that is only planned has no return yet
     panel = analysis.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
     # Spend that acts on the first period is part of the starting stock.
     times = np.arange(-model.lag, panel.y.shape[1])
     window = (times > -model.lag) & (times < extent[:, None])
-    past, noise = analysis.past(panel), analysis.course.noise
-    if noise is not None:
+    if (noise := analysis.course.noise) is not None:
         noise = np.pad(noise, ((0, 0), (0, panel.y.shape[1] - noise.shape[1]), (0, 0)))
     course = analysis.options.cast(analysis.course._replace(noise=noise))
-    spent = np.stack([(panel.inputs.columns[c] * window).sum(axis=1) for c in model.media], axis=1)
+    return Terms(analysis.past(panel), course, window, panel.before(extent + horizon))
+
+
+def compute(analysis: Analysis, horizon: int) -> Returns:
+    """The returns on all spend in the data, counted until `horizon` periods after the data end."""
+    model, fitted, given = analysis.model, analysis.fitted(), terms(analysis, horizon)
+    columns = given.past.inputs.columns
+    spent = np.stack(
+        [(columns[c] * given.window).sum(axis=1, dtype=float) for c in model.media], axis=1
+    )
     paid, summaries, gains, outlay = spent * analysis.prices, [], 0, 0
     with analysis.options.arithmetic():
         for block, points, inside in blocks(analysis, fitted):
-            arrays = analysis.options.cast(points), *take((past, course), block)
-            masks = take((window, panel.before(extent + horizon)), block)
-            drawn = batch_map(effects.returns, model, *arrays, *masks, size=1).swapaxes(1, 2)
+            arrays = analysis.options.cast(points), *take(given, block)
+            drawn = batch_map(effects.returns, model, *arrays, size=1).swapaxes(1, 2)
             drawn = known(analysis, block, drawn) / analysis.prices[block, :, None, None, None]
             drawn = drawn * (model.media_terms.value or 1)
             summaries.append((summarise(analysis, drawn, inside), drawn[..., 1:].std(axis=-1)))

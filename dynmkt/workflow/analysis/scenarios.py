@@ -13,7 +13,7 @@ from dynmkt.data.records import Records, describe
 from dynmkt.data.table import Table
 from dynmkt.errors import DataWarning, InputError, counted, listing, one_of, require_integer
 from dynmkt.estimation.solution import Standing
-from dynmkt.workflow.analysis import controls, tables
+from dynmkt.workflow.analysis import controls, spans, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference.outliers import ABSURD
 from dynmkt.workflow.spec import usage
@@ -24,6 +24,7 @@ RULES = {
     "last": "at its last value",
     "zero": "at zero",
     "repeat": "to a repeat of its latest schedule",
+    "last_year": "to the same periods a year before",
 }
 
 
@@ -63,7 +64,8 @@ def _basis(analysis: Analysis, spend: str) -> str:
     model, carried = analysis.model, controls.courses(analysis)
     clauses = [f"each channel {RULES[spend]}"] * bool(model.media)
     if len(model.drivers) > len(model.media) + len(carried):
-        clauses.append(f"each {'other ' * bool(carried)}control at its training mean")
+        rule = RULES[spend if spend == "last_year" else "mean"]
+        clauses.append(f"each {'other ' * bool(carried)}control {rule}")
     holds = f"The forecast holds {', and '.join(clauses)}." * bool(clauses)
     return f"{controls.assumption(analysis)} {holds}".strip()
 
@@ -101,13 +103,21 @@ def forecast(
 
 def _by_rule(analysis: Analysis, periods: int, spend: str) -> Scenario:
     panel, model = analysis.panel, analysis.model
-    if spend == "repeat":
+    if spend in ("repeat", "last_year"):
         longer = controls.continued(analysis, panel, panel.extent, periods, {})
         wanted = longer.before(panel.extent + periods) & ~longer.before(panel.extent)
-        for name in model.media:
-            longer.inputs.columns[name][:, model.lag :][wanted] = latest(
-                analysis, name, periods
-            ).ravel()
+        names, cycle, carried = model.media, periods, controls.courses(analysis)
+        if spend == "last_year":
+            names, cycle = (*model.media, *model.controls), spans.year(panel.calendar)
+            if not has_year(analysis):
+                raise InputError(
+                    "The same periods last year need a year of dated data in every series. Give a "
+                    "table of future inputs, or use 'repeat' for the latest periods."
+                )
+        for name in names:
+            repeats = ~carried[name].is_carried if name in carried else np.ones(len(panel), bool)
+            values = latest(analysis, name, periods, cycle)[repeats]
+            longer.inputs.columns[name][:, model.lag :][wanted & repeats[:, None]] = values.ravel()
         return Scenario(longer, wanted)
     last = np.arange(len(panel)), panel.extent - 1 + model.lag
     levels = {
@@ -122,10 +132,18 @@ def _by_rule(analysis: Analysis, periods: int, spend: str) -> Scenario:
     return Scenario(longer, longer.before(panel.extent + periods) & ~longer.before(panel.extent))
 
 
-def latest(analysis: Analysis, column: str, periods: int) -> np.ndarray:
-    """Each series' last so many values of an input, or all of them over again if it has fewer."""
+def has_year(analysis: Analysis) -> bool:
+    """Whether every fitted series has a year of dated periods to repeat."""
+    return 0 < spans.year(analysis.panel.calendar) <= analysis.panel.extent[analysis.ok].min()
+
+
+def latest(analysis: Analysis, column: str, periods: int, back: int | None = None) -> np.ndarray:
+    """So many of each series' values of an input, from `back` periods before its end.
+
+    By default they are its last ones. They start over again when they run out.
+    """
     end = analysis.panel.extent[:, None]
-    cycle = np.clip(end, 1, periods)
+    cycle = np.clip(end, 1, back or periods)
     times = np.maximum(end - cycle, 0) + np.arange(periods) % cycle + analysis.model.lag
     return np.take_along_axis(analysis.panel.inputs.columns[column], times, axis=1)
 

@@ -15,7 +15,7 @@ from dynmkt.workflow.analysis import media_checks
 from dynmkt.workflow.analysis import notes as sentences
 from dynmkt.workflow.analysis.base import Analysis, gamma, reported
 from dynmkt.workflow.analysis.checks import by_series as checks_by_series
-from dynmkt.workflow.inference.check import verdict
+from dynmkt.workflow.inference.check import Check, verdict
 
 
 def labelled(
@@ -235,10 +235,14 @@ def notes(analysis: Analysis) -> pd.DataFrame:
 
 
 def checks(analysis: Analysis) -> pd.DataFrame:
-    rows = [check for checks in checks_by_series(analysis) for check in checks]
+    return of_checks(analysis.panel.keys, checks_by_series(analysis))
+
+
+def of_checks(keys: pd.DataFrame, by_series: list[list[Check]]) -> pd.DataFrame:
+    rows = [check for checks in by_series for check in checks]
     series, names, status, named, message = zip(*rows, strict=True)
     columns = {"status": status, "columns": list(map(", ".join, named)), "message": message}
-    return labelled(analysis.panel.keys, np.array(series), {"check": names}, columns)
+    return labelled(keys, np.array(series), {"check": names}, columns)
 
 
 def verdicts(analysis: Analysis) -> pd.DataFrame:

@@ -7,8 +7,9 @@ from dataclasses import fields
 from typing import Any, Literal
 
 from dynmkt.data.panel import build
-from dynmkt.errors import DataWarning
+from dynmkt.errors import DataWarning, InputError
 from dynmkt.models import Family, Model
+from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis import notes
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.time_varying import TimeVaryingAnalysis
@@ -61,6 +62,8 @@ def fit(
     executor: Any = None,
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    groups: Mapping[str, str | Iterable[str]] | None = None,
 ) -> Result:
     """Estimate a model for each series in a table, by maximum likelihood or the minimax criterion.
 
@@ -113,6 +116,9 @@ def fit(
         chunk_size: The most series in a chunk, which is what a worker gets and a checkpoint keeps.
         checkpoint: A folder for finished chunks. The same call resumes from it, and another call
             is refused.
+        labels: Names to show for channels and controls, such as {"mdsp_vidtr": "TV"}.
+        groups: Groups of them, which returns, explanations and plans add up: either by column, as
+            in {"hldy_*": "Holidays"}, or by group, as in {"Digital": ["search", "social"]}.
 
     Returns:
         A `Fit`, which is a `DriftingFit` if some parameters drift. A model that needs its priors,
@@ -127,7 +133,7 @@ def fit(
         >>> dm.fit(model, dm.demo_data(), by="province")
         <Fit of NerloveArrow: 5 of 5 series fitted>
     """
-    return _shown(_analysis(Options.of, **locals()))
+    return shown(*_analysis(Options.of, **locals()))
 
 
 def sample(
@@ -160,6 +166,8 @@ def sample(
     executor: Any = None,
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    groups: Mapping[str, str | Iterable[str]] | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw from a model's posterior for each series in a table.
@@ -190,6 +198,7 @@ def sample(
         max_tree_depth: The most times that NUTS doubles a path. The default is 7.
         seed: With each series' key, it determines every draw.
         date, by, holdout, spend_table, progress, executor, chunk_size, checkpoint: As for `fit`.
+        labels, groups: As for `fit`.
         options: The others of `fit` that describe the data, and `gaps` and `fixed`.
 
     Returns:
@@ -202,21 +211,28 @@ def sample(
         (1000, 5)
     """
     arguments = dict(locals())
-    return Posterior(_analysis(Options.sampled, **arguments.pop("options"), **arguments))
+    return Posterior(*_analysis(Options.sampled, **arguments.pop("options"), **arguments))
 
 
 def _analysis(
-    read: Callable[..., Options], model: Model, data: Any, spend_table: Any, **arguments: Any
-) -> Analysis:
+    read: Callable[..., Options],
+    model: Model,
+    data: Any,
+    spend_table: Any,
+    labels: Any,
+    groups: Any,
+    **arguments: Any,
+) -> tuple[Analysis, Naming]:
     """The one way through the workflow: specification, inference and then analysis."""
     running = {field.name: arguments.pop(field.name) for field in fields(Runner)}
     options, runner = read(**arguments), Runner(**running)
     records, model, options = specify(model, data, spend_table, options)
+    naming = Naming().updated(model.drivers, labels, groups)
     panel = build(records, model, options.gaps, options.holdout)
     analysis = analyse(estimate(model, records, panel, options, runner))
     for text in notes.warnings(analysis):
         warnings.warn(text, DataWarning, stacklevel=3)
-    return analysis
+    return analysis, naming
 
 
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
@@ -237,10 +253,18 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
         <Fit of NerloveArrow: 5 of 5 series fitted>
     """
     path = os.path.join(path, manifest.FIT) if os.path.isdir(output.expanded(path)) else path
-    return _shown(analyse(storage.unpack(path, model)))
+    study, naming = storage.unpack(path, model)
+    return shown(analyse(study), naming)
 
 
-def _shown(analysis: Analysis) -> Result:
+def opened(fit: Result | str | os.PathLike[str]) -> Result:
+    """A result, or the one that is saved at a path."""
+    if not isinstance(fit, Result | str | os.PathLike):
+        raise InputError(f"Give a fit or the path of a saved one, and not {type(fit).__name__}.")
+    return fit if isinstance(fit, Result) else load(fit)
+
+
+def shown(analysis: Analysis, naming: Naming) -> Result:
     if analysis.options.sampling is not None:
-        return Posterior(analysis)
-    return DriftingFit(analysis) if isinstance(analysis, TimeVaryingAnalysis) else Fit(analysis)
+        return Posterior(analysis, naming)
+    return (DriftingFit if isinstance(analysis, TimeVaryingAnalysis) else Fit)(analysis, naming)

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.errors import DataWarning, InputError, listing, suggestion
 from dynmkt.models import Model
 from dynmkt.report import event, sheets
+from dynmkt.report.contents import Contents
+from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis import export, notes, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.jobs import manifest
@@ -80,14 +83,20 @@ class Impact(Shown):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the posterior's report, with a section on the event."""
-        manifest.write_report(path, self.posterior._page(more=self._tables())[0])
+        manifest.write_report(path, self._contents.page)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write the tables of that report as one formatted workbook."""
+        manifest.write_workbook(path, self._contents.workbook)
 
     def write(self, folder: str | os.PathLike[str]) -> Path:
         """Write what the posterior would, with impact.csv and the event in the report."""
-        return self.posterior._write(folder, self._tables())
+        return self.posterior._write(folder, self._contents)
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"impact": self.effects, "impact_totals": self.totals}
+    @cached_property
+    def _contents(self) -> Contents:
+        more = {"impact": self.effects, "impact_totals": self.totals}
+        return self.posterior._contents_with(more=more)
 
 
 def impact(
@@ -126,7 +135,9 @@ def impact(
     """
     if options.pop("holdout", 0):
         raise InputError("An event sets its own holdout, from its start.")
+    named = options.pop("labels", None), options.pop("groups", None)
     records, model, settings = specify(model, data, spend_table, Options.sampled(**options))
+    naming = Naming().updated(model.drivers, *named)
     for name, level in (without or {}).items():
         if name not in model.drivers:
             hint = suggestion(name, model.drivers)
@@ -144,7 +155,7 @@ def impact(
     analysis = analyse(estimate(model, records, panel, settings, runner, start=str(start)))
     for text in notes.warnings(analysis):
         warnings.warn(text, DataWarning, stacklevel=2)
-    return Impact(*_gaps(analysis, stop, without or {}), Posterior(analysis))
+    return Impact(*_gaps(analysis, stop, without or {}), Posterior(analysis, naming))
 
 
 def _count(panel: Panel, moment: Any, name: str) -> np.ndarray:

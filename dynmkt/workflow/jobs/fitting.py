@@ -51,17 +51,38 @@ def append(study: Study, data: Any, refit: bool, runner: Runner) -> Study:
         )
     records = extend(study.records, more)
     if refit:
-        if options.sampling and str in map(type, options.sampling.priors.values()):
-            raise InputError("One of your priors could not be saved. Call dm.sample again.")
-        return estimate(
-            model, records, build(records, model, options.gaps, options.holdout), options, runner
-        )
+        return _refitted(study, records, runner)
     panel = build(records, model, options.gaps, train=old.train, facts=old.inputs.facts)
     for i, fault in unsuitable_series(model, panel, study.ok):
         raise InputError(f"{table.source} does not suit {describe(old.keys, i)}. {fault}")
     known = study.status, study.reason, study.results.known
     kept = {"wild_cells": study.wild_cells, "stress": study.stress}
     return replace(restore(model, records, panel, options, *known), **kept)
+
+
+def refresh(study: Study, data: Any, spend: Any, runner: Runner) -> Study:
+    """Fit again with a newer table, whose rows replace those of the same periods."""
+    known, layout, table = study.records, study.options.layout, Table(data, "the newer data")
+    long = None if spend is None else Table(spend, "the spend table")
+    if long is not None and layout.channel is None:
+        raise InputError("This fit has no spend in long form, so it takes no table of spend.")
+    more = intake.following(table, known, study.model, layout, list(known.values), long)
+    if layout.date is None:  # rows that have no dates are the whole history, as they first were
+        more = replace(more, ticks=intake.positions(more.series) + 1, notes=())
+    elif any(intake.UNDATED in note for note in more.notes):
+        raise InputError(
+            f"{table.source} has no dates, so its rows cannot be matched with the earlier ones. "
+            f"Add the column '{layout.date}'."
+        )
+    return _refitted(study, replace(extend(known, more), source=table.source), runner)
+
+
+def _refitted(study: Study, records: Records, runner: Runner) -> Study:
+    model, options = study.model, study.options
+    if options.sampling and str in map(type, options.sampling.priors.values()):
+        raise InputError("One of your priors could not be saved. Call dm.sample again.")
+    panel = build(records, model, options.gaps, options.holdout)
+    return estimate(model, records, panel, options, runner)
 
 
 def restore(

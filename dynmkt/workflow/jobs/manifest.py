@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dynmkt.errors import DataWarning, InputError, listing
+from dynmkt.report import workbook
 from dynmkt.workflow.jobs import output
 
 NAME, FORMAT = ".dynmkt-manifest.json", "dynmkt-output"
@@ -38,7 +39,7 @@ def publish(
     """
     folder = output.expanded(folder)
     listed = _read(folder)
-    intact = {n: entry for n, entry in listed.items() if _checksum(folder / n) == entry.sha256}
+    intact = {n: entry for n, entry in listed.items() if checksum(folder / n) == entry.sha256}
     # A plan's report is its fit's with one more section, so either may replace the other.
     ours = {name for name, entry in intact.items() if entry.owner == owner or name == REPORT}
     written, copies, names = {}, {}, {}
@@ -76,7 +77,7 @@ def protect(folder: str | os.PathLike[str], owner: str, inputs: Iterable[str]) -
     """Refuse to start work whose results would replace one of its own input files."""
     folder = output.expanded(folder).resolve()
     for path in (output.expanded(name).resolve() for name in inputs):
-        if path.parent == folder and _read(folder).get(path.name) == (owner, _checksum(path)):
+        if path.parent == folder and _read(folder).get(path.name) == (owner, checksum(path)):
             raise InputError(f"--out would overwrite the input {path.name}. Choose another folder.")
 
 
@@ -88,6 +89,32 @@ def write_report(path: str | os.PathLike[str], page: bytes) -> None:
 def write_fit(path: str | os.PathLike[str], content: bytes) -> None:
     """Save a fit under the name that the user gave. It replaces only another saved fit."""
     _write_named(output.expanded(path), content, _is_fit, "saved fit")
+
+
+def write_workbook(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a workbook under the name that the user gave."""
+    path = check_workbook(path)
+    output.write(path.parent, {path.name: content})
+
+
+def check_workbook(path: str | os.PathLike[str]) -> Path:
+    """Refuse a name that is not a workbook's, or that would replace the user's own or edited one."""
+    path = output.expanded(path)
+    if path.suffix.lower() != ".xlsx":
+        raise InputError(f"The name of a workbook must end in .xlsx, and {path} does not.")
+    if _head(path) and not workbook.is_untouched(path):
+        raise InputError(
+            f"{path} exists and is not a workbook as dynmkt wrote it, so it is not replaced. Remove "
+            "it, or choose another name."
+        )
+    output.check_folder(path.parent)
+    return path
+
+
+def owner_of(folder: str | os.PathLike[str], name: str) -> str | None:
+    """The kind of result that wrote a folder's file, if one did."""
+    entry = _read(output.expanded(folder)).get(name)
+    return entry and entry.owner
 
 
 def _write_named(path: Path, content: bytes, is_same: Callable[[bytes], bool], kind: str) -> None:
@@ -121,7 +148,7 @@ def _encoded(listed: Mapping[str, _Entry]) -> bytes:
     return json.dumps({"format": FORMAT, "version": 1, "files": entries}, indent=1).encode()
 
 
-def _checksum(path: Path) -> str | None:
+def checksum(path: Path) -> str | None:
     try:
         with open(path, "rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

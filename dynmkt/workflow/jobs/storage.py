@@ -16,6 +16,7 @@ from dynmkt.errors import InputError
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
 from dynmkt.models.base.wrapper import unwrapped
+from dynmkt.report.naming import Naming
 from dynmkt.version import __version__
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.study import Study, WildCell
@@ -26,9 +27,10 @@ FORMAT, VERSION = "dynmkt-fit", 2
 _MOST_BYTES = 2**33
 
 
-def pack(study: Study) -> bytes:
+def pack(study: Study, naming: Naming) -> bytes:
     described, arrays = codec.encode(study)
     manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__} | described
+    manifest |= {"labels": dict(naming.labels), "groups": dict(naming.groups)}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, allow_nan=False, indent=1))
@@ -38,10 +40,12 @@ def pack(study: Study) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(path: str | os.PathLike[str], model: Model | None) -> Study:
+def unpack(path: str | os.PathLike[str], model: Model | None) -> tuple[Study, Naming]:
     manifest, arrays = _open(path)
     try:
-        return restore(recipes.rebuild(manifest["model"], model), **codec.decode(manifest, arrays))
+        study = restore(recipes.rebuild(manifest["model"], model), **codec.decode(manifest, arrays))
+        named = manifest.get("labels"), manifest.get("groups")
+        return study, Naming().updated(study.model.drivers, *named)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:

@@ -1,13 +1,18 @@
 """A plan beside the current one, and the reasons to doubt it."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dynmkt.control import planning
 from dynmkt.data.panel import Note
 from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting.accuracy import Z95
 from dynmkt.report.words import ASSOCIATION
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.workflow.analysis import checks, notes, returns, significance, tables
@@ -19,44 +24,103 @@ _INHERITED = ("inseparable", "collinear", "rival", "shifted", "shared", "not_mix
 _INHERITED += ("poor_weights", "always_on", "seldom_on", "lift_conflict", "rounding")
 
 
+class Appraiser:
+    """Values plans against the current one, under the same draws of the estimates."""
+
+    def __init__(self, analysis: Analysis, problem: PlanningProblem) -> None:
+        self.analysis, self.problem = analysis, problem
+        self._points, self._inside = analysis.draws(analysis.fitted())
+        self._current = self._outcomes(problem.current)
+        self._values: dict[bytes, dict[str, Any]] = {}
+
+    def _outcomes(self, spend: np.ndarray) -> Float[np.ndarray, "series 2 draw"]:
+        analysis, outlook = self.analysis, self.problem.outlook
+        arrays = outlook, self._points, analysis.keys[analysis.fitted()], spend
+        return batch_map(planning.outcomes, analysis.model, *arrays, size=1)
+
+    def _added(self, drawn: Float[np.ndarray, "series draw"]) -> Float[np.ndarray, " draw"]:
+        """Each series' draws that are in range, repeated to one length so that they can be added."""
+        usable = (row[ok & np.isfinite(row)] for row, ok in zip(drawn, self._inside, strict=True))
+        return np.sum([np.resize(row, drawn.shape[1]) for row in usable], axis=0)
+
+    @property
+    def levels(self) -> Float[np.ndarray, " draw"]:
+        """The current plan's outcome in its own periods."""
+        return self._added(self._current[:, 0])
+
+    def gains(self, spend: np.ndarray) -> Float[np.ndarray, " draw"]:
+        """The gain over the current plan: at the estimates, and then under each draw."""
+        return self._added(self._outcomes(spend)[:, 1] - self._current[:, 1])
+
+    def appraise(self, spend: np.ndarray) -> dict[str, Any]:
+        if (key := spend.tobytes()) not in self._values:
+            self._values[key] = solving.appraise(self.analysis.model, self.problem, spend)
+        return self._values[key]
+
+    @cached_property
+    def _unaided(self) -> float:
+        return self.gains(np.where(self.problem.market.cost > 0, 0, self.problem.current))[0]
+
+    def roi(self, spend: np.ndarray) -> float:
+        """What the paid channels add, for each unit of their cost."""
+        cost, value = (
+            (self.problem.market.cost * spend).sum(),
+            self.analysis.model.media_terms.value,
+        )
+        return (value or 1) * (self.gains(spend)[0] - self._unaided) / cost if cost else np.nan
+
+    def row(self, spend: np.ndarray, reach: float | None = None) -> dict[str, float]:
+        """A plan's totals. `chance` is that of an outcome of at least `reach`."""
+        value, gains = self.appraise(spend), self.gains(spend)
+        outcome, sd = float(value["outcome"]), float(value["sd"])
+        row = {"cost": (self.problem.market.cost * spend).sum(), "outcome": outcome}
+        row |= {"outcome_lower": outcome - Z95 * sd, "outcome_upper": outcome + Z95 * sd, "sd": sd}
+        row |= {"gain": gains[0], "gain_lower": np.quantile(gains, 0.025)}
+        row |= {"gain_upper": np.quantile(gains, 0.975), "roi": self.roi(spend)}
+        row |= {} if reach is None else {"chance": _chance(outcome, sd, reach)}
+        return {name: float(number) for name, number in row.items()}
+
+    def chance_of_holding(self, spend: np.ndarray, target: float) -> float:
+        """The chance that the outcome averages at least `target` over the plan and its series."""
+        outlook, (series, periods, _) = self.problem.outlook, spend.shape
+        within = np.arange(outlook.weights.shape[1]) < outlook.first[:, None] + periods
+        alone = self.problem._replace(outlook=outlook._replace(weights=outlook.weights * within))
+        value = solving.appraise(self.analysis.model, alone, spend)
+        return _chance(float(value["outcome"]), float(value["sd"]), target * periods * series)
+
+
+def _chance(mean: float, sd: float, goal: float) -> float:
+    return NormalDist().cdf((mean - goal) / sd) if sd > 0 else float(mean >= goal)
+
+
 def compare(
-    analysis: Analysis,
-    problem: PlanningProblem,
-    spend: np.ndarray,
-    margin: float | None,
-    rate: float,
+    appraiser: Appraiser, spend: np.ndarray, margin: float | None, reach: float | None, rate: float
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The totals, and the table by channel."""
+    analysis, problem = appraiser.analysis, appraiser.problem
     model, fitted = analysis.model, analysis.fitted()
     paid, current = problem.market.cost * spend, problem.market.cost * problem.current
-    points, inside = analysis.draws(fitted)
-    arrays = problem.outlook, points, analysis.keys[fitted], spend, problem.current
-    drawn = batch_map(planning.gains, model, *arrays, size=1)
-    # Each series' draws that are in range, repeated to one length so that they can be added.
-    usable = (row[ok & np.isfinite(row)] for row, ok in zip(drawn, inside, strict=True))
-    gains = np.sum([np.resize(row, drawn.shape[1]) for row in usable], axis=0)
-    gain = {"": gains[0], "_lower": np.quantile(gains, 0.025), "_upper": np.quantile(gains, 0.975)}
-
-    after, before = (solving.appraise(model, problem, plan) for plan in (spend, problem.current))
-    totals = {"cost": paid.sum(), "current_cost": current.sum()}
-    for name in ("outcome", "sd"):
-        totals |= {name: after[name], f"current_{name}": before[name]}
-    totals |= {f"gain{end}": value for end, value in gain.items()}
+    totals, before = appraiser.row(spend, reach), appraiser.row(problem.current)
+    totals |= {f"current_{name}": before[name] for name in ("cost", "outcome", "sd", "roi")}
     if margin is not None:
         extra = (paid - current).sum(axis=(0, 2)) @ np.exp(-rate * np.arange(spend.shape[1]))
-        totals |= {f"profit_gain{end}": margin * value - extra for end, value in gain.items()}
+        for name in ("gain", "gain_lower", "gain_upper"):
+            totals[f"profit_{name}"] = float(margin * totals[name] - extra)
+    # A square root is infinitely steep at zero.
+    marginal = np.where(spend > 0, appraiser.appraise(spend)["marginal"], np.nan)
+    weighted = np.where(paid > 0, marginal * paid, 0).sum(axis=1) * (model.media_terms.value or 1)
     columns = {
         "current_spend": problem.current.sum(axis=1),
         "spend": spend.sum(axis=1),
         "current_cost": current.sum(axis=1),
         "cost": paid.sum(axis=1),
-        # A square root is infinitely steep at zero.
-        "marginal": np.where(spend[:, 0] > 0, after["marginal"][:, 0], np.nan),
+        "marginal": marginal[:, 0],
+        "marginal_roi": weighted / np.where(paid.any(axis=1), paid.sum(axis=1), np.nan),
         "could_be_zero": significance.could_be_zero(analysis)[fitted, : len(model.media)]
         | (returns.standings(analysis, model.media)[fitted] >= Standing.IDLE),
+        "beyond_seen": (spend > problem.seen[1] * (1 + 1e-9)).any(axis=1),
     }
-    channels = tables.grid(analysis.panel.keys.iloc[fitted], {"channel": model.media}, columns)
-    return {name: float(value) for name, value in totals.items()}, channels
+    return totals, tables.grid(analysis.panel.keys.iloc[fitted], {"channel": model.media}, columns)
 
 
 def schedule(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> pd.DataFrame:
@@ -67,9 +131,9 @@ def schedule(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) ->
     return tables.labelled(panel.keys, series, {"date": dates}, columns)
 
 
-def caveats(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> list[str]:
-    model, fitted = analysis.model, analysis.fitted()
-    outside = (spend < problem.seen[0] * (1 - 1e-9)) | (spend > problem.seen[1] * (1 + 1e-9))
+def caveats(appraiser: Appraiser, spend: np.ndarray) -> list[str]:
+    analysis, problem = appraiser.analysis, appraiser.problem
+    model, fitted, period = analysis.model, analysis.fitted(), analysis.panel.calendar.period
     params = take(analysis.params, fitted)
     estimate = np.full((len(fitted), len(model.media)), np.nan)
     for i, name in enumerate(model.media):
@@ -77,8 +141,12 @@ def caveats(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> 
             estimate[:, i] = params["estimate"][:, places[0]]
     for mask, text in (
         (
-            outside.any(axis=1),
-            "The plan leaves the range of spend in the data WHERE, and so extrapolates",
+            (spend > problem.seen[1] * (1 + 1e-9)).any(axis=1),
+            f"The plan spends more in a {period} than was ever seen WHERE, and so extrapolates",
+        ),
+        (
+            (spend < problem.seen[0] * (1 - 1e-9)).any(axis=1),
+            f"The plan spends less in a {period} than was ever seen WHERE, and so extrapolates",
         ),
         ((estimate <= 0), "The effect is not positive WHERE"),
         (
@@ -88,7 +156,7 @@ def caveats(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> 
     ):
         problem.note_channels(model.media, mask, text)
     highest = np.nanmax(np.abs(analysis.outcomes[fitted, :, 0]), axis=1, keepdims=True)
-    path = solving.appraise(model, problem, spend)["path"]
+    path = appraiser.appraise(spend)["path"]
     problem.note(
         ((problem.outlook.weights > 0) & (path > 2 * highest)).any(axis=1),
         "The planned outcome is over twice the highest in the data WHERE, so do not trust its "

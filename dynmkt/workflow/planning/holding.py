@@ -58,7 +58,7 @@ def _policies(model: Model, params: Any, inputs: Inputs, aim: Aim) -> tuple[Poli
         policy = hold_target(
             **stock | free,
             target=aim.target,
-            cost=aim.cost,
+            cost=jnp.where(aim.cost > 0, aim.cost, 1),  # a channel with no cost is held
             asymmetry=aim.asymmetry,
             discount=aim.rate,
         )

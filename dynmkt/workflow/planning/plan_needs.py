@@ -5,23 +5,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.planning.question import Question
 from dynmkt.workflow.spec import usage
 from dynmkt.workflow.spec.usage import ALWAYS, Need
 
 
 class Call(NamedTuple):
-    """A call to plan: the fit's study, and the names of the options that were given."""
+    """A call to plan: the fit's study, and what was asked of it."""
 
     analysis: Analysis
-    given: tuple[str, ...]
+    question: Question
 
     def has(self, name: str) -> bool:
-        return name in self.given
-
-    @property
-    def replays(self) -> bool:
-        """Whether the plan is for the data's own periods."""
-        return self.has("reallocate") and not (self.has("future") or self.has("periods"))
+        return self.question.has(name)
 
 
 _SEARCHES = Need(
@@ -29,7 +25,7 @@ _SEARCHES = Need(
     "candidates are only ranked, and no other plan is searched for",
 )
 _AHEAD = Need(
-    lambda call: not call.replays,
+    lambda call: not call.question.replays,
     "reallocating the data's own periods takes no risk; future or periods would plan ahead",
 )
 _NO_TARGET = Need(
@@ -40,11 +36,25 @@ _HAS_PATH = Need(
     lambda call: not call.has("target") or call.analysis.results.path is not None,
     "with a target it chooses κ along the γ path, which only a fit with robust has",
 )
+_NO_RULE = Need(
+    lambda call: not call.has("target"), "the rule that holds a target sets each period's spend"
+)
+_FLOOR = Need(
+    lambda call: not any(map(call.has, ("margin", "target", "reach", "reallocate"))),
+    "a floor decides how much to spend, alone or within a budget",
+)
 
 NEEDS: dict[str, tuple[Need, ...]] = {
     **dict.fromkeys(("margin", "budget", "candidates", "periods", "future"), (ALWAYS,)),
     **dict.fromkeys(("cost", "bounds", "pin", "discount", "horizon"), (ALWAYS,)),
     **dict.fromkeys(("target", "reach", "reallocate"), (_SEARCHES,)),
+    **dict.fromkeys(("change", "totals"), (_NO_RULE,)),
+    **dict.fromkeys(("keep_pattern", "scenarios", "curve"), (_SEARCHES, _NO_RULE)),
+    **dict.fromkeys(("min_roi", "min_marginal_roi"), (_SEARCHES, _FLOOR)),
+    "reference": (
+        Need(lambda call: not call.has("future"), "the future table is the reference"),
+        Need(lambda call: not call.question.replays, "the data's own periods are the reference"),
+    ),
     "risk": (_AHEAD, _HAS_PATH),
     "max_sd": (_AHEAD, _NO_TARGET),
     "frontier": (_SEARCHES, _AHEAD, _NO_TARGET),
@@ -68,6 +78,6 @@ def given(plan: Callable[..., Any], arguments: Mapping[str, Any]) -> tuple[str, 
 
 def check(call: Call) -> None:
     """Refuse each option of the call that would have no effect."""
-    for name in call.given:
+    for name in call.question.given:
         for need in NEEDS[name]:
             usage.check_options([name], {name: need}, call)

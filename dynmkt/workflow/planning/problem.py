@@ -14,27 +14,42 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.models import Response
 from dynmkt.models.base.model import response_scale
 from dynmkt.models.declarations.columns import matching
+from dynmkt.report.naming import Naming
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import controls, returns, scenarios
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.spec import usage
 
 
+class Limits(NamedTuple):
+    """Ranges for sums of money. Each row of `sums` marks some cells of the flattened plan."""
+
+    sums: Any  # sparse
+    least: np.ndarray
+    most: np.ndarray
+    is_relative: np.ndarray  # to the reference, in which case a pin overrules the row
+    keeps_pattern: bool
+    statement: str  # the changes in words
+
+
 class PlanningProblem(NamedTuple):
     """Arrays are over the fitted series, except `dated`, which marks each series' planned periods.
 
-    `seen` has the least and the most of each channel in the training periods. `held` names the
-    channels that stay where they are in some series, because their effect is not identified.
+    `seen` has the least and the most of each channel in the training periods, and `usual` its mean
+    when it ran. `held` names the channels that stay where they are in some series, because their
+    effect is not identified. A channel that has no cost has a price of zero, and stays too.
     """
 
     outlook: Outlook
     market: Market
     current: np.ndarray
     seen: tuple[np.ndarray, np.ndarray]
+    usual: np.ndarray
     dated: np.ndarray
     horizon: int
     notes: list[str]
     held: tuple[str, ...] = ()
+    limits: Limits | None = None
 
     def note(self, series: Any, text: str) -> None:
         """Add a note, once, if it holds for any series. A count takes the place of WHERE."""
@@ -49,8 +64,10 @@ class PlanningProblem(NamedTuple):
         self.note(mask.any(axis=1), f"{text}: {named}.")
 
 
-def by_channel(analysis: Analysis, what: str, option: Mapping[str, Any] | None) -> dict[int, Any]:
-    """Values by a channel's name or a wildcard, keyed by the channel's position.
+def by_channel(
+    analysis: Analysis, what: str, option: Mapping[str, Any] | None, naming: Naming
+) -> dict[int, Any]:
+    """Values by a channel's name, label, group or a wildcard, keyed by its position.
 
     A later entry overrules an earlier one. An entry that is left with no channel draws a warning.
     """
@@ -63,6 +80,11 @@ def by_channel(analysis: Analysis, what: str, option: Mapping[str, Any] | None) 
         name = str(key)
         places = [media.index(name)] if name in media else []
         places = places or list(map(folded.index, matching(fold(name), folded)))
+        places = places or [
+            i
+            for i, c in enumerate(media)
+            if fold(name) in (fold(naming.label(c)), fold(naming.groups.get(c, c)))
+        ]
         if not places:
             raise InputError(
                 f"{what} names '{name}', which is no channel.{suggestion(name, media)} The "
@@ -81,13 +103,14 @@ def prepare(
     discount: float,
     future: Any,
     past: bool,
+    reference: str | None = None,
 ) -> PlanningProblem:
     """The problem with the data's costs and no bounds. `past` plans all periods but the first."""
     model, fitted = analysis.model, analysis.fitted()
     horizon = returns.checked_horizon(analysis, horizon)
     if future is None and periods is None:
         periods = analysis.panel.calendar.horizon // 4
-    (panel, dated), *others = scenarios.build(analysis, future, periods, None)[0].values()
+    (panel, dated), *others = scenarios.build(analysis, future, periods, reference)[0].values()
     if past:
         panel, dated = analysis.panel, analysis.panel.before(analysis.panel.length)
         dated[:, 0] = False
@@ -130,50 +153,75 @@ def prepare(
             "from it."
         )
     return PlanningProblem(
-        outlook, market, current, seen, dated & analysis.ok[:, None], horizon, notes
+        outlook,
+        market,
+        current,
+        seen,
+        scales[:, None],
+        dated & analysis.ok[:, None],
+        horizon,
+        notes,
     )
 
 
 def constrain(
     analysis: Analysis,
     problem: PlanningProblem,
+    naming: Naming,
     cost: Any,
     bounds: Any,
     pin: Any,
+    rises: np.ndarray,
     for_profit: bool,
     searches: bool,
 ) -> PlanningProblem:
-    """Apply the user's costs, bounds and pins, and hold the channels whose effect is unknown."""
+    """Apply the user's costs, bounds and pins, and hold the channels whose effect is unknown.
+
+    `rises` has the multiple of the reference that each channel is allowed to reach, or NaN.
+    """
     media, (price, lower, upper) = analysis.model.media, map(np.array, problem.market[:3])
-    prices = by_channel(analysis, "cost", cost)
+    prices = by_channel(analysis, "cost", cost, naming)
     for i, value in prices.items():
-        if not (_is_number(value) and 0 < value < np.inf):
+        if not (is_number(value) and 0 < value < np.inf):
             raise InputError(f"The cost of '{media[i]}' is {value!r}; it must be positive.")
         price[..., i] = value
-    if free := [
-        c for i, c in enumerate(media) if c not in analysis.records.money and i not in prices
-    ]:
-        text = f"A unit is taken to cost 1, unless you give its cost: {listing(free)}."
-        problem.note(True, f"{text} That is right for money, which a fit's --money declares.")
+    unpriced = np.array(
+        [c not in analysis.records.money and i not in prices for i, c in enumerate(media)]
+    )
+    if unpriced.any():
+        named = listing(np.array(media, object)[unpriced])
+        text = (
+            f"No cost is known for {named}, which the plan therefore leaves as it is and keeps out "
+            "of the budget. To plan such a channel, give its cost per unit."
+            if analysis.records.money
+            else f"A unit is taken to cost 1, unless you give its cost: {named}. That is right for "
+            "money, which a fit's --money declares."
+        )
+        problem.note(True, text)
+    is_free = unpriced & bool(analysis.records.money)
+    price[..., is_free] = 0
 
-    ranges, pins = by_channel(analysis, "bounds", bounds), by_channel(analysis, "pin", pin)
+    ranges, pins = (by_channel(analysis, *o, naming) for o in (("bounds", bounds), ("pin", pin)))
     for i, level in pins.items():
-        if not _is_number(level):
+        if not is_number(level):
             raise InputError(f"The pin of '{media[i]}' is {level!r}; give one number.")
     for i, ends in [*ranges.items(), *((i, (level, level)) for i, level in pins.items())]:
-        pair = np.array(ends, object)
-        if pair.shape != (2,) or not all(end is None or _is_number(end) for end in pair):
-            raise InputError(f"The bounds of '{media[i]}' are {ends!r}; give (least, most).")
-        least, most = pair[0] or 0.0, np.inf if pair[1] is None else pair[1]
+        least, most = read_range(f"The bounds of '{media[i]}'", ends)
         if not (lower[0, 0, i] <= least <= most <= upper[0, 0, i] and least < np.inf):
             raise InputError(
                 f"'{media[i]}' cannot be held from {least:g} to {most:g}. Give a rising range "
                 f"within {lower[0, 0, i]:g} to {upper[0, 0, i]:g}."
             )
         lower[..., i], upper[..., i] = least, most
+    if searches:
+        lower[..., is_free] = upper[..., is_free] = np.clip(problem.current, lower, upper)[
+            ..., is_free
+        ]
 
     straight = for_profit and analysis.model.response is Response.LINEAR
     if searches and (analysis.model.log or analysis.model.media_terms.fits_curves or straight):
+        allowed = np.maximum(np.maximum(problem.seen[1], lower), rises * problem.current)
+        upper = np.where(np.isinf(upper) & ~np.isnan(rises), allowed, upper)
         problem.note_channels(
             media,
             np.isinf(upper).any(axis=1),
@@ -222,7 +270,15 @@ def constrain(
     return problem._replace(market=market, held=tuple(media[i] for i in narrowed))
 
 
-def _is_number(value: Any) -> bool:
+def read_range(what: str, ends: Any) -> tuple[float, float]:
+    """A pair of numbers, in which None leaves an end open."""
+    pair = np.array(ends, object)
+    if pair.shape != (2,) or not all(end is None or is_number(end) for end in pair):
+        raise InputError(f"{what} are {ends!r}; give (least, most).")
+    return float(pair[0] or 0), np.inf if pair[1] is None else float(pair[1])
+
+
+def is_number(value: Any) -> bool:
     """Whether a value is one real number, of Python's or of an array library's."""
     is_scalar_array = getattr(value, "shape", None) == () and value.dtype.kind in "iuf"
     return isinstance(value, Real) or is_scalar_array

@@ -8,12 +8,15 @@ import numpy as np
 import scipy
 
 from dynmkt.control import planning
+from dynmkt.control.allocation import Market
 from dynmkt.errors import InputError, counted, listing
 from dynmkt.models import Model
 from dynmkt.runtime.batch_map import call
+from dynmkt.workflow.planning import limited
 from dynmkt.workflow.planning.problem import PlanningProblem
 
 _CEILING = 1e4  # times a channel's usual spend, beyond which nothing is searched
+_ROUNDING = 2e-11  # the share of a budget that is kept back
 _ENDLESS = "The model's forecast is not finite for this plan. Give tighter bounds."
 
 
@@ -27,14 +30,33 @@ def appraise(model: Model, problem: PlanningProblem, spend: Any) -> dict[str, An
 def _solve(
     model: Model, problem: PlanningProblem, market: Any, worth: float, budget: Any, risk: float
 ) -> np.ndarray:
-    numbers: Any = (
+    numbers: Any = [
         None if v is None else np.asarray(v, float) for v in (worth, budget, risk or None)
-    )
-    best = call(planning.optimise, model, problem.outlook, market, problem.current, *numbers)
-    if not np.isfinite(best.value):
-        raise InputError(_ENDLESS)
-    problem.note(not best.converged, "The search did not converge, so a better plan may exist.")
-    return np.asarray(best.spend)
+    ]
+    if problem.limits is None:
+        best = call(planning.optimise, model, problem.outlook, market, problem.current, *numbers)
+        spend, converged = np.asarray(best.spend), best.converged
+        if not np.isfinite(best.value):
+            raise InputError(_ENDLESS)
+    else:
+        spend, converged = limited.solve(model, problem, market, *numbers)
+    problem.note(not converged, "The search did not converge, so a better plan may exist.")
+    return spend if budget is None else _within(market, spend, numbers[1])
+
+
+def _within(market: Market, spend: np.ndarray, budget: np.ndarray) -> np.ndarray:
+    """The spend, cut back so that no sum of it exceeds the budget, even from a CSV's 12 digits."""
+    axes = 2 if budget.ndim else None
+    paid, least = ((market.cost * s).sum(axis=axes, keepdims=True) for s in (spend, market.lower))
+    excess = np.maximum(paid - budget * (1 - _ROUNDING), 0)
+    cut = np.minimum(excess / np.where(paid > least, paid - least, np.inf), 1)
+    return np.maximum(spend - cut * (spend - market.lower), market.lower)
+
+
+def _capped(market: Market, budget: Any) -> Market:
+    """No amount can cost more than the whole budget."""
+    most = np.divide(budget, market.cost, market.upper.copy(), where=market.cost > 0)
+    return market._replace(upper=np.clip(most, market.lower, market.upper))
 
 
 def for_profit(
@@ -55,29 +77,33 @@ def for_profit(
 
 
 def feasible(problem: PlanningProblem) -> tuple[float, float]:
+    """The least and the most that a plan can cost."""
+    if problem.limits is not None:
+        return limited.feasible(problem)
     cost, lower, upper, _ = problem.market
-    return float((cost * lower).sum()), float((cost * upper).sum())
+    return float((cost * lower).sum()), float((cost * np.where(cost > 0, upper, 0)).sum())
 
 
 def for_budget(model: Model, problem: PlanningProblem, budget: float, risk: float) -> np.ndarray:
     least, most = feasible(problem)
     # The user did not choose to hold those channels, so what they cannot take is left over.
     budget = min(budget, most) if problem.held else budget
-    if not least * (1 - 1e-12) <= budget <= most * (1 + 1e-12):
+    slack = 1e-12 if problem.limits is None else 1e-9
+    if not least * (1 - slack) <= budget <= most * (1 + slack):
+        rule = "Bounds and pins hold in each period and series. "
+        rule = rule if problem.limits is None else "Change the budget, or loosen the limits. "
         remedy = [f"To spend less on {listing(problem.held)}, give a pin."] * bool(problem.held)
         raise InputError(
             f"A budget of {budget:,.10g} cannot be met: the feasible range is {least:,.10g} to "
-            f"{most:,.10g}. Bounds and pins hold in each period and series. "
-            + " ".join(problem.notes + remedy)
+            f"{most:,.10g}. {rule}" + " ".join(problem.notes + remedy)
         )
-    cost, lower, upper, _ = problem.market
-    market = problem.market._replace(upper=np.clip(budget / cost, lower, upper))
-    return _solve(model, problem, market, 1.0, budget, risk)
+    budget = budget if problem.limits is None else max(budget, least)
+    return _solve(model, problem, _capped(problem.market, budget), 1.0, budget, risk)
 
 
 def for_each_period(model: Model, problem: PlanningProblem, risk: float) -> np.ndarray:
     """The best use of what each series spends in each period."""
-    cost, lower, upper, _ = problem.market
+    cost, lower, _, _ = problem.market
     budget, least = (
         (cost * spend).sum(axis=2, keepdims=True) for spend in (problem.current, lower)
     )
@@ -86,8 +112,45 @@ def for_each_period(model: Model, problem: PlanningProblem, risk: float) -> np.n
             f"The bounds and pins cost more than is spent in {counted(int(short.sum()), 'period')}."
             " Lower them, or give a budget for the whole plan."
         )
-    market = problem.market._replace(upper=np.clip(budget / cost, lower, upper))
-    return _solve(model, problem, market, 1.0, budget, risk)
+    return _solve(model, problem, _capped(problem.market, budget), 1.0, budget, risk)
+
+
+def for_floors(
+    model: Model,
+    problem: PlanningProblem,
+    budget: float | None,
+    floors: tuple[float | None, float | None],
+    roi: Callable[[np.ndarray], float],
+    risk: float,
+) -> np.ndarray:
+    """The largest best plan within any budget whose ROI, and marginal ROI, keep above `floors`."""
+    (min_roi, min_marginal), (least, most) = floors, feasible(problem)
+    typical = float((problem.market.cost * problem.usual).sum())
+    most = min(most, least + _CEILING * typical, np.inf if budget is None else budget)
+    spend = None
+    if min_marginal is not None:
+        # The last unit of money earns the floor where the plan is most profitable at that price.
+        spend = for_profit(model, problem, (model.media_terms.value or 1) / min_marginal, 0.0, risk)
+        cost = float((problem.market.cost * spend).sum())
+        spend, most = (spend, max(cost, least)) if cost <= most else (None, most)
+    spend = for_budget(model, problem, most, risk) if spend is None else spend
+    if min_roi is None or roi(spend) >= min_roi:
+        return spend
+
+    def surplus(budget: float) -> float:
+        return roi(for_budget(model, problem, budget, risk)) - min_roi
+
+    # With S-shaped curves the ROI rises before it falls, so the search works down from the top.
+    high, best = most, roi(spend)
+    while high > least:
+        low = least + (high - least) / 2 if high - least > 0.01 * max(least, typical) else least
+        if (found := surplus(low)) >= 0:
+            budget = -_root(lambda less: -surplus(-less), -high, -low, problem)
+            return for_budget(model, problem, budget, risk)
+        high, best = low, np.fmax(best, found + min_roi)
+    raise InputError(
+        f"No plan within the limits has an ROI of {min_roi:g}. The best is about {best:.3g}."
+    )
 
 
 def for_total(
@@ -112,7 +175,7 @@ def for_total(
                 f"{reach - gap:,.6g}{f', less {risk:g} deviations' * bool(cautious and risk)}."
             )
         budget *= 4
-    return for_budget(model, problem, _root(shortfall, least, min(budget, most)), risk)
+    return for_budget(model, problem, _root(shortfall, least, min(budget, most), problem), risk)
 
 
 def within_risk(
@@ -132,12 +195,18 @@ def within_risk(
             break
     else:
         raise InputError(f"No plan has a risk of {cap:g}. The least is about {cap + over:.6g}.")
-    risk = _root(excess, 0.0, risk)
+    risk = _root(excess, 0.0, risk, problem)
     return solve(risk), risk
 
 
-def _root(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where a falling function reaches zero, erring to the side where it has."""
-    root: Any = scipy.optimize.brentq(function, low, high, xtol=1e-13 * high, rtol=1e-11)
-    nudged = (min(root + share * high, high) for share in (0, 1e-10, 1e-7, 1e-4, 1))
-    return next(point for point in nudged if function(point) <= 0)
+def _root(
+    function: Callable[[float], float], low: float, high: float, problem: PlanningProblem
+) -> float:
+    """Where a falling function reaches zero, erring to the side where it has.
+
+    A search within limits ends less exactly, and so does this.
+    """
+    size, rtol = max(abs(low), abs(high)), 1e-11 if problem.limits is None else 1e-6
+    root: Any = scipy.optimize.brentq(function, low, high, xtol=rtol * size / 100, rtol=rtol)
+    nudges = (0, *(n for n in (1e-10, 1e-7, 3e-6) if n > rtol), 1e-4, 2)
+    return next(x for x in (min(root + n * size, high) for n in nudges) if function(x) <= 0)

@@ -16,16 +16,20 @@ from dynmkt.errors import DataWarning, InputError, listing, one_of
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
 from dynmkt.models.wrappers.curves import class_name
-from dynmkt.report import sheets, text
+from dynmkt.report import brief, sheets, text
+from dynmkt.report.contents import Contents, featured
 from dynmkt.report.findings import Findings
+from dynmkt.report.naming import Naming
 from dynmkt.report.proposal import Proposal
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import ahead, closed_forms, effects, export, notes, scenarios, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.jobs import fitting, manifest, storage
 from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.planning.planner import Answer
 from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.results.findings import findings_of
+from dynmkt.workflow.results.review import Reviewer
 from dynmkt.workflow.results.shown import Shown
 
 if TYPE_CHECKING:
@@ -51,8 +55,18 @@ class Result(Shown):
 
     _TABLES: ClassVar[tuple[str, ...]]  # those that `write` adds to the report's
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
+    def __init__(self, analysis: Analysis, naming: Naming | None = None) -> None:
+        self._analysis, self._naming = analysis, naming or Naming()
+
+    def labelled(self, labels: Any = None, groups: Any = None) -> Self:
+        """The same result with labels and groups for its channels and controls, as in `dm.fit`.
+
+        Tables, charts, reports and saved files then use them. JSON keeps the columns' own names.
+        """
+        return self._like(self._analysis, self._naming.updated(self.model.drivers, labels, groups))
+
+    def _like(self, analysis: Analysis, naming: Naming) -> Self:
+        return type(self)(analysis, naming)
 
     @property
     def model(self) -> Model:
@@ -83,7 +97,7 @@ class Result(Shown):
     @cached_property
     def derived(self) -> pd.DataFrame:
         """The model's derived quantities, such as half-lives, with 95% intervals from draws."""
-        return tables.derived(self._analysis)
+        return self._naming.table(tables.derived(self._analysis))
 
     @cached_property
     def accuracy(self) -> pd.DataFrame:
@@ -103,12 +117,12 @@ class Result(Shown):
     @cached_property
     def notes(self) -> pd.DataFrame:
         """Repairs to the data and reasons for doubt."""
-        return tables.notes(self._analysis)
+        return self._naming.table(tables.notes(self._analysis))
 
     @cached_property
     def checks(self) -> pd.DataFrame:
         """Each check's status, which is pass, warn or fail, the columns in doubt, and a message."""
-        return tables.checks(self._analysis)
+        return self._naming.table(tables.checks(self._analysis))
 
     @cached_property
     def verdicts(self) -> pd.DataFrame:
@@ -125,12 +139,12 @@ class Result(Shown):
         A warning, and `attrs["could_be_zero"]`, name the effects that cannot be told from zero.
         """
         effects.warn_of_noise(self._analysis)
-        return effects.contributions(self._analysis)
+        return self._exhibit("contributions", [])
 
     @cached_property
     def states(self) -> pd.DataFrame:
         """The model's hidden paths given all the data. Intervals take the estimates as known."""
-        return tables.states(self._analysis)
+        return self._naming.table(tables.states(self._analysis))
 
     def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
         """The residuals' Ljung-Box test up to `lags`, and a test that their variance is steady.
@@ -154,7 +168,7 @@ class Result(Shown):
         default suits the calendar, such as 52 weeks. `could_be_zero` marks an effect that cannot
         be told from zero.
         """
-        return effects.returns(self._analysis, horizon)[0]
+        return self._naming.table(effects.returns(self._analysis, horizon)[0])
 
     def response_curves(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
         """Each channel's response curve, which shows its saturation, or diminishing returns.
@@ -162,18 +176,18 @@ class Result(Shown):
         It is the effect of one period's spend at each of several levels, with its adstock
         (carry-over) summed until `horizon` periods later. `key` picks one series.
         """
-        return effects.pulses(self._analysis, self._positions(key), horizon)[0]
+        return self._naming.table(effects.pulses(self._analysis, self._positions(key), horizon)[0])
 
     def impulse_responses(self, key: Any = None, horizon: int | None = None) -> pd.DataFrame:
         """The effect of one period's usual spend, then and later, which traces the adstock."""
-        return effects.pulses(self._analysis, self._positions(key), horizon)[1]
+        return self._naming.table(effects.pulses(self._analysis, self._positions(key), horizon)[1])
 
     def forecast(
         self,
         future: Any = None,
         *,
         periods: int | None = None,
-        spend: Literal["mean", "last", "zero", "repeat"] | None = None,
+        spend: Literal["mean", "last", "zero", "repeat", "last_year"] | None = None,
         parameter_uncertainty: bool = False,
     ) -> pd.DataFrame:
         """The outcome's mean and 95% interval after the data end. `attrs["basis"]` describes them.
@@ -185,6 +199,7 @@ class Result(Shown):
                 or is carried on from its last value, with a warning, if it trends or wanders.
             spend: With no `future`, each channel's spend. "repeat" airs the last so many periods
                 again. It is the default for a model of flights, and otherwise "mean" is.
+                "last_year" repeats the same periods a year before, with their steady controls.
             parameter_uncertainty: Widen the intervals for the uncertainty of the estimates.
         """
         return scenarios.forecast(self._analysis, future, periods, spend, parameter_uncertainty)
@@ -198,11 +213,11 @@ class Result(Shown):
         for message in notes.warnings(analysis):
             if message not in notes.warnings(self._analysis):
                 warnings.warn(message, DataWarning, stacklevel=2)
-        return type(self)(analysis)
+        return type(self)(analysis, self._naming)
 
     def changes(self, earlier: "Result") -> pd.DataFrame:
         """How far each estimate has moved since an earlier fit, also in its standard errors."""
-        before = earlier.params.reindex(self.params.index)
+        before = earlier._like(earlier._analysis, self._naming).params.reindex(self.params.index)
         change = self.params["estimate"] - before["estimate"]
         columns = {
             "earlier": before["estimate"],
@@ -231,11 +246,15 @@ class Result(Shown):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page that needs no other file and no network."""
-        manifest.write_report(path, self._page()[0])
+        manifest.write_report(path, self._contents.page)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write the report's tables as one formatted workbook, such as review.xlsx."""
+        manifest.write_workbook(path, self._contents.workbook)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data it used, to a file that `dm.load` opens."""
-        manifest.write_fit(path, storage.pack(self._analysis))
+        manifest.write_fit(path, storage.pack(self._analysis, self._naming))
 
     def write(self, folder: str | os.PathLike[str]) -> Path:
         """Write report.html, each table as CSV, and fit.dynmkt. A failure changes nothing.
@@ -243,13 +262,16 @@ class Result(Shown):
         They replace an earlier fit's files. Any other file is kept, and if it has one of these
         names, the new file gets a number, as in params-2.csv. Returns the report's path.
         """
-        return self._write(folder, {})
+        return self._write(folder, self._contents)
 
-    def _write(self, folder: str | os.PathLike[str], more: dict[str, pd.DataFrame]) -> Path:
-        page, exhibits = self._page(more=more)
-        by_name = {name: getattr(self, name) for name in (*self._TABLES, *_SHARED)} | exhibits
+    def _write(self, folder: str | os.PathLike[str], contents: Contents) -> Path:
+        by_name = {name: getattr(self, name) for name in (*self._TABLES, *_SHARED)}
+        by_name |= {**contents.tables, **contents.review_tables}
         files = {f"{name}.csv": sheets.to_csv(table) for name, table in by_name.items()}
-        files |= {manifest.REPORT: page, manifest.FIT: storage.pack(self._analysis)}
+        files |= {
+            manifest.REPORT: contents.page,
+            manifest.FIT: storage.pack(self._analysis, self._naming),
+        }
         return manifest.publish(folder, files, "fit")[manifest.REPORT]
 
     def covariance(self, key: Any = None) -> pd.DataFrame:
@@ -294,14 +316,23 @@ class Result(Shown):
         extras = {name: self._exhibit(name, shown) for name in names}
         return text.Text("\n\n".join([main, *text.further(findings, extras, shown)]))
 
+    def brief(self) -> str:
+        """One screen: the verdict, each channel's spend and ROI, the holdout and the warnings.
+
+        This is what the command line prints. A model with no media gives its `summary`.
+        """
+        if not (self.model.media and self._analysis.ok.any()):
+            return self.summary()
+        return brief.text(self._findings(), self._review.glance)
+
     def to_dict(self) -> dict[str, Any]:
         """The results as strict JSON values, which is what `--json` prints."""
         document = export.to_dict(self._analysis)
         if self._analysis.ok.any() and (names := self._summary_tables()):
-            export.extend(
-                document, self._findings(), {name: self._exhibit(name, []) for name in names}
-            )
-        return document
+            plain = self._like(self._analysis, Naming()) if self._naming.labels else self
+            more = {name: plain._exhibit(name, []) for name in names}
+            export.extend(document, plain._findings(), more)
+        return document | export.naming(self._naming)
 
     def __repr__(self) -> str:
         ok = self._analysis.ok
@@ -314,7 +345,7 @@ class Result(Shown):
         """A table behind a plot. The costly curves are for the `shown` series alone."""
         if name in ("response_curves", "impulse_responses"):
             curves, impulses = effects.pulses(self._analysis, np.array(shown), None)
-            return curves if name == "response_curves" else impulses
+            return self._naming.table(curves if name == "response_curves" else impulses)
         if name == "forecast":
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)  # the page has the notes
@@ -323,7 +354,7 @@ class Result(Shown):
                     parameter_uncertainty=len(shown) == len(self._analysis.ok),
                 )
         if name == "contributions":  # with no warning, as the page has the notes
-            return effects.contributions(self._analysis)
+            return self._naming.table(effects.contributions(self._analysis), wide=True)
         if name == "errors_ahead":
             return self._default_errors
         if name in ("returns", "total_returns"):
@@ -332,7 +363,8 @@ class Result(Shown):
 
     @cached_property
     def _default_returns(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        return effects.returns(self._analysis, None)
+        each, total = effects.returns(self._analysis, None)
+        return self._naming.table(each), self._naming.table(total)
 
     @cached_property
     def _default_errors(self) -> pd.DataFrame:
@@ -355,14 +387,23 @@ class Result(Shown):
         """The tables that the summary and the JSON add."""
         return self._further()
 
-    def _page(
-        self, plan: Proposal | None = None, more: dict[str, pd.DataFrame] | None = None
-    ) -> tuple[bytes, dict[str, pd.DataFrame]]:
-        """The report, and the tables of its plots."""
-        from dynmkt.report import page  # loads matplotlib
+    @cached_property
+    def _review(self) -> Reviewer:
+        return Reviewer(self._analysis, self._naming)
 
+    @cached_property
+    def _contents(self) -> Contents:
+        return self._contents_with()
+
+    def _contents_with(
+        self,
+        plan: Proposal | None = None,
+        answer: Answer | None = None,
+        more: dict[str, pd.DataFrame] | None = None,
+    ) -> Contents:
+        """All that the report shows, with a plan or `more` tables if given."""
         analysis = self._analysis
-        shown = page.featured(analysis.ok, np.nansum(np.abs(analysis.outcomes[..., 0]), axis=1))
+        shown = featured(analysis.ok, np.nansum(np.abs(analysis.outcomes[..., 0]), axis=1))
         names = [name for name in _EXHIBITS if name != "path" or analysis.results.path is not None]
         names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
         names = [name for name in names if name != "states" or (shown and analysis.paths)]
@@ -373,7 +414,8 @@ class Result(Shown):
         findings = self._findings()
         if "impact" in exhibits:
             findings = findings.of_event(exhibits["impact"].attrs["basis"])
-        return page.render(findings, exhibits, shown, plan).encode(), exhibits
+        review = self._review.review(plan, answer) if self.model.media and shown else None
+        return Contents(findings, exhibits, shown, review)
 
     def _positions(self, key: Any) -> np.ndarray:
         return self._analysis.fitted() if key is None else np.array([self._position(key)])
@@ -382,7 +424,7 @@ class Result(Shown):
         names = ("series", "params", "derived", "accuracy", "notes", "panels")
         shown = {name: getattr(self, name) if name in self._TABLES else None for name in names}
         shown |= {"checks": self.checks, "verdicts": self.verdicts}
-        return findings_of(self._analysis, diagnostics=self.diagnostics(), **shown)
+        return findings_of(self._analysis, self._naming, diagnostics=self.diagnostics(), **shown)
 
     def _position(self, key: Any, fitted: bool = True) -> int:
         """The series with this key: a value, a tuple of values or a dictionary."""

@@ -12,7 +12,9 @@ from dynmkt.errors import InputError
 from dynmkt.forecasting import tracks
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.forecasting.rivals import METHODS, NEAR, Rivals
+from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis import scenarios, tables
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.results.fit import Fit
 
 _QUIET = 0.1  # the ratio of variances below which the paper's check accepts the random walk
@@ -36,7 +38,7 @@ class DriftingFit(Fit):
     def showing(self, periods: int | None) -> Self:
         """The same fit, with a forecast of this many periods in its summary, JSON and report."""
         scenarios.check_periods(self._analysis, 1 if periods is None else periods)
-        shown = type(self)(self._analysis)
+        shown = type(self)(self._analysis, self._naming)
         shown._periods = periods
         return shown
 
@@ -44,7 +46,10 @@ class DriftingFit(Fit):
         """The same estimates, with another of `dm.fit`'s `extension` and `degree`."""
         options = replace(self._analysis.options, extension=extension, degree=degree)
         options.check(self.model)
-        return type(self)(replace(self._analysis, options=options)).showing(self._periods)
+        return self._like(replace(self._analysis, options=options), self._naming)
+
+    def _like(self, analysis: Analysis, naming: Naming) -> Self:
+        return type(self)(analysis, naming).showing(self._periods)
 
     def parameter_paths(self, periods: int = 0) -> pd.DataFrame:
         """Each extended parameter as the filter learnt it, and its forecast for `periods` more.
@@ -67,7 +72,7 @@ class DriftingFit(Fit):
         columns["forecast"] = ~panel.before(panel.length)[:, None]
         wanted = panel.before(panel.length + periods) & analysis.ok[:, None]
         return tables.by_state(
-            analysis, "parameter", [str(s.name) for s in states], wanted, columns
+            analysis, "parameter", [self._naming.name(str(s.name)) for s in states], wanted, columns
         )
 
     def _extended(self, rivals: Rivals, origin: int, periods: int) -> np.ndarray:
@@ -117,7 +122,7 @@ class DriftingFit(Fit):
                 ratios[i] = np.where(steps > 0, steps / level / misses, 0)
         for j, column in ((j, state.column) for j, state in enumerate(states) if state.column):
             ratios[analysis.idle(column), j] = np.nan
-        axes = {"parameter": [str(s.name) for s in states]}
+        axes = {"parameter": [self._naming.name(str(s.name)) for s in states]}
         return tables.grid(
             analysis.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET}
         )

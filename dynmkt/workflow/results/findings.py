@@ -7,10 +7,11 @@ from dynmkt.forecasting.effects import components
 from dynmkt.models.base.wrapper import unwrapped
 from dynmkt.models.family import as_family
 from dynmkt.report.findings import Findings
+from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis.base import Analysis
 
 
-def findings_of(analysis: Analysis, **tables: Any) -> Findings:
+def findings_of(analysis: Analysis, naming: Naming, **tables: Any) -> Findings:
     model, calendar, sampling = analysis.model, analysis.panel.calendar, analysis.options.sampling
     return Findings(
         model=type(unwrapped(model)).__name__,
@@ -24,11 +25,13 @@ def findings_of(analysis: Analysis, **tables: Any) -> Findings:
         flighted=model.media_terms.flighted,
         launches=model.reporting.diffusion,
         outcomes=model.outcomes,
-        media=model.media,
-        controls=model.drivers[len(model.media) :],
-        effects={p.column: p.name for p in model.parameters() if p.column},
+        media=tuple(map(naming.label, model.media)),
+        controls=tuple(map(naming.label, model.drivers[len(model.media) :])),
+        effects={
+            naming.label(p.column): naming.name(p.name) for p in model.parameters() if p.column
+        },
         helpful=tuple(
-            str(p.column)
+            naming.label(str(p.column))
             for p in model.parameters()
             if p.column in model.media and p.lower >= 0 and sampling
         ),

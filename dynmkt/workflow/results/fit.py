@@ -40,16 +40,16 @@ class Fit(Result, metaclass=_AsReleased):
     @cached_property
     def params(self) -> pd.DataFrame:
         """Estimates, both standard errors and the panel's 95% interval. `reason` explains a NaN."""
-        return tables.params(self._analysis)
+        return self._naming.table(tables.params(self._analysis))
 
     @cached_property
     def panels(self) -> pd.DataFrame:
         """Estimates, standard errors and t-ratios in panels A and B, and C and D if fitted."""
-        return tables.panels(self._analysis)
+        return self._naming.table(tables.panels(self._analysis))
 
     @cached_property
     def path(self) -> pd.DataFrame:
         """The fits from γ = ∞ down to γ_min."""
         if self._analysis.results.path is None:
             raise InputError("This fit has no γ path. Fit with robust=True or a kappa.")
-        return tables.path(self._analysis)
+        return self._naming.table(tables.path(self._analysis))

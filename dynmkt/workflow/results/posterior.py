@@ -62,7 +62,8 @@ class Posterior(Result):
         """
         names, table = self._analysis.table
         axes = {"parameter": names}
-        return tables.grid(self._analysis.panel.keys, axes, {name: table[name] for name in _PARAMS})
+        columns = {name: table[name] for name in _PARAMS}
+        return self._naming.table(tables.grid(self._analysis.panel.keys, axes, columns))
 
     @cached_property
     def panels(self) -> pd.DataFrame:
@@ -82,7 +83,7 @@ class Posterior(Result):
         columns = {"probability": "inclusion", "mcse": "inclusion_mcse", "prior": "prior_inclusion"}
         return tables.grid(
             self._analysis.panel.keys,
-            {"column": names[selected].tolist()},
+            {"column": list(map(self._naming.name, names[selected].tolist()))},
             {label: params[name][:, selected] for label, name in columns.items()},
         )
 
@@ -100,7 +101,7 @@ class Posterior(Result):
         `shift` and `narrowing` are the posterior's mean and deviation on the scale where the prior
         is standard normal. `identified` is "good" below a third, and "weak" above 0.55.
         """
-        return learning.identification(self._analysis)
+        return self._naming.table(learning.identification(self._analysis))
 
     @cached_property
     def marginal_likelihood(self) -> pd.DataFrame:
@@ -111,7 +112,7 @@ class Posterior(Result):
 
     def total_returns(self, horizon: int | None = None) -> pd.DataFrame:
         """`returns` over all the series in which each is known, with any pooling allowed for."""
-        return effects.returns(self._analysis, horizon)[1]
+        return self._naming.table(effects.returns(self._analysis, horizon)[1])
 
     def _plot_kinds(self) -> list[str]:
         selected = ["inclusion"] if len(self.inclusion) else []

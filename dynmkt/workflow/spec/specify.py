@@ -22,6 +22,30 @@ def specify(
     model: Model, data: Any, spend: Any, options: Options
 ) -> tuple[Records, Model, Options]:
     """Check the data against the model and the options, and settle the names in both."""
+    records, model, options = read(model, data, spend, options)
+    options = (
+        options.quick()
+        if model.sampler_hints.needs_priors and options.sampling is None
+        else options
+    )
+    if not all(isinstance(state, State) for state in model.states()):
+        raise InputError(f"{type(model).__name__}.states() must give dm.models.State objects.")
+    options.check(model)
+    needs.check(needs.Call(model, options, len(records.keys)))
+    if (settings := options.sampling) is not None:
+        pooled = options.pools(model, count := len(records.keys))
+        tests = (
+            None
+            if settings.lifts is None
+            else lifts.read(settings.lifts, model, records, pooled, options.gaps)
+        )
+        settings = replace(settings.settled(model, count, pooled), lifts=tests)
+        options = replace(options, sampling=settings)
+    return records, model, options
+
+
+def read(model: Model, data: Any, spend: Any, options: Options) -> tuple[Records, Model, Options]:
+    """The data as the model reads them, with its wildcards expanded and the date column found."""
     if isinstance(model, type):
         raise InputError(f"Give a model and not its class, such as {model.__name__}(y='sales').")
     if not isinstance(model, Model):
@@ -43,26 +67,7 @@ def specify(
     records = replace(records, money=tuple(c for c in model.media if c in paid))
     if (resolve := model.data_needs.resolve) is not None:
         model = resolve(records.calendar.per_year, records.money)
-    options = (
-        options.quick()
-        if model.sampler_hints.needs_priors and options.sampling is None
-        else options
-    )
-    if not all(isinstance(state, State) for state in model.states()):
-        raise InputError(f"{type(model).__name__}.states() must give dm.models.State objects.")
-    options = replace(options, layout=layout)
-    options.check(model)
-    needs.check(needs.Call(model, options, len(records.keys)))
-    if (settings := options.sampling) is not None:
-        pooled = options.pools(model, count := len(records.keys))
-        tests = (
-            None
-            if settings.lifts is None
-            else lifts.read(settings.lifts, model, records, pooled, options.gaps)
-        )
-        settings = replace(settings.settled(model, count, pooled), lifts=tests)
-        options = replace(options, sampling=settings)
-    return records, model, options
+    return records, model, replace(options, layout=layout)
 
 
 def rows_needed(model: Model, options: Options) -> tuple[int, str]:

@@ -1,0 +1,74 @@
+"""The change between two spans, in words and as the steps of a waterfall."""
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.errors import counted
+from dynmkt.report.formats import Sheet, between, bullets, columns, short, signed, wrap
+from dynmkt.report.naming import PARTS
+from dynmkt.report.review import Change
+from dynmkt.report.text import Text
+
+_MOST = {"channel": 10, "driver": 7}  # steps of each kind, beyond which the smallest are joined
+_SUMS = ["estimate", "spending", "effectiveness"]
+LEGEND = (
+    "A channel's part is split into spending more or less, and working better or worse for each 1 "
+    "spent. Underlying demand is the trend that no input accounts for."
+)
+
+
+def steps(change: Change) -> pd.DataFrame:
+    """The channels and then the other drivers, each from the largest rise to the largest fall."""
+    table = change.due_to.rename(index=PARTS)
+    is_last = change.due_to.index == "unexplained"
+    is_channel, parts = table["kind"] == "channel", []
+    for (noun, most), rows in zip(
+        _MOST.items(), (table[is_channel], table[~is_channel & ~is_last]), strict=True
+    ):
+        rows = rows.iloc[np.argsort(-rows["estimate"].abs().to_numpy(), kind="stable")]
+        shown = len(rows) if len(rows) <= most else most - 1
+        parts.append(rows.iloc[:shown].sort_values("estimate", ascending=False))
+        if len(rest := rows.iloc[shown:]):
+            joined = rest[_SUMS].sum(min_count=1).to_frame(counted(len(rest), f"other {noun}")).T
+            parts.append(joined.assign(kind=rest["kind"].iloc[0]))
+    return pd.concat([*parts, table[is_last]]).rename_axis("driver")
+
+
+def sentences(change: Change) -> list[str]:
+    difference, table = change.actual - change.actual_against, change.due_to
+    relative = f" ({difference / change.actual_against:+.1%})" if change.actual_against > 0 else ""
+    first = (
+        f"The total of {change.terms.outcome} was {short(change.actual)} in {change.period}, against "
+        f"{short(change.actual_against)} in {change.against}. That is a change of "
+        f"{signed(difference)}{relative}."
+    )
+    parts, media = [], table.loc[table["kind"] == "channel", _SUMS].sum()
+    if (table["kind"] == "channel").any():
+        parts.append(
+            f"Media account for {signed(media.estimate)}: {signed(media.spending)} from spending "
+            f"{'more' if media.spending >= 0 else 'less'}, and {signed(media.effectiveness)} from "
+            f"working {'better' if media.effectiveness >= 0 else 'worse'}."
+        )
+    if len(others := table.loc[table["kind"] != "channel", "estimate"].rename(index=PARTS)):
+        largest = others.abs().idxmax()
+        parts.append(
+            f"The largest {'other ' * bool(parts)}part is {signed(others[largest])} ({largest})."
+        )
+    return [first, " ".join(parts)]
+
+
+def sheet(change: Change) -> Sheet:
+    rows = [
+        [
+            *(str(label), signed(row.estimate), between(row.lower, row.upper, signed)),
+            *("" if np.isnan(v) else signed(v) for v in (row.spending, row.effectiveness)),
+        ]
+        for label, row in steps(change).iterrows()
+    ]
+    rows.append(["Total change", signed(change.actual - change.actual_against), "", "", ""])
+    return Sheet(["Driver", "Change", "95% interval", "From spending", "From working"], rows)
+
+
+def summary(change: Change) -> Text:
+    parts = [wrap(" ".join(sentences(change))), columns(*sheet(change)), wrap(LEGEND)]
+    return Text("\n\n".join([*parts, *[bullets(change.notes)] * bool(change.notes)]))

@@ -1,0 +1,215 @@
+"""The report's interactive charts, as the data and layout that plotly.js draws.
+
+plotly.js reads a few HTML tags in text, so every name passes through `_text`. Rows are placed by
+number, so that it takes no name for a date.
+"""
+
+import html
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynmkt.report.formats import between, percent, short, signed
+
+Figure = dict[str, Any]
+BLUE, ORANGE, GREY, INK, GREEN, RED = (
+    "#1f6fb2",
+    "#d9730d",
+    "#9aa5b1",
+    "#1f2933",
+    "#2e8b62",
+    "#c23b52",
+)
+_TICK = 22  # letters of a name beside a row
+
+
+def _text(name: Any) -> str:
+    return html.escape(str(name), quote=False)
+
+
+def _numbers(values: Iterable[Any]) -> list[float | None]:
+    return [float(f"{value:.6g}") if np.isfinite(value) else None for value in values]
+
+
+def _hover(names: Iterable[Any], texts: Iterable[str]) -> dict[str, Any]:
+    pairs = zip(names, texts, strict=True)
+    return {"hovertext": [f"<b>{_text(n)}</b><br>{t}" for n, t in pairs], "hoverinfo": "text"}
+
+
+def _axis(title: str, **more: Any) -> dict[str, Any]:
+    shown = {"text": _text(title), "standoff": 8}
+    return {"title": shown, "automargin": True, "fixedrange": True, "zerolinecolor": GREY} | more
+
+
+def _figure(data: list[Any], height: int, xaxis: Any, yaxis: Any, **more: Any) -> Figure:
+    layout = {
+        "height": height,
+        "margin": {"l": 8, "r": 12, "t": 8, "b": 8},
+        "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
+        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
+        "hovermode": "closest",
+        "hoverlabel": {"bgcolor": "white", "font": {"color": INK}, "align": "left"},
+        "showlegend": False,
+    }
+    return {"data": data, "layout": layout | {"xaxis": xaxis, "yaxis": yaxis} | more}
+
+
+def _by_row(data: list[Any], names: Sequence[Any], row: int, xaxis: Any, **more: Any) -> Figure:
+    """A figure with a row of so many pixels for each name, from the top down."""
+    ticks = [str(n) if len(str(n)) <= _TICK else f"{str(n)[:13]}…{str(n)[-8:]}" for n in names]
+    rows = list(range(len(names)))
+    yaxis = _axis(
+        "", tickvals=rows, ticktext=list(map(_text, ticks)), showgrid=False, zeroline=False
+    )
+    yaxis |= {"range": [len(names) - 0.5, -0.5], "ticklabelstandoff": 6}
+    return _figure(
+        [trace | {"y": rows} for trace in data], 90 + row * len(names), xaxis, yaxis, **more
+    )
+
+
+def _errors(middle: Any, lower: Any, upper: Any, colour: str) -> dict[str, Any]:
+    ends = {"array": _numbers(upper - middle), "arrayminus": _numbers(middle - lower)}
+    return ends | {"symmetric": False, "color": colour, "thickness": 1.3, "width": 0}
+
+
+def paired(table: pd.DataFrame, is_share: bool) -> Figure:
+    """Two bars for each row, from a table with two columns. The first is the grey one."""
+    shown = percent if is_share else short
+    data = [
+        {
+            "type": "bar",
+            "orientation": "h",
+            "name": _text(name),
+            "x": _numbers(values),
+            "text": list(map(shown, values)),
+            "textposition": "outside",
+            "cliponaxis": False,
+            "constraintext": "none",
+            "textfont": {"size": 11},
+            "marker": {"color": colour},
+            **_hover(table.index, (f"{_text(name)}: {shown(value)}" for value in values)),
+        }
+        for (name, values), colour in zip(table.items(), (GREY, BLUE), strict=True)
+    ]
+    low, high = np.nanmin(table.to_numpy(), initial=0), np.nanmax(table.to_numpy(), initial=0)
+    xaxis = _axis("", range=[1.25 * low, 1.2 * high], **({"tickformat": ".0%"} if is_share else {}))
+    return _by_row(data, list(table.index), 34, xaxis, showlegend=True, bargap=0.25)
+
+
+def waterfall(steps: pd.DataFrame, outcome: str) -> Figure:
+    """Each bar starts where the one above ends, and the last is their sum."""
+    sizes, ends = steps["estimate"], steps["estimate"].cumsum()
+    texts = [
+        signed(row.estimate)
+        + f" ({between(row.lower, row.upper, signed)})" * bool(np.isfinite(row.lower))
+        + f"<br>From spending: {signed(row.spending)}<br>From working: {signed(row.effectiveness)}"
+        * bool(np.isfinite(row.spending))
+        for _, row in steps.iterrows()
+    ]
+    names, total = [*steps.index, "Total change"], sizes.sum()
+    bars = {
+        "type": "waterfall",
+        "orientation": "h",
+        "x": _numbers([*sizes, total]),
+        "measure": ["relative"] * len(steps) + ["total"],
+        "increasing": {"marker": {"color": GREEN}},
+        "decreasing": {"marker": {"color": RED}},
+        "totals": {"marker": {"color": BLUE}},
+        "connector": {"line": {"color": GREY, "width": 1}},
+        **_hover(names, [*texts, signed(total)]),
+    }
+    intervals = {
+        "x": _numbers(ends),
+        "mode": "markers",
+        "marker": {"opacity": 0},
+        "hoverinfo": "skip",
+    }
+    intervals["error_x"] = _errors(sizes, steps["lower"], steps["upper"], INK)
+    values = [
+        {
+            "text": signed(value),
+            "y": i,
+            "x": 1,
+            "xref": "paper",
+            "xanchor": "left",
+            "showarrow": False,
+        }
+        for i, value in enumerate([*sizes, total])
+    ]
+    figure = _by_row(
+        [bars, intervals], names, 28, _axis(f"Change in {outcome}"), annotations=values
+    )
+    figure["layout"]["margin"]["r"] = 62
+    return figure
+
+
+def _roi_hover(names: Iterable[Any], table: pd.DataFrame) -> dict[str, Any]:
+    texts = (
+        f"ROI: {short(row.roi)} ({between(row.roi_lower, row.roi_upper)})<br>Marginal ROI: "
+        f"{short(row.marginal_roi)}<br>Spend: {short(row.spend)}<br>Brought: {short(row.incremental)}"
+        for _, row in table.iterrows()
+    )
+    return _hover(names, texts)
+
+
+def roi_by_row(table: pd.DataFrame) -> Figure:
+    """The ROI of each row, with its interval."""
+    dots = {"x": _numbers(table["roi"]), "mode": "markers", "marker": {"color": BLUE, "size": 8}}
+    dots["error_x"] = _errors(table["roi"], table["roi_lower"], table["roi_upper"], BLUE)
+    xaxis = _axis("ROI", rangemode="tozero")
+    return _by_row([dots | _roi_hover(table.index, table)], list(table.index), 20, xaxis)
+
+
+def roi_by_span(table: pd.DataFrame, titles: Sequence[str]) -> Figure:
+    """The ROI in each span, with its interval, above bars of the spend."""
+    places, step = list(range(len(table))), -(-len(table) // 8)
+    dots = {
+        "x": places,
+        "y": _numbers(table["roi"]),
+        "mode": "lines+markers",
+        "line": {"color": BLUE},
+    }
+    dots["error_y"] = _errors(table["roi"], table["roi_lower"], table["roi_upper"], BLUE)
+    bars = {"type": "bar", "x": places, "y": _numbers(table["spend"]), "yaxis": "y2"}
+    bars["marker"] = {"color": GREY, "opacity": np.where(table["complete"], 1, 0.45).tolist()}
+    ticks = {"tickvals": places[::-step], "ticktext": list(map(_text, table.index[::-step]))}
+    return _figure(
+        [trace | _roi_hover(titles, table) for trace in (dots, bars)],
+        380,
+        _axis("", anchor="y2", zeroline=False, showgrid=False, **ticks),
+        _axis("ROI", domain=[0.38, 1], rangemode="tozero"),
+        yaxis2=_axis("Spend", domain=[0, 0.3], nticks=3),
+    )
+
+
+def curve(
+    table: pd.DataFrame,
+    axes: tuple[str, str],
+    marks: dict[str, tuple[float, float]],
+    seen: float,
+    height: int,
+) -> Figure:
+    """A line with its band, from columns of x, y and y's interval. It is dashed beyond `seen`."""
+    x, y, lower, upper = table.to_numpy().T
+    band = {"x": _numbers([*x, *x[::-1]]), "y": _numbers([*lower, *upper[::-1]]), "fill": "toself"}
+    band |= {"fillcolor": "rgba(31,111,178,0.15)", "mode": "none", "hoverinfo": "skip"}
+    texts = np.array(
+        [f"{short(v)} ({between(a, b)})" for v, a, b in zip(y, lower, upper, strict=True)]
+    )
+    data, edge = [band], max(int(np.searchsorted(x, seen * (1 + 1e-9), "right")), 1)
+    for part, dash in ((slice(edge), "solid"), (slice(edge - 1, None), "dot")):
+        line = {"x": _numbers(x[part]), "y": _numbers(y[part]), "mode": "lines"}
+        line |= _hover((f"{axes[0]} of {short(v)}" for v in x[part]), texts[part])
+        data.append(line | {"line": {"color": BLUE, "dash": dash}})
+    styles = ({"color": INK, "size": 10}, {"color": ORANGE, "size": 10, "symbol": "diamond"})
+    for (name, (at, height_at)), style in zip(marks.items(), styles, strict=False):
+        dot = {"x": _numbers([at]), "y": _numbers([height_at]), "mode": "markers", "marker": style}
+        data.append(
+            dot
+            | _hover([name], [f"{axes[0]}: {short(at)}<br>{_text(axes[1])}: {short(height_at)}"])
+        )
+    return _figure(
+        data, height, _axis(axes[0], nticks=5), _axis(axes[1] * (height > 250), nticks=5)
+    )

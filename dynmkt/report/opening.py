@@ -1,0 +1,93 @@
+"""The first screen of the report: the verdict, what media brought, and where the next unit goes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynmkt.errors import counted
+from dynmkt.report import brief, channels, verdicts
+from dynmkt.report.findings import Findings
+from dynmkt.report.formats import between, percent, short
+from dynmkt.report.review import Glance, Review
+
+_ADVICE = {
+    "reliable": "The model passes all its checks, so its figures can guide a budget.",
+    "caution": "Use these figures as a guide, and test a large change before you make it.",
+    "unreliable": "Do not act on these figures until the faults below are mended.",
+}
+
+
+class Card(NamedTuple):
+    title: str
+    figure: str
+    text: str
+
+
+class Opening(NamedTuple):
+    """`tone` is the commonest verdict. `doubts` has the most serious first."""
+
+    about: str
+    tone: str
+    verdict: str
+    advice: str
+    doubts: list[str]
+    cards: list[Card]
+    remarks: list[str]
+
+    @property
+    def sentences(self) -> list[str]:
+        cards = (f"{card.title}: {card.figure}. {card.text}" for card in self.cards)
+        return [self.about, f"{self.verdict}. {self.advice}", *cards, *self.remarks, *self.doubts]
+
+
+def of(findings: Findings, review: Review) -> Opening:
+    whole, latest, counts = review.whole, review.latest, findings.verdicts["verdict"].value_counts()
+    verdict, meaning = verdicts.overall(findings)
+    tone = str(counts.idxmax())
+    advice = _ADVICE[tone] if len(counts) == 1 else f"{meaning} The appendix lists each one."
+    series = f" for {findings.ok.sum():,} series" * (len(findings.ok) > 1)
+    about = (
+        f"From {findings.source}: {counted(whole.periods, findings.period)}{series}, {whole.span}."
+    )
+    cards, remarks = [], [brief.holdout(whole)]
+    if latest is not None:
+        cards, order = _cards(latest)
+        remarks[:0] = [order] * bool(order)
+        if latest.periods < whole.periods:
+            remarks.append(f"Over all the data: {channels.brought(whole)}")
+    doubts = verdicts.all_doubts(findings)
+    return Opening(
+        about, tone if len(counts) == 1 else "caution", verdict, advice, doubts, cards, remarks
+    )
+
+
+def _cards(latest: Glance) -> tuple[list[Card], str]:
+    """The cards, and a sentence on how sure the order of the best and the worst is."""
+    assert latest.returns is not None
+    table, total, terms = latest.returns, latest.returns.iloc[-1], latest.terms
+    title = f"Media brought, in the last {counted(latest.periods, terms.period)}"
+    if np.isnan(total.incremental):
+        return [Card(title, "Unknown", channels.brought(latest))], ""
+    share = f"That is {percent(total.incremental / latest.actual)} of the total. " * (
+        latest.actual > 0
+    )
+    text = (
+        f"{share}It is likely to be from {between(total.incremental_lower, total.incremental_upper)}. "
+        f"Spend was {short(total.spend)}, so the ROI is {short(total.roi)}."
+    )
+    cards = [Card(title, f"{short(total.incremental)} in {terms.outcome}", text)]
+    ranked = table.loc[(table["kind"] == "channel") & (table["spend_share"] > 0)]
+    ranked = ranked.dropna(subset="marginal_roi").sort_values("marginal_roi")
+    if len(ranked) < 2:
+        return cards, ""
+    best, worst = ranked.iloc[-1], ranked.iloc[0]
+    unit = "" if terms.value else f" in {terms.outcome}"
+    for word, row in (("Best", best), ("Worst", worst)):
+        text = (
+            f"One more unit of money would bring about {short(row.marginal_roi)}{unit}. It is likely "
+            f"to be from {between(row.marginal_roi_lower, row.marginal_roi_upper)}."
+        )
+        text += " Its effect could be zero." * bool(row.could_be_zero)
+        cards.append(Card(f"{word} use of the next unit of money", str(row.name), text))
+    overlap = f"The ranges of {best.name} and {worst.name} overlap, so their order is not certain."
+    return cards, overlap * bool(best.marginal_roi_lower <= worst.marginal_roi_upper)
