@@ -88,7 +88,9 @@ def mix(args: Namespace) -> int:
 def _show_priors(args: Namespace, model: MarketingMix, data: Any, options: dict[str, Any]) -> int:
     from dynmkt.report import plots  # loads matplotlib
 
-    running = ("progress", "executor", "chunk_size", "checkpoint", "labels", "groups")
+    running = ("progress", "executor", "chunk_size", "checkpoint")
+    if args.json:  # which keeps the columns' own names
+        running += ("labels",)
     shown = workflow.priors(model, data, **{k: v for k, v in options.items() if k not in running})
     rows = export.rows(dict(sheets.flatten(shown.table).items()))
     print(json.dumps({"priors": rows}, allow_nan=False) if args.json else shown.summary())

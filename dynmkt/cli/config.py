@@ -150,13 +150,8 @@ def read(given: str, overrides: list[str]) -> Namespace:
     changed = [
         k for k, flag in flags.items() if getattr(args, k) != configured.get(k, flag.default)
     ]
-    args.source = path.resolve() if set(changed) <= {"out", *_UNSAVED} or _is_own(path) else None
+    args.source = path.resolve() if set(changed) <= {"out", *_UNSAVED} else None
     return args
-
-
-def _is_own(path: Path) -> bool:
-    """Whether the user wrote a config, so that no other need be written beside it."""
-    return manifest.owner_of(path.parent, path.name) is None
 
 
 def _value(flag: argparse.Action, value: Any, folder: Path) -> Any:

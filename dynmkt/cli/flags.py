@@ -27,7 +27,7 @@ def parser() -> argparse.ArgumentParser:
         choices=["robust", "mix"],
         default="robust",
         metavar="EXAMPLE",
-        help="robust: the minimax filter on five provinces (the default). mix: an analyst's quarter",
+        help="robust, for the minimax filter (the default), or mix, for an analyst's quarter",
     )
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the simulation")
     shared_flags.output(demo, "dynmkt-demo")

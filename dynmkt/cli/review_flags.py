@@ -108,7 +108,7 @@ def plan(command: argparse.ArgumentParser) -> None:
     add(
         "--reference",
         choices=["last_year", "repeat", "mean"],
-        help="the current plan, with no --future (default: last_year with these flags, or else mean)",
+        help="the current plan, with no --future (default: last_year with these flags)",
     )
     add(
         "--keep-pattern",

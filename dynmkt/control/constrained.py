@@ -134,4 +134,4 @@ def _climb(
         else:  # the amounts whose slopes fell most are the most to blame
             losses = np.nan_to_num((slope - new_slope) * step)
             limit = limit * np.where(losses >= losses.mean(), 0.3, 0.7)
-    return point, value, promised <= _NEARLY * abs(value)
+    return point, value, bool(promised <= _NEARLY * abs(value))

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from dynmkt.report import exhibits, opening, text, workbook
-from dynmkt.report.exhibits import Exhibit
+from dynmkt.report import text, workbook
 from dynmkt.report.findings import Findings
-from dynmkt.report.movement import Movement
-from dynmkt.report.review import Review
+from dynmkt.report.front import exhibits, opening
+from dynmkt.report.front.exhibits import Exhibit
+from dynmkt.report.front.movement import Movement
+from dynmkt.report.front.review import Review
 
 _EXAMPLES = 3
 

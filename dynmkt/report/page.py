@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dynmkt.report import launch, opening, plots, returns, sheets, text, words
-from dynmkt.report.exhibits import Exhibit
+from dynmkt.report import launch, plots, returns, sheets, text, words
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import number, span
-from dynmkt.report.review import Review
+from dynmkt.report.front import opening
+from dynmkt.report.front.exhibits import Exhibit
+from dynmkt.report.front.review import Review
 from dynmkt.version import __version__
 
 _MOST_CELLS = 40_000  # in the table of series, which keeps that under 5 MB

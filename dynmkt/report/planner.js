@@ -1,4 +1,4 @@
-// The scenario planner. `gains` does the arithmetic of `Sliders.gains` in sliders.py.
+// The scenario planner. `gains` does the arithmetic of `Sliders.gains` in front/sliders.py.
 (() => {
   const model = data.sliders, root = document.getElementById("planner");
   const draws = model.levels.length, nodes = model.multiples.map(Math.sqrt);

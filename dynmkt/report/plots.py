@@ -14,9 +14,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
-from dynmkt.report.charts import BLUE, GREY, INK, ORANGE
 from dynmkt.report.findings import Findings
 from dynmkt.report.fonts import with_fallback_fonts
+from dynmkt.report.front.charts import BLUE, GREY, INK, ORANGE
 from dynmkt.report.proposal import Proposal
 
 _COLOURS = [

@@ -119,9 +119,9 @@ def overview(findings: Findings, tables: Mapping[str, pd.DataFrame]) -> Iterator
             signs = f"Its effect cannot be told from zero in {unclear:,} series." * bool(unclear)
         yield (
             str(channel),
-            f"{signs} The median "
+            f"{signs}{' ' * bool(signs)}The median "
             f"series returns {number(middle, 3)} {_per_unit(findings, known['measure'].iloc[0])}, "
-            f"and the middle half {span(low, high)}.{_unlearnt(findings, tables, str(channel))}".strip(),
+            f"and the middle half {span(low, high)}.{_unlearnt(findings, tables, str(channel))}",
         )
 
 

@@ -16,20 +16,30 @@ def inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_ACTIVE) else cell
 
 
+def as_typed(text: str) -> str:
+    """The inverse of `inert`, for a table of ours that comes back as an input."""
+    return text[1:] if inert(text[1:]) == text else text
+
+
 def flatten(table: pd.DataFrame) -> pd.DataFrame:
     """The index's labels as columns."""
     return table.reset_index(drop=not any(table.index.names), allow_duplicates=True)
 
 
-def to_csv(table: pd.DataFrame, digits: int = 12) -> bytes:
-    """UTF-8 with a byte-order mark, without which Excel assumes a legacy code page."""
+def to_csv(table: pd.DataFrame, digits: int | None = 12) -> bytes:
+    """UTF-8 with a byte-order mark, without which Excel assumes a legacy code page.
+
+    With no `digits`, numbers keep all of theirs.
+    """
     flat = flatten(table)
     for i, dtype in enumerate(flat.dtypes):
         if dtype in (object, "str"):
             cells = flat.iloc[:, i]
             flat.isetitem(i, cells.map({cell: inert(cell) for cell in cells.unique()}))
     header = [inert(str(name)) for name in flat.columns]
-    return flat.to_csv(index=False, header=header, float_format=f"%.{digits}g").encode("utf-8-sig")
+    return flat.to_csv(index=False, header=header, float_format=digits and f"%.{digits}g").encode(
+        "utf-8-sig"
+    )
 
 
 def shown(table: pd.DataFrame) -> Sheet:

@@ -150,7 +150,7 @@ def general_caveats(findings: Findings, many: bool) -> Iterator[str]:
             if set(findings.media) <= set(findings.helpful)
             else f"Each of {listing(findings.helpful)}"
         )
-        yield f"{which} is assumed to help: its prior rules out a negative effect, so its sign is no finding."
+        yield f"{which} is assumed to help, so a positive effect is no finding in itself."
     if findings.event:
         yield findings.event
     elif not findings.holdout:

@@ -9,7 +9,7 @@ import pytest
 
 import dynmkt as dm
 from dynmkt import cli
-from dynmkt.cli import commands, main
+from dynmkt.cli import about, commands, main, output
 from dynmkt.cli.flags import parser
 from tests import shared, stored
 from tests.markets import fit, market, markets
@@ -55,6 +55,8 @@ def test_json_is_strict_and_equals_the_library(file, capsys):
 
 def test_many_series_get_a_digest(file, capsys):
     assert main(["fit", file, *FLAGS]) == 0
+    assert len(capsys.readouterr().out.splitlines()) <= 24
+    assert main(["fit", file, *FLAGS, "--verbose"]) == 0
     out = capsys.readouterr().out
     assert "7 of 7 series fitted" in out
     assert "Across series" in out
@@ -158,13 +160,14 @@ def test_a_closed_pipe_does_not_lose_the_output_folder(file, tmp_path, monkeypat
     def closed(*texts, **options):
         raise BrokenPipeError
 
-    monkeypatch.setattr(commands, "print", closed, raising=False)
-    monkeypatch.setattr(dm.Fit, "write", lambda self, folder: self.save(f"{folder}/fit.dynmkt"))
+    monkeypatch.setattr(output, "print", closed, raising=False)
+    saved = tmp_path / "fit.dynmkt"
+    monkeypatch.setattr(dm.Fit, "write", lambda self, folder: self.save(saved) or saved)
     args = parser().parse_args(["fit", file, *FLAGS, "--out", str(tmp_path)])
     args.executor = None
     with pytest.raises(BrokenPipeError), pytest.warns(dm.DataWarning):
         commands.fit(args)
-    assert (tmp_path / "fit.dynmkt").exists()
+    assert saved.exists()
 
 
 def test_output_is_utf8_whatever_the_code_page(tmp_path, monkeypatch):
@@ -187,7 +190,7 @@ def test_no_failure_ends_in_a_traceback(error, code, words, monkeypatch, capsys)
     def fail(args):
         raise error
 
-    monkeypatch.setattr(commands, "about", fail)
+    monkeypatch.setattr(about, "about", fail)
     monkeypatch.setattr(sys, "argv", ["dynmkt", "about"])
     monkeypatch.setattr(cli, "gc", Mock())
     monkeypatch.setenv("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")

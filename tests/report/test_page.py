@@ -2,13 +2,12 @@ import base64
 import csv
 import html
 import re
-import shutil
 
 import pytest
 from matplotlib.figure import Figure
-from playwright.sync_api import sync_playwright
 
 import dynmkt as dm
+from tests import browser
 from tests.markets import fit, markets
 
 NAMES = {"tv": "<script>window.ran=1</script>", "radio": "$x$", "price": "=1+1"}
@@ -37,7 +36,7 @@ def test_names_stay_text_in_the_plots_and_the_tables(folder):
     drawn = "".join(base64.b64decode(data).decode() for data in re.findall(r'base64,([^"]+)', page))
     assert "<script" not in drawn
     assert all(f">{name}<" in html.unescape(drawn) for name in ("$x$", "=1+1"))
-    assert page.index("Findings") < page.index("associations") < page.index("<img")
+    assert page.index("Verdict") < page.index("associations") < page.index("<img")
 
     tables = {
         path.stem: list(csv.reader(path.open(encoding="utf-8-sig")))
@@ -72,27 +71,15 @@ def test_a_notebook_shows_names_as_text(result):
     assert "<script>" not in result._repr_html_()
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on PATH")
+@browser.needed
 def test_the_page_in_a_browser(folder):
-    with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-        page = playwright.chromium.launch(
-            executable_path=shutil.which("chromium"), args=flags
-        ).new_page(offline=True)
-        errors, requests = [], []
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((folder / "report.html").as_uri())
+    with browser.opened(folder / "report.html") as page:
         assert NAMES["tv"] in page.inner_text("body")
         assert page.evaluate("window.ran") is None
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert len([url for url in requests if not url.startswith("data:")]) == 1
+        assert page.locator("#by_series .ytick").count() == 7
 
         for descending in (False, True):
             page.click("#series th:has-text('carryover')")
             *cells, last = page.locator("#series td:nth-child(5)").all_inner_texts()
             assert (cells, last) == (sorted(cells, key=float, reverse=descending), "-")
-        for width in (1280, 360):
-            page.set_viewport_size({"width": width, "height": 800})
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert not errors

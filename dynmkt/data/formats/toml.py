@@ -20,6 +20,6 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path} is not UTF-8 text. Save it again as UTF-8.") from None
     except ValueError as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in straight quotes, and a Windows path in "
-            "single ones."
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, and a Windows path "
+            "in single ones."
         ) from None

@@ -13,9 +13,10 @@ from dynmkt.models import Model
 from dynmkt.report.formats import bullets, wrap
 from dynmkt.report.naming import Naming
 from dynmkt.report.text import Text
-from dynmkt.workflow.analysis import data_checks, export, spans, tables
+from dynmkt.workflow.analysis import export, spans, tables
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.results.tabled import Tabled
+from dynmkt.workflow.review import data_checks
 from dynmkt.workflow.spec import specify
 from dynmkt.workflow.spec.options import Options
 

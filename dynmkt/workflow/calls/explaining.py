@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dynmkt.errors import InputError
-from dynmkt.report import changes, exhibits
-from dynmkt.workflow.analysis import checks, due_to, export, spans
+from dynmkt.report.front import changes, exhibits
+from dynmkt.workflow.analysis import checks, export, spans
 from dynmkt.workflow.analysis.spans import Span
 from dynmkt.workflow.calls.estimating import opened
-from dynmkt.workflow.results import review
 from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.tabled import Tabled
+from dynmkt.workflow.review import due_to, reviewer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,7 @@ class Explanation(Tabled):
         self.change = float(self._total.totals["change"].iloc[0])
         self.due_to, self.by_group = map(naming.table, self._total[:2])
         self.by_series = naming.table(self._each.due_to)
-        self._shown = review.change(analysis, naming, period, against, self._total)
+        self._shown = reviewer.change(analysis, naming, period, against, self._total)
         self._shown = self._shown._replace(notes=self.notes)
 
     def summary(self) -> str:

@@ -11,6 +11,7 @@ from dynmkt.data.panel import build
 from dynmkt.errors import InputError
 from dynmkt.models import Model
 from dynmkt.models.wrappers.curves import class_name
+from dynmkt.report.naming import Naming
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.results.shown import Shown, titled
@@ -76,7 +77,7 @@ def priors(model: Model, data: Any, **options: Any) -> Priors:
         >>> round(float(table.loc[("Alberta", "radio"), "share_median"]), 1)
         0.2
     """
-    spend_table = options.pop("spend_table", None)
+    spend_table, *named = (options.pop(n, None) for n in ("spend_table", "labels", "groups"))
     records, model, settings = specify(model, data, spend_table, Options.of(**options))
     if (draw := model.media_terms.prior_draws) is None:
         raise InputError(
@@ -94,4 +95,5 @@ def priors(model: Model, data: Any, **options: Any) -> Priors:
         for k, measure in enumerate(("roi", "share"))
         for j, end in enumerate(_ENDS)
     }
-    return Priors(tables.grid(panel.keys, {"channel": [*model.media, _ALL]}, columns))
+    channels = map(Naming().updated(model.drivers, *named).label, model.media)
+    return Priors(tables.grid(panel.keys, {"channel": [*channels, _ALL]}, columns))

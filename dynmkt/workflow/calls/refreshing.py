@@ -8,15 +8,16 @@ from typing import Any
 import pandas as pd
 
 from dynmkt.errors import DataWarning, InputError
-from dynmkt.report import movement as words
 from dynmkt.report import sheets
-from dynmkt.workflow.analysis import export, movement, notes, spans
+from dynmkt.report.front import movement as words
+from dynmkt.workflow.analysis import export, notes, spans
 from dynmkt.workflow.calls.estimating import opened, shown
 from dynmkt.workflow.jobs import fitting, manifest
 from dynmkt.workflow.jobs.running import Runner
 from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.tabled import Tabled
+from dynmkt.workflow.review import movement
 
 
 class Refresh(Tabled):

@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from dynmkt.report import channels, exhibits
-from dynmkt.workflow.analysis import checks, export, span_returns, spans
+from dynmkt.report.front import channels, exhibits
+from dynmkt.workflow.analysis import checks, export, spans
 from dynmkt.workflow.analysis.returns import checked_horizon
 from dynmkt.workflow.calls.estimating import opened
-from dynmkt.workflow.results import review
 from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.tabled import Tabled
+from dynmkt.workflow.review import reviewer, span_returns
 
 _KEYS = {"channel": "returns", "group": "groups", "total": "all_media"}
 
@@ -45,7 +45,7 @@ class Returns(Tabled):
         """The returns over all series as text, or those of each series if `per_series`."""
         analysis = self.fit._analysis
         table = self.by_series if per_series else self.total
-        return channels.summary(review.terms(analysis), table, checks.reminder(analysis))
+        return channels.summary(reviewer.terms(analysis), table, checks.reminder(analysis))
 
     def to_dict(self) -> dict[str, Any]:
         analysis, counts = self.fit._analysis, (len(self.fit._analysis.fitted()), 1)
@@ -68,7 +68,7 @@ class Returns(Tabled):
     def _pages(self) -> dict[str, bytes]:
         from dynmkt.report import page
 
-        exhibit = exhibits.over_time(review.terms(self.fit._analysis), self.total)
+        exhibit = exhibits.over_time(reviewer.terms(self.fit._analysis), self.total)
         return {"returns.html": page.alone(exhibit, checks.reminder(self.fit._analysis))}
 
 

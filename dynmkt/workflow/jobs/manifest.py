@@ -98,14 +98,14 @@ def write_workbook(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def check_workbook(path: str | os.PathLike[str]) -> Path:
-    """Refuse a name that is not a workbook's, or that would replace the user's own or edited one."""
+    """Refuse a name that is not a workbook's, or that would replace one of the user's."""
     path = output.expanded(path)
     if path.suffix.lower() != ".xlsx":
         raise InputError(f"The name of a workbook must end in .xlsx, and {path} does not.")
     if _head(path) and not workbook.is_untouched(path):
         raise InputError(
-            f"{path} exists and is not a workbook as dynmkt wrote it, so it is not replaced. Remove "
-            "it, or choose another name."
+            f"{path} exists and is not a workbook as dynmkt wrote it, so it is not replaced. "
+            "Remove it, or choose another name."
         )
     output.check_folder(path.parent)
     return path

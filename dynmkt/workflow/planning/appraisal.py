@@ -39,7 +39,7 @@ class Appraiser:
         return batch_map(planning.outcomes, analysis.model, *arrays, size=1)
 
     def _added(self, drawn: Float[np.ndarray, "series draw"]) -> Float[np.ndarray, " draw"]:
-        """Each series' draws that are in range, repeated to one length so that they can be added."""
+        """The sum of each series' draws that are in range, which are repeated to one length."""
         usable = (row[ok & np.isfinite(row)] for row, ok in zip(drawn, self._inside, strict=True))
         return np.sum([np.resize(row, drawn.shape[1]) for row in usable], axis=0)
 
@@ -64,7 +64,7 @@ class Appraiser:
     def roi(self, spend: np.ndarray) -> float:
         """What the paid channels add, for each unit of their cost."""
         cost, value = (
-            (self.problem.market.cost * spend).sum(),
+            self.problem.cost(spend),
             self.analysis.model.media_terms.value,
         )
         return (value or 1) * (self.gains(spend)[0] - self._unaided) / cost if cost else np.nan
@@ -73,7 +73,7 @@ class Appraiser:
         """A plan's totals. `chance` is that of an outcome of at least `reach`."""
         value, gains = self.appraise(spend), self.gains(spend)
         outcome, sd = float(value["outcome"]), float(value["sd"])
-        row = {"cost": (self.problem.market.cost * spend).sum(), "outcome": outcome}
+        row = {"cost": self.problem.cost(spend), "outcome": outcome}
         row |= {"outcome_lower": outcome - Z95 * sd, "outcome_upper": outcome + Z95 * sd, "sd": sd}
         row |= {"gain": gains[0], "gain_lower": np.quantile(gains, 0.025)}
         row |= {"gain_upper": np.quantile(gains, 0.975), "roi": self.roi(spend)}
@@ -99,7 +99,7 @@ def compare(
     """The totals, and the table by channel."""
     analysis, problem = appraiser.analysis, appraiser.problem
     model, fitted = analysis.model, analysis.fitted()
-    paid, current = problem.market.cost * spend, problem.market.cost * problem.current
+    paid, current = problem.money(spend), problem.money(problem.current)
     totals, before = appraiser.row(spend, reach), appraiser.row(problem.current)
     totals |= {f"current_{name}": before[name] for name in ("cost", "outcome", "sd", "roi")}
     if margin is not None:

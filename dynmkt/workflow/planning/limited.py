@@ -57,7 +57,7 @@ def _choices(problem: PlanningProblem, market: Market, budget: Any) -> _Choices:
         pooled = scipy.sparse.csr_array((np.ones(size), (pools.ravel(), np.arange(size))))
         sums = scipy.sparse.vstack([sums, pooled], format="csr")
         floor, ceiling = np.append(floor, 0 * np.ravel(budget)), np.append(ceiling, budget)
-    within = Polytope(least.ravel(), most.ravel(), sums @ money, floor, ceiling)
+    within = Polytope(np.ravel(least), np.ravel(most), sums @ money, floor, ceiling)
     return _Choices(basis, within, basis.T @ cost.ravel(), sizes.ravel())
 
 
@@ -82,16 +82,16 @@ def feasible(problem: PlanningProblem) -> tuple[float, float]:
     choices = _choices(problem, problem.market, None)
     least, within = choices.cost @ _cheapest(problem, choices), choices.within.tightened()
     if np.isinf(within.upper).any():
-        return least, np.inf
+        return float(least), np.inf
     dearest = constrained.vertex(choices.cost, within)
-    return least, least if dearest is None else max(choices.cost @ dearest, least)
+    return float(least), float(least if dearest is None else max(choices.cost @ dearest, least))
 
 
 def allows(problem: PlanningProblem, spend: np.ndarray) -> bool:
     """Whether some spend keeps within the limits on totals."""
     if (limits := problem.limits) is None:
         return True
-    sums = limits.sums @ (problem.market.cost * spend).ravel()
+    sums = limits.sums @ problem.money(spend).ravel()
     return bool(((sums >= limits.least * (1 - 1e-9)) & (sums <= limits.most * (1 + 1e-9))).all())
 
 

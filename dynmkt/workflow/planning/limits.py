@@ -20,7 +20,7 @@ ALL = "all"
 
 
 def fraction(value: Any, what: str) -> float:
-    """A change such as "+20%" or 0.2. Text without a % sign could mean either, unless it is small."""
+    """A change such as "+20%" or 0.2. Text of 1 or more needs its % sign."""
     text = str(value).strip().replace("−", "-")
     try:
         share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
@@ -73,7 +73,7 @@ def build(
 ) -> Limits:
     """A change holds in each series, and an absolute total over all series together."""
     cells = np.arange(problem.current.size).reshape(problem.current.shape)
-    money, rows = (problem.market.cost * problem.current).ravel(), []
+    money, rows = problem.money(problem.current).ravel(), []
     for channels, (least, most) in multiples.items():
         for members in cells[:, :, channels].reshape(len(cells), -1):
             reference = money[members].sum()

@@ -182,7 +182,7 @@ def _search(
         solve = partial(solving.for_profit, model, problem, margin, question.rate)
         return f"is the most profitable if each 1 of {model.outcomes[0]} earns {margin:g}", solve
     goal = "the same budget" if budget is None else f"{budget:,.10g}"
-    budget = float((problem.market.cost * problem.current).sum()) if budget is None else budget
+    budget = problem.cost(problem.current) if budget is None else budget
     return f"is the best use of {goal}", partial(solving.for_budget, model, problem, budget)
 
 
@@ -201,7 +201,7 @@ def _frontier(appraiser: Appraiser, solve: Callable[[float], np.ndarray]) -> pd.
     for aversion in _AVERSIONS:
         with contextlib.suppress(InputError):  # a total can be out of reach at a high one
             spend = solve(aversion)
-            value, cost = appraiser.appraise(spend), (appraiser.problem.market.cost * spend).sum()
+            value, cost = appraiser.appraise(spend), appraiser.problem.cost(spend)
             rows[aversion] = {"cost": cost} | {key: float(value[key]) for key in ("outcome", "sd")}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("risk_aversion")
 
@@ -236,8 +236,8 @@ def _statement(
     after = f"carry-over for {counted(problem.horizon, period)} after it"
     text = (
         f"This plan for {counted(problem.current.shape[1], period)} {goal}. It starts from the "
-        f"fitted state and counts {after if problem.horizon else 'only the outcome within it'}. The "
-        f"current plan is {_REFERENCES[reference].format(period=period)}."
+        f"fitted state and counts {after if problem.horizon else 'only the outcome within it'}. "
+        f"The current plan is {_REFERENCES[reference].format(period=period)}."
     )
     if problem.limits is not None:
         text += problem.limits.statement

@@ -51,6 +51,12 @@ class PlanningProblem(NamedTuple):
     held: tuple[str, ...] = ()
     limits: Limits | None = None
 
+    def money(self, spend: np.ndarray) -> np.ndarray:
+        return np.asarray(self.market.cost) * spend
+
+    def cost(self, spend: np.ndarray) -> float:
+        return float(self.money(spend).sum())
+
     def note(self, series: Any, text: str) -> None:
         """Add a note, once, if it holds for any series. A count takes the place of WHERE."""
         where = f" in {int(np.sum(series)):,} of the series" * (len(self.current) > 1)

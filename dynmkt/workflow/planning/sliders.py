@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 
 from dynmkt.estimation.solution import Standing
-from dynmkt.report.sliders import Sliders
+from dynmkt.report.front.sliders import Sliders
 from dynmkt.workflow.analysis import returns
 from dynmkt.workflow.planning import limited
 from dynmkt.workflow.planning.appraisal import Appraiser
@@ -21,8 +21,10 @@ _CLOSE = 0.002  # the error that needs no terms for pairs of channels
 def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
     """For the channels that cost money and whose effect is known, if there are any."""
     analysis, problem = appraiser.analysis, appraiser.problem
-    cost, shape, media = problem.market.cost, limited.pattern(problem), analysis.model.media
-    unit, reference, plan = ((cost * s).sum(axis=(0, 1)) for s in (shape, problem.current, planned))
+    shape, media = limited.pattern(problem), analysis.model.media
+    unit, reference, plan = (
+        problem.money(s).sum(axis=(0, 1)) for s in (shape, problem.current, planned)
+    )
     is_known = returns.standings(analysis, media)[analysis.fitted()] < Standing.IDLE
     if not len(places := np.flatnonzero((unit > 0) & is_known.any(axis=0))):
         return None

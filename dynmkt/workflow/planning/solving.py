@@ -16,7 +16,7 @@ from dynmkt.workflow.planning import limited
 from dynmkt.workflow.planning.problem import PlanningProblem
 
 _CEILING = 1e4  # times a channel's usual spend, beyond which nothing is searched
-_ROUNDING = 2e-11  # the share of a budget that is kept back
+_ROUNDING = 4e-15  # the share of a budget that is kept back
 _ENDLESS = "The model's forecast is not finite for this plan. Give tighter bounds."
 
 
@@ -45,7 +45,7 @@ def _solve(
 
 
 def _within(market: Market, spend: np.ndarray, budget: np.ndarray) -> np.ndarray:
-    """The spend, cut back so that no sum of it exceeds the budget, even from a CSV's 12 digits."""
+    """The spend, cut back so that it keeps within the budget in whatever order it is added up."""
     axes = 2 if budget.ndim else None
     paid, least = ((market.cost * s).sum(axis=axes, keepdims=True) for s in (spend, market.lower))
     excess = np.maximum(paid - budget * (1 - _ROUNDING), 0)
@@ -55,7 +55,7 @@ def _within(market: Market, spend: np.ndarray, budget: np.ndarray) -> np.ndarray
 
 def _capped(market: Market, budget: Any) -> Market:
     """No amount can cost more than the whole budget."""
-    most = np.divide(budget, market.cost, market.upper.copy(), where=market.cost > 0)
+    most = np.divide(budget, market.cost, np.array(market.upper), where=market.cost > 0)
     return market._replace(upper=np.clip(most, market.lower, market.upper))
 
 
@@ -125,13 +125,13 @@ def for_floors(
 ) -> np.ndarray:
     """The largest best plan within any budget whose ROI, and marginal ROI, keep above `floors`."""
     (min_roi, min_marginal), (least, most) = floors, feasible(problem)
-    typical = float((problem.market.cost * problem.usual).sum())
+    typical = problem.cost(problem.usual)
     most = min(most, least + _CEILING * typical, np.inf if budget is None else budget)
     spend = None
     if min_marginal is not None:
         # The last unit of money earns the floor where the plan is most profitable at that price.
         spend = for_profit(model, problem, (model.media_terms.value or 1) / min_marginal, 0.0, risk)
-        cost = float((problem.market.cost * spend).sum())
+        cost = problem.cost(spend)
         spend, most = (spend, max(cost, least)) if cost <= most else (None, most)
     spend = for_budget(model, problem, most, risk) if spend is None else spend
     if min_roi is None or roi(spend) >= min_roi:
@@ -158,7 +158,7 @@ def for_total(
 ) -> np.ndarray:
     """The least budget whose best use reaches a total: if `cautious`, by `risk` deviations."""
     least, most = feasible(problem)
-    typical = float((problem.market.cost * problem.market.scale).sum())
+    typical = problem.cost(np.asarray(problem.market.scale))
 
     def shortfall(budget: float) -> float:
         value = appraise(model, problem, for_budget(model, problem, budget, risk))

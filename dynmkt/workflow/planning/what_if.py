@@ -12,6 +12,7 @@ from dynmkt.data.formats import toml
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold
 from dynmkt.errors import InputError
+from dynmkt.report import sheets
 from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.planning import limited, limits, solving
@@ -52,7 +53,7 @@ def _from_table(table: Table) -> dict[str, dict[str, Any]]:
     table.check("scenario", names.duplicated().to_numpy(), "is there twice. Give each one row")
     scenarios: dict[str, dict[str, Any]] = {str(name): {} for name in names}
     for column in table.unread():
-        cells = table.column(column)
+        cells, key = table.column(column), sheets.as_typed(column)
         is_share = np.array([isinstance(cell, str) and "%" in cell for cell in cells])
         table.frame[column] = cells.mask(is_share)
         amounts = table.numbers(column)
@@ -60,11 +61,11 @@ def _from_table(table: Table) -> dict[str, dict[str, Any]]:
         table.check(column, amounts == 0, problem)
         for entry, cell, amount in zip(scenarios.values(), cells, amounts, strict=True):
             if isinstance(cell, str) and "%" in cell:
-                entry[column] = _Change(
+                entry[key] = _Change(
                     limits.fraction("".join(cell.split()).replace(",", "."), f"'{column}'")
                 )
             elif not np.isnan(amount):
-                entry[column] = _Cell(amount)
+                entry[key] = _Cell(amount)
     return scenarios
 
 
@@ -77,7 +78,7 @@ def spend(
     risk: float,
 ) -> np.ndarray:
     """A scenario's spend, in the reference's pattern. A budget shares the rest among the others."""
-    media, cost = analysis.model.media, problem.market.cost
+    media, cost = analysis.model.media, np.asarray(problem.market.cost)
     is_channel = "budget" in map(fold, (*media, *naming.labels.values()))
     budgets = [key for key in amounts if fold(str(key)) == "budget" and not is_channel]
     given = {key: value for key, value in amounts.items() if key not in budgets}
@@ -98,7 +99,7 @@ def spend(
         planned, is_set = np.where(mask, multiple * shape, planned), is_set | mask
     if not budgets:
         return planned
-    budget = _total(amounts[budgets[0]], (cost * problem.current).sum(), f"The budget of '{name}'")
+    budget = _total(amounts[budgets[0]], problem.cost(problem.current), f"The budget of '{name}'")
     lower, upper = (np.where(is_set, planned, end) for end in problem.market[1:3])
     aside = problem._replace(market=problem.market._replace(lower=lower, upper=upper), notes=[])
     try:
@@ -121,7 +122,7 @@ def _total(amount: Any, reference: float, what: str) -> float:
         amount = _Change(limits.fraction(amount, what))
     if isinstance(amount, _Change):
         return reference * (1 + amount)
-    if not (is_number(amount) and 0 <= amount < np.inf):
+    if not (is_number(amount) and 0 <= float(amount) < np.inf):
         raise InputError(f"{what} is {amount!r}; give a total of money, or a change such as +20%.")
     return float(amount)
 
@@ -142,11 +143,11 @@ def comparison(
 def curve(appraiser: Appraiser, planned: np.ndarray, risk: float) -> pd.DataFrame:
     """The best plans from half to one and a half times a plan's cost, as far as limits allow."""
     problem = appraiser.problem._replace(notes=[])
-    cost, current = ((problem.market.cost * s).sum() for s in (planned, problem.current))
+    cost, current = (problem.cost(s) for s in (planned, problem.current))
     least, most = solving.feasible(problem)
     ends = np.clip([0.5 * min(cost, current), 1.5 * max(cost, current)], least, most)
     rows = {cost: appraiser.row(planned)}
-    for budget in np.linspace(*ends, _POINTS):
+    for budget in np.linspace(ends[0], ends[1], _POINTS):
         if not np.isclose(budget, list(rows), rtol=1e-3).any():
             with contextlib.suppress(InputError):
                 best = solving.for_budget(appraiser.analysis.model, problem, budget, risk)

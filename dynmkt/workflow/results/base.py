@@ -16,9 +16,10 @@ from dynmkt.errors import DataWarning, InputError, listing, one_of
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
 from dynmkt.models.wrappers.curves import class_name
-from dynmkt.report import brief, sheets, text
+from dynmkt.report import sheets, text
 from dynmkt.report.contents import Contents, featured
 from dynmkt.report.findings import Findings
+from dynmkt.report.front import brief
 from dynmkt.report.naming import Naming
 from dynmkt.report.proposal import Proposal
 from dynmkt.runtime.batch_map import take
@@ -29,8 +30,8 @@ from dynmkt.workflow.jobs.running import Runner
 from dynmkt.workflow.planning.planner import Answer
 from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.results.findings import findings_of
-from dynmkt.workflow.results.review import Reviewer
 from dynmkt.workflow.results.shown import Shown
+from dynmkt.workflow.review.reviewer import Reviewer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -124,11 +124,8 @@ class Plan(Shown):
 
     def write(self, folder: str | os.PathLike[str]) -> Path:
         """Write report.html, plan.csv and the plan's other tables. Returns the report's path."""
-        others = {f"plan_{name}.csv": t for name, t in self._tables().items()}
-        files = {
-            name: sheets.to_csv(table)
-            for name, table in ({"plan.csv": self.spend} | others).items()
-        }
+        files = {f"plan_{name}.csv": sheets.to_csv(t) for name, t in self._tables().items()}
+        files["plan.csv"] = sheets.to_csv(self.spend, digits=None)  # rounding could pass the budget
         files[manifest.REPORT] = self._contents.page
         return manifest.publish(folder, files, "plan")[manifest.REPORT]
 
@@ -141,6 +138,6 @@ class Plan(Shown):
 
     def _proposal(self) -> proposal.Proposal:
         tables = self._tables() | {"spend": self.fit._naming.table(self.spend, wide=True)}
-        more = self._answer.proposal[5:] if self._answer else ()
-        outcome = self.fit.model.outcomes[0]
-        return proposal.Proposal(self.goal, outcome, self.totals, tables, self.notes, *more)
+        shown = self.goal, self.fit.model.outcomes[0], self.totals, tables, self.notes
+        more: Any = self._answer.proposal[len(shown) :] if self._answer else ()
+        return proposal.Proposal(*shown, *more)

@@ -29,7 +29,7 @@ class Tabled(Shown):
         return {}
 
     def write(self, folder: str | os.PathLike[str]) -> Path:
-        """Write each table as CSV, and a page if there is a chart. Returns the first file's path."""
+        """Write each table as CSV, and any chart as a page. Returns the first file's path."""
         tables = {f"{name}.csv": sheets.to_csv(table) for name, table in self._tables().items()}
         return next(iter(manifest.publish(folder, self._pages() | tables, self._KIND).values()))
 

@@ -18,7 +18,7 @@ from dynmkt.estimation.problem import Problem
 from dynmkt.forecasting import rivals
 from dynmkt.models import Model
 from dynmkt.models.declarations.columns import is_collection, names
-from dynmkt.workflow.spec import search
+from dynmkt.workflow.spec import search, usage
 from dynmkt.workflow.spec.sampling_options import Sampling
 
 _OF_FITS = (
@@ -34,6 +34,7 @@ _OF_FITS = (
     "degree",
 )
 _OF_SEARCHES = ("starts", "bounds")  # a fit under priors takes these too
+_SHOWS_CHANNELS = usage.Need(lambda _: False, "this call has no table of channels", harmless=True)
 
 
 class _Default(int):
@@ -103,6 +104,9 @@ class Options:
         given["bounds"] = search.read_bounds(given.get("bounds"))
         if is_collection(given.get("date")):
             given["date"] = ",".join(names(given["date"])) or None
+        # The calls that show channels have taken these out.
+        unused = [name for name in ("labels", "groups") if given.pop(name, None) is not None]
+        usage.check_options(unused, dict.fromkeys(unused, _SHOWS_CHANNELS), None)
         lifts, stress = given.pop("lifts", None), given.pop("stress", False)
         layout = {f.name: given.pop(f.name) for f in fields(Layout) if f.name in given}
         known = [f.name for f in (*fields(cls)[1:], *fields(Layout))]

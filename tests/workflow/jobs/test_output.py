@@ -36,6 +36,7 @@ def test_a_users_files_outlast_any_number_of_runs(result, tmp_path):
     assert main(["forecast", str(tmp_path), "--periods", "2", "--out", str(tmp_path)]) == 0
     after = contents(tmp_path)
     assert len(after.pop("forecast-2.csv").splitlines()) == 3
+    assert b'command = "forecast"' in after.pop("config.toml")
     assert after == before
 
 

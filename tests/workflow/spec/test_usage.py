@@ -22,6 +22,7 @@ def test_every_option_says_when_it_is_used():
     options = {field.name for kind in (Options, Layout, Sampling) for field in fields(kind)}
     assert options - {"layout", "sampling"} <= set(needs.NEEDS)
     elsewhere = {"model", "data", "spend_table", "progress", "executor", "checkpoint", "options"}
+    elsewhere |= {"labels", "groups"}
     for call in (dm.fit, dm.sample):
         assert set(inspect.signature(call).parameters) - set(needs.NEEDS) <= {*elsewhere, "forced"}
 

@@ -12,9 +12,10 @@ from dynmkt.estimation import draws
 from dynmkt.forecasting import attribution
 from dynmkt.report.naming import Naming
 from dynmkt.runtime.batch_map import batch_map, join, take
-from dynmkt.workflow.analysis import effects, returns, span_returns, tables
+from dynmkt.workflow.analysis import effects, returns, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.spans import Span
+from dynmkt.workflow.review import span_returns
 
 _DRAWS = 200  # behind an interval. Each is run through the series once for every driver.
 
@@ -56,7 +57,7 @@ def parts(analysis: Analysis, spans: Sequence[Span]) -> Parts:
         with analysis.options.arithmetic():
             blocks.append((batch_map(attribution.parts, model, *arrays, size=1), inside[:, few]))
     drawn, inside = join(blocks)
-    by_period = np.where(seen.any(axis=1)[:, None], analysis.parts()[fitted, :, :, 0], 0)
+    by_period = np.where((seen.sum(axis=1) > 0)[:, None], analysis.parts()[fitted, :, :, 0], 0)
     estimate = np.einsum("ipt,ist->ips", by_period, seen * 1.0)[..., None]
     inside &= np.isfinite(drawn).all(axis=(1, 2))
     values = np.concatenate([estimate, np.where(inside[:, None, None], drawn, estimate)], axis=-1)
@@ -81,8 +82,8 @@ def explain(
 ) -> tuple[Tables, Tables, list[str]]:
     """The tables by fitted series, those for all of them together, and notes on the comparison."""
     model, fitted, split = analysis.model, analysis.fitted(), parts(analysis, [period, against])
-    for span, seen in zip((period, against), split.seen.any(axis=(0, 2)), strict=True):
-        if not seen:
+    for k, span in enumerate((period, against)):
+        if not split.seen[:, k].any():
             raise InputError(f"The outcome is blank throughout {span.name}. Choose other dates.")
     places = [split.columns.index(c) for c in model.media]
     spend = np.zeros(split.values.shape[:3])
@@ -100,7 +101,7 @@ def explain(
         for c in split.columns
     ]
     groups = [naming.groups.get(column or "") for column in split.columns]
-    is_paid = np.isin(split.columns, np.array(model.media, object)[span_returns.paid(analysis)])
+    is_paid = np.isin(range(len(split.names)), np.array(places)[span_returns.paid(analysis)])
 
     def tabled(keys: pd.DataFrame, *arrays: np.ndarray) -> Tables:
         drawn, spend, actual, inside = arrays
@@ -114,7 +115,7 @@ def explain(
 
     each = tabled(analysis.panel.keys.iloc[fitted], drawn, spend, split.actual, split.inside)
     sums = (values.sum(axis=0, keepdims=True) for values in (drawn, spend, split.actual))
-    total = tabled(pd.DataFrame(index=range(1)), *sums, split.inside.any(axis=0, keepdims=True))
+    total = tabled(pd.DataFrame(index=range(1)), *sums, split.inside.max(axis=0, keepdims=True))
     return each, total, list(_notes(analysis, period, against, split.seen))
 
 
@@ -145,7 +146,9 @@ def _table(
     estimate, (lower, upper) = drawn[..., 0], draws.interval(drawn, inside[:, None, None])
     ends = np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
     is_channel = np.array(rows.kinds) == "channel"
-    columns = dict(zip(("estimate", "lower", "upper"), ends[..., 0], strict=True))
+    columns: dict[str, np.ndarray] = dict(
+        zip(("estimate", "lower", "upper"), ends[..., 0], strict=True)
+    )
     for k, name in enumerate(("spending", "effectiveness"), 1):
         for end, values in zip(("", "_lower", "_upper"), ends[..., k], strict=True):
             columns[name + end] = np.where(is_channel, values, np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.report.formats import MISSING, Sheet, between, bullets, columns, percent, short, wrap
-from dynmkt.report.review import Glance, Terms
+from dynmkt.report.front.review import Glance, Terms
 from dynmkt.report.text import Text
 
 DAGGER = "† marks an effect that cannot be told from zero."

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dynmkt.errors import counted
-from dynmkt.report import brief, channels, verdicts
+from dynmkt.report import verdicts
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import between, percent, short
-from dynmkt.report.review import Glance, Review
+from dynmkt.report.front import brief, channels
+from dynmkt.report.front.review import Glance, Review
 
 _ADVICE = {
     "reliable": "The model passes all its checks, so its figures can guide a budget.",
@@ -72,8 +73,9 @@ def _cards(latest: Glance) -> tuple[list[Card], str]:
         latest.actual > 0
     )
     text = (
-        f"{share}It is likely to be from {between(total.incremental_lower, total.incremental_upper)}. "
-        f"Spend was {short(total.spend)}, so the ROI is {short(total.roi)}."
+        f"{share}It is likely to be from "
+        f"{between(total.incremental_lower, total.incremental_upper)}. Spend was "
+        f"{short(total.spend)}, so the ROI is {short(total.roi)}."
     )
     cards = [Card(title, f"{short(total.incremental)} in {terms.outcome}", text)]
     ranked = table.loc[(table["kind"] == "channel") & (table["spend_share"] > 0)]
@@ -84,8 +86,8 @@ def _cards(latest: Glance) -> tuple[list[Card], str]:
     unit = "" if terms.value else f" in {terms.outcome}"
     for word, row in (("Best", best), ("Worst", worst)):
         text = (
-            f"One more unit of money would bring about {short(row.marginal_roi)}{unit}. It is likely "
-            f"to be from {between(row.marginal_roi_lower, row.marginal_roi_upper)}."
+            f"One more unit of money would bring about {short(row.marginal_roi)}{unit}. It is "
+            f"likely to be from {between(row.marginal_roi_lower, row.marginal_roi_upper)}."
         )
         text += " Its effect could be zero." * bool(row.could_be_zero)
         cards.append(Card(f"{word} use of the next unit of money", str(row.name), text))

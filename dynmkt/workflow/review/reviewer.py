@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import DataWarning, InputError
+from dynmkt.report.front.review import Change, Glance, Holdout, Review, Terms
 from dynmkt.report.naming import Naming
 from dynmkt.report.proposal import Proposal
-from dynmkt.report.review import Change, Glance, Holdout, Review, Terms
-from dynmkt.workflow.analysis import checks, due_to, span_returns, spans
+from dynmkt.workflow.analysis import checks, spans
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.spans import Span
 from dynmkt.workflow.planning import planner, sliders
 from dynmkt.workflow.planning.question import Question
+from dynmkt.workflow.review import due_to, span_returns
 
 MOST_SERIES = 200  # a larger batch is reviewed only by the commands that ask for it
 _ALL, _LATEST = "all", "latest"

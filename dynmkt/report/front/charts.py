@@ -148,7 +148,8 @@ def waterfall(steps: pd.DataFrame, outcome: str) -> Figure:
 def _roi_hover(names: Iterable[Any], table: pd.DataFrame) -> dict[str, Any]:
     texts = (
         f"ROI: {short(row.roi)} ({between(row.roi_lower, row.roi_upper)})<br>Marginal ROI: "
-        f"{short(row.marginal_roi)}<br>Spend: {short(row.spend)}<br>Brought: {short(row.incremental)}"
+        f"{short(row.marginal_roi)}<br>Spend: {short(row.spend)}<br>Brought: "
+        f"{short(row.incremental)}"
         for _, row in table.iterrows()
     )
     return _hover(names, texts)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import changes, channels, charts
 from dynmkt.report.formats import Sheet, between, percent, short, signed
-from dynmkt.report.movement import Movement
+from dynmkt.report.front import changes, channels, charts
+from dynmkt.report.front.movement import Movement
+from dynmkt.report.front.review import Change, Glance, Review, Terms
+from dynmkt.report.front.sliders import Sliders
 from dynmkt.report.proposal import Proposal
-from dynmkt.report.review import Change, Glance, Review, Terms
-from dynmkt.report.sliders import Sliders
 
 _SPANS = 8  # that fit across a printed table
 _CURVE_POINTS = 41
@@ -175,8 +175,8 @@ def _curves(terms: Terms, sliders: Sliders, plan: Proposal) -> Exhibit:
         "curves",
         "Response curves",
         [
-            f"Each curve shows the {terms.outcome} that a channel would bring at other budgets over "
-            f"the plan's {plan.length}. Where it flattens, more money brings less."
+            f"Each curve shows the {terms.outcome} that a channel would bring at other budgets "
+            f"over the plan's {plan.length}. Where it flattens, more money brings less."
         ],
         pd.concat(tables, names=["channel", "point"]).droplevel(-1),
         figures=figures,
@@ -193,8 +193,8 @@ def _plan(plan: Proposal) -> Iterator[Exhibit]:
     totals, table, sheets = plan.totals, plan.summed("channels"), plan.sheets
     lead = (
         f"Over {plan.length}, this plan spends "
-        f"{short(totals['cost'])}, where {plan.reference} had {short(totals['current_cost'])}. It is "
-        f"expected to change {plan.outcome} by {signed(totals['gain'])} (95% interval "
+        f"{short(totals['cost'])}, where {plan.reference} had {short(totals['current_cost'])}. It "
+        f"is expected to change {plan.outcome} by {signed(totals['gain'])} (95% interval "
         f"{between(totals['gain_lower'], totals['gain_upper'], signed)})."
     )
     if totals["gain_lower"] < 0 < totals["gain_upper"]:

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from dynmkt.errors import counted
-from dynmkt.report import channels, launch, verdicts
+from dynmkt.report import launch, verdicts
 from dynmkt.report import text as in_full
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import bullets, columns, number, wrap
-from dynmkt.report.review import Glance
+from dynmkt.report.front import channels
+from dynmkt.report.front.review import Glance
 
 _CHANNELS, _GROUPS, _WARNINGS, _LINES = 12, 4, 3, 3
 
@@ -28,7 +29,11 @@ def text(findings: Findings, glance: Glance) -> in_full.Text:
 
 def heading(findings: Findings, glance: Glance) -> str:
     count = len(findings.ok)
-    series = f"{findings.ok.sum():,} of {count:,} series fitted, " * (count > 1)
+    series = f"{findings.ok.sum():,} of {count:,} series fitted" * (count > 1)
+    if len(findings.keys.columns) and count <= in_full.IN_FULL:
+        names = "; ".join(map(findings.label, range(count)))
+        series = f"{series} ({names})" if series else names
+    series += ", " * bool(series)
     return (
         f"{findings.model} model of {'log ' * findings.log}{findings.outcomes[0]}, from "
         f"{findings.source}: {series}{counted(glance.periods, findings.period)}, {glance.span}."
@@ -61,8 +66,9 @@ def holdout(glance: Glance) -> str:
     if held.season > 1:
         rival = f"the same {period} a {'week' if period.endswith('day') else 'year'} before"
     return (
-        f"In the holdout of {counted(held.periods, period)}, the forecast misses by {held.error:.1%}. "
-        f"A naive forecast, which repeats {rival}, misses by {held.naive_error:.1%}."
+        f"In the holdout of {counted(held.periods, period)}, the forecast misses by "
+        f"{held.error:.1%}. A naive forecast, which repeats {rival}, misses by "
+        f"{held.naive_error:.1%}."
     )
 
 

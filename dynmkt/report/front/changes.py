@@ -5,8 +5,8 @@ import pandas as pd
 
 from dynmkt.errors import counted
 from dynmkt.report.formats import Sheet, between, bullets, columns, short, signed, wrap
+from dynmkt.report.front.review import Change
 from dynmkt.report.naming import PARTS
-from dynmkt.report.review import Change
 from dynmkt.report.text import Text
 
 _MOST = {"channel": 10, "driver": 7}  # steps of each kind, beyond which the smallest are joined
@@ -38,8 +38,8 @@ def sentences(change: Change) -> list[str]:
     difference, table = change.actual - change.actual_against, change.due_to
     relative = f" ({difference / change.actual_against:+.1%})" if change.actual_against > 0 else ""
     first = (
-        f"The total of {change.terms.outcome} was {short(change.actual)} in {change.period}, against "
-        f"{short(change.actual_against)} in {change.against}. That is a change of "
+        f"The total of {change.terms.outcome} was {short(change.actual)} in {change.period}, "
+        f"against {short(change.actual_against)} in {change.against}. That is a change of "
         f"{signed(difference)}{relative}."
     )
     parts, media = [], table.loc[table["kind"] == "channel", _SUMS].sum()

@@ -116,8 +116,9 @@ def _wild(series: _Series, cells: list[outliers.Cell]) -> Iterator[Finding]:
         yield (
             "warn",
             (column,),
-            f"'{column}' is {' and '.join(places)}, far from its other values. If that is an error, "
-            "correct it or leave it blank. If it is real, add a control for whatever caused it.",
+            f"'{column}' is {' and '.join(places)}, far from its other values. If that is an "
+            "error, correct it or leave it blank. If it is real, add a control for whatever "
+            "caused it.",
         )
 
 
@@ -131,8 +132,8 @@ def _tiny(series: _Series) -> Iterator[Finding]:
             yield (
                 "warn",
                 (channel,),
-                f"'{channel}' has only {100 * share:.2g}% of the spend, so its effect will be lost in the "
-                f"noise. Add it to a similar channel, or leave it out.{proviso}",
+                f"'{channel}' has only {100 * share:.2g}% of the spend, so its effect will be "
+                f"lost in the noise. Add it to a similar channel, or leave it out.{proviso}",
             )
     for channel in series.varying(model.media):
         if (active := int((series.values(channel) > 0).sum())) < _SELDOM:
@@ -165,7 +166,8 @@ def _constant(series: _Series) -> Iterator[Finding]:
                 "warn",
                 (column,),
                 f"'{column}' varies by only {values.std() / values.mean():.1%} about its mean, so "
-                "its effect is hard to tell from the baseline. Vary it on purpose, or run a lift test.",
+                "its effect is hard to tell from the baseline. Vary it on purpose, or run a lift "
+                "test.",
             )
 
 
@@ -202,9 +204,9 @@ def _collinear(series: _Series) -> Iterator[Finding]:
             yield (
                 "warn",
                 (names[j],),
-                f"The other inputs, chiefly {listing(chief)}, predict {1 - left:.0%} of the variation "
-                f"in '{names[j]}', so its own effect is hard to find. Add similar channels together, "
-                "or run a lift test.",
+                f"The other inputs, chiefly {listing(chief)}, predict {1 - left:.0%} of the "
+                f"variation in '{names[j]}', so its own effect is hard to find. Add similar "
+                "channels together, or run a lift test.",
             )
 
 
@@ -253,8 +255,8 @@ def _price_faults(channel: str, prices: np.ndarray, dates: np.ndarray, period: s
         return []
     worst = np.abs(gaps).argmax()
     return [
-        f"The cost of a unit of '{channel}' jumps in {counted(count, period)}. In {dates[worst]} it "
-        f"is {np.exp(gaps[worst]):.3g} times its median."
+        f"The cost of a unit of '{channel}' jumps in {counted(count, period)}. In {dates[worst]} "
+        f"it is {np.exp(gaps[worst]):.3g} times its median."
     ]
 
 
@@ -276,14 +278,14 @@ def _length(series: _Series, is_pooled: bool) -> Iterator[Finding]:
         yield (
             "fail" if count < _PER_TERM * (channels + 1) + controls else "warn",
             (),
-            f"{have}, and {counted(channels, 'channel')} with {counted(controls, 'control')} want at "
-            f"least {wanted:,}. Add history or regions, or add similar channels together.",
+            f"{have}, and {counted(channels, 'channel')} with {counted(controls, 'control')} want "
+            f"at least {wanted:,}. Add history or regions, or add similar channels together.",
         )
     year = spans.year(panel.calendar)
     if year >= 4 and (periods := int(panel.train[series.i])) < 2 * year:
         yield (
             "warn",
             (),
-            f"The fit would see {counted(periods, series.period)}, which is under two years, so the "
-            "season is hard to tell from the campaigns. Add history, or shorten any holdout.",
+            f"The fit would see {counted(periods, series.period)}, which is under two years, so "
+            "the season is hard to tell from the campaigns. Add history, or shorten any holdout.",
         )

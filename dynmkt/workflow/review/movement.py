@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from dynmkt.report.naming import Naming
-from dynmkt.workflow.analysis import due_to, span_returns, spans, tables
+from dynmkt.workflow.analysis import spans, tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.review import due_to, span_returns
 
 _LEAST_SHARE = 0.1  # of an estimate's variance, that any refit is allowed to resolve
 _EFFECTIVE_DRAWS = 200  # behind a posterior mean

@@ -64,7 +64,7 @@ def compute(
     fitted = analysis.fitted() if series is None else series
     rows, spent = sums(analysis, naming), money(analysis)
     terms = returns.terms(analysis, returns.checked_horizon(analysis, horizon))
-    by_series, in_all = [], 0
+    by_series, in_all = [], [np.zeros(1)] * 3
     for block, points, inside in returns.blocks(analysis, fitted):
         masks = np.stack([span.mask(panel, block) for span in spans], axis=1)
         room = terms.window.shape[1] - model.lag - masks.shape[2]
@@ -85,16 +85,17 @@ def compute(
         )
         by_series.append(_figures(analysis, rows, *added, inside))
         totals = [part.sum(axis=0, keepdims=True) for part in added[:3]]
-        in_all = [a + b for a, b in zip(totals, in_all or [0] * 3, strict=True)]
+        in_all = [a + b for a, b in zip(totals, in_all, strict=True)]
 
     each = join(by_series)
     doubtful = significance.could_be_zero(analysis)[fitted, : len(model.media)]
-    each["could_be_zero"] |= (doubtful[:, None] | ~rows.members).all(axis=2)[:, None]
+    each["could_be_zero"] |= (doubtful[:, None] | ~rows.members).min(axis=2)[:, None]
     total = each
     if len(fitted) > 1:
-        periods = each["periods"].max(axis=0, keepdims=True)
-        total = _figures(analysis, rows, *in_all, periods, np.ones((1, points.shape[1]), bool))
-        drawn, seasonal = in_all[0][:, :, :, 0], confounding.could_be_season(analysis)[fitted]
+        (drawn, spend, valued), periods = in_all, each["periods"].max(axis=0, keepdims=True)
+        inside = np.ones((1, drawn.shape[-1]), bool)
+        total = _figures(analysis, rows, drawn, spend, valued, periods, inside)
+        drawn, seasonal = drawn[:, :, :, 0], confounding.could_be_season(analysis)[fitted]
         is_faint = np.abs(analysis.centre(drawn)) < Z95 * drawn[..., 1:].std(axis=-1)
         total["could_be_zero"] |= is_faint | (seasonal.all(axis=0) | ~rows.members).all(axis=1)
     order = list(by_series[0])

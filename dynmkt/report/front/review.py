@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from dynmkt.report.front.sliders import Sliders
 from dynmkt.report.proposal import Proposal
-from dynmkt.report.sliders import Sliders
 
 
 class Terms(NamedTuple):
@@ -27,7 +27,8 @@ class Terms(NamedTuple):
             )
         if self.value is None:
             return f"ROI is the {self.outcome} that each 1 spent brings, before any margin."
-        return f"ROI is the money that each 1 spent brings, with {self.outcome} worth {self.value:g} each."
+        worth = f"{self.outcome} worth {self.value:g} each"
+        return f"ROI is the money that each 1 spent brings, with {worth}."
 
 
 class Holdout(NamedTuple):
