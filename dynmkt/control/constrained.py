@@ -15,7 +15,7 @@ Vector = Float[np.ndarray, " n"]
 Objective = Callable[[Vector], tuple[float, Vector]]  # the value and its gradient
 
 _ROUNDS = 300
-_SETTLED, _NEARLY = 1e-9, 1e-5  # what a step still promises, as a share of the value
+_SETTLED, _NEARLY = 1e-8, 1e-5  # what a step still promises, as a share of the value
 _LEVELS = 12
 
 
@@ -62,11 +62,11 @@ def vertex(slope: Vector, within: Polytope) -> Vector | None:
 def maximise(
     objective: Objective, within: Polytope, start: Vector, sizes: Vector
 ) -> tuple[Vector, bool]:
-    """The better of two local maxima, and whether its search converged. There must be a point.
+    """A local maximum, and whether the search converged. There must be a point within the limits.
 
-    One climb begins at the point nearest `start`, so the result is never worse if that is allowed.
-    The other begins at the best point of a survey, since a response may be S-shaped. `sizes` are
-    the amounts' usual sizes.
+    The climb begins at the better of two points. One is nearest `start`, so the result is never
+    worse if that is allowed. The other is the best of a survey, since a response may be S-shaped.
+    `sizes` are the amounts' usual sizes.
     """
     within = within.tightened()
     lower, upper = within.lower, within.upper
@@ -75,9 +75,8 @@ def maximise(
     levels = lower + np.linspace(0, 1, _LEVELS + 1)[:, None] ** 1.5 * (upper - lower)
     slopes = np.stack([objective(middle)[1] for middle in (levels[1:] + levels[:-1]) / 2])
     surveyed = _best_on_segments(levels, _concave(np.nan_to_num(slopes), levels), within)
-    ends = [_climb(objective, within, point, sizes) for point in (nearest, surveyed)]
-    point, _, converged = ends[bool(ends[1][1] > ends[0][1] + _SETTLED * abs(ends[0][1]))]
-    return point, converged
+    better = max(nearest, surveyed, key=lambda x: np.nan_to_num(objective(x)[0], nan=-np.inf))
+    return _climb(objective, within, better, sizes)
 
 
 def _concave(slopes: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -107,13 +106,13 @@ def _best_on_segments(knots: np.ndarray, slopes: np.ndarray, within: Polytope) -
 
 def _climb(
     objective: Objective, within: Polytope, point: Vector, sizes: Vector
-) -> tuple[Vector, float, bool]:
+) -> tuple[Vector, bool]:
     """An amount's move limit grows while it keeps its direction, and shrinks when it turns."""
     (value, slope), last, promised = objective(point), 0 * point, 0.0
     limit = 0.1 * np.minimum(within.upper - within.lower, point + sizes)
     for _ in range(_ROUNDS):
         if not np.isfinite([value, *slope]).all():
-            return point, -np.inf, False
+            return point, False
         used = within.matrix @ point
         moves = Polytope(
             np.maximum(within.lower - point, -limit),
@@ -124,7 +123,7 @@ def _climb(
         )
         step = vertex(slope, moves)
         if step is None or (promised := slope @ step) <= _SETTLED * abs(value):
-            return point, value, step is not None
+            return point, step is not None
         trial = np.clip(point + step, within.lower, within.upper)
         reached, new_slope = objective(trial)
         if reached > value:
@@ -134,4 +133,4 @@ def _climb(
         else:  # the amounts whose slopes fell most are the most to blame
             losses = np.nan_to_num((slope - new_slope) * step)
             limit = limit * np.where(losses >= losses.mean(), 0.3, 0.7)
-    return point, value, bool(promised <= _NEARLY * abs(value))
+    return point, bool(promised <= _NEARLY * abs(value))

@@ -59,6 +59,11 @@ def percent(share: float) -> str:
     return MISSING if math.isnan(share) else f"{100 * share:.0f}%"
 
 
+def share(part: float) -> str:
+    """A percentage that does not round a small share to nothing."""
+    return "<1%" if 0 < part < 0.005 else percent(part)
+
+
 def span(lower: float, upper: float, digits: int = 3) -> str:
     if math.isnan(lower) or math.isnan(upper):
         return MISSING

@@ -33,9 +33,9 @@ async function drawCharts() {
 const drawn = document.getElementById("plotly") ? drawCharts() : Promise.resolve();
 drawn.then(() => document.body.classList.add("drawn"));
 
-// Paper cannot be unfolded, so the front's tables and notes are opened for it.
+// Paper cannot be unfolded, so the front's tables and notes are opened for it, but for the long schedule.
 addEventListener("beforeprint", () => {
-  const folded = [...document.querySelectorAll("main details:not([open])")];
+  const folded = [...document.querySelectorAll("main details:not([open]):not(#plan :has(table))")];
   folded.forEach(details => details.open = true);
   addEventListener("afterprint", () => folded.forEach(details => details.open = false), { once: true });
 });

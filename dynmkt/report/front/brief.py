@@ -68,7 +68,7 @@ def holdout(glance: Glance) -> str:
     return (
         f"In the holdout of {counted(held.periods, period)}, the forecast misses by "
         f"{held.error:.1%}. A naive forecast, which repeats {rival}, misses by "
-        f"{held.naive_error:.1%}."
+        f"{held.naive_error:.1%}{', and so does better' * bool(held.naive_error < held.error)}."
     )
 
 

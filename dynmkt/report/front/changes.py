@@ -20,6 +20,10 @@ LEGEND = (
 def steps(change: Change) -> pd.DataFrame:
     """The channels and then the other drivers, each from the largest rise to the largest fall."""
     table = change.due_to.rename(index=PARTS)
+    figures = table.select_dtypes(
+        "float"
+    )  # a part that is the same in both spans is rounding error
+    table[figures.columns] = figures.mask(figures.abs() < 1e-10 * abs(change.actual), 0.0)
     is_last = change.due_to.index == "unexplained"
     is_channel, parts = table["kind"] == "channel", []
     for (noun, most), rows in zip(
@@ -34,12 +38,16 @@ def steps(change: Change) -> pd.DataFrame:
     return pd.concat([*parts, table[is_last]]).rename_axis("driver")
 
 
+def _during(span: str) -> str:
+    return f"from {span}" if " to " in span else f"in {span}"
+
+
 def sentences(change: Change) -> list[str]:
     difference, table = change.actual - change.actual_against, change.due_to
     relative = f" ({difference / change.actual_against:+.1%})" if change.actual_against > 0 else ""
     first = (
-        f"The total of {change.terms.outcome} was {short(change.actual)} in {change.period}, "
-        f"against {short(change.actual_against)} in {change.against}. That is a change of "
+        f"The total of {change.terms.outcome} was {short(change.actual)} {_during(change.period)}, "
+        f"against {short(change.actual_against)} {_during(change.against)}. That is a change of "
         f"{signed(difference)}{relative}."
     )
     parts, media = [], table.loc[table["kind"] == "channel", _SUMS].sum()

@@ -6,12 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynmkt.report.formats import MISSING, Sheet, between, bullets, columns, percent, short, wrap
+from dynmkt.report.formats import (
+    MISSING,
+    Sheet,
+    between,
+    bullets,
+    columns,
+    percent,
+    share,
+    short,
+    wrap,
+)
 from dynmkt.report.front.review import Glance, Terms
 from dynmkt.report.text import Text
 
 DAGGER = "† marks an effect that cannot be told from zero."
-MARGINAL = "Marginal is the ROI of the next 1, and cost each is the spend per unit of the outcome."
+MARGINAL = (
+    "Marginal is the ROI of a little more spend. Cost each is the spend per unit of the outcome."
+)
 _UNPRICED = (
     "‡ marks a channel with no cost: its figures are per unit, and are left out of the sums."
 )
@@ -40,21 +52,20 @@ def ordered(table: pd.DataFrame) -> pd.DataFrame:
 
 def sheet(terms: Terms, table: pd.DataFrame, in_full: bool = False) -> Sheet:
     """One span's table. In full, it also has the incremental outcome and the cost of one."""
-    header = ["Channel", "Spend", "Share"]
-    header += ["Incremental", "95% interval"] if in_full else ["Share of effect"]
-    header += ["ROI", "95% interval", *(["Marginal", "Cost each"] if in_full else ["Marginal ROI"])]
+    header = ["Channel", "Spend", "Share", "ROI", "95% interval"]
+    more = ["Marginal", "Incremental", "95% interval", "Cost each"]
+    header += more if in_full else ["Marginal ROI", "Share of effect"]
     rows = []
     for label, row in table.iterrows():
         added = [short(row.incremental), between(row.incremental_lower, row.incremental_upper)]
         unknown = "not estimable" if np.isnan(row.incremental) else MISSING
         rows.append(
             [
-                *(name(terms, label, row), short(row.spend), percent(row.spend_share)),
-                *(added if in_full else [percent(row.effect_share)]),
+                *(name(terms, label, row), short(row.spend), share(row.spend_share)),
                 short(row.roi),
                 unknown if np.isnan(row.roi) else between(row.roi_lower, row.roi_upper),
                 short(row.marginal_roi),
-                *[short(row.cost_per_outcome)] * in_full,
+                *([*added, short(row.cost_per_outcome)] if in_full else [share(row.effect_share)]),
             ]
         )
     return Sheet(header, rows)
@@ -66,10 +77,10 @@ def brought(glance: Glance) -> str:
     total, outcome = glance.returns.iloc[-1], glance.terms.outcome
     if np.isnan(total.incremental):
         return "The effect of the media cannot be estimated from these data."
-    share = f", or {percent(total.incremental / glance.actual)} of the total," * (glance.actual > 0)
+    part = f", or {percent(total.incremental / glance.actual)} of the total," * (glance.actual > 0)
     return (
         f"Media brought {short(total.incremental)} in {outcome} (95% interval "
-        f"{between(total.incremental_lower, total.incremental_upper)}){share} on a spend of "
+        f"{between(total.incremental_lower, total.incremental_upper)}){part} on a spend of "
         f"{short(total.spend)}."
     )
 

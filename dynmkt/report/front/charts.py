@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynmkt.report.formats import between, percent, short, signed
+from dynmkt.report.formats import between, share, short, signed
 
 Figure = dict[str, Any]
 BLUE, ORANGE, GREY, INK, GREEN, RED = (
@@ -76,7 +76,7 @@ def _errors(middle: Any, lower: Any, upper: Any, colour: str) -> dict[str, Any]:
 
 def paired(table: pd.DataFrame, is_share: bool) -> Figure:
     """Two bars for each row, from a table with two columns. The first is the grey one."""
-    shown = percent if is_share else short
+    shown = share if is_share else short
     data = [
         {
             "type": "bar",
@@ -127,6 +127,9 @@ def waterfall(steps: pd.DataFrame, outcome: str) -> Figure:
         "hoverinfo": "skip",
     }
     intervals["error_x"] = _errors(sizes, steps["lower"], steps["upper"], INK)
+    low, high = min(ends.min(), 0), max(ends.max(), 0)
+    reach = (high - low) * 0.3 or 1
+    xaxis = _axis(f"Change in {outcome}", range=[float(low - reach), float(high + reach)])
     values = [
         {
             "text": signed(value),
@@ -138,9 +141,7 @@ def waterfall(steps: pd.DataFrame, outcome: str) -> Figure:
         }
         for i, value in enumerate([*sizes, total])
     ]
-    figure = _by_row(
-        [bars, intervals], names, 28, _axis(f"Change in {outcome}"), annotations=values
-    )
+    figure = _by_row([bars, intervals], names, 28, xaxis, annotations=values)
     figure["layout"]["margin"]["r"] = 62
     return figure
 
@@ -212,5 +213,8 @@ def curve(
             | _hover([name], [f"{axes[0]}: {short(at)}<br>{_text(axes[1])}: {short(height_at)}"])
         )
     return _figure(
-        data, height, _axis(axes[0], nticks=5), _axis(axes[1] * (height > 250), nticks=5)
+        data,
+        height,
+        _axis(axes[0], nticks=5, tickangle=0),
+        _axis(axes[1] * (height > 250), nticks=5),
     )

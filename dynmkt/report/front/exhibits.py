@@ -99,7 +99,7 @@ def waterfall(change: Change) -> Exhibit:
         changes.sentences(change),
         change.due_to,
         figures={"": charts.waterfall(changes.steps(change), change.terms.outcome)},
-        caption=f"The thin lines are 95% intervals. {changes.LEGEND}",
+        caption=f"The thin lines are 95% intervals, which may run off the chart. {changes.LEGEND}",
         notes=change.notes,
         folded={"The parts, with spending and working apart": changes.sheet(change)},
     )
@@ -199,6 +199,9 @@ def _plan(plan: Proposal) -> Iterator[Exhibit]:
     )
     if totals["gain_lower"] < 0 < totals["gain_upper"]:
         lead += " That change could be nothing, so try it on a small scale first."
+    if "profit_gain" in totals:
+        ends = between(totals["profit_gain_lower"], totals["profit_gain_upper"], signed)
+        lead += f" Profit changes by {signed(totals['profit_gain'])} ({ends})."
     money = table.loc[table["cost"] + table["current_cost"] > 0, ["current_cost", "cost"]]
     money = money.sort_values("current_cost", ascending=False).set_axis(["Current", "Plan"], axis=1)
     shown = ("channels", "scenarios", "curve")
@@ -209,7 +212,7 @@ def _plan(plan: Proposal) -> Iterator[Exhibit]:
         plan.tables["channels"],
         sheets["channels"],
         {"": charts.paired(money, is_share=False)} if len(money) else {},
-        caption=" ".join(plan.sentences),
+        caption=plan.goal,
         notes=plan.notes,
         folded={plan.title(name): sheet for name, sheet in sheets.items() if name not in shown},
     )

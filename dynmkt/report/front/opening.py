@@ -16,12 +16,15 @@ _ADVICE = {
     "caution": "Use these figures as a guide, and test a large change before you make it.",
     "unreliable": "Do not act on these figures until the faults below are mended.",
 }
+_WEAK = "The data cannot rule out that it is nothing."
+_UNSURE = "This is only a best guess: the ranges of the best and the worst overlap."
 
 
 class Card(NamedTuple):
     title: str
     figure: str
     text: str
+    caveat: str = ""
 
 
 class Opening(NamedTuple):
@@ -37,7 +40,9 @@ class Opening(NamedTuple):
 
     @property
     def sentences(self) -> list[str]:
-        cards = (f"{card.title}: {card.figure}. {card.text}" for card in self.cards)
+        cards = (
+            f"{card.title}: {card.figure}. {card.text} {card.caveat}".strip() for card in self.cards
+        )
         return [self.about, f"{self.verdict}. {self.advice}", *cards, *self.remarks, *self.doubts]
 
 
@@ -52,8 +57,7 @@ def of(findings: Findings, review: Review) -> Opening:
     )
     cards, remarks = [], [brief.holdout(whole)]
     if latest is not None:
-        cards, order = _cards(latest)
-        remarks[:0] = [order] * bool(order)
+        cards = _cards(latest)
         if latest.periods < whole.periods:
             remarks.append(f"Over all the data: {channels.brought(whole)}")
     doubts = verdicts.all_doubts(findings)
@@ -62,13 +66,12 @@ def of(findings: Findings, review: Review) -> Opening:
     )
 
 
-def _cards(latest: Glance) -> tuple[list[Card], str]:
-    """The cards, and a sentence on how sure the order of the best and the worst is."""
+def _cards(latest: Glance) -> list[Card]:
     assert latest.returns is not None
     table, total, terms = latest.returns, latest.returns.iloc[-1], latest.terms
     title = f"Media brought, in the last {counted(latest.periods, terms.period)}"
     if np.isnan(total.incremental):
-        return [Card(title, "Unknown", channels.brought(latest))], ""
+        return [Card(title, "Unknown", channels.brought(latest))]
     share = f"That is {percent(total.incremental / latest.actual)} of the total. " * (
         latest.actual > 0
     )
@@ -77,19 +80,27 @@ def _cards(latest: Glance) -> tuple[list[Card], str]:
         f"{between(total.incremental_lower, total.incremental_upper)}. Spend was "
         f"{short(total.spend)}, so the ROI is {short(total.roi)}."
     )
-    cards = [Card(title, f"{short(total.incremental)} in {terms.outcome}", text)]
+    cards = [
+        Card(
+            title,
+            f"{short(total.incremental)} in {terms.outcome}",
+            text,
+            _WEAK * bool(total.could_be_zero),
+        )
+    ]
     ranked = table.loc[(table["kind"] == "channel") & (table["spend_share"] > 0)]
     ranked = ranked.dropna(subset="marginal_roi").sort_values("marginal_roi")
     if len(ranked) < 2:
-        return cards, ""
+        return cards
     best, worst = ranked.iloc[-1], ranked.iloc[0]
+    overlap = bool(best.marginal_roi_lower <= worst.marginal_roi_upper)
     unit = "" if terms.value else f" in {terms.outcome}"
     for word, row in (("Best", best), ("Worst", worst)):
         text = (
             f"One more unit of money would bring about {short(row.marginal_roi)}{unit}. It is "
             f"likely to be from {between(row.marginal_roi_lower, row.marginal_roi_upper)}."
         )
-        text += " Its effect could be zero." * bool(row.could_be_zero)
-        cards.append(Card(f"{word} use of the next unit of money", str(row.name), text))
-    overlap = f"The ranges of {best.name} and {worst.name} overlap, so their order is not certain."
-    return cards, overlap * bool(best.marginal_roi_lower <= worst.marginal_roi_upper)
+        cards.append(
+            Card(f"{word} use of the next unit of money", str(row.name), text, _UNSURE * overlap)
+        )
+    return cards

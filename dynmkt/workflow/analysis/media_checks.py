@@ -66,7 +66,8 @@ def _evidence(analysis: Analysis, i: int) -> Check:
         return Check(i, "evidence", "pass", (), "The data show an effect of at least one channel.")
     text = (
         "No channel's effect can be told from zero, so the returns and the media's share come "
-        "mostly from the priors. Vary the spend more, add data, or run a lift test."
+        "mostly from the priors, which are assumptions. Vary the spend more, add data, or run a "
+        "lift test."
     )
     return Check(i, "evidence", "warn", (), text)
 

@@ -203,7 +203,9 @@ class Result(Shown):
                 "last_year" repeats the same periods a year before, with their steady controls.
             parameter_uncertainty: Widen the intervals for the uncertainty of the estimates.
         """
-        return scenarios.forecast(self._analysis, future, periods, spend, parameter_uncertainty)
+        table = scenarios.forecast(self._analysis, future, periods, spend, parameter_uncertainty)
+        table.attrs["basis"] = self._naming.text(table.attrs["basis"])
+        return table
 
     def append(self, data: Any, *, refit: bool = False, progress: bool | None = None) -> Self:
         """A new fit that has also seen later periods.
