@@ -75,9 +75,8 @@ def size(folder):
     path = fit.write(folder)
     print(f"{path.stat().st_size / 1e6:.1f} MB in {time.perf_counter() - start:.0f} s")
     with browser.opened(path.resolve()) as page:
-        print(
-            f"The planner's largest error: {max(browser.planner_errors(page, fit, path.parent).values()):.2%}"
-        )
+        errors = browser.planner_errors(page, fit, path.parent)
+    print(f"The planner's largest error: {max(errors.values()):.2%}")
 
 
 if __name__ == "__main__":
