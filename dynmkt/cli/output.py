@@ -44,6 +44,8 @@ def deliver(
         print(printed, flush=True)
     finally:  # a reader such as head may have gone
         if writes and args.out is not None:
+            if sys.stderr.isatty() and getattr(args, "progress", None) is not False:
+                print("\nWriting the files, which can take some minutes...", file=sys.stderr)
             path = result.write(args.out)
             config.write(args, owner)
             written.append(f"The {'report' if path.suffix == '.html' else 'table'} is {path}")

@@ -170,11 +170,16 @@ def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
     return jnp.sqrt(total)
 
 
+def spaced(total: int, count: int) -> slice:
+    """Evenly spaced draws out of a total: all of them, or at least `count`."""
+    return slice(None, None, max(total // count, 1))
+
+
 def thinned(outlook: Outlook, count: int) -> Outlook:
     """The outlook with about so many of a posterior's draws."""
     if (draws := outlook.prospects) is None:
         return outlook
-    few = slice(None, None, max(draws.params.shape[1] // count, 1))
+    few = spaced(draws.params.shape[1], count)
     fewer = jax.tree.map(lambda leaf: leaf[:, few] if leaf.ndim > 1 else leaf, draws)
     return outlook._replace(prospects=fewer)
 

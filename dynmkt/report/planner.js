@@ -1,4 +1,4 @@
-// The scenario planner. `gains` does the arithmetic of `Sliders.gains` in front/sliders.py.
+// The scenario planner. `gains` and `deviation` do the arithmetic of `Sliders` in front/sliders.py.
 (() => {
   const model = data.sliders, root = document.getElementById("planner");
   const draws = model.levels.length, nodes = model.multiples.map(Math.sqrt);
@@ -7,19 +7,22 @@
   const most = model.multiples.at(-1), sum = values => values.reduce((a, b) => a + b, 0);
   const cost = multiples => model.other_cost + sum(multiples.map((m, c) => m * model.unit[c]));
 
-  function alone(channel, multiple) {
-    const at = Math.sqrt(multiple), gain = new Float64Array(draws);
+  function weights(multiple) {
+    const at = Math.sqrt(multiple);
     const piece = Math.min(nodes.findLastIndex(node => node <= at), nodes.length - 2);
-    model.spline[piece].forEach((powers, node) => {
-      const weight = powers.reduce((total, term) => total * (at - nodes[piece]) + term, 0);
+    return model.spline[piece].map(powers => powers.reduce((total, term) => total * (at - nodes[piece]) + term, 0));
+  }
+
+  function alone(channel, multiple) {
+    const gain = new Float64Array(draws);
+    weights(multiple).forEach((weight, node) => {
       const first = (channel * nodes.length + node) * draws;
       for (let d = 0; d < draws; d++) gain[d] += weight * curves[first + d];
     });
     return model.is_log ? gain.map((g, d) => Math.log(Math.max(1 + g / model.levels[d], 1e-9))) : gain;
   }
 
-  function gains(multiples) {
-    const each = multiples.map((m, c) => m === model.start[c] ? new Float64Array(draws) : alone(c, m));
+  function gains(each) {
     const total = new Float64Array(draws);
     let first = 0;
     each.forEach((gain, i) => {
@@ -42,6 +45,22 @@
     return sum(values.map(value => (value - mean) ** 2)) / draws;
   }
 
+  function deviation(each, gain) {
+    if (model.totals) {
+      const rise = variance(gain.map((g, d) => g + model.totals[d])) - variance(model.totals);
+      return Math.sqrt(Math.max(model.sd ** 2 + rise, 0));
+    }
+    const unit = outcome => model.is_log ? outcome ** 2 : 1;
+    let total = model.sd ** 2 / unit(model.outcome), pair = 0;
+    multiples.forEach((multiple, c) => {
+      total += sum(weights(multiple).map((weight, node) => weight * model.variances[c][node]));
+      for (const other of model.covariances ? each.slice(c + 1) : []) {
+        total += model.covariances[pair++] * each[c][0] * other[0];
+      }
+    });
+    return Math.sqrt(Math.max(total * unit(model.outcome + gain[0]), 0));
+  }
+
   const digits = size => new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: size });
   const short = (value, size = 3) => digits(size).format(value).replace("K", "k");
   const signed = value => (value > 0 ? "+" : "") + short(value);
@@ -57,9 +76,8 @@
   }
 
   function show(edited) {
-    const gain = gains(multiples), outcome = model.outcome + gain[0];
-    const spread = variance(gain.map((g, d) => g + model.levels[d])) - variance(model.levels);
-    const reach = 1.959964 * Math.sqrt(Math.max(model.sd ** 2 + spread, 0));
+    const each = multiples.map((m, c) => m === model.start[c] ? new Float64Array(draws) : alone(c, m));
+    const gain = gains(each), outcome = model.outcome + gain[0], reach = 1.959964 * deviation(each, gain);
     figures = {
       cost: cost(multiples), outcome, outcome_lower: outcome - reach, outcome_upper: outcome + reach,
       gain: gain[0], gain_lower: quantile(gain, 0.025), gain_upper: quantile(gain, 0.975),

@@ -10,6 +10,11 @@ _MEANINGS = {
     "caution": "Use the results with care, as {count} of {checks} raised a doubt: {names}.",
     "unreliable": "Do not act on these results, as {count} of {checks} failed: {names}.",
 }
+_COUNTED = {  # for one series, and for several
+    "reliable": ("is reliable", "are reliable"),
+    "caution": ("needs caution", "need caution"),
+    "unreliable": ("is unreliable", "are unreliable"),
+}
 
 
 def statement(findings: Findings, i: int, with_share: bool = True) -> tuple[str, str]:
@@ -53,8 +58,9 @@ def overall(findings: Findings) -> tuple[str, str]:
     present = [name for name in _MEANINGS if name in counts]
     if len(present) == 1:
         return f"Verdict: {present[0]}", f"That holds in all {len(findings.keys):,} series."
-    each = ", ".join(f"{name} in {counts[name]:,}" for name in present)
-    return "Verdict: mixed", f"It is {each} of the {len(findings.keys):,} series."
+    each = [f"{counts[name]:,} {_COUNTED[name][int(counts[name] > 1)]}" for name in present]
+    text = f"Of the {len(findings.keys):,} series, {', '.join(each[:-1])} and {each[-1]}."
+    return "Verdict: mixed", text
 
 
 def all_doubts(findings: Findings) -> list[str]:

@@ -1,7 +1,6 @@
 """What the page's scenario planner knows: each channel's curve under each draw of the estimates."""
 
 import base64
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,12 @@ import scipy
 from jaxtyping import Float
 
 ByChannel = Float[np.ndarray, " channel"]
+
+
+def products(values: np.ndarray) -> np.ndarray:
+    """The product of each pair of rows, in the order of `itertools.combinations`."""
+    first, second = np.triu_indices(len(values), 1)
+    return values[first] * values[second]
 
 
 class Sliders(NamedTuple):
@@ -22,6 +27,11 @@ class Sliders(NamedTuple):
         other_cost: The money on the channels that have no slider.
         is_log: Effects multiply, so gains are combined as logarithms.
         pairs: For each pair of channels, the weight of the product of their gains.
+        totals: For a posterior, each draw of the reference's outcome, with its carry-over. The
+            outcome's variance moves as theirs does.
+        variances: For a fit, the rise in the outcome's variance when one channel moves. If effects
+            multiply, it is relative to the outcome's square.
+        covariances: For each pair of channels, what the product of their gains adds to that.
         error: The largest relative error that was measured against the model itself.
     """
 
@@ -38,6 +48,9 @@ class Sliders(NamedTuple):
     other_cost: float
     is_log: bool
     pairs: Float[np.ndarray, "pair draw"] | None = None
+    totals: Float[np.ndarray, " draw"] | None = None
+    variances: Float[np.ndarray, "channel node"] | None = None
+    covariances: Float[np.ndarray, " pair"] | None = None
     error: float = 0.0
 
     @property
@@ -61,9 +74,22 @@ class Sliders(NamedTuple):
         alone = self.linked(self.alone(multiples))
         total = alone.sum(axis=0)
         if self.pairs is not None:
-            first, second = np.array(list(itertools.combinations(range(len(alone)), 2))).T
-            total = total + (self.pairs * alone[first] * alone[second]).sum(axis=0)
+            total = total + (self.pairs * products(alone)).sum(axis=0)
         return self.levels * np.expm1(total) if self.is_log else total
+
+    def unit_variance(self, outcome: float) -> float:
+        return outcome**2 if self.is_log else 1.0
+
+    def deviation(self, multiples: ByChannel) -> float:
+        """That of the outcome."""
+        gains = self.gains(multiples)
+        if self.totals is not None:
+            return max(self.sd**2 + (self.totals + gains).var() - self.totals.var(), 0) ** 0.5
+        variance = self.sd**2 / self.unit_variance(self.outcome)
+        variance += (self.spline(multiples**0.5) * self.variances).sum()
+        if self.covariances is not None:
+            variance += self.covariances @ products(self.linked(self.alone(multiples))[:, 0])
+        return max(variance * self.unit_variance(self.outcome + gains[0]), 0) ** 0.5
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values. The large arrays are 32-bit floats in base 64."""

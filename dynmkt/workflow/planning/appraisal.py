@@ -18,7 +18,7 @@ from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.workflow.analysis import checks, notes, returns, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.planning import solving
-from dynmkt.workflow.planning.problem import PlanningProblem
+from dynmkt.workflow.planning.problem import PlanningProblem, draw_count
 
 _INHERITED = ("inseparable", "collinear", "rival", "shifted", "shared", "not_mixed", "diverged")
 _INHERITED += ("poor_weights", "always_on", "seldom_on", "lift_conflict", "rounding")
@@ -29,7 +29,10 @@ class Appraiser:
 
     def __init__(self, analysis: Analysis, problem: PlanningProblem) -> None:
         self.analysis, self.problem = analysis, problem
-        self._points, self._inside = analysis.draws(analysis.fitted())
+        points, inside = analysis.draws(analysis.fitted())
+        count = points.shape[1] - 1  # after the estimates
+        kept = [0, *range(1, count + 1)[planning.spaced(count, draw_count(len(points)))]]
+        self._points, self._inside = points[:, kept], inside[:, kept]
         self._current = self._outcomes(problem.current)
         self._values: dict[bytes, dict[str, Any]] = {}
 
@@ -47,6 +50,12 @@ class Appraiser:
     def levels(self) -> Float[np.ndarray, " draw"]:
         """The current plan's outcome in its own periods."""
         return self._added(self._current[:, 0])
+
+    @property
+    def totals(self) -> Float[np.ndarray, " draw"]:
+        """The same, with what the current plan's spend adds after them."""
+        unaided = self._outcomes(np.zeros_like(self.problem.current))
+        return self._added(self._current[:, 1] - unaided[:, 1] + unaided[:, 0])
 
     def gains(self, spend: np.ndarray) -> Float[np.ndarray, " draw"]:
         """The gain over the current plan: at the estimates, and then under each draw."""

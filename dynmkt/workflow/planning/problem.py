@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynmkt.control.allocation import Market
-from dynmkt.control.planning import Outlook
+from dynmkt.control.planning import Outlook, thinned
 from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.estimation.solution import Standing
@@ -19,6 +19,8 @@ from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.analysis import controls, returns, scenarios
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.spec import usage
+
+_DRAWS, _LEAST_DRAWS = 8000, 200  # that value a plan: over all series, and for each
 
 
 class Limits(NamedTuple):
@@ -102,6 +104,11 @@ def by_channel(
     return values
 
 
+def draw_count(series: int) -> int:
+    """About how many draws of each series value a plan. Every plan runs them all."""
+    return max(_DRAWS // series, _LEAST_DRAWS)
+
+
 def prepare(
     analysis: Analysis,
     periods: int | None,
@@ -138,7 +145,7 @@ def prepare(
     spend = np.stack([panel.inputs.columns[name][fitted] for name in model.media], axis=-1)
     planned = first[fitted, None, None] + model.lag + np.arange(periods)[:, None]
     current = np.take_along_axis(spend, planned, axis=1)
-    outlook = analysis.outlook(outlook, panel, current)
+    outlook = thinned(analysis.outlook(outlook, panel, current), draw_count(len(fitted)))
     training = np.arange(-model.lag, panel.y.shape[1])[:, None] < panel.train[fitted, None, None]
     known = np.where(training, spend, np.nan)
     seen = np.nanmin(known, axis=1, keepdims=True), np.nanmax(known, axis=1, keepdims=True)

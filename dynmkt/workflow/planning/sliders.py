@@ -1,16 +1,19 @@
 """The outcome as a function of each channel's total, in a table that a page can interpolate.
 
-report/planner.js does the arithmetic of `Sliders.gains` in the browser.
+report/planner.js does the arithmetic of `Sliders` in the browser.
 """
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from dynmkt.estimation.solution import Standing
-from dynmkt.report.front.sliders import Sliders
+from dynmkt.forecasting.accuracy import Z95
+from dynmkt.report.front.sliders import Sliders, products
 from dynmkt.workflow.analysis import returns
-from dynmkt.workflow.planning import limited
+from dynmkt.workflow.planning import limited, solving
 from dynmkt.workflow.planning.appraisal import Appraiser
 
 _MULTIPLES = (0, 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1, 1.15, 1.3, 1.5, 1.75, 2)
@@ -35,17 +38,18 @@ def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
     ]
     multiples = np.array([*_MULTIPLES, *further])
 
-    def gains(moved: np.ndarray) -> np.ndarray:
-        if (moved == start).all():
-            return 0 * appraiser.levels
+    def spend(moved: np.ndarray) -> np.ndarray:
         spend = problem.current.copy()
         spend[..., places] = moved * shape[..., places]
-        return appraiser.gains(spend)
+        return spend
 
-    def moving(channels: list[int], to: np.ndarray) -> np.ndarray:
-        return gains(np.where(np.isin(range(count), channels), to, start))
+    def gains(moved: np.ndarray) -> np.ndarray:
+        return 0 * appraiser.levels if (moved == start).all() else appraiser.gains(spend(moved))
 
-    curves = np.array([[moving([c], m) for m in multiples] for c in range(count)])
+    def moments(moved: np.ndarray) -> tuple[float, float]:
+        value = solving.appraise(analysis.model, problem, spend(moved))
+        return float(value["outcome"]), float(value["sd"])
+
     value = appraiser.appraise(problem.current)
     seen = (problem.seen[1] / np.where(shape > 0, shape, np.nan))[..., places]
     sliders = Sliders(
@@ -55,16 +59,38 @@ def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
         plan=plan,
         seen=np.nanmin(seen, axis=(0, 1)),
         multiples=multiples,
-        curves=curves,
+        curves=_singly(gains, start, multiples),
         levels=appraiser.levels,
         outcome=float(value["outcome"]),
         sd=float(value["sd"]),
         other_cost=float(reference.sum() - reference[places].sum()),
         is_log=analysis.model.log,
+        totals=None if problem.outlook.prospects is None else appraiser.totals,
     )
-
     # Channels that act together, as through a synergy, show in plans that move them all.
     trials = np.array([np.full(count, 0.3), np.full(count, 1.6), np.resize([1.8, 0.5], count)])
+    return _with_deviation(_with_pairs(sliders, gains, trials), moments, trials)
+
+
+def _singly(function: Callable[..., Any], start: np.ndarray, multiples: np.ndarray) -> np.ndarray:
+    """A function's values when each channel alone moves to each multiple."""
+    picks = np.eye(len(start), dtype=bool)
+    return np.array([[function(np.where(pick, m, start)) for m in multiples] for pick in picks])
+
+
+def _pairwise(sliders: Sliders, excess: Callable[..., Any], draws: Any) -> np.ndarray:
+    """By pair of channels, an excess when both are switched over, per product of their gains."""
+    start, corner = sliders.start, 1 - sliders.start
+    pairs = itertools.combinations(range(len(start)), 2)
+    excesses = [excess(np.where(np.isin(range(len(start)), pair), corner, start)) for pair in pairs]
+    alone = sliders.linked(sliders.alone(corner))[:, draws]
+    product = products(alone)
+    return np.array(excesses) / np.where(
+        np.abs(product) > 1e-12 * np.max(alone**2), product, np.inf
+    )
+
+
+def _with_pairs(sliders: Sliders, gains: Callable[..., np.ndarray], trials: np.ndarray) -> Sliders:
     truths = [gains(trial)[0] for trial in trials]
 
     def error(sliders: Sliders) -> float:
@@ -72,14 +98,41 @@ def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
         moves = [np.abs(sliders.alone(trial)[:, 0]).sum() for trial in trials]
         return float(np.max(np.abs(misses) / np.maximum(moves, 1e-9 * abs(sliders.outcome))))
 
-    if error(sliders) > _CLOSE and count > 1:
-        corner, pairs = 1 - start, []
-        alone = sliders.linked(sliders.alone(corner))
-        for i, j in itertools.combinations(range(count), 2):
-            joint, product = sliders.linked(moving([i, j], corner)), alone[i] * alone[j]
-            is_felt = np.abs(product) > 1e-12 * np.max(alone**2)
-            pairs.append(
-                np.where(is_felt, joint - alone[i] - alone[j], 0) / np.where(is_felt, product, 1)
-            )
-        sliders = min(sliders, sliders._replace(pairs=np.array(pairs)), key=error)
-    return sliders._replace(error=error(sliders))
+    def excess(moved: np.ndarray) -> np.ndarray:
+        return sliders.linked(gains(moved)) - sliders.linked(sliders.gains(moved))
+
+    tried = [sliders]
+    if error(sliders) > _CLOSE and len(sliders.start) > 1:
+        tried.append(sliders._replace(pairs=_pairwise(sliders, excess, slice(None))))
+    return min((one._replace(error=error(one)) for one in tried), key=lambda one: one.error)
+
+
+def _with_deviation(
+    sliders: Sliders, moments: Callable[..., tuple[float, float]], trials: np.ndarray
+) -> Sliders:
+    """A fit's deviation is by the delta method, which its draws do not give, so it is tabulated."""
+    truths = [moments(trial) for trial in trials]
+
+    def error(sliders: Sliders) -> float:
+        misses = (
+            Z95 * abs(sliders.deviation(trial) - sd) / max(abs(outcome), Z95 * sd, 1e-300)
+            for trial, (outcome, sd) in zip(trials, truths, strict=True)
+        )
+        return max(misses)
+
+    def variance(moved: np.ndarray) -> float:
+        outcome, sd = moments(moved)
+        return sd**2 / sliders.unit_variance(outcome)
+
+    def excess(moved: np.ndarray) -> float:
+        alone = (sliders.spline(moved**0.5) * sliders.variances).sum()
+        return variance(moved) - usual - alone
+
+    usual = sliders.sd**2 / sliders.unit_variance(sliders.outcome)
+    if sliders.totals is None:
+        variances = _singly(variance, sliders.start, sliders.multiples) - usual
+        sliders = sliders._replace(variances=variances)
+        if error(sliders) > _CLOSE and len(sliders.start) > 1:
+            joint = sliders._replace(covariances=_pairwise(sliders, excess, 0))
+            sliders = min(sliders, joint, key=error)
+    return sliders._replace(error=max(sliders.error, error(sliders)))

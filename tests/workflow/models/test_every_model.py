@@ -74,10 +74,16 @@ def test_a_small_case_of_each_class_goes_through_every_call(name, tmp_path):
     backtest = dm.backtest(model, data, origins=1, horizons=1, **options)
     assert backtest.forecasts.loc["model", "mean"].notna().all()
     if model.media:
-        totals = dm.plan(result, reallocate=True, periods=2).totals
+        # A report plans for as many periods, so the two share their programs.
+        totals = dm.plan(result, change="-30%:+30%", periods=ROWS).totals
         assert np.isfinite(totals["gain"]) and totals["cost"] <= totals["current_cost"] * (1 + 1e-9)
+        assert np.isfinite(dm.returns(result).total["roi"].iloc[-1])
+        why = dm.explain(result)
+        np.testing.assert_allclose(why.due_to["estimate"].sum(), why.change)
+        assert dm.check(model, data).summary()
 
-    assert "data:image/svg" in result.write(tmp_path).read_text("utf-8")
+    page = result.write(tmp_path).read_text("utf-8")
+    assert "data:image/svg" in page and ('id="planner"' in page) == bool(model.media)
     again = dm.load(tmp_path)
     assert again.model == result.model
     pd.testing.assert_frame_equal(again.forecast(periods=2), forecast)
