@@ -35,43 +35,55 @@ def credits(
     A channel's whole effect is that of `effects.returns`. Periods whose spend saturates together
     share it by the Aumann-Shapley rule: each gets its slope, averaged as all spend rises from
     nothing. So carry-over goes to the period of the spend, and the spans add up to the whole.
-    Spend outside `window` is part of the starting stock, and gets the channel's average return.
+    Spend before `window` is part of the starting stock, and gets the channel's average return.
+
+    The slopes are taken as if spend went on at its mean after the window. Otherwise the last
+    periods' carry-over would have the steep foot of the curve to itself, and look far the best.
     """
     inputs = past.inputs
     level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, mean_course), past.y)
     worth = jnp.where(counted, jnp.exp(level[:, 0]) if model.log else 1, 0).astype(draws.dtype)
     spend = jnp.stack([inputs.columns[c] for c in model.media], axis=1)
     spent = jnp.where(window[:, None], spend, 0)
+    has_begun = (jnp.cumsum(window) > 0)[:, None]
+    usual = jnp.mean(spend, axis=0, where=window[:, None], keepdims=True)
+    ongoing = jnp.where(has_begun & ~window[:, None], usual, spend)
 
     def by_span(params: Array, path: Path | None) -> Array:
         along = mean_course if path is None else course(model, path)
 
-        def outcome(shares: Array) -> Array:
-            scaled = spend * jnp.where(window[:, None], shares, 1)
+        def outcome(shares: Array, amounts: Array = spend) -> Array:
+            scaled = amounts * jnp.where(has_begun, shares, 1)
             columns = dict(zip(model.media, scaled.T, strict=True))
             levels = project(model, params, with_columns(inputs, columns), along)[:, 0]
             return jnp.where(counted, levels, 0)
 
-        def slope(share: Array) -> Array:
-            slopes = jax.grad(lambda s: jnp.sum(worth * outcome(s)))(jnp.full_like(spend, share))
+        def slope(case: tuple[Array, Array]) -> Array:
+            shares, amounts = jnp.full_like(spend, case[0]), jnp.where(case[1], ongoing, spend)
+            slopes = jax.grad(lambda s: jnp.sum(worth * outcome(s, amounts)))(shares)
             return jnp.where(spent > 0, slopes, 0)
 
         count = len(model.media)
         paths = jax.vmap(outcome)(1 - jnp.eye(count + 1, count, dtype=spend.dtype)[:, None])
         gains = paths[-1:] - paths[:-1]
         whole = jnp.sum(worth[None] * (-jnp.expm1(-gains) if model.log else gains), axis=1)[None]
-        slopes = lax.map(slope, jnp.asarray(np.append(_ROOTS**2, 1), spend.dtype))
+        shares = jnp.asarray(np.append(_ROOTS**2, [1, 1]), spend.dtype)
+        slopes = lax.map(slope, (shares, np.arange(len(shares)) <= len(_ROOTS)))
         weights = jnp.asarray(_WEIGHTS * _ROOTS, spend.dtype)[:, None, None]
-        credit = jnp.sum(weights * slopes[:-1], axis=0)
-        # What the slopes miss, such as the effect of being on air at all, is shared in proportion.
-        sizes = jnp.where(credit.any(axis=0, keepdims=True), jnp.abs(credit), spent)
-        credit += (whole - credit.sum(axis=0, keepdims=True)) * _shares(sizes, sizes)
-        both = jnp.stack([credit, slopes[-1]], axis=-1)
+        credit = _summing_to(whole, jnp.sum(weights * slopes[:-2], axis=0), spent)
+        marginal = _summing_to(slopes[-1].sum(axis=0, keepdims=True), slopes[-2], spent)
+        both = jnp.stack([credit, marginal], axis=-1)
         average = _shares(spend, spent)[..., None] * both.sum(axis=0, keepdims=True)
         both = jnp.where(window[:, None, None], both, average)
         return jnp.einsum("st,tmk->smk", spans, both, precision="highest")
 
     return over_draws(model, by_span, draws, past)
+
+
+def _summing_to(whole: Array, slopes: Array, spent: Array) -> Array:
+    """What the slopes miss, such as the effect of being on air at all, is shared in proportion."""
+    sizes = jnp.where(slopes.any(axis=0, keepdims=True), jnp.abs(slopes), spent)
+    return slopes + (whole - slopes.sum(axis=0, keepdims=True)) * _shares(sizes, sizes)
 
 
 def _shares(values: Array, of: Array) -> Array:

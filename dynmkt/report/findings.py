@@ -39,6 +39,7 @@ class Findings:
     media: tuple[str, ...]
     controls: tuple[str, ...]
     helpful: tuple[str, ...]  # the media whose effect cannot be negative
+    is_valued: bool  # returns are in money, since the outcome was given a value
     fitted_curves: bool
     quick: bool  # the posterior is a normal approximation
     pooled: bool

@@ -18,7 +18,8 @@ _LEARNT = {
 
 
 def _per_unit(findings: Findings, measure: str) -> str:
-    return f"in {findings.outcomes[0]} per {'1 spent' if measure == 'return on spend' else 'unit'}"
+    unit = "money" if findings.is_valued else findings.outcomes[0]
+    return f"in {unit} per {'1 spent' if measure == 'return on spend' else 'unit'}"
 
 
 def _averages(findings: Findings, row: pd.Series) -> str:

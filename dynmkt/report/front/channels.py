@@ -21,6 +21,7 @@ from dynmkt.report.front.review import Glance, Terms
 from dynmkt.report.text import Text
 
 DAGGER = "† marks an effect that cannot be told from zero."
+_EVEN_SO = ", even where the model's assumptions keep its interval above that."
 MARGINAL = (
     "Marginal is the ROI of a little more spend. Cost each is the spend per unit of the outcome."
 )
@@ -40,7 +41,9 @@ def name(terms: Terms, label: Any, row: Any) -> str:
 def marks(terms: Terms, table: pd.DataFrame) -> str:
     """What the marks in a table mean."""
     unpriced = terms.is_money and (table["measure"] == "return per unit").any()
-    return " ".join([DAGGER] * bool(table["could_be_zero"].any()) + [_UNPRICED] * bool(unpriced))
+    doubtful = table.loc[table["could_be_zero"]]
+    dagger = DAGGER.replace(".", _EVEN_SO) if (doubtful["roi_lower"] > 0).any() else DAGGER
+    return " ".join([dagger] * bool(len(doubtful)) + [_UNPRICED] * bool(unpriced))
 
 
 def ordered(table: pd.DataFrame) -> pd.DataFrame:

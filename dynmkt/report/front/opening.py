@@ -75,10 +75,11 @@ def _cards(latest: Glance) -> list[Card]:
     share = f"That is {percent(total.incremental / latest.actual)} of the total. " * (
         latest.actual > 0
     )
+    worth = f"at {terms.value:g} each " if terms.value else ""
     text = (
         f"{share}It is likely to be from "
         f"{between(total.incremental_lower, total.incremental_upper)}. Spend was "
-        f"{short(total.spend)}, so the ROI is {short(total.roi)}."
+        f"{short(total.spend)}, so {worth}the ROI is {short(total.roi)}."
     )
     cards = [
         Card(

@@ -16,7 +16,7 @@ from dynmkt.workflow.analysis import returns
 from dynmkt.workflow.planning import limited, solving
 from dynmkt.workflow.planning.appraisal import Appraiser
 
-_MULTIPLES = (0, 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1, 1.15, 1.3, 1.5, 1.75, 2)
+_MULTIPLES = (0, 0.0005, 0.005, 0.03, 0.1, 0.25, 0.45, 0.7, 1, 1.25, 1.6, 2)
 _FURTHER = (2.5, 3.2, 4, 5, 6.5, 8)  # as far as a plan needs
 _CLOSE = 0.002  # the error that needs no terms for pairs of channels
 

@@ -30,6 +30,7 @@ def findings_of(analysis: Analysis, naming: Naming, **tables: Any) -> Findings:
         effects={
             naming.label(p.column): naming.name(p.name) for p in model.parameters() if p.column
         },
+        is_valued=bool(model.media_terms.value),
         helpful=tuple(
             naming.label(str(p.column))
             for p in model.parameters()
