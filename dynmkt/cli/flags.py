@@ -207,13 +207,7 @@ def _mix(command: argparse.ArgumentParser) -> None:
         help="the frequency of each channel that is a reach: '*_reach=*_frequency'",
     )
     add("--value", type=plain, metavar="V", help="the money that one unit of the outcome is worth")
-    add(
-        "--cost-columns",
-        type=texts,
-        default={},
-        metavar="A=COL,...",
-        help="each exposure's cost: '*_views=*_spend'",
-    )
+    shared_flags.cost_columns(add)
     add("--delayed", default="", metavar="A,B", help="channels whose effect may peak later")
     add("--drift", default="", metavar="A,B", help="channels whose effect drifts over time")
     add(

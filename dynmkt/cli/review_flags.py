@@ -10,13 +10,7 @@ def check(command: argparse.ArgumentParser) -> None:
     shared_flags.data(command)
     shared_flags.files(command)
     add = command.add_argument_group("mix").add_argument
-    add(
-        "--cost-columns",
-        type=texts,
-        default={},
-        metavar="A=COL,...",
-        help="each exposure's cost: '*_views=*_spend'",
-    )
+    shared_flags.cost_columns(add)
     add("--organic", default="", metavar="A,B", help="unpaid channels")
     shared_flags.results(command, "the findings")
 

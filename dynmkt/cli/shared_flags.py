@@ -1,6 +1,7 @@
 """The flags that several commands have."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from dynmkt.cli.values import texts
@@ -15,6 +16,16 @@ def files(command: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHAR", help="such as ; or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--header-row", type=int, metavar="N", help="the row of column names")
+
+
+def cost_columns(add: Callable[..., Any]) -> None:
+    add(
+        "--cost-columns",
+        type=texts,
+        default={},
+        metavar="A=COL,...",
+        help="each exposure's cost: '*_views=*_spend'",
+    )
 
 
 def data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
