@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any
@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from dynmkt.runtime import cache, devices, last_axis
 from dynmkt.runtime.arithmetic import full_precision
 from dynmkt.runtime.compiling import Program, Style, lower
+from dynmkt.runtime.layout import Layout, described
 from dynmkt.runtime.tricks import Trick
 
 _tracing, _serial = threading.RLock(), threading.Lock()
@@ -25,23 +26,23 @@ _tracing, _serial = threading.RLock(), threading.Lock()
 class Compiled:
     """A program from the shared arrays and one chunk of a batch to NumPy arrays `like` a tree."""
 
-    def __init__(self, executable: Any, concurrent: bool, like: Any) -> None:
-        self._executable, self._structure = executable, jax.tree.structure(like)
+    def __init__(
+        self, executable: Any, takes: Sequence[Layout], concurrent: bool, like: Any
+    ) -> None:
+        self._executable, self._takes, self._gives = executable, takes, Layout(like)
         self.concurrent = concurrent
 
     def __call__(self, arrays: Any, batch: Any, pick: Callable[[Any], Any] = lambda x: x) -> Any:
         with contextlib.nullcontext() if self.concurrent else _serial:
-            leaves = self._executable(jax.tree.leaves(arrays), jax.tree.leaves(batch))[0]
-            return jax.tree.map(np.asarray, pick(jax.tree.unflatten(self._structure, leaves)))
+            leaves = self._executable(*map(Layout.flatten, self._takes, (arrays, batch)))[0]
+            return jax.tree.map(np.asarray, pick(self._gives.unflatten(leaves)))
 
 
 class _Stored(Compiled):
     """A program from the disk cache. If a run of it fails, `rebuild` compiles its replacement."""
 
-    def __init__(
-        self, executable: Any, concurrent: bool, like: Any, rebuild: Callable[[Exception], Compiled]
-    ) -> None:
-        super().__init__(executable, concurrent, like)
+    def __init__(self, *program: Any, rebuild: Callable[[Exception], Compiled]) -> None:
+        super().__init__(*program)
         self._rebuild, self._rebuilding = rebuild, threading.Lock()
         self._replacement: Compiled | None = None
 
@@ -94,14 +95,14 @@ def _compile(
     double: bool,
 ) -> Future[Compiled]:
     """Load the program from the disk cache, or trace it now and compile it in the background."""
-    request = function.__module__, function.__qualname__, leaves, structure, style, targets, double
-    disk, used = cache.active(), list(targets)
-    entry = disk and disk.entry(repr(request))
     static, shapes = jax.tree.unflatten(structure, leaves)
+    disk, used, takes = cache.active(), list(targets), list(map(Layout, shapes))
+    request = function.__module__, function.__qualname__, style, targets, double
+    entry = disk and disk.entry(repr(request) + described((static, shapes)))
 
     def trace(style: Style | None) -> tuple[Program, Any]:
         with jax.enable_x64(double):
-            return _trace(function, static, shapes, style, used)
+            return _trace(function, static, shapes, takes, style, used)
 
     def build(program: Program, like: Any) -> Compiled:
         try:
@@ -116,7 +117,7 @@ def _compile(
             return build(*trace(style._replace(fused=False)))
         if disk and entry:
             disk.write(entry, executable, (program.concurrent, like))
-        return Compiled(executable, program.concurrent, like)
+        return Compiled(executable, takes, program.concurrent, like)
 
     if not (disk and entry and (loaded := disk.read(entry, used))):
         return _in_background(partial(build, *trace(style)))
@@ -125,28 +126,35 @@ def _compile(
         disk.reject(error)
         return build(*trace(style))
 
-    stored = _Stored(loaded[0], *loaded[1], rebuild=rebuild)
+    stored = _Stored(loaded[0], takes, *loaded[1], rebuild=rebuild)
     if not stored.concurrent:
         _load_lapack()
     return _in_background(lambda: stored)
 
 
 def _trace(
-    function: Callable[..., Any], static: Any, shapes: Any, style: Style | None, targets: list[Any]
+    function: Callable[..., Any],
+    static: Any,
+    shapes: Any,
+    takes: Sequence[Layout],
+    style: Style | None,
+    targets: list[Any],
 ) -> tuple[Program, Any]:
     """The traced program, and a tree with the structure of its result."""
     like = []
 
     def flat(*leaves: list[Any]) -> list[Any]:
         """Lists in and out, since a description of Equinox's trees does not survive storage."""
-        arrays, batch = jax.tree.unflatten(jax.tree.structure(shapes), [*leaves[0], *leaves[1]])
+        arrays, batch = map(Layout.unflatten, takes, leaves)
         with full_precision():
             outputs = _batched(function, static, bool(style and style.last_axis), arrays, batch)
         like.append(jax.tree.map(lambda _: 0, outputs))
-        return jax.tree.leaves(outputs)
+        return Layout(outputs).flatten(outputs)
 
     with _gc_paused():
-        program = lower(flat, list(map(jax.tree.leaves, shapes)), style, partial(_spread, targets))
+        program = lower(
+            flat, list(map(Layout.flatten, takes, shapes)), style, partial(_spread, targets)
+        )
     return program, like[0]
 
 

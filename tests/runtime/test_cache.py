@@ -166,6 +166,36 @@ def test_processes_share_a_cache_that_is_too_small_for_them(entry, request):
     assert sum(path.stat().st_size for path in entry.parent.iterdir()) <= limit
 
 
+PRIORS = """
+import pathlib, sys
+import numpy as np
+from numpyro.distributions import Gamma
+from dynmkt.runtime import cache
+from dynmkt.runtime.batch_map import call
+
+def doubled(_, prior):
+    return prior.mean, Gamma(2 * prior.concentration, prior.rate, validate_args=False)
+
+with cache.using(pathlib.Path(sys.argv[1]), 2**20):
+    mean, prior = call(doubled, None, Gamma(np.float32(6), np.float32(2), validate_args=False))
+fields = [f for f in Gamma.gather_pytree_data_fields() if f in ("concentration", "rate")]
+print(fields[0], float(mean), float(prior.concentration), float(prior.rate))
+"""
+
+
+def test_a_stored_program_reads_a_prior_whatever_order_numpyro_lists_its_fields_in(tmp_path):
+    """That order follows the process's hash seed, so seeds are tried until both orders are met."""
+    firsts = set()
+    for seed in range(6):
+        command = [sys.executable, "-c", PRIORS, tmp_path / "cache"]
+        printed = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": str(seed)})
+        first, *figures = printed.split()
+        assert list(map(float, figures)) == [3, 12, 2]
+        if len(firsts := firsts | {first}) == 2:
+            break
+    assert len(list((tmp_path / "cache").iterdir())) == 1
+
+
 def test_a_folder_that_cannot_serve_is_named_and_not_used(tmp_path):
     (tmp_path / "file").touch()
     (tmp_path / "open").mkdir()
