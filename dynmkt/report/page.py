@@ -63,11 +63,10 @@ def render(
     )
 
 
-def alone(exhibit: Exhibit, notes: Sequence[str]) -> bytes:
-    """A page with one exhibit."""
-    return _page(
-        "frame.html", [exhibit], {}, None, title=exhibit.title, exhibit=exhibit, notes=notes
-    )
+def alone(exhibit: Exhibit, notes: Sequence[str], source: str) -> bytes:
+    """A page with one exhibit. `source` names the data."""
+    values = {"title": exhibit.title, "exhibit": exhibit, "notes": notes, "source_name": source}
+    return _page("frame.html", [exhibit], {}, None, **values)
 
 
 def _page(

@@ -26,6 +26,7 @@ _TITLES = {
     "ranking": "The candidates",
     "channels": "By channel",
     "scenarios": "The scenarios",
+    "scenario_costs": "What each scenario spends",
     "curve": "The best plan at each budget",
     "spend": "Input in each period",
     "frontier": "The best plan at each risk aversion",
@@ -91,8 +92,10 @@ class Proposal(NamedTuple):
             marks = {"could be zero": row.could_be_zero, "beyond the spend seen": row.beyond_seen}
             where = " in {:,.0f} series" * int(row.series > 1)
             remarks = [mark + where.format(count) for mark, count in marks.items() if count]
-            remarks = ["no cost, so not planned"] if row.spend and not row.cost else remarks
-            rows.append([str(name), *_costs(row), number(row.marginal_roi, 3), "; ".join(remarks)])
+            figures = [*_costs(row), number(row.marginal_roi, 3)]
+            if row.spend and not row.cost:
+                figures, remarks = [MISSING] * len(figures), ["no cost, so not planned"]
+            rows.append([str(name), *figures, "; ".join(remarks)])
         sums = {"All channels": table}
         if "group" in self.tables["channels"]:
             groups = self.tables["channels"].groupby("group", sort=False)
@@ -128,7 +131,11 @@ class Proposal(NamedTuple):
             shown["tradeoff"] = table.loc[table["best"]].drop(columns="best")
         made = {name: self.compared(name) for name in ("scenarios", "curve") if name in shown}
         made["channels"] = self.by_channel
-        return {n: made.get(n) or sheets.shown(shown[n]) for n in _TITLES if n in shown}
+        if (table := shown.get("scenarios")) is not None:
+            costs = table.filter(regex=r"^cost\[").items()
+            rows = [[str(name)[len("cost[") : -1], *map(short, money)] for name, money in costs]
+            made["scenario_costs"] = Sheet(["Channel", *map(str, table.index)], rows)
+        return {n: made.get(n) or sheets.shown(shown[n]) for n in _TITLES if n in shown | made}
 
     def title(self, name: str) -> str:
         several = name in ("channels", "spend") and self.summed("channels")["series"].max() > 1

@@ -1,6 +1,7 @@
 """Each series' verdict and the checks behind it, in words."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from dynmkt.errors import counted
 from dynmkt.report.findings import Findings
@@ -14,6 +15,24 @@ _COUNTED = {  # for one series, and for several
     "reliable": ("is reliable", "are reliable"),
     "caution": ("needs caution", "need caution"),
     "unreliable": ("is unreliable", "are unreliable"),
+}
+_GISTS = {  # what a check that does not pass means, for a reader who does not know the model
+    "convergence": "The calculation did not settle on one answer.",
+    "identification": "The effect of some input cannot be measured from these data.",
+    "collinearity": "Some inputs move together, so their effects are hard to tell apart.",
+    "wild_cells": "A few unusual figures in the data sway the results.",
+    "residuals": "The model misses a pattern in the data, so its ranges may be too narrow.",
+    "holdout": "The model forecasts worse than simply repeating the past does.",
+    "lift_tests": "The model does not agree with an experiment, or could not use it.",
+    "media_share": "Media are credited with more of the outcome than is usually believable.",
+    "baseline": "Media are credited with too much: without them, less than nothing would be left.",
+    "evidence": "The data do not show that any channel has an effect.",
+    "plausible_returns": "Some channel's ROI is higher than is usually believable.",
+    "calendar": "Some spend follows the calendar, so it may be credited with what the season does.",
+    "flexible_baseline": "Some returns depend on what is assumed about the trend and the season.",
+    "newer_data": "Some returns change much when the latest data are left out.",
+    "noisy_spend": "Some returns change much after small changes to the spend data.",
+    "placebo": "The model finds an effect for a made-up channel.",
 }
 
 
@@ -63,11 +82,28 @@ def overall(findings: Findings) -> tuple[str, str]:
     return "Verdict: mixed", text
 
 
-def all_doubts(findings: Findings) -> list[str]:
-    """For each check that some series does not pass, one message. Failures come first."""
+def _unmet(findings: Findings) -> Any:
+    """By name, the rows of each check that some series does not pass. Failures come first."""
     checks = findings.checks.loc[findings.checks["status"] != "pass"]
-    checks, texts = checks.sort_values("status", kind="stable"), []
-    for _, rows in checks.groupby(level=checks.index.nlevels - 1, sort=False):
+    checks = checks.sort_values("status", kind="stable")
+    return checks.groupby(level=checks.index.nlevels - 1, sort=False)
+
+
+def gist(findings: Findings) -> list[str]:
+    """For each of those checks, a short sentence in plain words."""
+    where = f" That is so in {{:,}} of the {len(findings.keys):,} series." * (
+        len(findings.keys) > 1
+    )
+    return [
+        _GISTS.get(name, rows["message"].iloc[0]) + where.format(len(rows))
+        for name, rows in _unmet(findings)
+    ]
+
+
+def all_doubts(findings: Findings) -> list[str]:
+    """For each of those checks, one series' message."""
+    texts = []
+    for _, rows in _unmet(findings):
         where = ""
         if len(findings.keys) > 1:
             where = findings.key_label(rows.index[0][:-1])

@@ -10,20 +10,21 @@ from dynmkt.report.naming import PARTS
 from dynmkt.report.text import Text
 
 _MOST = {"channel": 10, "driver": 7}  # steps of each kind, beyond which the smallest are joined
+_TINY = 1e-4  # of the largest part, below which a figure is shown as 0
 _SUMS = ["estimate", "spending", "effectiveness"]
 LEGEND = (
     "A channel's part is split into spending more or less, and working better or worse for each 1 "
-    "spent. Underlying demand is the trend that no input accounts for."
+    "spent. Returns diminish, so a channel that spends less usually works better for that alone. "
+    "Underlying demand is the trend that no input accounts for."
 )
 
 
 def steps(change: Change) -> pd.DataFrame:
     """The channels and then the other drivers, each from the largest rise to the largest fall."""
     table = change.due_to.rename(index=PARTS)
-    figures = table.select_dtypes(
-        "float"
-    )  # a part that is the same in both spans is rounding error
-    table[figures.columns] = figures.mask(figures.abs() < 1e-10 * abs(change.actual), 0.0)
+    figures = table.select_dtypes("float")
+    is_tiny = figures.abs() < _TINY * table["estimate"].abs().max() + 1e-10 * abs(change.actual)
+    table[figures.columns] = figures.mask(is_tiny, 0.0)
     is_last = change.due_to.index == "unexplained"
     is_channel, parts = table["kind"] == "channel", []
     for (noun, most), rows in zip(
@@ -50,14 +51,19 @@ def sentences(change: Change) -> list[str]:
         f"against {short(change.actual_against)} {_during(change.against)}. That is a change of "
         f"{signed(difference)}{relative}."
     )
-    parts, media = [], table.loc[table["kind"] == "channel", _SUMS].sum()
-    if (table["kind"] == "channel").any():
+    if change.periods[0] != change.periods[1]:
+        later, earlier = (counted(count, change.terms.period) for count in change.periods)
+        first += f" This is not like for like: it sets {later} against {earlier}."
+    is_paid = (table["kind"] == "channel") & ~table.index.isin(change.unpaid)
+    parts, media = [], table.loc[is_paid, _SUMS].sum()
+    if is_paid.any():
         parts.append(
-            f"Media account for {signed(media.estimate)}: {signed(media.spending)} from spending "
+            f"{'Paid media' if change.unpaid else 'Media'} account for {signed(media.estimate)}: "
+            f"{signed(media.spending)} from spending "
             f"{'more' if media.spending >= 0 else 'less'}, and {signed(media.effectiveness)} from "
             f"working {'better' if media.effectiveness >= 0 else 'worse'}."
         )
-    if len(others := table.loc[table["kind"] != "channel", "estimate"].rename(index=PARTS)):
+    if len(others := table.loc[~is_paid, "estimate"].rename(index=PARTS)):
         largest = others.abs().idxmax()
         parts.append(
             f"The largest {'other ' * bool(parts)}part is {signed(others[largest])} ({largest})."

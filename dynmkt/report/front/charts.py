@@ -215,6 +215,6 @@ def curve(
     return _figure(
         data,
         height,
-        _axis(axes[0], nticks=5, tickangle=0),
+        _axis(axes[0], nticks=5 if height > 250 else 3, tickangle=0),
         _axis(axes[1] * (height > 250), nticks=5),
     )

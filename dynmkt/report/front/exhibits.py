@@ -121,7 +121,10 @@ def over_time(terms: Terms, table: pd.DataFrame) -> Exhibit:
     return Exhibit(
         "over_time",
         f"Returns by {unit}" if unit else f"Returns in {sample}",
-        [f"Each {unit or 'span'} is credited with all that its spend brought, then and later."],
+        [
+            f"Each {unit or 'span'} is credited with all that its spend brought, then and later. "
+            "Returns diminish, so the ROI tends to be higher when less is spent."
+        ],
         table,
         figures={name: charts.roi_by_span(part, titles) for name, part in by_channel.items()},
         caption=(
@@ -204,7 +207,7 @@ def _plan(plan: Proposal) -> Iterator[Exhibit]:
         lead += f" Profit changes by {signed(totals['profit_gain'])} ({ends})."
     money = table.loc[table["cost"] + table["current_cost"] > 0, ["current_cost", "cost"]]
     money = money.sort_values("current_cost", ascending=False).set_axis(["Current", "Plan"], axis=1)
-    shown = ("channels", "scenarios", "curve")
+    shown = ("channels", "scenarios", "scenario_costs", "curve")
     yield Exhibit(
         "plan",
         "What to spend",
@@ -217,8 +220,13 @@ def _plan(plan: Proposal) -> Iterator[Exhibit]:
         folded={plan.title(name): sheet for name, sheet in sheets.items() if name not in shown},
     )
     if (table := plan.tables.get("scenarios")) is not None:
-        lead = f"Each gain is the change in {plan.outcome} against the reference."
-        yield Exhibit("scenarios", "The scenarios", [lead], table, sheets["scenarios"])
+        lead = f"Each gain is the change in {plan.outcome} against the reference. "
+        lead += "A scenario that gives a budget shares it out in the best way, so "
+        lead += "part of its gain is from that."
+        money = {plan.title("scenario_costs"): sheets["scenario_costs"]}
+        yield Exhibit(
+            "scenarios", "The scenarios", [lead], table, sheets["scenarios"], folded=money
+        )
     if (table := plan.tables.get("curve")) is not None:
         marks = {
             "The current plan": (totals["current_cost"], 0.0),

@@ -49,7 +49,8 @@ class Movement(NamedTuple):
         ]
         moved = "No ROI or contribution moved by more than chance."
         if moves:
-            cause = "the new and the restated rows" if len(self.restated) else "the new periods"
+            cause = "the restated rows, and " * bool(len(self.restated))
+            cause += f"the {self.period}s that have joined the fit"
             moved = f"These moved by more than chance: {', and '.join(moves)}. Check {cause}."
         was, now = map(_verdicts, (self.earlier_verdicts, self.verdicts))
         verdict = (

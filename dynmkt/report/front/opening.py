@@ -16,7 +16,9 @@ _ADVICE = {
     "caution": "Use these figures as a guide, and test a large change before you make it.",
     "unreliable": "Do not act on these figures until the faults below are mended.",
 }
+_GIST = 3  # doubts that show without a click
 _WEAK = "The data cannot rule out that it is nothing."
+_FAINT = "The data cannot rule out that this channel does nothing."
 _UNSURE = "This is only a best guess: the ranges of the best and the worst overlap."
 
 
@@ -28,12 +30,13 @@ class Card(NamedTuple):
 
 
 class Opening(NamedTuple):
-    """`tone` is the commonest verdict. `doubts` has the most serious first."""
+    """`tone` is the commonest verdict. `gist` is the first of the `doubts`, in plain words."""
 
     about: str
     tone: str
     verdict: str
     advice: str
+    gist: list[str]
     doubts: list[str]
     cards: list[Card]
     remarks: list[str]
@@ -60,10 +63,9 @@ def of(findings: Findings, review: Review) -> Opening:
         cards = _cards(latest)
         if latest.periods < whole.periods:
             remarks.append(f"Over all the data: {channels.brought(whole)}")
-    doubts = verdicts.all_doubts(findings)
-    return Opening(
-        about, tone if len(counts) == 1 else "caution", verdict, advice, doubts, cards, remarks
-    )
+    doubts = verdicts.gist(findings)[:_GIST], verdicts.all_doubts(findings)
+    tone = tone if len(counts) == 1 else "caution"
+    return Opening(about, tone, verdict, advice, *doubts, cards, remarks)
 
 
 def _cards(latest: Glance) -> list[Card]:
@@ -101,7 +103,8 @@ def _cards(latest: Glance) -> list[Card]:
             f"One more unit of money would bring about {short(row.marginal_roi)}{unit}. It is "
             f"likely to be from {between(row.marginal_roi_lower, row.marginal_roi_upper)}."
         )
+        caveat = f"{_UNSURE * overlap} {_FAINT * bool(row.could_be_zero and word == 'Best')}"
         cards.append(
-            Card(f"{word} use of the next unit of money", str(row.name), text, _UNSURE * overlap)
+            Card(f"{word} use of the next unit of money", str(row.name), text, caveat.strip())
         )
     return cards

@@ -60,6 +60,8 @@ class Change(NamedTuple):
     actual: float
     actual_against: float
     due_to: pd.DataFrame
+    periods: tuple[int, int]
+    unpaid: Sequence[str] = ()  # the rows of channels that have no cost
     notes: Sequence[str] = ()
 
 

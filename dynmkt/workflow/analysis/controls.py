@@ -1,7 +1,8 @@
 """What each control is taken to do after the data end, when no table of future inputs says.
 
 A control that scatters about its mean returns to it. One that wanders stays at its last value, and
-one that follows a straight line, as a count of the periods does, goes on along it.
+one that follows a straight line, as a count of the periods does, goes on along it. One that
+moves slowly but comes round each year, as temperature does, repeats its last year.
 """
 
 from collections.abc import Mapping
@@ -11,28 +12,33 @@ import numpy as np
 
 from dynmkt.data.panel import Panel
 from dynmkt.errors import listing
+from dynmkt.workflow.analysis import spans
 from dynmkt.workflow.analysis.base import Analysis
 
 _LEAST_PERIODS = 8
 _PERSISTENT = 0.8  # a correlation between neighbouring periods at which the mean is a poor guess
 _UNIT_ROOT = -3.43  # Dickey and Fuller's critical value at 1%, with a constant
+_NEARER = 0.6  # a yearly cycle's error, as a share of that of a recent value
 _TRENDING, _STRAIGHT = 0.7, 0.99  # correlations with time
 
 
 class Course(NamedTuple):
-    """By series, whether a control is carried on from its last value, and its step per period."""
+    """By series: whether a control is carried on from its past, and by a step or a yearly cycle."""
 
     is_carried: np.ndarray
     step: np.ndarray
+    repeats: np.ndarray
 
 
 def courses(analysis: Analysis) -> dict[str, Course]:
     """The course of each control that trends or wanders in some fitted series."""
     panel, carried = analysis.panel, {}
     for name in analysis.model.drivers[len(analysis.model.media) :]:
-        course = _course(_known(analysis, panel, name, panel.extent))
+        course = _course(_known(analysis, panel, name, panel.extent), spans.year(panel.calendar))
         if (is_carried := course.is_carried & analysis.ok).any():
-            carried[name] = Course(is_carried, course.step * is_carried)
+            carried[name] = Course(
+                is_carried, course.step * is_carried, course.repeats & is_carried
+            )
     return carried
 
 
@@ -46,6 +52,11 @@ def continued(
         known = _known(analysis, panel, name, end)
         last = known.shape[1] - 1 - np.isfinite(known[:, ::-1]).argmax(axis=1)
         line = known[indices, last, None] + course.step[:, None] * (times - last[:, None])
+        if course.repeats.any():
+            year = spans.year(panel.calendar)
+            before = np.maximum(end[:, None] - year + (times - end[:, None]) % year, 0)
+            values = np.take_along_axis(longer.inputs.columns[name], before + analysis.model.lag, 1)
+            line = np.where(course.repeats[:, None], values, line)
         ahead = course.is_carried[:, None] & (times >= end[:, None])
         longer.inputs.columns[name][:, analysis.model.lag :][ahead] = line[ahead]
     return longer
@@ -55,8 +66,10 @@ def assumption(analysis: Analysis) -> str:
     """A sentence on the controls that are not held at their means, or nothing if there are none."""
     carried = courses(analysis)
     lines = [name for name, course in carried.items() if course.step.any()]
-    levels = [name for name in carried if name not in lines]
+    cycles = [name for name, course in carried.items() if course.repeats.any()]
+    levels = [name for name in carried if name not in lines + cycles]
     parts = [f"{listing(lines)} goes on along its straight line"] * bool(lines)
+    parts += [f"{listing(cycles)} repeats its values of a year before"] * bool(cycles)
     parts += [f"{listing(levels)} stays at its last value"] * bool(levels)
     if not parts:
         return ""
@@ -76,7 +89,7 @@ def _known(analysis: Analysis, panel: Panel, name: str, end: np.ndarray) -> np.n
     )
 
 
-def _course(values: np.ndarray) -> Course:
+def _course(values: np.ndarray, year: int) -> Course:
     time = np.arange(values.shape[1]) + 0 * values
     trend, slope, count = _regression(time, values)
     memory = _regression(values[:, :-1], values[:, 1:])[0]
@@ -86,7 +99,24 @@ def _course(values: np.ndarray) -> Course:
     # Above a correlation of a half, the last value predicts the next better than the mean does.
     wanders = (memory > _PERSISTENT) | ((memory > 0.5) & (dickey_fuller > _UNIT_ROOT))
     is_carried = (count >= _LEAST_PERIODS) & (wanders | (np.abs(trend) > _TRENDING))
-    return Course(is_carried, np.where(np.abs(trend) > _STRAIGHT, slope, 0.0))
+    is_straight = np.abs(trend) > _STRAIGHT
+    return Course(is_carried, np.where(is_straight, slope, 0.0), _is_yearly(values, year))
+
+
+def _is_yearly(values: np.ndarray, year: int) -> np.ndarray:
+    """Whether the value a year before is a far better guess than those of a quarter and a half.
+
+    That takes half a year of such comparisons. A trend or a random walk is nearer its recent past.
+    """
+    if year < 4 or values.shape[1] <= year:
+        return np.zeros(len(values), bool)
+    lags = (year, year // 4, year // 2)
+    misses = np.array([np.abs(values[:, year:] - values[:, year - k : -k]) for k in lags])
+    is_known = np.isfinite(misses).all(axis=0)
+    yearly, *recent = np.where(is_known, misses, 0).sum(axis=2)
+    return (is_known.sum(axis=1) >= max(year // 2, 4)) & (
+        yearly < _NEARER * np.mean(recent, axis=0)
+    )
 
 
 def _regression(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -231,7 +231,7 @@ def _analysis(
     panel = build(records, model, options.gaps, options.holdout)
     analysis = analyse(estimate(model, records, panel, options, runner))
     for text in notes.warnings(analysis):
-        warnings.warn(text, DataWarning, stacklevel=3)
+        warnings.warn(naming.text(text), DataWarning, stacklevel=3)
     return analysis, naming
 
 

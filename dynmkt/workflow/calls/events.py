@@ -154,7 +154,7 @@ def impact(
     runner = Runner(progress, executor, chunk_size, checkpoint)
     analysis = analyse(estimate(model, records, panel, settings, runner, start=str(start)))
     for text in notes.warnings(analysis):
-        warnings.warn(text, DataWarning, stacklevel=2)
+        warnings.warn(naming.text(text), DataWarning, stacklevel=2)
     return Impact(*_gaps(analysis, stop, without or {}), Posterior(analysis, naming))
 
 

@@ -89,7 +89,12 @@ class Explanation(Tabled):
     def _pages(self) -> dict[str, bytes]:
         from dynmkt.report import page
 
-        return {"explain.html": page.alone(exhibits.waterfall(self._shown), [])}
+        source = self.fit._analysis.records.source
+        return {"explain.html": page.alone(exhibits.waterfall(self._shown), [], source)}
+
+    def _sentences(self) -> list[str]:
+        baseline = "In the table, underlying demand is named baseline."
+        return [*changes.sentences(self._shown), f"{changes.LEGEND} {baseline}", *self.notes]
 
 
 def _pruned(row: dict[str, Any]) -> dict[str, Any]:

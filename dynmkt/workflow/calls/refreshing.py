@@ -128,5 +128,5 @@ def refresh(
         reason = analysis.reason[earlier._analysis.fitted()[0]]
         raise InputError(f"No series of the earlier fit can be fitted to the newer data. {reason}")
     for text in notes.warnings(analysis):
-        warnings.warn(text, DataWarning, stacklevel=2)
+        warnings.warn(earlier._naming.text(text), DataWarning, stacklevel=2)
     return Refresh(shown(analysis, earlier._naming), earlier)

@@ -68,8 +68,13 @@ class Returns(Tabled):
     def _pages(self) -> dict[str, bytes]:
         from dynmkt.report import page
 
-        exhibit = exhibits.over_time(reviewer.terms(self.fit._analysis), self.total)
-        return {"returns.html": page.alone(exhibit, checks.reminder(self.fit._analysis))}
+        analysis = self.fit._analysis
+        exhibit = exhibits.over_time(reviewer.terms(analysis), self.total)
+        notes = checks.reminder(analysis)
+        return {"returns.html": page.alone(exhibit, notes, analysis.records.source)}
+
+    def _sentences(self) -> list[str]:
+        return [reviewer.terms(self.fit._analysis).roi, *checks.reminder(self.fit._analysis)]
 
 
 def returns(

@@ -87,8 +87,8 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
 
 def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
     return InputError(
-        f"{path} is not a saved dynmkt fit, or is truncated or damaged ({error}). Save the fit "
-        "again."
+        f"{path} is not a saved dynmkt fit, or is truncated or damaged ({error}). Give the folder "
+        "that a fit's --out wrote, or save the fit again."
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from dynmkt.data.text import fold
-from dynmkt.errors import InputError
+from dynmkt.errors import InputError, listing
 from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis import spans
 from dynmkt.workflow.analysis.base import Analysis
@@ -78,6 +78,7 @@ def build(
         for members in cells[:, :, channels].reshape(len(cells), -1):
             reference = money[members].sum()
             rows.append((members, least * reference, most * reference if most < np.inf else most))
+    _check_unpriced(analysis, problem, multiples)
     rows += _absolute(analysis, problem, naming, totals, cells)
     members = [np.zeros(0, int), *(row[0] for row in rows)]
     matrix = scipy.sparse.csr_array(
@@ -89,10 +90,27 @@ def build(
     return Limits(matrix, least, most, is_relative, keep_pattern, _statement(analysis, multiples))
 
 
+def _check_unpriced(
+    analysis: Analysis, problem: PlanningProblem, multiples: Mapping[Sum, Range]
+) -> None:
+    """A change is of money, so it cannot move a channel that has no cost."""
+    idle = [sum_ for sum_ in multiples if not problem.market.cost[..., sum_].any()]
+    moved = [i for sum_ in idle for i in sum_ if not multiples[sum_][0] <= 1 <= multiples[sum_][1]]
+    named = listing(analysis.model.media[i] for i in moved or (idle[0] if idle else ()))
+    text = f"A change is of money, and so does not apply to {named}, which has no cost."
+    if idle and len(idle) == len(multiples):
+        raise InputError(f"{text} Give its cost per unit, or set its level with a pin.")
+    problem.note(bool(moved), text)
+
+
 def _statement(analysis: Analysis, multiples: Mapping[Sum, Range]) -> str:
     ranges = set(multiples.values())
     if len(ranges) != 1 or set(multiples) != {(i,) for i in range(len(analysis.model.media))}:
-        return " Totals stay within the changes that you gave." * bool(ranges)
+        is_partial = len({i for channels in multiples for i in channels}) < len(
+            analysis.model.media
+        )
+        rest = ", and the other channels are free to move" * is_partial
+        return f" Totals stay within the changes that you gave{rest}." * bool(ranges)
     least, most = (100 * (end - 1) for end in ranges.pop())
     upper = f"to {most:+.4g}%" if most < np.inf else "or more"
     return f" Each channel's total may change by {least:+.4g}% {upper}."

@@ -182,8 +182,20 @@ def _search(
         solve = partial(solving.for_profit, model, problem, margin, question.rate)
         return f"is the most profitable if each 1 of {model.outcomes[0]} earns {margin:g}", solve
     goal = "the same budget" if budget is None else f"{budget:,.10g}"
-    budget = problem.cost(problem.current) if budget is None else budget
+    budget = _same_budget(problem) if budget is None else budget
     return f"is the best use of {goal}", partial(solving.for_budget, model, problem, budget)
+
+
+def _same_budget(problem: PlanningProblem) -> float:
+    budget, (least, most) = problem.cost(problem.current), solving.feasible(problem)
+    if problem.limits is None or least * (1 - 1e-9) <= budget <= most * (1 + 1e-9) or problem.held:
+        return budget
+    costs = f"{least:,.10g}" + f" to {most:,.10g}" * bool(most > least * (1 + 1e-9))
+    raise InputError(
+        f"A plan within these limits costs {costs}, so it cannot keep the reference's budget of "
+        f"{budget:,.10g}. Give a budget. For a change in either direction, give a range such as "
+        "-30%:+30%."
+    )
 
 
 def _hold(

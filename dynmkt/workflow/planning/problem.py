@@ -96,7 +96,7 @@ def by_channel(
         if not places:
             raise InputError(
                 f"{what} names '{name}', which is no channel.{suggestion(name, media)} The "
-                f"channels are {listing(media)}."
+                f"channels are {listing(map(naming.label, media))}."
             )
         values |= dict.fromkeys(places, value)
         entries |= dict.fromkeys(places, key)

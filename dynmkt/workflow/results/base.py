@@ -197,7 +197,7 @@ class Result(Shown):
             future: A table of every medium and control for each coming period. For several
                 scenarios, give it a `scenario` column, or give a dictionary of tables by name.
             periods: How far to forecast. With no `future`, a control stays at its training mean,
-                or is carried on from its last value, with a warning, if it trends or wanders.
+                or follows its own past, with a warning, if it trends, wanders or is seasonal.
             spend: With no `future`, each channel's spend. "repeat" airs the last so many periods
                 again. It is the default for a model of flights, and otherwise "mean" is.
                 "last_year" repeats the same periods a year before, with their steady controls.
@@ -215,7 +215,7 @@ class Result(Shown):
         analysis = analyse(fitting.append(self._analysis, data, refit, Runner(progress)))
         for message in notes.warnings(analysis):
             if message not in notes.warnings(self._analysis):
-                warnings.warn(message, DataWarning, stacklevel=2)
+                warnings.warn(self._naming.text(message), DataWarning, stacklevel=2)
         return type(self)(analysis, self._naming)
 
     def changes(self, earlier: "Result") -> pd.DataFrame:

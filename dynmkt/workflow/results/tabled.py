@@ -28,6 +28,10 @@ class Tabled(Shown):
     def _pages(self) -> dict[str, bytes]:
         return {}
 
+    def _sentences(self) -> list[str]:
+        """What the first sheet of the workbook says."""
+        return []
+
     def write(self, folder: str | os.PathLike[str]) -> Path:
         """Write each table as CSV, and any chart as a page. Returns the first file's path."""
         tables = {f"{name}.csv": sheets.to_csv(table) for name, table in self._tables().items()}
@@ -35,4 +39,4 @@ class Tabled(Shown):
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write the tables as one formatted workbook, such as review.xlsx."""
-        manifest.write_workbook(path, workbook.build(self._tables()))
+        manifest.write_workbook(path, workbook.build(self._tables(), self._sentences()))

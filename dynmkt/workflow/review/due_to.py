@@ -100,8 +100,12 @@ def explain(
         "channel" if c in model.media else "other" if c is None else "control"
         for c in split.columns
     ]
-    groups = [naming.groups.get(column or "") for column in split.columns]
     is_paid = np.isin(range(len(split.names)), np.array(places)[span_returns.paid(analysis)])
+    # As in the returns, a channel that has no cost stays out of a group of those that have one.
+    groups = [naming.groups.get(column or "") for column in split.columns]
+    of_paid = {group for group, paid in zip(groups, is_paid, strict=True) if paid}
+    is_apart = is_channel & ~is_paid
+    groups = [None if a and g in of_paid else g for g, a in zip(groups, is_apart, strict=True)]
 
     def tabled(keys: pd.DataFrame, *arrays: np.ndarray) -> Tables:
         drawn, spend, actual, inside = arrays

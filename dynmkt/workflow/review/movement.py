@@ -57,7 +57,18 @@ def moved(old: Analysis, new: Analysis, naming: Naming) -> tuple[pd.DataFrame, p
         return table.loc[~is_centred].drop(index="unexplained")
 
     roi = _compared(returns(old), returns(new), added, noise) if old.model.media else pd.DataFrame()
-    return roi, _compared(contributions(old), contributions(new), added, noise)
+    parts = _compared(contributions(old), contributions(new), added, noise)
+    # A channel's contribution is all but its ROI times its spend, so the two get one allowance.
+    if len(roi) and len(both_ways := roi.index.intersection(parts.index)):
+        spend = (parts["earlier"] / roi["earlier"])[both_ways].abs()
+        allowed = (roi["by_chance"][both_ways] * spend).replace(np.inf, np.nan).dropna()
+        parts.loc[allowed.index, "by_chance"] = allowed
+    return _marked(roi) if len(roi) else roi, _marked(parts)
+
+
+def _marked(table: pd.DataFrame) -> pd.DataFrame:
+    allowed = table["by_chance"] + 1e-6 * table["earlier"].abs()
+    return table.assign(beyond_chance=table["change"].abs() > allowed)
 
 
 def _compared(old: pd.DataFrame, new: pd.DataFrame, added: float, noise: float) -> pd.DataFrame:
@@ -79,7 +90,6 @@ def _compared(old: pd.DataFrame, new: pd.DataFrame, added: float, noise: float) 
     for name, values in (("earlier", before), ("now", after)):
         columns |= {name + end: values[:, k] for k, end in enumerate(("", "_lower", "_upper"))}
     columns |= {"change": change, "by_chance": allowed}
-    columns["beyond_chance"] = np.abs(change) > allowed + 1e-6 * np.abs(before[:, 0])
     return pd.DataFrame(columns, index)
 
 

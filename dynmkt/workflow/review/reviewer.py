@@ -36,9 +36,13 @@ def change(
     """The explanation over all series, as it is shown."""
     amounts = total.totals.iloc[0]
     shown = naming.table(total.by_group)
-    return Change(
-        terms(analysis), period.name, against.name, amounts.actual, amounts.actual_against, shown
-    )
+    paid = np.array(analysis.model.media, object)[span_returns.paid(analysis)]
+    owners = {name for c in paid for name in (naming.label(c), naming.groups.get(c))}
+    unpaid = [name for name in shown.index[shown["kind"] == "channel"] if name not in owners]
+    about = terms(analysis), period.name, against.name
+    dates = spans.timeline(analysis.panel, analysis.fitted())
+    periods = int(period.holds(dates).sum()), int(against.holds(dates).sum())
+    return Change(*about, amounts.actual, amounts.actual_against, shown, periods, unpaid)
 
 
 class Reviewer:

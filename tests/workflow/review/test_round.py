@@ -16,6 +16,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 import dynmkt as dm
 from dynmkt.cli import main
+from dynmkt.report.formats import signed
 from tests import browser
 from tests.markets import fit, market
 
@@ -139,7 +140,7 @@ def test_the_parts_of_a_change_add_up_and_match_the_contributions(result, p):
 def test_spans_of_unequal_length_say_so(result):
     with pytest.warns(dm.DataWarning, match="only a part of period: 4 weeks"):
         why = dm.explain(result, period="2024-Q1", against="2023-Q1")
-    assert "4 weeks against 13" in why.summary().replace("\n    ", " ")
+    assert "not like for like: it sets 4 weeks against 13" in " ".join(why.summary().split())
     assert not [note for note in dm.explain(result, period="2024-01").notes if "against" in note]
 
 
@@ -206,6 +207,7 @@ def test_totals_by_channel_group_and_month_hold_together(result, p):
     [
         ({"budget": 1e5, "change": "-30%:+30%"}, "the feasible range is"),
         ({"change": "-10%:10%", "totals": {"tv": (0, 10)}}, "contradict"),
+        ({"change": "30%"}, "cannot keep the reference's budget"),
         ({"change": "-30:30"}, "such as -30%"),
         ({"change": "+30%:-30%"}, "lower end first"),
         ({"change": {"tvv": "+5%"}}, "Did you mean 'tv'"),
@@ -271,6 +273,18 @@ def test_money_is_never_traded_against_a_channel_that_has_no_cost():
         radio, tv = (plan.channels.loc[("North", c)] for c in ("radio", "tv"))
         assert (radio.spend, radio.cost) == (radio.current_spend, 0)
         assert 1 - 1e-9 < tv.spend / options.get("budget", tv.current_spend) <= 1
+    with pytest.raises(dm.InputError, match="does not apply to 'radio'"):
+        dm.plan(partly, change={"radio": "+20%"})
+
+
+def test_a_channel_that_has_no_cost_is_explained_apart_from_paid_media():
+    why = dm.explain(fit(DATA, money="tv", groups={"Broadcast": CHANNELS}))
+    assert_allclose(
+        why.by_group["estimate"][["Broadcast", "radio"]], why.due_to["estimate"][CHANNELS]
+    )
+    assert f"Paid media account for {signed(why.due_to['estimate']['tv'])}:" in " ".join(
+        why.summary().split()
+    )
 
 
 @pytest.mark.parametrize("budget", [1000 / 3, 1234.567, 1e7 / 7, 0.1])
