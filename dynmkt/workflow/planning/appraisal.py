@@ -22,6 +22,7 @@ from dynmkt.workflow.planning.problem import PlanningProblem, draw_count
 
 _INHERITED = ("inseparable", "collinear", "rival", "shifted", "shared", "not_mixed", "diverged")
 _INHERITED += ("poor_weights", "always_on", "seldom_on", "lift_conflict", "rounding")
+_ROUNDING = 1e-14  # the share of an outcome that is too small to count as a gain
 
 
 class Appraiser:
@@ -59,7 +60,8 @@ class Appraiser:
 
     def gains(self, spend: np.ndarray) -> Float[np.ndarray, " draw"]:
         """The gain over the current plan: at the estimates, and then under each draw."""
-        return self._added(self._outcomes(spend)[:, 1] - self._current[:, 1])
+        gains = self._outcomes(spend)[:, 1] - (current := self._current[:, 1])
+        return self._added(np.where(np.abs(gains) < _ROUNDING * np.abs(current), 0, gains))
 
     def appraise(self, spend: np.ndarray) -> dict[str, Any]:
         if (key := spend.tobytes()) not in self._values:

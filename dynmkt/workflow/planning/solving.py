@@ -45,12 +45,19 @@ def _solve(
 
 
 def _within(market: Market, spend: np.ndarray, budget: np.ndarray) -> np.ndarray:
-    """The spend, cut back so that it keeps within the budget in whatever order it is added up."""
-    axes = 2 if budget.ndim else None
-    paid, least = ((market.cost * s).sum(axis=axes, keepdims=True) for s in (spend, market.lower))
-    excess = np.maximum(paid - budget * (1 - _ROUNDING), 0)
-    cut = np.minimum(excess / np.where(paid > least, paid - least, np.inf), 1)
-    return np.maximum(spend - cut * (spend - market.lower), market.lower)
+    """The spend, cut back so that it keeps within the budget in whatever order it is added up.
+
+    An amount that is at its upper bound stays there if the others can bear the cut.
+    """
+
+    def cost(amounts: np.ndarray) -> np.ndarray:
+        return (market.cost * amounts).sum(axis=2 if budget.ndim else None, keepdims=True)
+
+    excess, spare = np.maximum(cost(spend) - budget * (1 - _ROUNDING), 0), spend - market.lower
+    inner = np.where(spend < market.upper, spare, 0)
+    spare = np.where(cost(inner) > excess, inner, spare)
+    cut = np.minimum(excess / np.where(cost(spare) > 0, cost(spare), np.inf), 1)
+    return np.maximum(spend - cut * spare, market.lower)
 
 
 def _capped(market: Market, budget: Any) -> Market:
