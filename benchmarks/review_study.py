@@ -23,8 +23,8 @@ SHOP = {"y": "sales", "media": "*_spend", "controls": "price"}
 def refresh():
     """A quarter is added. In the second case the first channel's spend is also restated by 50%."""
     cases = {
-        "carry-over": (markets.MODEL, lambda seed: markets.market(seed, 169), "tv", 200),
-        "quick mix": (dm.models.MarketingMix(**SHOP), dm.demo_mix_data, "tv_spend", 20),
+        "carry-over": (markets.MODEL, lambda seed: markets.market(seed, 169), "tv", 100),
+        "quick mix": (dm.models.MarketingMix(**SHOP), dm.demo_mix_data, "tv_spend", 10),
     }
     for name, (model, simulate, channel, count) in cases.items():
         marked = []
