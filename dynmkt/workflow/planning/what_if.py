@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from dynmkt.data.formats import toml
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold
-from dynmkt.errors import InputError
+from dynmkt.errors import DataWarning, InputError
 from dynmkt.report import sheets
 from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis.base import Analysis
@@ -66,6 +67,8 @@ def _from_table(table: Table) -> dict[str, dict[str, Any]]:
                 )
             elif not np.isnan(amount):
                 entry[key] = _Cell(amount)
+    for note in table.notes:
+        warnings.warn(note, DataWarning, stacklevel=5)
     return scenarios
 
 

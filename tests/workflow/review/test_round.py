@@ -258,6 +258,12 @@ def test_scenarios_from_a_file(saved, p, tmp_path, capsys):
     assert "no spend or no change" in capsys.readouterr().err
 
 
+def test_an_amount_that_could_be_a_thousand_times_larger_draws_a_warning(result, tmp_path):
+    (file := tmp_path / "scenarios.csv").write_text("scenario;tv\nLarge;45.000\n")
+    with pytest.warns(dm.DataWarning, match="'tv'"):
+        dm.plan(result, scenarios=file)
+
+
 def test_a_total_comes_with_its_chance_and_a_large_plan_with_a_warning(result):
     plan = dm.plan(result, reach=7000, risk=1.2816, keep_pattern=True)
     assert_allclose(plan.totals["chance"], 0.9, atol=1e-3)
