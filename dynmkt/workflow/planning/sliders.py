@@ -91,12 +91,16 @@ def _pairwise(sliders: Sliders, excess: Callable[..., Any], draws: Any) -> np.nd
 
 
 def _with_pairs(sliders: Sliders, gains: Callable[..., np.ndarray], trials: np.ndarray) -> Sliders:
-    truths = [gains(trial)[0] for trial in trials]
+    def shown(drawn: np.ndarray) -> np.ndarray:
+        return np.append(drawn[0], np.quantile(drawn, [0.025, 0.975]))
+
+    truths = np.array([shown(gains(trial)) for trial in trials])
 
     def error(sliders: Sliders) -> float:
-        misses = [sliders.gains(t)[0] - truth for t, truth in zip(trials, truths, strict=True)]
+        misses = np.abs([shown(sliders.gains(trial)) for trial in trials] - truths).max(axis=1)
         moves = [np.abs(sliders.alone(trial)[:, 0]).sum() for trial in trials]
-        return float(np.max(np.abs(misses) / np.maximum(moves, 1e-9 * abs(sliders.outcome))))
+        sizes = np.maximum(moves, np.abs(truths).max(axis=1))
+        return float(np.max(misses / np.maximum(sizes, 1e-9 * abs(sliders.outcome))))
 
     def excess(moved: np.ndarray) -> np.ndarray:
         return sliders.linked(gains(moved)) - sliders.linked(sliders.gains(moved))

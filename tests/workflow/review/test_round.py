@@ -259,7 +259,7 @@ def test_scenarios_from_a_file(saved, p, tmp_path, capsys):
 
 
 def test_an_amount_that_could_be_a_thousand_times_larger_draws_a_warning(result, tmp_path):
-    (file := tmp_path / "scenarios.csv").write_text("scenario;tv\nLarge;45.000\n")
+    (file := tmp_path / "scenarios.csv").write_text("scenario,tv\nLarge,45.500\n")
     with pytest.warns(dm.DataWarning, match="'tv'"):
         dm.plan(result, scenarios=file)
 
