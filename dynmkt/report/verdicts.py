@@ -95,7 +95,7 @@ def gist(findings: Findings) -> list[str]:
         len(findings.keys) > 1
     )
     return [
-        _GISTS.get(name, rows["message"].iloc[0]) + where.format(len(rows))
+        _GISTS.get(name, str(rows["message"].iloc[0])) + where.format(len(rows))
         for name, rows in _unmet(findings)
     ]
 

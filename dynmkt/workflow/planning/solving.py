@@ -51,7 +51,7 @@ def _within(market: Market, spend: np.ndarray, budget: np.ndarray) -> np.ndarray
     """
 
     def cost(amounts: np.ndarray) -> np.ndarray:
-        return (market.cost * amounts).sum(axis=2 if budget.ndim else None, keepdims=True)
+        return np.sum(np.multiply(market.cost, amounts), 2 if budget.ndim else None, keepdims=True)
 
     excess, spare = np.maximum(cost(spend) - budget * (1 - _ROUNDING), 0), spend - market.lower
     inner = np.where(spend < market.upper, spare, 0)
