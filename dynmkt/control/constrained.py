@@ -51,7 +51,10 @@ def vertex(slope: Vector, within: Polytope) -> Vector | None:
         ends = (within.least - used) / norms, (within.most - used) / norms
     if (width < 0).any() or (ends[0] > 2).any() or (ends[1] < -1).any():
         return None
-    rows = scipy.optimize.LinearConstraint(scipy.sparse.diags_array(1 / norms) @ matrix, *ends)
+    scaled = (scipy.sparse.diags_array(1 / norms) @ matrix).tocsc()
+    # Older releases of SciPy hand HiGHS the indices as they are, and it takes only 32 bits.
+    scaled.indices, scaled.indptr = (x.astype(np.int32) for x in (scaled.indices, scaled.indptr))
+    rows = scipy.optimize.LinearConstraint(scaled, *ends)
     worth = slope * width
     solution = scipy.optimize.milp(
         -worth / (np.abs(worth).max() or 1), constraints=rows, bounds=scipy.optimize.Bounds(0, 1)
