@@ -54,9 +54,9 @@ def simulate(count, seed, weeks=156):
     return pd.DataFrame({"series": series, "week": week + 1, **recent}), truth
 
 
-def seasonal(count, periods, season):
+def seasonal(count, periods, season, seed=0):
     """A local linear trend, a drifting season and noise."""
-    rng, shape = np.random.default_rng(0), (count, periods)
+    rng, shape = np.random.default_rng(seed), (count, periods)
     slope = rng.normal(0, 0.05, shape).cumsum(axis=1)
     level = (slope + rng.normal(0, 0.5, shape)).cumsum(axis=1)
     effects = 3 * np.sin(2 * np.pi * np.arange(periods) / season) + rng.normal(0, 0.2, shape)

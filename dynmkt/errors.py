@@ -1,8 +1,12 @@
 """What dynmkt raises and warns with."""
 
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Iterable
+
+_PASSED_THROUGH = ("dynmkt", "contextlib", "functools")
 
 
 class InputError(ValueError):
@@ -37,6 +41,14 @@ class DataWarning(UserWarning):
         >>> print(caught[0].message)
         export.csv: the header is row 2, so the 1 line above it is not data.
     """
+
+
+def warn(message: str) -> None:
+    """Give a `DataWarning`, which points to the line of the user's program that led to it."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_THROUGH:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -32,6 +32,7 @@ if "XLA_FLAGS" not in os.environ:
         [sys.executable, "-c", KNOWN_FLAGS], text=True
     )
 jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["DYNMKT_CACHE_MB"] = "0"  # The tests leave the user's cache of programs alone.
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and little waste
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -92,9 +93,3 @@ def bounded_programs(request):
         if crowded or psutil.Process().memory_info().rss > 5e9:
             programs.forget()
             jax.clear_caches()
-
-
-@pytest.fixture(autouse=True)
-def no_cache(monkeypatch):
-    """Commands leave the user's cache of programs alone."""
-    monkeypatch.setenv("DYNMKT_CACHE_MB", "0")

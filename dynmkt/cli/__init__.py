@@ -11,6 +11,7 @@ from typing import Any
 
 from dynmkt.cli.flags import parser
 from dynmkt.errors import DataWarning, InputError
+from dynmkt.runtime.progress import doing, erased
 
 _HOMES = dict.fromkeys(("check", "forecast", "returns", "explain", "plan", "refresh"), "review")
 _HOMES |= {"about": "about", "demo": "demo"}  # the modules of the commands that are not fits
@@ -22,17 +23,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     _use_utf8()
     args = parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), doing("", getattr(args, "progress", None)):
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = _show_warning
             if args.command == "run":
                 from dynmkt.cli import config
 
                 args = config.read(args.config, args.flags)
-            # These load JAX, which a mistake in the flags is spared.
-            from dynmkt.cli import resources
+            with doing("Loading JAX"):  # which a mistake in the flags is spared
+                from dynmkt.cli import resources
 
-            module = importlib.import_module(f"dynmkt.cli.{_HOMES.get(args.command, 'commands')}")
+                home = _HOMES.get(args.command, "commands")
+                module = importlib.import_module(f"dynmkt.cli.{home}")
             with resources.compilation_cache(), resources.cluster(args) as args.executor:
                 code = getattr(module, args.command)(args)
             sys.stdout.flush()
@@ -87,4 +89,5 @@ def _unforeseen(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"dynmkt: warning: {message}", file=sys.stderr)
+    with erased():
+        print(f"dynmkt: warning: {message}", file=sys.stderr)

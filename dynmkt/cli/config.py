@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import warnings
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ import tomlkit
 from dynmkt.cli import values
 from dynmkt.cli.flags import parser
 from dynmkt.data.formats import toml
-from dynmkt.errors import DataWarning, InputError, listing, suggestion
+from dynmkt.errors import InputError, listing, suggestion, warn
 from dynmkt.version import __version__
 from dynmkt.workflow.jobs import manifest
 
@@ -146,7 +145,7 @@ def read(given: str, overrides: list[str]) -> Namespace:
             Path(file)
         ) not in (None, old):
             text = f"{file} has changed since {path} was written, so the results may differ."
-            warnings.warn(text, DataWarning, stacklevel=1)
+            warn(text)
     changed = [
         k for k, flag in flags.items() if getattr(args, k) != configured.get(k, flag.default)
     ]

@@ -10,6 +10,7 @@ from dynmkt.cli.output import check_out
 from dynmkt.data import read
 from dynmkt.data.text import split_names
 from dynmkt.errors import InputError
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.spec import usage
 
 _OF_FILES = "sheet encoding delimiter decimal header_row"
@@ -20,6 +21,7 @@ def flags(args: Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names.split()}
 
 
+@doing("Reading the data")
 def table(path: str, args: Namespace) -> pd.DataFrame:
     return read(path, **flags(args, _OF_FILES))
 

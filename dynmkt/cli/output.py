@@ -10,6 +10,7 @@ from typing import Any
 from dynmkt import workflow
 from dynmkt.cli import config
 from dynmkt.errors import InputError
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.jobs import manifest, output
 
 _MORE = "For the parameters, the diagnostics and every note, add --verbose."
@@ -38,15 +39,15 @@ def deliver(
     args: Namespace, owner: str, result: Any, text: Callable[[], str], writes: bool = True
 ) -> None:
     """Print a result, and write its files. `owner` is its kind, such as "plan"."""
-    printed = json.dumps(result.to_dict(), allow_nan=False) if args.json else text()
+    with doing("Summarising"):
+        printed = json.dumps(result.to_dict(), allow_nan=False) if args.json else text()
     written = []
     try:
         print(printed, flush=True)
     finally:  # a reader such as head may have gone
         if writes and args.out is not None:
-            if sys.stderr.isatty() and getattr(args, "progress", None) is not False:
-                print("\nWriting the files, which can take some minutes...", file=sys.stderr)
-            path = result.write(args.out)
+            with doing("Writing the files"):
+                path = result.write(args.out)
             config.write(args, owner)
             written.append(f"The {'report' if path.suffix == '.html' else 'table'} is {path}")
         if writes and (path := _workbook(args, owner)) is not None:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from dynmkt import filters
-from dynmkt.cli import resources
 from dynmkt.runtime import cache, compiling, devices, last_axis, vmap
 from dynmkt.runtime.tricks import FallbackWarning, Trick
 from dynmkt.systems import LinearGaussian, Sparse
@@ -61,10 +60,8 @@ def _trace_last_axis() -> None:
 
 
 def _cache_obstacle() -> str | None:
-    folder, limit = resources.cache_settings()
-    if not limit:
-        return "DYNMKT_CACHE_MB is 0."
-    return resources.NO_HOME if folder is None else cache.obstacle(folder)
+    folder, limit = cache.settings()
+    return cache.obstacle(folder) if limit else "DYNMKT_CACHE_MB is 0."
 
 
 # By trick: what it does, and a function that returns the reason why it cannot be used, or None.
@@ -90,5 +87,6 @@ _TRICKS: dict[Trick, tuple[str, Callable[[], str | None]]] = {
         partial(_fallback, Trick.BATCH_SKIP, lambda: vmap.any_in_batch(jax.numpy.asarray(True))),
     ),
     Trick.VECTOR_LOG: ("Filters take float64 logarithms several at a time.", lambda: None),
-    Trick.DISK_CACHE: ("Commands keep their compiled programs for later runs.", _cache_obstacle),
+    Trick.DISK_CACHE: ("Compiled programs are kept for later runs.", _cache_obstacle),
+    Trick.DIFFERENCING: ("Structural models are scored by Schur's recursion.", lambda: None),
 }

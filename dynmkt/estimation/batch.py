@@ -72,7 +72,8 @@ class Solver:
             self.grid = starts.with_scatter(problem, self.grid)
         names, self._blank = problem.names, problem.blank(series)
         self._places = [names.index(p.name) for p in self._searched]
-        base = style(problem.model, series.y.shape[1], size)
+        is_differenced = series.differences is not None
+        base = Style(fused=True) if is_differenced else style(problem.model, series.y.shape[1], size)
         self._wide: Any = {"size": size, "style": base._replace(last_axis=size >= 8)}
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
@@ -342,7 +343,8 @@ def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
     assert simpler is not None
     names = [p.name for p in simpler.parameters()]
     fixed = {name: values for name, values in series.fixed.items() if name in names}
-    solver = Solver(Problem(simpler, tuple(sorted(fixed))), series._replace(fixed=fixed), size)
+    plain = series._replace(fixed=fixed, differences=None)
+    solver = Solver(Problem(simpler, tuple(sorted(fixed))), plain, size)
     fitted, blank = simpler.named(solver.kalman().params), series.y[:, 0, 0] + np.nan
     columns = [fitted.get(p.name, blank) / p.unit(series.inputs) for p in problem.searched]
     return problem.coordinates(np.stack(columns, axis=1).astype(series.y.dtype))

@@ -22,8 +22,9 @@ from jaxtyping import Array, Float
 from dynmkt.errors import InputError, listing
 from dynmkt.estimation.newton import Box, Local
 from dynmkt.filters import Score
+from dynmkt.filters.linear import schur
 from dynmkt.models import Inputs, Model, Parameter
-from dynmkt.models.base.model import inverse_gamma_by_outcome
+from dynmkt.models.base.model import footprint, inverse_gamma_by_outcome
 from dynmkt.models.declarations.polynomial import LagPolynomial
 from dynmkt.systems.linalg import LDL, ldl, matmul, matvec, select, symmetric, tolerance
 
@@ -33,12 +34,16 @@ Bounds = tuple[tuple[str, float, float], ...]
 
 
 class Series(NamedTuple):
-    """All that one fit is given. In a batch, every array has one more leading axis."""
+    """All that one fit is given. In a batch, every array has one more leading axis.
+
+    With `differences`, Schur's recursion scores it in place of the model's engine.
+    """
 
     y: Any
     inputs: Inputs
     fixed: Mapping[str, Any]
     inverse_gamma: Any = None
+    differences: schur.Differences | None = None
 
 
 class Regression(NamedTuple):
@@ -167,6 +172,13 @@ class Problem(eqx.Module):
         lower, upper = np.array([(p.lower, p.upper) for p in self.searched]).reshape(-1, 2).T
         return np.clip(-reach, lower, upper), np.clip(reach, lower, upper)
 
+    def footprint(self, series: Series) -> int:
+        """Roughly how many numbers a pass over one series may hold, which limits batches."""
+        periods = series.y.shape[-2]
+        if series.differences is None:
+            return footprint(self.model, periods)
+        return periods * (len(self.model.states()) + series.differences.dummies.shape[-1])
+
     def units(self, series: Series) -> Float[Array, " d"]:
         return jnp.array([p.unit(series.inputs) for p in self.searched], series.y.dtype)
 
@@ -220,6 +232,9 @@ class Problem(eqx.Module):
 
     def score(self, x: Float[Array, " d"], b: Float[Array, " k"], series: Series) -> Score:
         system = self.model.system(self.params(x, b, series), series.inputs)
+        if (data := series.differences) is not None:
+            out, count = schur.run(system.astype(series.y.dtype), data), data.informative.sum()
+            return Score(out.loglik, out.kept[0], out.squares, count, out.margin, out.kept[1])
         caution = inverse_gamma_by_outcome(self.model, series.inverse_gamma, series.inputs)
         return self.model.engine.score(system, series.y, caution)
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.scatter import scatter
 from dynmkt.models import Parameter
-from dynmkt.models.base.model import footprint
 from dynmkt.runtime.vmap import chunked_vmap
 
 _SHARES = (0.0, 0.04, 0.25, 1.0)  # a variance beside the largest one
@@ -118,7 +117,7 @@ def survey(
         gain = (fit.squares * (1 - 1 / scale) - fit.observations * jnp.log(scale)) / 2
         return fit.value, jnp.clip(jnp.where(variances, x * scale, x), *box), fit.value + gain
 
-    numbers, wide = footprint(problem.model, len(series.y)), len(problem.model.states()) > 1
+    numbers, wide = problem.footprint(series), len(problem.model.states()) > 1
     return chunked_vmap(visit, points, footprint=numbers, wide=wide)
 
 

@@ -13,6 +13,7 @@ from dynmkt.report.front import exhibits, opening
 from dynmkt.report.front.exhibits import Exhibit
 from dynmkt.report.front.movement import Movement
 from dynmkt.report.front.review import Review
+from dynmkt.runtime.progress import doing
 
 _EXAMPLES = 3
 
@@ -47,6 +48,7 @@ class Contents:
         return {f"review_{exhibit.name}": exhibit.table for exhibit in self._front}
 
     @cached_property
+    @doing("Drawing the report")
     def page(self) -> bytes:
         from dynmkt.report import page  # loads matplotlib
 

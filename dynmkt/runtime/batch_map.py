@@ -62,7 +62,7 @@ def anticipate(
     threads = 2 * devices.cores() // len(targets) if devices.on_cpu() else 1
 
     def run(*batch: Any) -> Any:
-        program, count = compiling.result(), len(jax.tree.leaves(batch)[0])
+        program, count = programs.ready(compiling), len(jax.tree.leaves(batch)[0])
         arrays = jax.device_put(host_arrays) if count > size and len(targets) == 1 else host_arrays
 
         def chunk(start: int) -> Any:
@@ -95,7 +95,7 @@ def bind(function: Callable[..., Any], shared: Any, item: np.ndarray) -> Callabl
     The result takes an item, and a function that picks the parts of the output that are wanted.
     """
     compiling, arrays = programs.find(function, shared, (item[None],), 1, None, devices.local()[:1])
-    program, arrays = compiling.result(), jax.device_put(arrays)
+    program, arrays = programs.ready(compiling), jax.device_put(arrays)
     return lambda item, pick: [part[0] for part in program(arrays, (item[None],), pick)]
 
 
@@ -103,4 +103,4 @@ def call(function: Callable[..., Any], shared: Any, *arguments: Any) -> Any:
     """Run `batch_map` on a single item, whose arrays have no batch axis."""
     batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], arguments)
     compiling, arrays = programs.find(function, shared, batch, 1, None, devices.local()[:1])
-    return take(compiling.result()(arrays, batch), 0)
+    return take(programs.ready(compiling)(arrays, batch), 0)

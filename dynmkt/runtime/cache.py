@@ -1,7 +1,7 @@
-"""Compiled programs kept on disk between runs of the command line.
+"""Compiled programs kept on disk between processes.
 
 JAX's own cache finds a program by its traced text, and tracing is half the wait. This one finds it
-by what was asked for, which is sound only while all the code is dynmkt's own.
+by what was asked for if all the code is dynmkt's own, and by its text otherwise.
 
 Several processes may share a folder. An entry is written under a temporary name and then renamed,
 and it begins with a checksum of its content.
@@ -15,6 +15,7 @@ import pickle
 import platform
 import re
 import stat
+import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from dynmkt.errors import InputError
 from dynmkt.runtime import devices, tricks
 from dynmkt.runtime.tricks import Trick
 
@@ -30,21 +32,28 @@ _DIGEST = hashlib.sha256().digest_size
 _ENTRY = re.compile(r"[0-9a-f]{64}\.program")
 _UNFINISHED = re.compile(_ENTRY.pattern + r"\.[0-9a-f]{32}\.partial")
 _ABANDONED = 3600  # Seconds after which an unfinished entry's writer is taken to have died.
-_active: "Cache | None" = None
+_MEGABYTES = 512
+_IMPORTED = time.time()
+_NO_HOME = "There is no home folder to keep programs in. Set DYNMKT_CACHE_DIR to another folder."
+_chosen: "list[Cache | None]" = []  # by `using`, with the innermost last
 
 
 class Cache(NamedTuple):
-    """A folder of at most `limit` bytes. Whatever goes wrong with it, the program is compiled."""
+    """A folder of at most `limit` bytes. Whatever goes wrong with it, the program is compiled.
+
+    One that is `quiet` gives no warning when it cannot be written.
+    """
 
     folder: Path
     limit: int
+    quiet: bool = False
 
-    def entry(self, request: str) -> Path | None:
-        """Where a program belongs, unless its description holds an object's address."""
-        settings = sorted((name, str(value)) for name, value in jax.config.values.items())
-        described = repr((request, _installation(), settings, tricks.disabled(), devices.local()))
+    def entry(self, request: str) -> Path:
+        """Where the program with this description belongs."""
+        options = sorted((name, str(value)) for name, value in jax.config.values.items())
+        described = repr((request, _installation(), options, tricks.disabled(), devices.local()))
         name = hashlib.sha256(described.encode()).hexdigest()
-        return None if " at 0x" in request else self.folder / f"{name}.program"
+        return self.folder / f"{name}.program"
 
     def read(self, entry: Path, used: list[Any]) -> tuple[Any, Any] | None:
         """Load a program for the `used` devices, with its metadata, or return None."""
@@ -74,7 +83,7 @@ class Cache(NamedTuple):
 
     def write(self, entry: Path, compiled: Any, metadata: Any) -> None:
         """Store a compiled program, and keep the folder within its limit."""
-        if _active != self:  # A late compilation may have come from JAX's cache: see `using`.
+        if active() != self:  # A late compilation may have come from JAX's cache: see `using`.
             return
         unfinished = entry.with_name(f"{entry.name}.{uuid.uuid4().hex}.partial")
         try:
@@ -89,7 +98,8 @@ class Cache(NamedTuple):
             with contextlib.suppress(OSError):
                 unfinished.unlink()
             cause = getattr(error, "strerror", None) or error
-            Trick.DISK_CACHE.warn(f"A program could not be stored in {self.folder} ({cause}).")
+            if not self.quiet:
+                Trick.DISK_CACHE.warn(f"A program could not be stored in {self.folder} ({cause}).")
 
     def _trim(self) -> None:
         """Remove abandoned writes, and the programs that were used longest ago.
@@ -120,34 +130,63 @@ def _verified(entry: Path) -> bytes | None:
     return content if hashlib.sha256(content).digest() == checksum else None
 
 
+def settings() -> tuple[Path | None, int]:
+    """The user's folder, or None if there is no home folder, and its limit in bytes."""
+    size = os.environ.get("DYNMKT_CACHE_MB") or str(_MEGABYTES)
+    if not size.isdecimal():
+        raise InputError(f"DYNMKT_CACHE_MB is '{size}'; give a whole number, or 0 for no cache.")
+    try:
+        folder = Path(os.environ.get("DYNMKT_CACHE_DIR") or _usual_folder()).expanduser()
+    except RuntimeError:
+        folder = None
+    return folder, int(size) * 2**20
+
+
+def _usual_folder() -> Path:
+    base = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
+    return Path(base or ("~/Library/Caches" if sys.platform == "darwin" else "~/.cache"), "dynmkt")
+
+
 def active() -> Cache | None:
-    return _active
+    """The cache that `using` has opened, or else the user's.
+
+    A Python call changes no setting of JAX, and so stands aside where JAX's own cache is on. It
+    warns of an obstacle only if the user has named the folder.
+    """
+    if _chosen:
+        return _chosen[-1]
+    folder, limit = settings()
+    if not (folder and limit and Trick.DISK_CACHE.enabled) or _jax_cache_is_on():
+        return None
+    quiet, reason = not os.environ.get("DYNMKT_CACHE_DIR"), obstacle(folder)
+    if reason and not quiet:
+        Trick.DISK_CACHE.warn(reason)
+    return None if reason else Cache(folder, limit, quiet)
 
 
 @contextlib.contextmanager
-def using(folder: Path, limit: int) -> Iterator[None]:
+def using(folder: Path | None, limit: int) -> Iterator[None]:
     """Keep programs in a folder, or warn of the `obstacle` to that.
 
     JAX's own disk cache is paused meanwhile. A program that JAX has loaded from there can be
     serialised without an error, but the copy lacks its machine code and fails when it is run.
     """
-    global _active
-    if limit <= 0 or not Trick.DISK_CACHE.enabled:
-        yield
-    elif reason := obstacle(folder):
+    usable = limit > 0 and Trick.DISK_CACHE.enabled
+    if usable and (reason := obstacle(folder)):
         Trick.DISK_CACHE.warn(reason)
-        yield
-    else:
-        with _jax_cache_paused():
-            before, _active = _active, Cache(folder, limit)
-            try:
-                yield
-            finally:
-                _active = before
+        usable = False
+    with _jax_cache_paused() if usable else contextlib.nullcontext():
+        _chosen.append(Cache(folder, limit) if folder and usable else None)
+        try:
+            yield
+        finally:
+            _chosen.pop()
 
 
-def obstacle(folder: Path) -> str | None:
+def obstacle(folder: Path | None) -> str | None:
     """Make the folder, and return a sentence that says why it cannot be the cache, or None."""
+    if folder is None:
+        return _NO_HOME
     advice = "Set DYNMKT_CACHE_DIR to a folder of your own."
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -172,10 +211,14 @@ def _private(folder: Path) -> bool:
     return info.st_uid == os.getuid() and not info.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
+def _jax_cache_is_on() -> bool:
+    values = jax.config.values
+    return bool(values["jax_compilation_cache_dir"] and values["jax_enable_compilation_cache"])
+
+
 @contextlib.contextmanager
 def _jax_cache_paused() -> Iterator[None]:
-    settings = jax.config.values
-    if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
+    if not _jax_cache_is_on():
         yield
         return
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
@@ -199,6 +242,8 @@ def _installation() -> str:
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
+        if _IMPORTED < path.stat().st_mtime < time.time():  # This process may hold the older code.
+            source.update(uuid.uuid4().bytes)
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))

@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dynmkt.runtime import cache, devices, last_axis
+from dynmkt.runtime import cache, devices, last_axis, progress
 from dynmkt.runtime.arithmetic import full_precision
 from dynmkt.runtime.compiling import Program, Style, lower
 from dynmkt.runtime.layout import Layout, described
+from dynmkt.runtime.ownership import is_own
 from dynmkt.runtime.tricks import Trick
 
+_COMPILING = "Compiling"
 _tracing, _serial = threading.RLock(), threading.Lock()
 
 
@@ -97,11 +99,12 @@ def _compile(
     """Load the program from the disk cache, or trace it now and compile it in the background."""
     static, shapes = jax.tree.unflatten(structure, leaves)
     disk, used, takes = cache.active(), list(targets), list(map(Layout, shapes))
-    request = function.__module__, function.__qualname__, style, targets, double
-    entry = disk and disk.entry(repr(request) + described((static, shapes)))
+    request = repr((function.__module__, function.__qualname__, style, targets, double))
+    request += described((static, shapes)) if disk else ""
+    is_named = bool(disk) and " at 0x" not in request and is_own((function, static, shapes))
 
     def trace(style: Style | None) -> tuple[Program, Any]:
-        with jax.enable_x64(double):
+        with jax.enable_x64(double), progress.doing(_COMPILING):
             return _trace(function, static, shapes, takes, style, used)
 
     def build(program: Program, like: Any) -> Compiled:
@@ -116,20 +119,36 @@ def _compile(
             )
             return build(*trace(style._replace(fused=False)))
         if disk and entry:
-            disk.write(entry, executable, (program.concurrent, like))
+            disk.write(entry, executable, (program.concurrent, like if is_named else None))
         return Compiled(executable, takes, program.concurrent, like)
 
+    traced = None if is_named else trace(style)
+    description = _text(traced[0]) if disk and traced else request
+    entry = disk.entry(description) if disk and description else None
     if not (disk and entry and (loaded := disk.read(entry, used))):
-        return _in_background(partial(build, *trace(style)))
+        return _in_background(partial(build, *(traced or trace(style))))
 
     def rebuild(error: Exception) -> Compiled:
         disk.reject(error)
         return build(*trace(style))
 
-    stored = _Stored(loaded[0], takes, *loaded[1], rebuild=rebuild)
+    executable, (concurrent, like) = loaded
+    stored = _Stored(executable, takes, concurrent, traced[1] if traced else like, rebuild=rebuild)
     if not stored.concurrent:
         _load_lapack()
     return _in_background(lambda: stored)
+
+
+def ready(compiling: Future[Compiled]) -> Compiled:
+    """Wait for a program."""
+    with contextlib.nullcontext() if compiling.done() else progress.doing(_COMPILING):
+        return compiling.result()
+
+
+def _text(program: Program) -> str | None:
+    """What identifies a traced program, or None if it calls back into this process."""
+    text = program.lowered.as_text()
+    return None if "callback" in text else repr((text, program.options, program.lowered.in_tree))
 
 
 def _trace(

@@ -37,6 +37,7 @@ class Trick(enum.StrEnum):
     BATCH_SKIP = enum.auto()
     VECTOR_LOG = enum.auto()
     DISK_CACHE = enum.auto()
+    DIFFERENCING = enum.auto()
 
     @property
     def enabled(self) -> bool:

@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import os
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from typing import IO, Any
 import pandas as pd
 
 from dynmkt.data.formats import conversion, delimited, grid, workbook
-from dynmkt.errors import DataWarning, InputError, listing
+from dynmkt.errors import InputError, listing, warn
 
 MOST_BYTES = 2**30
 _ZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
@@ -104,7 +103,7 @@ def read(
     frame.attrs |= attrs | {"source": source, "empty_rows": bool(gappy)}
     frame.attrs["money"] += money
     for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
+        warn(note)
     return frame
 
 

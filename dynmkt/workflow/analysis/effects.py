@@ -1,6 +1,5 @@
 """Tables of what each input does: contributions, returns, response curves and impulse responses."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dynmkt.errors import DataWarning
+from dynmkt.errors import warn
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.forecasting.accuracy import Z95
@@ -85,7 +84,7 @@ def warn_of_noise(analysis: Analysis, series: list[int] | None = None) -> None:
         note for note in significance.notes(analysis) if series is None or note.series in series
     )
     for text in notes.condensed(analysis, wanted):
-        warnings.warn(text, DataWarning, stacklevel=4)
+        warn(text)
 
 
 def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -112,7 +111,7 @@ def returns(analysis: Analysis, horizon: int | None) -> tuple[pd.DataFrame, pd.D
     if (np.isfinite(by_series[:, :, 0, :, 0]) & np.isnan(by_series[:, :, 1, :, 0])).any():
         text = "A marginal return is missing, as the model has no slope at some period's spend. "
         text += "Take spend from self.regressors(inputs), whose curves are safe at zero."
-        warnings.warn(text, DataWarning, stacklevel=3)
+        warn(text)
     amounts = {"spend": spent} | (
         {"cost": spent * analysis.prices} if model.column_roles.costs else {}
     )

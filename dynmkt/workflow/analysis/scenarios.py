@@ -1,6 +1,5 @@
 """Forecasts under future spending."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from dynmkt.data import intake
 from dynmkt.data.panel import Panel
 from dynmkt.data.records import Records, describe
 from dynmkt.data.table import Table
-from dynmkt.errors import DataWarning, InputError, counted, listing, one_of, require_integer
+from dynmkt.errors import InputError, counted, listing, one_of, require_integer, warn
 from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.analysis import controls, spans, tables
 from dynmkt.workflow.analysis.base import Analysis
@@ -84,7 +83,7 @@ def forecast(
 ) -> pd.DataFrame:
     scenarios, basis = build(analysis, future, periods, spend)
     if future is None and (assumed := controls.assumption(analysis)):
-        warnings.warn(assumed, DataWarning, stacklevel=3)
+        warn(assumed)
     parameter_uncertainty |= analysis.options.sampling is not None
     by_name = {
         name: _project(analysis, scenario, parameter_uncertainty)
@@ -236,7 +235,7 @@ def _from_tables(
                 future.source,
             )
         for message in (*future.notes, *_out_of_scale(analysis, future, columns)):
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(message)
         scenarios[name] = Scenario(longer, wanted)
     return scenarios
 
@@ -276,7 +275,7 @@ def _caution(analysis: Analysis, scenario: Scenario, failed: np.ndarray) -> None
         if series.any():
             example = describe(panel.keys, int(series.argmax()))
             more = f" and {counted(int(series.sum()) - 1, 'other')}" * int(series.sum() > 1)
-            warnings.warn(f"For {example}{more}: {text}", DataWarning, stacklevel=5)
+            warn(f"For {example}{more}: {text}")
 
     warn(~analysis.ok, "there is no fit, and so no forecast.")
     warn(

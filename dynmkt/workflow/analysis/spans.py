@@ -1,7 +1,6 @@
 """Spans of time that a user names: dates, months, quarters and years."""
 
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Bool
 
 from dynmkt.data.panel import Panel
 from dynmkt.data.time.calendar import Calendar
-from dynmkt.errors import DataWarning, InputError, counted, one_of
+from dynmkt.errors import InputError, counted, one_of, warn
 
 UNITS = {"month": ("M", 12), "quarter": ("Q", 4), "year": ("Y", 1)}
 _FORM = re.compile(r"\d{4}(-\d\d(-\d\d)?|-?Q[1-4])?", re.IGNORECASE)
@@ -97,7 +96,7 @@ def within(panel: Panel, series: np.ndarray, asked: Span, option: str) -> Span:
         text = (
             f"The data cover only a part of {option}: {counted(len(inside), panel.calendar.period)}"
         )
-        warnings.warn(f"{text}, from {span.name}.", DataWarning, stacklevel=4)
+        warn(f"{text}, from {span.name}.")
     return span._replace(name=asked.name or span.name)
 
 

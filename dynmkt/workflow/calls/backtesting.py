@@ -1,7 +1,6 @@
 """`dm.backtest`."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sized
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +11,7 @@ import pandas as pd
 
 from dynmkt.data import intake
 from dynmkt.data.panel import Panel, build
-from dynmkt.errors import DataWarning, InputError, counted, require_integer
+from dynmkt.errors import InputError, counted, require_integer, warn
 from dynmkt.forecasting.accuracy import accuracy
 from dynmkt.forecasting.baselines import naive
 from dynmkt.models import Model
@@ -181,7 +180,7 @@ def backtest(
             f"The chains mixed poorly in {counted(unmixed, 'fit')}. Raise warmup and draws."
         )
     for text in messages:
-        warnings.warn(text, DataWarning, stacklevel=2)
+        warn(text)
     if len(model.outcomes) == 1:
         forecasts, scores = forecasts.droplevel(-1), scores.droplevel(-1)
     return Backtest(forecasts, scores, len(records.keys.columns))

@@ -13,6 +13,7 @@ from dynmkt.models import Model
 from dynmkt.report.formats import bullets, wrap
 from dynmkt.report.naming import Naming
 from dynmkt.report.text import Text
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import export, spans, tables
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.results.tabled import Tabled
@@ -109,6 +110,7 @@ class DataCheck(Tabled):
         return {"data_checks": self.checks}
 
 
+@doing("Checking the data")
 def check(model: Model, data: Any, **options: Any) -> DataCheck:
     """Look for faults in the data that would spoil a model's returns, without fitting it.
 

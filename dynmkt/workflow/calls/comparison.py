@@ -1,6 +1,5 @@
 """`dm.compare`: Naik (2015), section 4.3."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -10,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.data.records import describe
-from dynmkt.errors import DataWarning, InputError, listing, one_of, suggestion
+from dynmkt.errors import InputError, listing, one_of, suggestion, warn
 from dynmkt.estimation import selection
 from dynmkt.estimation.solution import ESTIMATED
 from dynmkt.forecasting import prediction
 from dynmkt.models.wrappers.curves import class_name
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.results.base import Result
@@ -115,7 +115,7 @@ class Comparison(Shown):
         if (worse := test.statistic < -1e-3).any():
             text = f"'{full}' fits worse than '{restricted}' in {worse.sum():,} of the tests."
             text += " It does not contain that model, or its fit is at a local optimum."
-            warnings.warn(text, DataWarning, stacklevel=2)
+            warn(text)
         keys = pd.DataFrame(index=range(1)) if total else self._first.panel.keys
         return tables.grid(keys, {}, test._asdict() | {"boundary": np.array(boundary)})
 
@@ -140,6 +140,7 @@ class Comparison(Shown):
         return tables.grid(keys, {"model": list(self._analyses)}, columns)
 
 
+@doing("Comparing the fits")
 def compare(
     *fits: Result | Iterable[Result] | Mapping[str, Result],
     aicc: Literal["usual", "regression"] = "usual",

@@ -1,15 +1,15 @@
 """`dm.fit`, `dm.sample` and `dm.load`."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any, Literal
 
 from dynmkt.data.panel import build
-from dynmkt.errors import DataWarning, InputError
+from dynmkt.errors import InputError, warn
 from dynmkt.models import Family, Model
 from dynmkt.report.naming import Naming
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import notes
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.time_varying import TimeVaryingAnalysis
@@ -226,15 +226,20 @@ def _analysis(
     """The one way through the workflow: specification, inference and then analysis."""
     running = {field.name: arguments.pop(field.name) for field in fields(Runner)}
     options, runner = read(**arguments), Runner(**running)
-    records, model, options = specify(model, data, spend_table, options)
-    naming = Naming().updated(model.drivers, labels, groups)
-    panel = build(records, model, options.gaps, options.holdout)
-    analysis = analyse(estimate(model, records, panel, options, runner))
-    for text in notes.warnings(analysis):
-        warnings.warn(naming.text(text), DataWarning, stacklevel=3)
+    with doing("", runner.progress):
+        with doing("Reading the data"):
+            records, model, options = specify(model, data, spend_table, options)
+            naming = Naming().updated(model.drivers, labels, groups)
+            panel = build(records, model, options.gaps, options.holdout)
+        analysis = analyse(estimate(model, records, panel, options, runner))
+        with doing("Checking the fit"):
+            texts = notes.warnings(analysis)
+    for text in texts:
+        warn(naming.text(text))
     return analysis, naming
 
 
+@doing("Opening the fit")
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     """Open a saved fit or posterior, or its folder. Nothing is refitted, or run from the file.
 

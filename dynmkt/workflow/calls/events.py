@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.data.panel import Panel, build
-from dynmkt.errors import DataWarning, InputError, listing, suggestion
+from dynmkt.errors import InputError, listing, suggestion, warn
 from dynmkt.models import Model
 from dynmkt.report import event, sheets
 from dynmkt.report.contents import Contents
@@ -154,7 +153,7 @@ def impact(
     runner = Runner(progress, executor, chunk_size, checkpoint)
     analysis = analyse(estimate(model, records, panel, settings, runner, start=str(start)))
     for text in notes.warnings(analysis):
-        warnings.warn(naming.text(text), DataWarning, stacklevel=2)
+        warn(naming.text(text))
     return Impact(*_gaps(analysis, stop, without or {}), Posterior(analysis, naming))
 
 

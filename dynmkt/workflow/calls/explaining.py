@@ -7,6 +7,7 @@ import pandas as pd
 
 from dynmkt.errors import InputError
 from dynmkt.report.front import changes, exhibits
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import checks, export, spans
 from dynmkt.workflow.analysis.spans import Span
 from dynmkt.workflow.calls.estimating import opened
@@ -101,6 +102,7 @@ def _pruned(row: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in row.items() if row["kind"] == "channel" or k not in _OF_CHANNELS}
 
 
+@doing("Explaining the change")
 def explain(
     fit: Result | str | os.PathLike[str], *, period: Any = None, against: Any = None
 ) -> Explanation:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.calls.estimating import opened
 from dynmkt.workflow.planning import plan_needs, planner
 from dynmkt.workflow.planning.question import Question
@@ -11,6 +12,7 @@ from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.plan import Plan
 
 
+@doing("Planning")
 def plan(
     fit: Result | str | os.PathLike[str],
     *,

@@ -13,6 +13,7 @@ from dynmkt.models import Model
 from dynmkt.models.wrappers.curves import class_name
 from dynmkt.report.naming import Naming
 from dynmkt.runtime.batch_map import take
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.results.shown import Shown, titled
 from dynmkt.workflow.spec.options import Options
@@ -58,6 +59,7 @@ class Priors(Shown):
         return plots.priors(self.table.loc[key])
 
 
+@doing("Drawing from the priors")
 def priors(model: Model, data: Any, **options: Any) -> Priors:
     """Show what a marketing mix's priors expect of each channel, without fitting it.
 

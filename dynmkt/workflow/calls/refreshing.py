@@ -1,13 +1,12 @@
 """`dm.refresh`."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dynmkt.errors import DataWarning, InputError
+from dynmkt.errors import InputError, warn
 from dynmkt.report import sheets
 from dynmkt.report.front import movement as words
 from dynmkt.workflow.analysis import export, notes, spans
@@ -128,5 +127,5 @@ def refresh(
         reason = analysis.reason[earlier._analysis.fitted()[0]]
         raise InputError(f"No series of the earlier fit can be fitted to the newer data. {reason}")
     for text in notes.warnings(analysis):
-        warnings.warn(earlier._naming.text(text), DataWarning, stacklevel=2)
+        warn(earlier._naming.text(text))
     return Refresh(shown(analysis, earlier._naming), earlier)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from dynmkt.report.front import channels, exhibits
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import checks, export, spans
 from dynmkt.workflow.analysis.returns import checked_horizon
 from dynmkt.workflow.calls.estimating import opened
@@ -77,6 +78,7 @@ class Returns(Tabled):
         return [reviewer.terms(self.fit._analysis).roi, *checks.reminder(self.fit._analysis)]
 
 
+@doing("Working out the returns")
 def returns(
     fit: Result | str | os.PathLike[str],
     *,

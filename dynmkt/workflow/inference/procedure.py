@@ -3,16 +3,19 @@
 import numpy as np
 
 from dynmkt.data.panel import Panel
-from dynmkt.estimation import conservatism, sharing
+from dynmkt.estimation import conservatism, differencing, sharing
 from dynmkt.estimation.batch import Solver
-from dynmkt.estimation.problem import Series
+from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
-from dynmkt.runtime.batch_map import take
-from dynmkt.runtime.devices import chunk_size
-from dynmkt.workflow.inference.estimates import assess, prepare
+from dynmkt.runtime.batch_map import join, put, take
+from dynmkt.runtime.devices import chunk_size, on_cpu
+from dynmkt.workflow.inference.estimates import Estimates, assess, prepare
 from dynmkt.workflow.inference.results import Results, median_variance
 from dynmkt.workflow.spec.options import Options
+
+_IN_CACHE = 16  # series whose second derivatives in Schur's recursion fit in a core's cache
 
 
 def run(model: Model, panel: Panel, options: Options) -> Results:
@@ -23,9 +26,9 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
     # With 1/γ as data, the Kalman fit and the minimax fits share their compiled programs.
     series = options.cast(series._replace(inverse_gamma=zeros if options.minimax else None))
     problem = options.problem(model)
-    derivatives = (len(problem.searched) + 1) ** 2
-    size = chunk_size(len(panel), footprint(model, panel.y.shape[1]) * derivatives)
-    solver = Solver(problem, series, size, options.method, options.starts)
+    if not (options.shared or options.minimax):
+        return Results(_separately(problem, series, panel, options))
+    solver = _solver(problem, series, options)
     prepare(model, panel, options)
     solution = solver.kalman()
     if options.shared:
@@ -49,3 +52,34 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
             near = take(path.fits, np.s_[:, int(share * options.path_points)])
             robust = solver.robust(np.arange(len(panel)), share * robust.inverse_gamma, near)
     return Results(kalman, assess(model, panel, options, robust), path)
+
+
+def _separately(problem: Problem, series: Series, panel: Panel, options: Options) -> Estimates:
+    """Each series' own Kalman fit, by the quickest likelihood that is exact for it."""
+    model = problem.model
+    size = chunk_size(len(panel), footprint(model, panel.y.shape[1]))
+    groups = differencing.groups(problem, series, size)
+    solvers = [_solver(problem, group.series, options) for group in groups]
+    prepare(model, panel, options)
+    order = np.argsort(np.concatenate([group.indices for group in groups]))
+    solution = take(join([solver.kalman() for solver in solvers]), order)
+    estimates = assess(model, panel, options, solution)
+
+    again = np.zeros(len(panel), bool)
+    for indices, part in groups:
+        if part.differences is not None:
+            found = take((solution.value, estimates.from_origin), indices)
+            again[indices] = differencing.disagrees(part.differences, *found)
+            again[indices] |= solution.verdict[indices] == Verdict.NOT_CONVERGED
+    if not (again := again & (solution.verdict < Verdict.EXACT_FIT)).any():
+        return estimates
+    put(solution, again, _solver(problem, take(series, again), options).kalman())
+    return assess(model, panel, options, solution)
+
+
+def _solver(problem: Problem, series: Series, options: Options) -> Solver:
+    derivatives = (len(problem.searched) + 1) ** 2
+    size = chunk_size(len(series.y), problem.footprint(series) * derivatives)
+    if series.differences is not None and on_cpu():
+        size = min(size, _IN_CACHE)
+    return Solver(problem, series, size, options.method, options.starts)

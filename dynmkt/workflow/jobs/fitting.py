@@ -1,7 +1,6 @@
 """From a user's table to a study, and from a study to one with more data."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,10 +12,11 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.spill import Gathered
 from dynmkt.data.table import Table
-from dynmkt.errors import DataWarning, InputError
+from dynmkt.errors import InputError, warn
 from dynmkt.models import Model
 from dynmkt.runtime import devices
 from dynmkt.runtime.batch_map import join, take
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.inference import influence, limits, stress, tasks
 from dynmkt.workflow.inference.results import Known, Results
 from dynmkt.workflow.inference.screening import failures, screen, unsuitable_series
@@ -24,7 +24,7 @@ from dynmkt.workflow.inference.study import Study
 from dynmkt.workflow.inference.tasks import Task, steps
 from dynmkt.workflow.jobs import job, recipes
 from dynmkt.workflow.jobs.checkpoint import Checkpoint, model_as_begun
-from dynmkt.workflow.jobs.running import Runner, bar
+from dynmkt.workflow.jobs.running import Runner
 from dynmkt.workflow.spec import needs, usage
 from dynmkt.workflow.spec.options import Options
 
@@ -113,8 +113,9 @@ def estimate(
 ) -> Study:
     """Fit every series of a panel that can be fitted. `more` helps identify a checkpoint."""
     ((_, study),) = estimate_each(model, records, [lambda: (panel, options)], options, runner, more)
-    study = influence.examined(study)
-    return stress.stressed(study) if options.sampling and options.sampling.stress else study
+    with doing("Checking the fit", runner.progress):
+        study = influence.examined(study)
+        return stress.stressed(study) if options.sampling and options.sampling.stress else study
 
 
 def estimate_each(
@@ -140,9 +141,8 @@ def estimate_each(
         size = checkpoint.chunk_size
         if model is not asked:
             text = _BEGUN_EARLIER.format(checkpoint.folder, recipes.earlier_form(model))
-            warnings.warn(text, DataWarning, stacklevel=2)
-    words = ("Fitting", " series") if options.sampling is None else ("Sampling", " rounds")
-    shown = bar(desc=words[0], unit=words[1], progress=runner.progress)
+            warn(text)
+    name, unit = ("Fitting", "series") if options.sampling is None else ("Sampling", "rounds")
     owners: dict[str, tuple[int, _Batch, np.ndarray]] = {}
 
     def chunk_tasks() -> Iterator[Task]:
@@ -156,8 +156,11 @@ def estimate_each(
                 shown.total = shown.total or len(jobs) * sum(map(batch.steps, batch.chunks))
                 yield task
 
-    with shown, checkpoint or contextlib.nullcontext():
-        for task, results in runner.results(chunk_tasks(), checkpoint, shown.update):
+    with (
+        doing(name, runner.progress, unit) as shown,
+        checkpoint or contextlib.nullcontext(),
+    ):
+        for task, results in runner.results(chunk_tasks(), checkpoint, shown.advance):
             k, batch, indices = owners.pop(task.name)
             if (study := batch.add(indices, results)) is not None:
                 yield k, study

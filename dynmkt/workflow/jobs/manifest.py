@@ -10,12 +10,11 @@ import itertools
 import json
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from dynmkt.errors import DataWarning, InputError, listing
+from dynmkt.errors import InputError, listing, warn
 from dynmkt.report import workbook
 from dynmkt.workflow.jobs import output
 
@@ -131,7 +130,7 @@ def _write_named(path: Path, content: bytes, is_same: Callable[[bytes], bool], k
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)
+    warn(message)
 
 
 def _read(folder: Path) -> dict[str, _Entry]:

@@ -6,19 +6,11 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from tqdm import tqdm
-
 from dynmkt.errors import InputError, require_integer
 from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.inference.tasks import Task, work
 from dynmkt.workflow.jobs.checkpoint import Checkpoint
 from dynmkt.workflow.jobs.executors import Pool
-
-
-def bar(*, progress: bool | None, **options: Any) -> Any:
-    """A progress bar that appears only if the work is long, and by default only at a terminal."""
-    hidden = None if progress is None else not progress
-    return tqdm(delay=1, leave=False, disable=hidden, **options)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from dynmkt.data.formats import toml
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold
-from dynmkt.errors import DataWarning, InputError
+from dynmkt.errors import InputError, warn
 from dynmkt.report import sheets
 from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis.base import Analysis
@@ -68,7 +67,7 @@ def _from_table(table: Table) -> dict[str, dict[str, Any]]:
             elif not np.isnan(amount):
                 entry[key] = _Cell(amount)
     for note in table.notes:
-        warnings.warn(note, DataWarning, stacklevel=5)
+        warn(note)
     return scenarios
 
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import DataWarning, InputError, listing, one_of
+from dynmkt.errors import DataWarning, InputError, listing, one_of, warn
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
 from dynmkt.models.wrappers.curves import class_name
@@ -23,6 +23,7 @@ from dynmkt.report.front import brief
 from dynmkt.report.naming import Naming
 from dynmkt.report.proposal import Proposal
 from dynmkt.runtime.batch_map import take
+from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import ahead, closed_forms, effects, export, notes, scenarios, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.jobs import fitting, manifest, storage
@@ -96,6 +97,7 @@ class Result(Shown):
         return self._default_returns[0][[*ends, *others]].rename(columns=ends)
 
     @cached_property
+    @doing("Working out the tables")
     def derived(self) -> pd.DataFrame:
         """The model's derived quantities, such as half-lives, with 95% intervals from draws."""
         return self._naming.table(tables.derived(self._analysis))
@@ -121,11 +123,13 @@ class Result(Shown):
         return self._naming.table(tables.notes(self._analysis))
 
     @cached_property
+    @doing("Checking the fit")
     def checks(self) -> pd.DataFrame:
         """Each check's status, which is pass, warn or fail, the columns in doubt, and a message."""
         return self._naming.table(tables.checks(self._analysis))
 
     @cached_property
+    @doing("Checking the fit")
     def verdicts(self) -> pd.DataFrame:
         """Each series' `verdict`: reliable, caution or unreliable, as its worst check decides.
 
@@ -143,6 +147,7 @@ class Result(Shown):
         return self._exhibit("contributions", [])
 
     @cached_property
+    @doing("Working out the tables")
     def states(self) -> pd.DataFrame:
         """The model's hidden paths given all the data. Intervals take the estimates as known."""
         return self._naming.table(tables.states(self._analysis))
@@ -154,6 +159,7 @@ class Result(Shown):
         """
         return tables.diagnostics(self._analysis, lags)
 
+    @doing("Forecasting")
     def errors_ahead(self, periods: int = 10) -> pd.DataFrame:
         """MAD and RMSE of forecasts up to `periods` ahead, from the last 100 origins.
 
@@ -161,6 +167,7 @@ class Result(Shown):
         """
         return ahead.errors_ahead(self._analysis, periods)
 
+    @doing("Working out the returns")
     def returns(self, horizon: int | None = None) -> pd.DataFrame:
         """Each channel's average and marginal return per unit of input, with 95% intervals.
 
@@ -183,6 +190,7 @@ class Result(Shown):
         """The effect of one period's usual spend, then and later, which traces the adstock."""
         return self._naming.table(effects.pulses(self._analysis, self._positions(key), horizon)[1])
 
+    @doing("Forecasting")
     def forecast(
         self,
         future: Any = None,
@@ -215,7 +223,7 @@ class Result(Shown):
         analysis = analyse(fitting.append(self._analysis, data, refit, Runner(progress)))
         for message in notes.warnings(analysis):
             if message not in notes.warnings(self._analysis):
-                warnings.warn(self._naming.text(message), DataWarning, stacklevel=2)
+                warn(self._naming.text(message))
         return type(self)(analysis, self._naming)
 
     def changes(self, earlier: "Result") -> pd.DataFrame:
@@ -229,6 +237,7 @@ class Result(Shown):
         }
         return pd.DataFrame(columns | {"in_se": change / before["se"]})
 
+    @doing("Drawing")
     def plot(self, kind: str, key: Any = None) -> "Figure":
         """One of the report's plots, as a matplotlib figure.
 
@@ -247,14 +256,17 @@ class Result(Shown):
         needed = {name: self._exhibit(name, [i]) for name in plots.KINDS[kind][1]}
         return plots.draw(kind, self._findings(), needed, i)
 
+    @doing("Writing the report")
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page that needs no other file and no network."""
         manifest.write_report(path, self._contents.page)
 
+    @doing("Writing the workbook")
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write the report's tables as one formatted workbook, such as review.xlsx."""
         manifest.write_workbook(path, self._contents.workbook)
 
+    @doing("Saving the fit")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data it used, to a file that `dm.load` opens."""
         manifest.write_fit(path, storage.pack(self._analysis, self._naming))
@@ -267,6 +279,7 @@ class Result(Shown):
         """
         return self._write(folder, self._contents)
 
+    @doing("Writing the files")
     def _write(self, folder: str | os.PathLike[str], contents: Contents) -> Path:
         by_name = {name: getattr(self, name) for name in (*self._TABLES, *_SHARED)}
         by_name |= {**contents.tables, **contents.review_tables}
@@ -307,6 +320,7 @@ class Result(Shown):
         """
         return closed_forms.solve(self._analysis, self._position(key), terms)
 
+    @doing("Summarising")
     def summary(self, key: Any = None) -> str:
         """The results in words and tables: a digest for many series, unless given one's key."""
         findings, ok = self._findings(), self._analysis.ok
@@ -319,6 +333,7 @@ class Result(Shown):
         extras = {name: self._exhibit(name, shown) for name in names}
         return text.Text("\n\n".join([main, *text.further(findings, extras, shown)]))
 
+    @doing("Summarising")
     def brief(self) -> str:
         """One screen: the verdict, each channel's spend and ROI, the holdout and the warnings.
 
@@ -328,6 +343,7 @@ class Result(Shown):
             return self.summary()
         return brief.text(self._findings(), self._review.glance)
 
+    @doing("Summarising")
     def to_dict(self) -> dict[str, Any]:
         """The results as strict JSON values, which is what `--json` prints."""
         document = export.to_dict(self._analysis)
@@ -344,6 +360,7 @@ class Result(Shown):
             kind += ", by the quick normal approximation"
         return f"<{kind}: {ok.sum():,} of {len(ok):,} series fitted>"
 
+    @doing("Working out the tables")
     def _exhibit(self, name: str, shown: list[int]) -> pd.DataFrame:
         """A table behind a plot. The costly curves are for the `shown` series alone."""
         if name in ("response_curves", "impulse_responses"):
@@ -365,6 +382,7 @@ class Result(Shown):
         return getattr(self, name)
 
     @cached_property
+    @doing("Working out the returns")
     def _default_returns(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         each, total = effects.returns(self._analysis, None)
         return self._naming.table(each), self._naming.table(total)

@@ -1,13 +1,12 @@
 """What `dm.compare` returns for posteriors: Bruce (2008), section 4.4."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from dynmkt.errors import DataWarning, InputError, listing
+from dynmkt.errors import InputError, listing, warn
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.results.posterior import Posterior
 from dynmkt.workflow.results.shown import Shown, titled
@@ -44,7 +43,7 @@ class BayesFactors(Shown):
             if fit.notes.index.get_level_values(-1).isin(_DOUBTFUL).any()
         ]:
             text = f"The draws of {listing(doubted)} are in doubt, and so are their Bayes factors."
-            warnings.warn(f"{text} See their notes.", DataWarning, stacklevel=3)
+            warn(f"{text} See their notes.")
 
     @cached_property
     def table(self) -> pd.DataFrame:

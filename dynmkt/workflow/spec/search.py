@@ -1,12 +1,11 @@
 """The user's starting values and bounds, read and checked against the model."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from dynmkt.errors import DataWarning, InputError, listing
+from dynmkt.errors import InputError, listing, warn
 from dynmkt.estimation.problem import Bounds, Problem
 from dynmkt.models import Model, Parameter
 from dynmkt.models.declarations.polynomial import LagPolynomial
@@ -125,7 +124,7 @@ def warn_unused(problem: Problem, starts: Mapping[str, float], bounds: Mapping[s
             f"The starting value of {listing(solved)} has no effect, because a linear parameter "
             "with no bounds is solved for exactly."
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     for p in problem.model.parameters():
         for end in bounds.get(p.name, ()):
             if end is not None and not p.lower <= end <= p.upper:
@@ -133,4 +132,4 @@ def warn_unused(problem: Problem, starts: Mapping[str, float], bounds: Mapping[s
                     f"The bound of {end:g} on '{p.name}' has no effect, because the model keeps it "
                     f"in [{p.lower:g}, {p.upper:g}]."
                 )
-                warnings.warn(message, DataWarning, stacklevel=2)
+                warn(message)

@@ -5,14 +5,13 @@ honour it. An option that only sets the effort, such as `warmup`, cannot make th
 going unused, so the call goes on with a warning that names it.
 """
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold
-from dynmkt.errors import DataWarning, InputError, listing
+from dynmkt.errors import InputError, listing, warn
 
 
 class Need(NamedTuple):
@@ -58,7 +57,7 @@ def check_options(given: Iterable[str], needs: Mapping[str, Need], call: Any) ->
             message = f"The option {name} ({flag}) has no effect, because {need.reason}."
             if not need.harmless:
                 raise InputError(f"{message} Leave it out.")
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
 
 
 def refuse_unread(table: Table, known: Iterable[str]) -> None:
@@ -82,11 +81,11 @@ def warn_unread(table: Table, known: Iterable[str] = ()) -> None:
     expected = set(map(fold, known))
     if unread := [name for name in table.unread() if fold(name) not in expected]:
         message = f"In {table.source}, nothing is read from {listing(unread)}."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
 
 
 def warn_overruled(option: str, entries: Iterable[Any]) -> None:
     """Name the entries of an option by channel that later entries overrule for every channel."""
     if named := listing(entries):
         message = f"{option} has {named}, which has no effect, because a later entry overrules it."
-        warnings.warn(f"{message} Put the general entry first.", DataWarning, stacklevel=2)
+        warn(f"{message} Put the general entry first.")
