@@ -1,16 +1,15 @@
 """Maximum likelihood for many series: survey a grid, climb from its peaks, and keep the best."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dynmkt.estimation import approaches, newton, starts
-from dynmkt.estimation.newton import Convergence, Local, State
+from dynmkt.estimation import approaches, climbs, newton, scoring, starts
+from dynmkt.estimation.newton import Convergence, State
 from dynmkt.estimation.problem import MANY, Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
 from dynmkt.models import Model, Parameter
@@ -18,32 +17,8 @@ from dynmkt.runtime.batch_map import anticipate, batch_map, put, take
 from dynmkt.runtime.compiling import Style
 from dynmkt.runtime.devices import on_cpu
 
-_MAX_STEPS = 200
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
 _MIN_GAIN = 1e-4  # the gain in the criterion for which a second search replaces the first
-_SCORING_STATES = 10  # states, from which scoring repays its compiling
-
-
-class _Scoring(NamedTuple):
-    """Where Fisher scoring stops, and which of its ends Newton's method finishes.
-
-    Attributes:
-        steps, gain: It stops after so many steps, or when the next would gain less than this.
-        most: The ends that are kept for each series.
-        within: How far below the best they may lie.
-        apart: How far they must be from a better one, in squared standard errors.
-    """
-
-    steps: int
-    gain: float
-    most: int
-    within: float
-    apart: float
-
-
-_APPROACH = _Scoring(steps=20, gain=1e-8, most=5, within=np.inf, apart=1e-3)
-# For an ARMA model, a step of scoring costs about a fourteenth of one of Newton's.
-_SCREENING = _Scoring(steps=50, gain=1e-5, most=4, within=3.0, apart=0.1)
 
 
 class Solver:
@@ -68,12 +43,16 @@ class Solver:
         # A bounded effect has no usual size, so it starts from its estimate without the bounds.
         effects = [p.name for p in self._searched if p.linear and p.name in problem.bounded]
         self.grid = starts.grid(problem, effects)
-        if _can_score(model) and not model.search_hints.simpler:
+        if scoring.is_possible(model) and not model.search_hints.simpler:
             self.grid = starts.with_scatter(problem, self.grid)
+        self._is_gradual = method == "newton" and not self.grid.scattered
+        self._is_gradual &= scoring.suits_variances(problem, series)
+        if self._is_gradual:
+            self.grid = starts.grid(problem, effects, starts.POSITIVE)
         names, self._blank = problem.names, problem.blank(series)
         self._places = [names.index(p.name) for p in self._searched]
-        is_differenced = series.differences is not None
-        base = Style(fused=True) if is_differenced else style(problem.model, series.y.shape[1], size)
+        base = style(problem.model, series.y.shape[1], size)
+        base = base if series.differences is None else Style(fused=size >= 8)
         self._wide: Any = {"size": size, "style": base._replace(last_axis=size >= 8)}
 
         # The slowest program compiles while the others are traced and the grid is surveyed.
@@ -99,8 +78,11 @@ class Solver:
 
     def kalman(self) -> Solution:
         """The maximum-likelihood fit of every series."""
-        scoring = self.grid.scattered or (self.method == "newton" and _worth_scoring(self.problem))
-        step = self._scoring_step() if scoring else None
+        step = None
+        if self.grid.scattered or self._is_gradual:
+            x, blank = self._bare_grid(self.series)[:, 0], self._blank._replace(aux=None)
+            given = (self.problem, self._is_gradual), newton.begin(x, blank, np), self.series
+            step = anticipate(scoring.step, *given, **self._wide)
         origins = [self._peaks(self.series, starts.scale_is_free(self.problem))]
         indices = np.arange(len(self.series.y))
         if self.problem.bounds:
@@ -109,7 +91,9 @@ class Solver:
             origins.append((self._guessed(), indices))
         x, owner = map(np.concatenate, zip(*origins, strict=True))
         if step is not None:
-            x, owner = self._scored(step, x, owner)
+            x, owner = scoring.approach(
+                step, self.problem, self.series, (x, owner), self._is_gradual
+            )
         default = approaches.first_order if x.shape[1] > MANY else None
         approach = approaches.METHODS[self.method] or default
         solution = self._solve(self.series, x, owner, approach=approach)
@@ -232,14 +216,14 @@ class Solver:
         # A climb that converged wins over one that did not, unless it is clearly lower.
         converged = ends.status == Convergence.OK
         merit = ends.local.value - np.where(converged, 0, 1e-3)
-        best = _best_of(owner, merit)
+        best = climbs.best_of(owner, merit)
         solution = self._conclude(take(ends, best), series)
 
         # Another climb found a rival if it ended more than a standard error or so away.
         heights = np.where(
-            converged & (_distance(ends, best[owner]) > 1), ends.local.value, -np.inf
+            converged & (climbs.distance(ends, best[owner]) > 1), ends.local.value, -np.inf
         )
-        rival = _best_of(owner, heights)
+        rival = climbs.best_of(owner, heights)
         rivalled, gap = np.isfinite(heights[rival]), np.full(len(rival), np.inf)
         gap[rivalled] = solution.value[rivalled] - heights[rival[rivalled]]
         params = np.full_like(solution.params, np.nan)
@@ -251,30 +235,7 @@ class Solver:
         def hopeless(state: State) -> np.ndarray:
             return (state.steps >= _PATIENCE) & (Details.unpack(state.local.aux).margin < margin)
 
-        return _rounds(self._step, x, self._blank, series, owner, hopeless)
-
-    def _scoring_step(self) -> Callable[..., State]:
-        state = newton.begin(self._bare_grid(self.series)[:, 0], self._blank._replace(aux=None), np)
-        return anticipate(_score_step, self.problem, state, self.series, **self._wide)
-
-    def _scored(
-        self, step: Callable[..., State], x: np.ndarray, owner: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The best distinct ends of Fisher scoring from each start, and their owners."""
-        plan = _SCREENING if self.grid.scattered else _APPROACH
-
-        def done(state: State) -> np.ndarray:
-            return (state.gain < plan.gain) | (state.steps >= plan.steps)
-
-        ends = _rounds(step, x, self._blank._replace(aux=None), self.series, owner, done)
-        values, keep = ends.local.value, np.zeros(len(x), bool)
-        best = _best_of(owner, values)
-        keep[best], left = True, values > values[best[owner]] - plan.within
-        for _ in range(plan.most - 1):
-            left &= ~keep & (_distance(ends, best[owner]) > plan.apart)
-            best = _best_of(owner, np.where(left, values, -np.inf))
-            keep[best] |= left[best]
-        return ends.x[keep], owner[keep]
+        return climbs.run(self._step, x, self._blank, series, owner, hopeless)
 
 
 def _coupled(parameter: Parameter) -> tuple[str, ...]:
@@ -296,22 +257,6 @@ def coordinates(problem: Problem, params: np.ndarray, series: Series) -> np.ndar
     return problem.coordinates((values / _units(problem, series)).astype(series.y.dtype))
 
 
-def _rounds(
-    step: Callable[..., State],
-    x: np.ndarray,
-    blank: Local,
-    series: Series,
-    owner: np.ndarray,
-    stop: Callable[[State], np.ndarray],
-) -> State:
-    """Climb a step at a time, packing the unfinished searches together for each."""
-    state = jax.tree.map(np.array, newton.begin(x, blank, np))
-    while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
-        put(state, active, step(take(state, active), take(series, owner[active])))
-        state.status[stop(state) & (state.status == Convergence.RUNNING)] = Convergence.MAX_STEPS
-    return state
-
-
 def style(model: Model, periods: int, size: int) -> Style:
     """How to compile a model's passes over chunks of `size` series.
 
@@ -319,22 +264,6 @@ def style(model: Model, periods: int, size: int) -> Style:
     """
     single = len(model.states()) == 1 and model.engine.linear
     return Style(fused=single, fast_compile=single and size * periods <= 4 * 320)
-
-
-def _can_score(model: Model) -> bool:
-    return len(model.outcomes) == 1 and model.engine.linear
-
-
-def _worth_scoring(problem: Problem) -> bool:
-    model, variances = problem.model, [p.is_variance for p in problem.searched]
-    simple = _can_score(model) and 1 < len(variances) <= MANY
-    return simple and all(variances) and len(model.states()) >= _SCORING_STATES
-
-
-def _distance(ends: State, best: np.ndarray) -> np.ndarray:
-    """From each end to the `best` of its series, in squared standard errors."""
-    apart = ends.x - ends.x[best]
-    return np.abs(np.einsum("li,lij,lj->l", apart, ends.local.hessian[best], apart))
 
 
 def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
@@ -350,23 +279,11 @@ def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:
     return problem.coordinates(np.stack(columns, axis=1).astype(series.y.dtype))
 
 
-def _best_of(owner: np.ndarray, merit: Any) -> np.ndarray:
-    """For each owner in turn, the position of its entry of highest merit."""
-    order = np.lexsort((-merit, owner))
-    return order[np.unique(owner[order], return_index=True)[1]]
-
-
-def _score_step(problem: Problem, state: State, series: Series) -> State:
-    box = problem.box(series)
-    state = state._replace(trial=jnp.clip(state.trial, *box))
-    return newton.advance(state, problem.expect(state.trial, series), box, _MAX_STEPS)
-
-
 def _step(problem: Problem, state: State, series: Series) -> State:
     box = problem.box(series)
     trial = jnp.clip(state.trial, *box)
     state = newton.advance(
-        state._replace(trial=trial), problem.evaluate(trial, series), box, _MAX_STEPS
+        state._replace(trial=trial), problem.evaluate(trial, series), box, climbs.MAX_STEPS
     )
 
     # If the model prefers an equivalent point, start again there: its derivatives are needed.
@@ -381,4 +298,4 @@ def _step(problem: Problem, state: State, series: Series) -> State:
         outside &= jnp.any(smaller != trial)
         x, again = jnp.where(outside, smaller, x), again | outside
 
-    return newton.restart(state, x, again & (state.steps < _MAX_STEPS))
+    return newton.restart(state, x, again & (state.steps < climbs.MAX_STEPS))

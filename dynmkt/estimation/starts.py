@@ -15,6 +15,7 @@ from dynmkt.models import Parameter
 from dynmkt.runtime.vmap import chunked_vmap
 
 _SHARES = (0.0, 0.04, 0.25, 1.0)  # a variance beside the largest one
+POSITIVE = (0.1, 1.0)  # the same, for a climb that comes down on each variance from above
 _MOST_POINTS = 128
 _RIVALS = 3
 _WITHIN = 6.0  # a peak further than this below the best is not climbed
@@ -34,7 +35,9 @@ class Grid(NamedTuple):
         return len(self.points) - len(self.adjacent)
 
 
-def grid(problem: Problem, blank: Collection[str] = ()) -> Grid:
+def grid(
+    problem: Problem, blank: Collection[str] = (), shares: tuple[float, ...] = _SHARES
+) -> Grid:
     """Every combination of the parameters' starting values, or an even sample if there are many.
 
     A parameter that a simpler model starts is NaN, as is any that is named in `blank`.
@@ -46,7 +49,7 @@ def grid(problem: Problem, blank: Collection[str] = ()) -> Grid:
         else []
     )
     seeded += blank
-    levels = [(np.nan,) if p.name in seeded else _levels(p, problem) for p in searched]
+    levels = [(np.nan,) if p.name in seeded else _levels(p, problem, shares) for p in searched]
     sizes = np.array([len(values) for values in levels], int)
     if math.prod(map(len, levels)) <= 16 * _MOST_POINTS:
         cells = np.array(list(itertools.product(*map(range, sizes))), int)
@@ -55,10 +58,10 @@ def grid(problem: Problem, blank: Collection[str] = ()) -> Grid:
         cells[0] = sizes // 2
 
     # The variances' common scale is solved for, so only their ratios need a grid.
-    shares = [i for i, p in enumerate(searched) if p.is_variance and not p.starts]
-    if shares and scale_is_free(problem):
-        largest = cells[:, shares].argmax(axis=1)
-        cells[np.arange(len(cells)), np.array(shares)[largest]] = len(_SHARES) - 1
+    variances = [i for i, p in enumerate(searched) if p.is_variance and not p.starts]
+    if variances and scale_is_free(problem):
+        largest = cells[:, variances].argmax(axis=1)
+        cells[np.arange(len(cells)), np.array(variances)[largest]] = len(shares) - 1
     cells = cells[np.sort(np.unique(cells, axis=0, return_index=True)[1])] if len(sizes) else cells
     if len(cells) > _MOST_POINTS:
         cells = cells[np.linspace(0, len(cells) - 1, _MOST_POINTS).astype(int)]
@@ -143,14 +146,14 @@ def peaks(
     return np.nonzero(wanted)[0], ranked[wanted]
 
 
-def _levels(parameter: Parameter, problem: Problem) -> tuple[float, ...]:
+def _levels(parameter: Parameter, problem: Problem, shares: tuple[float, ...]) -> tuple[float, ...]:
     lower, upper = parameter.lower, parameter.upper
     # The model's starts may all lie outside the user's bounds, which are then spanned instead.
     spanned = parameter.name in problem.bounded and math.isfinite(upper - lower)
     if parameter.starts and not (spanned and not parameter.units and not parameter.size):
         return tuple(sorted(parameter.starts))
     if parameter.is_variance:
-        return _SHARES
+        return shares
     if math.isfinite(lower) and math.isfinite(upper) and not parameter.units:
         return tuple(lower + (upper - lower) * share for share in (0.05, 0.3, 0.55, 0.8, 0.95))
     # A bound in the user's units has no fixed place among these; `survey` clips to it.

@@ -4,7 +4,7 @@ A fixed size means one compilation whatever the number of series, bounded memory
 which has finished can be left out of the next round.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -87,6 +87,17 @@ def in_parallel(function: Callable[[Any], Tree], items: Any, threads: int = 0) -
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(jobs: Sequence[Callable[[], Tree]]) -> list[Tree]:
+    """Run jobs that call `batch_map` at once, so that no core idles while one of them waits."""
+    x64, device = programs.x64(), jax.default_device.value
+
+    def run(job: Callable[[], Tree]) -> Tree:
+        with jax.enable_x64(x64), jax.default_device(device):  # the settings belong to a thread
+            return job()
+
+    return in_parallel(run, jobs)
 
 
 def bind(function: Callable[..., Any], shared: Any, item: np.ndarray) -> Callable[..., Any]:

@@ -36,11 +36,13 @@ class Style(NamedTuple):
         last_axis: Put the batch on the last axis of every array: see `vmap_last_axis`.
         fast_compile: Do not optimise it. It compiles in a third of the time, and runs at a tenth
             of the speed.
+        in_turn: Loop over a chunk's items, which is quicker if one alone fills the core's cache.
     """
 
     fused: bool = False
     last_axis: bool = False
     fast_compile: bool = False
+    in_turn: bool = False
 
 
 def fused(function: Function) -> Function:

@@ -166,7 +166,7 @@ def _trace(
         """Lists in and out, since a description of Equinox's trees does not survive storage."""
         arrays, batch = map(Layout.unflatten, takes, leaves)
         with full_precision():
-            outputs = _batched(function, static, bool(style and style.last_axis), arrays, batch)
+            outputs = _batched(function, static, style or Style(), arrays, batch)
         like.append(jax.tree.map(lambda _: 0, outputs))
         return Layout(outputs).flatten(outputs)
 
@@ -178,7 +178,7 @@ def _trace(
 
 
 def _batched(
-    function: Callable[..., Any], static: Any, on_last_axis: bool, arrays: Any, batch: Any
+    function: Callable[..., Any], static: Any, style: Style, arrays: Any, batch: Any
 ) -> Any:
     """Apply `function` to the shared arguments and each item of a batch."""
 
@@ -188,7 +188,9 @@ def _batched(
     if len(jax.tree.leaves(batch)[0]) == 1:
         outputs = apply(arrays, jax.tree.map(lambda leaf: leaf[0], batch))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], outputs)
-    if on_last_axis:
+    if style.in_turn:
+        return jax.lax.map(partial(apply, arrays), batch)
+    if style.last_axis:
         return last_axis.vmap_last_axis(apply, arrays, batch)
     return jax.vmap(apply, (None, 0))(arrays, batch)
 

@@ -16,8 +16,11 @@ from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
 from dynmkt.models.wrappers.curves import with_shapes
 from dynmkt.runtime.batch_map import anticipate, batch_map, take
-from dynmkt.runtime.devices import chunk_size
+from dynmkt.runtime.compiling import Style
+from dynmkt.runtime.devices import chunk_size, on_cpu
 from dynmkt.workflow.spec.options import Options
+
+_LARGE = 8  # states, beyond which a CPU filters one series at a time faster than many at once
 
 
 class Estimates(NamedTuple):
@@ -50,6 +53,8 @@ def predict(
 
 def _how(model: Model, panel: Panel) -> dict[str, Any]:
     size = chunk_size(len(panel), footprint(model, panel.y.shape[1]))
+    if on_cpu() and model.engine.linear and len(model.states()) > _LARGE:
+        return {"size": min(size, 4), "style": Style(fused=True, in_turn=True)}
     return {"size": size, "style": style(model, panel.y.shape[1], size)}
 
 

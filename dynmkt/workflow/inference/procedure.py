@@ -9,7 +9,7 @@ from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
-from dynmkt.runtime.batch_map import join, put, take
+from dynmkt.runtime.batch_map import join, put, side_by_side, take
 from dynmkt.runtime.devices import chunk_size, on_cpu
 from dynmkt.workflow.inference.estimates import Estimates, assess, prepare
 from dynmkt.workflow.inference.results import Results, median_variance
@@ -62,7 +62,10 @@ def _separately(problem: Problem, series: Series, panel: Panel, options: Options
     solvers = [_solver(problem, group.series, options) for group in groups]
     prepare(model, panel, options)
     order = np.argsort(np.concatenate([group.indices for group in groups]))
-    solution = take(join([solver.kalman() for solver in solvers]), order)
+    # The Kalman filter's group is last. It may take long, so it stays where Ctrl-C reaches it.
+    quick = [solver.kalman for solver in solvers if solver.series.differences is not None]
+    solutions = side_by_side(quick) + [solver.kalman() for solver in solvers[len(quick) :]]
+    solution = take(join(solutions), order)
     estimates = assess(model, panel, options, solution)
 
     again = np.zeros(len(panel), bool)
