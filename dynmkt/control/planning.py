@@ -1,5 +1,6 @@
 """Plans for fitted series of any model, valued by running its own filter into the future."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,10 +21,19 @@ from dynmkt.control.allocation import (
     survey,
 )
 from dynmkt.filters import Path
-from dynmkt.forecasting.histories import Course, Past, holds_effects, over_draws, project
+from dynmkt.forecasting.histories import (
+    Course,
+    Past,
+    holds_effects,
+    one_at_a_time,
+    over_draws,
+    project,
+)
 from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
+from dynmkt.models.base.model import footprint
 from dynmkt.models.media.response import fixed_curve
+from dynmkt.runtime.vmap import chunked_vmap
 
 _SEARCH_DRAWS = 50  # draws that a search runs the states for. A plan is then valued on them all.
 
@@ -68,9 +78,13 @@ def _inputs(model: Model, outlook: Outlook, spend: Float[Array, "period channel"
     return replace(outlook.inputs, columns=columns)
 
 
-def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects) -> Array:
-    """The window opens early enough for any earlier spend that the model reads. A path's offset
-    makes up for starting it there from a later state.
+def _window(
+    model: Model, outlook: Outlook, spend: Array, draws: Prospects
+) -> tuple[Inputs, Course, Array]:
+    """The inputs and the starts of the draws' projections, and the periods before `draws.offset`.
+
+    The window opens early enough for any earlier spend that the model reads. A path's offset makes
+    up for starting it there from a later state.
     """
     inputs, length = _inputs(model, outlook, spend), draws.offset.shape[1]
     memory = min(model.media_terms.memory, len(inputs.time) - length)
@@ -84,9 +98,48 @@ def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects)
     early, shocks = outlook.first - 1 - opening, draws.shocks
     if memory and shocks is not None:
         shocks = jnp.roll(jnp.pad(shocks, ((0, 0), (0, memory), (0, 0))), early, axis=1)
-    starts = Course(draws.state, shocks)
-    paths = jax.vmap(lambda p, start: project(model, p, inputs, start))(draws.params, starts)
-    return lax.dynamic_slice_in_dim(paths[..., 0], early, length, axis=1) + draws.offset
+    return inputs, Course(draws.state, shocks), early
+
+
+def _over_prospects(
+    model: Model, function: Callable[[Array, Course], Array], draws: Prospects, starts: Course
+) -> Array:
+    """A few draws at a time, which then stay in a CPU's cache."""
+    numbers = footprint(model, draws.offset.shape[1]) * (1 + len(model.media))
+    return chunked_vmap(
+        lambda i: function(*jax.tree.map(lambda leaf: leaf[i], (draws.params, starts))),
+        jnp.arange(len(draws.params)),
+        footprint=numbers,
+    )
+
+
+def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects) -> Array:
+    inputs, starts, early = _window(model, outlook, spend, draws)
+    paths = _over_prospects(model, lambda p, start: project(model, p, inputs, start), draws, starts)
+    return lax.dynamic_slice_in_dim(paths[..., 0], early, draws.offset.shape[1], 1) + draws.offset
+
+
+def gains_singly(
+    model: Model, outlook: Outlook, current: Array, spend: Array
+) -> Float[Array, "channel draw"]:
+    """What one series' posterior gains when each channel alone moves from `current` to `spend`.
+
+    The first entry is the mean of the draws that follow it, as in `outcomes`.
+    """
+    draws = outlook.prospects
+    assert draws is not None
+    (inputs, starts, early), length = _window(model, outlook, current, draws), draws.offset.shape[1]
+    moved = _window(model, outlook, spend, draws)[0].columns
+    moved = {c: moved[c] for c in model.media}
+    moves = _over_prospects(
+        model, lambda p, start: one_at_a_time(model, p, inputs, start, moved), draws, starts
+    )
+    moves = lax.dynamic_slice_in_dim(moves[..., 0], early, length, 2)
+    if model.log:
+        moves = jnp.exp(_projections(model, outlook, current, draws))[:, None] * jnp.expm1(moves)
+    weights = lax.dynamic_slice_in_dim(outlook.weights, outlook.first - 1, length)
+    gains = jnp.sum(moves * weights, axis=2).T
+    return jnp.hstack([gains.mean(axis=1, keepdims=True), gains])
 
 
 def _paths(model: Model, outlook: Outlook, spend: Array) -> Float[Array, "draw time"]:

@@ -10,8 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.filters import Path
-from dynmkt.forecasting.effects import decompose, with_columns
-from dynmkt.forecasting.histories import Course, Past, course, history, over_draws, project
+from dynmkt.forecasting.effects import decompose
+from dynmkt.forecasting.histories import (
+    Course,
+    Past,
+    course,
+    history,
+    one_at_a_time,
+    over_draws,
+    project,
+    with_columns,
+)
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
 from dynmkt.runtime.vmap import chunked_vmap
@@ -52,7 +61,7 @@ def credits(
     def by_span(params: Array, path: Path | None) -> Array:
         along = mean_course if path is None else course(model, path)
 
-        def outcome(shares: Array, amounts: Array = spend) -> Array:
+        def outcome(shares: Array, amounts: Array) -> Array:
             scaled = amounts * jnp.where(has_begun, shares, 1)
             columns = dict(zip(model.media, scaled.T, strict=True))
             levels = project(model, params, with_columns(inputs, columns), along)[:, 0]
@@ -63,9 +72,9 @@ def credits(
             slopes = jax.grad(lambda s: jnp.sum(worth * outcome(s, amounts)))(shares)
             return jnp.where(spent > 0, slopes, 0)
 
-        count = len(model.media)
-        paths = jax.vmap(outcome)(1 - jnp.eye(count + 1, count, dtype=spend.dtype)[:, None])
-        gains = paths[-1:] - paths[:-1]
+        earlier = dict(zip(model.media, jnp.where(has_begun, 0, spend).T, strict=True))
+        gains = -one_at_a_time(model, params, inputs, along, earlier)[..., 0]
+        gains = jnp.where(counted[None], gains, 0)
         whole = jnp.sum(worth[None] * (-jnp.expm1(-gains) if model.log else gains), axis=1)[None]
         shares = jnp.asarray(np.append(_ROOTS**2, [1, 1]), spend.dtype)
         slopes = lax.map(slope, (shares, np.arange(len(shares)) <= len(_ROOTS)))

@@ -7,13 +7,22 @@ handles one series, and `draws` are vectors of parameters.
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.filters import Path
-from dynmkt.forecasting.histories import Course, Past, course, explained, over_draws, project
+from dynmkt.forecasting.histories import (
+    Course,
+    Past,
+    course,
+    explained,
+    is_additive,
+    one_at_a_time,
+    over_draws,
+    project,
+    with_columns,
+)
 from dynmkt.models import Inputs, Model
 from dynmkt.models.base.model import footprint
 from dynmkt.runtime.vmap import chunked_vmap
@@ -22,14 +31,6 @@ from dynmkt.runtime.vmap import chunked_vmap
 def components(model: Model) -> list[str]:
     parts = dict.fromkeys(item.component for item in (*model.parameters(), *model.states()))
     return [name for name in parts if name and name != "baseline"]
-
-
-def with_columns(inputs: Inputs, columns: Mapping[str, Any]) -> Inputs:
-    """The inputs with some columns replaced. A number fills its column."""
-    full = {
-        name: jnp.zeros_like(old) + columns.get(name, old) for name, old in inputs.columns.items()
-    }
-    return eqx.tree_at(lambda i: i.columns, inputs, full)
 
 
 def decompose(
@@ -63,14 +64,16 @@ def decompose(
 
     cases = [(params, along), (bare, settled(plain)), (params, settled(along))]
     cases += [without([name]) for name in components(model)]
-    stacked, drivers = jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases), model.drivers
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases)
+    drivers = () if is_additive(model) else model.drivers
 
     def path(i: Array) -> Array:
         """After those cases comes one without each driver."""
         values, start = jax.tree.map(lambda leaf: leaf[jnp.where(i < len(cases), i, 0)], stacked)
+        places = {c: j for j, c in enumerate(drivers, len(cases))}
         columns = {
-            c: jnp.where((i == 1) | (i == j), references[c], inputs.columns[c])
-            for j, c in enumerate(drivers, len(cases))
+            c: jnp.where((i == 1) | (i == places.get(c, 1)), references[c], inputs.columns[c])
+            for c in model.drivers
         }
         return project(model, values, with_columns(inputs, columns), start)
 
@@ -79,6 +82,9 @@ def decompose(
     )
 
     full, base, effects = paths[0], paths[1], paths[0] - paths[2:]
+    if is_additive(model):
+        removed = {c: references[c] for c in model.drivers}
+        effects = jnp.concatenate([effects, -one_at_a_time(model, params, inputs, along, removed)])
     gap, size = full - base, jnp.abs(effects).sum(axis=0)
     effects += (gap - effects.sum(axis=0)) * jnp.abs(effects) / jnp.where(size > 0, size, 1)
     if model.log:
@@ -108,21 +114,15 @@ def returns(
     def by_channel(params: Array, history: Path | None) -> Array:
         along = mean_course if history is None else course(model, history)
 
-        def path(shares: Array) -> Array:
-            scaled = {
-                c: inputs.columns[c] * jnp.where(window, shares[i], 1)
-                for i, c in enumerate(model.media)
-            }
-            return project(model, params, with_columns(inputs, scaled), along)
+        def moves(share: Array) -> Array:
+            scaled = {c: inputs.columns[c] * jnp.where(window, share, 1) for c in model.media}
+            return one_at_a_time(model, params, inputs, along, scaled)
 
-        def channel(direction: Array) -> Array:
-            full, slope = jax.jvp(path, (jnp.ones_like(direction),), (direction,))
-            gains = jnp.stack([full - path(1 - direction), slope])
-            if model.log:
-                gains = jnp.exp(level) * gains.at[0].set(-jnp.expm1(-gains[0]))
-            return jnp.where(counted[:, None], gains, 0).sum(axis=1)
-
-        return jax.vmap(channel, out_axes=1)(jnp.eye(len(model.media), dtype=params.dtype))
+        one = jnp.ones((), params.dtype)
+        gains = jnp.stack([-moves(0 * one), jax.jvp(moves, (one,), (one,))[1]])
+        if model.log:
+            gains = jnp.exp(level) * gains.at[0].set(-jnp.expm1(-gains[0]))
+        return jnp.where(counted[:, None], gains, 0).sum(axis=2)
 
     spent = jnp.stack([jnp.where(window, inputs.columns[c], 0).sum() for c in model.media])
     return over_draws(model, by_channel, draws, past) / spent[:, None, None]
@@ -148,20 +148,17 @@ def pulses(
     def responses(params: Array, history: Path | None) -> tuple[Array, Array]:
         start = Course(state if history is None else history.states[past.last])
 
-        def path(channel: Array, size: Array) -> Array:
-            pulse = size * (jnp.arange(len(inputs.time) + model.lag) == model.lag + 1)
+        def moves(amounts: Array) -> Array:
+            is_pulse = jnp.arange(len(inputs.time) + model.lag) == model.lag + 1
             spend = {
-                c: jnp.where(channel == i, pulse + model.media_terms.flighted * base, base)
+                c: amounts[i] * is_pulse + model.media_terms.flighted * inputs.columns[c]
                 for i, c in enumerate(model.media)
-                for base in [inputs.columns[c]]
             }
-            return project(model, params, with_columns(inputs, spend), start)[1:]
+            return one_at_a_time(model, params, inputs, start, spend)[:, 1:]
 
-        def curve(channel: Array, sizes: Array) -> tuple[Array, Array]:
-            effect = jax.vmap(path, (None, 0))(channel, sizes) - path(channel, 0 * sizes[0])
-            effect = effect if level is None else level * jnp.expm1(effect)
-            return effect.sum(axis=1), effect[-1]
-
-        return jax.vmap(curve)(jnp.arange(len(sizes)), sizes)
+        paths = jax.vmap(moves, 1, 1)(jnp.pad(sizes, ((0, 0), (1, 0))))
+        effect = paths[:, 1:] - paths[:, :1]
+        effect = effect if level is None else level * jnp.expm1(effect)
+        return effect.sum(axis=2), effect[:, -1]
 
     return over_draws(model, responses, draws, past)

@@ -1,9 +1,10 @@
 """The states that effects are measured along, given the data."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,9 +59,45 @@ def mean_course(model: Model, params: Array, inputs: Inputs, y: Array) -> Course
     return course(model, history(model, params, inputs, y))
 
 
+@eqx.filter_jit  # so that a program that projects several times traces the model once
 def project(model: Model, params: Array, inputs: Inputs, along: Course) -> Float[Array, "time n"]:
     system = model.system(model.named(params), inputs)
     return model.engine.project(system, along.first, len(inputs.time), along.noise)
+
+
+def with_columns(inputs: Inputs, columns: Mapping[str, Any]) -> Inputs:
+    """The inputs with some columns replaced. A number fills its column."""
+    full = {
+        name: jnp.zeros_like(old) + columns.get(name, old) for name, old in inputs.columns.items()
+    }
+    return eqx.tree_at(lambda i: i.columns, inputs, full)
+
+
+def is_additive(model: Model) -> bool:
+    """Whether the model gives each driver's part of the outcome: see `MediaTerms.additive`."""
+    return getattr(model.media_terms.additive, "__self__", None) is model
+
+
+def one_at_a_time(
+    model: Model, params: Array, inputs: Inputs, along: Course, changed: Mapping[str, Any]
+) -> Float[Array, "changed time n"]:
+    """How the path moves when each of some drivers alone takes other values."""
+
+    def switched(is_changed: Array) -> Inputs:
+        pairs = enumerate(changed.items())
+        return with_columns(
+            inputs, {c: jnp.where(is_changed[j], new, inputs.columns[c]) for j, (c, new) in pairs}
+        )
+
+    count = len(changed)
+    if (additive := model.media_terms.additive) and is_additive(model):
+        both = jnp.array([[True] * count, [False] * count])
+        parts = jax.vmap(lambda row: additive(model.named(params), switched(row)))(both)
+        return jnp.stack([parts[c][0] - parts[c][1] for c in changed])[..., None]
+    paths = jax.vmap(lambda row: project(model, params, switched(row), along))(
+        jnp.eye(count + 1, count, dtype=bool)
+    )
+    return paths[:-1] - paths[-1:]
 
 
 def over_draws(

@@ -162,6 +162,10 @@ class MediaTerms:
         prior_draws: From `(inputs, key, count)`, draws of each channel's ROI from its prior, and
             the share of the outcome that an ROI of 1 would bring. `dm.priors` shows them.
         value: The money that one unit of the outcome is worth, by which returns are multiplied.
+        additive: From `(params, inputs)`, what each driver adds to the one outcome's mean in each
+            period, by name, if that depends on no other driver and on no state. One pass then
+            values a change in all of them. A wrapper or subclass that alters `system` must not
+            offer it, so it is used only if it is a method of the model itself.
 
     Example:
         >>> dm.models.MarketingMix("sales", media="tv", money="tv").media_terms.priced
@@ -178,6 +182,7 @@ class MediaTerms:
     value: float | None = None
     response_scale: Callable[[Any], Any] | None = None
     lift: Callable[[Params, Inputs, Array, Array], Array] | None = None
+    additive: Callable[[Params, Inputs], dict[str, Array]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -212,9 +212,14 @@ class EitherAdstock(GeometricAdstock):
     steady_state = Adstock.steady_state
 
     def carry(self, params: Params, values: Array, before: Array) -> Array:
-        (weights, tail, kept), lagged = self._profile(params), _lagged(values, before, _TAIL)
-        lagged[-1] = GEOMETRIC.carry({"carryover": kept}, lagged[-1], before)
-        return _weighted_sum([*weights, tail], lagged)
+        """This is `_profile` with the lags along an axis, which makes a far smaller program."""
+        rate, shape = (jnp.broadcast_to(x, values.shape[1:])[None] for x in self._weibull(params))
+        lags = jnp.arange(1, _TAIL + 2, dtype=rate.dtype).reshape(-1, *[1] * (values.ndim - 1))
+        hazards = (lags * rate) ** shape
+        to_come = jnp.concatenate([jnp.ones_like(rate), jnp.exp(-hazards[:-1])])
+        kept, late = jnp.exp(hazards[-2] - hazards[-1]), _continued(values, before, _TAIL)[:-_TAIL]
+        tail = to_come[-1:] * GEOMETRIC.carry({"carryover": kept}, late, before)
+        return _convolved(to_come[:-1] - to_come[1:], values, before) + tail
 
     def derived(self, params: Params) -> dict[str, Array]:
         (rate, shape), (*_, last, beyond) = self._weibull(params), self._hazards(params)
@@ -232,16 +237,22 @@ def _shift(size: int) -> list[list[Any]]:
     return [[int(j == i + 1) for j in range(size)] for i in range(size)]
 
 
-def _lagged(values: Array, before: Array, last: int) -> list[Array]:
-    """A series at lags 0 to `last`, given that it stood at `before` until it began."""
-    longer = jnp.concatenate([jnp.broadcast_to(before, (last, *before.shape)), values])
-    return [longer[last - k : len(longer) - k] for k in range(last + 1)]
+def _continued(values: Array, before: Array, periods: int) -> Array:
+    """A series, after some earlier periods in which it stood at `before`."""
+    return jnp.concatenate([jnp.broadcast_to(before, (periods, *before.shape)), values])
 
 
-def _weighted_sum(weights: list[Any], lagged: list[Array]) -> Array:
-    pairs = zip(weights, lagged, strict=True)
-    terms = (jnp.broadcast_to(w, values.shape[1:])[None] * values for w, values in pairs)
-    return sum(terms, jnp.zeros_like(lagged[0]))
+def _convolved(weights: Array, values: Array, before: Array) -> Array:
+    """The sum of a series at each lag times its weight, as a loop, which is quick to compile."""
+    last = len(weights) - 1
+    longer = _continued(values, before, last)
+
+    def add(total: Array, lag: Array) -> tuple[Array, None]:
+        lagged = lax.dynamic_slice_in_dim(longer, last - lag, len(values))
+        return total + jnp.broadcast_to(weights[lag], values.shape[1:])[None] * lagged, None
+
+    total = jnp.zeros(values.shape, jnp.result_type(weights, longer))
+    return lax.scan(add, total, jnp.arange(len(weights)))[0]
 
 
 class FiniteAdstock(Adstock):
@@ -261,9 +272,8 @@ class FiniteAdstock(Adstock):
         return _shift(self.max_lag + 1), self.profile(params)
 
     def carry(self, params: Params, values: Array, before: Array) -> Array:
-        profile = self.profile(params)
-        shares = [weight / sum(profile) for weight in profile]
-        return _weighted_sum(shares, _lagged(values, before, self.max_lag))
+        profile = jnp.stack(jnp.broadcast_arrays(*self.profile(params)))
+        return _convolved(profile / profile.sum(axis=0, keepdims=True), values, before)
 
     def derived(self, params: Params) -> dict[str, Array]:
         weights = jnp.stack(self.profile(params))

@@ -85,6 +85,11 @@ class Baseline(NamedTuple):
         holidays = [_on_holiday(time, inputs.facts["holidays"], jnp)] if self.holidays else []
         return jnp.hstack([*controls, *holidays, self._season(time, inputs.facts)])
 
+    def of_controls(self, params: Params, inputs: Inputs) -> dict[str, Array]:
+        """What each control adds in each period."""
+        pairs = zip(self.controls, self._coefficients(), strict=False)
+        return {c: params[p.name] * (inputs[c] - inputs.mean(c)) for c, p in pairs}
+
     def _season(self, time: Array, facts: Mapping[str, Any]) -> Float[Array, "time k"]:
         columns = [wave(time)[:, None] for wave, _ in self.waves().values()]
         columns += [tents(time, facts["peaks"], self._peaked, jnp)] if self._peaked else []

@@ -101,6 +101,13 @@ class Effects:
 
         Inputs that are `in_training` begin with the training periods, which spares running those.
         """
+        return self._sum(params, inputs, self._multiples(params, inputs, in_training))
+
+    def each(self, params: Params, inputs: Inputs) -> Rows:
+        """What each channel adds in each period, and then each pair that has a synergy."""
+        return self.channels.sized(params, inputs, self._multiples(params, inputs, False))[0]
+
+    def _multiples(self, params: Params, inputs: Inputs, in_training: bool) -> Rows:
         facts, time = inputs.facts, jnp.asarray(inputs.time)
         spend, frequency = (
             jnp.array([inputs.lagged(c, self.lag) for c in columns], time.dtype)
@@ -111,7 +118,7 @@ class Effects:
         exposure = self._exposure(params, inputs, spend, frequency)
         shapes = self._shapes(params, inputs, exposure, time, time[0] <= facts["first_time"])
         means = _means(shapes, facts) if in_training else self._training_means(params, inputs)
-        return self._sum(params, inputs, self._blend(params, shapes, means))
+        return self._blend(params, shapes, means)
 
     def elasticities(self, params: Params, inputs: Inputs) -> Float[Array, " channel"]:
         """Each channel's marginal ROI as a multiple of its ROI, in the training periods."""

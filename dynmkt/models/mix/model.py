@@ -365,7 +365,15 @@ class MarketingMix(Model):
         roi = {c: f"roi[{c}]" for c in self.media}
         memory = _DAYS if max(self._baseline.cycles, default=0) > 2 * _WEEKS + 1 else _WEEKS
         memory = max(memory, *(adstock.size for adstock in self._channels.adstocks.values()))
-        return replace(terms, memory=memory, roi=roi, with_channel=self._with_channel)
+        terms = replace(terms, memory=memory, roi=roi, with_channel=self._with_channel)
+        is_additive = type(self) is MarketingMix and not self.synergy
+        return replace(terms, additive=self._by_driver) if is_additive else terms
+
+    def _by_driver(self, params: Params, inputs: Inputs) -> dict[str, Array]:
+        assert self._effects is not None
+        gains = self._effects.each(params, inputs) / (inputs.facts["level"] if self.log else 1)
+        by_channel = dict(zip(self._channel_names, jnp.unstack(gains, axis=1), strict=True))
+        return by_channel | self._baseline.of_controls(params, inputs)
 
     def _with_channel(self, name: str) -> "MarketingMix":
         """Columns and stated priors are spelt out, so that no wildcard gives it one of them."""

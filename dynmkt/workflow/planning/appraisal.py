@@ -63,6 +63,12 @@ class Appraiser:
         gains = self._outcomes(spend)[:, 1] - (current := self._current[:, 1])
         return self._added(np.where(np.abs(gains) < _ROUNDING * np.abs(current), 0, gains))
 
+    def gains_singly(self, spend: np.ndarray) -> Float[np.ndarray, "channel draw"]:
+        """`gains` when each channel alone takes its part of `spend`. It needs a posterior."""
+        arrays = self.problem.outlook, self.problem.current, spend
+        gains = batch_map(planning.gains_singly, self.analysis.model, *arrays, size=1)
+        return np.array([self._added(drawn) for drawn in gains.swapaxes(0, 1)])
+
     def appraise(self, spend: np.ndarray) -> dict[str, Any]:
         if (key := spend.tobytes()) not in self._values:
             self._values[key] = solving.appraise(self.analysis.model, self.problem, spend)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting.accuracy import Z95
+from dynmkt.forecasting.histories import is_additive
 from dynmkt.report.front.sliders import Sliders, products
 from dynmkt.workflow.analysis import returns
 from dynmkt.workflow.planning import limited, solving
@@ -50,6 +51,10 @@ def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
         value = solving.appraise(analysis.model, problem, spend(moved))
         return float(value["outcome"]), float(value["sd"])
 
+    if is_apart := problem.outlook.prospects is not None and is_additive(analysis.model):
+        curves = np.stack([appraiser.gains_singly(spend(m))[places] for m in multiples], axis=1)
+    else:
+        curves = _singly(gains, start, multiples)
     value = appraiser.appraise(problem.current)
     seen = (problem.seen[1] / np.where(shape > 0, shape, np.nan))[..., places]
     sliders = Sliders(
@@ -59,7 +64,7 @@ def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
         plan=plan,
         seen=np.nanmin(seen, axis=(0, 1)),
         multiples=multiples,
-        curves=_singly(gains, start, multiples),
+        curves=curves,
         levels=appraiser.levels,
         outcome=float(value["outcome"]),
         sd=float(value["sd"]),
@@ -69,7 +74,8 @@ def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
     )
     # Channels that act together, as through a synergy, show in plans that move them all.
     trials = np.array([np.full(count, 0.3), np.full(count, 1.6), np.resize([1.8, 0.5], count)])
-    return _with_deviation(_with_pairs(sliders, gains, trials), moments, trials)
+    sliders = _with_pairs(sliders, gains, trials, may_interact=analysis.model.log or not is_apart)
+    return _with_deviation(sliders, moments, trials)
 
 
 def _singly(function: Callable[..., Any], start: np.ndarray, multiples: np.ndarray) -> np.ndarray:
@@ -90,7 +96,9 @@ def _pairwise(sliders: Sliders, excess: Callable[..., Any], draws: Any) -> np.nd
     )
 
 
-def _with_pairs(sliders: Sliders, gains: Callable[..., np.ndarray], trials: np.ndarray) -> Sliders:
+def _with_pairs(
+    sliders: Sliders, gains: Callable[..., np.ndarray], trials: np.ndarray, may_interact: bool
+) -> Sliders:
     def shown(drawn: np.ndarray) -> np.ndarray:
         return np.append(drawn[0], np.quantile(drawn, [0.025, 0.975]))
 
@@ -106,7 +114,7 @@ def _with_pairs(sliders: Sliders, gains: Callable[..., np.ndarray], trials: np.n
         return sliders.linked(gains(moved)) - sliders.linked(sliders.gains(moved))
 
     tried = [sliders]
-    if error(sliders) > _CLOSE and len(sliders.start) > 1:
+    if may_interact and error(sliders) > _CLOSE and len(sliders.start) > 1:
         tried.append(sliders._replace(pairs=_pairwise(sliders, excess, slice(None))))
     return min((one._replace(error=error(one)) for one in tried), key=lambda one: one.error)
 
