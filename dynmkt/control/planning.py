@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -31,11 +32,11 @@ from dynmkt.forecasting.histories import (
 )
 from dynmkt.forecasting.prediction import predict
 from dynmkt.models import Inputs, Model
-from dynmkt.models.base.model import footprint
 from dynmkt.models.media.response import fixed_curve
-from dynmkt.runtime.vmap import chunked_vmap
+from dynmkt.runtime import devices
 
 _SEARCH_DRAWS = 50  # draws that a search runs the states for. A plan is then valued on them all.
+_IN_CACHE = 16
 
 
 class Prospects(NamedTuple):
@@ -102,20 +103,21 @@ def _window(
 
 
 def _over_prospects(
-    model: Model, function: Callable[[Array, Course], Array], draws: Prospects, starts: Course
+    function: Callable[[Array, Course], Array], draws: Prospects, starts: Course
 ) -> Array:
-    """A few draws at a time, which then stay in a CPU's cache."""
-    numbers = footprint(model, draws.offset.shape[1]) * (1 + len(model.media))
-    return chunked_vmap(
-        lambda i: function(*jax.tree.map(lambda leaf: leaf[i], (draws.params, starts))),
-        jnp.arange(len(draws.params)),
-        footprint=numbers,
-    )
+    """A function of each draw. A CPU takes a few at a time, which then stay in its cache."""
+    count = len(draws.params)
+    if count <= 2 * _SEARCH_DRAWS or not devices.on_cpu():
+        return jax.vmap(function)(draws.params, starts)
+    index = np.arange(count + -count % _IN_CACHE).reshape(-1, _IN_CACHE) % count
+    chunks = jax.tree.map(lambda leaf: leaf[index], (draws.params, starts))
+    values = lax.map(lambda chunk: jax.vmap(function)(*chunk), chunks)
+    return values.reshape(-1, *values.shape[2:])[:count]
 
 
 def _projections(model: Model, outlook: Outlook, spend: Array, draws: Prospects) -> Array:
     inputs, starts, early = _window(model, outlook, spend, draws)
-    paths = _over_prospects(model, lambda p, start: project(model, p, inputs, start), draws, starts)
+    paths = _over_prospects(lambda p, start: project(model, p, inputs, start), draws, starts)
     return lax.dynamic_slice_in_dim(paths[..., 0], early, draws.offset.shape[1], 1) + draws.offset
 
 
@@ -132,7 +134,7 @@ def gains_singly(
     moved = _window(model, outlook, spend, draws)[0].columns
     moved = {c: moved[c] for c in model.media}
     moves = _over_prospects(
-        model, lambda p, start: one_at_a_time(model, p, inputs, start, moved), draws, starts
+        lambda p, start: one_at_a_time(model, p, inputs, start, moved), draws, starts
     )
     moves = lax.dynamic_slice_in_dim(moves[..., 0], early, length, 2)
     if model.log:
@@ -181,18 +183,29 @@ def _within(outlook: Outlook, spend: Array) -> Array:
     return jnp.arange(len(outlook.weights)) < outlook.first + len(spend)
 
 
-def _total(
-    model: Model, outlook: Outlook, spend: Array, effect_only: bool = False, of: Any = path
-) -> Array:
+def _levels(model: Model, outlook: Outlook, spend: Array) -> Float[Array, "2 draw time"]:
+    """One series' paths under a plan and under no spend. A fit has one draw.
+
+    They are one batch, so that the model is compiled once for both.
+    """
+    of = _paths if outlook.prospects is not None else lambda *given: path(*given)[None]
+    return jax.vmap(partial(of, model, outlook))(jnp.stack([spend, jnp.zeros_like(spend)]))
+
+
+def _total(outlook: Outlook, spend: Array, levels: Array) -> Float[Array, " draw"]:
     """One series' outcome in the plan's periods, and what the plan's spend adds after them."""
-    unaided = of(model, outlook, jnp.zeros_like(spend))
-    unaided = unaided if effect_only else jnp.where(_within(outlook, spend), 0, unaided)
-    return jnp.sum(outlook.weights * (of(model, outlook, spend) - unaided), axis=-1)
+    unaided = jnp.where(_within(outlook, spend)[None], 0, levels[1])
+    return jnp.sum(outlook.weights[None] * (levels[0] - unaided), axis=-1)
 
 
-def effect(model: Model, outlook: Outlook, spend: Array) -> Array:
-    """What a plan adds to the outcome, against spending nothing."""
-    return jax.vmap(lambda *series: _total(model, *series, effect_only=True))(outlook, spend).sum()
+def effect(model: Model, outlook: Outlook, spend: Array, unaided: Array | None = None) -> Array:
+    """What a plan adds to the outcome, against the paths `unaided` under no spend.
+
+    A search passes those in, so that its program holds one copy of them.
+    """
+    paths = jax.vmap(partial(path, model))
+    unaided = paths(outlook, jnp.zeros_like(spend)) if unaided is None else unaided
+    return jnp.sum(outlook.weights * (paths(outlook, spend) - unaided))
 
 
 def _noise(model: Model, series: Outlook, spend: Array) -> Array:
@@ -204,22 +217,28 @@ def _noise(model: Model, series: Outlook, spend: Array) -> Array:
     return model.engine.total_variance(system, y, jnp.zeros_like(y).at[:, 0].set(weights))
 
 
-def deviation(model: Model, outlook: Outlook, spend: Array) -> Array:
+def deviation(model: Model, outlook: Outlook, spend: Array, levels: Array | None = None) -> Array:
     """The total's standard deviation: Gallego et al., section 4.1.
 
     It covers the noise, and the parameters by a posterior's draws or else by the delta method.
     Draws are added up over the series, which allows for any pooling. All else is independent.
+    `levels` has each series' `_levels`, if they are known already.
     """
 
     def variance(series: Outlook, spend: Array) -> Array:
         if series.prospects is not None:
             return jnp.maximum(_noise(model, series, spend) + series.prospects.noise, 0)
-        slope = jax.grad(lambda p: _total(model, series._replace(params=p), spend))(series.params)
+
+        def total(params: Array) -> Array:
+            return _total(series, spend, _levels(model, series._replace(params=params), spend))[0]
+
+        slope = jax.grad(total)(series.params)
         return slope @ series.cov @ slope + _noise(model, series, spend)
 
     total = jax.vmap(variance)(outlook, spend).sum()
     if outlook.prospects is not None:
-        total += jax.vmap(partial(_total, model, of=_paths))(outlook, spend).sum(axis=0).var()
+        levels = jax.vmap(partial(_levels, model))(outlook, spend) if levels is None else levels
+        total += jax.vmap(_total)(outlook, spend, levels).sum(axis=0).var()
     return jnp.sqrt(total)
 
 
@@ -237,9 +256,11 @@ def thinned(outlook: Outlook, count: int) -> Outlook:
     return outlook._replace(prospects=fewer)
 
 
-def _less_risk(model: Model, outlook: Outlook, risk: Array | None, spend: Array) -> Array:
+def _less_risk(
+    model: Model, outlook: Outlook, risk: Array | None, spend: Array, unaided: Array | None = None
+) -> Array:
     penalty = 0 if risk is None else risk * deviation(model, outlook, spend)
-    return effect(model, outlook, spend) - penalty
+    return effect(model, outlook, spend, unaided) - penalty
 
 
 def value_and_slope(
@@ -271,8 +292,10 @@ def optimise(
     ):
         outlook = thinned(outlook, _SEARCH_DRAWS)
 
+    unaided = jax.vmap(partial(path, model))(outlook, jnp.zeros_like(current))
+
     def value(risk: Array | None, spend: Array) -> Array:
-        return worth * _less_risk(model, outlook, risk, spend)
+        return worth * _less_risk(model, outlook, risk, spend, unaided)
 
     def best(starts: Array, risk: Array | None) -> Allocation:
         climb = partial(
@@ -311,11 +334,12 @@ def optimise(
 def appraise(model: Model, outlook: Outlook, market: Market, spend: Array) -> dict[str, Array]:
     """A plan's expected path and total, that total's deviation, and its marginal returns."""
     price = jnp.where(market.cost > 0, market.cost, jnp.nan)
+    levels = jax.vmap(partial(_levels, model))(outlook, spend)
     return {
-        "path": jax.vmap(lambda *series: path(model, *series))(outlook, spend),
-        "outcome": jax.vmap(lambda *series: _total(model, *series))(outlook, spend).sum(),
-        "sd": deviation(model, outlook, spend),
-        "marginal": slopes(lambda u: effect(model, outlook, u), spend, market) / price,
+        "path": levels[:, 0].mean(axis=1),
+        "outcome": jax.vmap(_total)(outlook, spend, levels).mean(axis=1).sum(),
+        "sd": deviation(model, outlook, spend, levels),
+        "marginal": slopes(partial(effect, model, outlook), spend, market) / price,
     }
 
 
