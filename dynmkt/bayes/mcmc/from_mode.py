@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dynmkt.bayes.mcmc import laplace
+from dynmkt.bayes.mcmc import laplace, variational
 from dynmkt.bayes.mcmc.chains import Chains, Draws, Schedule, prepare, random_keys
 from dynmkt.bayes.mcmc.kernel import Chain
 from dynmkt.bayes.mcmc.moves import POOL, Guide
@@ -60,9 +60,15 @@ def run(
             points = np.vstack([group.start(z), points])
         return laplace.Modes.of(group, take(data, i), points, _ENOUGH + bool(guesses))
 
+    def normal(i: int) -> laplace.Modes:
+        """A pooled group has too many parameters for a variational fit's few draws."""
+        centred = modes(i).centred()
+        is_single = group.size == 1 and centred.found
+        return variational.widest(centred, starts[i]) if is_single else centred
+
     if method == "laplace":
         anticipate(_report, (group, take(data, 0)), starts, data.chance, size=_BATCH)
-        sample = join([_quick(modes(i).centred(), rng, draws) for i, rng in enumerate(generators)])
+        sample = join([_quick(normal(i), rng, draws) for i, rng in enumerate(generators)])
         tick()
     else:
         keys = np.concatenate([random_keys(rng, chains) for rng in generators])
