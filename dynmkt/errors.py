@@ -5,6 +5,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 _PASSED_THROUGH = ("dynmkt", "contextlib", "functools")
 
@@ -25,6 +26,12 @@ class InputError(ValueError):
 
 class NoRowsError(InputError):
     """A table has no rows. A caller that knows how many it needs can add that to the message."""
+
+
+class NothingToFitError(InputError):
+    """No series can be fitted. `series` has columns of their keys, statuses and reasons."""
+
+    series: dict[str, Any]
 
 
 class DataWarning(UserWarning):

@@ -10,6 +10,7 @@ from dynmkt.workflow.calls.planning import plan
 from dynmkt.workflow.calls.priors import Priors, priors
 from dynmkt.workflow.calls.refreshing import Refresh, refresh
 from dynmkt.workflow.calls.returns import Returns, returns
+from dynmkt.workflow.calls.streaming import fit_parquet
 from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.bayes_factors import BayesFactors
 from dynmkt.workflow.results.drifting import DriftingFit
@@ -37,6 +38,7 @@ __all__ = [
     "compare",
     "explain",
     "fit",
+    "fit_parquet",
     "impact",
     "load",
     "plan",

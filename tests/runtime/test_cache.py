@@ -11,6 +11,8 @@ import pytest
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+from dynmkt.forecasting.prediction import regressors
+from dynmkt.models import Inputs, NerloveArrow
 from dynmkt.runtime import cache, compiling, programs
 from dynmkt.runtime.batch_map import batch_map
 from dynmkt.runtime.tricks import FallbackWarning, Trick
@@ -176,6 +178,8 @@ from dynmkt.runtime.batch_map import call
 def doubled(_, prior):
     return prior.mean, Gamma(2 * prior.concentration, prior.rate, validate_args=False)
 
+doubled.__module__ = "dynmkt"  # so that it is found by its request, and is not traced
+
 with cache.using(pathlib.Path(sys.argv[1]), 2**20):
     mean, prior = call(doubled, None, Gamma(np.float32(6), np.float32(2), validate_args=False))
 fields = [f for f in Gamma.gather_pytree_data_fields() if f in ("concentration", "rate")]
@@ -219,3 +223,58 @@ def test_without_user_ids_only_a_folder_in_the_profile_is_trusted(tmp_path, monk
     assert cache.obstacle(tmp_path / "ann" / "cache") is None
     for outside in ("public", "anne", "ann/../public"):
         assert "Other users" in cache.obstacle(tmp_path / outside)
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """The cache is on, as it is for a user who calls dynmkt from Python."""
+    compiling.xla_options(Trick.LEGACY_CODEGEN)  # Its trial program is not one of those counted.
+    monkeypatch.delenv("DYNMKT_CACHE_MB")
+    monkeypatch.setenv("DYNMKT_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_a_python_call_neither_traces_nor_compiles_a_stored_program(users_folder, monkeypatch):
+    model, settings = NerloveArrow("sales", media="tv"), dict(jax.config.values)
+    inputs = Inputs(np.zeros((1, 3), np.float32), {"tv": np.float32([[1, 4, 9]])})
+    for _ in range(2):
+        programs.forget()
+        assert batch_map(regressors, model, inputs, size=1).ravel().tolist() == [1, 2, 3]
+        monkeypatch.setattr(programs, "_trace", fail)
+    assert len(list(users_folder.iterdir())) == 1
+    assert dict(jax.config.values) == settings
+
+
+def test_a_users_edited_model_never_gets_the_stored_program(users_folder, compilations):
+    inputs = Inputs(np.zeros((1, 3), np.float32), {"tv": np.float32([[1, 4, 9]])})
+    for factor, compiled in ((2, 1), (3, 2), (2, 2)):
+
+        class Mine(NerloveArrow):
+            def regressors(self, inputs, factor=factor):
+                return {"tv": factor * inputs["tv"]}
+
+        programs.forget()
+        assert batch_map(regressors, Mine("sales", media="tv"), inputs, size=1).max() == 9 * factor
+        assert len(compilations) == compiled
+
+
+@pytest.mark.parametrize("switch", [("DYNMKT_CACHE_MB", "0"), ("DYNMKT_DISABLE", "disk_cache")])
+def test_a_python_call_can_do_without_the_cache(users_folder, monkeypatch, switch):
+    monkeypatch.setenv(*switch)
+    check()
+    assert not users_folder.exists()
+
+
+def test_a_python_call_stands_aside_for_the_cache_of_jax(users_folder, jax_cache):
+    check()
+    assert list(jax_cache.iterdir())
+    assert not users_folder.exists()
+
+
+def test_a_python_call_warns_only_of_a_folder_that_the_user_named(users_folder, monkeypatch):
+    users_folder.touch()
+    with pytest.warns(FallbackWarning, match="cannot be made"):
+        check()
+    monkeypatch.delenv("DYNMKT_CACHE_DIR")
+    monkeypatch.setattr(cache, "_usual_folder", lambda: users_folder)
+    check()

@@ -12,7 +12,7 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records, describe, extend
 from dynmkt.data.spill import Gathered
 from dynmkt.data.table import Table
-from dynmkt.errors import InputError, warn
+from dynmkt.errors import InputError, NothingToFitError, warn
 from dynmkt.models import Model
 from dynmkt.runtime import devices
 from dynmkt.runtime.batch_map import join, take
@@ -179,7 +179,9 @@ class _Batch:
         if not len(indices := np.flatnonzero(self.status == "ok")):
             which = f"No series in {records.source} can be fitted. Take {describe(panel.keys, 0)}"
             which = which if options.layout.by else f"Cannot fit {records.source}"
-            raise InputError(f"{which}. {self.reason[0]}")
+            error = NothingToFitError(f"{which}. {self.reason[0]}")
+            error.series = {**panel.keys, "status": self.status, "reason": self.reason}
+            raise error
         together = options.shared or options.pools(model, len(indices))
         self.chunks = _split(indices, len(indices) if together else size)
         self._gathered, self._left = Gathered(len(panel)), len(self.chunks)
