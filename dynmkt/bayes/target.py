@@ -18,6 +18,7 @@ from dynmkt.bayes.priors import Coordinate, Coordinates
 from dynmkt.bayes.selection import Regression
 from dynmkt.estimation.problem import Bounds, Problem, Series
 from dynmkt.filters import Score
+from dynmkt.filters.linear import proper_start
 from dynmkt.models import Inputs, Model, Parameter, ScaleMixture
 from dynmkt.models.declarations.lifts import LiftTests
 from dynmkt.systems.linalg import crossed, matmul, tolerance, vecmat
@@ -31,6 +32,7 @@ class Data(NamedTuple):
 
     Their precision is `slab` over the noise variance, plus `precision` on the diagonal. `likeness`
     is each searched parameter's `alike` in its own units, and `design` the model's in these.
+    With `filled`, Schur's recursion scores the series in place of the model's engine.
     """
 
     series: Series
@@ -41,6 +43,7 @@ class Data(NamedTuple):
     coordinates: Coordinates
     likeness: Float[Array, " d"]
     design: Float[Array, "time k"] | None = None
+    filled: proper_start.Filled | None = None
 
 
 class Target(eqx.Module):
@@ -251,13 +254,20 @@ def expected_lifts(model: Model, params: Mapping[str, Any], inputs: Inputs) -> A
 def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Array, Score]:
     """E'E, E'r and the score at b, where r + E b are the standardised errors of `system(b)`."""
 
+    def scored(b: Array) -> Score:
+        if data.filled is None:
+            return model.engine.score(system(b), data.series.y)
+        total, errors = proper_start.whiten(system(b), data.filled)
+        count, unused = jnp.sum(~jnp.isnan(data.series.y)), jnp.zeros_like(errors)
+        return Score(total, unused, jnp.sum(errors**2), count, jnp.ones_like(total), errors)
+
     def residuals(b: Array) -> tuple[Array, Score]:
-        score = model.engine.score(system(b), data.series.y)
+        score = scored(b)
         assert score.residuals is not None
         return score.residuals.ravel(), score
 
     if not len(b):
-        return jnp.diag(b), b, model.engine.score(system(b), data.series.y)
+        return jnp.diag(b), b, scored(b)
     slopes, score = jax.jacfwd(residuals, has_aux=True)(b)
     return matmul(slopes.T, slopes), -vecmat(score.residuals.ravel(), slopes), score
 

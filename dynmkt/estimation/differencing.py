@@ -1,4 +1,4 @@
-"""Which series of a fit can be scored by Schur's recursion in place of the Kalman filter.
+"""Which series can be scored by Schur's recursion in place of the Kalman filter.
 
 The choice rests on the model's system at two arbitrary points of its parameters, so it serves a
 user's own model too. `disagrees` then holds each fit against the Kalman filter.
@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.filters import KalmanEngine, Prediction
-from dynmkt.filters.linear import schur
+from dynmkt.filters.linear import proper_start, schur
 from dynmkt.filters.linear.reduced_form import Entries, ReducedForm
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.runtime.compiling import Style
@@ -25,6 +25,7 @@ from dynmkt.systems.linalg import congruence
 _CROWDED = 25
 _ROOM = 4  # Gaps are allowed for in multiples of this, so that similar batches share programs.
 _FEW = 16  # Fewer whole series than this are not worth programs of their own.
+_LEAST_SAMPLED = 6  # diffuse states, from which a posterior gains by the recursion
 _AGREEMENT = 1e-6  # in the log-likelihood
 
 
@@ -56,18 +57,39 @@ def groups(problem: Problem, series: Series, size: int) -> list[Group]:
         return [Group(everything, series)]
     y = series.y[..., 0]
     counts = schur.gaps(y).sum(axis=1)
-    whole, few = counts == 0, (counts > 0) & (counts <= max(form.order, _ROOM))
+    whole, few = counts == 0, (counts > 0) & (counts <= _most_gaps(form))
     if few.any() and whole.sum() < _FEW:
         whole, few = whole & False, whole | few
     chosen, left = [], np.ones(len(y), bool)
     for indices in filter(len, map(np.flatnonzero, (whole, few))):
-        data = schur.differences(form, y[indices], -(-counts[indices].max() // _ROOM) * _ROOM)
+        data = schur.differences(form, y[indices], _room(counts[indices]))
         usable = np.isfinite(data.constant)
         prepared = take(series, indices)._replace(differences=data)
         chosen.append(Group(indices[usable], take(prepared, usable)))
         left[indices[usable]] = False
     chosen.append(Group(everything[left], take(series, left)))
     return [group for group in chosen if len(group.indices)]
+
+
+def for_posterior(problem: Problem, series: Series, size: int) -> proper_start.Filled | None:
+    """A batch as the recursion takes it under a proper start, if that suits every series."""
+    if sum(state.diffuse for state in problem.model.states()) < _LEAST_SAMPLED:
+        return None
+    form, y = reduced_form(problem, series, size), series.y[..., 0]
+    counts = schur.gaps(y).sum(axis=1)
+    if form is None or form.stationary or counts.max() > _most_gaps(form):
+        return None
+    data = proper_start.filled(form, y, _room(counts))
+    return data if data.within.sum(axis=1).min() > 2 * form.order else None
+
+
+def _most_gaps(form: ReducedForm) -> int:
+    """With more, their dummies cost as much as the Kalman filter's covariances."""
+    return max(form.order, _ROOM)
+
+
+def _room(counts: np.ndarray) -> int:
+    return -(-int(counts.max()) // _ROOM) * _ROOM
 
 
 def disagrees(data: schur.Differences, value: np.ndarray, predicted: Prediction) -> np.ndarray:

@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dynmkt as dm
+from dynmkt.bayes import systems
 from dynmkt.estimation import differencing
 from dynmkt.estimation.problem import Problem, Series
-from dynmkt.filters.linear import schur
+from dynmkt.filters.linear import proper_start, schur
 from dynmkt.models import ARIMA, Cycle, Goodwill, Level, Regression, Season, Trend
 from dynmkt.runtime.batch_map import take
 
@@ -83,6 +84,37 @@ def test_the_recursion_scores_each_period_as_the_kalman_filter_does(
         np.testing.assert_allclose(getattr(score, field), getattr(expected, field), 1e-8, 1e-7)
     np.testing.assert_allclose(np.asarray(score.terms).sum(), score.total, 1e-12)
     np.testing.assert_allclose(np.hstack(slopes), np.hstack(expected_slopes), 1e-6, 1e-6)
+
+
+@functools.cache
+def proper_scorer():
+    """A program for both log-likelihoods and their slopes, under the start of a posterior."""
+    problem, series = batch([Trend(), Season(5), Goodwill("tv"), Regression("price")])
+
+    def both(params, y, data):
+        def system(params):
+            inputs, basis = take(series.inputs, 0), jnp.asarray(series.y[0])
+            return systems.build(problem.model, problem.model.named(params), inputs, basis)
+
+        quick = jax.value_and_grad(lambda p: proper_start.whiten(system(p), data)[0])
+        return quick(params), jax.value_and_grad(lambda p: dm.filters.loglik(system(p), y))(params)
+
+    return problem, series, differencing.reduced_form(problem, series, 4), jax.jit(both)
+
+
+@given(
+    seed=st.integers(0, 2**16),
+    blanks=st.sets(st.integers(0, PERIODS - 1), max_size=ROOM),
+    padding=st.integers(0, 30),
+)
+def test_the_recursion_under_a_proper_start_equals_the_kalman_filter(seed, blanks, padding):
+    with jax.enable_x64(True):
+        problem, series, form, both = proper_scorer()
+        y = series.y[..., 0].copy()
+        y[0, [*blanks, *range(PERIODS - padding, PERIODS)]] = np.nan
+        params = np.random.default_rng(seed).uniform(0.05, 0.95, len(problem.names))
+        quick, expected = both(params, y[0], take(proper_start.filled(form, y, ROOM), 0))
+    np.testing.assert_allclose(np.hstack(quick), np.hstack(expected), 1e-7, 1e-7)
 
 
 @pytest.mark.core

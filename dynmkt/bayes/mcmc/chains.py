@@ -13,7 +13,7 @@ from dynmkt.bayes.mcmc.kernel import SEGMENT, Chain, Sampler, advance
 from dynmkt.bayes.mcmc.moves import POOL, Guide, Nuts
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
-from dynmkt.estimation import batch, starts
+from dynmkt.estimation import batch, differencing, starts
 from dynmkt.estimation.problem import Series
 from dynmkt.models.base.model import footprint
 from dynmkt.runtime.batch_map import anticipate, batch_map, take
@@ -167,9 +167,32 @@ def run(
     schedule: Schedule,
 ) -> Draws:
     """Sample each series' posterior under its model's own filter."""
-    running = Chains.start(target, prepare(target, series, basis, chance, seeds), schedule)
-    running.warm(schedule.warmup)
+
+    def warmed(filled: Any) -> Chains:
+        data, pool, generators = prepare(target, series, basis, chance, seeds)
+        running = Chains.start(target, (data._replace(filled=filled), pool, generators), schedule)
+        running.warm(schedule.warmup)
+        return running
+
+    hints, size = target.model.sampler_hints, chunk_size(len(seeds))
+    is_plain = not (target.mixture or hints.core or schedule.method == "gibbs")
+    filled = differencing.for_posterior(target.problem, series, size) if is_plain else None
+    running = warmed(filled)
+    if filled is not None and not _agrees(running):
+        running = warmed(None)
     return running.collect(schedule.draws)[0]
+
+
+def _agrees(running: Chains) -> bool:
+    """Whether the Kalman filter gives the density that each chain has found where it stands."""
+    data = take(running.data, np.repeat(np.arange(running.shape[0]), running.shape[1]))
+    given = running.chain.z, data._replace(filled=None)
+    expected = batch_map(_base, running.sampler.target, *given, size=1)
+    return bool(np.isclose(running.chain.regression.base, expected, 1e-9, 1e-5).all())
+
+
+def _base(target: Target, z: Array, data: Data) -> Array:
+    return target.regression(z, data, None).base
 
 
 def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:

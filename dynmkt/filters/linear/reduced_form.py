@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from dynmkt.systems.linalg import inner, matmul, matvec, vecmat
+from dynmkt.systems.linalg import congruence, inner, matmul, matvec, vecmat
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.sparse import Banded, Dense, layout
 
@@ -117,6 +117,29 @@ class ReducedForm:
             return Autocovariances(head, head[:0], head[:0], None)
         more = self._of_stationary(system)
         return more._replace(head=head + more.head)
+
+    def opening(self, system: LinearGaussian) -> tuple[Array, Array, Array]:
+        """For the first d outcomes under a proper start: what it adds to `mean`, their covariance,
+        and their covariance with the first d differences. No state may be stationary.
+        """
+        Q, d, place = _fixed(system.state_cov), self.order, self.diffuse.index
+        lags = np.arange(d)[:, None] - np.arange(d)  # from each period's noise to each outcome
+
+        def in_outcomes(state: int) -> np.ndarray:
+            return np.tril(self.observability[lags, place(state)]) * (np.arange(d) > 0)
+
+        def in_differences(state: int) -> np.ndarray:
+            return np.triu(self._loadings[lags, place(state)], 1)
+
+        H, rows = _fixed(system.obs_cov)[0, 0], jnp.asarray(self.observability, Q.dtype)
+        cov = congruence(rows, _block(system.initial_cov, self.diffuse, self.diffuse))
+        cov, cross = cov + H * np.eye(d), H * np.triu(self.polynomial[np.minimum(lags + d, d)]).T
+        for i, j in self.noises:
+            cov += Q[i, j] * (in_outcomes(i) @ in_outcomes(j).T)
+            cross += Q[i, j] * (in_outcomes(i) @ in_differences(j).T)
+        is_counted = np.isin(self.diffuse, self.driven)
+        mean = matvec(rows, jnp.where(is_counted, 0, _pick(system.initial_mean, self.diffuse)))
+        return mean, cov, cross
 
     def _of_stationary(self, system: LinearGaussian) -> Autocovariances:
         """The stationary states' part, which is Σ_j B_(j+k) G_j at lag k."""

@@ -50,12 +50,16 @@ def gaps(y: Float[np.ndarray, "series time"]) -> np.ndarray:
     return ~seen & np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
 
 
+def fill(y: Float[np.ndarray, "series time"]) -> Float[np.ndarray, "series time"]:
+    """The nearest earlier outcome fills a blank, so that no digit is lost to a huge jump."""
+    seen = ~np.isnan(y)
+    latest = np.maximum.accumulate(np.where(seen, np.arange(y.shape[1]), 0), axis=1)
+    return np.take_along_axis(y, np.maximum(latest, seen.argmax(axis=1)[:, None]), axis=1)
+
+
 def differences(form: ReducedForm, y: Float[np.ndarray, "series time"], room: int) -> Differences:
     """Prepare a batch, in which no series has more than `room` gaps."""
     missing, seen, d = gaps(y), ~np.isnan(y), form.order
-    # The nearest earlier outcome fills a gap, so that no digit is lost to a huge jump.
-    latest = np.maximum.accumulate(np.where(seen, np.arange(y.shape[1]), 0), axis=1)
-    filled = np.take_along_axis(y, np.maximum(latest, seen.argmax(axis=1)[:, None]), axis=1)
     within = (seen | missing)[:, d:]
     dummies = np.zeros((*within.shape, room), y.dtype)
     firsts = np.zeros(dummies.shape, bool)
@@ -69,7 +73,7 @@ def differences(form: ReducedForm, y: Float[np.ndarray, "series time"], room: in
         firsts[i, periods, np.arange(len(periods))] = True
         constant[i] -= log_determinant
     informative = within & ~firsts.any(axis=2)
-    return Differences(form, form.difference(filled), informative, dummies, firsts, constant)
+    return Differences(form, form.difference(fill(y)), informative, dummies, firsts, constant)
 
 
 def _echelon(rows: np.ndarray) -> tuple[np.ndarray, list[int], float]:
@@ -110,14 +114,14 @@ def run(system: LinearGaussian, data: Differences) -> Run:
         F, error = u[0], value - ahead[0]
         gain = u * reciprocal_and_log(F)[0]
         reflection = v[0] * reciprocal_and_log(F)[0]
-        ahead = _shift(ahead + error * gain, moments)
+        ahead = shift(ahead + error * gain, moments)
         if room:
             holes, error, F = _allow_for(holes, dummies, firsts, gain, error, F, moments)
-        return (u - reflection * v, _shift(v - reflection * u, moments), ahead, holes), (error, F)
+        return (u - reflection * v, shift(v - reflection * u, moments), ahead, holes), (error, F)
 
     u = jnp.concatenate([moments.head, moments.tail])
     zeros = (jnp.zeros(shape, u.dtype) for shape in ((room, len(u)), room, (room, room)))
-    start = u, _shift(u, moments), jnp.zeros_like(u), _Gaps(*zeros) if room else None
+    start = u, shift(u, moments), jnp.zeros_like(u), _Gaps(*zeros) if room else None
     errors, F = lax.scan(step, start, (w, data.dummies, data.firsts))[1]
 
     errors, F = select(data.informative, errors, 0), select(data.informative, F, 1)
@@ -149,13 +153,13 @@ def _allow_for(
     error, F = error - inner(x, holes.mean), F + inner(x, M)
     k = jnp.where(firsts.any(), firsts.astype(M.dtype), M * reciprocal_and_log(F)[0])
     half = jnp.outer(k, F * k / 2 - M)
-    ahead = _shift(holes.ahead + jnp.outer(x, gain), moments)
+    ahead = shift(holes.ahead + jnp.outer(x, gain), moments)
     return _Gaps(ahead, holes.mean + k * error, holes.cov + half + half.T), error, F
 
 
-def _shift(x: Array, moments: Autocovariances) -> Array:
+def shift(x: Array, moments: Autocovariances | None = None) -> Array:
     """Move sequences that are stored as the autocovariances are on by one lag."""
-    if moments.transition is None:
+    if moments is None or moments.transition is None:
         return lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(-1, 1, 0)])
     size, T = len(moments.head), moments.transition
     tail = x[..., size:]

@@ -271,14 +271,14 @@ def _project(analysis: Analysis, scenario: Scenario, parameter_uncertainty: bool
 def _caution(analysis: Analysis, scenario: Scenario, failed: np.ndarray) -> None:
     (panel, wanted), model = scenario, analysis.model
 
-    def warn(series: Any, text: str) -> None:
+    def remark(series: Any, text: str) -> None:
         if series.any():
             example = describe(panel.keys, int(series.argmax()))
             more = f" and {counted(int(series.sum()) - 1, 'other')}" * int(series.sum() > 1)
             warn(f"For {example}{more}: {text}")
 
-    warn(~analysis.ok, "there is no fit, and so no forecast.")
-    warn(
+    remark(~analysis.ok, "there is no fit, and so no forecast.")
+    remark(
         (failed & wanted).any(axis=1),
         "the filter fails after the training periods, or the forecast needs a state that the data "
         "never pin down, so there is no forecast.",
@@ -287,4 +287,4 @@ def _caution(analysis: Analysis, scenario: Scenario, failed: np.ndarray) -> None
         values, mean = panel.inputs.columns[column][:, model.lag :], panel.inputs.means[column]
         moves = (wanted & ~np.isclose(values, mean[:, None], atol=0)).any(axis=1)
         text = f"the effect of '{column}' is not known, so a change in it is not to be trusted."
-        warn(moves & (standing >= Standing.IDLE), text)
+        remark(moves & (standing >= Standing.IDLE), text)

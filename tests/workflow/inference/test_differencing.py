@@ -1,4 +1,4 @@
-"""Fits by Schur's recursion, against those by the Kalman filter."""
+"""Fits and posteriors by Schur's recursion, against those by the Kalman filter."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ import pytest
 
 import dynmkt as dm
 from benchmarks.jobs import seasonal
+from dynmkt.bayes.mcmc import chains
 from dynmkt.estimation import differencing
 from dynmkt.models import Goodwill, Level, Season, Trend
 
@@ -73,3 +74,19 @@ def test_a_misjudged_structure_is_caught_and_fitted_again(monkeypatch, disagreem
     monkeypatch.setattr(differencing, "_shared_form", wrong)
     assert_equal(fit(MODEL, table()), expected)
     assert disagreements == [True, True]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("is_misjudged", [False, True])
+def test_a_posterior_has_the_kalman_filters_draws(is_misjudged, monkeypatch):
+    model = dm.models.Structural("y", blocks=[Level(), Season(7)], controls="tv")
+    options = {"date": "period", "by": "series", "chains": 2, "warmup": 50, "draws": 50}
+    verdicts, agrees, shared_form = [], chains._agrees, differencing._shared_form
+    monkeypatch.setattr(chains, "_agrees", lambda c: verdicts.append(agrees(c)) or verdicts[-1])
+    if is_misjudged:
+        wrong = lambda probes: replace(shared_form(probes), noises=((0, 0),))  # noqa: E731
+        monkeypatch.setattr(differencing, "_shared_form", wrong)
+    quick = dm.sample(model, table(), **options).draws("0")
+    assert verdicts == [not is_misjudged]
+    monkeypatch.setenv("DYNMKT_DISABLE", "differencing")
+    pd.testing.assert_frame_equal(quick, dm.sample(model, table(), **options).draws("0"), rtol=1e-6)
