@@ -86,7 +86,7 @@ def test_a_posterior_has_the_kalman_filters_draws(is_misjudged, monkeypatch):
     if is_misjudged:
         wrong = lambda probes: replace(shared_form(probes), noises=((0, 0),))  # noqa: E731
         monkeypatch.setattr(differencing, "_shared_form", wrong)
-    quick = dm.sample(model, table(), **options).draws("0")
+    quick = dm.sample(model, table(), **options).draws(0)
     assert verdicts == [not is_misjudged]
     monkeypatch.setenv("DYNMKT_DISABLE", "differencing")
-    pd.testing.assert_frame_equal(quick, dm.sample(model, table(), **options).draws("0"), rtol=1e-6)
+    pd.testing.assert_frame_equal(quick, dm.sample(model, table(), **options).draws(0), rtol=1e-6)
