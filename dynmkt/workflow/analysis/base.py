@@ -1,5 +1,6 @@
 """A study's estimates as they are reported."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
@@ -150,6 +151,8 @@ class Analysis(Study):
         fitted, options = np.flatnonzero(self.ok), self.options
         if not len(fitted):
             return {}
+        if self.is_large:
+            return dict(self.widened(join([OrderedDict(p.derived) for p in self.in_parts()])))
         arrays = take((self.params["estimate"], self.cov, self.panel.inputs), fitted)
         params, cov, inputs = options.cast(arrays)
         with options.arithmetic():

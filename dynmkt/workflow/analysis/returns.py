@@ -94,9 +94,7 @@ def terms(analysis: Analysis, horizon: int) -> Terms:
     model = analysis.model
     extent = analysis.panel.length  # spend that is only planned has no return yet
     panel = analysis.panel.continued(extent, horizon, dict.fromkeys(model.media, 0.0))
-    # Spend that acts on the first period is part of the starting stock.
-    times = np.arange(-model.lag, panel.y.shape[1])
-    window = (times > -model.lag) & (times < extent[:, None])
+    window = _window(analysis, panel.y.shape[1])
     if (noise := analysis.course.noise) is not None:
         noise = np.pad(noise, ((0, 0), (0, panel.y.shape[1] - noise.shape[1]), (0, 0)))
     course = analysis.options.cast(analysis.course._replace(noise=noise))
@@ -105,22 +103,31 @@ def terms(analysis: Analysis, horizon: int) -> Terms:
 
 def compute(analysis: Analysis, horizon: int) -> Returns:
     """The returns on all spend in the data, counted until `horizon` periods after the data end."""
-    model, fitted, given = analysis.model, analysis.fitted(), terms(analysis, horizon)
-    columns = given.past.inputs.columns
-    spent = np.stack(
-        [(columns[c] * given.window).sum(axis=1, dtype=float) for c in model.media], axis=1
-    )
-    paid, summaries, gains, outlay = spent * analysis.prices, [], 0, 0
-    with analysis.options.arithmetic():
-        for block, points, inside in blocks(analysis, fitted):
-            arrays = analysis.options.cast(points), *take(given, block)
-            drawn = batch_map(effects.returns, model, *arrays, size=1).swapaxes(1, 2)
-            drawn = known(analysis, block, drawn) / analysis.prices[block, :, None, None, None]
+    model, summaries, gains, outlay = analysis.model, [], 0, 0
+    for part in analysis.in_parts():
+        given, paid = terms(part, horizon), _spent(part) * part.prices
+        for block, points, inside in blocks(part, part.fitted()):
+            arrays, prices = (part.options.cast(points), *take(given, block)), part.prices[block]
+            with part.options.arithmetic():
+                drawn = batch_map(effects.returns, model, *arrays, size=1).swapaxes(1, 2)
+            drawn = known(part, block, drawn) / prices[:, :, None, None, None]
             drawn = drawn * (model.media_terms.value or 1)
-            summaries.append((summarise(analysis, drawn, inside), drawn[..., 1:].std(axis=-1)))
-            valued = known(analysis, block, paid[block])
+            summaries.append((summarise(part, drawn, inside), drawn[..., 1:].std(axis=-1)))
+            valued = known(part, block, paid[block])
             gains += np.nansum(drawn * valued[..., None, None, None], axis=0, keepdims=True)
             outlay += np.nansum(valued, axis=0, keepdims=True)
     total = gains / np.where(outlay > 0, outlay, np.nan)[..., None, None, None]
     by_series, deviations = analysis.widened(join(summaries))
-    return Returns(by_series, total, spent, deviations)
+    return Returns(by_series, total, _spent(analysis), deviations)
+
+
+def _window(analysis: Analysis, periods: int) -> Bool[np.ndarray, "series history"]:
+    """The spend that has a return. What acts on the first period is part of the starting stock."""
+    times = np.arange(-analysis.model.lag, periods)
+    return (times > times[0]) & (times < analysis.panel.length[:, None])
+
+
+def _spent(analysis: Analysis) -> Float[np.ndarray, "series channel"]:
+    window, columns = _window(analysis, analysis.panel.y.shape[1]), analysis.panel.inputs.columns
+    sums = [columns[c].sum(axis=1, dtype=float, where=window) for c in analysis.model.media]
+    return np.stack(sums, axis=1)

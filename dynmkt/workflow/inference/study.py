@@ -1,12 +1,13 @@
 """The data, the options and all that inference found, as arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dynmkt.data import spill
 from dynmkt.data.panel import Panel
 from dynmkt.data.records import Records
 from dynmkt.errors import InputError
@@ -20,6 +21,8 @@ from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.estimates import spread
 from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.spec.options import Options
+
+_PART = 512  # series
 
 
 class WildCell(NamedTuple):
@@ -52,6 +55,28 @@ class Study:
     def pooled(self) -> bool:
         """Whether the series have one joint posterior."""
         return self.options.pools(self.model, int(self.ok.sum()))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is a fit of so many series that its tables are worked out in parts."""
+        return self.options.sampling is None and len(self.ok) > _PART
+
+    def subset(self, indices: np.ndarray) -> Self:
+        """Some series of a fit, without the notes on their data."""
+        arrays = {
+            name: take(getattr(self, name), indices) for name in ("status", "reason", "results")
+        }
+        return replace(self, panel=self.panel.subset(indices), wild_cells=(), **arrays)
+
+    def in_parts(self) -> Iterator[Self]:
+        """The fitted series, as studies that are small enough to work on at once."""
+        if not self.is_large:
+            yield self
+            return
+        fitted = self.fitted()
+        for indices in np.array_split(fitted, -(-len(fitted) // _PART)):
+            yield self.subset(indices)
+            spill.release()
 
     def fitted(self) -> np.ndarray:
         """The positions of the series that were fitted. There must be some."""

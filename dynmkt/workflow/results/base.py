@@ -259,7 +259,8 @@ class Result(Shown):
     @doing("Writing the report")
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page that needs no other file and no network."""
-        manifest.write_report(path, self._contents.page)
+        contents = self._contents_with(in_full=False) if self._analysis.is_large else self._contents
+        manifest.write_report(path, contents.page)
 
     @doing("Writing the workbook")
     def to_excel(self, path: str | os.PathLike[str]) -> None:
@@ -421,15 +422,31 @@ class Result(Shown):
         plan: Proposal | None = None,
         answer: Answer | None = None,
         more: dict[str, pd.DataFrame] | None = None,
+        in_full: bool = True,
     ) -> Contents:
-        """All that the report shows, with a plan or `more` tables if given."""
+        """All that the report shows, with a plan or `more` tables if given.
+
+        Unless they are wanted `in_full`, the tables by date hold only the series that are plotted.
+        """
         analysis = self._analysis
-        shown = featured(analysis.ok, np.nansum(np.abs(analysis.outcomes[..., 0]), axis=1))
+        sizes = np.array([np.nansum(np.abs(y[:, 0])) for y in analysis.outcomes])
+        shown = featured(analysis.ok, sizes)
+        few = (
+            self
+            if in_full or not shown
+            else self._like(analysis.subset(np.sort(shown)), self._naming)
+        )
         names = [name for name in _EXHIBITS if name != "path" or analysis.results.path is not None]
         names = names if self.model.media else [name for name in names if name not in _OF_MEDIA]
-        names = [name for name in names if name != "states" or (shown and analysis.paths)]
+        names = [name for name in names if name != "states" or (shown and few._analysis.paths)]
         names += self._further()
-        exhibits = {name: self._exhibit(name, shown) for name in names if shown} | (more or {})
+        # The overview of launches has every series' forecast.
+        of_all = ("returns", *self._further(), *["forecast"] * self.model.data_needs.launches)
+        places = shown if few is self else list(range(len(shown)))
+        exhibits = {
+            name: self._exhibit(name, shown) if name in of_all else few._exhibit(name, places)
+            for name in (names if shown else ())
+        } | (more or {})
         if shown and "inclusion" in self._plot_kinds():
             exhibits |= {name: self._exhibit(name, shown) for name in ("inclusion", "model_sizes")}
         findings = self._findings()

@@ -25,10 +25,11 @@ from dynmkt import version
 from dynmkt.bayes.mcmc.chains import Draws
 from dynmkt.cli import main
 from dynmkt.data import panel, spill
-from dynmkt.workflow.inference import procedure, tasks
+from dynmkt.workflow.inference import procedure, study, tasks
 from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.jobs import checkpoint, running
 from dynmkt.workflow.jobs.job import describe
+from dynmkt.workflow.review import reviewer
 from dynmkt.workflow.spec.options import Options
 from dynmkt.workflow.spec.sampling_options import Sampling
 from dynmkt.workflow.spec.specify import specify
@@ -325,3 +326,21 @@ def test_a_stopped_scheduler_is_named(tmp_path):
         Timer(1, cluster.close).start()
         with pytest.raises(dm.InputError, match=r"scheduler stopped.*give a folder with --check"):
             fit(DATA, executor=client)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+def test_a_large_fits_tables_and_page_are_those_of_the_whole(monkeypatch, tmp_path):
+    """In parts, no table by date is built for a series that the page does not plot."""
+    data = markets(14)
+    data.loc[data["region"] == "R3", "sales"] = 1.0
+    whole = fit(data)
+    monkeypatch.setattr(study, "_PART", 7)
+    monkeypatch.setattr(reviewer, "MOST_SERIES", 7)
+    large = fit(data)
+    large.report(tmp_path / "report.html")
+    assert not {"predictions", "states"} & vars(large).keys()
+    assert not {"course", "paths"} & vars(large._analysis).keys()
+    assert (tmp_path / "report.html").read_text("utf-8").count("data:image/svg") > 20
+    for table in (lambda r: r.derived, lambda r: r.returns(), lambda r: r._default_returns[1]):
+        pd.testing.assert_frame_equal(table(large), table(whole), rtol=1e-9)
