@@ -4,6 +4,7 @@ It draws docs/scaling.png. With `large`, it instead fits 10,000 and 100,000 seri
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -93,4 +94,5 @@ def large():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dm.DataWarning)
+    os.environ["DYNMKT_CACHE_MB"] = "0"  # so that a first call compiles
     globals()[sys.argv[1]](*sys.argv[2:]) if sys.argv[1:] else draw()

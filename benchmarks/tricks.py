@@ -53,7 +53,7 @@ JOBS = {
         ["legacy_codegen", "batch_skip"],
     ),
     "1 quick marketing mix": (lambda: partial(dm.fit, MIX, mixes.market()), ["one_kernel"]),
-    "32 fits of 13 states": (lambda: partial(fit, markets(32), STRUCTURAL), ["batch_skip"]),
+    "32 fits of 13 states": (lambda: partial(fit, markets(32), STRUCTURAL), ["differencing"]),
     "2,048 likelihoods of 1 state": (partial(likelihoods, 1, 2048), ["vector_log"]),
     "64 likelihoods of 13 states": (partial(likelihoods, 13, 64), ["batch_skip"]),
 }
@@ -72,7 +72,7 @@ def serve(job):
 
 def start(job, disabled):
     command = [sys.executable, "-c", f"from benchmarks.tricks import serve; serve({job!r})"]
-    env = os.environ | {"DYNMKT_DISABLE": disabled}
+    env = os.environ | {"DYNMKT_DISABLE": disabled, "DYNMKT_CACHE_MB": "0"}
     return subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 

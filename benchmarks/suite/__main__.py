@@ -21,15 +21,14 @@ import numpy as np
 from benchmarks.suite.cases import CASES, against
 
 ROOT = Path(__file__).resolve().parents[2]
-HEADER = (
-    "Work | Peer | Peer's time | Ours | Ratio | Aim | Compiling | Peak MB, ours / peer | Answers"
-)
+HEADER = "Work | Peer | Peer's time | Ours | Ratio | Compiling | Peak MB, ours / peer | Answers"
 
 
 @contextlib.contextmanager
 def started(side, folder, pythons):
     command = [pythons.get(side.python, sys.executable), "-m", "benchmarks.suite.side"]
     env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # two sides may share a GPU
+    env["DYNMKT_CACHE_MB"] = "0"  # Compiling is timed. A case that wants the cache says so.
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     command += [side.name, folder]
     with subprocess.Popen(command, cwd=side.checkout, env=env, **pipes) as process:
@@ -79,7 +78,7 @@ def row(case, pythons, versions):
     try:
         first, replies = measure(case, pythons)
     except OSError as error:
-        return [case.work, case.rival, f"Not run: {error}", *[""] * 6]
+        return [case.work, case.rival, f"Not run: {error}", *[""] * 5]
     for own in replies:
         versions |= own[-1]["versions"] | versions  # a peer may have an environment of its own
     (ours, own_time), (theirs, peer_time) = map(duration, replies)
@@ -90,7 +89,6 @@ def row(case, pythons, versions):
         theirs,
         ours,
         figure(peer_time / own_time),
-        case.aim,
         f"{wait:.1f} s" if first[0] else "included",
         " / ".join(f"{own[-1]['megabytes']:,.0f}" for own in replies),
         case.agreement(*([np.array(reply["answers"]) for reply in own] for own in replies)),
@@ -126,11 +124,15 @@ def main():
         rows.append(" | ".join(row(case, vars(args), versions)))
         print(rows[-1], file=sys.stderr, flush=True)
     used = ", ".join(f"{name} {version}" for name, version in versions.items())
-    lines = [f"| {line} |" for line in (HEADER, " | ".join(["---"] * 9), *rows)]
+    lines = [f"| {line} |" for line in (HEADER, " | ".join(["---"] * 8), *rows)]
     table = "\n".join([f"{machine()}; {used}.", "", *lines])
     print(table)
     if args.into:
-        before, _, after = args.into.read_text("utf-8").split("<!-- suite -->")
+        before, earlier, after = args.into.read_text("utf-8").split("<!-- suite -->")
+        if args.cases:  # the other rows stay as they are
+            fresh = {tuple(line.split(" | ")[:2]): line for line in lines}
+            kept = earlier.strip().splitlines()
+            table = "\n".join(fresh.get(tuple(line.split(" | ")[:2]), line) for line in kept)
         args.into.write_text("<!-- suite -->".join([before, f"\n{table}\n", after]), "utf-8")
 
 

@@ -28,7 +28,6 @@ class Case(NamedTuple):
     ours: Side
     peer: Side
     agreement: Callable[..., str]
-    aim: str = ""
 
 
 def equal(ours, theirs, within=1e-7):
@@ -79,11 +78,9 @@ def kernel(name, repeats=100):
     return Side(name, repeats)
 
 
-def _scalar(rival, name, aim=""):
+def _scalar(rival, name):
     ours = kernel("kernels.scalar", 500)
-    return Case(
-        "One-state likelihood, in a batch of 500", rival, ours, kernel(name, 500), equal, aim
-    )
+    return Case("One-state likelihood, in a batch of 500", rival, ours, kernel(name, 500), equal)
 
 
 def _structural(work, name):
@@ -104,7 +101,6 @@ CASES = {
         Side("fits.carry_over", 30),
         thirds("fits.carry_over_statsmodels"),
         higher,
-        "300",
     ),
     "paper": Case(
         "5 provinces by 100 values of γ, per fit",
@@ -112,15 +108,20 @@ CASES = {
         Side("fits.paper", 15),
         Side("fits.paper_statsmodels", 5),
         higher,
-        "100",
     ),
     "structural": Case(
-        "200 structural fits, 13 states",
+        "200 structural fits, 13 states, a tenth with gaps",
         "statsmodels",
-        Side("fits.structural", 3),
+        Side("fits.structural", 15),
         thirds("fits.structural_statsmodels"),
         higher,
-        "10",
+    ),
+    "weekly": Case(
+        "50 such fits, 53 states",
+        "statsmodels",
+        Side("fits.weekly", 15),
+        thirds("fits.weekly_statsmodels"),
+        higher,
     ),
     "orange_juice": Case(
         "913 orange-juice series, file to JSON, empty cache",
@@ -128,7 +129,6 @@ CASES = {
         Side("commands.orange_juice", 3, warm=False),
         Side("commands.orange_juice_statsmodels", 2, warm=False),
         higher,
-        "15",
     ),
     "second_run": Case(
         "One series, file to summary, second run",
@@ -136,7 +136,6 @@ CASES = {
         Side("commands.second_run", 9),
         Side("commands.one_statsmodels", 9),
         printed,
-        "0.5",
     ),
     "first_run": Case(
         "The same, empty cache",
@@ -145,7 +144,7 @@ CASES = {
         Side("commands.one_statsmodels", 3),
         printed,
     ),
-    "c": _scalar("C, vectorised", "kernels.scalar_c", "0.33"),
+    "c": _scalar("C, vectorised", "kernels.scalar_c"),
     "c_products": _scalar("C, one logarithm in 12 periods", "kernels.scalar_c_products"),
     "dynamax": _scalar("dynamax", "kernels.scalar_dynamax"),
     "batch": _structural("256 likelihoods, 13 states", "batch"),

@@ -20,7 +20,9 @@ def _fit(name, path, cache, *more):
     job = JOBS[name]
     flags = {"date": [job.date], "y": [job.y], "by": job.by, "media": job.media}
     flags = [f"--{k}={','.join(v)}" for k, v in (flags | {"controls": job.controls}).items()]
-    return _output("dynmkt", "fit", path, *flags, *more, DYNMKT_CACHE_DIR=str(cache))
+    return _output(
+        "dynmkt", "fit", path, *flags, *more, DYNMKT_CACHE_DIR=str(cache), DYNMKT_CACHE_MB=""
+    )
 
 
 def _one(folder):

@@ -60,16 +60,32 @@ def paper_statsmodels(folder):
     return lambda _: Scaled([carry_over(PROVINCES, rows).llf for rows in series], 1 / 5)
 
 
-def structural(_):
+def with_gaps(count, season):
+    """Every tenth series lacks four of its 208 outcomes."""
+    data, rng = seasonal(count, 208, season), np.random.default_rng(1)
+    for first in range(0, len(data), 10 * 208):
+        data.loc[first + rng.choice(np.arange(1, 207), 4, replace=False), "y"] = np.nan
+    return data
+
+
+def structural(_, count=200, season=12):
     import dynmkt as dm
 
-    model = dm.models.Structural("y", blocks=[dm.models.Trend(), dm.models.Season(12)])
-    data = seasonal(200, 208, 12)
+    model = dm.models.Structural("y", blocks=[dm.models.Trend(), dm.models.Season(season)])
+    data = with_gaps(count, season)
     return lambda _: logliks(dm.fit(model, data, date="period", by="series", progress=False))
 
 
-def structural_statsmodels(_):
+def structural_statsmodels(_, count=200, season=12):
     from benchmarks.peers import components, fitted
 
-    series = seasonal(200, 208, 12)["y"].to_numpy().reshape(200, -1)
-    return in_thirds(series, lambda y: fitted(components(y, 12)))
+    series = with_gaps(count, season)["y"].to_numpy().reshape(count, -1)
+    return in_thirds(series, lambda y: fitted(components(y, season)))
+
+
+def weekly(folder):
+    return structural(folder, 50, 52)
+
+
+def weekly_statsmodels(folder):
+    return structural_statsmodels(folder, 50, 52)
