@@ -43,6 +43,5 @@ if __name__ == "__main__":
         )
         best = np.max([logliks(data, starts=dict(zip(NAMES, x, strict=True))) for x in starts], 0)
         short = best - logliks(data)
-        print(
-            f"{periods} periods: {(short > 1e-3).sum()} of {SERIES} lower, by up to {short.max():.2f}"
-        )
+        count = (short > 1e-3).sum()
+        print(f"{periods} periods: {count} of {SERIES} lower, by up to {short.max():.2f}")

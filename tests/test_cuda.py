@@ -4,6 +4,7 @@ This needs no GPU, and shows nothing about speed on one.
 """
 
 import re
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ import pytest
 import dynmkt as dm
 from dynmkt import control, estimation, filters, systems
 from dynmkt.estimation import batch
+from dynmkt.filters.linear import proper_start, schur
 from dynmkt.runtime import devices, programs
 from dynmkt.runtime.batch_map import batch_map
 from tests.catalogue import CASES
@@ -206,3 +208,25 @@ def test_a_batch_of_fits_lowers_as_an_accelerator_would_get_it(monkeypatch):
     np.testing.assert_allclose(
         found["estimate"], fit(markets(3), kappa=0.5, path_points=2).params["estimate"], rtol=1e-6
     )
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+@pytest.mark.usefixtures("own_programs")
+def test_schurs_recursion_lowers_in_a_fit_and_in_a_posterior(monkeypatch):
+    calls, lower = [], programs.lower
+
+    def exported(function, shapes, style, spread):
+        calls.append(for_cuda(function, *shapes))
+        return lower(function, shapes, style, spread)
+
+    monkeypatch.setattr(programs, "lower", exported)
+    data = markets(1).iloc[:40].copy()
+    data.loc[data.index[20], "sales"] = np.nan
+    model = dm.models.Structural("sales", blocks=[dm.models.Level(), dm.models.Season(7)])
+    for module, name in ((schur, "run"), (proper_start, "whiten")):
+        monkeypatch.setattr(module, name, mock.Mock(wraps=getattr(module, name)))
+    dm.fit(model, data, date="week")
+    dm.sample(model, data, date="week", chains=2, warmup=50, draws=50)
+    assert schur.run.called and proper_start.whiten.called
+    assert calls and not any(calls)

@@ -50,12 +50,12 @@ def orange_juice_statsmodels(_):
 
 def first_run(folder):
     path = _one(folder)
-    return lambda repeat: _loglik(_fit("simulated", path, folder / str(repeat)))
+    return lambda repeat: _loglik(_fit("simulated", path, folder / str(repeat), "--verbose"))
 
 
 def second_run(folder):
     path = _one(folder)
-    return lambda _: _loglik(_fit("simulated", path, folder / "cache"))
+    return lambda _: _loglik(_fit("simulated", path, folder / "cache", "--verbose"))
 
 
 def one_statsmodels(folder):

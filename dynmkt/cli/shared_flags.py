@@ -106,5 +106,5 @@ def output(command: argparse.ArgumentParser, folder: str | None = None) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: at a terminal)",
+        help="show what a long wait is for (default: at a terminal)",
     )

@@ -111,7 +111,7 @@ def fit(
             For `MarketingMix` they are the draws of the normal approximation, 1,000 unless given.
         seed: The random seed of those draws.
         precision: The floating-point type of the arithmetic, "float64" or "float32".
-        progress: Whether long work shows a progress bar. By default it does at a terminal.
+        progress: Whether long work shows its progress. By default a terminal or notebook does.
         executor: A Dask `Client`, or any `concurrent.futures` executor, to run the chunks on.
         chunk_size: The most series in a chunk, which is what a worker gets and a checkpoint keeps.
         checkpoint: A folder for finished chunks. The same call resumes from it, and another call
