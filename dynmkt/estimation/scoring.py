@@ -87,11 +87,11 @@ def approach(
     x, owner = origins
     ends = climbs.run(program, x, blank, series, owner, done)
     if is_gradual:
-        best = take(ends, climbs.best_of(owner, ends.local.value))
-        x, more, zeroed = _without_each(problem, best)
+        peaks = take(ends, climbs.best_of(owner, ends.local.value))
+        x, more, zeroed = _without_each(problem, peaks)
 
         def is_futile(state: State) -> np.ndarray:
-            is_low = state.local.value + 2 * state.gain < best.local.value[more] - _PROMISING
+            is_low = state.local.value + 2 * state.gain < peaks.local.value[more] - _PROMISING
             return is_low | (state.trial[np.arange(len(x)), zeroed] > 0)
 
         others = climbs.run(program, x, blank, series, more, lambda s: done(s) | is_futile(s))

@@ -1,6 +1,7 @@
 """`dm.fit_parquet`."""
 
 import contextlib
+import gc
 import os
 import warnings
 from collections import Counter
@@ -93,6 +94,7 @@ def fit_parquet(
                     writer.add(getattr(result, name).reset_index())
             statuses.update(series["status"])
             shown.advance(len(series))
+            gc.collect()  # A result refers to itself, so the earlier blocks' would pile up.
         if refusal is not None and not statuses["ok"]:
             raise refusal
     if caveats:  # Every block would repeat them.
