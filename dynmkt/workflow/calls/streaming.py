@@ -89,7 +89,7 @@ def fit_parquet(
                 if "series" in writers:
                     writers["series"].add(series, is_typical=False)
             else:
-                caveats, series = caveats or caught, result.series
+                caveats, series = caveats or _of_data(caught), result.series
                 for name, writer in writers.items():
                     writer.add(getattr(result, name).reset_index())
             statuses.update(series["status"])
@@ -98,7 +98,14 @@ def fit_parquet(
         if refusal is not None and not statuses["ok"]:
             raise refusal
     if caveats:  # Every block would repeat them.
-        warn(f"{caveats[0].message} The table 'notes' has the notes on all the series.")
+        warn(f"{caveats[0]} The table 'notes' has the notes on all the series.")
     if failed := blocks.series - statuses["ok"]:
         warn(f"{counted(failed, 'fit')} failed. The table 'series' gives the reasons.")
     return {name: writer.path for name, writer in writers.items()}
+
+
+def _of_data(caught: list[warnings.WarningMessage]) -> list[str]:
+    """The texts of the warnings about the data. Any other warning is passed on."""
+    for other in (w for w in caught if w.category is not DataWarning):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    return [str(w.message) for w in caught if w.category is DataWarning]
