@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.infer import hmc_util
 
+from dynmkt.bayes.mcmc import leapfrog
 from dynmkt.systems.linalg import matmul, matvec
 
 POOL = 192
@@ -136,20 +137,22 @@ def nuts(
         return -log_density(z + matvec(guide.root, u))
 
     keys, kinetic = jax.random.split(key, 3), hmc_util.euclidean_kinetic_energy
-    leap, zero = hmc_util.velocity_verlet(potential, kinetic)[1], jnp.zeros_like(guide.root[0])
+    leap, zero = leapfrog.splitting(potential), jnp.zeros_like(guide.root[0])
     momentum = jax.random.normal(keys[0], zero.shape, z.dtype)
 
-    def grow(carry: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
+    def grow(carry: tuple[Array, leapfrog.Slope], real: Array) -> tuple[Any, Any]:
         state = hmc_util.IntegratorState(zero, momentum, *carry)
         most = options.max_tree_depth
         depth, size = (jnp.where(real, most, 1), most), jnp.where(real, step, 0)
         tree = hmc_util.build_tree(leap, kinetic, state, zero + 1, size, keys[1], 1000.0, depth)
         rate = tree.sum_accept_probs / tree.num_proposals
-        outputs = tree.z_proposal, tree.z_proposal_pe, rate, tree.diverging
+        diverged = tree.z_left_grad.diverged | tree.z_right_grad.diverged
+        outputs = tree.z_proposal, tree.z_proposal_pe, rate, diverged
         return (tree.z_proposal_pe, tree.z_proposal_grad), outputs
 
     # A first tree of one null step finds the gradient at z, so that the density compiles once.
-    start = jnp.asarray(_REMOTE, z.dtype), zero
+    remote = jnp.asarray(_REMOTE, z.dtype)
+    start = remote, leapfrog.Slope(remote, zero, jnp.zeros((), bool))
     u, energy, rate, diverged = lax.scan(grow, start, jnp.array([False, True]))[1]
     sound, energy = energy[0] < _REMOTE, jnp.where(energy < _REMOTE, energy, jnp.inf)
     step = jnp.where(
