@@ -4,7 +4,8 @@ A fixed size means one compilation whatever the number of series, bounded memory
 which has finished can be left out of the next round.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -91,13 +92,41 @@ def in_parallel(function: Callable[[Any], Tree], items: Any, threads: int = 0) -
 
 def side_by_side(jobs: Sequence[Callable[[], Tree]]) -> list[Tree]:
     """Run jobs that call `batch_map` at once, so that no core idles while one of them waits."""
+    return in_parallel(_with_these_settings(), jobs)
+
+
+@contextlib.contextmanager
+def meanwhile(
+    jobs: Mapping[str, Callable[[], Tree]], at_once: bool = True
+) -> Iterator[dict[str, Tree]]:
+    """Run jobs while a block of code runs, so that their programs compile side by side.
+
+    The dictionary that this yields has their results when the block ends. The block stays on the
+    calling thread, where Ctrl-C reaches it. Unless `at_once`, the jobs follow it one at a time.
+    """
+    results: dict[str, Tree] = {}
+    if not at_once or devices.cores() == 1:
+        yield results
+        results.update({name: job() for name, job in jobs.items()})
+        return
+    pool, run = ThreadPoolExecutor(devices.cores()), _with_these_settings()
+    try:
+        futures = {name: pool.submit(run, job) for name, job in jobs.items()}
+        yield results
+        results.update({name: future.result() for name, future in futures.items()})
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _with_these_settings() -> Callable[[Callable[[], Any]], Any]:
+    """A function that runs a job under this thread's JAX settings, which no other thread has."""
     x64, device = programs.x64(), jax.default_device.value
 
-    def run(job: Callable[[], Tree]) -> Tree:
-        with jax.enable_x64(x64), jax.default_device(device):  # the settings belong to a thread
+    def run(job: Callable[[], Any]) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
             return job()
 
-    return in_parallel(run, jobs)
+    return run
 
 
 def bind(function: Callable[..., Any], shared: Any, item: np.ndarray) -> Callable[..., Any]:
@@ -112,6 +141,13 @@ def bind(function: Callable[..., Any], shared: Any, item: np.ndarray) -> Callabl
 
 def call(function: Callable[..., Any], shared: Any, *arguments: Any) -> Any:
     """Run `batch_map` on a single item, whose arrays have no batch axis."""
+    return anticipate_call(function, shared, *arguments)()
+
+
+def anticipate_call(
+    function: Callable[..., Any], shared: Any, *arguments: Any
+) -> Callable[[], Any]:
+    """Start compiling for `call`, and return a function that makes the call."""
     batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], arguments)
     compiling, arrays = programs.find(function, shared, batch, 1, None, devices.local()[:1])
-    return take(programs.ready(compiling)(arrays, batch), 0)
+    return lambda: take(programs.ready(compiling)(arrays, batch), 0)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose
 
 from dynmkt import LinearGaussian, filters
 from dynmkt.runtime import devices, last_axis
+from dynmkt.runtime.batch_map import meanwhile
 from dynmkt.systems import linalg
 from tests.markets import fit, markets
 
@@ -100,3 +102,19 @@ def test_three_devices_agree_with_one(tmp_path, request):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         alone = fit(markets(70)).params
     pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "sharded.pkl"), alone, rtol=1e-6)
+
+
+@pytest.mark.parametrize("at_once", [True, False])
+def test_jobs_run_meanwhile_under_the_callers_settings(at_once, monkeypatch):
+    monkeypatch.setattr(devices, "cores", lambda: 2)
+    began = threading.Event()
+
+    def job():
+        began.set()
+        return jnp.zeros(1).dtype
+
+    with meanwhile({"dtype": job}, at_once) as results:
+        assert began.wait(30 if at_once else 0) == at_once
+    assert results == {"dtype": np.float64}
+    with pytest.raises(ZeroDivisionError), meanwhile({"fails": lambda: 1 / 0}, at_once):
+        pass

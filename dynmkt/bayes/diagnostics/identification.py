@@ -12,8 +12,8 @@ from dynmkt.bayes.diagnostics import evidence
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
 from dynmkt.forecasting.accuracy import Z95
-from dynmkt.runtime.batch_map import batch_map
-from dynmkt.runtime.compiling import fused
+from dynmkt.runtime.batch_map import anticipate, batch_map
+from dynmkt.runtime.compiling import Style, fused
 
 _REACH, _POINTS = 14.0, 8001
 
@@ -77,7 +77,12 @@ def _log_mass(target: Target, data: Data, z: Float[Array, "draw d"]) -> Array:
 def log_mass(target: Target, data: Data, z: np.ndarray) -> float:
     """The log of what the priors hold once they are cut to their parameters' ranges."""
     batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (data, z.reshape(-1, z.shape[-1])))
-    return float(batch_map(_log_mass, target, *batch, size=1)[0])
+    return float(batch_map(_log_mass, target, *batch, size=1, style=Style(fast_compile=True))[0])
+
+
+def anticipate_marginal(target: Target, data: Data, z: np.ndarray) -> None:
+    """Start compiling for `marginal`, given some (draw, d) points."""
+    anticipate(_density, (target, data), z, size=1)
 
 
 def marginal(

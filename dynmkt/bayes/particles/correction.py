@@ -16,7 +16,7 @@ from dynmkt.bayes.target import Target
 from dynmkt.errors import InputError
 from dynmkt.estimation.problem import Series
 from dynmkt.filters import Particles
-from dynmkt.runtime.batch_map import batch_map, join, take
+from dynmkt.runtime.batch_map import anticipate, batch_map, join, take
 
 SETTLING = 2  # segments in which an exact sampler leaves the approximate posterior
 _PILOT, _MOST, _GIBBS = 256, 2048, 64  # particles
@@ -37,8 +37,10 @@ def run(
         single = take(series, np.s_[i : i + 1])
         prepared = prepare(target, single, single.y, np.zeros((1, 0)), [seed])
         running = Chains.start(target, prepared, approximate)
-        running.warm(schedule.warmup)
         filters = _Filters(running, np.random.default_rng([*seed, 3]))
+        running.anticipate()
+        filters.anticipate(particles or _PILOT)
+        running.warm(schedule.warmup)
         if is_exact:
             results.append(_exact(filters, schedule.method, particles, schedule.draws))
         else:
@@ -56,6 +58,12 @@ class _Filters:
     def each(self, function: Callable[..., Any], count: int, z: np.ndarray) -> Any:
         shared = self.target, Particles(count), self.data
         return batch_map(function, shared, z, random_keys(self.rng, len(z)), size=1)
+
+    def anticipate(self, count: int) -> None:
+        """Start compiling the filter, and the density that the marginal likelihood needs."""
+        z, keys = self.chains.chain.z, self.chains.chain.rng_key
+        anticipate(exact.estimate, (self.target, Particles(count), self.data), z, keys, size=1)
+        identification.anticipate_marginal(self.target, self.data, z)
 
     def tune(self, count: int | None, wanted: float) -> tuple[int, float]:
         """A number of particles for about the wanted log-likelihood noise, and the noise seen."""

@@ -182,7 +182,7 @@ class Analysis(Study):
         )
         with self.options.arithmetic():
             arrays = self.options.cast(points), take(past, fitted)
-            return batch_map(histories.milestones, self.model, *arrays, size=1)
+            return batch_map(histories.milestones, self.model, *arrays, size=1, style=self.style)
 
     @cached_property
     def reported(self) -> dict[str, np.ndarray]:

@@ -8,9 +8,11 @@ import pandas as pd
 from dynmkt.errors import InputError, listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.runtime.batch_map import batch_map, take
+from dynmkt.runtime.compiling import Style
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.analysis.base import Analysis
 
+_FEW = 8  # series
 _GOOD, _FAIR = 1 / 3, 0.55  # a posterior's spread over its prior's
 
 
@@ -38,8 +40,10 @@ def identification(analysis: Analysis) -> pd.DataFrame:
     with analysis.options.arithmetic():
         arrays = _flat(draws.params), _flat(draws.included)
         target, data = _priors(analysis)
+        # Optimised, this program takes as long to compile as a hundred series take to run.
+        style = Style(fast_compile=len(draws.params) <= _FEW)
         movement = analysis.widened(
-            batch_map(identification.movement, target, data, *arrays, size=1)
+            batch_map(identification.movement, target, data, *arrays, size=1, style=style)
         )
     movement[analysis.estimates.solution.standing != Standing.FREE] = np.nan
     prior, lower, upper, shift, narrowing = np.moveaxis(movement, -1, 0)

@@ -82,7 +82,8 @@ class TimeVaryingAnalysis(Analysis):
                 default = rivals.forecast("last", origin, periods)[0]
                 middle = rivals.forecast(self.options.extension, origin, periods)[0]
                 arrays = *data, origins[[i]], self.keys[[i]]
-                futures = batch_map(tracks.futures, (model, periods), *arrays, size=1)[0]
+                shared = model, periods
+                futures = batch_map(tracks.futures, shared, *arrays, size=1, style=self.style)[0]
             with np.errstate(all="ignore"):
                 ends = _ends(rivals.natural(futures))
                 moved = ends * middle / default if model.log else ends + middle - default

@@ -16,6 +16,7 @@ from dynmkt.forecasting import histories
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
 from dynmkt.runtime.batch_map import batch_map, take
+from dynmkt.runtime.compiling import Style
 from dynmkt.runtime.devices import chunk_size
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.estimates import spread
@@ -23,6 +24,7 @@ from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.spec.options import Options
 
 _PART = 512  # series
+_LIGHT, _TINY = 2**20, 2**12  # numbers that one pass over all the series holds
 
 
 class WildCell(NamedTuple):
@@ -60,6 +62,21 @@ class Study:
     def is_large(self) -> bool:
         """Whether it is a fit of so many series that its tables are worked out in parts."""
         return self.options.sampling is None and len(self.ok) > _PART
+
+    @property
+    def _footprint(self) -> int:
+        return len(self.ok) * footprint(self.model, self.panel.y.shape[1])
+
+    @property
+    def is_light(self) -> bool:
+        """Whether there is memory to work out several tables at once."""
+        return self._footprint <= _LIGHT and not self.is_large
+
+    @property
+    def style(self) -> Style | None:
+        """How to compile a program that runs once. For a tiny fit, compiling is all the wait."""
+        is_tiny = self._footprint <= _TINY and self.options.sampling is None
+        return Style(fast_compile=True) if is_tiny else None
 
     def subset(self, indices: np.ndarray) -> Self:
         """Some series of a fit, without the notes on their data."""
@@ -125,4 +142,6 @@ class Study:
         arrays = self.options.cast(take((solution.params, panel.inputs, panel.y), self.fitted()))
         size = chunk_size(len(panel), footprint(self.model, panel.y.shape[1]))
         with self.options.arithmetic():
-            return self.widened(batch_map(function, self.model, *arrays, size=size))
+            return self.widened(
+                batch_map(function, self.model, *arrays, size=size, style=self.style)
+            )

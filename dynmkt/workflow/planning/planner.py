@@ -12,7 +12,8 @@ import pandas as pd
 from dynmkt.errors import InputError, counted
 from dynmkt.report.naming import Naming
 from dynmkt.report.proposal import Proposal
-from dynmkt.workflow.analysis import scenarios
+from dynmkt.runtime.batch_map import meanwhile
+from dynmkt.workflow.analysis import notes, scenarios
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.returns import checked_horizon
 from dynmkt.workflow.planning import (
@@ -53,12 +54,15 @@ def answer(analysis: Analysis, naming: Naming, question: Question) -> Answer:
     named = {} if question.scenarios is None else what_if.read(question.scenarios)
     reference = _reference(analysis, question)
     problem = _problem(analysis, naming, question, reference)
-    with jax.enable_x64(True):
+    # The caveats need the fit's notes, whose programs compile while the plan's do.
+    ahead = {"notes": partial(notes.collect, analysis)} if analysis.is_light else {}
+    with meanwhile(ahead), jax.enable_x64(True):
         appraiser = Appraiser(analysis, problem)
         others = {
             name: what_if.spend(analysis, problem, naming, name, amounts, question.risk)
             for name, amounts in named.items()
         }
+        solving.anticipate_appraisal(analysis.model, problem)
         goal, spend, tables = _best(appraiser, naming, question)
         totals, channels = appraisal.compare(
             appraiser, spend, question.margin, question.reach, question.rate

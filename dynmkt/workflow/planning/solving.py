@@ -11,7 +11,7 @@ from dynmkt.control import planning
 from dynmkt.control.allocation import Market
 from dynmkt.errors import InputError, counted, listing
 from dynmkt.models import Model
-from dynmkt.runtime.batch_map import call
+from dynmkt.runtime.batch_map import anticipate_call, call
 from dynmkt.workflow.planning import limited
 from dynmkt.workflow.planning.problem import PlanningProblem
 
@@ -25,6 +25,11 @@ def appraise(model: Model, problem: PlanningProblem, spend: Any) -> dict[str, An
     if not np.isfinite([value["outcome"], value["sd"]]).all():
         raise InputError(_ENDLESS)
     return value
+
+
+def anticipate_appraisal(model: Model, problem: PlanningProblem) -> None:
+    """Start compiling `appraise`, which every plan needs once its search has ended."""
+    anticipate_call(planning.appraise, model, problem.outlook, problem.market, problem.current)
 
 
 def _solve(

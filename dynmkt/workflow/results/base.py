@@ -4,7 +4,7 @@ import abc
 import os
 import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
@@ -22,7 +22,7 @@ from dynmkt.report.findings import Findings
 from dynmkt.report.front import brief
 from dynmkt.report.naming import Naming
 from dynmkt.report.proposal import Proposal
-from dynmkt.runtime.batch_map import take
+from dynmkt.runtime.batch_map import meanwhile, take
 from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import ahead, closed_forms, effects, export, notes, scenarios, tables
 from dynmkt.workflow.analysis.base import Analysis
@@ -342,7 +342,9 @@ class Result(Shown):
         """
         if not (self.model.media and self._analysis.ok.any()):
             return self.summary()
-        return brief.text(self._findings(), self._review.glance)
+        with meanwhile({"glance": lambda: self._review.glance}, self._analysis.is_light) as done:
+            findings = self._findings()
+        return brief.text(findings, done["glance"])
 
     @doing("Summarising")
     def to_dict(self) -> dict[str, Any]:
@@ -443,16 +445,22 @@ class Result(Shown):
         # The overview of launches has every series' forecast.
         of_all = ("returns", *self._further(), *["forecast"] * self.model.data_needs.launches)
         places = shown if few is self else list(range(len(shown)))
-        exhibits = {
-            name: self._exhibit(name, shown) if name in of_all else few._exhibit(name, places)
+        jobs = {
+            name: partial(self._exhibit, name, shown)
+            if name in of_all
+            else partial(few._exhibit, name, places)
             for name in (names if shown else ())
-        } | (more or {})
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # the page has the notes
+            with meanwhile(jobs, analysis.is_light) as exhibits:
+                review = self._review.review(plan, answer) if self.model.media and shown else None
+        exhibits |= more or {}
         if shown and "inclusion" in self._plot_kinds():
             exhibits |= {name: self._exhibit(name, shown) for name in ("inclusion", "model_sizes")}
         findings = self._findings()
         if "impact" in exhibits:
             findings = findings.of_event(exhibits["impact"].attrs["basis"])
-        review = self._review.review(plan, answer) if self.model.media and shown else None
         return Contents(findings, exhibits, shown, review)
 
     def _positions(self, key: Any) -> np.ndarray:

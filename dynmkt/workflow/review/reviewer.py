@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from dynmkt.errors import DataWarning, InputError
 from dynmkt.report.front.review import Change, Glance, Holdout, Review, Terms
 from dynmkt.report.naming import Naming
 from dynmkt.report.proposal import Proposal
+from dynmkt.runtime.batch_map import meanwhile
 from dynmkt.workflow.analysis import checks, spans
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.spans import Span
@@ -106,8 +108,33 @@ class Reviewer:
         """With no plan, it has the best use of the latest year's budget within the usual change."""
         if not self.is_small:
             return Review(self.glance, plan=plan)
-        periods, reason = int(self.latest.holds(self.dates).sum()), ""
-        tabulated = None
+        periods = int(self.latest.holds(self.dates).sum())
+        with meanwhile({"change": lambda: self._change}, self.analysis.is_light) as done:
+            plan, tabulated, reason = self._planned(plan, answer, periods)
+        each, total = self._returns
+        level = each.index.nlevels - 2
+        latest = self.glance._replace(
+            span=self.latest.name,
+            periods=periods,
+            returns=total.loc[_LATEST],
+            actual=self._actual(self.latest),
+        )
+        return Review(
+            self.glance,
+            latest,
+            each.xs(_LATEST, level=level) if len(self.analysis.fitted()) > 1 else None,
+            total.drop(index=[_ALL, _LATEST], level=0),
+            done["change"],
+            plan,
+            tabulated,
+            reason,
+        )
+
+    def _planned(
+        self, plan: Proposal | None, answer: planner.Answer | None, periods: int
+    ) -> tuple[Proposal | None, Any, str]:
+        """The plan, the tables behind the page's sliders, and the reason if there is no plan."""
+        tabulated, reason = None, ""
         try:
             if plan is None:
                 question = Question(
@@ -126,21 +153,4 @@ class Reviewer:
             tabulated = tabulated._replace(
                 channels=list(map(self.naming.label, tabulated.channels))
             )
-        each, total = self._returns
-        level = each.index.nlevels - 2
-        latest = self.glance._replace(
-            span=self.latest.name,
-            periods=periods,
-            returns=total.loc[_LATEST],
-            actual=self._actual(self.latest),
-        )
-        return Review(
-            self.glance,
-            latest,
-            each.xs(_LATEST, level=level) if len(self.analysis.fitted()) > 1 else None,
-            total.drop(index=[_ALL, _LATEST], level=0),
-            self._change,
-            plan,
-            tabulated,
-            reason,
-        )
+        return plan, tabulated, reason
