@@ -94,6 +94,25 @@ def _extended(rival, repeats):
     return Case("250 extended filters, 7 states", rival, *sides, partial(equal, within=within))
 
 
+def _wait(work, name, repeats, again=False):
+    """Against the release, with each side's cache empty or filled by a run before."""
+    name = f"waits.{name}{'_again' * again}"
+    sides = (Side(f"{name}{side}", repeats, warm=again) for side in ("", "_released"))
+    return Case(work, "dynmkt 0.1", *sides, _ANSWERS[name.removesuffix("_again")])
+
+
+def unlike(ours, theirs):
+    return "The models differ"
+
+
+def divergences(ours, theirs):
+    counts = (", ".join(f"{answers[0]:.0f}" for answers in side) for side in (ours, theirs))
+    sizes = (f"{min(answers[1] for answers in side):,.0f}" for side in (ours, theirs))
+    return "Divergences {} / {}; least ESS {} / {}".format(*counts, *sizes)
+
+
+_ANSWERS = {"waits.plan": unlike, "waits.diffusion": higher, "waits.wearout": divergences}
+
 CASES = {
     "carry_over": Case(
         "500 carry-over fits",
@@ -176,8 +195,27 @@ CASES = {
     "mix": Case(
         "An effective draw of the worst channel parameter, marketing mix",
         "pymc-marketing",
-        Side("samplers.mix", 3, warm=False),
+        Side("samplers.mix", 2, warm=False),
         Side("samplers.mix_pymc", 1, warm=False, python="pymc"),
-        lambda ours, theirs: "The models differ",
+        unlike,
     ),
+    "mix_again": Case(
+        "The same, second run",
+        "pymc-marketing",
+        Side("samplers.mix_again", 1),
+        Side("samplers.mix_pymc", 1, warm=False, python="pymc"),
+        unlike,
+    ),
+    "quick_mix": Case(
+        "The quick mix, file to report, second run",
+        "pymc-marketing's fit",
+        Side("waits.quick_mix", 2),
+        Side("samplers.fit_pymc", 1, warm=False, python="pymc"),
+        unlike,
+    ),
+    "mix_plan": _wait("A plan from that mix, empty cache", "plan", 1),
+    "mix_plan_again": _wait("That plan, second run", "plan", 2, again=True),
+    "diffusion": _wait("A diffusion report, empty cache", "diffusion", 2),
+    "diffusion_again": _wait("That report, second run", "diffusion", 3, again=True),
+    "wearout": _wait("A wear-out posterior, empty cache", "wearout", 2),
 }

@@ -3,6 +3,8 @@
 A posterior's time includes its warm-up, and is divided by its least effective sample size.
 """
 
+import os
+
 import numpy as np
 import pandas as pd
 
@@ -67,6 +69,12 @@ def claims_pybuc(_, count=400):
     return run
 
 
+def mix_again(folder):
+    """As `mix`, with the programs of the first run in the disk cache."""
+    os.environ.update(DYNMKT_CACHE_DIR=str(folder / "cache"), DYNMKT_CACHE_MB="")
+    return mix(folder)
+
+
 def mix(_):
     """The retailer's ten channels. Both sides count their compiling, every time."""
     import jax
@@ -96,3 +104,9 @@ def mix_pymc(_):
         return Scaled(sizes, 1 / min(sizes))
 
     return once
+
+
+def fit_pymc(_):
+    from benchmarks.mix_peer import run
+
+    return lambda _: run(**retailer(), holdout=0)["ess"]

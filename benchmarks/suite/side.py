@@ -59,7 +59,7 @@ def serve(name, folder):
         wall = time.perf_counter() - start
         answers, factor = found if hasattr(found, "factor") else Scaled(found)
         own, children = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-        peak = (children.ru_maxrss if module == "commands" else own.ru_maxrss) / 1024
+        peak = (children if module in ("commands", "waits") else own).ru_maxrss / 1024
         reply = {"seconds": wall * factor, "wall": wall, "megabytes": peak}
         reply["versions"] = {n: metadata.version(n) for n in LIBRARIES if n in sys.modules}
         print(json.dumps(reply | {"answers": np.ravel(answers).tolist()}), file=replies)
