@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dynmkt.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dynmkt import bayes, control, estimation, filters, models, systems
+    from dynmkt import bayes, control, estimation, filters, geo, models, systems
     from dynmkt.data import demo_data, demo_mix_data, read
     from dynmkt.errors import DataWarning, InputError
     from dynmkt.systems import LinearGaussian, Nonlinear, simulate
@@ -71,6 +71,7 @@ __all__ = [
     "filters",
     "fit",
     "fit_parquet",
+    "geo",
     "impact",
     "load",
     "models",
@@ -88,7 +89,7 @@ __all__ = [
 _HOMES = {"read": "data", "demo_data": "data", "DataWarning": "errors", "InputError": "errors"}
 _HOMES |= {"LinearGaussian": "systems", "Nonlinear": "systems", "simulate": "systems"}
 _HOMES["demo_mix_data"] = "data"
-_PACKAGES = ("bayes", "control", "estimation", "filters", "models", "systems")
+_PACKAGES = ("bayes", "control", "estimation", "filters", "geo", "models", "systems")
 
 
 def __getattr__(name: str) -> Any:

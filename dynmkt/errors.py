@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import math
 import numbers
 import warnings
 from collections.abc import Iterable
@@ -80,6 +81,11 @@ def counted(count: int, noun: str) -> str:
 def require_integer(name: str, value: object, least: int) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; it must be a whole number, at least {least}.")
+
+
+def require_positive(name: str, value: object) -> None:
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{name} is {value!r}; it must be a positive number.")
 
 
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import dynmkt as dm
 from docs.reference import entries, members, signature
-from dynmkt.cli.flags import parser
+from dynmkt.cli.flags import commands, parser
 from dynmkt.models.base.compat import ReleasedMembers
 
 PINNED = Path(__file__).with_name("surface.txt")
@@ -16,7 +16,7 @@ def surface():
     for name, base in (("dm.Fit", dm.Result), ("dm.models.Model", ReleasedMembers)):
         inherited = (f"{name}.{n}{signature(member)}" for n, member in members(base).items())
         lines += [line for line in inherited if line not in lines]
-    for name, command in parser()._subparsers._group_actions[0].choices.items():
+    for name, command in commands(parser()).items():
         for flag in command._actions[1:]:
             choices = " " + "|".join(map(str, flag.choices)) if flag.choices else ""
             lines.append(f"dynmkt {name} {' '.join(flag.option_strings) or flag.metavar}{choices}")

@@ -14,7 +14,7 @@ from dynmkt.errors import DataWarning, InputError
 from dynmkt.runtime.progress import doing, erased
 
 _HOMES = dict.fromkeys(("check", "forecast", "returns", "explain", "plan", "refresh"), "review")
-_HOMES |= {"about": "about", "demo": "demo"}  # the modules of the commands that are not fits
+_HOMES |= {"about": "about", "demo": "demo", "geo": "geo"}  # of the commands that are not fits
 _NO_MEMORY = "The work ran out of memory. Ask for less, or give a smaller --chunk-size."
 
 
@@ -33,10 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             with doing("Loading JAX"):  # which a mistake in the flags is spared
                 from dynmkt.cli import resources
 
-                home = _HOMES.get(args.command, "commands")
+                words = args.command.split()
+                home = _HOMES.get(words[0], "commands")
                 module = importlib.import_module(f"dynmkt.cli.{home}")
             with resources.compilation_cache(), resources.cluster(args) as args.executor:
-                code = getattr(module, args.command)(args)
+                code = getattr(module, words[-1])(args)
             sys.stdout.flush()
             return code
     except InputError as error:

@@ -10,24 +10,21 @@ from typing import Any, NoReturn
 import tomlkit
 
 from dynmkt.cli import values
-from dynmkt.cli.flags import parser
+from dynmkt.cli.flags import commands, parser
 from dynmkt.data.formats import toml
 from dynmkt.errors import InputError, listing, suggestion, warn
 from dynmkt.version import __version__
 from dynmkt.workflow.jobs import manifest
 
 NAME = "config.toml"
-_INPUTS = ("file", "saved", "spend_file", "lifts", "future", "scenarios")
+_INPUTS = ("file", "saved", "spend_file", "lifts", "future", "scenarios", "fit")
 _PATHS = (*_INPUTS, "out", "xlsx", "checkpoint")
 # These say how one run is shown or where it is computed, and change no result.
 _UNSAVED = ("json", "verbose", "progress", "scheduler", "checkpoint")
 
 
 def _commands() -> dict[str, argparse.ArgumentParser]:
-    (group,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
-    return {
-        name: command for name, command in group.choices.items() if name not in ("run", "about")
-    }
+    return {name: c for name, c in commands(parser()).items() if name not in ("run", "about")}
 
 
 def _flags(command: argparse.ArgumentParser) -> dict[str, argparse.Action]:
@@ -40,7 +37,8 @@ def write(args: Namespace, owner: str) -> None:
     If another kind of result has its config there, this one is named as in plan-config.toml.
     """
     folder, owner = Path(os.path.expanduser(args.out)).resolve(), f"{owner} config"
-    name = NAME if manifest.owner_of(folder, NAME) in (None, owner) else f"{args.command}-{NAME}"
+    is_free = manifest.owner_of(folder, NAME) in (None, owner)
+    name = NAME if is_free else f"{args.command.replace(' ', '-')}-{NAME}"
     if getattr(args, "source", None) != folder / name:
         manifest.publish(folder, {name: _text(args, folder).encode(errors="replace")}, owner)
 
@@ -107,14 +105,14 @@ def read(given: str, overrides: list[str]) -> Namespace:
     """The flags that a config gives, with any from the command line on top."""
     path = Path(os.path.expanduser(given))
     path = path / NAME if os.path.isdir(path) else path
-    settings, commands = toml.read(path), _commands()
+    settings, known = toml.read(path), _commands()
     name, sums = settings.pop("command", None), settings.pop("sha256", {})
-    if not (isinstance(name, str) and name in commands):
+    if not (isinstance(name, str) and name in known):
         found = "names no command" if name is None else f"has the command {name!r}"
         raise InputError(
-            f'{path} {found}. Add a line such as command = "mix", from {listing(commands)}.'
+            f'{path} {found}. Add a line such as command = "mix", from {listing(known)}.'
         )
-    command = commands[name]
+    command = known[name]
     flags, args = _flags(command), Namespace(command=name)
     for written, value in settings.items():
         if (key := written.replace("-", "_")) not in flags:

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from dynmkt.cli import review_flags, shared_flags
+from dynmkt.cli import geo_flags, review_flags, shared_flags
 from dynmkt.cli.values import assignments, couples, plain, ranges, texts
 from dynmkt.version import __version__
 
@@ -98,10 +98,23 @@ def parser() -> argparse.ArgumentParser:
     review_flags.explain(command("explain", "Say why the outcome changed between two spans."))
     review_flags.plan(command("plan", "Say what to spend, from a saved fit."))
     review_flags.refresh(command("refresh", "Fit again on a newer file, and say what moved."))
+    geo_flags.geo(command("geo", "Design a geo experiment, or measure one."))
     review_flags.run(command("run", "Repeat the run that a config.toml describes."))
 
     command("about", "Show versions and hardware, and check the arithmetic.")
     return top
+
+
+def commands(group: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser]:
+    """Each command's parser by its whole name, such as "fit" or "geo design"."""
+    choices = [a.choices for a in group._actions if isinstance(a, argparse._SubParsersAction)]
+    if not choices:
+        return {"": group}
+    return {
+        f"{name} {step}".strip(): command
+        for name, inner in choices[0].items()
+        for step, command in commands(inner).items()
+    }
 
 
 def _model(command: argparse.ArgumentParser, response: str | None, lag: int) -> None:

@@ -11,6 +11,7 @@ from dynmkt.data import read
 from dynmkt.data.text import split_names
 from dynmkt.errors import InputError
 from dynmkt.runtime.progress import doing
+from dynmkt.workflow.calls.estimating import opened
 from dynmkt.workflow.spec import usage
 
 _OF_FILES = "sheet encoding delimiter decimal header_row"
@@ -73,4 +74,4 @@ def future(args: Namespace) -> pd.DataFrame | None:
 
 def saved(args: Namespace) -> workflow.Result:
     """The saved fit, with any labels and groups that the command adds."""
-    return workflow.load(args.saved).labelled(args.labels, args.groups)
+    return opened(args.saved).labelled(args.labels, args.groups)

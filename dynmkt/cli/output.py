@@ -32,7 +32,7 @@ def _workbook(args: Namespace, owner: str) -> Path | None:
         return Path(name)
     if args.out is None:
         raise InputError("Give --xlsx the name of a file, or give --out a folder for it.")
-    return Path(args.out, "report.xlsx" if owner == "fit" else f"{owner}.xlsx")
+    return Path(args.out, "report.xlsx" if owner == "fit" else f"{owner.split()[-1]}.xlsx")
 
 
 def deliver(

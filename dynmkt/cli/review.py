@@ -12,6 +12,7 @@ from dynmkt.errors import InputError
 from dynmkt.models import MarketingMix
 from dynmkt.report import sheets, text
 from dynmkt.workflow.analysis import export
+from dynmkt.workflow.calls.estimating import opened
 from dynmkt.workflow.jobs import manifest
 
 _OF_PLANS = (
@@ -74,7 +75,7 @@ def forecast(args: Namespace) -> int:
     if args.future is None and args.periods is None:
         raise InputError("Give --future FILE or --periods N.")
     check_out(args, "forecast", args.future)
-    result = workflow.load(args.saved)
+    result = opened(args.saved)
     options = flags(args, "periods spend parameter_uncertainty")
     table = result.forecast(inputs.future(args), **options)
     if args.out is not None:

@@ -28,6 +28,17 @@ def cost_columns(add: Callable[..., Any]) -> None:
     )
 
 
+def periods(add: Callable[..., Any]) -> None:
+    add("--date-format", metavar="FORMAT", help="dmy, mdy, yw, excel, number, or like %%d.%%m.%%Y")
+    add("--sum-to", choices=["week", "month"], help="sum daily rows to these periods")
+    add(
+        "--repeats",
+        choices=["error", "sum"],
+        default="error",
+        help="sum adds up rows that share a series and date",
+    )
+
+
 def data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
     command.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet file, or a .gz")
     add = command.add_argument_group(
@@ -44,14 +55,7 @@ def data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
     add("--controls", default="", metavar="C,D", help="other inputs, such as price")
     add("--date", metavar="COL", help="dates, or columns such as year,week (default: found)")
     add("--by", default="", metavar="COL,COL", help="the columns that tell series apart")
-    add("--date-format", metavar="FORMAT", help="dmy, mdy, yw, excel, number, or like %%d.%%m.%%Y")
-    add("--sum-to", choices=["week", "month"], help="sum daily rows to these periods")
-    add(
-        "--repeats",
-        choices=["error", "sum"],
-        default="error",
-        help="sum adds up rows that share a series and date",
-    )
+    periods(add)
     add("--channel", metavar="COL", help="for spend in long form: the channels' names")
     add("--amount", metavar="COL", help="for spend in long form: the amounts")
     add("--spend-file", metavar="FILE", help="the long-form spend, if it is a table of its own")
@@ -77,9 +81,13 @@ def saved(command: argparse.ArgumentParser) -> None:
     command.add_argument("saved", metavar="SAVED", help="fit.dynmkt, or the folder that holds it")
 
 
+def scheduler(add: Callable[..., Any]) -> None:
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
+
+
 def scale(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("large batches").add_argument
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
+    scheduler(add)
     add("--checkpoint", metavar="DIR", help="keep finished chunks there, and resume from them")
     add("--chunk-size", type=int, metavar="N", help="the most series in a chunk")
 
@@ -103,6 +111,10 @@ def output(command: argparse.ArgumentParser, folder: str | None = None) -> None:
     """For a command that fits."""
     add = results(command, "the report, tables and saved fit", folder)
     add("--verbose", action="store_true", help="also print the parameters and diagnostics")
+    progress(add)
+
+
+def progress(add: Callable[..., Any]) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,

@@ -13,6 +13,11 @@ def plain(text: str) -> float:
         raise argparse.ArgumentTypeError(f"'{text}' is no number. {_PLAIN}") from None
 
 
+def fraction(text: str) -> float:
+    """Parse 0.05 or 5%."""
+    return plain(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
+
+
 def _items(text: str) -> list[str]:
     """Split at commas, but not at one within a name such as synergy[tv,radio]."""
     return re.split(r",(?![^\[]*\])", text)

@@ -33,18 +33,19 @@ def overview(findings: Findings, totals: pd.DataFrame) -> str:
     )
 
 
+def clarity(lower: float, upper: float, subject: str = "It") -> str:
+    """What a gap's interval says of the outcome."""
+    if lower > 0 or upper < 0:
+        return f"{subject} is clearly {'higher' if lower > 0 else 'lower'}."
+    return "A gap of this size could be chance."
+
+
 def statement(findings: Findings, effects: pd.DataFrame, totals: pd.DataFrame, i: int) -> str:
     row, dates = findings.first_outcome(totals).iloc[i], findings.rows(effects, i).index
     if np.isnan(row.effect):
         return findings.series["reason"].iloc[i] or "It has no outcome during the event."
     first = str(dates.get_level_values(0)[0]).removesuffix(" 00:00:00")
-    sure = (
-        "It is clearly higher."
-        if row.effect_lower > 0
-        else "It is clearly lower."
-        if row.effect_upper < 0
-        else "A gap of this size could be chance."
-    )
+    sure = clarity(row.effect_lower, row.effect_upper)
     share = f", or {row.relative:+.1%}" if np.isfinite(row.relative) else ""
     periods = counted(count := len(dates.get_level_values(0).unique()), findings.period)
     periods = f"the {row.periods:.0f} observed of {periods}" if row.periods < count else periods

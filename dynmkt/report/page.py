@@ -41,7 +41,7 @@ def render(
     downloads: dict[str, str] = {}
     sections = [_section(findings, tables, i, downloads) for i in shown]
     subject = "The diffusion of" if findings.launches else "What drives"
-    return _page(
+    return filled(
         "page.html",
         front,
         downloads,
@@ -66,12 +66,13 @@ def render(
 def alone(exhibit: Exhibit, notes: Sequence[str], source: str) -> bytes:
     """A page with one exhibit. `source` names the data."""
     values = {"title": exhibit.title, "exhibit": exhibit, "notes": notes, "source_name": source}
-    return _page("frame.html", [exhibit], {}, None, **values)
+    return filled("frame.html", [exhibit], {}, None, **values)
 
 
-def _page(
+def filled(
     template: str, front: Sequence[Exhibit], downloads: dict[str, str], sliders: Any, **values: Any
 ) -> bytes:
+    """A template as a page, with the charts of its `front` and the tables for download."""
     loader = jinja2.PackageLoader("dynmkt.report", "")
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True

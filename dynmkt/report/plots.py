@@ -342,7 +342,8 @@ def _identification(findings: Findings, table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _impact(findings: Findings, table: pd.DataFrame, past: pd.DataFrame) -> Figure:
+def gaps(table: pd.DataFrame, past: pd.DataFrame) -> Figure:
+    """An event's or an experiment's counterfactual, gap and running total, after the `past`."""
     figure, axes = _panels(3, 1.9, ncols=1)
     titles = {
         "counterfactual": "Actual, and expected without the event",
@@ -364,6 +365,22 @@ def _impact(findings: Findings, table: pd.DataFrame, past: pd.DataFrame) -> Figu
     return figure
 
 
+def power_curves(curves: Mapping[str, pd.DataFrame]) -> Figure:
+    figure, (ax,) = _panels(1, 3.6)
+    lines = {name: ax.plot(c["effect"], c["power"], lw=1.4)[0] for name, c in curves.items()}
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel="Effect in the treated regions", ylabel="Power", ylim=(0, 1.02))
+    _legend(figure, lines)
+    return figure
+
+
+def alone(function: Callable[..., Figure], *tables: Any) -> Figure:
+    """A figure that needs no fit, in the same style as those that do."""
+    with mpl.rc_context(_STYLE):
+        return with_fallback_fonts(function(*tables))
+
+
 # By kind: how it is drawn, and from which tables.
 KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "predictions": (_predictions, ("predictions", "forecast")),
@@ -376,7 +393,7 @@ KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "path": (_path, ("path",)),
     "inclusion": (_inclusion, ("inclusion", "model_sizes")),
     "identification": (_identification, ("identification",)),
-    "impact": (_impact, ("impact", "predictions")),
+    "impact": (lambda _, *tables: gaps(*tables), ("impact", "predictions")),
     "residuals": (_residuals, ("predictions",)),
 }
 

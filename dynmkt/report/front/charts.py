@@ -218,3 +218,68 @@ def curve(
         _axis(axes[0], nticks=5 if height > 250 else 3, tickangle=0),
         _axis(axes[1] * (height > 250), nticks=5),
     )
+
+
+def band_over_time(
+    band: pd.DataFrame, title: str, phases: pd.Series, actual: pd.Series | None
+) -> Figure:
+    """A line with its interval, from three columns. The test and its cool-down are shaded."""
+    is_dated = isinstance(band.index, pd.DatetimeIndex)
+    x = [str(time)[:10] if is_dated else int(time) for time in band.index]
+    y, lower, upper = band.to_numpy().T
+    known = np.flatnonzero(np.isfinite(lower + upper))
+    outline = [x[i] for i in (*known, *known[::-1])], _numbers([*lower[known], *upper[known][::-1]])
+    area = {"x": outline[0], "y": outline[1], "fill": "toself", "mode": "none", "hoverinfo": "skip"}
+    area |= {"fillcolor": "rgba(31,111,178,0.18)", "showlegend": False}
+    texts = (f"{short(v)} ({between(a, b)})" for v, a, b in zip(y, lower, upper, strict=True))
+    mode = "lines" if len(known) > 20 else "lines+markers"
+    line = {"x": x, "y": _numbers(y), "mode": mode, "line": {"color": BLUE, "width": 1.6}}
+    data = [area, line | {"name": "Expected without the test"} | _hover(x, texts)]
+    if actual is not None:
+        style = {"name": "Actual", "y": _numbers(actual), "line": {"color": INK, "width": 1.2}}
+        data.append(line | style | _hover(x, map(short, actual)))
+    shapes = []
+    for phase, name, opacity in (("test", "Test", 0.14), ("cooldown", "Cool-down", 0.06)):
+        if len(inside := np.flatnonzero(phases == phase)):
+            ends = {"x0": x[inside[0]], "x1": x[min(inside[-1] + 1, len(x) - 1)], "y0": 0, "y1": 1}
+            style = {
+                "fillcolor": ORANGE,
+                "opacity": opacity,
+                "line": {"width": 0},
+                "layer": "below",
+            }
+            shapes.append(ends | style | {"yref": "paper", "name": name, "showlegend": True})
+    data[1]["showlegend"] = actual is not None
+    xaxis = _axis("", showgrid=False, zeroline=False, range=[x[0], x[-1]])
+    return _figure(data, 320, xaxis, _axis(title), shapes=shapes, showlegend=True)
+
+
+def placebo_intervals(table: pd.DataFrame, alarms: Sequence[bool | None]) -> Figure:
+    """Relative lifts and their intervals, from three columns. The real test's alarm is None."""
+    data = []
+    for kind, colour in ((False, GREY), (True, ORANGE), (None, BLUE)):
+        places = [i for i, alarm in enumerate(alarms) if alarm == kind]
+        y, lower, upper = table.iloc[places].to_numpy().T
+        texts = (
+            f"{v:+.1%} ({a:+.1%} to {b:+.1%})" for v, a, b in zip(y, lower, upper, strict=True)
+        )
+        dots = {"x": places, "y": _numbers(y), "mode": "markers", "marker": {"color": colour}}
+        dots["error_y"] = _errors(y, lower, upper, colour)
+        data.append(dots | _hover(table.index[places], texts))
+    xaxis = _axis("", showticklabels=False, showgrid=False, zeroline=False)
+    return _figure(data, 280, xaxis, _axis("Relative lift", tickformat="+.1~%"))
+
+
+def power_curves(curves: dict[str, pd.DataFrame], target: float) -> Figure:
+    """A line for each table of an effect and its power. The `target` power is marked."""
+    data = [
+        {"x": _numbers(table["effect"]), "y": _numbers(table["power"]), "mode": "lines"}
+        | {"name": _text(name)}
+        | _hover([name] * len(table), (f"{e:+.1%}: {p:.0%}" for e, p in table.to_numpy()))
+        for name, table in curves.items()
+    ]
+    mark = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": target, "y1": target}
+    mark["line"] = {"color": GREY, "dash": "dot", "width": 1}
+    xaxis = _axis("Effect in the treated regions", tickformat="+.1~%")
+    yaxis = _axis("Power", tickformat=".0%", range=[0, 1.02])
+    return _figure(data, 380, xaxis, yaxis, shapes=[mark], showlegend=True)

@@ -16,6 +16,7 @@ from dynmkt.workflow.analysis.time_varying import TimeVaryingAnalysis
 from dynmkt.workflow.jobs import manifest, output, storage
 from dynmkt.workflow.jobs.fitting import estimate
 from dynmkt.workflow.jobs.running import Runner
+from dynmkt.workflow.results import geo
 from dynmkt.workflow.results.analysing import analyse
 from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.drifting import DriftingFit
@@ -240,8 +241,8 @@ def _analysis(
 
 
 @doing("Opening the fit")
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
-    """Open a saved fit or posterior, or its folder. Nothing is refitted, or run from the file.
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Result | Any:
+    """Open a saved result, or its folder. Nothing is refitted, or run from the file.
 
     Args:
         path: A file that `save` wrote, or a folder that `write` or `--out` wrote.
@@ -249,7 +250,8 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
             are not plain values.
 
     Returns:
-        The `Fit` or `Posterior` that was saved.
+        The `Fit` or `Posterior` that was saved, or the `dm.geo.Experiment` or `dm.geo.Design`. A
+        folder that holds several of these gives the first in that order.
 
     Example:
         >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
@@ -257,8 +259,16 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
         >>> dm.load("donations.dynmkt")
         <Fit of NerloveArrow: 5 of 5 series fitted>
     """
-    path = os.path.join(path, manifest.FIT) if os.path.isdir(output.expanded(path)) else path
-    study, naming = storage.unpack(path, model)
+    if os.path.isdir(output.expanded(path)):
+        files = [
+            os.path.join(path, n) for n in (manifest.FIT, geo.Experiment.FILE, geo.Design.FILE)
+        ]
+        path = next((file for file in files if output.expanded(file).exists()), files[0])
+    stored, arrays = storage.unzipped(path)
+    with storage.reading(path):
+        if stored["format"] == storage.GEO_FORMAT:
+            return geo.reopened(stored)
+        study, naming = storage.unpack(stored, arrays, model)
     return shown(analyse(study), naming)
 
 
@@ -266,7 +276,10 @@ def opened(fit: Result | str | os.PathLike[str]) -> Result:
     """A result, or the one that is saved at a path."""
     if not isinstance(fit, Result | str | os.PathLike):
         raise InputError(f"Give a fit or the path of a saved one, and not {type(fit).__name__}.")
-    return fit if isinstance(fit, Result) else load(fit)
+    result = fit if isinstance(fit, Result) else load(fit)
+    if not isinstance(result, Result):
+        raise InputError(f"{fit} holds a geo design or experiment. Give a fitted model.")
+    return result
 
 
 def shown(analysis: Analysis, naming: Naming) -> Result:

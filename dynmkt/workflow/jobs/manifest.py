@@ -21,7 +21,7 @@ from dynmkt.workflow.jobs import output
 NAME, FORMAT = ".dynmkt-manifest.json", "dynmkt-output"
 REPORT, FIT = "report.html", "fit.dynmkt"
 _HEAD = 4096  # the bytes of a file that tell what kind it is
-_REPORT_HEAD = re.compile(rb"img-src data:; [^>]*>\s*<title>(What drives|The diffusion of) ")
+_REPORT_HEAD = re.compile(rb"img-src data:; [^>]*>\s*<title>(What drives|The diffusion of|A geo) ")
 
 
 class _Entry(NamedTuple):
@@ -40,7 +40,11 @@ def publish(
     listed = _read(folder)
     intact = {n: entry for n, entry in listed.items() if checksum(folder / n) == entry.sha256}
     # A plan's report is its fit's with one more section, so either may replace the other.
-    ours = {name for name, entry in intact.items() if entry.owner == owner or name == REPORT}
+    ours = {
+        name
+        for name, entry in intact.items()
+        if entry.owner == owner or (name == REPORT and {entry.owner, owner} == {"fit", "plan"})
+    }
     written, copies, names = {}, {}, {}
 
     def is_free(name: str) -> bool:

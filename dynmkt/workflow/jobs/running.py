@@ -2,11 +2,12 @@
 
 import concurrent.futures as futures
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dynmkt.errors import InputError, require_integer
+from dynmkt.runtime.batch_map import in_parallel
 from dynmkt.workflow.inference.results import Results
 from dynmkt.workflow.inference.tasks import Task, work
 from dynmkt.workflow.jobs.checkpoint import Checkpoint
@@ -30,6 +31,17 @@ class Runner:
                 f"executor is {self.executor!r}; give a Dask Client or a concurrent.futures "
                 "executor. For an address, give dask.distributed.Client(address)."
             )
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """A function's result for each of a few items, on the executor or on a thread per core."""
+        if self.executor is None:
+            return in_parallel(function, items)
+        pool = Pool(self.executor, function, None)
+        running = [pool.submit(item) for item in items]
+        try:
+            return [pool.next_result([future])[1] for future in running]
+        finally:
+            pool.cancel(running)
 
     def results(
         self, tasks: Iterable[Task], store: Checkpoint | None, advance: Callable[[int], Any]

@@ -1,10 +1,12 @@
-"""A study as one zip archive, of what `codec` makes of it."""
+"""A saved result as one zip archive. A study's holds what `codec` makes of it."""
 
+import contextlib
 import dataclasses
 import io
 import json
 import os
 import zipfile
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,13 +26,19 @@ from dynmkt.workflow.jobs import codec, fitting, output, recipes
 from dynmkt.workflow.spec.options import Options
 
 FORMAT, VERSION = "dynmkt-fit", 2
+GEO_FORMAT = "dynmkt-geo"
+_VERSIONS = {FORMAT: VERSION, GEO_FORMAT: 1}
 _MOST_BYTES = 2**33
 
 
 def pack(study: Study, naming: Naming) -> bytes:
     described, arrays = codec.encode(study)
-    manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__} | described
-    manifest |= {"labels": dict(naming.labels), "groups": dict(naming.groups)}
+    described |= {"labels": dict(naming.labels), "groups": dict(naming.groups)}
+    return zipped(FORMAT, described, arrays)
+
+
+def zipped(kind: str, described: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
+    manifest = {"format": kind, "version": _VERSIONS[kind], "written_by": __version__} | described
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, allow_nan=False, indent=1))
@@ -40,19 +48,26 @@ def pack(study: Study, naming: Naming) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(path: str | os.PathLike[str], model: Model | None) -> tuple[Study, Naming]:
-    manifest, arrays = _open(path)
+def unpack(
+    manifest: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None
+) -> tuple[Study, Naming]:
+    study = restore(recipes.rebuild(manifest["model"], model), **codec.decode(manifest, arrays))
+    named = manifest.get("labels"), manifest.get("groups")
+    return study, Naming().updated(study.model.drivers, *named)
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Blame the file for whatever its contents turn out to lack."""
     try:
-        study = restore(recipes.rebuild(manifest["model"], model), **codec.decode(manifest, arrays))
-        named = manifest.get("labels"), manifest.get("groups")
-        return study, Naming().updated(study.model.drivers, *named)
+        yield
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
         raise _damaged(path, error) from None
 
 
-def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def unzipped(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         file = open(output.expanded(path), "rb")  # noqa: SIM115
     except OSError as error:
@@ -63,12 +78,12 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
             if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
                 raise InputError(f"{path} unpacks to more than {_MOST_BYTES:,} bytes.")
             manifest = json.loads(archive.read("manifest.json"))
-            if manifest["format"] != FORMAT:
+            if manifest["format"] not in _VERSIONS:
                 raise KeyError("format")
-            if manifest["version"] > VERSION:
+            if manifest["version"] > (newest := _VERSIONS[manifest["format"]]):
                 raise InputError(
                     f"{path} has format version {manifest['version']}, from a newer dynmkt. This "
-                    f"one reads up to version {VERSION}. Upgrade dynmkt."
+                    f"one reads up to version {newest}. Upgrade dynmkt."
                 )
             # A damaged directory can hide entries. Format 1 does not list its arrays, but it gives
             # no entry the comment that would swallow those after it.

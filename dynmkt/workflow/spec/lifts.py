@@ -18,9 +18,12 @@ from dynmkt.errors import InputError, listing
 from dynmkt.models import Model
 from dynmkt.models.declarations.lifts import LiftTests
 from dynmkt.models.wrappers.curves import class_name
+from dynmkt.report.sheets import as_typed
 from dynmkt.workflow.spec import usage
 
 _COLUMNS = ("channel", "spend", "change", "periods", "lift", "se", "start", "end", "share")
+_COLUMNS += ("total_change", "days", "regions", "market_share")  # as a geo experiment gives them
+_LATEST = 13  # periods, whose spend is taken to go on into a geo experiment after the data
 _CONFLICT = 3  # standard errors
 
 
@@ -58,17 +61,18 @@ def read(
     tests = [tests] if isinstance(tests, Mapping) else tests
     frame = pd.DataFrame(tests) if isinstance(tests, list | tuple) else tests
     table = Table(frame, "the lift tests")
-    change, lift, error = (_numbers(table, name) for name in ("change", "lift", "se"))
+    moving = "total_change" if table.has("total_change") and not table.has("change") else "change"
+    change, lift, error = (_numbers(table, name) for name in (moving, "lift", "se"))
     first, periods = _timing(table, records)
-    spend, share = _numbers(table, "spend", np.nan), _numbers(table, "share", 1.0)
+    change = change / periods if moving == "total_change" else change
+    spend, share = _numbers(table, "spend", np.nan), _share(table, records)
     undated = np.isnan(first)
     table.check("spend", spend < 0, "is negative")
     if table.has("spend"):
         table.check("spend", np.isnan(spend) & undated, "is not a number. Fill it in")
     spend = np.where(np.isnan(spend) & undated, 0, spend)
-    table.check("change", (change == 0) | (spend + change < 0), "must move spend, and not below 0")
+    table.check(moving, (change == 0) | (spend + change < 0), "must move spend, and not below 0")
     table.check("se", error <= 0, "must be a positive standard error")
-    table.check("share", ~((share > 0) & (share <= 1)), "must be a fraction above 0, such as 0.25")
     places = {fold(name): i for i, name in enumerate(model.media)}
     channel = np.array([places.get(fold(str(name)), -1) for name in table.column("channel")])
     table.check("channel", channel < 0, f"is none of the channels, {listing(model.media)}")
@@ -81,7 +85,13 @@ def read(
         weights = _weights(records, column, series)
         # Each series' spend is scaled up to what it would be if the test covered all its market.
         moved, without = change[t] * weights / share[t], spend[t] * weights / share[t]
-        if np.isnan(spend[t]):
+        if np.isnan(spend[t]) and table.has("regions") and first[t] > records.ticks.max():
+            since = records.ticks.max() - (_LATEST - 1) * records.calendar.step
+            without = _spend_during(table, t, records, column, series, since, _LATEST)
+            table.warn(
+                f"the test is after the data, so it is taken to build on the latest '{column}'."
+            )
+        elif np.isnan(spend[t]):
             actual = _spend_during(table, t, records, column, series, first[t], periods[t])
             without = np.maximum(actual - change[t] * weights, 0)
         start = None if undated[t] else float(first[t] // records.calendar.step)
@@ -101,6 +111,23 @@ def _numbers(table: Table, name: str, default: float | None = None) -> np.ndarra
     return np.where(np.isnan(values), default, values)
 
 
+def _share(table: Table, records: Records) -> np.ndarray:
+    """The fraction of its series' market that each test covered."""
+    names = ["share", *["market_share"] * table.has("market_share")]
+    shares = [_numbers(table, name, 1.0) for name in names]
+    for name, share in zip(names, shares, strict=True):
+        table.check(name, ~((share > 0) & (share <= 1)), "must be a fraction above 0, such as 0.25")
+    return shares[0] if _is_regional(table, records) else np.prod(shares, axis=0)
+
+
+def _is_regional(table: Table, records: Records) -> bool:
+    """Whether the tests name series of the data. Otherwise the data are one whole market."""
+    if len(records.keys) > 1 or any(map(table.has, records.keys)):
+        return True
+    known = set(map(str, records.keys.iloc[0]))
+    return table.has("regions") and set(table.column("regions").map(str)) <= known
+
+
 def _timing(table: Table, records: Records) -> tuple[np.ndarray, np.ndarray]:
     """The tick of the period in which each test starts, or NaN, and how many periods it lasts."""
     calendar, periods = records.calendar, _numbers(table, "periods", np.nan)
@@ -113,6 +140,12 @@ def _timing(table: Table, records: Records) -> tuple[np.ndarray, np.ndarray]:
     # The end is the test's last day, unless both dates name periods as the data do.
     are_labels = (calendar.dates(ticks).astype(np.int64).reshape(2, -1) == days).all(axis=0)
     first, last = ticks.reshape(2, -1) + 0 * np.array([start, end])
+    lasting = _numbers(table, "days", np.nan)
+    table.check(
+        "days", np.abs(lasting - (end - start + 1)) > 0, "differs from the start and the end"
+    )
+    table.check("days", ~np.isnan(lasting) & np.isnan(end), "needs a start and an end")
+    are_labels &= np.isnan(lasting) | (calendar.per_year > 100)
     spans = (end - start + 1) * calendar.per_year / 365.25
     spans = np.where(np.abs(spans - np.rint(spans)) < 0.1, np.rint(spans), spans)
     spans = np.where(
@@ -141,11 +174,14 @@ def _dates(table: Table, name: str, records: Records) -> np.ndarray:
 
 def _series(table: Table, records: Records, pooled: bool) -> list[np.ndarray]:
     """The series that each test covers. The last key column may list several, or say * for all."""
-    if len(records.keys) == 1 and not any(map(table.has, records.keys)):
+    listed = table.column("regions") if table.has("regions") else None
+    if not _is_regional(table, records):
         return [np.zeros(1, int)] * len(table)
     *others, last = records.keys
+    column = last if listed is None or table.has(last) else "regions"
     known, covered = list(dict.fromkeys(records.keys[last].map(str))), []
-    for t, cell in enumerate(table.column(last)):
+    for t, cell in enumerate(table.column(column)):
+        cell = as_typed(cell) if isinstance(cell, str) else cell
         is_all = isinstance(cell, str) and cell.strip() == "*" and cell not in known
         if isinstance(cell, str) and cell not in known:
             cell = known if is_all else split_names(cell.replace(";", ","), known)
@@ -154,9 +190,9 @@ def _series(table: Table, records: Records, pooled: bool) -> list[np.ndarray]:
         series = np.unique(keys.match(records.keys, named)) if len(named) else np.array([-1])
         series = series[series >= 0] if is_all and series[-1] >= 0 else series
         if series[0] < 0:
-            table.refuse(last, t, "is not a series of the data")
+            table.refuse(column, t, "is not a series of the data")
         if len(series) > 1 and not pooled:
-            table.refuse(last, t, "names several series, which needs them pooled")
+            table.refuse(column, t, "names several series, which needs them pooled")
         covered.append(series)
     return covered
 

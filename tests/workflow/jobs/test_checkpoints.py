@@ -116,11 +116,11 @@ def test_a_flipped_bit_in_a_chunk_changes_no_estimate(tmp_path, expected):
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
 def test_a_flipped_bit_in_a_saved_fit_is_named_or_harmless(tmp_path, version):
     source, refused = stored.SAVED / f"version-{version}.dynmkt", 0
-    whole = storage._open(source)[1]
+    whole = storage.unzipped(source)[1]
     for damaged in flipped(source.read_bytes(), 600):
         (tmp_path / "fit").write_bytes(damaged)
         try:
-            np.testing.assert_equal(storage._open(tmp_path / "fit")[1], whole)
+            np.testing.assert_equal(storage.unzipped(tmp_path / "fit")[1], whole)
         except dm.InputError:
             refused += 1
     assert refused > 100
