@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.ndimage import median_filter
 
 FACTORS = 6  # principal components of the control regions, beside their common path
 _WEEKDAY = 0.5  # the prior deviation of a weekday's effect, in deviations of the gap's noise
+_NEIGHBOURS = 15  # the periods whose median shows where an outcome should lie
+_WILD_RATIO, _WILD_DEVIATIONS = 1.5, 7  # An outcome is wild if it is off by more than both.
 _SHIFT = 0.5  # of a region's mean: the least that a logarithm is taken of, in data with zeros
 
 
@@ -63,7 +66,7 @@ class Market:
     @cached_property
     def _common(self) -> Float[np.ndarray, " time"]:
         """A first estimate of the controls' common path, which only serves to fill blanks."""
-        logs = self._raw_logs[self.untreated]
+        logs = self._tame_logs[self.untreated]
         seen = ~np.isnan(logs)
         levels = np.nanmean(logs[:, : self.history], axis=1, keepdims=True)
         totals, counts = np.nansum(logs - levels, axis=0), seen.sum(axis=0)
@@ -74,9 +77,30 @@ class Market:
         return np.log(self.y / self.sizes[:, None] + self.shift)
 
     @cached_property
+    def wild(self) -> Float[np.ndarray, "region time"]:
+        """For a wild outcome, such as that of an outage, its distance in logarithms. Otherwise 0.
+
+        It is judged against the region's neighbouring periods, less the controls' median movement.
+        """
+        logs, controls = self._raw_logs, np.ma.masked_invalid(self._raw_logs[self.untreated])
+        own = np.array([_interpolated(r) for r in logs - np.ma.median(controls, 0).filled(np.nan)])
+        distances = np.abs(own - median_filter(own, (1, _NEIGHBOURS), mode="mirror"))
+        usual = np.median(np.abs(np.diff(own)), axis=1, keepdims=True)
+        least = np.maximum(_WILD_DEVIATIONS * usual, np.log1p((_WILD_RATIO - 1) / (1 + self.shift)))
+        is_wild = (distances > least) & ~np.isnan(logs)
+        # In a period where half of the controls look wild, nothing says which half is.
+        has_majority = 2 * is_wild[self.untreated].sum(axis=0) < controls.count(axis=0)
+        return np.where(is_wild & has_majority, distances, 0)
+
+    @cached_property
+    def _tame_logs(self) -> Float[np.ndarray, "region time"]:
+        """What a region shows as a control. A treated region's outcomes all count."""
+        return np.where(self.wild > 0, np.nan, self._raw_logs)
+
+    @cached_property
     def deviations(self) -> Float[np.ndarray, "region time"]:
-        """Each region's logarithm less the common path, with straight lines across its blanks."""
-        return np.array([_interpolated(row) for row in self._raw_logs - self._common])
+        """Each region's logarithm less the common path, with lines across blanks and wild ones."""
+        return np.array([_interpolated(row) for row in self._tame_logs - self._common])
 
     @cached_property
     def filled(self) -> Float[np.ndarray, "region time"]:

@@ -13,7 +13,7 @@ from dynmkt.report.formats import number, percent, span
 
 ASSOCIATION = (
     "These are associations. They measure what spending causes only if it was varied on purpose, "
-    "as in an experiment, and not in step with expected demand."
+    "as in a geo experiment, and not in step with expected demand."
 )
 _POOR_MAPE, _POOR_COVERAGE = 20, 0.8
 _ALL = 1.1  # a share of the outcome that leaves room for error

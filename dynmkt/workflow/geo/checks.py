@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
 from scipy.special import bdtrc
 
 from dynmkt.errors import counted
@@ -19,7 +18,7 @@ Finding = tuple[str, str]  # a status and a message
 
 _FEW_CONTROLS, _SHORT_HISTORY = 8, 15
 _ODD, _DAMNING = 0.025, 0.001  # chances of so many false alarms from an honest interval
-_WILD_RATIO, _WILD_DEVIATIONS = 3, 10
+_WILD_RATIO = 3
 _HIGHEST_ROAS = 20
 
 
@@ -111,24 +110,21 @@ def _blanks(trial: Trial) -> Finding:
 
 
 def _wild_cells(trial: Trial) -> Finding:
-    """An outcome far from its neighbours in time, once the market's own movement is taken out."""
-    market, panel = trial.market, trial.panel
-    deviations = market.deviations - np.median(market.deviations, axis=0)
-    jumps = np.abs(deviations - median_filter(deviations, (1, 5), mode="mirror"))
-    usual = np.median(np.abs(np.diff(deviations)), axis=1, keepdims=True)
-    excess = jumps / np.maximum(
-        _WILD_DEVIATIONS * usual, np.log(_WILD_RATIO) / (1 + 2 * market.shift)
-    )
-    excess[np.isnan(market.y)] = 0
-    excess[market.untreated, : trial.start] = 0  # Such a control only gets less weight.
-    if not (count := int(np.sum(excess > 1))):
-        return "pass", "No outcome that the lift rests on is wildly out of line."
-    region, time = np.unravel_index(excess.argmax(), excess.shape)
+    market, panel, controls = trial.market, trial.panel, len(trial.controls)
+    distances = market.wild[controls:]
+    if not (count := int(np.sum(distances > np.log1p((_WILD_RATIO - 1) / (1 + market.shift))))):
+        text = "No outcome of the treated regions is wildly out of line."
+        if ignored := np.count_nonzero(market.wild[:controls]):
+            text += (
+                f" The counterfactual passes over {counted(ignored, 'wild one')} in the controls."
+            )
+        return "pass", text
+    region, time = np.add(np.unravel_index(distances.argmax(), distances.shape), (controls, 0))
     more = f" So {'are' if count > 2 else 'is'} {counted(count - 1, 'other')}." * (count > 1)
     return "warn", (
         f"The outcome of '{panel.names[trial.regions[region]]}' on {panel.dates[time]}, "
-        f"{number(market.y[region, time])}, is far out of line.{more} Correct any that is a "
-        "mistake, or leave it blank."
+        f"{number(market.y[region, time])}, is far out of line.{more} If that is a mistake or an "
+        "outage, and not the test's doing, correct it or leave it blank."
     )
 
 

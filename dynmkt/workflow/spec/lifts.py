@@ -14,7 +14,7 @@ from dynmkt.data.records import Records
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold, split_names
 from dynmkt.data.time import dates
-from dynmkt.errors import InputError, listing
+from dynmkt.errors import InputError, listing, warn
 from dynmkt.models import Model
 from dynmkt.models.declarations.lifts import LiftTests
 from dynmkt.models.wrappers.curves import class_name
@@ -88,9 +88,7 @@ def read(
         if np.isnan(spend[t]) and table.has("regions") and first[t] > records.ticks.max():
             since = records.ticks.max() - (_LATEST - 1) * records.calendar.step
             without = _spend_during(table, t, records, column, series, since, _LATEST)
-            table.warn(
-                f"the test is after the data, so it is taken to build on the latest '{column}'."
-            )
+            warn(f"A lift test is after the data, so it adds to their latest spend on '{column}'.")
         elif np.isnan(spend[t]):
             actual = _spend_during(table, t, records, column, series, first[t], periods[t])
             without = np.maximum(actual - change[t] * weights, 0)
