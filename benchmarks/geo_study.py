@@ -103,7 +103,7 @@ def promise(drift, seed):
 
 def power(count):
     print("Drift | promised at no effect, half the least, the least | delivered")
-    for drift in (0.0, 0.004, 0.015):
+    for drift in (0.004, 0.015):
         rates = np.mean(each(partial(promise, drift), count // FUTURES), axis=0)
         print(drift, *(f"{rate:.1%}" for rate in rates), sep=" | ", flush=True)
 

@@ -25,6 +25,8 @@ _DRIFTS = (0.0, 0.001, 0.004, 0.016, 0.06, 0.25, 2.0)  # the walk's variance ove
 SPREADS = np.array([0.01, 0.7, 3.0])  # the prior deviation of the factors' coefficients
 PERSISTENCE, DRIFT = np.array(list(itertools.product(_PERSISTENCES, _DRIFTS))).T
 FLAT = np.full((len(DRIFT), len(SPREADS)), 1 / (len(DRIFT) * len(SPREADS)))
+EARLY = 0.6  # the share of a history on which a design chooses its regions
+_LEAST_RECENT = 16  # observed periods after those, if they are to have a say of their own
 LEAST_HISTORY = 10  # observed periods before an origin
 _LEAST_VARIANCE = 1e-16  # Rounding alone leaves about this much in data that have no noise.
 _VAGUE = 1e6  # the variance of the first level
@@ -78,6 +80,7 @@ class Evidence(NamedTuple):
     Attributes:
         cov, state_cov: The covariances of the coefficients and the states, over the noise variance.
         states: The walk and the AR(1) at the origin, as filtered from the gap and each regressor.
+        recent: The `noise` of only the latest periods, if there are enough of them.
     """
 
     origin: int
@@ -86,6 +89,7 @@ class Evidence(NamedTuple):
     states: Float[np.ndarray, "grid 2 k+1"]
     state_cov: Float[np.ndarray, "grid 2 2"]
     noise: Noise
+    recent: Noise | None
 
 
 def _filter(_: None, gap: Float[Array, " time"], columns: Float[Array, "time k"]) -> Any:
@@ -130,6 +134,18 @@ class Filtered:
         self._precision = np.where(is_factor, SPREADS[:, None] ** -2, 1)
 
     def evidence(self, origin: int) -> Evidence:
+        coefficients, cov, noise = self._regression(origin)
+        early, recent = round(EARLY * origin), None
+        if (
+            self._seen[:early].sum() >= LEAST_HISTORY
+            and self._seen[early:origin].sum() >= _LEAST_RECENT
+        ):
+            recent = noise.since(self._regression(early)[2])
+        states, state_cov = (np.array(v[:, origin - 1]) for v in (self._states, self._state_cov))
+        states[:, 0, 0] += self._centre
+        return Evidence(origin, coefficients, cov, states, state_cov, noise, recent)
+
+    def _regression(self, origin: int) -> tuple[np.ndarray, np.ndarray, Noise]:
         errors, seen = self._errors[:, :origin], self._seen[:origin]
         gram = (errors.mT @ errors)[:, None]
         precision = gram[..., 1:, 1:] + self._precision[:, None] * np.eye(gram.shape[-1] - 1)
@@ -140,9 +156,7 @@ class Filtered:
         log_det += np.log(self._variances[:, np.flatnonzero(seen)[1:]]).sum(axis=1)[:, None]
         count = int(seen.sum()) - 1
         noise = Noise(np.maximum(squares, count * _LEAST_VARIANCE), log_det, count)
-        states, state_cov = (np.array(v[:, origin - 1]) for v in (self._states, self._state_cov))
-        states[:, 0, 0] += self._centre
-        return Evidence(origin, coefficients, cov, states, state_cov, noise)
+        return coefficients, cov, noise
 
     def one_step(self, evidence: Evidence, prior: Weights) -> tuple[np.ndarray, np.ndarray]:
         """Before the origin, each period's error and its variance, under the final coefficients.
@@ -164,12 +178,22 @@ class Filtered:
 
 
 def forecast(gap: Gap, evidence: Evidence, horizon: int, prior: Weights) -> Forecast:
-    """The gap's forecast from an origin, as the mean and covariance of a mixture over the grid."""
-    weights, origin = posterior(evidence.noise, prior), evidence.origin
+    """The gap's forecast from an origin: by the variances of all periods, or of the recent ones.
+
+    The less certain of the two is taken. Regions that were chosen for being calm were partly just
+    lucky, and would otherwise raise twice as many false alarms as they should.
+    """
+    noises = evidence.noise, evidence.recent
+    mixtures = (_mixture(gap, evidence, noise, horizon, prior) for noise in noises if noise)
+    return max(mixtures, key=lambda mixture: mixture.cov.sum())
+
+
+def _mixture(gap: Gap, evidence: Evidence, noise: Noise, horizon: int, prior: Weights) -> Forecast:
+    weights, origin = posterior(noise, prior), evidence.origin
     points, spreads = np.nonzero(weights > _NEGLIGIBLE * weights.max())
     kept, ahead = (points, spreads), np.arange(1, horizon + 1)
     weights = weights[kept] / weights[kept].sum()
-    scaled = weights * evidence.noise.variance[kept]
+    scaled = weights * noise.variance[kept]
     powers = PERSISTENCE[points, None] ** ahead
     loadings = np.stack([np.ones_like(powers), powers], axis=-1)
     carried = loadings @ evidence.states[points]

@@ -1,7 +1,7 @@
 """What a test in some regions could detect. Early periods choose them, and later ones judge."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from dynmkt.experiments import lift, placebos
 from dynmkt.experiments.counterfactual import (
+    EARLY,
     LEAST_HISTORY,
     Evidence,
     Filtered,
@@ -21,7 +22,6 @@ from dynmkt.experiments.placebos import Regions
 from dynmkt.forecasting.accuracy import Z95
 
 LEAST_HELD_OUT = 8  # observed periods
-_CHOOSING = 0.6  # the share of the history on which regions are chosen
 _REFERENCES = 16  # random groups of a like size, for the prior and for placebos in space
 _ORIGINS = 8  # of the placebos in the held-out periods
 _FINALISTS = 2  # sets of one size with the least relative error. The cheapest set joins them.
@@ -85,7 +85,7 @@ def least_periods(horizon: int) -> int:
 def choosing_periods(periods: int, horizon: int) -> int:
     """How many of the first periods choose the regions. Both parts must have room for a test."""
     most = periods - max(horizon, LEAST_HELD_OUT)
-    return int(np.clip(round(_CHOOSING * periods), LEAST_HISTORY + horizon, most))
+    return int(np.clip(round(EARLY * periods), LEAST_HISTORY + horizon, most))
 
 
 def appraise(task: Task) -> list[Appraisal]:
@@ -105,7 +105,7 @@ def appraise(task: Task) -> list[Appraisal]:
             if history is None or horizon not in early:
                 continue
             own = history.scores(horizon, prior) / factor
-            claimed = history.sensitivity(horizon, prior, history.whole)
+            claimed = history.sensitivity(horizon, prior, history.whole, history.recent)
             true = history.sensitivity(horizon, prior, history.held_out)
             if claimed and true:
                 # The model's error on the held-out periods is checked against the placebos' own.
@@ -142,11 +142,19 @@ def _finalists(task: Task) -> Iterator[tuple[Regions, dict[int, Sensitivity]]]:
 
 
 def _sensitivity(
-    gap: Gap, origins: list[Evidence], horizon: int, prior: Weights, noise: Noise
+    gap: Gap,
+    origins: list[Evidence],
+    horizon: int,
+    prior: Weights,
+    noise: Noise,
+    recent: Noise | None = None,
 ) -> Sensitivity | None:
     """The median over tests from some origins, if any has an outcome, given these variances."""
     sums = np.ones((1, horizon))
-    tests = [lift.totals(gap, origin._replace(noise=noise), prior, sums) for origin in origins]
+    tests = [
+        lift.totals(gap, origin._replace(noise=noise, recent=recent), prior, sums)
+        for origin in origins
+    ]
     rows = [(t.log_se[0], 1 + t.offset[0] / t.expected[0]) for t in tests if t.expected[0] > 0]
     if not rows:
         return None
@@ -161,6 +169,7 @@ class _History(NamedTuple):
     gap: Gap
     origins: dict[int, list[Evidence]]
     whole: Noise
+    recent: Noise | None
     held_out: Noise
 
     @classmethod
@@ -175,8 +184,10 @@ class _History(NamedTuple):
             )
             times = np.linspace(end - horizon, split, count).round().astype(int)
             origins[horizon] = [filtered.evidence(time) for time in times]
-        whole = filtered.evidence(end).noise
-        return cls(regions, gap, origins, whole, whole.since(filtered.evidence(split).noise))
+        *_, whole, recent = filtered.evidence(end)
+        return cls(
+            regions, gap, origins, whole, recent, whole.since(filtered.evidence(split).noise)
+        )
 
     def scores(self, horizon: int, prior: Weights) -> Float[np.ndarray, " placebo"]:
         sums = np.ones((1, horizon))
@@ -184,5 +195,5 @@ class _History(NamedTuple):
             [lift.totals(self.gap, e, prior, sums).score for e in self.origins[horizon]]
         )
 
-    def sensitivity(self, horizon: int, prior: Weights, noise: Noise) -> Sensitivity | None:
-        return _sensitivity(self.gap, self.origins[horizon][:3], horizon, prior, noise)
+    def sensitivity(self, horizon: int, prior: Weights, *noises: Any) -> Sensitivity | None:
+        return _sensitivity(self.gap, self.origins[horizon][:3], horizon, prior, *noises)

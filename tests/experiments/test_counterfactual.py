@@ -97,6 +97,18 @@ def test_an_outage_in_the_controls_does_not_pass_for_a_lift():
     assert abs(other.expected[-1] - plain.expected[-1]) < plain.se[-1] / 2
 
 
+def test_a_calm_early_history_does_not_narrow_the_interval():
+    noise = np.random.default_rng(0).normal(0, 0.1, (3, 101))
+    noise[:, :60] /= 10
+    gap = Market(np.exp(noise), 100, np.arange(1, 3)).gap(np.arange(1))
+    evidence = Filtered(gap).evidence(100)
+    recent, whole = (
+        counterfactual.forecast(gap, each, 1, FLAT).cov.item() ** 0.5
+        for each in (evidence, evidence._replace(recent=None))
+    )
+    assert recent == pytest.approx(0.1 * 1.5**0.5, rel=0.25) and whole < 0.75 * recent
+
+
 def test_cohorts_that_move_together_are_not_taken_as_independent():
     y = panel(3, 8)
     y[1] = 2 * y[0]
