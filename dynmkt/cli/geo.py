@@ -68,7 +68,7 @@ def _by_name(args: Namespace, option: str) -> Any:
     return entries
 
 
-def _amount(text: str, columns: Container[str]) -> float | str:
+def _amount(text: str, columns: Container[str]) -> Any:
     """A number, unless the text names a column or is no number."""
     try:
         return text if text in columns else float(text)

@@ -1,6 +1,6 @@
 """Which geo test to run, in words, tables and charts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,7 @@ from dynmkt.errors import counted
 from dynmkt.report.formats import Sheet, percent, share, short
 from dynmkt.report.front import charts
 from dynmkt.report.front.exhibits import Exhibit
-from dynmkt.report.geo.story import Story, change, places
-
-Facts, Tables = Mapping[str, Any], Mapping[str, pd.DataFrame]
+from dynmkt.report.geo.story import Facts, Story, Tables, change, places
 
 _LISTED, _DRAWN = 8, 5
 _LARGE_EFFECT, _MANY_ALARMS = 0.2, 0.1

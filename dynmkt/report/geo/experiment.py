@@ -1,6 +1,6 @@
 """What a geo experiment found, in words, tables and charts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,7 @@ from dynmkt.report import event
 from dynmkt.report.formats import Sheet, between, number, share, short, signed
 from dynmkt.report.front import charts
 from dynmkt.report.front.exhibits import Exhibit
-from dynmkt.report.geo.story import Story, change, day, places
-
-Facts, Tables = Mapping[str, Any], Mapping[str, pd.DataFrame]
+from dynmkt.report.geo.story import Facts, Story, Tables, change, day, places
 
 _VERDICTS = {
     "reliable": "Verdict: reliable. The result passes all {} checks.",

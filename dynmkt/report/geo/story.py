@@ -1,12 +1,17 @@
 """A result told once, for both the terminal and the page."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from dynmkt.report.formats import MISSING, bullets, columns, wrap
 from dynmkt.report.front.exhibits import Exhibit
 from dynmkt.report.text import Text
+
+Facts = Mapping[str, Any]
+Tables = Mapping[str, pd.DataFrame]
 
 
 class Story(NamedTuple):

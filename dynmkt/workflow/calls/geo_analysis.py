@@ -110,7 +110,7 @@ def _controls(
     start, stop = min(t.start for t in treatments), max(t.stop for t in treatments)
     others = np.setdiff1d(np.arange(len(panel.names)), np.append(treated, excluded))
     controls = panel.usable(others, [slice(start), slice(start, stop)])
-    is_seen = ~np.isnan(panel.y)
+    is_seen: Any = ~np.isnan(panel.y)
     shared = [is_seen[t.regions].any(axis=0) & is_seen[controls].any(axis=0) for t in treatments]
     if not all(
         is_shared[: t.start].sum() >= LEAST_HISTORY and is_shared[t.start : t.stop].any()

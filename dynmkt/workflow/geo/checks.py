@@ -114,7 +114,7 @@ def _wild_cells(trial: Trial) -> Finding:
     distances = market.wild[controls:]
     if not (count := int(np.sum(distances > np.log1p((_WILD_RATIO - 1) / (1 + market.shift))))):
         text = "No outcome of the treated regions is wildly out of line."
-        if ignored := np.count_nonzero(market.wild[:controls]):
+        if ignored := int(np.count_nonzero(market.wild[:controls])):
             text += (
                 f" The counterfactual passes over {counted(ignored, 'wild one')} in the controls."
             )
@@ -123,7 +123,7 @@ def _wild_cells(trial: Trial) -> Finding:
     more = f" So {'are' if count > 2 else 'is'} {counted(count - 1, 'other')}." * (count > 1)
     return "warn", (
         f"The outcome of '{panel.names[trial.regions[region]]}' on {panel.dates[time]}, "
-        f"{number(market.y[region, time])}, is far out of line.{more} If that is a mistake or an "
+        f"{number(market.y[region, time].item())}, is far out of line.{more} If that is a mistake or an "
         "outage, and not the test's doing, correct it or leave it blank."
     )
 

@@ -74,7 +74,7 @@ class RegionPanel:
     def usable(self, regions: Regions, parts: Iterable[slice]) -> Regions:
         """Those of some regions that can be controls. The first of the `parts` is the history."""
         history, *_ = parts = list(parts)
-        is_blank = np.isnan(self.y)
+        is_blank: Any = np.isnan(self.y)
         is_dated = ~is_blank[regions].all(axis=0)  # A period that all regions lack counts for none.
         lacking = [
             (~is_blank[:, part]).sum(axis=1) < max(_LEAST_SEEN * is_dated[part].sum(), 1)

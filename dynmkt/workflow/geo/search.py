@@ -98,5 +98,5 @@ def _rules(
             f"{percent(limits.max_share)}. Raise it."
         )
     optional = allowed[:0] if is_fixed else np.setdiff1d(allowed, included)
-    places = (np.searchsorted(usable, regions) for regions in (included, optional))
-    return candidates.Rules(*places, most, limits.max_share or max(_USUAL_SHARE, least))
+    included, optional = (np.searchsorted(usable, regions) for regions in (included, optional))
+    return candidates.Rules(included, optional, most, limits.max_share or max(_USUAL_SHARE, least))
