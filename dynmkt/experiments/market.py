@@ -85,7 +85,8 @@ class Market:
         logs, controls = self._raw_logs, np.ma.masked_invalid(self._raw_logs[self.untreated])
         own = np.array([_interpolated(r) for r in logs - np.ma.median(controls, 0).filled(np.nan)])
         distances = np.abs(own - median_filter(own, (1, _NEIGHBOURS), mode="mirror"))
-        usual = np.median(np.abs(np.diff(own)), axis=1, keepdims=True)
+        # In data with zeros, such as small counts, most changes may be none at all.
+        usual = (np.mean if self.shift else np.median)(np.abs(np.diff(own)), axis=1, keepdims=True)
         least = np.maximum(_WILD_DEVIATIONS * usual, np.log1p((_WILD_RATIO - 1) / (1 + self.shift)))
         is_wild = (distances > least) & ~np.isnan(logs)
         # In a period where half of the controls look wild, nothing says which half is.

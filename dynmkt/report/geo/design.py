@@ -10,15 +10,10 @@ from dynmkt.errors import counted
 from dynmkt.report.formats import Sheet, percent, share, short
 from dynmkt.report.front import charts
 from dynmkt.report.front.exhibits import Exhibit
-from dynmkt.report.geo.story import Facts, Story, Tables, change, places
+from dynmkt.report.geo.story import FEW_CONTROLS, Facts, Story, Tables, change, places
 
 _LISTED, _DRAWN = 8, 5
 _LARGE_EFFECT, _MANY_ALARMS = 0.2, 0.1
-
-
-def advised(designs: pd.DataFrame) -> Any:
-    """The first test that can see the effect within the limits, or else the first of all."""
-    return designs.loc[designs["feasible"].idxmax()]
 
 
 def curves(facts: Facts, tables: Tables) -> dict[str, pd.DataFrame]:
@@ -32,13 +27,13 @@ def curves(facts: Facts, tables: Tables) -> dict[str, pd.DataFrame]:
 
 
 def _leading(designs: pd.DataFrame, count: int) -> pd.DataFrame:
-    """The first few tests, with the advised one and the first of each length."""
+    """The first few tests, with the first of each length."""
     firsts = designs.drop_duplicates("periods").index
-    return designs.loc[sorted({*designs.index[:count], advised(designs).name, *firsts})]
+    return designs.loc[sorted({*designs.index[:count], *firsts})]
 
 
 def story(facts: Facts, tables: Tables) -> Story:
-    best = advised(tables["designs"])
+    best = tables["designs"].iloc[0]
     doubts = list(_doubts(facts, best))
     return Story(
         f"A geo test design for {facts['outcome']}",
@@ -64,7 +59,7 @@ def _advice(facts: Facts, best: Any) -> Iterator[str]:
         tried = f"No {kind} can" if facts["is_searched"] else "This test cannot"
         effect = "the effect" if is_judged else "the effect of a cut"
         yield f"{tried} see {effect}. A test would most likely show nothing."
-    text = "That test" if best["feasible"] else f"The nearest is {test}. It"
+    text = "That test" if best["feasible"] else f"The first in rank is {test}. It"
     text += (
         f" has a chance of {percent(facts['power'])} to detect a change of "
         f"{change(best['detectable_effect'])} in those regions' {facts['outcome']}, which is "
@@ -96,9 +91,16 @@ def _advice(facts: Facts, best: Any) -> Iterator[str]:
 def _channel(facts: Facts, tables: Tables) -> Iterator[str]:
     if (channels := tables.get("channels")) is not None:
         name, row = channels.index[0], channels.iloc[0]
+        if not row.value_of_test:
+            yield (
+                "By the fit, no channel's test would change the plan: the fit is already sure, or "
+                f"the test is too small to sway it. The design is for '{facts['channel']}'."
+            )
+            return
         yield (
             f"The channel most worth testing is '{name}'. Its marginal ROI is "
-            f"{short(row.marginal_roi)}, give or take {short(row.marginal_roi_sd)}, and a test is "
+            f"{short(row.marginal_roi)}, give or take {short(row.marginal_roi_sd)} if the fit may "
+            "be biased. A test is "
             f"expected to improve a plan like the latest year's by {short(row.value_of_test)}. The "
             f"design is for '{facts['channel']}'."
         )
@@ -115,6 +117,8 @@ def _doubts(facts: Facts, best: Any) -> Iterator[str]:
             f"{best['own_false_alarms']} of the {best['own_placebos']} placebos in these very "
             "regions raised a false alarm. Look for something that set them apart lately."
         )
+    if (controls := facts["usable_regions"] - best["size"]) < FEW_CONTROLS:
+        yield f"Only {counted(controls, 'control region')} would be left, so every figure is rough."
     if abs(best["detectable_effect"]) > _LARGE_EFFECT:
         yield (
             f"Few campaigns move the outcome by {abs(best['detectable_effect']):.0%}. A smaller "
@@ -151,7 +155,7 @@ def _remarks(facts: Facts) -> Iterator[str]:
     if facts["cooldown"]:
         cooldown = counted(facts["cooldown"], facts["period"])
         yield f"The lift is counted for {cooldown} after the test too."
-    if facts["roi"] is None:
+    if facts["roi"] is None and facts["channel"] is None:
         yield "For the spend that a test needs, give an ROI or a fitted mix."
 
 
@@ -183,12 +187,12 @@ def _exhibits(facts: Facts, tables: Tables) -> Iterator[Exhibit]:
             "Marginal ROI",
             "Give or take",
             "Test's spend",
-            "Its error",
-            "Value",
+            "Test's ROI error",
+            "Gain from a test",
         ]
         lead = (
             "A test is worth most where much is spent, the marginal ROI could lie on either side "
-            "of the other channels', and the test can tell which. The value is the expected gain "
+            "of the other channels', and the test can tell which. The gain is that expected "
             "from knowing which way to move 30% of the channel's spend."
         )
         yield Exhibit("channels", "Which channel to test", [lead], channels, Sheet(header, rows))

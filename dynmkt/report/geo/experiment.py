@@ -31,7 +31,10 @@ def story(facts: Facts, tables: Tables, verdict: str) -> Story:
         f"{counted(len(facts['treated']), 'region')} with {share(whole.market_share)} of the "
         "market.",
         verdict,
-        [*_findings(facts, whole), " ".join([_VERDICTS[verdict].format(len(checks)), *passed])],
+        [
+            *_findings(facts, tables["totals"]),
+            " ".join([_VERDICTS[verdict].format(len(checks)), *passed]),
+        ],
         list(checks["message"][checks["status"] != "pass"]),
         list(_cards(facts, whole)),
         list(_remarks(facts, tables)),
@@ -45,26 +48,40 @@ def _interval(row: Any, name: str, shown: Any = short) -> str:
     return between(row[f"{name}_lower"], row[f"{name}_upper"], shown)
 
 
-def _findings(facts: Facts, whole: Any) -> Iterator[str]:
-    outcome = facts["outcome"]
-    after = f" and a cool-down of {counted(facts['cooldown'], facts['period'])}"
-    yield (
-        f"The lift in {outcome} is {signed(whole.lift)} (95% interval "
-        f"{_interval(whole, 'lift', signed)}), or {change(whole.relative_lift)} "
-        f"({_interval(whole, 'relative_lift', change)}). "
-        f"{event.clarity(whole.lift_lower, whole.lift_upper, 'The outcome')}"
+def _lift(row: Any) -> str:
+    text = f"{signed(row.lift)} (95% interval {_interval(row, 'lift', signed)})"
+    if np.isfinite(row.relative_lift_upper):  # It is not if the counterfactual could be nothing.
+        text += f", or {change(row.relative_lift)} ({_interval(row, 'relative_lift', change)})"
+    return f"{text}. {event.clarity(row.lift_lower, row.lift_upper, 'The outcome')}"
+
+
+def _return(row: Any, subject: str) -> str:
+    if not np.isfinite(row.iroas):
+        return ""
+    return (
+        f" {subject} {'added' if row.spend > 0 else 'cut'} {number(abs(row.spend))} of spend, so "
+        f"the incremental ROAS is {short(row.iroas)} ({_interval(row, 'iroas')})."
     )
+
+
+def _findings(facts: Facts, totals: pd.DataFrame) -> Iterator[str]:
+    outcome, whole, cells = facts["outcome"], totals.iloc[0], totals.iloc[1:]
+    if (cells["lift"] > 0).any() and (cells["lift"] < 0).any():
+        yield "The cells moved in opposite ways, so read each by itself. Their sum hides both."
+    else:
+        yield f"The lift in {outcome} is {_lift(whole)}"
+    for cell, row in cells.iterrows() if len(cells) > 1 else ():
+        yield f"In the cell '{cell}', the lift is {_lift(row)}{_return(row, 'It')}"
+    after = f" and a cool-down of {counted(facts['cooldown'], facts['period'])}"
+    since = "period " * (not isinstance(whole.start, pd.Timestamp)) + day(whole.start)
     text = (
-        f"In {places(whole.regions, 6)}, from {day(whole.start)} to {day(whole.end)}"
+        f"In {places(whole.regions, 6)}, from {since} to {day(whole.end)}"
         f"{after * bool(facts['cooldown'])}, {outcome} came to {number(whole.actual)}. Without the "
         f"test, the control regions point to {number(whole.counterfactual)}."
+        + _return(whole, "The test")
     )
-    if np.isfinite(whole.iroas):
-        text += (
-            f" The test {'added' if whole.spend > 0 else 'cut'} {number(abs(whole.spend))} of "
-            f"spend, so the incremental ROAS is {short(whole.iroas)} ({_interval(whole, 'iroas')})."
-        )
-    if whole.lift_lower <= 0 <= whole.lift_upper and whole.counterfactual > 0:
+    is_unclear = (totals["lift_lower"] <= 0) & (totals["lift_upper"] >= 0)
+    if is_unclear.all() and whole.counterfactual > 0:
         text += (
             " This does not show that there was no effect: the test could be counted on to detect "
             f"only one of about {_DETECTABLE * whole.lift_se / whole.counterfactual:.1%} or more."
@@ -79,7 +96,7 @@ def _cards(facts: Facts, whole: Any) -> Iterator[tuple[str, str, str]]:
         "iroas": ("Incremental ROAS", short),
     }
     for name, (title, shown) in measures.items():
-        if np.isfinite(whole[name]):
+        if np.isfinite(whole[f"{name}_upper"]):
             error = shown(whole[f"{name}_se"]).lstrip("+")
             yield (
                 title,
@@ -98,7 +115,7 @@ def _remarks(facts: Facts, tables: Tables) -> Iterator[str]:
     if "lifts" in tables:
         yield "To calibrate a marketing mix, give it the table of lifts (lifts.csv) with --lifts."
     else:
-        has_spend = np.isfinite(tables["totals"]["spend"].iloc[0])
+        has_spend = tables["totals"]["spend"].notna().any()
         needed = "the channel" if has_spend else "the spend and the channel"
         yield f"For a lift test that calibrates a marketing mix, give {needed} too."
 

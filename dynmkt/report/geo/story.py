@@ -10,6 +10,8 @@ from dynmkt.report.formats import MISSING, bullets, columns, wrap
 from dynmkt.report.front.exhibits import Exhibit
 from dynmkt.report.text import Text
 
+FEW_CONTROLS = 8
+
 Facts = Mapping[str, Any]
 Tables = Mapping[str, pd.DataFrame]
 

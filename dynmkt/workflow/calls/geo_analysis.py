@@ -87,14 +87,14 @@ def analyse(
             "effects": effects.by_period(trial),
             "comparison": effects.comparison(trial, totals.iloc[0]),
             "placebos": effects.placebos(trial),
-            "checks": checks.run(trial, totals.iloc[0]),
+            "checks": checks.run(trial, totals),
         }
         if channel or column:
             tables["lifts"] = effects.lift_tests(trial, channels)
     facts = {
         "treated": panel.named(trial.regions[len(controls) :]),
         "controls": panel.named(controls),
-        "cooldown": int(cooldown),
+        "cooldown": max(treatment.stop - treatment.end for treatment in treatments),
         "value": float(value),
         "widening": trial.measured.widening,
     }

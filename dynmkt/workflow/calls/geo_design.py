@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing, require_integer, require_positive, suggestion
 from dynmkt.models.declarations.columns import is_collection
 from dynmkt.runtime.progress import doing
@@ -167,6 +168,11 @@ def _beliefs(mix: Result, panel: regions.RegionPanel) -> pd.DataFrame:
     if not (analysis.model.media and analysis.ok.any()):
         raise InputError(
             "The fit has no estimated channel. Give a fitted mix, or give roi instead."
+        )
+    if fold(outcome := analysis.model.outcomes[0]) != fold(panel.outcome):
+        panel.note(
+            f"The fit is of '{outcome}' and the design of '{panel.outcome}'. Unless these are in "
+            "the same units, every amount of spend here is wrong."
         )
     theirs, ours = analysis.panel.calendar.per_year, panel.calendar.per_year
     span = spans.latest(analysis.panel, analysis.fitted())

@@ -15,6 +15,7 @@ from dynmkt.workflow.geo.regions import RegionPanel
 from dynmkt.workflow.geo.search import Search
 
 MOVABLE = 0.3  # the share of a channel's spend that a plan may add or take away
+_BIAS = 0.5  # of a fitted ROI: a deviation for the confounding that the fit's interval leaves out
 
 
 def beliefs(returns: pd.DataFrame, periods_per_ours: float) -> pd.DataFrame:
@@ -22,12 +23,13 @@ def beliefs(returns: pd.DataFrame, periods_per_ours: float) -> pd.DataFrame:
     table = returns.loc[(returns["kind"] == "channel") & (returns["spend_share"] > 0)].droplevel(0)
     if (table := table.dropna(subset="marginal_roi")).empty:
         raise InputError("The fit has no paid channel with an estimated return. Give roi instead.")
+    deviation = (table["marginal_roi_upper"] - table["marginal_roi_lower"]) / (2 * Z95)
     columns = {
         "spend": table["spend"],
         "per_period": table["spend"] / table["periods"] * periods_per_ours,
         "roi": table["roi"],
         "marginal_roi": table["marginal_roi"],
-        "marginal_roi_sd": (table["marginal_roi_upper"] - table["marginal_roi_lower"]) / (2 * Z95),
+        "marginal_roi_sd": np.hypot(deviation, _BIAS * table["marginal_roi"]),
     }
     return pd.DataFrame(columns).rename_axis("channel")
 

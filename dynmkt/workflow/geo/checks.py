@@ -1,7 +1,6 @@
 """The checks behind an experiment's verdict. docs/geo.md gives their thresholds."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,34 +10,34 @@ from dynmkt.errors import counted
 from dynmkt.experiments import placebos
 from dynmkt.experiments.measurement import Placebo
 from dynmkt.report.formats import number, percent
+from dynmkt.report.geo.story import FEW_CONTROLS
 from dynmkt.workflow.geo.effects import Trial
 from dynmkt.workflow.geo.schedule import ALL
 
 Finding = tuple[str, str]  # a status and a message
 
-_FEW_CONTROLS, _SHORT_HISTORY = 8, 15
+_SHORT_HISTORY = 15
 _ODD, _DAMNING = 0.025, 0.001  # chances of so many false alarms from an honest interval
 _WILD_RATIO = 3
 _HIGHEST_ROAS = 20
 
 
-def run(trial: Trial, whole: Any) -> pd.DataFrame:
-    """`whole` is the row of the totals for the whole experiment."""
-    rows = dict(_findings(trial, whole))
+def run(trial: Trial, totals: pd.DataFrame) -> pd.DataFrame:
+    rows = dict(_findings(trial, totals))
     return pd.DataFrame(
         list(rows.values()), pd.Index(rows, name="check"), pd.Index(["status", "message"])
     )
 
 
-def _findings(trial: Trial, whole: Any) -> Iterator[tuple[str, Finding]]:
+def _findings(trial: Trial, totals: pd.DataFrame) -> Iterator[tuple[str, Finding]]:
     yield "placebos_in_space", _in_space(trial)
     yield "placebos_in_time", _in_time(trial)
     yield "history", _history(trial)
     yield "controls", _controls(trial)
     yield "blanks", _blanks(trial)
     yield "wild_cells", _wild_cells(trial)
-    if np.isfinite(whole["spend"]):
-        yield "spend", _spend(trial, whole)
+    if np.isfinite(trial.spend).all():
+        yield "spend", _spend(trial, totals)
 
 
 def _false_alarms(trials: list[Placebo], where: str) -> Finding:
@@ -46,7 +45,7 @@ def _false_alarms(trials: list[Placebo], where: str) -> Finding:
     chance = bdtrc(alarms - 1, count, 0.05) if alarms else 1
     text = f"Of {counted(count, 'placebo')} {where}, {alarms or 'none'} raised a false alarm"
     if chance >= _ODD:
-        return "pass", f"{text}." + " An honest 95% interval can give that many." * bool(alarms)
+        return "pass", f"{text}{', which chance can explain' * bool(alarms)}."
     status = "fail" if chance < _DAMNING and alarms > count / 4 else "warn"
     return status, f"{text}, which is too many for chance. The interval is probably too narrow."
 
@@ -61,10 +60,11 @@ def _in_space(trial: Trial) -> Finding:
     status, text = _false_alarms(measured.in_space, "in the control regions")
     if abs(change := measured.widening - 1) >= 0.05:
         direction = "widened" if change > 0 else "narrowed"
-        text += f" That is after they {direction} every interval by {percent(abs(change))}."
+        text += f" All intervals were first {direction} by {percent(abs(change))}, to match the "
+        text += "spread of those placebos."
     score = abs(trial.combined(measured.running, trial.cells[ALL]).score[-1])
-    rivals = sum(abs(placebo.total.score[0]) >= score for placebo in measured.in_space)
-    return status, f"{text} {rivals or 'None'} stood out as much as the real test."
+    beaten = sum(abs(placebo.total.score[0]) < score for placebo in measured.in_space)
+    return status, f"{text} The real test stands out more than {beaten} of them."
 
 
 def _in_time(trial: Trial) -> Finding:
@@ -88,7 +88,7 @@ def _controls(trial: Trial) -> Finding:
     share = trial.panel.shares(slice(trial.start))[trial.controls].sum()
     text = f"The counterfactual rests on {counted(len(trial.controls), 'control region')}"
     text += f", with {percent(share)} of the outcome."
-    if len(trial.controls) < _FEW_CONTROLS:
+    if len(trial.controls) < FEW_CONTROLS:
         return "warn", f"{text} With so few, an event in one of them can pass for a lift."
     return "pass", text
 
@@ -123,29 +123,35 @@ def _wild_cells(trial: Trial) -> Finding:
     more = f" So {'are' if count > 2 else 'is'} {counted(count - 1, 'other')}." * (count > 1)
     return "warn", (
         f"The outcome of '{panel.names[trial.regions[region]]}' on {panel.dates[time]}, "
-        f"{number(market.y[region, time].item())}, is far out of line.{more} If that is a mistake or an "
-        "outage, and not the test's doing, correct it or leave it blank."
+        f"{number(market.y[region, time].item())}, is far out of line.{more} If that is a "
+        "mistake or an outage, and not the test's doing, correct it or leave it blank."
     )
 
 
-def _spend(trial: Trial, whole: Any) -> Finding:
-    spend, amount = trial.panel.spend, whole["spend"]
-    text = f"The test {'added' if amount >= 0 else 'cut'} {number(abs(amount))} of spend."
-    if spend is not None:
-        gross = sum(np.nansum(spend[t.regions, t.start : t.end]) for t in trial.treatments)
-        if np.abs(trial.spend.sum(axis=1)).sum() <= 0.1 * gross:
+def _spend(trial: Trial, totals: pd.DataFrame) -> Finding:
+    """The first doubt about any cell's spend."""
+    cells, spend, amounts = list(trial.cells)[1:] or [ALL], trial.panel.spend, []
+    for cell in cells:
+        row, members = totals.loc[cell], trial.cells[cell]
+        subject = f"The cell '{cell}'" if len(cells) > 1 else "The test"
+        amount = f"{'added' if row['spend'] >= 0 else 'cut'} {number(abs(row['spend']))}"
+        amounts.append(text := f"{subject} {amount} of spend.")
+        if spend is not None:
+            treatments = (trial.treatments[i] for i in members)
+            gross = sum(np.nansum(spend[t.regions, t.start : t.end]) for t in treatments)
+            if abs(row["spend"]) <= 0.1 * gross:
+                return "warn", (
+                    f"{text} That is within a tenth of the regions' usual spend, so the "
+                    "incremental ROAS means little. Check the regions, the dates and the column."
+                )
+        if row["iroas_lower"] > _HIGHEST_ROAS:
             return "warn", (
-                f"{text} That is within a tenth of the treated regions' usual spend, so the "
-                "incremental ROAS means little. Check the regions, the dates and the column."
+                f"{text} An incremental ROAS of {number(row['iroas'], 3)} is hard to believe. "
+                "Check that the spend is the total over all regions and periods."
             )
-    if whole["iroas_lower"] > _HIGHEST_ROAS:
-        return "warn", (
-            f"{text} An incremental ROAS of {number(whole['iroas'], 3)} is hard to believe. Check "
-            "that the spend is the total over all regions and periods, in the outcome's currency."
-        )
-    if whole["iroas_upper"] < 0:
-        return "warn", (
-            f"{text} The outcome clearly moved the other way. Check the sign of the spend, and "
-            "whether something else happened in these regions."
-        )
-    return "pass", text
+        if row["iroas_upper"] < 0:
+            return "warn", (
+                f"{text} The outcome clearly moved the other way. Check the sign of the spend, and "
+                "whether something else happened in these regions."
+            )
+    return "pass", " ".join(amounts)

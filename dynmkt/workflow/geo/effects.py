@@ -62,6 +62,11 @@ class Trial:
         each = {cell: [i for i, name in enumerate(names) if name == cell] for cell in names}
         return {ALL: list(range(len(names)))} | each
 
+    def spend_of(self, members: list[int]) -> Float[np.ndarray, " time"]:
+        """It is NaN over cells that add and cells that cut, whose net spend has no return."""
+        sums = [self.spend[cell].sum() for cell in self.cells.values() if set(cell) <= set(members)]
+        return self.spend[members].sum(axis=0) + (np.nan if min(sums) < 0 < max(sums) else 0)
+
     def combined(self, parts: list[Totals], members: list[int]) -> Totals:
         return lift.combined([parts[i] for i in members], self.measured.correlation)
 
@@ -99,7 +104,7 @@ def totals(trial: Trial) -> pd.DataFrame:
         treatments = [trial.treatments[i] for i in members]
         regions = np.concatenate([treatment.regions for treatment in treatments])
         total = Totals(*np.array(trial.combined(trial.measured.running, members))[:, -1:])
-        figures = _figures(total, trial.spend[members].sum()[None], trial.value)
+        figures = _figures(total, trial.spend_of(members).sum()[None], trial.value)
         rows[cell] = {
             "regions": "; ".join(panel.named(regions)),
             "market_share": shares[regions].sum(),
@@ -119,7 +124,7 @@ def by_period(trial: Trial) -> pd.DataFrame:
             Totals(*np.where((time < start) | (time >= treatment.start), part, 0))
             for treatment, part in zip(trial.treatments, measured.by_period, strict=True)
         ]
-        spend = trial.spend[members, : trial.stop].sum(axis=0)
+        spend = trial.spend_of(members)[: trial.stop]
         columns = _figures(trial.combined(counted, members), spend, trial.value)
         running = Totals(
             *np.pad(trial.combined(measured.running, members), ((0, 0), (trial.start, 0)))

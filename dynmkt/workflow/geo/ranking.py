@@ -37,7 +37,7 @@ class Stakes:
 
 
 def rank(panel: RegionPanel, search: Search, stakes: Stakes) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The designs, best first, and their power curves. Only the early periods decide the order."""
+    """The designs and their power curves. The feasible come first, in the early periods' order."""
     tests = [_Test(panel, search, stakes, appraisal) for appraisal in search.appraisals]
     ranked = dict(enumerate(sorted(tests, key=_Test.order), 1))
     designs = pd.DataFrame.from_dict({i: test.row() for i, test in ranked.items()}, orient="index")
@@ -76,12 +76,12 @@ class _Test:
             [whole, self._cost(least) / (self._limit or 1e-300), least / self._stakes.effect]
         )
 
-    def order(self) -> tuple[bool, float]:
-        early = self._appraisal.early
+    def order(self) -> tuple[bool, bool, float]:
+        early, is_out = self._appraisal.early, bool(self._shortfall(self._appraisal.held_out) > 1)
         if (shortfall := self._shortfall(early)) > 1:
-            return True, shortfall
+            return is_out, True, shortfall
         is_aimed = math.isfinite(self._stakes.effect)  # Then the cheapest that sees it is best.
-        return False, abs(self._least(early)) * (self._outcome if is_aimed else 1)
+        return is_out, False, abs(self._least(early)) * (self._outcome if is_aimed else 1)
 
     def row(self) -> dict[str, Any]:
         stakes, (*_, held_out, own, others) = self._stakes, self._appraisal

@@ -47,16 +47,17 @@ class RegionPanel:
         return {"source": self.source, "outcome": self.outcome, "period": period, "notes": notes}
 
     def note(self, text: str) -> None:
-        self.notes.append(text)
-        warn(text)
+        if text not in self.notes:
+            self.notes.append(text)
+            warn(text)
 
     def named(self, regions: Iterable[Any]) -> list[str]:
         return [self.names[i] for i in regions]
 
     def find(self, given: Any, option: str) -> Regions:
-        """The places of one region or several. Text may list them with commas between."""
+        """The places of one region or several. Text may list them with commas or semicolons."""
         if isinstance(given, str):
-            given = split_names(given, self.names)
+            given = self._split(given)
         listed = [] if given is None else list(given) if is_collection(given) else [given]
         places = [self.place(name) for name in listed]
         if None in places:
@@ -64,6 +65,16 @@ class RegionPanel:
             hint = suggestion(name, self.names) or f" They are {listing(self.names)}."
             raise InputError(f"{option} has '{name}', which is no region in '{self.by}'.{hint}")
         return np.unique(np.array(places, int))
+
+    def _split(self, text: str) -> list[str]:
+        if self.place(text) is not None:
+            return [text]
+        if ";" in text:
+            return [name.strip() for name in text.split(";") if name.strip()]
+        pieces = list(split_names(text, self.names))
+        # A misspelt name with a comma in it is best quoted whole.
+        is_lost = all(self.place(piece) is None for piece in pieces)
+        return [text] if pieces and is_lost and any("," in name for name in self.names) else pieces
 
     def place(self, name: Any) -> int | None:
         """Letter case matters only if it tells two regions apart."""
@@ -87,10 +98,8 @@ class RegionPanel:
         }
         for reason, is_faulty in faults.items():
             if len(lost := regions[is_faulty[regions]]):
-                each = (
-                    f" In each case {reason}." if len(lost) > 1 else f" That is because {reason}."
-                )
-                self.note(f"The comparison leaves out {listing(self.named(lost), 5)}.{each}")
+                subject = f"{'Each of ' * (len(lost) > 1)}{listing(self.named(lost), 5)}"
+                self.note(f"{subject} is left out, because {reason}.")
                 regions = regions[~is_faulty[regions]]
         return regions
 
@@ -145,4 +154,7 @@ def read(data: Any, y: str, by: Any, spend: str | None, **layout: Any) -> Region
     grids, kept = grids[..., seen[0] : seen[-1] + 1], np.arange(seen[0], seen[-1] + 1)
     outlay = grids[1:].sum(axis=0) if reader.media else None
     about = regions, y, ",".join(by), records.source, calendar, first + calendar.step * kept
-    return RegionPanel(*about, grids[0], outlay, list(records.notes))
+    panel = RegionPanel(*about, grids[0], outlay)
+    for text in records.notes:
+        panel.note(text.removesuffix(" It is fitted as a series."))
+    return panel

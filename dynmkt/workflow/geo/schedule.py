@@ -108,7 +108,7 @@ def _start(panel: RegionPanel, moment: Any) -> int:
         f"No {panel.calendar.period} is dated {day}, so the test is taken to start with that of "
         f"{dates[first]}. If the one before was partly treated, give its date as the start."
     )
-    if dates[first] != day and panel.calendar.per_year > 1 and text not in panel.notes:
+    if dates[first] != day and panel.calendar.per_year > 1:
         panel.note(text)
     return first
 
@@ -182,7 +182,21 @@ def extra_spend(
             whole = sum(shares[t.regions].sum() * t.planned for t in sharing)
             added = float(amount) * shares[regions, None] / whole
         row[test] = np.sum(added * ~np.isnan(panel.y[regions, test]), axis=0)
+    if panel.spend is None:
+        _note_shares(panel, treatments, spend, extra.sum(axis=1))
     return extra
+
+
+def _note_shares(panel: RegionPanel, treatments: list[Treatment], spend: Any, parts: Any) -> None:
+    """Say if a stated amount has been divided, or is not all counted."""
+    amounts = list(spend.values()) if isinstance(spend, Mapping) else [spend]
+    if len(treatments) > len(amounts):
+        panel.note(
+            "The stated spend is shared among the cells and starts by their size and length. If it "
+            "was spent otherwise, give an amount for each cell, or the column of spend."
+        )
+    if (part := np.abs(parts).sum() / np.abs(amounts).sum()) < 0.999:
+        panel.note(f"Only {part:.1%} of the stated spend counts, as the rest goes with no outcome.")
 
 
 def _above_usual(
@@ -197,10 +211,14 @@ def _above_usual(
             f"The spend of '{panel.names[treatment.regions[region]]}' is blank on "
             f"{panel.dates[test][time]}, during the test. Fill it in, with 0 if nothing was spent."
         )
+    if np.isnan(own[:, before]).all(axis=1).any():
+        panel.note("A treated region's spend is all blank before the test, so it is taken as 0.")
     counts = np.maximum((~np.isnan(spend[:, before])).sum(axis=1), 1)
     means = np.nansum(spend[:, before], axis=1) / counts
     usual = means[controls] @ ~np.isnan(spend[controls, test])
     index = np.nansum(spend[controls, test], axis=0) / np.where(usual > 0, usual, np.nan)
-    return np.nan_to_num(own[:, test]) - means[treatment.regions, None] * np.nan_to_num(
-        index, nan=1
+    own, usual = (
+        np.nan_to_num(own[:, test]),
+        means[treatment.regions, None] * np.nan_to_num(index, nan=1),
     )
+    return np.where(np.isclose(own, usual, rtol=1e-9, atol=0), 0, own - usual)

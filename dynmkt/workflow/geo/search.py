@@ -9,7 +9,6 @@ from dynmkt.errors import InputError, counted, listing
 from dynmkt.experiments import candidates, power
 from dynmkt.experiments.placebos import Regions
 from dynmkt.experiments.power import Appraisal
-from dynmkt.report.formats import percent
 from dynmkt.workflow.geo.regions import RegionPanel
 from dynmkt.workflow.jobs.running import Runner
 
@@ -95,7 +94,7 @@ def _rules(
         subject = f"The regions of {option} have" if len(included) else "The smallest region has"
         raise InputError(
             f"{subject} {least:.1%} of the market, which is over the max_share of "
-            f"{percent(limits.max_share)}. Raise it."
+            f"{limits.max_share:g}. Raise it."
         )
     optional = allowed[:0] if is_fixed else np.setdiff1d(allowed, included)
     included, optional = (np.searchsorted(usable, regions) for regions in (included, optional))

@@ -160,7 +160,7 @@ class Design(GeoResult):
         power: By rank, the power at each effect, with the lift and the spend that go with it.
         channels: Given a fit, its channels by the value of testing each. Otherwise it is None.
         feasible: Whether any of the tests can see the effect within the limits.
-        treated: The regions of the first test that can, or else of the first test.
+        treated: The regions of the first test.
         notes: What was assumed or left out in reading the data.
 
     Example:
@@ -176,7 +176,7 @@ class Design(GeoResult):
         self.designs, self.power = self._frames["designs"], self._frames["power"]
         self.channels = self._frames.get("channels")
         self.feasible = bool(np.any(self.designs["feasible"]))
-        self.treated: list[str] = design.advised(self.designs)["regions"].split("; ")
+        self.treated: list[str] = self.designs["regions"].iloc[0].split("; ")
 
     def plot(self) -> "Figure":
         """The power curves of the first five tests."""

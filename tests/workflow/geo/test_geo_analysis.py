@@ -66,6 +66,7 @@ def test_a_test_that_sees_nothing_says_what_it_could_have_seen():
     assert "could be chance" in summary and "does not show that there was no effect" in summary
 
 
+@pytest.mark.filterwarnings("ignore:The stated spend is shared")
 def test_cells_may_start_apart_and_move_opposite_ways():
     y = Y.copy()
     y[0, 70:] *= 1.3
@@ -73,7 +74,7 @@ def test_cells_may_start_apart_and_move_opposite_ways():
     y[2, 75:] *= 0.7
     result = analyse(
         geo_markets.table(y),
-        treated={"up": ["R00", "r01"], "dark": "R02"},
+        treated={"up": "R00; r01", "dark": "R02"},
         start={"up": "2024-03-11", "R01": "2024-03-21", "*": "2024-03-16"},
         end=None,
         spend={"up": 9000, "dark": -4000},
@@ -84,6 +85,8 @@ def test_cells_may_start_apart_and_move_opposite_ways():
     assert (np.abs(totals["lift"] - truth) < 3 * totals["lift_se"]).all()
     assert totals["lift"].iloc[1:].sum() == pytest.approx(totals["lift"].iloc[0])
     assert 0 < totals.loc["dark", "iroas_lower"] < totals.loc["dark", "iroas_upper"]
+    assert np.isnan(totals.loc["all", "iroas"]) and "opposite ways" in result.summary()
+    assert "is shared among" in result.notes[0] and result.checks.loc["spend", "status"] == "pass"
     assert result.effects.loc[("up", "2024-03-12"), "actual"] == y[0, 71]
     tests = result.lifts
     assert tests["channel"].tolist() == ["tv", "tv", "search"]
@@ -121,14 +124,15 @@ def test_a_reason_for_doubt_reaches_the_verdict(data, options, check):
 
 
 def test_a_stated_spend_is_cut_to_the_periods_that_are_counted():
-    with pytest.warns(dm.DataWarning, match="21 days before the test does"):
+    with pytest.warns(dm.DataWarning, match="21 days before the test does|Only 50.0% of the"):
         result = analyse(end="2024-04-28", spend=1000)
+    assert len(result.notes) == 2
     assert result.totals.loc["all", "spend"] == pytest.approx(500)
 
 
 @pytest.mark.parametrize("values", [np.nan, 0, 7])
 def test_a_useless_control_is_left_out_and_named(values):
-    with pytest.warns(dm.DataWarning, match="leaves out 'R05'"):
+    with pytest.warns(dm.DataWarning, match="'R05' is left out"):
         result = analyse(changed(5, range(98), values))
     assert_frame_equal(result.comparison, analyse(exclude="R05").comparison)
 

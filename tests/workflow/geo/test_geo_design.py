@@ -72,7 +72,8 @@ def test_a_budget_favours_what_it_can_afford_and_says_when_that_is_nothing():
     assert not poor.feasible and poor.summary().startswith("No affordable test can see the effect")
     assert (poor.designs["power_at_limit"] < 0.2).all()
     assert poor.designs["spend_needed"].iloc[0] < free["spend_needed"].iloc[0]
-    assert not design(effect=0.001).feasible
+    aimed = design(effect=free["detectable_effect"].median()).designs
+    assert aimed["feasible"].is_monotonic_decreasing and aimed["feasible"].nunique() == 2
 
 
 def test_a_cut_can_take_no_more_than_is_spent():
