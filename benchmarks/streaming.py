@@ -46,7 +46,8 @@ def measure(path, route):
             from distributed import Client, LocalCluster
 
             local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-            client = stack.enter_context(Client(stack.enter_context(LocalCluster(1, **local))))
+            cluster = stack.enter_context(LocalCluster(n_workers=1, **local))
+            client = stack.enter_context(Client(cluster))
         job.fit(simulate(1000, 0)[0], executor=client)  # compiling is left out of the time
         start = time.perf_counter()
         files = dm.fit_parquet(model, path, out, by=job.by, date=job.date, executor=client)

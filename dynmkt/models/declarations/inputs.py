@@ -36,6 +36,11 @@ class Inputs(eqx.Module):
     means: Mapping[str, Any] = eqx.field(default_factory=dict)
     facts: Mapping[str, Any] = eqx.field(default_factory=dict)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Equinox never frees a module that is unpickled without its constructor, so a Dask worker
+        # would keep the data of every chunk.
+        return type(self), (self.time, self.columns, self.scales, self.means, self.facts)
+
     def __getitem__(self, column: str) -> Float[Array, " time"]:
         return self.lagged(column, 0)
 

@@ -1,7 +1,10 @@
 """`dm.fit_parquet` against `dm.fit` on the whole table."""
 
+import pickle
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -76,3 +79,12 @@ def test_what_cannot_be_streamed_is_refused(data, tmp_path):
     data.to_parquet(tmp_path / "out" / "series.parquet")
     with pytest.raises(dm.InputError, match="dynmkt did not write it"):
         run(data, tmp_path)
+
+
+def test_inputs_that_reach_a_worker_are_freed_after_use():
+    sent = dm.models.Inputs(np.arange(3), {"tv": np.ones(3)}, {"tv": 2.0}, {"tv": 1.0}, {"a": 4})
+    received = pickle.loads(pickle.dumps(sent))
+    np.testing.assert_equal(vars(received), vars(sent))
+    column = weakref.ref(received.columns["tv"])
+    del received
+    assert column() is None
