@@ -375,10 +375,11 @@ def power_curves(curves: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def alone(function: Callable[..., Figure], *tables: Any) -> Figure:
-    """A figure that needs no fit, in the same style as those that do."""
+def styled(function: Callable[..., Figure], *arguments: Any) -> Figure:
+    """The figure that a function draws, in the house style."""
     with mpl.rc_context(_STYLE):
-        return with_fallback_fonts(function(*tables))
+        figure = function(*arguments)
+    return with_fallback_fonts(figure)
 
 
 # By kind: how it is drawn, and from which tables.
@@ -401,11 +402,8 @@ KINDS: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
 def draw(kind: str, findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> Figure:
     """One series' figure. With several outcomes, it shows the first."""
     function, needed = KINDS[kind]
-    with mpl.rc_context(_STYLE):
-        figure = function(
-            findings, *(findings.rows(findings.first_outcome(tables[name]), i) for name in needed)
-        )
-    return with_fallback_fonts(figure)
+    parts = (findings.rows(findings.first_outcome(tables[name]), i) for name in needed)
+    return styled(function, findings, *parts)
 
 
 def distribution(findings: Findings, returns: pd.DataFrame | None) -> Figure:

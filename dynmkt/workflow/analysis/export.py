@@ -65,17 +65,23 @@ def by_series(analysis: Analysis, entries: list[dict[str, Any]]) -> list[dict[st
     ]
 
 
-def nested(table: pd.DataFrame, count: int, levels: tuple[str, ...]) -> list[list[dict[str, Any]]]:
-    """The rows of each of `count` series. The last levels of the index go by the names `levels`.
+def interval_rows(columns: Mapping[Any, Any], more: tuple[str, ...] = ()) -> list[dict[str, Any]]:
+    """Rows in which the columns x, x_lower and x_upper are one entry, with x as its estimate.
 
-    The columns x, x_lower and x_upper become one entry with an estimate and its interval.
+    `more` names other suffixes that join the entry if they are there, such as "se".
     """
-    flat = {name: table.index.get_level_values(i) for i, name in enumerate(levels, -len(levels))}
-    records = rows(flat | dict(table.items()))
-    for name in (name for name in table if f"{name}_lower" in table):
+    records = rows(columns)
+    for name in (name for name in columns if f"{name}_lower" in columns):
+        ends = [end for end in (*more, "lower", "upper") if f"{name}_{end}" in columns]
         for row in records:
-            ends = {end: row.pop(f"{name}_{end}") for end in ("lower", "upper")}
-            row[name] = {"estimate": row[name], **ends}
+            row[name] = {"estimate": row[name]} | {end: row.pop(f"{name}_{end}") for end in ends}
+    return records
+
+
+def nested(table: pd.DataFrame, count: int, levels: tuple[str, ...]) -> list[list[dict[str, Any]]]:
+    """The `interval_rows` of each of `count` series. `levels` names the index's last levels."""
+    flat = {name: table.index.get_level_values(i) for i, name in enumerate(levels, -len(levels))}
+    records = interval_rows(flat | dict(table.items()))
     size = len(records) // count
     return [records[i * size : (i + 1) * size] for i in range(count)]
 

@@ -69,17 +69,11 @@ class GeoResult(Tabled):
 
     def _document(self) -> dict[str, Any]:
         """Each table as rows, in which a figure and its interval are one entry."""
-        tables = {name: _rows(table) for name, table in self._frames.items()}
+        tables = {
+            name: export.interval_rows(dict(sheets.flatten(table).items()), ("se",))
+            for name, table in self._frames.items()
+        }
         return {"schema_version": export.SCHEMA_VERSION} | self._facts | tables
-
-
-def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
-    rows = export.rows(dict(sheets.flatten(table).items()))
-    for name in (name for name in table if f"{name}_lower" in table):
-        ends = [end for end in ("se", "lower", "upper") if f"{name}_{end}" in table]
-        for row in rows:
-            row[name] = {"estimate": row[name]} | {end: row.pop(f"{name}_{end}") for end in ends}
-    return rows
 
 
 class Experiment(GeoResult):
@@ -135,7 +129,7 @@ class Experiment(GeoResult):
         table = self.effects.loc[cell].rename(
             columns=lambda n: n.replace("cumulative_lift", "cumulative").replace("lift", "effect")
         )
-        return plots.alone(plots.gaps, table[table["phase"] != "before"], table)
+        return plots.styled(plots.gaps, table[table["phase"] != "before"], table)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values, which is what `--json` prints."""
@@ -182,7 +176,7 @@ class Design(GeoResult):
         """The power curves of the first five tests."""
         from dynmkt.report import plots
 
-        return plots.alone(plots.power_curves, design.curves(self._facts, self._frames))
+        return plots.styled(plots.power_curves, design.curves(self._facts, self._frames))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values, which is what `--json` prints."""
