@@ -1,5 +1,6 @@
-"""Optima, coverage and the paper's claims: python -m benchmarks.robust_study"""
+"""Optima, coverage and the paper's claims: python -m benchmarks.robust_study [bootstrap]"""
 
+import sys
 import warnings
 
 import numpy as np
@@ -82,14 +83,79 @@ def panel_coverage(result):
     print(covered.groupby(["panel", "parameter"]).mean().unstack().round(3))
 
 
+def noisy(kind, count, seed, weeks=104):
+    """Series of `simulate` whose normal noise is made heavy-tailed or uneven, and their truth."""
+    rng, shape = np.random.default_rng(seed), (weeks + 100, count)
+    truth = simulate(count, seed + 1)[1]
+    intercept, radio_effect, calls_effect, carryover = truth.to_numpy().T
+    radio = rng.gamma(4, 50, shape) * (rng.random(shape) < 0.5)
+    calls = rng.gamma(8, 1500, shape)
+    if kind == "heavy tails":
+        noise = rng.standard_t(3, (2, *shape)) / 3**0.5
+    else:  # three times as large while the radio is on, with the same variance overall
+        noise = rng.normal(size=(2, *shape)) * np.where(radio > 0, 3, 1) / 5**0.5
+    stock = intercept + radio_effect * radio**0.5 + calls_effect * calls**0.5 + 24 * noise[0]
+    for t in range(1, len(stock)):
+        stock[t] += carryover * stock[t - 1]
+    columns = {"sales": stock + 38 * noise[1], "radio": radio, "calls": calls}
+    series, week = np.indices((count, weeks)).reshape(2, -1)
+    recent = {name: values[-weeks:].T.ravel() for name, values in columns.items()}
+    return pd.DataFrame({"series": series, "week": week + 1, **recent}), truth
+
+
+def interval_coverage(title, model, data, truth, **options):
+    """Coverage in the series that the road map sends to panel C or D. A blank interval misses."""
+    given = {"date": "week", "by": "series", "progress": False}
+    rejected = dm.fit(model, data, **given).series.query("jarque_bera_p < 0.05").index
+    result = dm.fit(model, data[data["series"].isin(rejected)], robust=True, **given, **options)
+    series = result.series
+    print(
+        f"{title}: {len(series)} of {len(truth)} series, {series['panel'].value_counts().to_dict()}"
+        f", intervals {series['intervals'].value_counts().to_dict()}"
+    )
+    truth = truth.loc[series.index].copy()
+    truth["half_life"] = np.log(0.5) / np.log(truth["carryover"])
+    for name in model.media:
+        truth[f"long_run_effect[{name}]"] = truth[name] / (1 - truth["carryover"])
+    table, rows = pd.concat([result.params, result.derived]), {}
+    for name in truth.columns.drop("intercept", errors="ignore"):
+        found, true = table.xs(name, level=1), truth[name]
+        covered = true.between(found["lower"], found["upper"])
+        widths = (found["upper"] - found["lower"]) / (found["paper_upper"] - found["paper_lower"])
+        rows[name] = {
+            "bootstrap": covered.mean(),
+            **covered.groupby(series["panel"]).mean(),
+            "paper": true.between(found["paper_lower"], found["paper_upper"]).mean(),
+            "width ratio": widths.median(),
+        }
+    print(pd.DataFrame(rows).T.round(3))
+
+
+def bootstrap():
+    """The bootstrap was designed on the provinces of seeds below 400."""
+    data = pd.concat(demo_data(seed, 104).assign(draw=seed) for seed in range(1000, 1200))
+    data["series"] = data.groupby(["draw", "province"]).ngroup()
+    provinces = data.groupby("series")["province"].first()
+    truth = pd.DataFrame([PROVINCES[p] for p in provinces], columns=["radio", "calls", "carryover"])
+    model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
+    interval_coverage("provinces", model, data, truth)
+    interval_coverage("provinces, variances held", model, data, truth, hold_variances=True)
+    model = dm.models.NerloveArrow("sales", media=["radio", "calls"])
+    for kind, seed in (("heavy tails", 3000), ("uneven noise", 4000)):
+        interval_coverage(kind, model, *noisy(kind, 500, seed))
+
+
 def main():
     warnings.simplefilter("ignore", dm.DataWarning)
+    bootstrap()
+    if sys.argv[1:] == ["bootstrap"]:
+        return
     optima()
     coverage()
     data = pd.concat(demo_data(seed).assign(draw=seed) for seed in range(100, 140))
     model = dm.models.NerloveArrow(y="donations", media=["radio", "calls"], intercept=False)
     for held in (False, True):
-        options = {"robust": True, "hold_variances": held}
+        options = {"robust": True, "hold_variances": held, "bootstrap": 0}
         label = "variances held" if held else "variances re-estimated"
         result = dm.fit(model, data, date="week", by=["draw", "province"], holdout=52, **options)
         claims(f"simulated provinces, {label}", result)

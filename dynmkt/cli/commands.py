@@ -23,8 +23,10 @@ def fit(args: Namespace) -> int:
     data, terms, options = job(args)
     model = NerloveArrow(**terms, intercept=not args.no_intercept)
     options |= flags(args, "robust kappa gamma panel hold_variances path_points precision")
-    options |= flags(args, "method draws starts bounds")
-    shared = split_names(args.shared, [p.name for p in model.parameters()])
+    options |= flags(args, "method draws starts bounds bootstrap")
+    names = [p.name for p in model.parameters()]
+    shared = split_names(args.shared, names)
+    options["pooled"] = args.pooled == "*" or split_names(args.pooled, names)
     return finish(workflow.fit(model, data, shared=shared, **options), args)
 
 

@@ -41,6 +41,14 @@ def parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
     add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
+    add(
+        "--pooled",
+        nargs="?",
+        const="*",
+        default="",
+        metavar="NAME,...",
+        help="parameters to pool partly across series (alone or *: the effects and carry-over)",
+    )
     _search(fit)
     _method(fit)
     shared_flags.scale(fit)
@@ -329,6 +337,13 @@ def _method(command: argparse.ArgumentParser) -> None:
     add("--panel", choices=list("ABCD"), help="overrule the residual tests")
     add("--hold-variances", action="store_true", help="keep the Kalman variances in minimax fits")
     add("--path-points", type=int, default=20, metavar="N", help="values of gamma (default: 20)")
+    add(
+        "--bootstrap",
+        type=int,
+        default=100,
+        metavar="N",
+        help="replicates behind the intervals of panels C and D, or 0 for none (default: 100)",
+    )
     add("--draws", type=int, default=10_000, metavar="N", help="draws behind derived intervals")
-    add("--seed", type=int, default=0, metavar="N", help="seed of those draws (default: 0)")
+    add("--seed", type=int, default=0, metavar="N", help="seed of both (default: 0)")
     add("--precision", choices=["float64", "float32"], default="float64")

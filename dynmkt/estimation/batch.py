@@ -67,7 +67,11 @@ class Solver:
         self._conclude = anticipate(conclude, problem, state, series, size=size, style=plain)
 
     def subset(self, index: np.ndarray) -> "Solver":
-        return Solver(self.problem, take(self.series, index), self.size, self.method, self.guesses)
+        return self.on(take(self.series, index))
+
+    def on(self, series: Series) -> "Solver":
+        """A solver of other series of the same shape, which shares the compiled programs."""
+        return Solver(self.problem, series, self.size, self.method, self.guesses)
 
     def fixing(self, values: Mapping[str, Any]) -> "Solver":
         """A solver that also holds these parameters, at one value or one for each series."""

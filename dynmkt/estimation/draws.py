@@ -61,15 +61,23 @@ def interval(draws: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def derived(
-    problem: Problem, params: np.ndarray, cov: np.ndarray, inputs: Inputs, seed: int, count: int
+    problem: Problem,
+    params: np.ndarray,
+    cov: np.ndarray,
+    inputs: Inputs,
+    seed: int,
+    count: int,
+    shift: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """Each of a model's derived quantities as (series, 3): the estimate and its 95% interval.
 
+    The draws are centred on the estimates, plus any `shift`.
     A NaN among the parameters marks one that is not identified, and spreads to what depends on it.
     Nothing here is summed over series, so one set of shocks serves them all.
     """
+    shift = np.zeros_like(params) if shift is None else shift
     shocks = np.pad(_shocks(seed, count, params.shape[1]), ((1, 0), (0, 0))).astype(params.dtype)
-    batch = params, _root(problem.model, cov), inputs
+    batch = params, shift, _root(problem.model, cov), inputs
     run = anticipate(
         _drawn, (problem, shocks), *batch, size=min(devices.chunk_size(len(params)), _BLOCK)
     )
@@ -87,10 +95,14 @@ def derived(
 
 
 def _drawn(
-    shared: tuple[Problem, Float[Array, "draw p"]], params: Array, root: Array, inputs: Inputs
+    shared: tuple[Problem, Float[Array, "draw p"]],
+    params: Array,
+    shift: Array,
+    root: Array,
+    inputs: Inputs,
 ) -> tuple[dict[str, Array], Array]:
     problem, shocks = shared
-    moves = jnp.matmul(shocks, root, precision="highest")
+    moves = jnp.matmul(shocks, root, precision="highest").at[1:].add(shift[None])
     inside = _inside(problem, jnp.nan_to_num(params)[None] + moves, jnp)
     return derive(problem.model, params[None] + moves, inputs), inside
 

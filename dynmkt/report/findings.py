@@ -60,6 +60,8 @@ class Findings:
     checks: pd.DataFrame
     verdicts: pd.DataFrame
     event: str = ""  # what its counterfactual assumes, if the later periods are an event's
+    population: pd.DataFrame | None = None  # these two belong to a fit with pooled parameters
+    pooling: pd.DataFrame | None = None
 
     def of_event(self, basis: str) -> "Findings":
         """The periods after an event test nothing, so their accuracy is left out."""

@@ -60,6 +60,8 @@ def render(
         ],
         overview=_overview(findings, tables) if many and shown else None,
         sections=sections,
+        population=None if findings.population is None else [text.population(findings.population)],
+        about_population=text.POPULATION,
     )
 
 

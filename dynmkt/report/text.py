@@ -22,6 +22,11 @@ SAMPLES = {
     "one_step": "holdout, one step",
     "from_origin": "holdout, from origin",
 }
+POPULATION = (
+    "The parameters below are partly pooled. Each is normal across the series, in multiples of a "
+    "unit that makes large and small series comparable. Shrinkage is the weight of that population "
+    "in a series' estimate."
+)
 
 
 class Text(str):
@@ -35,6 +40,8 @@ def summary(findings: Findings, series: int | None = None) -> Text:
     """One series in full, or all of them: in full if they are few, and otherwise as a digest."""
     count = len(findings.keys)
     parts = [wrap(heading(findings))]
+    if findings.population is not None:
+        parts += [wrap(POPULATION), columns(*population(findings.population))]
     if series is None and count > IN_FULL:
         parts += _digest(findings)
     else:
@@ -101,6 +108,10 @@ def method(findings: Findings, i: int) -> str:
         sentence += f" Gamma is {number(row.gamma)}{kappa}."
     if "limit" in row:
         sentence += f" The least gamma is {number(row.gamma_min)}, where {LIMITS[row.limit]}."
+    if row.get("intervals") == "bootstrap":
+        sentence += f" The intervals rest on {row.replicates:,} bootstrap replicates."
+    elif row.panel in "CD":
+        sentence += " The intervals are the paper's."
     return sentence
 
 
@@ -127,15 +138,18 @@ def _detail(findings: Findings, i: int) -> Iterator[str]:
 def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
     """One series' estimates, derived quantities, panels, accuracy and residual tests."""
     params = findings.rows(findings.params, i)
-    yield _posterior(params) if findings.sampling else _estimates(params)
+    intervals = _intervals(findings.series.iloc[i])
+    yield _posterior(params) if findings.sampling else _estimates(params, intervals)
     if len(derived := findings.rows(findings.derived, i)):
         yield Sheet(
-            ["Derived", "Estimate", "95% interval"],
+            ["Derived", "Estimate", *intervals],
             [
-                [str(name), number(d.estimate), span(d.lower, d.upper)]
+                [str(name), number(d.estimate), *_spans(d, intervals)]
                 for name, d in derived.iterrows()
             ],
         )
+    if findings.pooling is not None:
+        yield _pooling(findings.rows(findings.pooling, i))
     if findings.has_robust and findings.panels is not None:
         yield _panels(findings.rows(findings.panels, i))
     yield _accuracy(findings.rows(findings.accuracy, i))
@@ -154,17 +168,49 @@ def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
     )
 
 
-def _estimates(params: pd.DataFrame) -> Sheet:
+def _intervals(series: pd.Series) -> dict[str, str]:
+    """The titles of a series' intervals, each with the prefix of its columns."""
+    if series.get("intervals") == "bootstrap":
+        return {"Bootstrap 95%": "", "Paper's 95%": "paper_"}
+    return {"Paper's 95%" if series.get("panel") in ("C", "D") else "95% interval": ""}
+
+
+def _spans(row: pd.Series, intervals: Mapping[str, str]) -> list[str]:
+    return [span(row[f"{prefix}lower"], row[f"{prefix}upper"]) for prefix in intervals.values()]
+
+
+def _estimates(params: pd.DataFrame, intervals: Mapping[str, str]) -> Sheet:
+    """The standard errors stand before the last interval, which is the one that they give."""
+    rows = []
+    for name, p in params.iterrows():
+        *first, last = _spans(p, intervals)
+        errors, reason = map(number, (p.se, p.se_sandwich)), p.reason.split(":")[0]
+        rows.append([str(name), number(p.estimate), *first, *errors, last, reason])
+    *first, last = intervals
+    header = ["Parameter", "Estimate", *first, "Paper's SE" if first else "SE", "Sandwich SE", last]
+    return Sheet([*header, ""], rows, (0, len(header)))
+
+
+def population(table: pd.DataFrame) -> Sheet:
     rows = [
         [
             str(name),
-            *map(number, (p.estimate, p.se, p.se_sandwich)),
-            span(p.lower, p.upper),
-            p.reason.split(":")[0],
+            *(number(p[column], 3) for column in ("mean", "mean_se", "spread", "unit")),
+            percent(p["shrinkage"]),
+            f"{p['series']:,.0f}",
         ]
-        for name, p in params.iterrows()
+        for name, p in table.iterrows()
     ]
-    return Sheet(["Parameter", "Estimate", "SE", "Sandwich SE", "95% interval", ""], rows, (0, 5))
+    header = ["Population", "Mean", "SE", "Spread", "Median unit", "Median shrinkage", "Series"]
+    return Sheet(header, rows)
+
+
+def _pooling(table: pd.DataFrame) -> Sheet:
+    rows = [
+        [str(name), *map(number, (p.separate, p.estimate, p.population_mean)), percent(p.shrinkage)]
+        for name, p in table.iterrows()
+    ]
+    return Sheet(["Pooling", "Separate", "Pooled", "Population mean", "Shrinkage"], rows)
 
 
 def _posterior(params: pd.DataFrame) -> Sheet:
@@ -189,7 +235,7 @@ def _panels(table: pd.DataFrame) -> Sheet:
     estimate, t = (table[name].to_numpy().reshape(4, -1) for name in ("estimate", "t"))
     names = table.index.get_level_values(-1)[: estimate.shape[1]]
     return Sheet(
-        ["Panels", "Kalman", "t in A", "t in B", "Minimax", "t in C", "t in D"],
+        ["Paper's panels", "Kalman", "t in A", "t in B", "Minimax", "t in C", "t in D"],
         [
             [
                 str(name),

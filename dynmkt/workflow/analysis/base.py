@@ -25,6 +25,7 @@ from dynmkt.workflow.inference.study import Study
 T = TypeVar("T")
 _DEFAULT_LAGS = 12
 _BOUNDED = "at the bound that you gave"
+_UNMOVED = "no bootstrap interval: the Kalman fit has it on a bound, or cannot identify it"
 _HAS_ESTIMATE = (Standing.FREE, Standing.AT_BOUND, Standing.FIXED, Standing.RIDGE)
 
 
@@ -53,13 +54,27 @@ class Analysis(Study):
 
     @cached_property
     def uses_robust(self) -> np.ndarray:
-        """The road map of Rubel and Naik (2017), section 4.4, unless the user has chosen."""
-        if self.options.panel is not None:
-            return np.full(len(self.ok), self.options.panel in "CD")
-        if self.options.robust:
-            return self.results.kalman.jarque_bera.rejects
-        robust = self.results.robust or self.results.kalman
-        return robust.solution.inverse_gamma > 0
+        return self.results.uses_robust(self.options)
+
+    @cached_property
+    def bootstrapped(self) -> np.ndarray:
+        """The series whose intervals and draws rest on the bootstrap."""
+        if self.results.bootstrap is None or self.filter == "kalman":
+            return np.zeros(len(self.ok), bool)
+        return self.ok & (self.results.bootstrap.replicates > 0)
+
+    @cached_property
+    def paper(self) -> Self:
+        """The same analysis with only the paper's intervals."""
+        if not self.bootstrapped.any():
+            return self
+        return replace(self, results=self.results._replace(bootstrap=None))
+
+    @cached_property
+    def midpoints(self) -> np.ndarray:
+        """The estimates without any minimax shift that the bootstrap's intervals take out."""
+        kalman = self.results.kalman.solution.params
+        return either(self.bootstrapped, kalman, self.estimates.solution.params)
 
     @cached_property
     def letters(self) -> np.ndarray:
@@ -100,7 +115,9 @@ class Analysis(Study):
     @cached_property
     def cov(self) -> np.ndarray:
         solution = self.estimates.solution
-        return either(self.uses_sandwich, solution.sandwich_cov, solution.hessian_cov)
+        cov = either(self.uses_sandwich, solution.sandwich_cov, solution.hessian_cov)
+        bootstrap = self.results.bootstrap
+        return cov if bootstrap is None else either(self.bootstrapped, bootstrap.cov, cov)
 
     @cached_property
     def params(self) -> dict[str, np.ndarray]:
@@ -108,10 +125,27 @@ class Analysis(Study):
         columns = reported(self.estimates.solution, self.ok)
         se = either(self.uses_sandwich, columns["se_sandwich"], columns["se"])
         lower, upper = np.array([(p.lower, p.upper) for p in self.problem.parameters]).T
-        columns["lower"] = np.maximum(columns["estimate"] - Z95 * se, lower)
-        columns["upper"] = np.minimum(columns["estimate"] + Z95 * se, upper)
+
+        def ends(middle: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return np.maximum(middle - Z95 * se, lower), np.minimum(middle + Z95 * se, upper)
+
+        columns["lower"], columns["upper"] = paper = ends(columns["estimate"], se)
         columns["reason"] = np.where(self._on_bounds.any(axis=0), _BOUNDED, columns["reason"])
+        if self.options.minimax:
+            se, chosen = self._bootstrap_errors(), self.bootstrapped
+            columns["lower"], columns["upper"] = either(chosen, ends(self.midpoints, se), paper)
+            lost = np.isnan(columns["lower"]) & (columns["reason"] == "") & chosen[:, None]
+            columns["reason"] = np.where(lost, _UNMOVED, columns["reason"])
+            columns |= {"se_bootstrap": se, "paper_lower": paper[0], "paper_upper": paper[1]}
         return columns
+
+    def _bootstrap_errors(self) -> np.ndarray:
+        """An estimate on a bound has one too, if the replicates leave the bound."""
+        variance = np.diagonal(self.cov, axis1=1, axis2=2)
+        known = self.bootstrapped[:, None] & (variance > 0)
+        for fit in (self.results.kalman, self.estimates):
+            known &= fit.solution.standing <= Standing.AT_BOUND
+        return np.sqrt(np.where(known, variance, np.nan))
 
     @cached_property
     def _on_bounds(self) -> np.ndarray:
@@ -153,10 +187,13 @@ class Analysis(Study):
             return {}
         if self.is_large:
             return dict(self.widened(join([OrderedDict(p.derived) for p in self.in_parts()])))
-        arrays = take((self.params["estimate"], self.cov, self.panel.inputs), fitted)
-        params, cov, inputs = options.cast(arrays)
+        shift = self.midpoints - self.estimates.solution.params
+        arrays = take((self.params["estimate"], self.cov, self.panel.inputs, shift), fitted)
+        params, cov, inputs, shift = options.cast(arrays)
         with options.arithmetic():
-            derived = draws.derived(self.problem, params, cov, inputs, options.seed, options.draws)
+            derived = draws.derived(
+                self.problem, params, cov, inputs, options.seed, options.draws, shift
+            )
         for values in derived.values():  # an interval of no width comes from a parameter on a bound
             values[values[:, 1] == values[:, 2], 1:] = np.nan
         derived = {name: spread(values, fitted, len(self.ok)) for name, values in derived.items()}
@@ -401,7 +438,8 @@ class Analysis(Study):
         params = self.estimates.solution.params[indices]
         fewer = 50 if self.model.engine.approximate else 10
         seeds, count = [self.seeds[i] for i in indices], max(self.options.draws // fewer, 100)
-        drawn, inside = draws.draw(self.problem, params, self.cov[indices], seeds, count)
+        middle, cov = self.midpoints[indices], self.cov[indices]
+        drawn, inside = draws.draw(self.problem, middle, cov, seeds, count)
         points = np.concatenate([params[:, None], drawn], axis=1)
         inside = np.pad(inside, ((0, 0), (1, 0)), constant_values=True)
         return np.where(inside[..., None], points, params[:, None]), inside

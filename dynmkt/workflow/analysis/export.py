@@ -11,6 +11,7 @@ from dynmkt.report.findings import Findings
 from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis import checks, notes, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.methods import minimax, pooled
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.jobs.codec import plain
 
@@ -132,6 +133,9 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
             "limit": tables.limits(analysis).tolist(),
             "path": _paths(analysis),
         }
+    if names := analysis.options.pooled_names(analysis.model):
+        shrunk = rows(pooled.by_series(analysis))
+        extras["pooling"] = [dict(zip(names, entries, strict=True)) for entries in shrunk]
     for name, values in extras.items():
         for entry, value, ok in zip(series, values, analysis.ok, strict=True):
             entry[name] = value if ok else None
@@ -144,6 +148,8 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
         "period": calendar.period,
         "notes": list(analysis.records.notes),
     }
+    if names:
+        data["population"] = dict(zip(names, rows(pooled.population(analysis)), strict=True))
     return {"schema_version": SCHEMA_VERSION, **data, "series": series}
 
 
@@ -176,10 +182,7 @@ def forecast_to_dict(analysis: Analysis, table: pd.DataFrame) -> dict[str, Any]:
 
 def _blocks(analysis: Analysis) -> list[dict[str, Any]]:
     """One filter's results for each series."""
-    derived = {
-        name: rows({"estimate": values[:, 0], "lower": values[:, 1], "upper": values[:, 2]})
-        for name, values in analysis.derived.items()
-    }
+    derived = rows(tables.derived_columns(analysis))
     scores = {sample: rows(measures) for sample, measures in analysis.accuracy.items()}
 
     tests = {name: rows(test._asdict()) for name, test in analysis.diagnostics(None).items()}
@@ -188,7 +191,8 @@ def _blocks(analysis: Analysis) -> list[dict[str, Any]]:
         named = dict(zip(analysis.model.outcomes, values, strict=True))
         return values[0] | ({"by_outcome": named} if len(named) > 1 else {})
 
-    blocks, (names, table) = rows(analysis.summary), analysis.table
+    basis = minimax.basis(analysis) if analysis.options.minimax else {}
+    blocks, (names, table) = rows(analysis.summary | basis), analysis.table
     for i, (block, params) in enumerate(zip(blocks, rows(_with_null_reasons(table)), strict=True)):
         block["params"] = dict(zip(names, params, strict=True))
         if analysis.options.sampling is not None:
@@ -200,7 +204,7 @@ def _blocks(analysis: Analysis) -> list[dict[str, Any]]:
             block["inclusion"] = {
                 n: p["inclusion"] for n, p in chances if p["inclusion"] is not None
             }
-        block["derived"] = {name: values[i] for name, values in derived.items()}
+        block["derived"] = dict(zip(analysis.derived, derived[i], strict=True))
         block["in_sample"] = first(scores["in_sample"][i])
         block["diagnostics"] = (
             {n: first(test[i]) for n, test in tests.items()} if analysis.ok[i] else None

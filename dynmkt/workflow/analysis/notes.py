@@ -12,6 +12,7 @@ from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
 from dynmkt.workflow.analysis import rounding, significance
 from dynmkt.workflow.analysis.base import Analysis, cached
+from dynmkt.workflow.analysis.methods import minimax, pooled
 from dynmkt.workflow.inference import outliers
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
@@ -231,6 +232,8 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
                 + " The minimax fit takes what is shared as known."
                 * bool(solution.inverse_gamma[i]),
             )
+        if analysis.options.pooled:
+            yield from pooled.notes(analysis, i)
         if solution.rival_gap[i] < CRITICAL / 2:
             rival = [
                 f"{name} {value:.3g}"
@@ -245,7 +248,7 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
             )
         if (
             analysis.model.engine.linear
-            and not analysis.options.minimax
+            and not (analysis.options.minimax or analysis.options.pooled)
             and not (analysis.options.sampling and analysis.options.sampling.mixture)
             and estimates.jarque_bera.rejects[i]
         ):
@@ -273,24 +276,7 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
                 "The minimax filter's variances are bounds and not error variances, so its "
                 "prediction intervals are wider than its own estimates imply.",
             )
-            yield Note(
-                i,
-                "shifted",
-                "Minimax estimates are shifted on purpose, usually towards less carry-over, and "
-                "their intervals do not allow for the shift. Compare them with the Kalman ones.",
-            )
-            shrunk = analysis.params["se"][i] < analysis.filters["kalman"].params["se"][i] / 2
-            if pinned := [
-                p.name
-                for p, small in zip(parameters, shrunk, strict=True)
-                if small and not p.is_variance
-            ]:
-                yield Note(
-                    i,
-                    "pinned",
-                    f"Gamma, more than the data, pins down {listing(pinned)}: the standard error "
-                    "is under half the Kalman one. Judge the uncertainty by the Kalman fit.",
-                )
+            yield from minimax.notes(analysis, i)
             if solution.margin[i] <= 0:
                 yield Note(
                     i,

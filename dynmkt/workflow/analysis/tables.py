@@ -15,6 +15,7 @@ from dynmkt.workflow.analysis import media_checks
 from dynmkt.workflow.analysis import notes as sentences
 from dynmkt.workflow.analysis.base import Analysis, gamma, reported
 from dynmkt.workflow.analysis.checks import by_series as checks_by_series
+from dynmkt.workflow.analysis.methods import minimax, pooled
 from dynmkt.workflow.inference.check import Check, verdict
 
 
@@ -83,6 +84,8 @@ def series(analysis: Analysis) -> pd.DataFrame:
             "gamma_min": np.where(analysis.ok, analysis.gamma_min, np.nan),
             "limit": limits(analysis),
         }
+    if analysis.options.minimax:
+        columns |= minimax.basis(analysis)
     return grid(analysis.panel.keys, {}, columns)
 
 
@@ -96,6 +99,7 @@ def limits(analysis: Analysis) -> np.ndarray:
 def params(analysis: Analysis) -> pd.DataFrame:
     names, table = analysis.table
     order = ("estimate", "se", "se_sandwich", "lower", "upper", "at_bound", "reason")
+    order += ("se_bootstrap", "paper_lower", "paper_upper") * analysis.options.minimax
     return grid(analysis.panel.keys, {"parameter": names}, {name: table[name] for name in order})
 
 
@@ -111,12 +115,31 @@ def panels(analysis: Analysis) -> pd.DataFrame:
 
 
 def derived(analysis: Analysis) -> pd.DataFrame:
-    by_name = analysis.derived
-    values = (
-        np.stack(list(by_name.values()), axis=1) if by_name else np.zeros((len(analysis.ok), 0, 3))
+    return grid(
+        analysis.panel.keys, {"quantity": list(analysis.derived)}, derived_columns(analysis)
     )
-    columns = {name: values[..., i] for i, name in enumerate(("estimate", "lower", "upper"))}
-    return grid(analysis.panel.keys, {"quantity": list(by_name)}, columns)
+
+
+def derived_columns(analysis: Analysis) -> dict[str, np.ndarray]:
+    """Each column as (series, quantity). A minimax fit has the paper's intervals too."""
+
+    def stacked(by_name: dict[str, np.ndarray]) -> np.ndarray:
+        return np.stack(list(by_name.values())).T if by_name else np.zeros((3, len(analysis.ok), 0))
+
+    columns = dict(zip(("estimate", "lower", "upper"), stacked(analysis.derived), strict=True))
+    if analysis.options.minimax:
+        _, columns["paper_lower"], columns["paper_upper"] = stacked(analysis.paper.derived)
+    return columns
+
+
+def pooling(analysis: Analysis) -> pd.DataFrame:
+    names = analysis.options.pooled_names(analysis.model)
+    return grid(analysis.panel.keys, {"parameter": names}, pooled.by_series(analysis))
+
+
+def population(analysis: Analysis) -> pd.DataFrame:
+    names = analysis.options.pooled_names(analysis.model)
+    return pd.DataFrame(pooled.population(analysis), pd.Index(names, name="parameter"))
 
 
 def accuracy(analysis: Analysis) -> pd.DataFrame:

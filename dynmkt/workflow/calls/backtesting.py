@@ -113,6 +113,8 @@ def backtest(
         raise InputError("A backtest sets its own holdouts, from origins, step and horizons.")
     if options.get("stress"):
         raise InputError("A backtest gives no verdict, so it takes no stress. Use dm.fit.")
+    if options.get("bootstrap"):
+        raise InputError("A backtest shows no estimates, so it takes no bootstrap. Use dm.fit.")
     records, model, settings = specify(
         model, data, spend_table, (Options.sampled if posterior else Options.of)(**options)
     )
@@ -129,7 +131,8 @@ def backtest(
 
     def laid_out(origin: int) -> tuple[Panel, Options]:
         holdout = ahead[-1] + (origins - 1 - origin) * step
-        return build(records, model, settings.gaps, holdout), replace(settings, holdout=holdout)
+        at_origin = replace(settings, holdout=holdout, bootstrap=0)
+        return build(records, model, settings.gaps, holdout), at_origin
 
     jobs = [partial(laid_out, origin) for origin in range(origins)]
     runner = Runner(progress, executor, chunk_size, checkpoint)

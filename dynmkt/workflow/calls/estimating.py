@@ -22,7 +22,7 @@ from dynmkt.workflow.results.base import Result
 from dynmkt.workflow.results.drifting import DriftingFit
 from dynmkt.workflow.results.fit import Fit
 from dynmkt.workflow.results.posterior import Posterior
-from dynmkt.workflow.spec.options import DEFAULT_DRAWS, Options
+from dynmkt.workflow.spec.options import DEFAULT_DRAWS, DEFAULT_REPLICATES, Options
 from dynmkt.workflow.spec.specify import specify
 
 
@@ -45,6 +45,7 @@ def fit(
     starts: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     shared: str | Iterable[str] | None = None,
+    pooled: bool | str | Iterable[str] = False,
     method: Literal["newton", "em", "bhhh"] = "newton",
     robust: bool = False,
     kappa: float | None = None,
@@ -52,6 +53,7 @@ def fit(
     panel: Literal["A", "B", "C", "D"] | None = None,
     hold_variances: bool = False,
     path_points: int = 20,
+    bootstrap: int = DEFAULT_REPLICATES,
     extension: str = "last",
     degree: int | None = None,
     lifts: Any = None,
@@ -93,6 +95,9 @@ def fit(
             {"tv": (0, None)}. None leaves that end as the model has it.
         shared: Parameters that have one value for all series. Minimax fits hold them at their
             Kalman estimates.
+        pooled: Parameters that are partly pooled, as in a hierarchical linear model: each is normal
+            across the series, with a mean and a spread that are estimated. True pools the effects
+            and the carry-over. See docs/pooling.md.
         method: The optimiser that climbs from each start. Newton's method always finishes.
         robust: Also fit the minimax filter from γ = ∞ down to γ_min, and let the residual tests
             choose a panel for each series.
@@ -102,6 +107,8 @@ def fit(
             minimax with sandwich errors.
         hold_variances: Keep the variances at their Kalman estimates in the minimax fits.
         path_points: The number of values of γ on the path.
+        bootstrap: The number of replicates behind the intervals of a series in panel C or D. With
+            0 it has only the paper's intervals, which do not allow for the minimax bias.
         extension: How a forecast extends parameters that drift: "last", "mean", "chebyshev",
             "pool", "reverting", "draws", "spline", "var", "koyck", or "auto" to choose by
             validation.
@@ -110,7 +117,7 @@ def fit(
         stress: For `MarketingMix`, add the checks that need refits: see docs/checks.md.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
             For `MarketingMix` they are the draws of the normal approximation, 1,000 unless given.
-        seed: The random seed of those draws.
+        seed: The random seed of those draws, and with each series' key that of its bootstrap.
         precision: The floating-point type of the arithmetic, "float64" or "float32".
         progress: Whether long work shows its progress. By default a terminal or notebook does.
         executor: A Dask `Client`, or any `concurrent.futures` executor, to run the chunks on.

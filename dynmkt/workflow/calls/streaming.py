@@ -18,6 +18,7 @@ from dynmkt.models.declarations.columns import names
 from dynmkt.runtime.progress import doing
 from dynmkt.workflow.calls.estimating import fit
 from dynmkt.workflow.jobs import output
+from dynmkt.workflow.spec import pooled
 
 _ROWS = 2**20  # in a block
 _TABLES = ("series", "params", "notes", "derived", "accuracy", "checks", "verdicts", "predictions")
@@ -64,10 +65,11 @@ def fit_parquet(
         raise InputError("Give the columns that identify a series in by, and at least one table.")
     for name in wanted:
         one_of("a table", name, _TABLES)
-    if options.get("shared") or any(p.pooling for p in model.parameters()):
+    is_joint = options.get("shared") or pooled.read(options.get("pooled"))
+    if is_joint or any(p.pooling for p in model.parameters()):
         raise InputError(
             "dm.fit_parquet fits a block of series at a time, so the series cannot share or pool "
-            "parameters. Leave out shared, or give a mix pooled=False."
+            "parameters. Leave out shared and pooled, or give a mix pooled=False."
         )
     output.check_folder(out)
     folder, statuses = Path(output.expanded(out)), Counter()

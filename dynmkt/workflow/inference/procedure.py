@@ -6,6 +6,8 @@ from dynmkt.data.panel import Panel
 from dynmkt.estimation import conservatism, differencing, sharing
 from dynmkt.estimation.batch import Solver
 from dynmkt.estimation.problem import Problem, Series
+from dynmkt.estimation.refitting import pooling
+from dynmkt.estimation.refitting.bootstrap import bootstrap
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
@@ -26,11 +28,16 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
     # With 1/γ as data, the Kalman fit and the minimax fits share their compiled programs.
     series = options.cast(series._replace(inverse_gamma=zeros if options.minimax else None))
     problem = options.problem(model)
-    if not (options.shared or options.minimax):
+    if not (options.is_joint or options.minimax):
         return Results(_separately(problem, series, panel, options))
+    if pooled := options.pooled_names(model):
+        problem, series = pooling.penalised(problem, series, pooled)
     solver = _solver(problem, series, options)
     prepare(model, panel, options)
     solution = solver.kalman()
+    if pooled:
+        solution, shrunk = pooling.pool(solver, solution, pooled)
+        return Results(assess(model, panel, options, solution), pooling=shrunk)
     if options.shared:
         solution = sharing.share(solver, solution, options.shared)
     kalman = assess(model, panel, options, solution)
@@ -38,8 +45,12 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
         return Results(kalman)
 
     variances = [p.name for p in problem.searched if p.is_variance and options.hold_variances]
-    if frozen := [*options.shared, *variances]:
-        solver = solver.fixing({name: model.named(solution.params)[name] for name in frozen})
+    estimates = model.named(solution.params)
+    if options.shared:
+        solver = solver.fixing({name: estimates[name] for name in options.shared})
+    unheld = solver
+    if variances:
+        solver = solver.fixing({name: estimates[name] for name in variances})
 
     path = None
     if options.gamma is not None:
@@ -51,7 +62,12 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
             share = 1 / (1 - np.log(options.kappa)) if options.kappa else 0.0
             near = take(path.fits, np.s_[:, int(share * options.path_points)])
             robust = solver.robust(np.arange(len(panel)), share * robust.inverse_gamma, near)
-    return Results(kalman, assess(model, panel, options, robust), path)
+    results = Results(kalman, assess(model, panel, options, robust), path)
+    if not options.bootstrap:
+        return results
+    chosen = results.uses_robust(options) & (robust.verdict == Verdict.OK)
+    errors = bootstrap(unheld, solution, chosen, options.seeds(panel.keys), options.bootstrap)
+    return results._replace(bootstrap=errors)
 
 
 def _separately(problem: Problem, series: Series, panel: Panel, options: Options) -> Estimates:

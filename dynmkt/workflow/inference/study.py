@@ -55,8 +55,8 @@ class Study:
 
     @property
     def pooled(self) -> bool:
-        """Whether the series have one joint posterior."""
-        return self.options.pools(self.model, int(self.ok.sum()))
+        """Whether the series have one joint posterior, or a fit that pools them partly."""
+        return bool(self.options.pooled) or self.options.pools(self.model, int(self.ok.sum()))
 
     @property
     def is_large(self) -> bool:

@@ -66,4 +66,4 @@ def replay(model: Model, panel: Panel, options: Options, known: Known) -> Result
 
             return sampling.assess(model, panel, options, known.draws)
         robust = known.robust and assess(model, panel, options, known.robust)
-        return Results(assess(model, panel, options, known.kalman), robust, known.path)
+        return Results(assess(model, panel, options, known.kalman), robust, *known[2:])

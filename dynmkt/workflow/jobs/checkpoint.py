@@ -75,6 +75,8 @@ class Checkpoint:
             return None
         if options.sampling and options.sampling.lacks_particles(model, known.draws):
             return None
+        if options.minimax and options.bootstrap and known.bootstrap is None:
+            return None
         return tasks.replay(model, panel, options, known)
 
     def _claim(self) -> bool:

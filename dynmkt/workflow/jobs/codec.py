@@ -17,6 +17,8 @@ from dynmkt.data.records import Records
 from dynmkt.data.time.calendar import Calendar
 from dynmkt.data.time.patterns import Pattern
 from dynmkt.estimation.conservatism import Path
+from dynmkt.estimation.refitting.bootstrap import Bootstrap
+from dynmkt.estimation.refitting.pooling import Pooling
 from dynmkt.estimation.solution import Solution
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.results import Known, Results
@@ -31,7 +33,10 @@ STORED = {
     "draws": "params included diverged nu weights particles noise collapsed efficiency evidence "
     "evidence_error",
     "options": "layout money holdout gaps fixed shared method robust kappa gamma panel "
-    "hold_variances path_points draws seed precision extension degree sampling starts bounds",
+    "hold_variances path_points draws seed precision extension degree sampling starts bounds "
+    "bootstrap pooled",
+    "bootstrap": "cov replicates",
+    "pooling": "separate shrinkage unit mean mean_se spread last_move",
     "layout": "date by date_format channel amount sum_to repeats",
     "sampling": "priors expected_size inclusion information errors method chains warmup draws "
     "particles lifts target_accept max_tree_depth stress",
@@ -56,13 +61,14 @@ def _fields(kind: str, stored: Mapping[str, Any], prefix: str = "") -> dict[str,
 
 def estimates(results: Results) -> dict[str, np.ndarray]:
     """The part of some results from which the rest can be worked out again."""
-    kalman, robust, path, draws = results.known
+    kalman, robust, path, draws, bootstrap, pooling = results.known
     groups = {"draws": draws, "kalman": kalman, "robust": robust, "path": path and path.fits}
+    groups |= {"bootstrap": bootstrap, "pooling": pooling}
     return {
         f"{group}/{key}": array
         for group, value in groups.items()
         if value
-        for key, array in _stored("draws" if group == "draws" else "solution", value).items()
+        for key, array in _stored(group if group in STORED else "solution", value).items()
         if array is not None
     } | ({"path/limit": path.limit} if path else {})
 
@@ -77,10 +83,16 @@ def known(arrays: Mapping[str, np.ndarray]) -> Known:
     def solution(group: str) -> Solution:
         return Solution(**_fields("solution", arrays, f"{group}/"))
 
+    def group(name: str, kind: type) -> Any:
+        stored = _fields(name, arrays, f"{name}/")
+        return kind(**stored) if stored else None
+
     return Known(
         solution("kalman"),
         solution("robust") if "robust/params" in arrays else None,
         Path(solution("path"), arrays["path/limit"]) if "path/limit" in arrays else None,
+        bootstrap=group("bootstrap", Bootstrap),
+        pooling=group("pooling", Pooling),
     )
 
 

@@ -104,7 +104,7 @@ def restore(
     results: Results = gathered.joined()
     if known.kalman is not None:  # a failed series keeps its last estimates
         robust = results.robust and results.robust._replace(solution=known.robust)
-        results = Results(results.kalman._replace(solution=known.kalman), robust, known.path)
+        results = Results(results.kalman._replace(solution=known.kalman), robust, *known[2:])
     return Study(model, records, panel, options, status, reason, results)
 
 
@@ -182,7 +182,7 @@ class _Batch:
             error = NothingToFitError(f"{which}. {self.reason[0]}")
             error.series = {**panel.keys, "status": self.status, "reason": self.reason}
             raise error
-        together = options.shared or options.pools(model, len(indices))
+        together = options.is_joint or options.pools(model, len(indices))
         self.chunks = _split(indices, len(indices) if together else size)
         self._gathered, self._left = Gathered(len(panel)), len(self.chunks)
 

@@ -9,10 +9,14 @@ from dynmkt.models.family import as_family
 from dynmkt.report.findings import Findings
 from dynmkt.report.naming import Naming
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.tables import pooling, population
 
 
 def findings_of(analysis: Analysis, naming: Naming, **tables: Any) -> Findings:
     model, calendar, sampling = analysis.model, analysis.panel.calendar, analysis.options.sampling
+    if analysis.options.pooled:
+        tables["population"] = naming.table(population(analysis))
+        tables["pooling"] = naming.table(pooling(analysis))
     return Findings(
         model=type(unwrapped(model)).__name__,
         filter=model.engine.name,

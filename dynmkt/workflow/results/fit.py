@@ -8,7 +8,10 @@ import pandas as pd
 
 from dynmkt.errors import InputError
 from dynmkt.workflow.analysis import tables
+from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.results.base import Result
+
+_OF_POOLING = ("population", "pooling")
 
 
 class _AsReleased(abc.ABCMeta):
@@ -39,7 +42,11 @@ class Fit(Result, metaclass=_AsReleased):
 
     @cached_property
     def params(self) -> pd.DataFrame:
-        """Estimates, both standard errors and the panel's 95% interval. `reason` explains a NaN."""
+        """Estimates, both standard errors and the 95% interval. `reason` explains a NaN.
+
+        In panels C and D the interval is the bootstrap's, and `paper_lower` and `paper_upper` hold
+        the paper's.
+        """
         return self._naming.table(tables.params(self._analysis))
 
     @cached_property
@@ -53,3 +60,25 @@ class Fit(Result, metaclass=_AsReleased):
         if self._analysis.results.path is None:
             raise InputError("This fit has no γ path. Fit with robust=True or a kappa.")
         return self._naming.table(tables.path(self._analysis))
+
+    @cached_property
+    def population(self) -> pd.DataFrame:
+        """Each pooled parameter's mean and spread across the series, in multiples of its unit."""
+        return self._naming.table(tables.population(self._pooled))
+
+    @cached_property
+    def pooling(self) -> pd.DataFrame:
+        """Each series' separate and pooled estimates, and how far it was shrunk, from 0 to 1."""
+        return self._naming.table(tables.pooling(self._pooled))
+
+    def _further(self) -> list[str]:
+        return super()._further() + [*_OF_POOLING] * bool(self._analysis.options.pooled)
+
+    def _summary_tables(self) -> list[str]:
+        return [name for name in super()._summary_tables() if name not in _OF_POOLING]
+
+    @property
+    def _pooled(self) -> Analysis:
+        if not self._analysis.options.pooled:
+            raise InputError("This fit pools nothing. Fit with pooled=True, or name parameters.")
+        return self._analysis

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from dynmkt.estimation.refitting import pooling
 from dynmkt.models import Model
 from dynmkt.models.media.response import Response
 from dynmkt.workflow.spec import search, usage
@@ -62,6 +63,18 @@ NEEDS: dict[str, Need] = {
         "only a fit with robust or kappa follows a path of gamma",
         harmless=True,
     ),
+    "bootstrap": Need(
+        lambda call: (
+            not call.options.bootstrap
+            or (call.options.minimax and call.options.panel not in ("A", "B"))
+        ),
+        "only the minimax panels C and D are bootstrapped",
+        harmless=True,
+    ),
+    "pooled": Need(
+        lambda call: call.series >= pooling.FEWEST,
+        f"pooling needs at least {pooling.FEWEST} series, which `by` tells apart",
+    ),
     "stress": Need(
         lambda call: call.model.media_terms.with_channel,
         "only a MarketingMix in its current form has stress tests",
@@ -87,7 +100,7 @@ NEEDS: dict[str, Need] = {
         harmless=True,
     ),
     "chunk_size": Need(
-        lambda call: not (call.options.shared or call.options.pools(call.model, call.series)),
+        lambda call: not (call.options.is_joint or call.options.pools(call.model, call.series)),
         "series that share parameters are estimated together, in one chunk",
         harmless=True,
     ),

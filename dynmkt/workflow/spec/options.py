@@ -15,14 +15,17 @@ from dynmkt.data.tidy import Layout
 from dynmkt.errors import InputError, listing, one_of, require_integer, suggestion
 from dynmkt.estimation.approaches import METHODS
 from dynmkt.estimation.problem import Problem
+from dynmkt.estimation.refitting.bootstrap import FEWEST, MOST
 from dynmkt.forecasting import rivals
 from dynmkt.models import Model
 from dynmkt.models.declarations.columns import is_collection, names
-from dynmkt.workflow.spec import search, usage
+from dynmkt.workflow.spec import pooled, search, usage
 from dynmkt.workflow.spec.sampling_options import Sampling
 
 _OF_FITS = (
     "shared",
+    "pooled",
+    "bootstrap",
     "robust",
     "kappa",
     "gamma",
@@ -42,6 +45,7 @@ class _Default(int):
 
 
 DEFAULT_DRAWS = _Default(10_000)
+DEFAULT_REPLICATES = 100
 
 
 @dataclass(frozen=True)
@@ -69,10 +73,18 @@ class Options:
     sampling: Sampling | None = None
     starts: Mapping[str, float] = field(default_factory=dict)
     bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    bootstrap: int = DEFAULT_REPLICATES
+    pooled: bool | tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, least in (("holdout", 0), ("path_points", 1), ("draws", 100), ("seed", 0)):
             require_integer(name, getattr(self, name), least)
+        require_integer("bootstrap", self.bootstrap, 0)
+        if self.bootstrap and not FEWEST <= self.bootstrap <= MOST:
+            raise InputError(
+                f"bootstrap is {self.bootstrap}; give from {FEWEST} to {MOST:,} replicates, or 0 "
+                "for none."
+            )
         one_of("gaps", self.gaps, ("mean", "zero", "error"))
         one_of("method", self.method, tuple(METHODS))
         one_of("precision", self.precision, ("float64", "float32"))
@@ -100,6 +112,7 @@ class Options:
         """From `fit`'s keyword arguments."""
         given |= {name: names(given.get(name)) for name in ("by", "money")}
         given["shared"] = tuple(dict.fromkeys(names(given.get("shared"))))
+        given["pooled"] = pooled.read(given.get("pooled"))
         given |= {name: search.read_values(name, given.get(name)) for name in ("fixed", "starts")}
         given["bounds"] = search.read_bounds(given.get("bounds"))
         if is_collection(given.get("date")):
@@ -175,12 +188,21 @@ class Options:
     def minimax(self) -> bool:
         return self.robust or self.kappa is not None or self.gamma is not None
 
+    @property
+    def is_joint(self) -> bool:
+        """Whether a fit's estimates for one series depend on the other series."""
+        return bool(self.shared or self.pooled)
+
+    def pooled_names(self, model: Model) -> tuple[str, ...]:
+        return pooled.chosen(model, self.pooled, self.fixed)
+
     def check(self, model: Model) -> None:
         """Refuse names, fixed values, starts and bounds that the model cannot take."""
         parameters = {p.name: p for p in model.parameters()}
         named = {
             "fix": self.fixed,
             "share": self.shared,
+            "pool": self.pooled_names(model),
             "start": self.starts,
             "bound": self.bounds,
         }
@@ -196,6 +218,11 @@ class Options:
             raise InputError(f"{listing(both)} cannot be both fixed and shared.")
         if self.shared and not self.layout.by:
             raise InputError("Parameters are shared among series, so give `by` too.")
+        if self.pooled:
+            if self.shared or self.minimax:
+                other = "shared" if self.shared else "robust, kappa or gamma"
+                raise InputError(f"pooled cannot be combined with {other}. Leave one of them out.")
+            pooled.check(model, self.pooled_names(model), self.fixed)
         if not model.engine.linear and (self.minimax or self.method == "em"):
             asked = "The minimax filter" if self.minimax else "EM"
             raise InputError(f"{asked} needs a linear Gaussian model, and this one is not.")

@@ -99,7 +99,9 @@ def test_the_user_can_overrule_the_road_map(result):
     forced = provinces(robust=True, panel="D")
     assert_allclose(forced.params["estimate"], result.panels.xs("D", level="panel")["estimate"])
     effect = forced.params.xs("calls", level="parameter")
-    assert_allclose(effect["upper"] - effect["estimate"], 1.96 * effect["se_sandwich"], rtol=1e-4)
+    assert_allclose(
+        effect["paper_upper"] - effect["estimate"], 1.96 * effect["se_sandwich"], rtol=1e-4
+    )
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Methods that fit each series many times over: the bootstrap, and partial pooling."""
