@@ -159,6 +159,8 @@ def _value(flag: argparse.Action, value: Any, folder: Path) -> Any:
         return value
     if isinstance(value, dict):
         return _table(flag, value)
+    if isinstance(value, bool) and flag.const is not None:  # as the flag alone, or left out
+        return flag.const if value else flag.default
     if isinstance(value, bool):
         raise ValueError(f"give {flag.metavar or listing(flag.choices or ())}")
     text = _joined(value, ":" if flag.dest in ("period", "against") else ",")

@@ -7,11 +7,12 @@ from typing import ClassVar
 import pandas as pd
 
 from dynmkt.errors import InputError
+from dynmkt.report.contents import Contents
+from dynmkt.report.proposal import Proposal
 from dynmkt.workflow.analysis import tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.planning.planner import Answer
 from dynmkt.workflow.results.base import Result
-
-_OF_POOLING = ("population", "pooling")
 
 
 class _AsReleased(abc.ABCMeta):
@@ -71,11 +72,16 @@ class Fit(Result, metaclass=_AsReleased):
         """Each series' separate and pooled estimates, and how far it was shrunk, from 0 to 1."""
         return self._naming.table(tables.pooling(self._pooled))
 
-    def _further(self) -> list[str]:
-        return super()._further() + [*_OF_POOLING] * bool(self._analysis.options.pooled)
-
-    def _summary_tables(self) -> list[str]:
-        return [name for name in super()._summary_tables() if name not in _OF_POOLING]
+    def _contents_with(
+        self,
+        plan: Proposal | None = None,
+        answer: Answer | None = None,
+        more: dict[str, pd.DataFrame] | None = None,
+        in_full: bool = True,
+    ) -> Contents:
+        if self._analysis.options.pooled:
+            more = {"population": self.population, "pooling": self.pooling} | (more or {})
+        return super()._contents_with(plan, answer, more, in_full)
 
     @property
     def _pooled(self) -> Analysis:

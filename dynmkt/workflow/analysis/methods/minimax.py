@@ -60,8 +60,8 @@ def notes(analysis: Analysis, i: int) -> Iterator[Note]:
             "the criterion is almost flat in one direction, as when its peak is about to vanish, "
             "and the sandwich divides by that curvature twice"
             if (robust["se"][i] > _FLAT * kalman["se"][i])[inflated].any()
-            else "each period's slope is far larger than the criterion's curvature implies, as when "
-            "the filter is close to breaking down"
+            else "each period's slope is far larger than the criterion's curvature implies, as "
+            "when the filter is close to breaking down"
         )
         yield Note(
             i,
