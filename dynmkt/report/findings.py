@@ -60,6 +60,7 @@ class Findings:
     checks: pd.DataFrame
     verdicts: pd.DataFrame
     event: str = ""  # what its counterfactual assumes, if the later periods are an event's
+    paper_derived: pd.DataFrame | None = None  # a minimax fit's `paper_lower` and `paper_upper`
     population: pd.DataFrame | None = None  # these two belong to a fit with pooled parameters
     pooling: pd.DataFrame | None = None
 

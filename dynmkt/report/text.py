@@ -141,6 +141,8 @@ def detail_tables(findings: Findings, i: int) -> Iterator[Sheet]:
     intervals = _intervals(findings.series.iloc[i])
     yield _posterior(params) if findings.sampling else _estimates(params, intervals)
     if len(derived := findings.rows(findings.derived, i)):
+        if findings.paper_derived is not None:
+            derived = derived.join(findings.rows(findings.paper_derived, i))
         yield Sheet(
             ["Derived", "Estimate", *intervals],
             [

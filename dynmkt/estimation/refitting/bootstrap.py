@@ -134,7 +134,7 @@ def replicate(
     Blanks stay blank, and a period that only fixes a diffuse state keeps its error.
     """
     system, y = align(model.system(model.named(params), inputs), y)
-    steps = choose(system, y)
+    steps = getattr(model.engine, "steps", choose)(system, y)  # an engine may have its own filter
     mean, informative = run(steps, system, y, _predicted).kept
     errors = (y - mean) * jnp.where(informative, weights, 1)[:, None]
     return run(_FromErrors(steps), system, errors, _predicted).kept[0] + errors

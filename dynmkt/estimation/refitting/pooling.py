@@ -218,4 +218,4 @@ class _Group:
         )
         record = (self._widened(np.where(member, c, np.nan)) for c in columns)
         table = Pooling(*(np.where(self.member, values, np.nan) for values in record))
-        return either(member.any(axis=1), pooled, self.alone), table
+        return either(member.sum(axis=1) > 0, pooled, self.alone), table

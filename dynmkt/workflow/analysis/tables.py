@@ -126,7 +126,8 @@ def derived_columns(analysis: Analysis) -> dict[str, np.ndarray]:
     def stacked(by_name: dict[str, np.ndarray]) -> np.ndarray:
         return np.stack(list(by_name.values())).T if by_name else np.zeros((3, len(analysis.ok), 0))
 
-    columns = dict(zip(("estimate", "lower", "upper"), stacked(analysis.derived), strict=True))
+    estimate, lower, upper = stacked(analysis.derived)
+    columns = {"estimate": estimate, "lower": lower, "upper": upper}
     if analysis.options.minimax:
         _, columns["paper_lower"], columns["paper_upper"] = stacked(analysis.paper.derived)
     return columns

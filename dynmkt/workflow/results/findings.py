@@ -14,6 +14,10 @@ from dynmkt.workflow.analysis.tables import pooling, population
 
 def findings_of(analysis: Analysis, naming: Naming, **tables: Any) -> Findings:
     model, calendar, sampling = analysis.model, analysis.panel.calendar, analysis.options.sampling
+    if analysis.options.minimax:
+        paper = ["paper_lower", "paper_upper"]
+        tables["paper_derived"] = tables["derived"][paper]
+        tables["derived"] = tables["derived"].drop(columns=paper)
     if analysis.options.pooled:
         tables["population"] = naming.table(population(analysis))
         tables["pooling"] = naming.table(pooling(analysis))
