@@ -13,12 +13,14 @@ from jaxtyping import Array, Float
 from dynmkt.bayes import systems
 from dynmkt.bayes.target import expected_lifts
 from dynmkt.filters import Engine, Particles, Prediction
+from dynmkt.filters.engines.signal import SignalEngine
 from dynmkt.filters.particle.particle_engine import ParticleEngine
 from dynmkt.forecasting import effects, histories
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
 from dynmkt.models.base.model import footprint
 from dynmkt.models.base.readout import read_states, state_paths
+from dynmkt.models.base.scale import as_projected, in_own_units
 from dynmkt.runtime.vmap import chunked_vmap
 
 _PASSES = 4
@@ -125,6 +127,9 @@ def reweigh(model: Model, of: Ensemble) -> Float[Array, "draw time n"]:
 
 
 def predict(model: Model, of: Ensemble) -> Mixture:
+    if isinstance(engine := model.engine, SignalEngine):
+        return _predict_signal(model, engine, of)
+
     def moments(member: _Member) -> tuple[Array, ...]:
         mean, variance, _, status = member.predict()
         if of.mixture is None:
@@ -161,6 +166,15 @@ def predict(model: Model, of: Ensemble) -> Mixture:
     return Mixture(middle, total, residual, status.max(), band)
 
 
+def _predict_signal(model: Model, engine: SignalEngine, of: Ensemble) -> Mixture:
+    """The draws' signals are pooled into one normal, which the engine turns into outcomes."""
+    means, variances, status = _map_draws(model, of, lambda m: engine.signal(m.system(), of.y))
+    typical = systems.build(model, model.named(of.params.mean(axis=0)), of.inputs, of.basis)
+    mean, variance = means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+    band = engine.band(typical, of.y, jnp.where(status.max() == 0, mean, jnp.nan), variance)
+    return Mixture(*engine.predicted(typical, of.y, mean, variance, status.max()), band)
+
+
 def gaps(model: Model, of: Ensemble, actual: Float[Array, "time n"], numbers: Array) -> Any:
     """`actual` less the counterfactual, by period and in total, from a path for each number."""
 
@@ -173,7 +187,7 @@ def gaps(model: Model, of: Ensemble, actual: Float[Array, "time n"], numbers: Ar
         return {name: middle, f"{name}_lower": lower, f"{name}_upper": upper}
 
     paths = _map_draws(model, of, simulate).reshape(-1, *actual.shape)
-    paths, (mean, lower, upper) = jnp.exp(paths) if model.log else paths, predict(model, of).band
+    paths, (mean, lower, upper) = in_own_units(model, paths, jnp), predict(model, of).band
     running = jnp.nancumsum(actual[None] - paths, axis=1)
     by_date = OrderedDict(
         counterfactual=mean, counterfactual_lower=lower, counterfactual_upper=upper
@@ -262,7 +276,7 @@ def prospects(
             )
         mean, variance = (part[:, 0] for part in member.predict(weights)[:2])
         level = mean + variance / 2 if model.log else mean
-        level = jnp.where(ahead, level, of.y[:, 0])
+        level = jnp.where(ahead, level, as_projected(model, of.y[:, 0]))
         slope = jnp.where((counted > 0) & ahead, counted * (jnp.exp(level) if model.log else 1), 0)
         slope = jnp.zeros_like(of.y).at[:, 0].set(slope)
         noise = model.engine.total_variance(member.system(weights), of.y, slope)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dynmkt.filters import Engine, Score
 from dynmkt.models import Inputs, Model, State
+from dynmkt.models.base.scale import exposure
 from dynmkt.systems import LinearGaussian
 from dynmkt.systems.linalg import matvec
 
@@ -39,8 +41,26 @@ def build(
         )
         return node if node.diffuse is None else _proper(model, node, inputs, basis)
 
+    if (family := model.data_needs.counts) is not None:  # any other exposure is in the system
+        trials = exposure(model, inputs)[:, None] if family.has_trials else 1.0
+        basis = family.rough_signal(basis, trials, jnp)
     system = (core and model.sampler_hints.core) or model.system
     return jax.tree.map(adapt, system(params, inputs), is_leaf=is_linear)
+
+
+def whitened(
+    engine: Engine, system: Any, y: Float[Array, "time 1"], design: Float[Array, "time k"]
+) -> tuple[Float[Array, "time k"], Score]:
+    """Some regressors as the filter standardises them, and the score of a system without them."""
+
+    def residuals(y: Array) -> tuple[Array, Score]:
+        score = engine.score(system, y)
+        return score.residuals.ravel(), score
+
+    def column(x: Array) -> tuple[Array, Score]:
+        return jax.jvp(residuals, (y,), (x[:, None],), has_aux=True)[1:]
+
+    return jax.vmap(column, 1, (1, None))(design)
 
 
 def _weighted(system: LinearGaussian, weights: Array, state: int | None) -> LinearGaussian:

@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro import distributions as dist
 
-from dynmkt.bayes import selection, systems
+from dynmkt.bayes import counts, selection, systems
 from dynmkt.bayes.priors import Coordinate, Coordinates
 from dynmkt.bayes.selection import Regression
 from dynmkt.estimation.problem import Bounds, Problem, Series
-from dynmkt.filters import Score
+from dynmkt.filters import CountEngine, KalmanEngine, Score
+from dynmkt.filters.engines.signal import SignalEngine
 from dynmkt.filters.linear import proper_start
 from dynmkt.models import Inputs, Model, Parameter, ScaleMixture
 from dynmkt.models.declarations.lifts import LiftTests
@@ -72,7 +73,12 @@ class Target(eqx.Module):
         self.priors, self.information, self.mixture = dict(priors or {}), information, mixture
         sampled = (name for name, prior in self.priors.items() if type(prior) is not dist.Normal)
         self.problem = Problem(
-            model, tuple(sorted(fixed)), tuple(sorted(sampled)), bounds, by_partials=False
+            model,
+            tuple(sorted(fixed)),
+            tuple(sorted(sampled)),
+            bounds,
+            by_partials=False,
+            integrates=True,
         )
 
     @property
@@ -143,19 +149,24 @@ class Target(eqx.Module):
     ) -> Regression:
         """Its `base` includes any lift tests, and the `prior` density of z."""
         params, zero = self.searched(z, data), jnp.zeros_like(data.chance)
-        if data.design is None:
-            gram, pull, score = whiten(
-                self.model,
-                lambda b: self.system(self.params(z, b, data), data, weights),
-                zero,
-                data,
-            )
+        engine, y, linear_prior = self.model.engine, data.series.y, self.linear_prior(params, data)
+
+        def system(b: Array) -> Any:
+            return self.system(self.params(z, b, data), data, weights)
+
+        if isinstance(engine, CountEngine):
+            plain = system(zero) if data.design is None else self.system(params, data, weights)
+            design = counts.design(system, zero, len(y)) if data.design is None else data.design
+            base, gram, pull = counts.regression(plain, y, design, linear_prior, data.chance > 0)
+        elif data.design is None:
+            gram, pull, score = whiten(self.model, system, zero, data)
+            base = score.total
         else:
-            slopes, score = whitened(self.model, self.system(params, data, weights), data)
-            gram, pull = _gram(slopes), vecmat(score.residuals.ravel(), slopes)
-        base = score.total + self.log_evidence(params, data)
-        base += self.log_prior(z, data) if prior else 0
-        return Regression(base, gram, pull, *self.linear_prior(params, data))
+            system_without = self.system(params, data, weights)
+            slopes, score = systems.whitened(engine, system_without, y, data.design)
+            base, gram, pull = score.total, _gram(slopes), vecmat(score.residuals.ravel(), slopes)
+        base += self.log_evidence(params, data) + (self.log_prior(z, data) if prior else 0)
+        return Regression(base, gram, pull, *linear_prior)
 
     def log_evidence(self, params: Mapping[str, Any], data: Data) -> Any:
         """The log density of any lift tests of this series alone."""
@@ -204,7 +215,10 @@ class Target(eqx.Module):
 
         def path(b: Array) -> Array:
             system = model.system(self.problem.params(x, b, series), inputs)
-            return model.engine.project(system, system.initial_mean, len(basis)) / scales[None]
+            engine = model.engine
+            if isinstance(engine, SignalEngine):
+                engine, system = KalmanEngine(), system.system
+            return engine.project(system, system.initial_mean, len(basis)) / scales[None]
 
         coordinates = Coordinates.of(self.coordinates(inputs), chance.dtype)
         alike = [
@@ -270,20 +284,6 @@ def whiten(model: Model, system: Any, b: Array, data: Data) -> tuple[Array, Arra
         return jnp.diag(b), b, scored(b)
     slopes, score = jax.jacfwd(residuals, has_aux=True)(b)
     return matmul(slopes.T, slopes), -vecmat(score.residuals.ravel(), slopes), score
-
-
-def whitened(model: Model, system: Any, data: Data) -> tuple[Float[Array, "time k"], Score]:
-    """The known regressors as the filter standardises them, and the score of a system without."""
-
-    def residuals(y: Array) -> tuple[Array, Score]:
-        score = model.engine.score(system, y)
-        return score.residuals.ravel(), score
-
-    def column(x: Array) -> tuple[Array, Score]:
-        return jax.jvp(residuals, (data.series.y,), (x[:, None],), has_aux=True)[1:]
-
-    assert data.design is not None
-    return jax.vmap(column, 1, (1, None))(data.design)
 
 
 @jax.custom_vjp

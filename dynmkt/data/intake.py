@@ -15,7 +15,8 @@ from dynmkt.data.time import timeline
 from dynmkt.data.time.calendar import Calendar, Owner, recognise, spacing
 from dynmkt.data.time.dates import Dates
 from dynmkt.errors import InputError, counted, listing
-from dynmkt.models import Model
+from dynmkt.models import CountFamily, Model
+from dynmkt.models.base.scale import takes_logs
 
 MOST_PERIODS = 50_000
 MOST_CELLS = 100_000_000
@@ -45,7 +46,8 @@ def gather(
     media = table.expand(model.media, [*taken, *model.controls])
     controls = table.expand(model.controls, [*taken, *media])
     media = _without_totals(table, media, model)
-    controls = levels.spell_out(table, controls) if model.column_roles.takes_text else controls
+    if model.column_roles.takes_text:
+        controls = levels.spell_out(table, controls, model.column_roles.needs_reference)
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
     values = cells(table, model, model.outcomes + model.media + model.controls)
@@ -290,11 +292,35 @@ def cells(table: Table, model: Model, columns: Sequence[str]) -> dict[str, np.nd
             unusable,
             "is not a length of time. Give zero or more in every row",
         )
-    for name in set(columns) & set(model.outcomes) if model.log else ():
+    for name in set(columns) & set(model.outcomes) if takes_logs(model) else ():
         table.check(
             name, values[name] <= 0, "has no logarithm. Leave it empty, or fit without --log"
         )
+    if (family := model.data_needs.counts) is not None:
+        _check_counts(table, model, family, values)
     return values
+
+
+def _check_counts(
+    table: Table, model: Model, family: CountFamily, values: dict[str, np.ndarray]
+) -> None:
+    outcome, column = model.outcomes[0], model.column_roles.exposure
+    exposure = values.get(column, np.nan) if column else 1.0
+    if column in values:
+        table.check(column, values[column] < 0, "is a negative exposure. Correct it")
+        is_partial = family.has_trials & (values[column] % 1 > 0)
+        table.check(column, is_partial, "is not a whole number of trials. Correct it")
+    if outcome not in values:
+        return
+    y, advice = values[outcome], "Correct it or leave it empty"
+    if family.has_trials:
+        advice += ". For a share, give the successes as the outcome and the trials as the exposure"
+    problem = f"is not a count, which the {family.title} family needs: a whole number from 0 up"
+    table.check(outcome, (y < 0) | (y % 1 > 0), f"{problem}. {advice}")
+    if family.has_trials:
+        trials = f"the trials in '{column}'" if column else "1, and no exposure gives the trials"
+        table.check(outcome, y > exposure, f"is more than {trials}. {advice}")
+    table.check(outcome, (y > 0) & (exposure == 0), f"is a count with no '{column}'. {advice}")
 
 
 def positions(series: np.ndarray) -> np.ndarray:

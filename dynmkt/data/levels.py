@@ -8,6 +8,7 @@ from dynmkt.data.numbers import Column
 from dynmkt.data.table import Table
 from dynmkt.data.text import fold
 from dynmkt.errors import InputError, listing
+from dynmkt.models.declarations.columns import REFERENCE
 
 _MOST = 60
 
@@ -19,15 +20,21 @@ def _labels(table: Table, name: str) -> np.ndarray:
     return np.where(cells.blank[cells.codes], "", [fold(str(cell)) for cell in column])
 
 
-def spell_out(table: Table, controls: Sequence[str]) -> tuple[str, ...]:
-    """The controls, with `name=value` for each value of one that holds text and no number."""
+def spell_out(table: Table, controls: Sequence[str], needs_reference: bool) -> tuple[str, ...]:
+    """The controls, with `name=value` for each value of one that holds text and no number.
+
+    If a reference is needed and no blank can serve as one, the commonest value is marked as that.
+    """
     names = []
     for name in controls:
         cells = Column(column) if (column := table.column(name)).dtype.kind == "O" else None
         if cells is None or cells.blank.all() or np.isfinite(list(cells.values.values())).any():
             names.append(name)
             continue
-        values = [value for value in np.unique(_labels(table, name)).tolist() if value]
+        values, counts = (a.tolist() for a in np.unique(_labels(table, name), return_counts=True))
+        if needs_reference and "" not in values:
+            values[counts.index(max(counts))] += REFERENCE
+        values = [value for value in values if value]
         if len(values) > _MOST:
             raise InputError(
                 f"In {table.source}, the control '{name}' holds {len(values):,} different texts, "
@@ -46,9 +53,11 @@ def supply(table: Table, columns: Sequence[str]) -> None:
             wanted.setdefault(column[:cut], []).append(column[cut + 1 :])
     for name, values in wanted.items():
         labels = _labels(table, name)
-        added = {f"{name}={value}": (labels == value) * 1.0 for value in values}
+        texts = {value: value.removesuffix(REFERENCE) for value in values}
+        added = {f"{name}={value}": (labels == text) * 1.0 for value, text in texts.items()}
         table.frame = table.frame.assign(**added)
-        if new := sorted(set(labels.tolist()) - {"", *values}):
+        if new := sorted(set(labels.tolist()) - {"", *texts.values()}):
+            taken = next((f"'{text}'" for value, text in texts.items() if value != text), "blank")
             table.warn(
-                f"'{name}' holds {listing(new)}, which the fit never saw and takes as blank."
+                f"'{name}' holds {listing(new)}, which the fit never saw and takes as {taken}."
             )

@@ -15,9 +15,10 @@ from dynmkt.data.time.calendar import Calendar
 from dynmkt.errors import InputError, counted
 from dynmkt.models import Inputs, Model
 from dynmkt.models.base.model import response_scale
+from dynmkt.models.base.scale import takes_logs
 from dynmkt.models.media.response import fixed_curve
 from dynmkt.runtime import memory
-from dynmkt.runtime.batch_map import take
+from dynmkt.runtime.batch_map import join, take
 
 _ARRAYS = ("start", "extent", "length", "train", "y", "inputs")
 _ROWS = 2**19  # laid out at once, which bounds the working memory
@@ -181,11 +182,13 @@ class _Span(NamedTuple):
     def of(cls, records: Records, model: Model) -> "_Span":
         count, series = len(records.keys), records.series
         outcomes = np.stack([records.values[name] for name in model.outcomes], axis=1)
-        outcomes = np.log(outcomes) if model.log else outcomes
+        outcomes = np.log(outcomes) if takes_logs(model) else outcomes
         has_outcome = np.asarray(~np.isnan(outcomes).all(axis=1))
         usable: np.ndarray = has_outcome.copy()
         for name in _needed(model):
             usable &= ~np.isnan(records.values[name])
+        if (exposure := model.column_roles.exposure) is not None:
+            usable &= records.values[exposure] > 0  # a count of nothing says nothing
 
         start = np.full(count, records.ticks.max())
         opens = (
@@ -225,12 +228,9 @@ def _laid_out(
     training = np.asarray(times < train[:, None])
     y = laid_out(np.where(usable[:, None], outcomes, np.nan))[:, lag:]
     scales, means, fills, columns = {}, {}, {}, {}
-    for i, name in enumerate(model.outcomes):
-        means[name] = _mean(y[..., i], training[:, lag:])
-        scales[name] = _positive(
-            _mean((y[..., i] - means[name][:, None]) ** 2, training[:, lag:]) ** 0.5
-        )
     raw = {name: laid_out(records.values[name]) for name in model.media + model.controls}
+    for i, name in enumerate(model.outcomes):
+        means[name], scales[name] = _summary(model, y[..., i], raw, training[:, lag:])
     unpriced = {}
     # A blank cost is taken as what its exposure usually costs.
     for name, cost in model.column_roles.costs.items():
@@ -315,8 +315,33 @@ def _laid_out(
     return Panel(records.keys, records.calendar, start, extent, length, train, y, inputs, notes)
 
 
+def _summary(
+    model: Model, y: np.ndarray, raw: Mapping[str, np.ndarray], training: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """An outcome's mean and standard deviation in training. A count's are those of its signal."""
+    centre = None
+    if (family := model.data_needs.counts) is not None:
+        column, seen = model.column_roles.exposure, training & ~np.isnan(y)
+        exposure = raw[column][:, model.lag :] if column else np.ones_like(y)
+        totals = (np.where(seen, values, 0).sum(axis=1) for values in (y, exposure))
+        centre, y = family.rough_signal(*totals), family.rough_signal(y, exposure)
+    mean = _mean(y, training)
+    spread = _positive(_mean((y - mean[:, None]) ** 2, training) ** 0.5)
+    return mean if centre is None else centre, spread
+
+
 def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:
-    calendar = panel.calendar
+    facts = _facts_by_series(model, panel)
+    if (of_batch := model.data_needs.batch_facts) is None:
+        return facts
+    known = replace(panel, inputs=panel.inputs.knowing(facts))
+    blocks = np.array_split(np.arange(len(panel)), -(-panel.y.size // _ROWS))
+    parts = (known.subset(block) for block in blocks if len(block))
+    return facts | join([of_batch(part.training_y, part.inputs) for part in parts])
+
+
+def _facts_by_series(model: Model, panel: Panel) -> dict[str, np.ndarray]:
+    calendar, facts = panel.calendar, model.data_needs.facts
 
     def of(i: int) -> dict[str, float]:
         def period_of(dates: np.ndarray) -> np.ndarray:
@@ -325,7 +350,7 @@ def _facts(model: Model, panel: Panel) -> dict[str, np.ndarray]:
 
         y, inputs = panel.opening(i, panel.train[i])
         known = {"per_year": calendar.per_year, "period_of": period_of}
-        return model.data_needs.facts(y, inputs.knowing(known))
+        return facts(y, inputs.knowing(known))
 
     with jax.enable_x64(True):
         if not (first := of(0)):

@@ -13,8 +13,9 @@ from dynmkt.models import Model
 
 
 def averaged(model: Model) -> list[str]:
-    """The columns that are averaged when rows are added up: the controls, other than costs."""
-    return [name for name in model.controls if name not in model.column_roles.costs.values()]
+    """The columns that are averaged when rows are added up: all controls but costs and exposure."""
+    roles = model.column_roles
+    return [name for name in model.controls if name not in (*roles.costs.values(), roles.exposure)]
 
 
 def add_repeats(

@@ -109,6 +109,8 @@ class Problem(eqx.Module):
     Attributes:
         bounds: The user's, as (name, lower, upper). They narrow the model's own ranges.
         by_partials: If false, x holds the coefficients of every lag polynomial.
+        integrates: A posterior integrates the linear parameters out, under any engine. A fit
+            searches for them if the criterion is not quadratic in them.
     """
 
     model: Model
@@ -116,6 +118,7 @@ class Problem(eqx.Module):
     shared: tuple[str, ...] = ()
     bounds: Bounds = ()
     by_partials: bool = True
+    integrates: bool = False
 
     def __check_init__(self) -> None:
         uses = Counter(self.names)
@@ -135,11 +138,17 @@ class Problem(eqx.Module):
 
     @property
     def linear(self) -> list[Parameter]:
-        return [p for p in self.parameters if p.name not in self.fixed and self._solvable(p)]
+        return self._free(is_linear=True)
 
     @property
     def searched(self) -> list[Parameter]:
-        return [p for p in self.parameters if p.name not in self.fixed and not self._solvable(p)]
+        return self._free(is_linear=False)
+
+    @property
+    def simpler(self) -> Model | None:
+        """The model whose estimates start the search. A posterior of counts starts from none."""
+        is_needless = self.integrates and not self.model.engine.quadratic
+        return None if is_needless else self.model.search_hints.simpler
 
     @property
     def bounded(self) -> list[str]:
@@ -350,10 +359,16 @@ class Problem(eqx.Module):
         wanted = jnp.array([moved[name] for name in searched], bool)
         return jnp.where(wanted & ~jnp.array(blocks, bool).any(), preferred, x)
 
-    def _solvable(self, p: Parameter) -> bool:
-        return (
-            p.linear and math.isinf(p.lower) and math.isinf(p.upper) and p.name not in self.shared
-        )
+    def _free(self, is_linear: bool) -> list[Parameter]:
+        solves = self.integrates or self.model.engine.quadratic
+
+        def is_solved(p: Parameter) -> bool:
+            is_unbounded = math.isinf(p.lower) and math.isinf(p.upper)
+            return solves and p.linear and is_unbounded and p.name not in self.shared
+
+        return [
+            p for p in self.parameters if p.name not in self.fixed and is_solved(p) == is_linear
+        ]
 
 
 def _reach(p: Parameter) -> float:

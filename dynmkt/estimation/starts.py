@@ -43,11 +43,7 @@ def grid(
     A parameter that a simpler model starts is NaN, as is any that is named in `blank`.
     """
     searched = problem.searched
-    seeded = (
-        [p.name for p in problem.model.search_hints.simpler.parameters()]
-        if problem.model.search_hints.simpler
-        else []
-    )
+    seeded = [p.name for p in simpler.parameters()] if (simpler := problem.simpler) else []
     seeded += blank
     levels = [(np.nan,) if p.name in seeded else _levels(p, problem, shares) for p in searched]
     sizes = np.array([len(values) for values in levels], int)
@@ -99,7 +95,8 @@ def scale_is_free(problem: Problem) -> bool:
     pinned = any(
         p.is_variance and p.name in (*problem.fixed, *problem.bounded) for p in problem.parameters
     )
-    return not pinned and not problem.model.engine.approximate
+    engine = problem.model.engine
+    return not pinned and engine.quadratic and not engine.approximate
 
 
 def survey(

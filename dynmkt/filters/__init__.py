@@ -1,8 +1,10 @@
 """Filters and smoothers: pure functions that `jit`, `vmap` and `grad` go through."""
 
 from dynmkt.filters.belief import Belief, Evidence, Status
+from dynmkt.filters.counts.laplace import Laplace, laplace
 from dynmkt.filters.driver import Steps
 from dynmkt.filters.engines.base import Engine, KalmanEngine, Prediction, Score
+from dynmkt.filters.engines.counts import CountEngine
 from dynmkt.filters.engines.nonlinear import NonlinearEngine
 from dynmkt.filters.linear.hindsight import Hindsight, fixed_lag, fixed_point
 from dynmkt.filters.linear.kalman_step import Kalman
@@ -24,6 +26,7 @@ from dynmkt.filters.smoothing import (
 
 __all__ = [
     "Belief",
+    "CountEngine",
     "Disturbances",
     "Engine",
     "Evidence",
@@ -32,6 +35,7 @@ __all__ = [
     "Hindsight",
     "Kalman",
     "KalmanEngine",
+    "Laplace",
     "Minimax",
     "NonlinearEngine",
     "ParticleFiltered",
@@ -51,6 +55,7 @@ __all__ = [
     "fixed_lag",
     "fixed_point",
     "kalman",
+    "laplace",
     "loglik",
     "regimes",
     "robust",

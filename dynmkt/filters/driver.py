@@ -91,7 +91,9 @@ def prepare(system: System, y: Any, length: Any = None) -> tuple[System, Float[A
 def align(system: System, y: Any) -> tuple[System, Float[Array, "time n"]]:
     """Check that a system and its data fit together, and give them one float type."""
     if isinstance(system, Observed):
-        raise InputError(f"{type(system).__name__} observations need a filter of `Particles`.")
+        raise InputError(
+            f"{type(system).__name__} observations need `Particles`, or for counts `laplace`."
+        )
     if not hasattr(system, "schedule"):
         raise InputError(f"The system comes first and then y, but {type(system).__name__} did.")
     y = np.ma.filled(y.astype(np.result_type(y, np.float32)), np.nan) if np.ma.isMA(y) else y

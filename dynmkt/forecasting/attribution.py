@@ -23,6 +23,7 @@ from dynmkt.forecasting.histories import (
 )
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
+from dynmkt.models.base.scale import as_projected
 from dynmkt.runtime.vmap import chunked_vmap
 
 # Gauss-Legendre quadrature in the root of the share of spend, which tames a root's slope at zero.
@@ -49,8 +50,8 @@ def credits(
     The slopes are taken as if spend went on at its mean after the window. Otherwise the last
     periods' carry-over would have the steep foot of the curve to itself, and look far the best.
     """
-    inputs = past.inputs
-    level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, mean_course), past.y)
+    inputs, actual = past.inputs, as_projected(model, past.y)
+    level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, mean_course), actual)
     worth = jnp.where(counted, jnp.exp(level[:, 0]) if model.log else 1, 0).astype(draws.dtype)
     spend = jnp.stack([inputs.columns[c] for c in model.media], axis=1)
     spent = jnp.where(window[:, None], spend, 0)

@@ -25,12 +25,18 @@ from dynmkt.forecasting.histories import (
 )
 from dynmkt.models import Inputs, Model
 from dynmkt.models.base.model import footprint
+from dynmkt.models.base.scale import as_projected, mean_outcome
 from dynmkt.runtime.vmap import chunked_vmap
 
 
 def components(model: Model) -> list[str]:
     parts = dict.fromkeys(item.component for item in (*model.parameters(), *model.states()))
     return [name for name in parts if name and name != "baseline"]
+
+
+def kind_of(component: str) -> str:
+    """The component without the suffix that tells one season, say, from another."""
+    return component.partition("[")[0]
 
 
 def decompose(
@@ -108,8 +114,8 @@ def returns(
     The average is what the `counted` periods would lose without that spend, over the spend. The
     marginal return is the same for a small proportional rise in it. The first draw is the estimate.
     """
-    inputs = past.inputs
-    level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, mean_course), past.y)
+    inputs, actual = past.inputs, as_projected(model, past.y)
+    level = jnp.where(jnp.isnan(past.y), project(model, draws[0], inputs, mean_course), actual)
 
     def by_channel(params: Array, history: Path | None) -> Array:
         along = mean_course if history is None else course(model, history)
@@ -141,9 +147,7 @@ def pulses(
     The spend falls in period 1, with none on that channel before or after it unless the model is
     one of flights. A log outcome is at its mean level, and an effect that varies is at its latest.
     """
-    level = (
-        jnp.exp(jnp.stack([inputs.mean(name) for name in model.outcomes])) if model.log else None
-    )
+    level = mean_outcome(model, inputs) if model.log else None
 
     def responses(params: Array, history: Path | None) -> tuple[Array, Array]:
         start = Course(state if history is None else history.states[past.last])

@@ -2,12 +2,14 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dynmkt.filters import Prediction
+from dynmkt.filters.engines.signal import Band, SignalEngine
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
 from dynmkt.models.base.model import footprint, inverse_gamma_by_outcome
@@ -74,6 +76,34 @@ def uncertain_variance(
     out = chunked_vmap(predict_at, draws, footprint=footprint(model, len(y)))
     used = (inside & (out.status == 0))[:, None, None]
     return jnp.where(used, out.variance + (out.mean - out.mean[0]) ** 2, 0).sum(0) / used.sum()
+
+
+def signal_band(
+    model: Model,
+    draws: Float[Array, "draw p"],
+    inside: Bool[Array, " draw"],
+    inputs: Inputs,
+    y: Float[Array, "time n"],
+) -> Band:
+    """The band of a model whose engine makes its own, about the first draw's predictions.
+
+    Any other draws widen it, as in `uncertain_variance`. Where the filter fails it is NaN.
+    """
+    engine, system = model.engine, model.system(model.named(draws[0]), inputs)
+    assert isinstance(engine, SignalEngine)
+
+    def signal(params: Array) -> tuple[Array, Array, Array]:
+        return engine.signal(model.system(model.named(params), inputs), y)
+
+    if len(draws) == 1:
+        mean, variance, status = engine.signal(system, y)
+        return engine.band(system, y, jnp.where(status == 0, mean, jnp.nan), variance)
+    means, variances, status = chunked_vmap(signal, draws, footprint=footprint(model, len(y)))
+    used, mean = (inside & (status == 0))[:, None, None], jnp.where(status[0], jnp.nan, means[0])
+    spread = jnp.where(used, variances + (means - mean[None]) ** 2, 0).sum(0) / used.sum()
+    both = jnp.stack([variances[0], jnp.maximum(spread, variances[0])])
+    middle, lower, upper = jax.vmap(partial(engine.band, system, y, mean))(both)
+    return middle[0], lower[1], upper[1]
 
 
 def band(model: Model, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:

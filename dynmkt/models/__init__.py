@@ -11,9 +11,10 @@ from dynmkt.models.base.traits import (
     SamplerHints,
     SearchHints,
 )
-from dynmkt.models.blocks import ARIMA, Cycle, Goodwill, Level, Regression, Season, Trend
+from dynmkt.models.blocks import ARIMA, Auto, Cycle, Goodwill, Level, Regression, Season, Trend
 from dynmkt.models.blocks.bsts import BSTS
 from dynmkt.models.blocks.structural import Structural
+from dynmkt.models.counts import Binomial, CountFamily, NegativeBinomial, Poisson
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter
 from dynmkt.models.declarations.state import State
@@ -59,13 +60,16 @@ __all__ = [
     "BSTS",
     "VARMAX",
     "Adstock",
+    "Auto",
     "Awareness",
     "Bass",
+    "Binomial",
     "BinomialAdstock",
     "Brands",
     "ClosedForms",
     "ColumnRoles",
     "ContinuousGoodwill",
+    "CountFamily",
     "Cycle",
     "DataNeeds",
     "DelayedAdstock",
@@ -89,10 +93,12 @@ __all__ = [
     "MediaTerms",
     "MichaelisMentenSaturation",
     "Model",
+    "NegativeBinomial",
     "NerloveArrow",
     "NonlinearModel",
     "Normal",
     "Parameter",
+    "Poisson",
     "PowerSaturation",
     "Regression",
     "Reporting",

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from dynmkt.errors import one_of
+from dynmkt.errors import InputError, one_of
 from dynmkt.models.declarations.parameter import Parameter
 
 
 class Family(eqx.Module):
-    """The distribution of the observation errors, which `dm.sample` takes as `errors`.
+    """The distribution of an outcome about what the model expects.
 
-    The families are `Normal` and any `ScaleMixture`, such as `StudentT`. For counts, see
-    `dm.systems.Poisson`.
+    `dm.sample` takes `Normal` or any `ScaleMixture`, such as `StudentT`, as `errors`. A structural
+    model or a mix takes a `CountFamily`, such as `Poisson`, as `family`.
 
     Example:
         >>> [family.title for family in (dm.models.Normal(), dm.models.StudentT())]
@@ -27,10 +27,6 @@ class Family(eqx.Module):
     def title(self) -> str:
         """The family's name in summaries."""
         return type(self).__name__
-
-    @abc.abstractmethod
-    def log_density(self, errors: Array, shape: Array) -> Array:
-        """The log density of each error, in units of √obs_var, given the family's parameter."""
 
 
 class Normal(Family):
@@ -44,6 +40,7 @@ class Normal(Family):
     title: ClassVar[str] = "normal"  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def log_density(self, errors: Array, shape: Array | None = None) -> Array:
+        """The log density of each error, in units of √obs_var."""
         return jax.scipy.stats.norm.logpdf(errors)
 
 
@@ -58,6 +55,10 @@ class ScaleMixture(Family):
         >>> isinstance(dm.models.StudentT(), dm.models.ScaleMixture)
         True
     """
+
+    @abc.abstractmethod
+    def log_density(self, errors: Array, shape: Array) -> Array:
+        """The log density of each error, in units of √obs_var, given the family's parameter."""
 
     @abc.abstractmethod
     def parameter(self) -> Parameter:
@@ -129,5 +130,7 @@ def as_family(errors: str | Family) -> Family:
     """A family, given as itself or by its name."""
     if isinstance(errors, Normal | ScaleMixture):
         return errors
+    if isinstance(errors, Family) or errors in ("poisson", "negative_binomial", "binomial"):
+        raise InputError("A family of counts is an option of the model, such as family='poisson'.")
     one_of("errors", errors, tuple(FAMILIES))
     return FAMILIES[str(errors)]

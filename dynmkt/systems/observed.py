@@ -60,51 +60,6 @@ class Observed(eqx.Module):
         return jnp.where(seen, jnp.where(possible, log_prob.astype(y.dtype), -jnp.inf), 0)
 
 
-class Poisson(Observed):
-    """A system of Poisson counts whose mean is exp(signal).
-
-    Attributes:
-        system: The system whose noiseless observations are the signal. Its `obs_cov` is not read.
-
-    Example:
-        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
-        >>> law = dm.systems.Poisson(level).distribution(jnp.zeros(1), jnp.ones(1))
-        >>> round(float(law.mean[0]), 2)
-        1.0
-    """
-
-    def distribution(self, signal: Array, variance: Array) -> Any:
-        from numpyro import distributions
-
-        return distributions.Poisson(jnp.exp(signal), validate_args=False)
-
-
-class NegativeBinomial(Observed):
-    """A system of counts with mean μ = exp(signal) and variance μ + μ²/concentration.
-
-    Attributes:
-        system: The system whose noiseless observations are the signal. Its `obs_cov` is not read.
-        concentration: A positive number, or one for each series. The larger it is, the nearer the
-            counts are to Poisson.
-
-    Example:
-        >>> level = dm.LinearGaussian(transition=1.0, design=1.0, state_cov=1.0, obs_cov=2.0)
-        >>> counts = dm.systems.NegativeBinomial(level, concentration=2.0)
-        >>> round(float(counts.distribution(jnp.zeros(1), jnp.ones(1)).variance[0]), 2)
-        1.5
-    """
-
-    concentration: Any
-
-    def distribution(self, signal: Array, variance: Array) -> Any:
-        from numpyro import distributions
-
-        size = _positive(self.concentration, signal)
-        return distributions.NegativeBinomialLogits(
-            size, signal - jnp.log(size), validate_args=False
-        )
-
-
 class StudentT(Observed):
     """A system whose observations are the signal plus Student-t errors.
 
@@ -125,11 +80,11 @@ class StudentT(Observed):
     def distribution(self, signal: Array, variance: Array) -> Any:
         from numpyro import distributions
 
-        df = _positive(self.df, signal)
+        df = positive(self.df, signal)
         return distributions.StudentT(df, signal, jnp.sqrt(variance), validate_args=False)
 
 
-def _positive(value: Any, like: Array) -> Array:
+def positive(value: Any, like: Array) -> Array:
     """A value out of range becomes NaN, which a filter's status reports."""
     value = jnp.broadcast_to(jnp.asarray(value, like.dtype), like.shape)
     return jnp.where(value > 0, value, jnp.nan)

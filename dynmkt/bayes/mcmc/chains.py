@@ -76,7 +76,7 @@ def prepare(
     """Each series' priors, its scattered starts, and the generator that drew those."""
     generators, dtype = [np.random.default_rng([*seed, 1]) for seed in seeds], series.y.dtype
     points = np.stack([_candidates(target, rng) for rng in generators]).astype(dtype)
-    if target.model.search_hints.simpler is not None:
+    if target.problem.simpler is not None:
         near = batch.seeds(target.problem, series, chunk_size(len(seeds)))[:, None]
         jitter = np.exp([rng.normal(0, 0.02, points.shape[1:]) for rng in generators])
         points = np.where(np.isnan(points), near * jitter, points).astype(dtype)

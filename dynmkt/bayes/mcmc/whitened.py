@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dynmkt.bayes import selection
 from dynmkt.bayes.mcmc import moves
 from dynmkt.bayes.mcmc.moves import Guide
-from dynmkt.bayes.target import Data, Target, whitened
+from dynmkt.bayes.systems import whitened
+from dynmkt.bayes.target import Data, Target
 from dynmkt.systems.linalg import crossed
 
 _PROPOSALS = 2
@@ -32,7 +33,9 @@ class Held(NamedTuple):
     @classmethod
     def at(cls, target: Target, z: Array, data: Data, weights: Any) -> "Held":
         params, included = target.searched(z, data), data.chance > 0.5
-        slopes = whitened(target.model, target.system(params, data, weights), data)[0]
+        assert data.design is not None
+        system = target.system(params, data, weights)
+        slopes = whitened(target.model.engine, system, data.series.y, data.design)[0]
         precision, mean = target.linear_prior(params, data)
         cov, logdet = selection.invert(crossed(slopes, slopes) + precision, included)
         diagonal = jnp.diagonal(precision)

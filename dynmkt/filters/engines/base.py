@@ -77,6 +77,8 @@ class Engine(eqx.Module):
         linear: Whether the system is linear Gaussian, as the minimax filter, EM and Student-t
             errors need.
         approximate: Whether the filter is an approximation, which particles can correct.
+        quadratic: Whether the criterion is quadratic in the system's intercepts, so that a fit can
+            solve for linear parameters.
 
     Example:
         >>> engine = dm.filters.KalmanEngine()
@@ -87,6 +89,7 @@ class Engine(eqx.Module):
     gaussian: ClassVar[bool] = True
     linear: ClassVar[bool] = True
     approximate: ClassVar[bool] = False
+    quadratic: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -101,6 +104,10 @@ class Engine(eqx.Module):
         inverse_gamma: Float[Array, "..."] | None = None,
     ) -> Score:
         """The criterion that a fit maximises."""
+
+    def loglik(self, system: Any, y: Float[Array, "time n"]) -> Float[Array, ""]:
+        """The log-likelihood that a fit reports, which may be more exact than its criterion."""
+        return self.score(system, y).total
 
     @abc.abstractmethod
     def predict(

@@ -136,9 +136,9 @@ class Model(ReleasedMembers):
 
     @property
     def drivers(self) -> tuple[str, ...]:
-        """The inputs that have an effect: all but the clock, the constants and the modifiers."""
+        """The inputs that have an effect: all but those with some other role."""
         roles = self.column_roles
-        others = (roles.clock, *roles.constants, *roles.modifiers)
+        others = (roles.clock, roles.exposure, *roles.constants, *roles.modifiers)
         return tuple(column for column in self.media + self.controls if column not in others)
 
     def regressors(self, inputs: Inputs) -> dict[str, Any]:

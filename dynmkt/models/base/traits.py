@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from jaxtyping import Array
 
+from dynmkt.models.counts import CountFamily
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Params
 
@@ -29,6 +30,9 @@ class ColumnRoles:
         modifiers: The controls that only change another input's effect, as a frequency does. Such
             a column may be blank, and its mean leaves out the periods in which it is zero.
         takes_text: A control of text becomes a column for each of its values.
+        needs_reference: The commonest of those values, or else a blank, is the one that the others
+            are measured against. Its column's name ends in " (reference)".
+        exposure: The control that holds a count's exposure, or its number of trials.
 
     Example:
         >>> dm.models.ContinuousGoodwill("sales", media="tv", gap="days").column_roles.clock
@@ -41,6 +45,8 @@ class ColumnRoles:
     organic: tuple[str, ...] = ()
     modifiers: tuple[str, ...] = ()
     takes_text: bool = False
+    needs_reference: bool = False
+    exposure: str | None = None
 
     def __post_init__(self) -> None:
         constants = dict.fromkeys((*self.costs.values(), *self.constants))
@@ -64,6 +70,9 @@ class DataNeeds(Generic[M]):
         validate_series: From `(y, inputs)`, a sentence on why the series cannot be used, or None.
         resolve: From `(periods in a year, the media that are money)`, the model to fit to such
             data.
+        batch_facts: Further facts, from the training `(y, inputs)` of many series at once. Every
+            array has a leading axis of series, and y is NaN outside the training periods.
+        counts: The family of an outcome that is a count. It must be a whole number from zero up.
 
     Example:
         >>> dm.models.Bass("units").data_needs.launches
@@ -76,6 +85,8 @@ class DataNeeds(Generic[M]):
     facts: Callable[[np.ndarray, Inputs], dict[str, Any]] = lambda y, inputs: {}
     validate_series: Callable[[np.ndarray, Inputs], str | None] | None = None
     resolve: Callable[[float, tuple[str, ...]], M] | None = None
+    batch_facts: Callable[[np.ndarray, Inputs], dict[str, np.ndarray]] | None = None
+    counts: CountFamily | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +99,7 @@ class SearchHints(Generic[M]):
         identify: Of several `params` with one likelihood, the one to report, as a pure JAX
             function of any of them.
         extra_memory: The numbers that a pass holds for each period, beyond the state's covariance.
+        held: The parameters that a fit holds at the facts of the same names, and does not search.
 
     Example:
         >>> dm.models.MarkovSwitching("sales").search_hints.n_starts
@@ -98,6 +110,7 @@ class SearchHints(Generic[M]):
     simpler: M | None = None
     identify: Callable[[Params], Params] = lambda params: params
     extra_memory: int = 0
+    held: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,6 +237,7 @@ class Reporting:
             `marginal_likelihood` the summary, the JSON and the report add.
         media_checks: The verdict also checks what the channels are credited with.
         diffusion: The report describes a new product's diffusion, from the quantities of `Bass`.
+        structure: From a batch's facts, the columns of `fit.structure`. The first is in words.
 
     Example:
         >>> dm.models.NerloveArrow("sales").reporting.notes({"carryover": 1.0})
@@ -239,3 +253,4 @@ class Reporting:
     exhibits: tuple[str, ...] = ()
     media_checks: bool = False
     diffusion: bool = False
+    structure: Callable[[Mapping[str, np.ndarray]], dict[str, np.ndarray]] | None = None

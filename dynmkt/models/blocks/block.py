@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.models.base.model import Model
@@ -65,6 +66,13 @@ class Block(eqx.Module):
     def reserved(self) -> tuple[str, ...]:
         """Names of its parameters that a column's coefficient may have in other models."""
         return ()
+
+    def on_calendar(self, per_year: float) -> "Block":
+        """The block for data with so many periods in a year."""
+        return self
+
+    def facts(self, scope: Scope, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
+        return {}
 
     def read(
         self, scope: Scope, params: Params, inputs: Inputs, states: Float[Array, "time m"]

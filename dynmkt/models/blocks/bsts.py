@@ -18,7 +18,7 @@ from dynmkt.models.declarations.state import State
 from dynmkt.models.media.adstock import GEOMETRIC
 from dynmkt.models.media.response import Response
 from dynmkt.models.media.saturation import Saturation
-from dynmkt.systems import LinearGaussian, combine
+from dynmkt.systems import combine
 
 _SAMPLE = 0.01  # the weight of each variance's prior, in observations
 _NO_CAP = 1e4
@@ -38,6 +38,7 @@ class BSTS(Structural):
             whole outcome carries over, and with it every other term.
         blocks: Any further blocks, as for `Structural`.
         intercept, noise: Leave these out: the model always has a level and observation noise.
+        family, exposure, holidays, holiday_names: As for `Structural`.
         y, media, controls, response, response_scale, lag, log: As for `Model`.
 
     Example:
@@ -60,6 +61,10 @@ class BSTS(Structural):
             raise InputError("harmonics shape a season, so give season too.")
         if self._lagged and any(isinstance(block, Goodwill) for block in self.blocks):
             raise InputError("The lagged form has its own carry-over, and takes no Goodwill block.")
+        if self._lagged and self._counts:
+            raise InputError(
+                "The lagged form carries sales over, and so takes no family of counts."
+            )
         if self.noise is False:
             raise InputError("A BSTS model always has observation noise.")
 
@@ -74,7 +79,7 @@ class BSTS(Structural):
 
     @property
     def _noisy(self) -> bool:
-        return True
+        return self._counts is None
 
     def _for_media(self, columns: list[str]) -> Block:
         return Regression(columns) if self._lagged else Goodwill(columns, noise=True)
@@ -82,7 +87,8 @@ class BSTS(Structural):
     @property
     def sampler_hints(self) -> SamplerHints:
         noise_state = len(self.states()) - 1 if self._lagged else None
-        return SamplerHints(expected_size=1.0, conjugate=not self.blocks, noise_state=noise_state)
+        conjugate = not (self.blocks or self._counts)
+        return SamplerHints(expected_size=1.0, conjugate=conjugate, noise_state=noise_state)
 
     def parameters(self) -> list[Parameter]:
         start = Parameter(
@@ -96,7 +102,7 @@ class BSTS(Structural):
     def states(self) -> list[State]:
         return [State(), *super().states(), State()] if self._lagged else super().states()
 
-    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> Any:
         """In the lagged form the noise is a state, so that it carries over too."""
         if not self._lagged:
             return super().system(params, inputs)
@@ -125,7 +131,7 @@ class BSTS(Structural):
 
         from dynmkt.models.declarations.priors import CappedInverseGamma
 
-        priors = {}
+        priors = super().priors(inputs)
         for p in self.parameters():
             kind, unit = p.name.partition("[")[0], p.unit(inputs)
             if p.is_variance:

@@ -9,7 +9,7 @@ from dynmkt.errors import InputError, one_of
 from dynmkt.models.blocks.block import Block, Scope
 from dynmkt.models.blocks.coefficient import Coefficient
 from dynmkt.models.blocks.waves import Cycle
-from dynmkt.models.declarations.columns import matching, names
+from dynmkt.models.declarations.columns import names, spelt_out
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
@@ -56,13 +56,13 @@ class Regression(Block):
         return self.columns[0]
 
     def claimed(self, listed: tuple[str, ...]) -> list[str]:
-        return list(dict.fromkeys(c for name in self.columns for c in matching(name, listed)))
+        return list(dict.fromkeys(c for name in self.columns for c in spelt_out(name, listed)))
 
     def coefficients(self, scope: Scope) -> list[Coefficient]:
         kind = "diffuse" if self.diffuse else "driver" if self.driver else self.varying
         return [
             Coefficient(scope, column, kind, self.driver, Cycle(self.period))
-            for column in self.claimed(scope.model.media + scope.model.controls)
+            for column in self.claimed(scope.model.drivers)
         ]
 
     def parameters(self, scope: Scope) -> list[Parameter]:

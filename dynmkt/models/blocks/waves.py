@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.errors import InputError
+from dynmkt.models.base.scale import exposure
 from dynmkt.models.blocks.block import Block, Scope, leading, part
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
@@ -21,6 +22,7 @@ from dynmkt.systems import LinearGaussian, Sparse
 
 _MOST_DUMMIES = 53
 _SHORT = 13
+_CLOSED = 2.0  # the deviation with which such a season starts, in the logarithm of a count
 
 
 def _rotation(angle: Any, xp: Any = jnp) -> Float[Array, "2 2"]:
@@ -91,11 +93,29 @@ class Season(Block):
     def states(self, scope: Scope) -> list[State]:
         name, spread = f"season{scope.suffix}", sized({scope.y: 1})
         return [
-            State(name if read else None, component="season", diffuse=self._diffuse, spread=spread)
+            State(name if read else None, component=name, diffuse=self._diffuse, spread=spread)
             for read in self._design()
         ]
 
+    def facts(self, scope: Scope, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
+        """Whether the counts of some place in the cycle are always at an end of their range."""
+        if (family := scope.model.data_needs.counts) is None:
+            return {}
+        seen, counts = ~np.isnan(y[:, 0]), y[:, 0]
+        places = np.round(inputs.time % self.period).astype(int)[seen]
+        ends = [0, *[exposure(scope.model, inputs, np)] * family.has_trials]
+        others = (np.bincount(places, (counts != end)[seen])[places] for end in ends)
+        return {f"closed{scope.suffix}": any((count == 0).any() for count in others)}
+
     def system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
+        """From a diffuse start, a day on which a shop is always closed has an effect of -∞."""
+        system = self._system(scope, params, inputs)
+        if (closed := inputs.facts.get(f"closed{scope.suffix}")) is None or not self._diffuse:
+            return system
+        start = closed * _CLOSED**2 * jnp.eye(self._size), system.diffuse * (1 - closed)
+        return eqx.tree_at(lambda s: (s.initial_cov, s.diffuse), system, start)
+
+    def _system(self, scope: Scope, params: Params, inputs: Inputs) -> LinearGaussian:
         size, variance = self._size, params[f"season_var{scope.suffix}"] if self.drift else 0.0
         if self._dummy:
             T = np.vstack([-np.ones(size), np.eye(size - 1, size)])

@@ -3,6 +3,8 @@
 import fnmatch
 from collections.abc import Iterable, Sequence
 
+REFERENCE = " (reference)"  # it ends the name of the value of a text that has no effect of its own
+
 
 def names(columns: str | Iterable[str] | None) -> tuple[str, ...]:
     """One column or several, as a tuple."""
@@ -20,6 +22,11 @@ def matching(pattern: str, columns: tuple[str, ...]) -> list[str]:
     wild = pattern.casefold().replace("[", "[[]")
     matches = [column for column in columns if fnmatch.fnmatchcase(column.casefold(), wild)]
     return [pattern] if pattern in columns else matches
+
+
+def spelt_out(pattern: str, columns: tuple[str, ...]) -> list[str]:
+    """`matching`, or for a control that is text the columns of its values."""
+    return matching(pattern, columns) or matching(f"{pattern}=*", columns)
 
 
 def resolved(columns: Sequence[str]) -> bool:

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from dynmkt.errors import InputError
 from dynmkt.runtime import memory
@@ -45,3 +46,16 @@ def waves(
         for name, shape in (("cos", xp.cos), ("sin", xp.sin))
         if name == "cos" or 2 * k != period
     }
+
+
+def of_calendar(per_year: float) -> tuple[float, ...]:
+    """The cycles of a calendar with so many periods a year: the week of days, and the year."""
+    week = round(per_year * 7 / 365.25, 6)  # 7 periods, or fewer if they are trading days
+    return (week,) * (week >= 3 and week % 1 == 0) + (per_year,) * (per_year >= 4)
+
+
+def cycles(option: Any) -> Any:
+    """An option that gives the periods of some cycles, as a tuple. Text is left as it is."""
+    if isinstance(option, str):
+        return option
+    return () if option is None or option is False else tuple(np.atleast_1d(option).tolist())

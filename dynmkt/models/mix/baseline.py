@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dynmkt.models.declarations import holidays
 from dynmkt.models.declarations.columns import effect_name
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.season import waves
-from dynmkt.models.mix import holidays
 from dynmkt.models.mix.channels import fact
 from dynmkt.models.mix.priors import LOGNORMAL, positive
 from dynmkt.models.mix.screening import KNOTS, PEAKS, screen, tents
@@ -20,7 +20,6 @@ from dynmkt.runtime.arithmetic import full_precision
 from dynmkt.systems import LinearGaussian
 
 _TAKEN = (*LOGNORMAL, "half_point", "steepness", "knee")
-_OF_HOLIDAYS = ("holiday", "before_holiday")
 _SMOOTH = 13  # periods in a cycle
 _WIDE = 3.0  # times a large term's size, for the deviation of its prior
 _FAINT = 20  # the harmonic whose prior a peak has, unless it is large
@@ -63,27 +62,30 @@ class Baseline(NamedTuple):
         for i, c in enumerate(self.controls):
             name = effect_name(c, c.startswith("season_") or c.endswith("]") or c in _TAKEN)
             effects.append(Parameter(name, linear=True, column=c, size=fact("control_units", i)))
-        holidays = [f"{kind}[{name}]" for kind in _OF_HOLIDAYS for name in self.holidays]
-        peaks = [f"season_peak{k + 1}" for k in range(PEAKS if self._peaked else 0)]
+        components = dict.fromkeys(holidays.effects(self.holidays), "holidays")
+        components |= {name: "season" + "".join(name.partition("[")[1:]) for name in self.waves()}
+        if self._peaked:
+            longest = "season" + f"[{self._peaked:g}]" * (len(self.cycles) > 1)
+            components |= {f"season_peak{k + 1}": longest for k in range(PEAKS)}
         return effects + [
             Parameter(name, units={self.y: 1}, linear=True, component=component)
-            for component, names in (("holidays", holidays), ("season", [*self.waves(), *peaks]))
-            for name in names
+            for name, component in components.items()
         ]
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self, is_noisy: bool) -> list[Parameter]:
+        variances = ["level_var", *["obs_var"] * is_noisy]
         return [
             *self._coefficients(),
             *[positive("control_spread")] * bool(self.controls or self.holidays),
             *[positive("season_spread")] * bool(self.cycles),
-            *(positive(n, units={self.y: 2}, is_variance=True) for n in ("level_var", "obs_var")),
+            *(positive(n, units={self.y: 2}, is_variance=True) for n in variances),
         ]
 
     def regressors(self, inputs: Inputs) -> Float[Array, "time k"]:
         time = jnp.asarray(inputs.time)
         controls = [(inputs[c] - inputs.mean(c))[:, None] for c in self.controls]
-        holidays = [_on_holiday(time, inputs.facts["holidays"], jnp)] if self.holidays else []
-        return jnp.hstack([*controls, *holidays, self._season(time, inputs.facts)])
+        marks = [holidays.indicators(time, inputs.facts["holidays"], jnp)] if self.holidays else []
+        return jnp.hstack([*controls, *marks, self._season(time, inputs.facts)])
 
     def of_controls(self, params: Params, inputs: Inputs) -> dict[str, Array]:
         """What each control adds in each period."""
@@ -112,11 +114,8 @@ class Baseline(NamedTuple):
             values / inputs.deviation(c) for c, values in zip(self.controls, controls, strict=True)
         ]
         if self.country and self.holidays:
-            days = [holidays.dates(self.country).get(name, np.zeros(0)) for name in self.holidays]
-            facts["holidays"] = np.full((len(days), max(map(len, days))), -np.inf)
-            for row, dates in zip(facts["holidays"], days, strict=True):
-                row[: len(dates)] = inputs.facts["period_of"](dates)
-            columns += list(_on_holiday(time, facts["holidays"], np).T)
+            facts["holidays"] = holidays.periods(self.country, self.holidays, inputs)
+            columns += list(holidays.indicators(time, facts["holidays"], np).T)
         others = len(columns)
         columns += [wave(time) for wave, _ in self.waves(np).values()]
         design = np.reshape(columns, (len(columns), len(time))).T
@@ -132,7 +131,7 @@ class Baseline(NamedTuple):
 
     def spreads(self, params: Params) -> Float[Array, " k"]:
         """The deviations of the coefficients' priors. Higher harmonics get smaller ones."""
-        count = len(self.controls) + len(_OF_HOLIDAYS) * len(self.holidays)
+        count = len(self.controls) + len(holidays.effects(self.holidays))
         controls = params.get("control_spread", 1.0) * jnp.ones(count)
         harmonics = [k for _, k in self.waves().values()] + [_FAINT] * PEAKS * bool(self._peaked)
         return jnp.append(
@@ -160,14 +159,8 @@ class Baseline(NamedTuple):
             transition=1,
             design=1,
             state_cov=params["level_var"],
-            obs_cov=params["obs_var"],
+            obs_cov=params.get("obs_var", 0.0),
             obs_intercept=known[:, None],
             initial_mean=inputs.mean(self.y) - media_mean,
             initial_cov=(2 * inputs.scale(self.y)) ** 2,
         )
-
-
-def _on_holiday(time: Any, periods: Any, xp: ModuleType) -> Any:
-    """Whether each period holds each holiday, and then whether the next period does."""
-    marks = [((time + ahead)[:, None, None] == periods[None]).any(axis=2) for ahead in (0, 1)]
-    return xp.hstack(marks).astype(time.dtype)

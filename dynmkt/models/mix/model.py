@@ -14,7 +14,9 @@ import numpy as np
 from jaxtyping import Array
 
 from dynmkt.errors import InputError, listing, one_of
+from dynmkt.models.base.counting import CountingModel
 from dynmkt.models.base.model import Model
+from dynmkt.models.base.scale import exposure, in_own_units, rough_signal
 from dynmkt.models.base.traits import (
     ColumnRoles,
     DataNeeds,
@@ -23,6 +25,8 @@ from dynmkt.models.base.traits import (
     SamplerHints,
     SearchHints,
 )
+from dynmkt.models.declarations import holidays
+from dynmkt.models.declarations import season as calendar
 from dynmkt.models.declarations.columns import including, matching, names, resolved
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
@@ -30,7 +34,7 @@ from dynmkt.models.declarations.state import State
 from dynmkt.models.media.adstock import Adstock
 from dynmkt.models.media.response import Response
 from dynmkt.models.media.saturation import Saturation, as_saturation
-from dynmkt.models.mix import caveats, holidays, options, priors
+from dynmkt.models.mix import caveats, options, priors
 from dynmkt.models.mix.baseline import Baseline
 from dynmkt.models.mix.channels import NODES, Channels, read_channels
 from dynmkt.models.mix.effects import EFFECTS, ORDERS, Effects
@@ -52,10 +56,11 @@ _SINCE_RELEASE = (
     "value",
     "marginal_roi",
     "share",
+    "family",
 )
 
 
-class MarketingMix(Model):
+class MarketingMix(CountingModel):
     """A marketing-mix model: a moving baseline, a season, controls, and media channels.
 
     Each channel's spend passes through an adstock and a saturation curve, and is scaled by its ROI,
@@ -101,6 +106,7 @@ class MarketingMix(Model):
         rates: The channels that are measured per head, such as GRPs, and so do not grow with it.
         pooled: Several series share their curves and carry-overs, and their returns are drawn
             together.
+        family, exposure: For an outcome that is a count, as for `Structural`.
         response, response_scale: Leave these out, and give `saturation`.
         y, media, controls, lag, log: As for `Model`.
 
@@ -121,7 +127,7 @@ class MarketingMix(Model):
     roi: Ranges = eqx.field(default=(), converter=options.pairs, kw_only=True)
     positive: bool = eqx.field(default=True, kw_only=True)
     season: str | tuple[float, ...] = eqx.field(
-        default="auto", converter=options.periods, kw_only=True
+        default="auto", converter=calendar.cycles, kw_only=True
     )
     harmonics: int | None = eqx.field(default=None, kw_only=True)
     region_size: str | None = eqx.field(default=None, kw_only=True)
@@ -147,6 +153,7 @@ class MarketingMix(Model):
         for option in ("cost_columns", "frequency") if resolved(media) else ():
             read += options.companions(option, options.pairs(getattr(self, option)), media).values()
         self.controls = including(self.controls, (*read, *names(self.region_size)))
+        super().__post_init__()
 
     def __check_init__(self) -> None:
         self.check_one_outcome()
@@ -166,17 +173,12 @@ class MarketingMix(Model):
         if self.form == RELEASED and given:
             raise InputError(f"The form '{RELEASED}' takes no {listing(given)}. Leave form out.")
         if self.log and self.effects == "additive":
-            raise InputError("With log, effects multiply. Leave out log, or effects='additive'.")
+            raise InputError("With log or a family of counts, effects multiply. Leave effects out.")
         if self.value is not None and not (
             isinstance(self.value, Real) and 0 < self.value < np.inf
         ):
             raise InputError(f"value is {self.value!r}; give the money that one unit is worth.")
-        if self.holidays is not None:
-            holidays.dates(str(self.holidays))
-        elif self.holiday_names:
-            raise InputError(
-                "holiday_names picks among a country's holidays, so give holidays too."
-            )
+        holidays.check(self.holidays, self.holiday_names)
         options.check_ranges("roi", self.roi, 0 if self.positive else -np.inf, np.inf)
         options.check_ranges("marginal_roi", self.marginal_roi, 0, np.inf)
         options.check_ranges("share", self.share, 0, 1)
@@ -191,10 +193,8 @@ class MarketingMix(Model):
                 raise InputError("A synergy needs two different channels.")
 
     def _resolve(self, per_year: float, money: tuple[str, ...]) -> "MarketingMix":
-        season, named = self.season, self.holiday_names
-        if season == "auto":
-            week = round(per_year * 7 / 365.25, 6)  # 7 periods, or fewer if they are trading days
-            season = (week,) * (week >= 3 and week % 1 == 0) + (per_year,) * (per_year >= 4)
+        season = calendar.of_calendar(per_year) if self.season == "auto" else self.season
+        named = self.holiday_names
         if self.holidays is not None:
             named = holidays.chosen(self.holidays, named, per_year)
         money = tuple(dict.fromkeys(self.money + money))
@@ -254,11 +254,13 @@ class MarketingMix(Model):
         return self._channels.parameters + (self._effects.parameters() if self._effects else [])
 
     def parameters(self) -> list[Parameter]:
-        declared = self._of_media + self._baseline.parameters()
+        declared = self._of_media + self._baseline.parameters(is_noisy=self._counts is None)
+        declared += self._counts.parameters() if self._counts else []
         return declared if self.pooled else [replace(p, pooling=None) for p in declared]
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
-        return priors.defaults(self.parameters(), inputs) | self._priors.each(inputs)
+        defaults = priors.defaults(self.parameters(), inputs) | self._priors.each(inputs)
+        return defaults | (self._counts.priors() if self._counts else {})
 
     def states(self) -> list[State]:
         channels, level = self._channels, State("level", component="baseline")
@@ -280,19 +282,20 @@ class MarketingMix(Model):
         assert regressors is not None
         return self._baseline.system(params, inputs, regressors, mean, signal)
 
-    def _with_effects(self, params: Params, inputs: Inputs, in_training: bool) -> LinearGaussian:
+    def _with_effects(self, params: Params, inputs: Inputs, in_training: bool) -> Any:
         assert self._effects is not None
         level = inputs.facts["level"] if self.log else 1
         signal, mean = self._effects.total(params, inputs, in_training)
-        return self._level(params, inputs, signal / level, mean / level)
+        system = self._level(params, inputs, signal / level, mean / level)
+        return self._observed(system, params, inputs)
 
-    def system(self, params: Params, inputs: Inputs) -> LinearGaussian:
+    def system(self, params: Params, inputs: Inputs) -> Any:
         if self.form != RELEASED:
             return self._with_effects(params, inputs, in_training=False)
         stocks = self._stocks(params, inputs)
         return combine(self._level(params, inputs, 0.0, stocks.usual.sum()), stocks.system())
 
-    def _core(self, params: Params, inputs: Inputs) -> LinearGaussian:
+    def _core(self, params: Params, inputs: Inputs) -> Any:
         """A stock whose gain does not drift is known, and so needs no state."""
         if self.form != RELEASED:
             return self._with_effects(params, inputs, in_training=True)
@@ -321,12 +324,17 @@ class MarketingMix(Model):
             organic=self._among_controls(self.organic),
             modifiers=tuple(self._companions("frequency").values()),
             takes_text=True,
+            exposure=self._exposure,
         )
 
     @property
     def data_needs(self) -> DataNeeds[Model]:
-        validate = self._validate_series
-        return DataNeeds(facts=self._facts, validate_series=validate, resolve=self._resolve)
+        return DataNeeds(
+            facts=self._facts,
+            validate_series=self._validate_series,
+            resolve=self._resolve,
+            counts=self._counts,
+        )
 
     @property
     def search_hints(self) -> SearchHints[Model]:
@@ -343,7 +351,7 @@ class MarketingMix(Model):
             spreads=self._baseline.spreads,
             least_spreads=(lambda inputs: inputs.facts["least_spreads"]) if is_current else None,
             log_prior=self._priors.log_prior if is_current else None,
-            shifts=tuple(p.name for p in of_media),
+            shifts=() if self._counts else tuple(p.name for p in of_media),
         )
 
     @property
@@ -367,6 +375,7 @@ class MarketingMix(Model):
         memory = max(memory, *(adstock.size for adstock in self._channels.adstocks.values()))
         terms = replace(terms, memory=memory, roi=roi, with_channel=self._with_channel)
         is_additive = type(self) is MarketingMix and not self.synergy
+        is_additive &= not (self._counts and self._counts.has_trials)  # they add in the log-odds
         return replace(terms, additive=self._by_driver) if is_additive else terms
 
     def _by_driver(self, params: Params, inputs: Inputs) -> dict[str, Array]:
@@ -399,7 +408,13 @@ class MarketingMix(Model):
     def _facts(self, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
         channels = self._channel_names
         spend = np.stack([inputs.columns[c][self.lag :] for c in channels])
-        level = np.nanmean(np.exp(y) if self.log else np.abs(y)) if np.isfinite(y).any() else 1.0
+        level, seen = 1.0, np.isfinite(y[:, 0])
+        if seen.any():
+            level = np.abs(in_own_units(self, y[seen])).mean()
+        if seen.any() and self._counts:
+            level = self._counts.sensitivity(y[seen], exposure(self, inputs, np)[seen]) or 1.0
+            y = rough_signal(self, y, inputs)
+            y += inputs.mean(self.outcomes[0]) - y[seen].mean()
         costs, aired = self.column_roles.costs, spend.any(axis=1)
         cost = np.array([inputs.mean(costs.get(c, c)) for c in channels]) * aired
         cost[: len(self.media)] /= self.value or 1  # in the outcome's units

@@ -32,12 +32,6 @@ def chosen(option: Any) -> tuple[str, ...]:
     return ("*",) * option if isinstance(option, bool) else names(option)
 
 
-def periods(option: Any) -> Any:
-    if isinstance(option, str):
-        return option
-    return () if option is None or option is False else tuple(np.atleast_1d(option).tolist())
-
-
 def channels(option: str, pattern: str, media: tuple[str, ...]) -> list[str]:
     """The media that an option's name or wildcard stands for. There must be some."""
     if not (matches := matching(pattern, media)):

@@ -33,7 +33,8 @@ class Course(NamedTuple):
 def courses(analysis: Analysis) -> dict[str, Course]:
     """The course of each control that trends or wanders in some fitted series."""
     panel, carried = analysis.panel, {}
-    for name in analysis.model.drivers[len(analysis.model.media) :]:
+    model = analysis.model
+    for name in (*model.drivers[len(model.media) :], *filter(None, [model.column_roles.exposure])):
         course = _course(_known(analysis, panel, name, panel.extent), spans.year(panel.calendar))
         if (is_carried := course.is_carried & analysis.ok).any():
             carried[name] = Course(

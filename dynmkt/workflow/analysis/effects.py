@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dynmkt.errors import warn
+from dynmkt.errors import InputError, warn
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import effects
 from dynmkt.forecasting.accuracy import Z95
@@ -45,20 +45,22 @@ def rule(analysis: Analysis) -> str:
 def part_names(model: Model) -> list[str]:
     """The names of the parts that `effects.decompose` gives. The model's drivers come last."""
     components = ["baseline", "starting_stock", *effects.components(model)]
-    reserved = {*components, "inseparable", "unexplained"}
+    reserved = {*components, *map(effects.kind_of, components), "inseparable", "unexplained"}
     return components + [f"effect[{c}]" if c in reserved else c for c in model.drivers]
 
 
 def named_parts(
     analysis: Analysis, series: Any, parts: Float[np.ndarray, "series part a b"]
 ) -> dict[str, np.ndarray]:
-    """Some series' parts by name.
+    """Some series' parts by name, with all the seasons as one.
 
     An input whose effect is unknown gets NaN. What it adds goes where the fit put it.
     """
     names, columns = part_names(analysis.model), analysis.model.drivers
-    by_name = {name: parts[:, i] for i, name in enumerate(names)}
-    of_inputs = names[len(names) - len(columns) :]
+    of_inputs, by_name = names[len(names) - len(columns) :], {}
+    for i, name in enumerate(names):
+        name = name if name in of_inputs else effects.kind_of(name)
+        by_name[name] = by_name.get(name, 0) + parts[:, i]
     for name, standing in zip(of_inputs, standings(analysis, columns)[series].T, strict=True):
         for code, holder in ((Standing.CONSTANT, "baseline"), (Standing.TANGLED, "inseparable")):
             if (lost := (standing == code)[:, None, None]).any():
@@ -76,6 +78,16 @@ def contributions(analysis: Analysis) -> pd.DataFrame:
     doubtful = np.flatnonzero(significance.could_be_zero(analysis).any(axis=0))
     table.attrs["could_be_zero"] = [names[j] for j in doubtful - len(analysis.model.drivers)]
     return table
+
+
+def seasons(analysis: Analysis) -> pd.DataFrame:
+    """Each season's contribution. They add up to the `season` of `contributions`."""
+    panel, names = analysis.panel, effects.components(analysis.model)
+    places = {n: i for i, n in enumerate(names, 2) if effects.kind_of(n) == "season"}
+    if not places:
+        raise InputError("This model has no season.")
+    parts, shown = analysis.parts(), panel.before(panel.extent) & analysis.ok[:, None]
+    return tables.over_time(analysis, shown, {name: parts[:, i] for name, i in places.items()})
 
 
 def warn_of_noise(analysis: Analysis, series: list[int] | None = None) -> None:

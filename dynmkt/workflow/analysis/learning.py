@@ -7,6 +7,7 @@ import pandas as pd
 
 from dynmkt.errors import InputError, listing
 from dynmkt.estimation.solution import Standing
+from dynmkt.models.base.scale import takes_logs
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.runtime.compiling import Style
 from dynmkt.workflow.analysis import tables
@@ -87,5 +88,5 @@ def evidence(analysis: Analysis) -> np.ndarray:
                     target, take(data, j), z[j], [*analysis.seeds[i], 3]
                 )
                 logs[i, 0] -= identification.log_mass(target, take(data, j), z[j])
-    logs[:, 0] -= np.nansum(analysis.panel.training_y, axis=(1, 2)) * analysis.model.log
+    logs[:, 0] -= np.nansum(analysis.panel.training_y, axis=(1, 2)) * takes_logs(analysis.model)
     return np.where(analysis.ok[:, None], logs, np.nan)

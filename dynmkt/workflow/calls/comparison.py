@@ -13,6 +13,7 @@ from dynmkt.errors import InputError, listing, one_of, suggestion, warn
 from dynmkt.estimation import selection
 from dynmkt.estimation.solution import ESTIMATED
 from dynmkt.forecasting import prediction
+from dynmkt.models.base.scale import takes_logs
 from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.progress import doing
 from dynmkt.workflow.analysis import tables
@@ -232,7 +233,7 @@ def _terms(analysis: Analysis) -> np.ndarray:
     if not analysis.ok.any():
         return np.zeros(analysis.panel.y.shape[:2])
     terms = analysis.filters["kalman"].run(prediction.log_densities)
-    return terms - np.nansum(analysis.panel.y, axis=2) * analysis.model.log
+    return terms - np.nansum(analysis.panel.y, axis=2) * takes_logs(analysis.model)
 
 
 def _parameters(analysis: Analysis) -> np.ndarray:

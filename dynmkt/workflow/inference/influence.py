@@ -15,6 +15,7 @@ from dynmkt.data.panel import Panel, build
 from dynmkt.data.records import Records
 from dynmkt.errors import listing
 from dynmkt.estimation.solution import Solution, Verdict
+from dynmkt.models import Model
 from dynmkt.runtime import devices
 from dynmkt.runtime.batch_map import take
 from dynmkt.workflow.inference import outliers, tasks
@@ -120,7 +121,7 @@ def _cases(study: Study, series: list[int], suspects: dict[int, list[Cell]]) -> 
     if _is_approximated(study):
         firsts = _refit(study, {i: [] for i in series})
     else:
-        firsts = {i: _attempt(study.panel, study.results, i, []) for i in series}
+        firsts = {i: _attempt(study.model, study.panel, study.results, i, []) for i in series}
     cases = {i: _Case(firsts[i], firsts[i]._replace(suspects=suspects[i])) for i in series}
     for _ in range(_ROUNDS):
         cells = {i: more for i, case in cases.items() if (more := case.next_suspects())}
@@ -175,7 +176,7 @@ def _refit(study: Study, blank: dict[int, list[Cell]]) -> dict[int, _Attempt]:
     known = replace(panel, y=panel.training_y)
     suspects = outliers.suspects(model, known, residuals, panel.before(panel.train))
     return {
-        i: _attempt(panel, results, place, suspects.get(place, []))
+        i: _attempt(model, panel, results, place, suspects.get(place, []))
         for place, i in enumerate(indices.tolist())
         if i in blank
     }
@@ -194,10 +195,15 @@ def _blanked(records: Records, indices: np.ndarray, blank: dict[int, list[Cell]]
     )
 
 
-def _attempt(panel: Panel, results: Results, i: int, suspects: list[Cell]) -> _Attempt:
+def _attempt(
+    model: Model, panel: Panel, results: Results, i: int, suspects: list[Cell]
+) -> _Attempt:
     mean, variance = (part[i, : panel.train[i]] for part in results.kalman.from_origin[:2])
     with np.errstate(all="ignore"):
-        logs = -(np.log(variance) + (panel.y[i, : panel.train[i]] - mean) ** 2 / variance) / 2
+        errors = (panel.y[i, : panel.train[i]] - mean) / np.sqrt(variance)
+        if model.data_needs.counts is not None:
+            errors = results.kalman.from_origin.residuals[i, : panel.train[i]]
+        logs = -(np.log(variance) + errors**2) / 2
     densities = {
         (int(panel.ticks(i, t)), k): logs.item(t, k) for t, k in np.argwhere(np.isfinite(logs))
     }

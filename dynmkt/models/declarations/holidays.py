@@ -2,11 +2,14 @@
 
 import functools
 from collections import defaultdict
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from dynmkt.errors import InputError, listing, suggestion
 from dynmkt.models.declarations.columns import matching
+from dynmkt.models.declarations.inputs import Inputs
 
 _NAMED = range(2016, 2027)  # the years whose holidays get an effect
 _DATED = range(1990, 2061)
@@ -54,3 +57,31 @@ def chosen(place: str, patterns: tuple[str, ...], per_year: float) -> tuple[str,
             f"{listing(known, 40)}."
         )
     return tuple(dict.fromkeys(name for p in patterns or "*" for name in matching(p, known)))
+
+
+def check(place: str | None, patterns: tuple[str, ...]) -> None:
+    """Refuse a place that has no calendar, and names of holidays with no place."""
+    if place is not None:
+        dates(str(place))
+    elif patterns:
+        raise InputError("holiday_names picks among a country's holidays, so give holidays too.")
+
+
+def effects(holidays: tuple[str, ...]) -> list[str]:
+    """The names of the holidays' effects, in the order of the columns of `indicators`."""
+    return [f"{kind}[{name}]" for kind in ("holiday", "before_holiday") for name in holidays]
+
+
+def periods(place: str, holidays: tuple[str, ...], inputs: Inputs) -> np.ndarray:
+    """By holiday, the values of `inputs.time` in which it falls, padded with -∞."""
+    days = [dates(place).get(name, np.zeros(0)) for name in holidays]
+    table = np.full((len(days), max(map(len, days))), -np.inf)
+    for row, these in zip(table, days, strict=True):
+        row[: len(these)] = inputs.facts["period_of"](these)
+    return table
+
+
+def indicators(time: Any, periods: Any, xp: ModuleType) -> Any:
+    """Whether each period holds each holiday, and then whether the next period does."""
+    marks = [((time + ahead)[:, None, None] == periods[None]).any(axis=2) for ahead in (0, 1)]
+    return xp.hstack(marks).astype(time.dtype)

@@ -1,0 +1,1 @@
+"""Filters for counts whose signal is a linear Gaussian system."""

@@ -1,0 +1,1 @@
+"""A structure that is chosen for each series, by averaging over candidates."""
