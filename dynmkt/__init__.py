@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dynmkt.workflow import (
         Backtest,
         BayesFactors,
+        Bound,
         Comparison,
         DataCheck,
         DriftingFit,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         Result,
         Returns,
         backtest,
+        bind,
         check,
         compare,
         explain,
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Backtest",
     "BayesFactors",
+    "Bound",
     "Comparison",
     "DataCheck",
     "DataWarning",
@@ -61,6 +64,7 @@ __all__ = [
     "Returns",
     "backtest",
     "bayes",
+    "bind",
     "check",
     "compare",
     "control",

@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dynmkt.bayes import selection, systems
-from dynmkt.bayes.selection import Regression
 from dynmkt.filters import KalmanEngine
 from dynmkt.filters.counts import laplace
 from dynmkt.systems.counts import Counts
@@ -32,42 +31,38 @@ def design(
     return jax.jacfwd(signal)(zero)
 
 
-def _regression(given: Any, values: Array, variances: Array) -> Regression:
-    system, design, prior, _ = given
+def _marginal(given: Any, values: Array, variances: Array) -> tuple[Array, tuple[Array, ...]]:
+    """The log density of pseudo-observations, but for terms that do not depend on their values.
+
+    Beside it are the base, the Gram matrix and the pull of their regression.
+    """
+    system, design, (precision, mean), usable = given
     system = laplace.with_variances(system, variances)
     slopes, score = systems.whitened(KalmanEngine(), system, values, design)
-    pull = vecmat(score.residuals.ravel(), slopes)
-    return Regression(score.total, crossed(slopes, slopes), pull, *prior)
-
-
-def _marginal(given: Any, values: Array, variances: Array) -> Array:
-    """The log density of pseudo-observations, but for terms that do not depend on their values."""
-    (base, gram, pull, precision, mean), usable = _regression(given, values, variances), given[-1]
+    found = base, gram, pull = (
+        score.total,
+        crossed(slopes, slopes),
+        vecmat(score.residuals[:, 0], slopes),
+    )
     if not len(usable):
-        return base
+        return base, found
     pull, matrix = jnp.where(usable, pull + jnp.diagonal(precision) * mean, 0), gram + precision
     # This has the first derivatives of pull' matrix⁻¹ pull, with no pass back through the inverse.
     b = matvec(selection.invert(lax.stop_gradient(matrix), usable)[0], pull)
-    return base + jnp.sum(b * (pull - matvec(matrix, b) / 2))
+    return base + jnp.sum(b * (pull - matvec(matrix, b) / 2)), found
 
 
-def approximate(
+def regression(
     counts: Counts,
     y: Float[Array, "time 1"],
     design: Float[Array, "time k"],
     prior: tuple[Array, Array],
     usable: Bool[Array, " k"],
-) -> tuple[laplace.Tally, Float[Array, "time 1"], Array]:
-    """The counts, their signal at the joint mode of the states and b, and whether it was found."""
-    tally = laplace.Tally.of(counts, y)
-    return tally, *laplace.mode(_marginal, (counts.system, design, prior, usable), tally, order=1)
-
-
-def regression(
-    counts: Counts, y: Array, design: Array, prior: tuple[Array, Array], usable: Array
 ) -> tuple[Array, Array, Array]:
-    """The base, the Gram matrix and the pull of the regression that approximates some counts."""
-    tally, signal, is_found = approximate(counts, y, design, prior, usable)
-    sites = tally.sites(signal)
-    base, gram, pull, *_ = _regression((counts.system, design, prior, usable), *sites[:2])
-    return jnp.where(is_found, base + sites.terms.sum(), -jnp.inf), gram, pull
+    """The base, the Gram matrix and the pull of the regression that approximates some counts.
+
+    It is the Laplace approximation about the joint mode of the states and the linear coordinates.
+    """
+    tally, given = laplace.Tally.of(counts, y), (counts.system, design, prior, usable)
+    signal, (base, gram, pull), is_found = laplace.at_mode(_marginal, given, tally, order=1)
+    return jnp.where(is_found, base + tally.sites(signal).terms.sum(), -jnp.inf), gram, pull

@@ -17,10 +17,11 @@ from dynmkt.bayes import counts, selection, systems
 from dynmkt.bayes.priors import Coordinate, Coordinates
 from dynmkt.bayes.selection import Regression
 from dynmkt.estimation.problem import Bounds, Problem, Series
+from dynmkt.estimation.starts import middle
 from dynmkt.filters import CountEngine, KalmanEngine, Score
 from dynmkt.filters.engines.signal import SignalEngine
 from dynmkt.filters.linear import proper_start
-from dynmkt.models import Inputs, Model, Parameter, ScaleMixture
+from dynmkt.models import Inputs, Model, ScaleMixture
 from dynmkt.models.declarations.lifts import LiftTests
 from dynmkt.systems.linalg import crossed, matmul, tolerance, vecmat
 
@@ -209,7 +210,7 @@ class Target(eqx.Module):
     def data(self, series: Series, basis: Array, chance: Float[Array, " k"]) -> Data:
         """Scale the linear parameters' priors to their regressors, at a middling z."""
         inputs, model, zero = series.inputs, self.model, jnp.zeros_like(chance)
-        x = jnp.array([_middle(p) for p in self.problem.searched], chance.dtype)
+        x = jnp.array([middle(p) for p in self.problem.searched], chance.dtype)
         scales = jnp.array([inputs.scale(y) for y in model.outcomes])
         seen = ~jnp.isnan(basis)[..., None]
 
@@ -293,9 +294,3 @@ def _gram(E: Float[Array, "time k"]) -> Float[Array, "k k"]:
 
 
 _gram.defvjp(lambda E: (crossed(E, E), E), lambda E, bar: (crossed(E.T, bar + bar.T),))
-
-
-def _middle(p: Parameter) -> float:
-    if np.isfinite(p.upper - p.lower) and not p.units:
-        return (p.lower + p.upper) / 2
-    return 1.0 if p.is_variance else float(np.median(p.starts or [0.1]))

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from dynmkt.estimation import approaches, climbs, newton, scoring, starts
 from dynmkt.estimation.newton import Convergence, State
@@ -15,7 +16,7 @@ from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
 from dynmkt.models import Model, Parameter
 from dynmkt.runtime.batch_map import anticipate, batch_map, put, take
 from dynmkt.runtime.compiling import Style
-from dynmkt.runtime.devices import on_cpu
+from dynmkt.runtime.devices import chunk_size, on_cpu
 
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
 _MIN_GAIN = 1e-4  # the gain in the criterion for which a second search replaces the first
@@ -240,6 +241,24 @@ class Solver:
             return (state.steps >= _PATIENCE) & (Details.unpack(state.local.aux).margin < margin)
 
         return climbs.run(self._step, x, self._blank, series, owner, hopeless)
+
+
+def evaluated(problem: Problem, series: Series) -> Solution:
+    """The solution of a problem whose parameters are all fixed, which needs no optimiser."""
+    params = np.stack([series.fixed[name] for name in problem.names], axis=1)
+    size = chunk_size(len(params), problem.footprint(series))
+    value, observations = batch_map(_scored, problem, series, size=size)
+    cov, zero = np.zeros((*params.shape, params.shape[1]), params.dtype), np.zeros_like(value)
+    standing = np.full(params.shape, Standing.FIXED, np.int32)
+    verdict = np.where(np.isfinite(value), Verdict.OK, Verdict.NOT_FINITE).astype(np.int32)
+    found = params, cov, cov, standing, cov != 0, value, zero, zero + 1, observations, verdict
+    return Solution(*found, rival=params + np.nan, rival_gap=zero + np.inf)
+
+
+def _scored(problem: Problem, series: Series) -> tuple[Array, Array]:
+    system, engine = problem.model.system(series.fixed, series.inputs), problem.model.engine
+    count = engine.score(system, series.y).observations
+    return engine.loglik(system, series.y), count.astype(series.y.dtype)
 
 
 def _coupled(parameter: Parameter) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ The two likelihoods have nearly one curvature, so one Newton step on the likelih
 sampling reaches its maximum: Durbin and Koopman (2012), section 11.6.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,22 +13,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from dynmkt.estimation.newton import Box, restrict
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict
 from dynmkt.filters import CountEngine
-from dynmkt.models import Inputs, Model
 from dynmkt.runtime.batch_map import anticipate, batch_map
 from dynmkt.systems.linalg import matvec
 from dynmkt.systems.simulation import propagate
 
-NOISY = 0.5  # the log-likelihood's Monte Carlo error, above which its slope is not followed
-_FURTHEST = 2.0  # standard errors that the step may take
+_FURTHEST = 1.0  # standard errors that the step may take
 _ENDLESS = 50.0  # the standard error of an effect on the signal, which only one of ±∞ has
 
 
 class Step(NamedTuple):
     params: Float[Array, " p"]
     loglik: Float[Array, ""]
+    error: Float[Array, ""]
     is_endless: Bool[Array, " p"]
 
 
@@ -53,15 +54,11 @@ def corrected(problem: Problem, series: Series, solution: Solution) -> Solution:
     return solution._replace(
         params=np.where(is_used[:, None], step.params, solution.params),
         value=np.where(is_used, step.loglik, solution.value),
+        value_error=step.error,
         hessian_cov=solution.hessian_cov * kept,
         sandwich_cov=solution.sandwich_cov * kept,
         standing=np.where(endless, Standing.AT_BOUND, solution.standing),
     )
-
-
-def error(model: Model, params: Array, inputs: Inputs, y: Array) -> Float[Array, ""]:
-    """The Monte Carlo standard error of the log-likelihood."""
-    return CountEngine().corrected(model.system(model.named(params), inputs), y).error
 
 
 def _step(problem: Problem, params: Array, cov: Array, series: Series) -> Step:
@@ -74,18 +71,37 @@ def _step(problem: Problem, params: Array, cov: Array, series: Series) -> Step:
         linear = system(params).system
         return jnp.where(seen, propagate(linear, linear.initial_mean, len(seen))[1], 0)
 
-    def loglik(params: Array) -> tuple[Array, Array]:
-        out = CountEngine().corrected(system(params), series.y)
-        return out.loglik, out.error
-
     reach = jnp.ptp(jax.jacfwd(signal)(params), axis=(0, 1)) * jnp.sqrt(jnp.diagonal(cov))
     is_endless = jnp.array([p.linear for p in problem.parameters]) & (reach > _ENDLESS)
     cov = jnp.where(is_endless[:, None] | is_endless[None], 0, cov)
-    (_, noise), slope = jax.value_and_grad(loglik, has_aux=True)(params)
+    box = Box(*np.array([(p.lower, p.upper) for p in problem.parameters], params.dtype).T)
+
+    def loglik(params: Array) -> tuple[Array, Array]:
+        return CountEngine().corrected(system(params), series.y)[:2]
+
+    def step(params: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
+        (value, error), slope = jax.value_and_grad(loglik, has_aux=True)(params)
+        return _moved(params, slope, cov, box), (params, value, error)
+
+    # The second pass only values the step. As one loop, the two compile once.
+    return Step(*(both[1] for both in lax.scan(step, params, length=2)[1]), is_endless=is_endless)
+
+
+def towards(
+    loglik: Callable[[Array], Array],
+    criterion: Callable[[Array], Array],
+    z: Array,
+    box: Box,
+    free: Array,
+) -> Array:
+    """The same step as a pure function, from the maximum z of the approximate `criterion`."""
+    cov = jnp.linalg.inv(restrict(-jax.hessian(criterion)(z), free))
+    return _moved(z, jax.grad(loglik)(z), jnp.where(jnp.outer(free, free), cov, 0), box)
+
+
+def _moved(z: Array, slope: Array, cov: Array, box: Box) -> Array:
+    """A step that is long, or that leaves the box, comes from noise and is not taken."""
     slope = jnp.where(jnp.diagonal(cov) > 0, slope, 0)
     move = matvec(cov, slope)
-    is_sound = (noise < NOISY) & (jnp.sum(move * slope) < _FURTHEST**2)
-    lower, upper = np.array([(p.lower, p.upper) for p in problem.parameters]).T
-    moved = params + move
-    moved = jnp.where(is_sound & jnp.all((moved >= lower) & (moved <= upper)), moved, params)
-    return Step(moved, loglik(lax.stop_gradient(moved))[0], is_endless)
+    is_inside = jnp.all((z + move >= box.lower) & (z + move <= box.upper))
+    return jnp.where(is_inside & (jnp.sum(move * slope) < _FURTHEST**2), z + move, z)

@@ -131,15 +131,22 @@ def maximize(
         x = lbfgs.approach(flat, x, box)
     evaluate = outer_product(terms) if method == "bhhh" else exact(flat)
     end = lax.stop_gradient(newton.climb(evaluate, x, box, max_steps))
-    on_lower, on_upper = end.x <= box.lower, end.x >= box.upper
+    x = implicit(flat, end.x, box)
+    return Optimum(unravel(x), flat(x), packed.at_bound(end.x), end.status, end.steps)
+
+
+def implicit(objective: Callable[[Array], Array], optimum: Array, box: newton.Box) -> Array:
+    """An optimum that has been found, with the gradients of the implicit function theorem."""
+    if not len(optimum):
+        return optimum
+    on_lower, on_upper = optimum <= box.lower, optimum >= box.upper
 
     def condition(x: Array) -> Array:
         """Zero at the optimum: a free parameter's slope, and any other's gap to its bound."""
         gap = jnp.where(on_lower, box.lower, jnp.where(on_upper, box.upper, 0)) - x
-        return jnp.where(on_lower | on_upper, gap, jax.grad(flat)(x))
+        return jnp.where(on_lower | on_upper, gap, jax.grad(objective)(x))
 
-    x = lax.custom_root(condition, end.x, lambda _, x: x, _solve)
-    return Optimum(unravel(x), flat(x), packed.at_bound(end.x), end.status, end.steps)
+    return lax.custom_root(condition, optimum, lambda _, x: x, _solve)
 
 
 def _solve(linear: Callable[[Array], Array], b: Array) -> Array:

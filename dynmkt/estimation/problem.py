@@ -251,6 +251,8 @@ class Problem(eqx.Module):
         """Solve for the linear coordinates at x. One with an idle or repeated column is zero."""
 
         def slope(b: Array) -> tuple[Array, tuple[Array, Score]]:
+            if not len(b):  # which spares tracing the derivatives
+                return b, (b, self.score(x, b, series))
             grad, score = jax.jacfwd(lambda b: self._total(x, b, series), has_aux=True)(b)
             return grad, (grad, score)
 
@@ -288,7 +290,9 @@ class Problem(eqx.Module):
         def slope(x: Array) -> tuple[Array, tuple[Array, Array, Score]]:
             # Apart, so that JAX sees that no covariance depends on b.
             in_x, score = jax.jacfwd(terms, argnums=0, has_aux=True)(x, fit.b)
-            in_b, _ = jax.jacfwd(terms, argnums=1, has_aux=True)(x, fit.b)
+            in_b = jax.tree.map(lambda slopes: slopes[..., :0], in_x)
+            if self.linear:
+                in_b, _ = jax.jacfwd(terms, argnums=1, has_aux=True)(x, fit.b)
             grad, scores = (jnp.concatenate(pair, axis=-1) for pair in zip(in_x, in_b, strict=True))
             return grad, (grad, scores, score)
 
@@ -306,7 +310,7 @@ class Problem(eqx.Module):
             jnp.block([[block, cross.T], [cross, -fit.gram]]),
             matmul(scores.T, scores),
             jnp.sum(grad[d:] * fit.factor.solve(grad[d:])) / 2,
-            fit.observations,
+            score.observations.astype(x.dtype),
             score.squares,
             score.margin,
         )

@@ -47,6 +47,7 @@ class Solution(NamedTuple):
 
     A parameter that is not identified has some value that serves for prediction. `rival` holds
     the searched parameters of the best other optimum found, and `rival_gap` how far below it lies.
+    A `value` that was found by simulation has its Monte Carlo standard error.
     """
 
     params: Any
@@ -61,6 +62,7 @@ class Solution(NamedTuple):
     verdict: Any
     rival: Any = None
     rival_gap: Any = None
+    value_error: Any = None
 
 
 def conclude(problem: Problem, state: State, series: Series) -> Solution:

@@ -5,13 +5,14 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.scatter import scatter
-from dynmkt.models import Parameter
+from dynmkt.models import Inputs, Model, Parameter
 from dynmkt.runtime.vmap import chunked_vmap
 
 _SHARES = (0.0, 0.04, 0.25, 1.0)  # a variance beside the largest one
@@ -141,6 +142,25 @@ def peaks(
     wanted = heights > heights[:, :1] - _WITHIN
     wanted[:, 0] = True
     return np.nonzero(wanted)[0], ranked[wanted]
+
+
+def middle(p: Parameter) -> float:
+    """A middling value of a parameter, in multiples of its unit."""
+    if np.isfinite(p.upper - p.lower) and not p.units:
+        return (p.lower + p.upper) / 2
+    return 1.0 if p.is_variance else float(np.median(p.starts or [0.1]))
+
+
+def rough_values(model: Model, inputs: Inputs) -> Float[np.ndarray, "series p"]:
+    """Values of a batch's parameters at which its likelihood can be evaluated."""
+    zero, values, parameters = np.zeros(len(inputs.time)), {}, model.parameters()
+    for p in (p for p in parameters if not p.linear):
+        multiple = p.starts[len(p.starts) // 2] if p.starts else middle(p) / (1 + 9 * p.is_variance)
+        is_held = p.name in model.search_hints.held
+        values[p.name] = inputs.facts[p.name] if is_held else zero + multiple * p.unit(inputs)
+    for p in (p for p in parameters if p.linear):
+        values[p.name] = zero + (jax.vmap(p.centre)(values, inputs) if p.centre else 0)
+    return np.stack([np.clip(values[p.name], p.lower, p.upper) for p in parameters], axis=1)
 
 
 def _levels(parameter: Parameter, problem: Problem, shares: tuple[float, ...]) -> tuple[float, ...]:

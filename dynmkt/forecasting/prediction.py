@@ -1,6 +1,8 @@
 """A model's predictions of one series."""
 
 from functools import partial
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +83,7 @@ def uncertain_variance(
 def signal_band(
     model: Model,
     draws: Float[Array, "draw p"],
-    inside: Bool[Array, " draw"],
+    inside: Any,
     inputs: Inputs,
     y: Float[Array, "time n"],
 ) -> Band:
@@ -106,11 +108,23 @@ def signal_band(
     return middle[0], lower[1], upper[1]
 
 
-def band(model: Model, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
+def band_within(
+    model: Model, params: Float[Array, " p"], inputs: Inputs, y: Array, times: Int[Array, " steps"]
+) -> tuple[Array, ...]:
+    """Any model's band in some periods, as a pure function. It is NaN where there is none."""
+    if isinstance(model.engine, SignalEngine):
+        return tuple(end[times] for end in signal_band(model, params[None], None, inputs, y))
+    mean, variance, _, status = predict(model, params, inputs, y, None)
+    known = jnp.isfinite(variance[times]) & (status == 0)
+    ends = band(model, mean[times], jnp.where(known, variance[times], 1), jnp)
+    return tuple(jnp.where(known, end, jnp.nan) for end in ends)
+
+
+def band(model: Model, mean: Any, variance: Any, xp: ModuleType = np) -> tuple[Any, ...]:
     """The outcome's mean and 95% interval in its own units, from normal moments in the model's."""
-    reach = Z95 * np.sqrt(np.maximum(variance, 0))
+    reach = Z95 * xp.sqrt(xp.maximum(variance, 0))
     if not model.log:
         ends = mean, mean - reach, mean + reach
-        return tuple(np.maximum(ends, 0)) if model.data_needs.launches else ends
+        return tuple(xp.maximum(end, 0) for end in ends) if model.data_needs.launches else ends
     with np.errstate(over="ignore"):
-        return np.exp(mean + variance / 2), np.exp(mean - reach), np.exp(mean + reach)
+        return xp.exp(mean + variance / 2), xp.exp(mean - reach), xp.exp(mean + reach)

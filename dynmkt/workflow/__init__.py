@@ -1,6 +1,8 @@
 """Frames in, labelled tables out."""
 
+from dynmkt.embedding.bound import Bound
 from dynmkt.workflow.calls.backtesting import Backtest, backtest
+from dynmkt.workflow.calls.binding import bind
 from dynmkt.workflow.calls.checking import DataCheck, check
 from dynmkt.workflow.calls.comparison import Comparison, compare
 from dynmkt.workflow.calls.estimating import fit, load, sample
@@ -21,6 +23,7 @@ from dynmkt.workflow.results.posterior import Posterior
 __all__ = [
     "Backtest",
     "BayesFactors",
+    "Bound",
     "Comparison",
     "DataCheck",
     "DriftingFit",
@@ -34,6 +37,7 @@ __all__ = [
     "Result",
     "Returns",
     "backtest",
+    "bind",
     "check",
     "compare",
     "explain",

@@ -44,7 +44,8 @@ class Draws(NamedTuple):
 
     The last six have one number for each series, if particles were used: their count; the
     standard deviation of their log-likelihood; the share of filters that collapsed; the effective
-    share of the weighted draws; and the log marginal likelihood with its standard error.
+    share of the weighted draws, which a posterior of counts has too; and the log marginal
+    likelihood with its standard error.
     """
 
     params: Any
@@ -64,6 +65,15 @@ def thinned(chains: int, draws: int) -> tuple[np.ndarray, np.ndarray]:
     """The chains and positions of the draws that are run through the data afterwards."""
     index = np.linspace(0, chains * draws - 1, min(chains * draws, _THINNED)).astype(int)
     return np.divmod(index, draws)
+
+
+def resampled(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The positions of one chain's draws by their weights. They keep their order, so that R-hat and
+    the effective sample size show what the weights cost.
+    """
+    sums, count = np.cumsum(np.exp(log_weights - log_weights.max())), len(log_weights)
+    picks = np.searchsorted(sums, (np.arange(count) + rng.random()) * sums[-1] / count)
+    return np.minimum(picks, count - 1)
 
 
 def segments(sweeps: int) -> int:

@@ -25,7 +25,8 @@ from dynmkt.systems.simulation import noise, propagate
 
 Cells = Float[Array, "time n"]
 # The log-likelihood of pseudo-observations, from what it depends on, their values and variances.
-Gaussian = Callable[[Any, Cells, Cells], Float[Array, ""]]
+# It may give anything else beside it.
+Gaussian = Callable[[Any, Cells, Cells], tuple[Float[Array, ""], Any]]
 
 DRAWS = 512
 _STEPS, _STRIDE = 60, 2.0  # the most Newton steps, and the furthest that one moves a signal
@@ -71,52 +72,53 @@ class Tally(NamedTuple):
         return Sites(jnp.where(self.seen, signal + slope * variance, jnp.nan), variance, terms)
 
 
-def smoothed(gaussian: Gaussian, given: Any, values: Cells, variances: Cells) -> Cells:
-    """The mean of the signal where it is seen, and zero elsewhere.
+def smoothed(gaussian: Gaussian, given: Any, values: Cells, variances: Cells) -> tuple[Cells, Any]:
+    """The mean of the signal where it is seen, and whatever else `gaussian` gives.
 
     The likelihood's gradient in the observations is the disturbance smoother.
     """
-    slope = jax.grad(gaussian, argnums=1)(given, values, variances)
-    return jnp.where(jnp.isnan(values), 0, values + variances * slope)
+    slope, out = jax.grad(gaussian, argnums=1, has_aux=True)(given, values, variances)
+    return jnp.where(jnp.isnan(values), 0, values + variances * slope), out
 
 
-def mode(gaussian: Gaussian, given: Any, tally: Tally, order: int) -> tuple[Cells, Array]:
-    """The likeliest signal, and whether it was found. Its derivatives are exact up to `order`.
+def at_mode(gaussian: Gaussian, given: Any, tally: Tally, order: int) -> tuple[Cells, Any, Array]:
+    """The likeliest signal, what else `gaussian` gives there, and whether it was found.
 
-    The search carries no derivatives. Each Newton step that follows it doubles the order to which
-    they are right.
+    The search carries no derivatives. The Newton steps that follow it make them exact up to
+    `order`, which is 1 or 2.
     """
 
-    def newton(given: Any, tally: Tally, signal: Cells) -> Cells:
-        return smoothed(gaussian, given, *tally.sites(signal)[:2])
-
-    def step(carry: tuple[Cells, Array, Array]) -> tuple[Cells, Array, Array]:
-        move = newton(*constants, carry[0]) - carry[0]
+    def search(carry: tuple[Cells, Array, Array]) -> tuple[Cells, Array, Array]:
+        move = smoothed(gaussian, constant, *counts.sites(carry[0])[:2])[0] - carry[0]
         return carry[0] + jnp.clip(move, -_STRIDE, _STRIDE), jnp.abs(move).max(), carry[2] + 1
 
-    constants, (family, y, seen, size) = lax.stop_gradient((given, tally)), tally
-    start = lax.stop_gradient(jnp.where(seen, family.rough_signal(y, size), 0))
-    enough = tolerance(y.dtype) ** 0.25
+    def step(signal: Cells, _: None) -> tuple[Cells, Any]:
+        better, out = smoothed(gaussian, given, *tally.sites(signal)[:2])
+        return better, (signal, out)
+
+    constant, counts = lax.stop_gradient((given, tally))
+    start = jnp.where(counts.seen, counts.family.rough_signal(counts.y, counts.size), 0)
+    enough = tolerance(start.dtype) ** 0.25
     signal, moved, _ = lax.while_loop(
         lambda carry: (carry[1] > enough) & (carry[2] < _STEPS),
-        step,
-        (start, jnp.full((), jnp.inf, y.dtype), jnp.int32(0)),
+        search,
+        (start, jnp.full((), jnp.inf, start.dtype), jnp.int32(0)),
     )
-    signal = lax.fori_loop(0, order, lambda _, signal: newton(given, tally, signal), signal)
-    return signal, moved <= enough
+    steps = lax.scan(step, signal, length=order + 1)[1]
+    return *jax.tree.map(lambda leaf: leaf[-1], steps), moved <= enough
 
 
 def with_variances(system: LinearGaussian, variances: Cells) -> LinearGaussian:
     return eqx.tree_at(lambda s: s.obs_cov, system, jax.vmap(jnp.diag)(variances))
 
 
-def filtered(system: LinearGaussian, values: Cells, variances: Cells) -> Run:
-    system = with_variances(system, variances)
-    return run(choose(system, values), system, values, lambda at: at.evidence.loglik)
-
-
-def _loglik(system: LinearGaussian, values: Cells, variances: Cells) -> Array:
-    return filtered(system, values, variances).loglik
+def _filtered(
+    given: tuple[LinearGaussian, Any], values: Cells, variances: Cells
+) -> tuple[Array, Run]:
+    """A `Gaussian`, given a system and its steps, whose diffuse phase no variance alters."""
+    system = with_variances(given[0], variances)
+    out = run(given[1], system, values, lambda at: at.evidence.loglik)
+    return out.loglik, out
 
 
 class Laplace(NamedTuple):
@@ -180,12 +182,12 @@ def laplace(
     require_integer("draws", draws, 4)
     linear, y = align(system.system, y)
     tally = Tally.of(system, y)
-    signal, is_found = mode(_loglik, linear, tally, order=2)
+    steps = choose(linear, jnp.where(tally.seen, y, jnp.nan))
+    signal, out, is_found = at_mode(_filtered, (linear, steps), tally, order=2)
     sites = tally.sites(signal)
-    out = filtered(linear, *sites[:2])
     loglik, error = out.loglik + sites.terms.sum(), jnp.zeros((), y.dtype)
     if key is not None:
-        loglik, error = _corrected(linear, tally, signal, key, draws // 2)
+        loglik, error = _corrected(linear, steps, tally, signal, key, draws // 2)
     status = jnp.maximum(out.status, Status.NOT_FINITE.where(~(is_found & jnp.isfinite(loglik))))
     status = jnp.where(tally.is_possible, status, Status.IMPOSSIBLE.value)
     return Laplace(
@@ -200,7 +202,7 @@ def laplace(
 
 
 def _corrected(
-    system: LinearGaussian, tally: Tally, signal: Cells, key: PRNGKeyArray, pairs: int
+    system: LinearGaussian, steps: Any, tally: Tally, signal: Cells, key: PRNGKeyArray, pairs: int
 ) -> tuple[Array, Array]:
     """The log-likelihood by importance sampling, and its standard error: equation 11.40.
 
@@ -217,7 +219,8 @@ def _corrected(
         """A draw of the signal less its mean, by the simulation smoother of section 4.9."""
         first, moves, errors = noise(with_variances(centred, variances), key, len(y))
         path = jnp.where(seen, propagate(centred, first, len(y), moves)[1], 0)
-        return path - smoothed(_loglik, centred, jnp.where(seen, path + errors, jnp.nan), variances)
+        values = jnp.where(seen, path + errors, jnp.nan)
+        return path - smoothed(_filtered, (centred, steps), values, variances)[0]
 
     deviations = jax.vmap(deviation)(jax.random.split(key, pairs))
     deviations = jnp.concatenate([deviations, -deviations])
@@ -226,7 +229,7 @@ def _corrected(
     reach, at_mode = lax.rsqrt(variances), family.slopes(signal, y, size)[0]
     slope = at_mode + reach * jnp.tanh((slope - at_mode) / reach)
     values = jnp.where(seen, signal + slope * variances, jnp.nan)
-    centre = smoothed(_loglik, system, values, variances)
+    centre, out = smoothed(_filtered, (system, steps), values, variances)
 
     def log_weight(deviation: Cells) -> Array:
         gaps = jnp.where(seen, values, 0) - centre - deviation
@@ -236,4 +239,4 @@ def _corrected(
     logs = jax.vmap(log_weight)(deviations)
     mean = jax.nn.logsumexp(logs) - jnp.log(jnp.asarray(2 * pairs, y.dtype))
     by_pair = lax.stop_gradient(jnp.exp(logs - mean)).reshape(2, pairs).mean(axis=0)
-    return _loglik(system, values, variances) + mean, by_pair.std(ddof=1) / pairs**0.5
+    return out.loglik + mean, by_pair.std(ddof=1) / pairs**0.5

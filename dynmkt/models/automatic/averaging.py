@@ -170,7 +170,10 @@ def _average(periods: tuple[float, ...], scores: Scores, is_positive: np.ndarray
 
     chosen = {"power": np.round(1 - of_log, 1), "chance[log]": of_log}
     for name in candidates.variances(candidates.seasons(periods)):
-        chance = chosen[f"chance[{name}]"] = weights @ (values[name] > 0)
+        chance, prior = weights @ (values[name] > 0), np.mean(values[name] > 0)
+        support = chance * (1 - prior), np.maximum(1 - chance, 0) * prior
+        if prior < 1:
+            chosen[f"chance[{name}]"] = support[0] / sum(support)
         chosen[name] = (by_deviation @ np.sqrt(values[name])) ** 2 * (chance >= _LIKELY)
     for name, variance in (("damping", values["slope_var"]), ("ar1", values["error_var"])):
         total = by_variance @ variance

@@ -15,7 +15,7 @@ import numpy as np
 COUNT = 256
 # The prior chance of each part, and the range of its variance. That of a slope or a drift is a
 # multiple of the level's for one cycle, and that of a season a multiple of all the noise.
-SLOPE, DRIFT, MEMORY, SEASON, SHIFTING = 0.5, 0.85, 0.5, 0.75, 0.85
+_SLOPE, _DRIFT, _MEMORY, _SEASON, _SHIFTING = 0.5, 0.85, 0.5, 0.75, 0.85
 _SLOPES, _DRIFTS, _SEASONS, _SHIFTS = (0.01, 3.0), (0.03, 2.0), (0.05, 30.0), (0.001, 0.3)
 _LOG_ODDS = (-4.5, 4.0)  # of the level's share of the noise
 _DAMPINGS, _MEMORIES = (0.7, 0.95), (0.2, 0.9)
@@ -69,13 +69,13 @@ def draw(periods: tuple[float, ...]) -> dict[str, np.ndarray]:
 
     level = 1 / (1 + np.exp(-between(_LOG_ODDS, next(u))))
     of_trend = (level + 0.05 * (1 - level)) / max(periods, default=1)
-    values = {"level_var": level, "drift_size": of_trend * sometimes(DRIFT, _DRIFTS)}
+    values = {"level_var": level, "drift_size": of_trend * sometimes(_DRIFT, _DRIFTS)}
     for period, suffix in seasons(periods):
-        size = values[f"season_size{suffix}"] = sometimes(SEASON, _SEASONS)
-        shift = sometimes(SHIFTING, _SHIFTS) * np.sqrt(size + 0.1) / period
+        size = values[f"season_size{suffix}"] = sometimes(_SEASON, _SEASONS)
+        shift = sometimes(_SHIFTING, _SHIFTS) * np.sqrt(size + 0.1) / period
         values[f"season_var{suffix}"] = shift * (size > 0)
-    values["slope_var"] = of_trend * sometimes(SLOPE, _SLOPES)
-    memory = next(u) / MEMORY
+    values["slope_var"] = of_trend * sometimes(_SLOPE, _SLOPES)
+    memory = next(u) / _MEMORY
     values["ar1"] = between(_MEMORIES, memory) * (memory < 1)
     values["error_var"] = (1 - level) * next(u) * (memory < 1)
     values["obs_var"] = 1 - level - values["error_var"]

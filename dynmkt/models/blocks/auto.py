@@ -18,7 +18,7 @@ from dynmkt.models.declarations.state import State, sized
 from dynmkt.systems import LinearGaussian, Sparse
 from dynmkt.systems.transformed import Transformed
 
-_SURE = 0.05  # how far a part's probability must have risen above its prior, to be named
+_FAVOURED = 2 / 3  # the probability above which a part is named
 
 
 class Auto(Block):
@@ -109,15 +109,16 @@ class Auto(Block):
         return Transformed(system, *(inputs.facts[name] for name in names))
 
     def structure(self, facts: Any) -> dict[str, np.ndarray]:
-        """By series: the choice in words, the outcome's power, and each part's probability."""
+        """By series: the choice in words, the outcome's power, and each part's probability.
+
+        The probabilities start from even odds, so they show what the data say.
+        """
         parts = {"damped_trend": "slope_var", "drift": "drift_size", "arma_errors": "error_var"}
         parts |= {f"season[{s.period:g}]": f"season_size{s.suffix}" for s in self._seasons}
         chances = {name: facts[f"chance[{variance}]"] for name, variance in parts.items()}
-        priors = candidates.SLOPE, candidates.DRIFT, candidates.MEMORY
-        priors += (candidates.SEASON,) * len(self._seasons)
         words = ["a damped trend", "a drift", "ARMA errors"]
         words += [f"a season of {season.period:g} periods" for season in self._seasons]
-        is_named = np.stack(list(chances.values()), axis=1) > np.add(priors, _SURE)
+        is_named = np.stack(list(chances.values()), axis=1) > _FAVOURED
         texts = [
             _in_words(["a level", *np.compress(row, words)], power)
             for row, power in zip(is_named, facts["power"], strict=True)

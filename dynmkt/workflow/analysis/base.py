@@ -13,6 +13,7 @@ from dynmkt.errors import require_integer
 from dynmkt.estimation import conservatism, diagnostics, draws
 from dynmkt.estimation.problem import Problem
 from dynmkt.estimation.solution import Solution, Standing
+from dynmkt.filters.engines.signal import SignalEngine
 from dynmkt.forecasting import effects, histories, prediction
 from dynmkt.forecasting.accuracy import Z95, accuracy
 from dynmkt.forecasting.prediction import band
@@ -173,6 +174,8 @@ class Analysis(Study):
             "white_df": estimates.white.df,
             "white_p": estimates.white.p_value,
         }
+        if solution.value_error is not None:
+            columns["loglik_error"] = solution.value_error
         return {name: np.where(self.ok, values, np.nan) for name, values in columns.items()}
 
     @cached_property
@@ -307,6 +310,8 @@ class Analysis(Study):
         """The mean and 95% interval over a continuation of the panel."""
         solution = self.estimates.solution
         model, options, fitted = self.model, self.options, self.fitted()
+        if isinstance(model.engine, SignalEngine):
+            return self._signal_band(panel, parameter_uncertainty)
         with options.arithmetic():
             predicted = predict(model, panel, options, fitted, take(solution, fitted), panel.y)
             variance = predicted.variance
@@ -329,6 +334,25 @@ class Analysis(Study):
         return band(
             model, *self.widened([np.where(sound, x, np.nan) for x in (predicted.mean, variance)])
         )
+
+    def _signal_band(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
+        fitted, bands = self.fitted(), []
+        is_drawn = parameter_uncertainty and self.cov[fitted].any()
+        size = 1 if is_drawn else chunk_size(len(fitted), footprint(self.model, panel.y.shape[1]))
+        for block in np.array_split(fitted, -(-len(fitted) // 64) if is_drawn else 1):
+            estimates = self.estimates.solution.params[block, None], np.ones((len(block), 1), bool)
+            points, inside = self.draws(block) if is_drawn else estimates
+            points, *data = self.options.cast((points, *take((panel.inputs, panel.y), block)))
+            with self.options.arithmetic():
+                arrays = points, inside, *data
+                bands.append(batch_map(prediction.signal_band, self.model, *arrays, size=size))
+        return self.widened(join(bands))
+
+    @cached_property
+    def _signal_bands(self) -> dict[str, tuple[np.ndarray, ...]]:
+        from_origin = self._signal_band(self.training, False)
+        one_step = self._signal_band(self.panel, False) if self.held_out else from_origin
+        return {"from_origin": from_origin, "one_step": one_step}
 
     def outlook(self, outlook: Any, panel: Panel, current: np.ndarray) -> Any:
         """The `Outlook` that a plan is valued by. A posterior adds its draws to this one."""
@@ -356,6 +380,13 @@ class Analysis(Study):
                 f"'{p.name}' stops at your {end} bound of {value:g}. The data favour a value "
                 "beyond it, so this estimate is your assumption and not a finding.",
             )
+
+    @cached_property
+    def structure(self) -> dict[str, np.ndarray]:
+        """The columns of `fit.structure`, if the model chose one for each series."""
+        describe = self.model.reporting.structure
+        columns = describe(self.panel.inputs.facts) if describe else {}
+        return {name: np.where(self.ok, values, np.nan) for name, values in columns.items()}
 
     def basis(self, parameter_uncertainty: bool) -> str:
         """What a forecast's intervals cover."""
@@ -421,6 +452,8 @@ class Analysis(Study):
         A minimax fit trades state variance for a margin that only observed periods add. Its
         variance many periods ahead is then far too small, so the Kalman fit's is the floor there.
         """
+        if isinstance(self.model.engine, SignalEngine) and self.ok.any():
+            return self._signal_bands[which]
         predicted = getattr(self.estimates, which)
         if which == "from_origin":
             floor = self.results.kalman.from_origin.variance

@@ -221,6 +221,9 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
                 "standard error, and those of the rest take it as known.",
             )
         estimated = {name: value for name, value, standing in rows if standing != Standing.FIXED}
+        if analysis.structure:
+            text = f"The training data favour {analysis.structure['structure'][i]}."
+            yield Note(i, "structure", f"{text} The variances are averages over all structures.")
         yield from (Note(i, "model", text) for text in analysis.model.reporting.notes(estimated))
         if analysis.options.shared:
             yield Note(

@@ -9,7 +9,7 @@ import numpy as np
 
 from dynmkt.bayes import predictive
 from dynmkt.bayes.diagnostics import convergence
-from dynmkt.bayes.mcmc import chains
+from dynmkt.bayes.mcmc import chains, reweighting
 from dynmkt.bayes.particles import correction
 from dynmkt.control import planning
 from dynmkt.data.panel import Note, Panel
@@ -122,6 +122,8 @@ class PosteriorAnalysis(Analysis):
             columns["particles"] = self._draws.particles
             for name in ("noise", "collapsed", "efficiency"):
                 columns[f"particle_{name}"] = getattr(self._draws, name)
+        elif self._draws.efficiency is not None:
+            columns["importance_efficiency"] = self._draws.efficiency
         return super().summary | {k: np.where(self.ok, v, np.nan) for k, v in columns.items()}
 
     def method_warnings(self) -> Iterator[Note]:
@@ -163,6 +165,15 @@ class PosteriorAnalysis(Analysis):
 
     def method_notes(self) -> Iterator[Note]:
         yield from (note for note in self._lifts if note.kind == "lift")
+        shares = self.summary.get("importance_efficiency", np.ones(0))
+        for i in np.flatnonzero(shares < reweighting.USABLE).tolist():
+            yield Note(
+                i,
+                "unweighted",
+                "These draws rest on the Laplace approximation, which can be biased if most counts "
+                f"are under 3. The weights that would correct it are only {shares[i]:.1%} "
+                "effective, so they were not applied.",
+            )
         for name, lower, upper in self.problem.bounds:
             text = f"Your bounds confine the prior of '{name}', and so its draws, to "
             text += f"[{lower:g}, {upper:g}]. The data may favour a value beyond them."

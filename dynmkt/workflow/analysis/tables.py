@@ -73,6 +73,7 @@ def series(analysis: Analysis) -> pd.DataFrame:
         "observations": (
             ~np.isnan(analysis.panel.y) & analysis.panel.before(analysis.panel.train)[..., None]
         ).sum(axis=(1, 2)),
+        **{name: analysis.structure[name] for name in list(analysis.structure)[:1]},
         **analysis.summary,
     }
     # The road map tests the Kalman residuals for normality, whichever filter it then chooses.

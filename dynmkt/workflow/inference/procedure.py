@@ -3,8 +3,8 @@
 import numpy as np
 
 from dynmkt.data.panel import Panel
-from dynmkt.estimation import conservatism, differencing, sharing
-from dynmkt.estimation.batch import Solver
+from dynmkt.estimation import conservatism, differencing, importance, sharing
+from dynmkt.estimation.batch import Solver, evaluated
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.refitting import pooling
 from dynmkt.estimation.refitting.bootstrap import bootstrap
@@ -24,10 +24,14 @@ def run(model: Model, panel: Panel, options: Options) -> Results:
     """Fit every series of a panel."""
     zeros = np.zeros(len(panel))
     fixed = {name: zeros + value for name, value in options.fixed.items()}
+    fixed = {name: panel.inputs.facts[name] for name in model.search_hints.held} | fixed
     series = Series(panel.training_y, panel.inputs, fixed)
     # With 1/γ as data, the Kalman fit and the minimax fits share their compiled programs.
     series = options.cast(series._replace(inverse_gamma=zeros if options.minimax else None))
-    problem = options.problem(model)
+    problem = options.problem(model).fixing(fixed)
+    if model.search_hints.held and not (problem.searched or problem.linear):
+        prepare(model, panel, options)
+        return Results(assess(model, panel, options, evaluated(problem, series)))
     if not (options.is_joint or options.minimax):
         return Results(_separately(problem, series, panel, options))
     if pooled := options.pooled_names(model):
@@ -77,11 +81,12 @@ def _separately(problem: Problem, series: Series, panel: Panel, options: Options
     groups = differencing.groups(problem, series, size)
     solvers = [_solver(problem, group.series, options) for group in groups]
     prepare(model, panel, options)
+    importance.prepare(problem, series)
     order = np.argsort(np.concatenate([group.indices for group in groups]))
     # The Kalman filter's group is last. It may take long, so it stays where Ctrl-C reaches it.
     quick = [solver.kalman for solver in solvers if solver.series.differences is not None]
     solutions = side_by_side(quick) + [solver.kalman() for solver in solvers[len(quick) :]]
-    solution = take(join(solutions), order)
+    solution = importance.corrected(problem, series, take(join(solutions), order))
     estimates = assess(model, panel, options, solution)
 
     again = np.zeros(len(panel), bool)

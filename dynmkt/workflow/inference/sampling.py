@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dynmkt.bayes import predictive
-from dynmkt.bayes.mcmc import chains, from_mode
+from dynmkt.bayes.mcmc import chains, from_mode, reweighting
 from dynmkt.bayes.mcmc.chains import Draws
 from dynmkt.bayes.mcmc.moves import Nuts
 from dynmkt.bayes.particles import correction
@@ -144,6 +144,9 @@ def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -
         draws = from_mode.run(*arguments, schedule, options.starts)
     else:
         draws = chains.run(*arguments, schedule)
+    if model.data_needs.counts is not None and settings.method != "laplace":
+        (posterior, series, _, chance, seeds), pooled = arguments, options.pools(model, len(panel))
+        draws = reweighting.run(posterior, series, chance, seeds, draws, pooled)
     return assess(model, panel, options, draws)
 
 

@@ -15,6 +15,7 @@ from dynmkt.estimation.solution import Solution
 from dynmkt.forecasting import histories
 from dynmkt.models import Model
 from dynmkt.models.base.model import footprint
+from dynmkt.models.base.scale import in_own_units
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.runtime.compiling import Style
 from dynmkt.runtime.devices import chunk_size
@@ -104,7 +105,7 @@ class Study:
     @cached_property
     def outcomes(self) -> np.ndarray:
         """The panel's outcomes in the user's units."""
-        return np.exp(self.panel.y) if self.model.log else self.panel.y
+        return in_own_units(self.model, self.panel.y)
 
     @cached_property
     def held_out(self) -> int:

@@ -12,8 +12,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from dynmkt.embedding.bound import Bound
 from dynmkt.errors import DataWarning, InputError, listing, one_of, warn
 from dynmkt.estimation.solution import Standing
+from dynmkt.forecasting.effects import components, kind_of
 from dynmkt.models import Model
 from dynmkt.models.wrappers.curves import class_name
 from dynmkt.report import sheets, text
@@ -30,6 +32,7 @@ from dynmkt.workflow.jobs import fitting, manifest, storage
 from dynmkt.workflow.jobs.running import Runner
 from dynmkt.workflow.planning.planner import Answer
 from dynmkt.workflow.results.analysing import analyse
+from dynmkt.workflow.results.binding import bound
 from dynmkt.workflow.results.findings import findings_of
 from dynmkt.workflow.results.shown import Shown
 from dynmkt.workflow.review.reviewer import Reviewer
@@ -145,6 +148,21 @@ class Result(Shown):
         """
         effects.warn_of_noise(self._analysis)
         return self._exhibit("contributions", [])
+
+    @cached_property
+    @doing("Working out the tables")
+    def seasons(self) -> pd.DataFrame:
+        """Each season's contribution. The columns add up to `season` in `contributions`."""
+        return effects.seasons(self._analysis)
+
+    @cached_property
+    def structure(self) -> pd.DataFrame:
+        """What `blocks="auto"` chose for each series, and the probability of each part."""
+        if self.model.reporting.structure is None:
+            raise InputError(
+                "This model's structure was given. Use blocks='auto' to have it chosen."
+            )
+        return tables.grid(self._analysis.panel.keys, {}, self._analysis.structure)
 
     @cached_property
     @doing("Working out the tables")
@@ -282,7 +300,10 @@ class Result(Shown):
 
     @doing("Writing the files")
     def _write(self, folder: str | os.PathLike[str], contents: Contents) -> Path:
-        by_name = {name: getattr(self, name) for name in (*self._TABLES, *_SHARED)}
+        names = [*self._TABLES, *_SHARED, *["structure"] * bool(self.model.reporting.structure)]
+        seasons = [part for part in components(self.model) if kind_of(part) == "season"]
+        names += ["seasons"] * (len(seasons) > 1 and self._analysis.ok.any())
+        by_name = {name: getattr(self, name) for name in names}
         by_name |= {**contents.tables, **contents.review_tables}
         files = {f"{name}.csv": sheets.to_csv(table) for name, table in by_name.items()}
         files |= {
@@ -312,6 +333,17 @@ class Result(Shown):
         params, inputs, y = analysis.options.cast((params, inputs, analysis.panel.y[i, :periods]))
         with analysis.options.arithmetic():
             return jax.tree.map(np.asarray, self.model.system(self.model.named(params), inputs)), y
+
+    def bind(self, key: Any = None) -> Bound:
+        """The model and its data as a JAX pytree, as from `dm.bind`, with these estimates.
+
+        With several series and no key, it is the stack of those that were fitted. A posterior
+        gives its means.
+        """
+        analysis = self._analysis
+        is_stack = key is None and analysis.options.layout.by
+        series = analysis.fitted() if is_stack else self._position(key)
+        return bound(self.model, analysis.panel, analysis.estimates.solution.params, series)
 
     def control(self, key: Any = None, **terms: Any) -> Any:
         """One series' optimal spending, by the function of `dm.control` that solves its model.

@@ -3,7 +3,8 @@
 from typing import Any
 
 from dynmkt.data.time import dates
-from dynmkt.forecasting.effects import components
+from dynmkt.forecasting.effects import components, kind_of
+from dynmkt.models.base.scale import takes_logs
 from dynmkt.models.base.wrapper import unwrapped
 from dynmkt.models.family import as_family
 from dynmkt.report.findings import Findings
@@ -28,8 +29,8 @@ def findings_of(analysis: Analysis, naming: Naming, **tables: Any) -> Findings:
         source=analysis.records.source,
         data_notes=analysis.records.notes,
         dates=dates.describe(calendar.order),
-        log=model.log,
-        seasonal="season" in components(model),
+        log=takes_logs(model),
+        seasonal="season" in map(kind_of, components(model)),
         flighted=model.media_terms.flighted,
         launches=model.reporting.diffusion,
         outcomes=model.outcomes,

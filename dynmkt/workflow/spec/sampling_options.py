@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 from dynmkt.errors import InputError, listing, one_of, require_integer, suggestion
+from dynmkt.filters.engines.signal import SignalEngine
 from dynmkt.models import Model
 from dynmkt.models.family import Family, ScaleMixture, as_family
 from dynmkt.models.wrappers.curves import class_name
@@ -94,6 +95,8 @@ class Sampling:
                 f"Particles correct a nonlinear model's filter, and {class_name(model)} needs "
                 "none. To run them on its system, use dm.filters.Particles."
             )
+        if self.method == "gibbs" and isinstance(model.engine, SignalEngine):
+            raise InputError("Gibbs sampling needs a linear Gaussian model. Leave method out.")
         if self.method in ("metropolis", "gibbs") and model.sampler_hints.needs_priors:
             raise InputError(f"{class_name(model)} takes the methods 'nuts' and 'laplace'.")
         if self.method == "laplace" and (self.selects(model) or self.mixture):

@@ -1,0 +1,1 @@
+"""Any model and its data as a JAX pytree."""
