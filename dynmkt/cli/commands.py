@@ -11,7 +11,19 @@ from dynmkt.cli.output import finish
 from dynmkt.data import panel
 from dynmkt.data.text import split_names
 from dynmkt.errors import InputError, suggestion
-from dynmkt.models import BSTS, Bass, MarketingMix, NerloveArrow, Wearout
+from dynmkt.models import (
+    ARIMA,
+    BSTS,
+    Auto,
+    Bass,
+    Level,
+    MarketingMix,
+    NerloveArrow,
+    Season,
+    Structural,
+    Trend,
+    Wearout,
+)
 from dynmkt.report import sheets
 from dynmkt.workflow.analysis import export, scenarios
 from dynmkt.workflow.jobs import manifest
@@ -66,13 +78,37 @@ def diffusion(args: Namespace) -> int:
     return finish(result.showing(args.periods), args)
 
 
+def structural(args: Namespace) -> int:
+    data, terms, options = job(args)
+    seasons, harmonics = terms.pop("season"), terms.pop("harmonics")
+    if args.no_season and seasons:
+        raise InputError("Give only one of --season and --no-season.")
+    if harmonics is not None and not seasons:
+        raise InputError("--harmonics shape a season, so give --season too.")
+    blocks: list[Any] = [Auto(None if args.no_season else seasons or "auto")]
+    if args.trend != "auto":
+        trends = {"level": [Level()], "slope": [Trend()], "damped": [Trend(damped=True)]}
+        blocks = trends.get(args.trend, [])
+        blocks += [Season(n, harmonics if n == max(seasons) else None) for n in seasons or ()]
+    elif args.arima or harmonics:
+        raise InputError(
+            "The automatic structure chooses its own errors and waves. Give --trend too."
+        )
+    if args.arima:
+        if len(args.arima) != 3:
+            raise InputError("--arima takes three orders, such as 1,0,1.")
+        blocks.append(ARIMA(*args.arima))
+    model = Structural(**terms, blocks=blocks, **flags(args, "family exposure holidays"))
+    return finish(workflow.fit(model, data, **options, **flags(args, "starts bounds")), args)
+
+
 def mix(args: Namespace) -> int:
     data, terms, options = job(args)
     if args.no_season and args.season is not None:
         raise InputError("Give only one of --season and --no-season.")
     terms["season"] = "auto" if args.season is None and not args.no_season else args.season
     terms |= flags(args, "saturation cost_columns synergy roi region_size adstock order effects")
-    terms |= flags(args, "form holidays frequency value marginal_roi share")
+    terms |= flags(args, "form holidays frequency value marginal_roi share family exposure")
     terms |= {
         name: split_names(getattr(args, name), data.columns)
         for name in ("delayed", "drift", "rates", "organic", "levers")

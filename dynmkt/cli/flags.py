@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dynmkt.cli import geo_flags, review_flags, shared_flags
-from dynmkt.cli.values import assignments, couples, plain, ranges, texts
+from dynmkt.cli.values import assignments, couples, numbers, plain, ranges, texts
 from dynmkt.version import __version__
 
 
@@ -87,6 +87,15 @@ def parser() -> argparse.ArgumentParser:
     shared_flags.scale(wearout)
     shared_flags.output(wearout)
 
+    structural = command("structural", "Fit a trend, seasons and effects, chosen for each series.")
+    shared_flags.data(structural, needs_media=False)
+    shared_flags.files(structural)
+    _model(structural, "sqrt", 0, seasons=True)
+    _structural(structural)
+    _search(structural)
+    shared_flags.scale(structural)
+    shared_flags.output(structural)
+
     forecast = command("forecast", "Forecast from a saved fit.")
     shared_flags.saved(forecast)
     add = forecast.add_argument
@@ -125,8 +134,10 @@ def commands(group: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParse
     }
 
 
-def _model(command: argparse.ArgumentParser, response: str | None, lag: int) -> None:
-    """With no `response`, the model fits its own curves."""
+def _model(
+    command: argparse.ArgumentParser, response: str | None, lag: int, seasons: bool = False
+) -> None:
+    """With no `response`, the model fits its own curves. With `seasons`, it takes several."""
     add = command.add_argument_group("model").add_argument
     if response is not None:
         add(
@@ -148,10 +159,36 @@ def _model(command: argparse.ArgumentParser, response: str | None, lag: int) -> 
         metavar="N",
         help=f"periods before spend acts (default: {lag})",
     )
-    add("--season", type=float, metavar="N", help="the periods in a seasonal cycle, such as 12")
+    kind, example = (numbers, "12 or 7,365.25") if seasons else (float, "12")
+    add("--season", type=kind, metavar="N", help=f"the periods in a cycle, such as {example}")
     add("--harmonics", type=int, metavar="K", help="sine waves in the season (default: up to 6)")
     add("--log", action="store_true", help="model the outcome's logarithm, so effects multiply")
     add("--fixed", type=assignments, default={}, metavar="NAME=V,...", help="do not estimate these")
+
+
+def _counts(add: Callable[..., Any]) -> None:
+    add(
+        "--family",
+        choices=["gaussian", "poisson", "negative_binomial", "binomial"],
+        default="gaussian",
+        help="the distribution of an outcome that is a count",
+    )
+    add("--exposure", metavar="COL", help="what a count is proportional to, or its trials")
+
+
+def _structural(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("structure").add_argument
+    add(
+        "--trend",
+        choices=["auto", "none", "level", "slope", "damped"],
+        default="auto",
+        help="auto, the default, also chooses the seasons, the errors and a log outcome",
+    )
+    add("--no-season", action="store_true", help="try no season in the automatic structure")
+    add("--arima", type=numbers, metavar="P,D,Q", help="ARIMA errors, beside a given --trend")
+    add("--holidays", metavar="COUNTRY", help="add a calendar of holidays, such as US or DE-BY")
+    _counts(add)
+    add("--seed", type=int, default=0, metavar="N", help="seed of the intervals (default: 0)")
 
 
 def _posterior(command: argparse.ArgumentParser) -> None:
@@ -218,6 +255,7 @@ def _mix(command: argparse.ArgumentParser) -> None:
         help="0.1 gives the model of dynmkt 0.1",
     )
     add("--holidays", metavar="COUNTRY", help="add a calendar of holidays, such as US or DE-BY")
+    _counts(add)
     add("--organic", default="", metavar="A,B", help="unpaid channels, which no plan buys")
     add("--levers", default="", metavar="C,D", help="controls that are never shrunk, such as price")
     add(

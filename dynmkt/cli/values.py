@@ -13,6 +13,11 @@ def plain(text: str) -> float:
         raise argparse.ArgumentTypeError(f"'{text}' is no number. {_PLAIN}") from None
 
 
+def numbers(text: str) -> list[float]:
+    """Parse 7,365.25. A whole number stays one."""
+    return [int(n) if n.is_integer() else n for n in map(plain, text.split(","))]
+
+
 def fraction(text: str) -> float:
     """Parse 0.05 or 5%."""
     return plain(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)

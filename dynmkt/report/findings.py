@@ -32,6 +32,7 @@ class Findings:
     data_notes: tuple[str, ...]  # on the data as a whole
     dates: str  # how they were read
     log: bool
+    family: str | None  # that of a count
     seasonal: bool
     flighted: bool
     launches: bool  # the model is one of a new product's diffusion

@@ -63,6 +63,11 @@ def heading(findings: Findings) -> str:
     outcomes = "log " * findings.log + ", ".join(findings.outcomes)
     text = f"{findings.model} model of {outcomes}{inputs and ' on '}{inputs}, "
     text += f"from {findings.source}."
+    if findings.family:
+        scale = "log-odds" if findings.family == "binomial" else "logarithm of its rate"
+        text += (
+            f" The outcome is a {findings.family} count, and effects are changes in the {scale}."
+        )
     if len(findings.ok) > 1:
         text += f" {findings.ok.sum():,} of {len(findings.ok):,} series fitted."
     if findings.holdout:
@@ -88,12 +93,25 @@ def method(findings: Findings, i: int) -> str:
             weighted = f"Filters of {row.particles:,.0f} particles correct the {findings.filter}"
             weights = f", with weights that are {percent(row.particle_efficiency)} effective."
             size += f" {weighted}{'.' if np.isnan(row.particle_efficiency) else weights}"
+        if row.get("importance_efficiency", 0) > 0:
+            size += f" The weights that correct the {findings.filter} are "
+            size += f"{percent(row.importance_efficiency)} effective."
         return (
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "
-            f"{errors} errors. R-hat is at most "
+            f"{findings.family or errors} errors. R-hat is at most "
             f"{number(row.r_hat, 4)}, and the effective sample size at least "
             f"{number(row.ess, 2)} in the bulk and {number(row.ess_tail, 2)} in the tails.{size}"
         )
+    if findings.family:
+        errors = "sandwich" if row.panel == "B" else "usual"
+        error = row.get("loglik_error", np.nan)
+        return (
+            f"These are maximum-likelihood estimates with the {errors} standard errors, from the "
+            f"{findings.filter}."
+        ) + (
+            f" Importance sampling corrects it, and leaves an error of {error:.2g} in the "
+            "log-likelihood."
+        ) * bool(error > 1e-6)
     normal = "are not normal" if row.jarque_bera_p < 0.05 else "look normal"
     even = "is uneven" if row.white_p < 0.05 else "looks even"
     whose = "the chosen filter's" if findings.has_robust else "their"
@@ -290,6 +308,9 @@ def _digest(findings: Findings) -> Iterator[str]:
                 if findings.has_robust or letter in "AB"
             ],
         )
+    if ok.any() and "structure" in findings.series:
+        counts = findings.series["structure"].value_counts().head(IN_FULL).items()
+        yield columns(["Commonest structures", "Series"], [[t, f"{n:,}"] for t, n in counts])
     if ok.any():
         yield spread(findings)
         yield from _chances(findings)

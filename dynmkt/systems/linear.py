@@ -204,6 +204,10 @@ class LinearGaussian(eqx.Module):
             periods = len(array)
         return periods
 
+    def dense(self) -> "LinearGaussian":
+        """The same system without its transition's pattern, whose filter compiles more quickly."""
+        return LinearGaussian(**{name: getattr(self, name) for name in _AXES})
+
     def astype(self, dtype: DTypeLike) -> "LinearGaussian":
         return jax.tree.map(lambda array: jnp.asarray(array, dtype), self)
 

@@ -15,6 +15,7 @@ from dynmkt.systems.simulation import Simulation
 from dynmkt.systems.transformed import Transformed
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_SMALL = 20  # states, up to which a sparse transition saves less time than it takes to compile
 _Z95 = 1.959963984540054
 # A structure that was chosen on n periods is itself uncertain, and more so further ahead. An
 # interval h periods ahead has its variance multiplied by 1 + (4 + 2h) / n, which gave 95% coverage
@@ -26,12 +27,13 @@ class TransformedEngine(SignalEngine):
     """The Kalman filter of a `Transformed` system, with results in the outcome's own units."""
 
     def approximating(self, system: Transformed, y: Cells) -> tuple[LinearGaussian, Cells]:
-        return system.system, system.forward(y)[0]
+        linear = system.system
+        return linear.dense() if linear.states <= _SMALL else linear, system.forward(y)[0]
 
     def score(self, system: Transformed, y: Cells, inverse_gamma: Any = None) -> Score:
         refuse_minimax(inverse_gamma)
-        z, log_slope = system.forward(y)
-        score, terms = KalmanEngine().score(system.system, z), log_slope.sum(axis=1)
+        score = KalmanEngine().score(*self.approximating(system, y))
+        terms = system.forward(y)[1].sum(axis=1)
         return score._replace(total=score.total + terms.sum(), terms=score.terms + terms)
 
     def signal(self, system: Transformed, y: Cells) -> tuple[Cells, Cells, Array]:

@@ -19,6 +19,7 @@ _TRUST, _TRUST_IN_LOG = 0.85, 0.2
 _LOG_ODDS = -0.2  # for the logarithm, before the data are seen
 _WIDE = 1e6  # a flat prior's variance, as a multiple of the noise
 _LIKELY = 0.01  # the probability below which a part is left out
+_FEW_GAPS = 8
 _CELLS = 2**22  # of whitened data that are held at once
 
 
@@ -47,14 +48,16 @@ def choose(
     lengths = y.shape[1] - seen[:, ::-1].argmax(axis=1)
     lengths, groups = np.where(seen.any(axis=1), lengths, 1), defaultdict(list)
     fading, values = candidates.fading(lengths), candidates.draw(periods)
-    for i, length in enumerate(lengths):
-        groups[fading[i], np.flatnonzero(~seen[i, :length]).tobytes()].append(i)
+    within = np.arange(y.shape[1]) < lengths[:, None]
+    for i, gaps in enumerate(within & ~seen):
+        pattern = gaps.tobytes() if gaps.sum() > _FEW_GAPS else bool(gaps.any())
+        groups[fading[i], pattern].append(i)
     scores = Scores(*np.zeros((2, candidates.COUNT, len(y), 2)))
-    for (fades, _), members in groups.items():
-        longest = members[int(lengths[members].argmax())]
-        system = candidates.matrices(periods, values, fades, np)
-        cells = np.s_[members, : lengths[longest]]
-        found = _score(system, values["obs_var"], columns[cells], seen[cells])
+    for (fades, pattern), members in groups.items():
+        cells = np.s_[members, : lengths[members].max()]
+        given = columns[cells], seen[cells]
+        given = (_filled(*given, within[cells]), within[cells]) if pattern is True else given
+        found = _score(candidates.matrices(periods, values, fades, np), values["obs_var"], *given)
         scores.loglik[:, members], scores.noise[:, members] = found
 
     chosen = _average(periods, scores, is_positive)
@@ -68,6 +71,18 @@ def _standardised(x: Float[np.ndarray, "series time k"], seen: np.ndarray) -> np
     gaps = np.where(seen[..., None], x - x.sum(axis=1, keepdims=True) / count, 0)
     spread = np.sqrt((gaps**2).sum(axis=1, keepdims=True) / count)
     return gaps / np.where(spread > 1e-9 * np.abs(x).max(axis=1, keepdims=True), spread, np.inf)
+
+
+def _filled(columns: np.ndarray, seen: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Each gap takes the values before it and a regressor of its own, which leaves it no say.
+
+    Series with a few gaps can then share the gains of those with none.
+    """
+    gaps, times = within & ~seen, np.arange(seen.shape[1])
+    latest = np.maximum.accumulate(times * seen, axis=1)
+    numbers = np.arange(1, gaps.sum(axis=1).max() + 1)
+    dummies = (gaps * gaps.cumsum(axis=1))[..., None] == numbers
+    return np.dstack([np.take_along_axis(columns, latest[..., None], axis=1), dummies])
 
 
 def _score(

@@ -23,7 +23,7 @@ _FROM_NOTES = {
     "identification": (("not_estimable", "inseparable"), "Every effect could be estimated."),
     "collinearity": (("collinear",), "No two inputs move so much alike as to blur their effects."),
     "wild_cells": (("wild",), "No cell was found to sway the estimates."),
-    "residuals": (("autocorrelated",), "The errors show no strong pattern."),
+    "residuals": (("autocorrelated", "overdispersed"), "The errors show no strong pattern."),
     "lift_tests": (("lift_conflict", "lift_unused"), "The model agrees with the lift tests."),
     "model": ((), ""),
 }

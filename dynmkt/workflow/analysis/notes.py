@@ -16,6 +16,7 @@ from dynmkt.workflow.analysis.methods import minimax, pooled
 from dynmkt.workflow.inference import outliers
 
 _ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
+_SCATTERED = 3.5  # standard errors by which the variance of the residuals exceeds 1
 _PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
 
 
@@ -265,6 +266,16 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
                     else f"try {'a log outcome or ' * (not analysis.model.log)}Student-t errors."
                 ),
             )
+        if analysis.model.data_needs.counts is not None:
+            errors = estimates.from_origin.residuals[i]
+            errors = errors[np.isfinite(errors)]
+            if np.sum(errors**2) > len(errors) + _SCATTERED * np.sqrt(2 * len(errors)):
+                yield Note(
+                    i,
+                    "overdispersed",
+                    "The counts scatter more than their family allows, so the intervals are too "
+                    "narrow. Use the negative binomial family, or add what the model misses.",
+                )
         if patterned[i].any():
             yield Note(
                 i,

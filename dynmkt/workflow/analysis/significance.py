@@ -103,7 +103,7 @@ def _parameters_could_be_zero(analysis: Analysis, places: list[int]) -> Bool[np.
     whatever the data say, but the mean can still lie within two standard deviations of it.
     """
     solution = analysis.estimates.solution
-    standing, estimate = solution.standing[:, places], solution.params[:, places]
+    standing, estimate = solution.standing[:, places], analysis.midpoints[:, places]
     free = (standing == Standing.FREE) & analysis.ok[:, None]
     cov = np.where(free[:, :, None] & free[:, None], analysis.cov[:, places][:, :, places], 0)
     cov = np.where(np.isfinite(cov), cov, 0)

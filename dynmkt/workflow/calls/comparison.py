@@ -101,6 +101,8 @@ class Comparison(Shown):
                 f"{listing(pair)} have different diffuse starts, so neither contains the other. "
                 "Restrict the larger with `fixed`, or rank them by the criteria."
             )
+        if small.options.pooled or large.options.pooled:
+            raise InputError("A pooled fit has no likelihood-ratio test. Compare by a backtest.")
         if (small.options.shared or large.options.shared) and not total:
             raise InputError("Series that share parameters are tested together: give total=True.")
         scores = _Scores(*(part[:, list(map(names.index, pair))] for part in self._scores))
@@ -237,10 +239,17 @@ def _terms(analysis: Analysis) -> np.ndarray:
 
 
 def _parameters(analysis: Analysis) -> np.ndarray:
-    """How many were estimated. A shared one is divided among its series."""
+    """How many were estimated. A shared one is divided among its series.
+
+    A pooled one counts for the share that is not shrunk, and its part of the mean and the spread.
+    """
     counted = np.isin(analysis.results.kalman.solution.standing, ESTIMATED)
     shared = np.isin(tables.parameter_names(analysis), analysis.options.shared)
-    return counted @ np.where(shared, 1 / max(analysis.ok.sum(), 1), 1)
+    count = counted @ np.where(shared, 1 / max(analysis.ok.sum(), 1), 1)
+    if (pooling := analysis.results.pooling) is not None:
+        members = np.maximum(np.isfinite(pooling.shrinkage).sum(axis=0), 1)
+        count = count + np.nansum(2 / members - pooling.shrinkage, axis=1)
+    return count
 
 
 def _on_edge(small: Analysis, large: Analysis) -> bool:

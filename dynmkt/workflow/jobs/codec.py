@@ -29,7 +29,7 @@ from dynmkt.workflow.spec.sampling_options import Sampling
 
 STORED = {
     "solution": "params hessian_cov sandwich_cov standing tangled value inverse_gamma margin "
-    "observations verdict rival rival_gap",
+    "observations verdict rival rival_gap value_error",
     "draws": "params included diverged nu weights particles noise collapsed efficiency evidence "
     "evidence_error",
     "options": "layout money holdout gaps fixed shared method robust kappa gamma panel "

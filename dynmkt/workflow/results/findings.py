@@ -30,6 +30,7 @@ def findings_of(analysis: Analysis, naming: Naming, **tables: Any) -> Findings:
         data_notes=analysis.records.notes,
         dates=dates.describe(calendar.order),
         log=takes_logs(model),
+        family=model.data_needs.counts and model.data_needs.counts.title,
         seasonal="season" in map(kind_of, components(model)),
         flighted=model.media_terms.flighted,
         launches=model.reporting.diffusion,
