@@ -1,12 +1,15 @@
 """Studies of the sampler.
 
-python -m benchmarks.bayes_study calibration [seed] [form]|placebo|outliers|public
+python -m benchmarks.bayes_study calibration [seed] [form] [series]
+python -m benchmarks.bayes_study reference [seed] [series]
+python -m benchmarks.bayes_study placebo|outliers|public
 
 All but the last use simulated data.
 """
 
 import sys
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,67 +20,96 @@ from scipy import stats
 
 import dynmkt as dm
 from benchmarks.catalogue_study import DATA
-from dynmkt.bayes import CappedInverseGamma
+from dynmkt.bayes.diagnostics.convergence import measure
 from dynmkt.bayes.mcmc import chains
 from dynmkt.bayes.target import Target
 from dynmkt.estimation.problem import Series
 from dynmkt.models import BSTS, Inputs
+from tests.bayes import lagged
 
 ROLES = {"y": "sales", "media": ["tv", "radio"], "controls": ["price", "rain"]}
 EFFECTS = pd.Series({"tv": 1.0, "radio": 0.5, "price": -1.0, "rain": 0.0})
 
 
-def calibration(seed=0, only=None, count=200, periods=60):
+def calibration(seed=0, only=None, count=200):
     """Ranks of parameters drawn from fixed priors, among the draws from each one's posterior."""
-    jax.config.update("jax_enable_x64", True)
     for form, student, method in (
         ("latent", False, "metropolis"),
         ("latent", True, "metropolis"),
         ("lagged", True, "metropolis"),
         ("latent", True, "gibbs"),
     ):
-        if only not in (None, form):
-            continue
-        model, rng = BSTS(**ROLES, form=form, lag=0), np.random.default_rng(int(seed))
-        rates = {"obs_var": 2.0, "level_var": 0.1, "goodwill_var": 0.4}
-        priors = {
-            p.name: CappedInverseGamma(3.0, rates[p.name], 20.0)
-            for p in model.parameters()
-            if p.is_variance
-        }
-        priors |= {"start": dist.Normal(0, 2)} | ({"nu": dist.Uniform(2.5, 15)} if student else {})
-        target = Target(
-            model, priors=priors, information=4.0, mixture=dm.models.StudentT() if student else None
-        )
-        columns = {name: rng.gamma(2, 1, (count, periods)) for name in EFFECTS.index}
-        inputs = Inputs(np.tile(np.arange(float(periods)), (count, 1)), columns)
-        basis = np.zeros((count, periods, 1))
-        chance = np.tile(np.where(target.in_slab, 0.5, 1), (count, 1))
-        keys = jax.random.split(jax.random.key(int(seed)), count)
-        truth, y = jax.vmap(lambda *one, t=target: from_prior(t, *one))(keys, inputs, basis, chance)
+        if only in (None, form):
+            rng = np.random.default_rng(int(seed))
+            truth, draws, _ = posteriors(form, student, method, int(seed), rng, int(count))
+            p_values = {name: uniformity(truth[name], draws[name], rng) for name in truth}
+            print(form, "student" if student else "gaussian", method, p_values, flush=True)
 
-        seeds, series = [[i] for i in range(count)], Series(np.asarray(y), inputs, {})
-        schedule = chains.Schedule(method, chains=2, warmup=300)
-        found = chains.run(target, series, basis, chance, seeds, schedule)
-        draws = np.concatenate(
-            [found.params, *([found.tail_shape[..., None]] if student else [])], axis=-1
-        )
-        draws = draws[:, :, ::40].reshape(count, 50, -1)[:, :49]
-        below, ties = (
-            (test(draws, np.asarray(truth)[:, None])).sum(1) for test in (np.less, np.equal)
-        )
-        ranks = below + rng.integers(ties + 1)
-        p_values = [stats.chisquare(np.bincount(r // 5, minlength=10)).pvalue for r in ranks.T]
-        named = dict(
-            zip([*target.problem.names, "nu"], np.round(p_values, 3).tolist(), strict=False)
-        )
-        print(form, "student" if student else "gaussian", method, named, flush=True)
+
+def reference(seed=1, count=200):
+    """The lagged Student-t calibration, beside that of an independent sampler on the same series.
+
+    A rank is the share of all draws that lie below the truth. Gaps between the two samplers'
+    posterior means are in posterior deviations.
+    """
+    rng = np.random.default_rng(int(seed))
+    truth, ours, series = posteriors("lagged", True, "metropolis", int(seed), rng, int(count))
+    p_values = {name: uniformity(truth[name], ours[name], rng) for name in truth}
+    theirs, rows = lagged.sample(series.y[..., 0], series.inputs.columns, 6000, rng), {}
+    for name, value in truth.items():
+        both = [draws[name].reshape(len(value), -1) for draws in (ours, theirs)]
+        gaps = (both[0].mean(1) - both[1].mean(1)) / both[1].std(1)
+        ranks = [(draws < value[:, None]).mean(1) for draws in both]
+        rows[name] = {
+            "p": p_values[name],
+            "reference p": uniformity(value, theirs[name].reshape(len(value), 2, -1), rng),
+            "mean gap": gaps.mean(),
+            "its error": stats.sem(gaps),
+            "ratio of deviations": np.mean(both[0].std(1) / both[1].std(1)),
+            "correlation of ranks": np.corrcoef(ranks)[0, 1],
+            "least ESS": measure(ours[name].transpose(1, 2, 0))["ess"].min(),
+        }
+        if name == "obs_var":
+            for label, shares in zip(("ours", "reference"), ranks, strict=True):
+                counts = np.histogram(shares, 10, (0, 1))[0]
+                print(f"obs_var by decile, {label}: {counts}, p {stats.chisquare(counts)[1]:.2g}")
+    print(pd.DataFrame(rows).T.round(4).to_string(), flush=True)
+
+
+def posteriors(form, student, method, seed, rng, count, periods=60):
+    """By name, the true values and their (series, chain, draw) draws; and the series."""
+    jax.config.update("jax_enable_x64", True)
+    model, mixture = BSTS(**ROLES, form=form, lag=0), dm.models.StudentT() if student else None
+    priors = lagged.priors(model, student)
+    target = Target(model, priors=priors, information=lagged.INFORMATION, mixture=mixture)
+    columns = {name: rng.gamma(2, 1, (count, periods)) for name in EFFECTS.index}
+    inputs = Inputs(np.tile(np.arange(float(periods)), (count, 1)), columns)
+    basis = np.zeros((count, periods, 1))
+    chance = np.tile(np.where(target.in_slab, 0.5, 1), (count, 1))
+    keys = jax.random.split(jax.random.key(seed), count)
+    truth, y = jax.jit(jax.vmap(partial(from_prior, target)))(keys, inputs, basis, chance)
+
+    seeds, series = [[i] for i in range(count)], Series(np.asarray(y), inputs, {})
+    schedule = chains.Schedule(method, chains=2, warmup=300)
+    found = chains.run(target, series, basis, chance, seeds, schedule)
+    names = [*target.problem.names, *["nu"] * student]
+    draws = [*np.moveaxis(found.params, -1, 0), *[found.tail_shape] * student]
+    truth, draws = (dict(zip(names, each, strict=True)) for each in (np.asarray(truth).T, draws))
+    return truth, draws, series
+
+
+def uniformity(truth, draws, rng):
+    """The p-value of a chi-squared test on the truth's ranks among 49 draws of two chains."""
+    draws = draws[:, :, :: draws.shape[2] // 25].reshape(len(truth), 50)[:, :49]
+    below, ties = (test(draws, truth[:, None]).sum(1) for test in (np.less, np.equal))
+    ranks = below + rng.integers(ties + 1)
+    return float(f"{stats.chisquare(np.bincount(ranks // 5, minlength=10)).pvalue:.2g}")
 
 
 def from_prior(target, key, inputs, basis, chance):
     keys = iter(jax.random.split(key, 12))
     data = target.data(Series(basis, inputs, {}), basis, chance)
-    z = jnp.stack([c.place(c.prior.sample(next(keys))) for c in target.coordinates(data)])
+    z = jnp.stack([c.place(c.prior.sample(next(keys))) for c in target.coordinates(inputs)])
     prior, included = target.regression(z, data, None), jax.random.bernoulli(next(keys), chance)
     precision = jnp.where(jnp.outer(included, included), prior.precision, jnp.eye(len(chance)))
     b = dist.MultivariateNormal(prior.mean, precision_matrix=precision).sample(next(keys))
@@ -165,4 +197,5 @@ def public():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {f.__name__: f for f in (calibration, placebo, outliers, public)}[sys.argv[1]](*sys.argv[2:])
+    studies = calibration, reference, placebo, outliers, public
+    {f.__name__: f for f in studies}[sys.argv[1]](*sys.argv[2:])
