@@ -1,6 +1,8 @@
 """Recovery, Bayes factors and reallocation on ten simulations of the reference market.
 
-python -m benchmarks.wearout_study [time]
+python -m benchmarks.wearout_study [time|mixing]
+
+`mixing` samples markets whose themes never rest, on both sides of the rule that refuses them.
 """
 
 import sys
@@ -11,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import dynmkt as dm
+from benchmarks.jobs import SHARED
 from tests import themes
 
 SEEDS = range(1, 11)
@@ -23,6 +26,23 @@ def timing():
         start = time.perf_counter()
         row = dm.sample(themes.model(), themes.market(seed), fixed={"potency": 1}).series.iloc[0]
         print(f"{time.perf_counter() - start:.0f} s", row.iloc[8:].to_dict(), flush=True)
+
+
+def mixing():
+    retailer = pd.read_csv(SHARED / "data" / "retailer_mmm_weekly.csv")
+    retailer = retailer.rename(columns=lambda name: name.removeprefix("mdsp_"))
+    five, short = ["dm", "inst", "vidtr", "on", "sem"], {"warmup": 300, "draws": 200}
+    for name, table, options in (
+        ("simulated", themes.always_on(3, 104), {}),
+        ("retailer", retailer[["inst", "on", "sem", "sales"]].tail(104), {}),
+        ("simulated", themes.always_on(5, 156), {}),
+        ("retailer", retailer[[*five, "sales"]], short),
+    ):
+        *media, y = table
+        model = dm.models.Wearout(y, media=media)
+        row = dm.sample(model, table, method="nuts", particles=0, **options).series.iloc[0]
+        shown = row[["r_hat", "ess", "ess_tail", "divergences"]].to_dict()
+        print(f"{name}, {len(media)} themes, {len(table)} periods:", shown, flush=True)
 
 
 def study():
@@ -63,4 +83,4 @@ def study():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dm.DataWarning)
-    timing() if sys.argv[1:] == ["time"] else study()
+    {"": study, "time": timing, "mixing": mixing}["".join(sys.argv[1:])]()

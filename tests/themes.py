@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 from dynmkt import models as m
 
@@ -79,6 +80,16 @@ def paths(table, seed=None, eta=ETA, count=1):
 def market(seed=0, eta=ETA, periods=114):
     table = schedule(periods)
     return table.assign(calls=paths(table, seed, eta)[0][:, 0])
+
+
+def always_on(count=5, periods=156, seed=0):
+    """Another market, with a baseline, whose themes never rest and never wear out."""
+    rng = np.random.default_rng(seed)
+    spend = rng.gamma(4, 25, (periods + 20, count))
+    stock = signal.lfilter([0.3], [1, -0.7], np.sqrt(spend).mean(axis=1))
+    table = pd.DataFrame(spend, columns=THEMES[:count])
+    table["calls"] = 50 + 5 * stock + rng.normal(0, 2, len(stock))
+    return table.tail(periods).reset_index(drop=True)
 
 
 def inputs(table):

@@ -165,7 +165,9 @@ class Wearout(NonlinearModel):
 
     @property
     def sampler_hints(self) -> SamplerHints:
-        return SamplerHints(uses_particles=self._dynamic)
+        is_full = self._form == VARIANTS[7]  # the only form that the rule was measured on
+        fault = partial(caveats.mixing_fault, self.media) if is_full else None
+        return SamplerHints(uses_particles=self._dynamic, mixing_fault=fault)
 
     @property
     def media_terms(self) -> MediaTerms:

@@ -32,6 +32,26 @@ def unsuitable_series(model: Model, panel: Panel, among: np.ndarray) -> Iterator
                 yield i, fault
 
 
+def _unmixable_series(
+    model: Model, panel: Panel, options: Options, among: np.ndarray
+) -> Iterator[tuple[int, str]]:
+    """The series on which the model knows that chains do not mix, and why.
+
+    It knows that only of its own priors and the default sampler, so a user who chooses either is
+    not refused.
+    """
+    settings, find_fault = options.sampling, model.sampler_hints.mixing_fault
+    if settings is None or find_fault is None:
+        return
+    if settings.method != "auto" or settings.max_tree_depth:
+        return
+    if settings.priors or options.fixed or options.bounds:
+        return
+    for i in np.flatnonzero(among).tolist():
+        if fault := find_fault(*panel.opening(i, panel.train[i])):
+            yield i, f"{fault} To sample it all the same, give method='nuts' (--method nuts)."
+
+
 def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np.ndarray]:
     """Each series' status, which is "ok" if it is worth fitting, and the reason if it is not."""
     y = panel.training_y
@@ -58,6 +78,8 @@ def screen(model: Model, panel: Panel, options: Options) -> tuple[np.ndarray, np
             )
     reason[model.data_needs.launches & (panel.length == 0)] = "It has no sale yet."
     for i, fault in unsuitable_series(model, panel, status == "ok"):
+        status[i], reason[i] = "unsuitable", fault
+    for i, fault in _unmixable_series(model, panel, options, status == "ok"):
         status[i], reason[i] = "unsuitable", fault
     if options.precision == "float32":  # covariances hold the units' fourth power
         scales = np.stack([panel.inputs.scales[name] for name in model.outcomes], axis=1)

@@ -150,7 +150,9 @@ def test_the_command_saves_a_fit_whose_reallocation_pays_in_fresh_markets(tmp_pa
 def test_channels_that_never_rest_are_called_out(tmp_path):
     model = m.Wearout("sales", media=[f"mdsp_{c}" for c in ("dm", "inst", "vidtr", "on", "sem")])
     data = shared.path("data/retailer_mmm_weekly.csv")
-    found = dm.sample(model, data, chains=2, warmup=100, draws=100)
+    with pytest.raises(dm.InputError, match="almost never off air"):
+        dm.sample(model, data)
+    found = dm.sample(model, data, method="nuts", chains=2, warmup=100, draws=100)
     found.report(tmp_path / "report.html")
     for text in (notes(found), (tmp_path / "report.html").read_text("utf-8")):
         assert "recovery and pooling are not identified" in text
