@@ -1,5 +1,6 @@
 """The lagged form with Student-t errors, against a sampler that shares no code with ours."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal
@@ -24,7 +25,8 @@ def test_the_posterior_is_that_of_an_independent_sampler(x64):
     target = Target(model, (), lagged.priors(model, True), lagged.INFORMATION, m.StudentT())
     series = Series(y[..., None], m.Inputs(np.arange(float(periods))[None], columns), {})
     chance, schedule = np.where(target.in_slab, 0.5, 1)[None], chains.Schedule(draws=2000)
-    draws = chains.run(target, series, 0 * series.y, chance, [[0]], schedule)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        draws = chains.run(target, series, 0 * series.y, chance, [[0]], schedule)
     ours = np.dstack([draws.params[0], draws.tail_shape[0]])
 
     copies = {name: x.repeat(32, axis=0) for name, x in columns.items()}
