@@ -322,7 +322,7 @@ def _wearout(command: argparse.ArgumentParser) -> None:
     add("--interaction", action=argparse.BooleanOptionalAction, help="in place of the variant's")
     add("--repetition", choices=["linear", "log"], default="linear", help="how spend wears out")
     add = command.add_argument_group("posterior").add_argument
-    add("--method", choices=["auto", "pmmh", "particle_gibbs"], default="auto")
+    add("--method", choices=["auto", "nuts", "pmmh", "particle_gibbs"], default="auto")
     add("--particles", type=int, metavar="N", help="0 for none (default: as many as are needed)")
     _chains(add)
 

@@ -71,6 +71,13 @@ class Findings:
         return replace(self, event=basis, holdout=0, accuracy=self.accuracy[samples == "in_sample"])
 
     @property
+    def scale(self) -> str:
+        """A clause on the scale of the model's states, unless it is that of the outcome."""
+        if self.family == "binomial":
+            return ", as log-odds"
+        return ", on the log scale" * bool(self.log or self.family)
+
+    @property
     def ok(self) -> np.ndarray:
         return (self.series["status"] == "ok").to_numpy()
 

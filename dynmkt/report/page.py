@@ -195,7 +195,7 @@ def _section(
         ),
         "states": (
             "Hidden states",
-            f"Given all the data{', on the log scale' * bool(findings.log or findings.family)}.{known}",
+            f"Given all the data{findings.scale}.{known}",
         ),
         "parameter_paths": (
             "Drifting parameters",

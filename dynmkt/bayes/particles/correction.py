@@ -9,7 +9,7 @@ import numpy as np
 
 from dynmkt.bayes.diagnostics import evidence, identification
 from dynmkt.bayes.diagnostics.evidence import Marginal
-from dynmkt.bayes.mcmc.chains import Chains, Draws, Schedule, prepare, random_keys
+from dynmkt.bayes.mcmc.chains import Chains, Draws, Schedule, prepare, random_keys, resampled
 from dynmkt.bayes.mcmc.moves import POOL
 from dynmkt.bayes.particles import exact
 from dynmkt.bayes.target import Target
@@ -104,10 +104,7 @@ class _Filters:
 
 
 def _weighted(filters: _Filters, count: int | None, draws: int) -> Draws:
-    """Weigh each draw by its own filter's estimate over the approximate likelihood.
-
-    Each chain is then resampled in its own order, so that R-hat and ESS show what that costs.
-    """
+    """Weigh each draw by its own filter's estimate over the approximate likelihood."""
     asked, (sample, (z,), (base,)) = count, filters.chains.collect(draws)
     count, noise = filters.tune(asked, 0.6)
     log_weights, share = filters.weigh(count, z, base)
@@ -118,9 +115,7 @@ def _weighted(filters: _Filters, count: int | None, draws: int) -> Draws:
         return filters.finish(sample, count, noise, share, lambda: _UNKNOWN)
 
     for chain, logs in enumerate(log_weights if share >= _USELESS else ()):
-        sums = np.cumsum(np.exp(logs - logs.max()))
-        picks = np.searchsorted(sums, (np.arange(draws) + filters.rng.random()) * sums[-1] / draws)
-        sample.params[0, chain] = sample.params[0, chain, np.minimum(picks, draws - 1)]
+        sample.params[0, chain] = sample.params[0, chain, resampled(logs, filters.rng)]
 
     def total() -> Marginal:
         plain = identification.marginal(filters.target, filters.data, z, filters.rng, base)

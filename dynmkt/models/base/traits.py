@@ -124,6 +124,8 @@ class SamplerHints:
         log_prior: From `(params, inputs, stated)`, the logarithm of the factor by which a joint
             prior differs from the product of `priors`. `stated` names the parameters that the user
             has fixed or given a prior, which it must leave alone.
+        mixing_fault: From a series' training `(y, inputs)`, a sentence on why the default chains
+            cannot mix on it under the model's own priors, or None. Such a series is not sampled.
         conjugate: Each variance scales independent noises, so that Gibbs sampling can draw it.
         noise_state: The state that holds the noise of variance obs_var, if obs_cov does not.
         fixed_regressors: From `inputs`, the (time, parameter) regressors that the linear parameters
@@ -143,6 +145,7 @@ class SamplerHints:
     uses_particles: bool = False
     expected_size: float | None = None
     log_prior: Callable[[Params, Inputs, frozenset[str]], Any] | None = None
+    mixing_fault: Callable[[np.ndarray, Inputs], str | None] | None = None
     conjugate: bool = False
     noise_state: int | None = None
     fixed_regressors: Callable[[Inputs], Array | None] = lambda inputs: None

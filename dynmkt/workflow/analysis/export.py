@@ -127,6 +127,8 @@ def to_dict(analysis: Analysis) -> dict[str, Any]:
     extras["could_be_zero"] = [
         drivers[doubtful].tolist() for doubtful in significance.could_be_zero(analysis)
     ]
+    if analysis.structure:
+        extras["structure"] = rows(analysis.structure)
     if analysis.results.path is not None:
         extras |= {
             "gamma_min": plain(analysis.gamma_min),
