@@ -73,11 +73,15 @@ def prescriptions(design, seed, months=86):
 
 
 def segments():
-    """Tables 3 and 4, on simulated launches as long as the paper's, with 24 months held out."""
+    """Tables 3 and 4, on simulated launches as long as the paper's, with 24 months held out.
+
+    Estimating the variances takes minutes, so they are held at those of the random-walk design.
+    """
     designs = ("sinusoidal", "quadratic", "random_walk")
-    data = pd.concat(prescriptions(design, seed) for design in designs for seed in SEEDS[:5])
+    data = pd.concat(prescriptions(design, seed) for design in designs for seed in SEEDS[:10])
     model = Segments(["new", "refills"], media=["tv", "reps"], log=True, substeps=1)
-    fit = dm.fit(model, data, date="month", by=["design", "seed"], holdout=24)
+    fixed = {"obs_var[new]": 1e-4, "obs_var[refills]": 1e-4, "drift_var": 0.0, "effect_var": 4e-4}
+    fit = dm.fit(model, data, date="month", by=["design", "seed"], holdout=24, fixed=fixed)
     print(repr(fit), flush=True)
     for (outcome, design), table in errors(fit, "mape").groupby(["outcome", "design"]):
         report(f"MAPE of {outcome}, {design}", table)

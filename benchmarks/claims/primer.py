@@ -198,11 +198,11 @@ def synergy():
             "the rule, a fifth less or a quarter more": earn(NUDGES[:, None] * best),
         }
         report(title, earn(best), rivals)
-        share = added[..., 1] / added.sum(-1)
+        share, fair = added[..., 1] / added.sum(-1), best[..., 1] / budget[..., 0]
         print(
             f"  With 1% more synergy, spend rises in {tally(added.sum(-1) > 0)}. The weaker medium "
-            f"gets more than its share of the rise in {tally(share > best[..., 1] / budget[..., 0])}"
-            f", and more than half in {tally(share > 0.5)}"
+            f"gets more than its share of the rise in {tally(share > fair)}, "
+            f"and more than half in {tally(share > 0.5)}"
         )
 
 

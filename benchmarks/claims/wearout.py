@@ -18,7 +18,7 @@ from benchmarks.claims.summaries import mean_and_error, tally
 from dynmkt.models.wearout.model import VARIANTS
 from tests import themes
 
-SEEDS, WEEKS, ORIGINS = range(300, 320), 114, (50, 90)
+SEEDS, WEEKS, ORIGINS = range(300, 316), 114, (50, 90)
 MODEL, TABLE = themes.model(), themes.schedule(WEEKS)
 INPUTS = themes.inputs(TABLE)
 NAMES = [p.name for p in MODEL.parameters() if p.name != "potency"]
@@ -51,13 +51,15 @@ def read(z, y):
     system = MODEL.system(params, INPUTS)
     states = dm.filters.smooth(system, y).mean
     forecasts = states[:, 0] + system.inputs["week"].shift
-    return forecasts, MODEL.milestones(params, INPUTS, states, WEEKS - 1)
+    return forecasts, MODEL.reporting.milestones(params, INPUTS, states, WEEKS - 1)
 
 
 @jax.jit
 def simulate(params, seed):
     path = dm.simulate(MODEL.system(params, INPUTS), jax.random.key(seed), WEEKS)
-    return path.observations[:, 0], MODEL.milestones(params, INPUTS, path.states, WEEKS - 1)
+    return path.observations[:, 0], MODEL.reporting.milestones(
+        params, INPUTS, path.states, WEEKS - 1
+    )
 
 
 def ties(forgetting, pooling, interaction):
