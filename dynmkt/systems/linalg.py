@@ -57,7 +57,10 @@ def crossed(a: Float[Array, "t i"], b: Float[Array, "t j"]) -> Float[Array, "i j
     def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
         return sum((jnp.outer(rows[0][i], rows[1][i]) for i in range(4)), total), None
 
-    fours = [jnp.pad(x, ((0, -len(x) % 4), (0, 0))).reshape(-1, 4, x.shape[1]) for x in (a, b)]
+    fours = [
+        jnp.pad(x, ((0, -len(x) % 4), (0, 0))).reshape(-(-len(x) // 4), 4, x.shape[1])
+        for x in (a, b)
+    ]
     return lax.scan(add, jnp.zeros((a.shape[1], b.shape[1]), a.dtype), (fours[0], fours[1]))[0]
 
 

@@ -47,22 +47,25 @@ def choose(
 
     lengths = y.shape[1] - seen[:, ::-1].argmax(axis=1)
     lengths, groups = np.where(seen.any(axis=1), lengths, 1), defaultdict(list)
-    fading, values = candidates.fading(lengths), candidates.draw(periods)
+    # Lengths are rounded to a power of √2, so that series of like length share their filters.
+    spans, values = 2 ** (np.round(2 * np.log2(lengths)) / 2), candidates.draw(periods)
     within = np.arange(y.shape[1]) < lengths[:, None]
     for i, gaps in enumerate(within & ~seen):
         pattern = gaps.tobytes() if gaps.sum() > _FEW_GAPS else bool(gaps.any())
-        groups[fading[i], pattern].append(i)
+        groups[spans[i], pattern].append(i)
     scores = Scores(*np.zeros((2, candidates.COUNT, len(y), 2)))
-    for (fades, pattern), members in groups.items():
+    for (span, pattern), members in groups.items():
         cells = np.s_[members, : lengths[members].max()]
         given = columns[cells], seen[cells]
         given = (_filled(*given, within[cells]), within[cells]) if pattern is True else given
-        found = _score(candidates.matrices(periods, values, fades, np), values["obs_var"], *given)
+        system = candidates.matrices(periods, values, np.exp(-values["fade"] / span), np)
+        found = _score(system, values["obs_var"], *given)
         scores.loglik[:, members], scores.noise[:, members] = found
 
     chosen = _average(periods, scores, is_positive)
     is_signed = (np.where(seen, y, 0) < 0).any(axis=1) | (not may_transform)
     floor = np.where(is_signed, -np.inf, 0)
+    fading = np.exp(-chosen.pop("fade") / spans)
     return chosen | {"centre": centre, "floor": floor, "periods": count, "fading": fading}
 
 
@@ -190,7 +193,8 @@ def _average(periods: tuple[float, ...], scores: Scores, is_positive: np.ndarray
         if prior < 1:
             chosen[f"chance[{name}]"] = support[0] / sum(support)
         chosen[name] = (by_deviation @ np.sqrt(values[name])) ** 2 * (chance >= _LIKELY)
-    for name, variance in (("damping", values["slope_var"]), ("ar1", values["error_var"])):
+    for name, part in (("damping", "slope_var"), ("ar1", "error_var"), ("fade", "drift_size")):
+        variance = values[part]
         total = by_variance @ variance
         chosen[name] = by_variance @ (variance * values[name]) / np.where(total > 0, total, 1)
     return chosen

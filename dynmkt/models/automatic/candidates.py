@@ -19,10 +19,11 @@ _SLOPE, _DRIFT, _MEMORY, _SEASON, _SHIFTING = 0.5, 0.85, 0.5, 0.75, 0.85
 _SLOPES, _DRIFTS, _SEASONS, _SHIFTS = (0.01, 3.0), (0.03, 2.0), (0.05, 30.0), (0.001, 0.3)
 _LOG_ODDS = (-4.5, 4.0)  # of the level's share of the noise
 _DAMPINGS, _MEMORIES = (0.7, 0.95), (0.2, 0.9)
-_FADING = 0.4  # the drift shrinks by a factor of exp(-0.4) over the length of the training data
+# The chance that a drift fades, and the fall in its logarithm over the length of the training data.
+_FADES, _FADINGS = 0.6, (0.3, 0.9)
 _SHORT, _DAILY = 13, 100  # periods in a cycle
-_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43)
-MOST_SEASONS = (len(_PRIMES) - 6) // 2
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
+MOST_SEASONS = (len(_PRIMES) - 7) // 2
 
 
 class Season(NamedTuple):
@@ -47,18 +48,10 @@ def variances(cycles: list[Season]) -> list[str]:
     return ["level_var", "slope_var", "drift_size", "error_var", *of_seasons, "obs_var"]
 
 
-def fading(periods: Any) -> Any:
-    """The share of the drift that lasts from one period to the next.
-
-    The length is rounded to a power of √2, so that series of like length share their filters.
-    """
-    return np.exp(-_FADING / 2 ** (np.round(2 * np.log2(np.maximum(periods, 2))) / 2))
-
-
 @functools.cache
 def draw(periods: tuple[float, ...]) -> dict[str, np.ndarray]:
     """By parameter, the candidates' values: an even sample of the prior, with a noise of 1."""
-    u = iter(_halton(6 + 2 * len(periods)))
+    u = iter(_halton(7 + 2 * len(periods)))
 
     def between(ends: tuple[float, float], share: np.ndarray) -> np.ndarray:
         return ends[0] + share * (ends[1] - ends[0])
@@ -79,7 +72,8 @@ def draw(periods: tuple[float, ...]) -> dict[str, np.ndarray]:
     values["ar1"] = between(_MEMORIES, memory) * (memory < 1)
     values["error_var"] = (1 - level) * next(u) * (memory < 1)
     values["obs_var"] = 1 - level - values["error_var"]
-    return values | {"damping": between(_DAMPINGS, next(u))}
+    values["damping"], fades = between(_DAMPINGS, next(u)), next(u) / _FADES
+    return values | {"fade": between(_FADINGS, fades) * (fades < 1)}
 
 
 def _halton(dimensions: int) -> np.ndarray:
