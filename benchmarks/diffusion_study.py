@@ -7,6 +7,7 @@ but `public` use simulated data.
 import itertools
 import sys
 import warnings
+from dataclasses import fields
 
 import jax
 import numpy as np
@@ -17,11 +18,23 @@ import dynmkt as dm
 from benchmarks.catalogue_study import DATA
 from dynmkt.forecasting import prediction, rivals, tracks
 from dynmkt.models import Bass, Inputs
+from dynmkt.models.diffusion import peak
 from dynmkt.runtime.batch_map import batch_map
-from tests.launches import DESIGNS, INTERACTIONS, MONTHS, P, Q, adoptions, launch
+from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.inference.study import Study
+from tests.launches import DESIGNS, INTERACTIONS, MONTHS, P, Q, adoptions, effects, launch
 
 ORIGINS, TYPICAL = np.arange(25, 97), 0.02
 METHODS = (*rivals.METHODS, "auto")
+# By p and q, the numbers of periods seen. The curves peak after 14.3, 6.2, 10.2 and 4.6 periods.
+CURVES = {
+    (0.01, 0.2): (6, 8, 12, 18, 30),
+    (0.03, 0.38): (6, 10, 20),
+    (0.003, 0.5): (6, 10, 16),
+    (0.05, 0.1): (6, 15),
+}
+SIZE, NOISES = 3000.0, ("proportional", "additive", "Poisson")
+TERMS = ("p", "q", "market_size", "peak_time")
 
 
 def protocol(setting, z, x):
@@ -97,6 +110,16 @@ def frame(design, seeds):
     return pd.concat(parts)
 
 
+def true_peak(design, seed, periods):
+    """The peak as a fit defines it, from the true effects and adopters in the first periods."""
+    rng, (_, x) = np.random.default_rng(seed), launch(design, seed)
+    rng.uniform(size=(MONTHS, 2))  # the spend, which is drawn first
+    alpha, x = effects(design, rng.standard_normal((MONTHS, 2)))[:periods], x[:periods]
+    adopters = np.cumsum(adoptions(P, Q, np.exp((alpha * x).sum(axis=1))))
+    usual, ones = np.exp(alpha @ np.sqrt(np.mean(x**2, axis=0))), np.ones(periods)
+    return peak.timing(P * ones, Q * ones, ones, adopters, usual, periods - 1, np)["peak_time"]
+
+
 def coverage(first=100, count=50):
     """`dm.fit` with its defaults, on the random-walk design."""
     data = frame("random_walk", range(int(first), int(first) + int(count)))
@@ -113,26 +136,59 @@ def coverage(first=100, count=50):
         )
 
 
-def constant(seed=100):
-    """200 constant curves with 10% noise, which peak after 14.3 periods."""
-    rng, truth = np.random.default_rng(int(seed)), {"p": 0.01, "q": 0.2, "market_size": 1e5}
-    truth["peak_time"] = np.log(20) / 0.21
-    sales = 1e5 * adoptions(0.01, 0.2, np.ones(30)) * np.exp(rng.normal(0, 0.1, (200, 30)) - 0.005)
-    for periods in (8, 12, 18, 30):
-        product, quarter = np.divmod(np.arange(200 * periods), periods)
-        data = pd.DataFrame({"product": product, "t": quarter, "sales": sales[:, :periods].ravel()})
-        fit = dm.fit(Bass("sales"), data, by="product", date="t")
-        found = pd.concat([fit.params, fit.derived]).unstack()
-        covered = {
-            n: ((found["lower"][n] <= v) & (v <= found["upper"][n])).mean()
-            for n, v in truth.items()
-        }
-        warned = fit.notes.index.get_level_values("kind").tolist().count("market_size")
-        print(
-            f"{periods} periods: {fit!r}, warned {warned}, covered",
-            {n: float(v) for n, v in covered.items()},
-            flush=True,
-        )
+def curves(seed, count):
+    """Constant curves with three kinds of noise: the data, and each series' design and truth."""
+    rng, sales, designs = np.random.default_rng(seed), [], []
+    for (p, q), lengths in CURVES.items():
+        for periods, noise, _ in itertools.product(lengths, NOISES, range(count)):
+            mean, e = SIZE * adoptions(p, q, np.ones(40)), rng.standard_normal(40)
+            deviation = rng.uniform(0.05, 0.15)
+            z = {
+                "proportional": mean * np.exp(deviation * e - deviation**2 / 2),
+                "additive": np.maximum(mean + deviation / 3 * mean.max() * e, 0),
+                "Poisson": rng.poisson(mean).astype(float),
+            }[noise][:periods]
+            z[0] = max(z[0], 1)  # or the launch would move
+            sales.append(pd.DataFrame({"series": len(sales), "t": range(periods), "sales": z}))
+            top = np.log(q / p) / (p + q)
+            stage = "before" if periods < 0.7 * top else "near" if periods < 1.4 * top else "after"
+            designs.append((stage, noise, f"{p}, {q}", periods, p, q, SIZE, top))
+    columns = ["stage", "noise", "curve", "periods", *TERMS]
+    return pd.concat(sales), pd.DataFrame(designs, columns=columns)
+
+
+def scored(ends, truth):
+    """By series, whether each interval covers, and its ends' ratio or, for the peak, their gap."""
+    columns = {}
+    for name in TERMS:
+        (lower, upper), value = ends[name].T, np.asarray(truth[name])
+        columns["covered", name] = (lower <= value) & (value <= upper)
+        columns["width", name] = upper - lower if name == "peak_time" else upper / lower
+    return pd.DataFrame(columns)
+
+
+def compared(fit, truth, *groupings):
+    """Print the coverage and median width of the fit's intervals, and of the filter's own."""
+    table = pd.concat([fit.params, fit.derived])[["lower", "upper"]]
+    plain = Analysis(*(getattr(fit._analysis, field.name) for field in fields(Study)))
+    for label, ends in (
+        ("The filter's", {n: v[:, 1:] for n, v in (plain.reported | plain.derived).items()}),
+        ("Reported", {name: table.xs(name, level=-1).to_numpy() for name in TERMS}),
+    ):
+        scores = scored(ends, truth)
+        for grouping in groupings:
+            groups = [truth[name] for name in grouping]
+            covered = (100 * scores["covered"].groupby(groups).mean()).round(1)
+            width = scores["width"].groupby(groups).median().round(2)
+            print(label, covered.join(width, rsuffix=" width").to_string(), sep="\n", flush=True)
+
+
+def constant(seed=100, count=50):
+    """`dm.fit` with its defaults, on constant curves whose data end around the peak."""
+    data, truth = curves(int(seed), int(count))
+    fit = dm.fit(Bass("sales"), data, by="series", date="t")
+    print(repr(fit))
+    compared(fit, truth, ["stage", "noise"], ["curve", "periods"])
 
 
 def least_squares(z, periods):

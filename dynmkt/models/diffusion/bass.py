@@ -15,19 +15,21 @@ from jaxtyping import Array
 from dynmkt.errors import InputError, listing, require_integer, suggestion
 from dynmkt.models.base.model import Model, saturate
 from dynmkt.models.base.nonlinear import NonlinearModel
+from dynmkt.models.base.refined import Fitted, RefinedReporting
 from dynmkt.models.base.traits import ColumnRoles, DataNeeds, Reporting
 from dynmkt.models.declarations.columns import effect_name, including, names, resolved
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.season import waves
 from dynmkt.models.declarations.state import State, summed
-from dynmkt.models.diffusion import bass_curve, peak
+from dynmkt.models.diffusion import bass_curve, peak, posterior
 from dynmkt.models.diffusion.terms import EXPOSURES, Numbers, Term, Values
 from dynmkt.systems import Drift, Nonlinear, drifting
 
 _MEAN_SALES = "\0usual"  # no term's name
 _TAKEN = ("p", "q", "market_size", "renewal", "refill", "adopters", "season", "sales_rate")
 _YEARLY_Q, _SOLD_TIMES, _GUESSED, _EFFECT, _WAVE = 0.48, 3.0, 0.7, 0.2, 0.3
+_ROUGH = 1.5  # the deviation of a logarithm about a rough value
 
 
 class Bass(NonlinearModel):
@@ -150,8 +152,12 @@ class Bass(NonlinearModel):
     @property
     def reporting(self) -> Reporting:
         warnings = partial(peak.warnings, self._guessed("market_size"))
-        return Reporting(
-            read=self._read, milestones=self._milestones, warnings=warnings, diffusion=True
+        return RefinedReporting(
+            read=self._read,
+            milestones=self._milestones,
+            draws=self._draws,
+            warnings=warnings,
+            diffusion=True,
         )
 
     @property
@@ -372,8 +378,7 @@ class Bass(NonlinearModel):
             t.name: jnp.exp(x) if t.log else x
             for t, x in zip(terms, states.T[n + 1 :], strict=True)
         }
-        typical = {c: saturate(self, c, inputs.mean(c), inputs) for c in self.media}
-        multiplier = jnp.exp(sum(v[self.effect(c)] * typical[c] for c in self.media))
+        multiplier = self._usual_multiplier(v, inputs, jnp)
         milestones = peak.timing(v["p"], v["q"], v["market_size"], states[:, n], multiplier, last)
         if self._drifts(terms[2]):
             milestones["size_growth"] = v["market_size"][last] / v["market_size"][2 * last // 3] - 1
@@ -383,3 +388,107 @@ class Bass(NonlinearModel):
                 jnp.ones((), states.dtype)
             )
         return milestones
+
+    def _usual_multiplier(self, values: Values, inputs: Inputs, xp: ModuleType) -> Numbers:
+        typical = {c: saturate(self, c, inputs.mean(c), inputs, xp) for c in self.media}
+        return xp.exp(sum(values[self.effect(c)] * typical[c] for c in self.media))
+
+    # The posterior behind a fit's intervals.
+
+    def _draws(self, fitted: Fitted, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws of the positive terms at the end of training, and of the peak."""
+        terms, inputs, periods = self._terms(), fitted.inputs, len(fitted.y)
+        x = {name: np.asarray(v)[:periods, None] for name, v in self._exposures(inputs).items()}
+
+        def named(paths: posterior.Paths) -> tuple[dict[str, Any], bass_curve.Terms]:
+            v: dict[str, Any] = {
+                t.name: np.exp(path) if t.log else path
+                for t, path in zip(terms, paths, strict=True)
+            }
+            multiplier: Any = self._multiplier(v | {EXPOSURES: x}, np)
+            return v, (v["p"], v["q"], v["market_size"], multiplier)
+
+        def period(paths: posterior.Paths, before: np.ndarray) -> np.ndarray:
+            v, curve = named(paths)
+            after = bass_curve.step(curve, before)
+            rates = self._rates(after - before, (after + before) / 2, v | {EXPOSURES: x}, np)
+            return np.stack([after, *rates], axis=1)
+
+        y = np.exp(fitted.y) if self.log else fitted.y
+        start = np.array([fitted.paths.get(t.name, np.zeros(periods)) for t in terms])
+        start = np.array([np.log(s) if t.log else s for t, s in zip(terms, start, strict=True)])
+        steps = self._steps(fitted)
+        whole, slices, is_open = self._priors(y, inputs, float(fitted.paths["adopters"][-1]))
+        launch = posterior.Launch(
+            lambda paths: bass_curve.adopters(named(paths)[1]),
+            period,
+            y,
+            self.log,
+            start,
+            units=np.reshape(list(steps.values()), (len(steps), len(terms))),
+            at_end=np.array([is_open and t.name == "market_size" for t in terms]),
+            known=self._known(fitted, list(steps)),
+        )
+        v, curve = named(posterior.draw(launch, whole, slices, rng))
+        v, N = {name: paths.T for name, paths in v.items()}, bass_curve.adopters(curve)
+        multiplier = self._usual_multiplier(v, inputs, np)
+        timing = peak.timing(v["p"], v["q"], v["market_size"], N[1:].T, multiplier, periods - 1, np)
+        return {t.name: v[t.name][:, -1] for t in terms if t.log} | timing
+
+    def _steps(self, fitted: Fitted) -> dict[str, list[float]]:
+        """By variance of drift, the unit of each term's steps, or zero if it takes none."""
+        return {
+            name: [
+                float(self._unit(t, fitted.inputs, np)) * (t.log == log and self._drifts(t))
+                for t in self._terms()
+            ]
+            for name, log in (("drift_var", True), ("effect_var", False))
+            if name in fitted.params and (name not in fitted.fixed or fitted.params[name] > 0)
+        }
+
+    def _known(self, fitted: Fitted, drifts: list[str]) -> posterior.Known | None:
+        """The fit's variances, if the user fixed any above zero."""
+        params = fitted.params
+        if not any(params[name] > 0 for name in fitted.fixed):
+            return None
+        relative, count = (
+            np.array([params.get(self._name_for(name, y), 0) for y in self.outcomes])
+            for name in ("obs_var", "count_var")
+        )
+        steps = np.array([params[name] for name in drifts])
+        return posterior.Known(lambda level: relative + count / level, steps)
+
+    def _priors(
+        self, y: np.ndarray, inputs: Inputs, adopters: float
+    ) -> tuple[posterior.Slices, posterior.Slices, bool]:
+        """The terms' prior as one normal and in slices, and whether the market's size is open.
+
+        A term with a guess or a spread has the filter's prior. The filter centres the others on a
+        fit to these same data, which would count them twice, so here they take rough values.
+        """
+        terms, rough = self._terms(), self._centres(y, inputs)
+        stated = {t.name for t in terms if self._guessed(t.name)}
+        if not all(map(inputs.mean, self.column_roles.constants)):
+            stated.remove("market_size")
+        stated |= {t.name for t in terms if self._lookup(self.spread, t, None) is not None}
+
+        def prior(t: Term) -> tuple[float, float]:
+            if not t.log:
+                return self._lookup(self.guess, t, 0.0), t.spread * float(self._unit(t, inputs, np))
+            if t.name in stated:
+                return math.log(inputs.facts[t.name]), t.spread
+            return math.log(rough[t.name]), _ROUGH
+
+        mean, spread = np.array([prior(t) for t in terms]).T[:, None]
+        is_open = "market_size" not in stated
+        sizes, widths, log_weights = (
+            posterior.open_slices(adopters)
+            if is_open
+            else posterior.normal_slices(mean[0, 2], spread[0, 2])
+        )
+        means, spreads = (np.repeat(part, len(sizes), axis=0) for part in (mean, spread))
+        means[:, 2], spreads[:, 2] = sizes, widths
+        if "p" not in stated:  # the first sales are about p times the size, whatever that is
+            means[:, 0] += math.log(rough["market_size"]) - sizes
+        whole = posterior.Slices(mean, spread, np.zeros(1))
+        return whole, posterior.Slices(means, spreads, log_weights), is_open

@@ -1,9 +1,11 @@
-"""The Bass curve with constant parameters, and its fit to one series."""
+"""The Bass curve in closed form, and its fit to one series with constant parameters."""
 
 from collections.abc import Callable, Mapping
 
 import numpy as np
 import scipy
+
+Terms = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # p, q, the size and the multiplier
 
 _NOISE, _LEAST_NOISE, _ROUNDS = 0.2, 1e-3, 3
 
@@ -12,6 +14,30 @@ def share(p: float, q: float, effort: np.ndarray) -> np.ndarray:
     """The share of the market that has adopted, once the multiplier has added up to `effort`."""
     e = np.exp(-(p + q) * effort)
     return -np.expm1(-(p + q) * effort) / (1 + q / p * e)
+
+
+def step(terms: Terms, before: np.ndarray) -> np.ndarray:
+    """The adopters after a period within which the terms hold."""
+    a, b, c = _coefficients(*terms)
+    return (a + b * before) / (1 + c * before)
+
+
+def adopters(terms: Terms) -> np.ndarray:
+    """The adopters at launch and after each period. Time is the first axis."""
+    a, b, c = _coefficients(*terms)
+    N = np.zeros((len(a) + 1, *a.shape[1:]))
+    for t in range(len(a)):
+        N[t + 1] = (a[t] + b[t] * N[t]) / (1 + c[t] * N[t])
+    return N
+
+
+def _coefficients(
+    p: np.ndarray, q: np.ndarray, size: np.ndarray, multiplier: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """By the closed form, a period takes N adopters to (a + b N) / (1 + c N)."""
+    gone = -np.expm1(-(p + q) * multiplier)
+    base = p + q * (1 - gone)
+    return size * p * gone / base, (q + p * (1 - gone)) / base, q * gone / (size * base)
 
 
 def fit(

@@ -1,10 +1,13 @@
 """When adoption peaks, and the warnings that are due until it has."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from dynmkt.models.diffusion.terms import Numbers
 
 RISING = "highest sale is among the last two"  # the name of a fact
 _WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
@@ -12,20 +15,28 @@ _MIN_PERIODS, _GROWING = 12, 0.1
 
 
 def timing(
-    p: Array, q: Array, size: Array, adopters: Array, multiplier: Array, last: Array
-) -> dict[str, Array]:
-    """The peak and the share adopted, from paths over time whose training ends at `last`.
+    p: Numbers,
+    q: Numbers,
+    size: Numbers,
+    adopters: Numbers,
+    multiplier: Numbers,
+    last: Array | int,
+    xp: ModuleType = jnp,
+) -> dict[str, Any]:
+    """The peak and the share adopted, from paths whose training ends at `last`. Time is last.
 
     A peak lies ahead while adopters are under (q - p) / 2q of the market. Otherwise it is where
     adoption was fastest.
     """
-    share, times = jnp.clip(adopters / size, 0, 1 - 1e-9), jnp.arange(len(p))
-    wait = jnp.log(q * (1 - share) / (p + q * share)) / ((p + q) * multiplier)
+    share, times = xp.clip(adopters / size, 0, 1 - 1e-9), xp.arange(p.shape[-1])
+    wait = xp.log(q * (1 - share) / (p + q * share)) / ((p + q) * multiplier)
     rate = (p + q * share) * (1 - share) * size
-    t = jnp.where(wait[last] > 0, last, jnp.argmax(jnp.where(times <= last, rate, 0)))
-    near = jnp.clip(wait[t], jnp.where(t > 0, -1, -jnp.inf), jnp.where(t < last, 1, jnp.inf))
-    peak = jnp.maximum(t + 1 + near, 0)
-    return {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[last]}
+    fastest = xp.argmax(xp.where(xp.broadcast_to(times <= last, rate.shape), rate, 0), axis=-1)
+    t = xp.where(wait[..., last] > 0, last, fastest)
+    wait = xp.take_along_axis(wait, t[..., None], axis=-1)[..., 0]
+    near = xp.clip(wait, xp.where(t > 0, -1, -xp.inf), xp.where(t < last, 1, xp.inf))
+    peak = xp.maximum(t + 1 + near, 0)
+    return {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[..., last]}
 
 
 def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
