@@ -1,7 +1,8 @@
-"""Studies of diffusion: python -m benchmarks.diffusion_study designs|coverage|constant|public
+"""Studies of diffusion: python -m benchmarks.diffusion_study STUDY
 
-`designs [K|U] [first seed] [seeds]` reruns the simulations of Kolsarici and Vakratsas (2015). All
-but `public` use simulated data.
+`designs [K|U] [first seed] [seeds]` reruns the simulations of Kolsarici and Vakratsas (2015).
+`constant` and `walking` score the intervals of the curve's terms, and `coverage` and `public` those
+of forecasts. All but `public` use simulated data.
 """
 
 import itertools
@@ -18,7 +19,7 @@ import dynmkt as dm
 from benchmarks.catalogue_study import DATA
 from dynmkt.forecasting import prediction, rivals, tracks
 from dynmkt.models import Bass, Inputs
-from dynmkt.models.diffusion import peak
+from dynmkt.models.diffusion import bass_curve, peak
 from dynmkt.runtime.batch_map import batch_map
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference.study import Study
@@ -26,12 +27,13 @@ from tests.launches import DESIGNS, INTERACTIONS, MONTHS, P, Q, adoptions, effec
 
 ORIGINS, TYPICAL = np.arange(25, 97), 0.02
 METHODS = (*rivals.METHODS, "auto")
-# By p and q, the numbers of periods seen. The curves peak after 14.3, 6.2, 10.2 and 4.6 periods.
+# By p and q, the numbers of periods seen. The peaks are at 14.3, 6.2, 10.2, 4.6 and 22 periods.
 CURVES = {
     (0.01, 0.2): (6, 8, 12, 18, 30),
     (0.03, 0.38): (6, 10, 20),
     (0.003, 0.5): (6, 10, 16),
     (0.05, 0.1): (6, 15),
+    (0.001, 0.25): (6, 12),
 }
 SIZE, NOISES = 3000.0, ("proportional", "additive", "Poisson")
 TERMS = ("p", "q", "market_size", "peak_time")
@@ -127,17 +129,15 @@ def coverage(first=100, count=50):
         model = Bass("sales", media=["tv", "print"], log=log)
         fit = dm.fit(model, data.groupby("seed").head(origin + 24), by="seed", holdout=24)
         held = fit.accuracy.groupby("sample")[["coverage", "mape"]].mean().round(3)
-        size = fit.params.xs("market_size", level="parameter")
-        inside = ((size["lower"] <= 1e9) & (size["upper"] >= 1e9)).mean()
         print(
-            f"origin {origin}, log {log}: {fit!r}, size covered {inside:.0%}",
+            f"origin {origin}, log {log}: {fit!r}",
             held.drop("in_sample").to_dict("index"),
             flush=True,
         )
 
 
 def curves(seed, count):
-    """Constant curves with three kinds of noise: the data, and each series' design and truth."""
+    """Constant curves with three kinds of noise, and some that drift: the data and the truth."""
     rng, sales, designs = np.random.default_rng(seed), [], []
     for (p, q), lengths in CURVES.items():
         for periods, noise, _ in itertools.product(lengths, NOISES, range(count)):
@@ -153,8 +153,22 @@ def curves(seed, count):
             top = np.log(q / p) / (p + q)
             stage = "before" if periods < 0.7 * top else "near" if periods < 1.4 * top else "after"
             designs.append((stage, noise, f"{p}, {q}", periods, p, q, SIZE, top))
+    for stage, periods in (("before", 8), ("near", 14), ("after", 22)):
+        for z, terms in (wandering(rng, periods) for _ in range(2 * count)):
+            sales.append(pd.DataFrame({"series": len(sales), "t": range(periods), "sales": z}))
+            designs.append((stage, "with drift", "drifting", periods, *terms))
     columns = ["stage", "noise", "curve", "periods", *TERMS]
     return pd.concat(sales), pd.DataFrame(designs, columns=columns)
+
+
+def wandering(rng, periods):
+    """Sales with 10% noise from terms whose logarithms take steps of 0.03, and the last terms."""
+    steps = rng.normal(0, 0.03, (3, periods)).cumsum(axis=1)
+    p, q, size = np.array([[0.01], [0.2], [SIZE]]) * np.exp(steps)
+    adopters = bass_curve.adopters((p, q, size, np.ones(periods)))
+    top = peak.timing(p, q, size, adopters[1:], np.ones(periods), periods - 1, np)["peak_time"]
+    sales = np.maximum(np.diff(adopters), 0) * rng.lognormal(-0.005, 0.1, periods)
+    return sales, (p[-1], q[-1], size[-1], float(top))
 
 
 def scored(ends, truth):
@@ -183,12 +197,28 @@ def compared(fit, truth, *groupings):
             print(label, covered.join(width, rsuffix=" width").to_string(), sep="\n", flush=True)
 
 
-def constant(seed=100, count=50):
+def constant(seed=100, count=30):
     """`dm.fit` with its defaults, on constant curves whose data end around the peak."""
     data, truth = curves(int(seed), int(count))
     fit = dm.fit(Bass("sales"), data, by="series", date="t")
     print(repr(fit))
     compared(fit, truth, ["stage", "noise"], ["curve", "periods"])
+
+
+def walking(first=100, count=50):
+    """The same on the random-walk design, whose curve is constant and whose effects drift."""
+    cases = list(itertools.product((48, 72, 96), range(int(first), int(first) + int(count))))
+    data = pd.concat(
+        frame("random_walk", [seed]).head(periods).assign(seed=i)
+        for i, (periods, seed) in enumerate(cases)
+    )
+    truth = pd.DataFrame(
+        [(t, P, Q, 1e9, float(true_peak("random_walk", seed, t))) for t, seed in cases],
+        columns=["periods", *TERMS],
+    )
+    fit = dm.fit(Bass("sales", media=["tv", "print"]), data, by="seed")
+    print(repr(fit))
+    compared(fit, truth, ["periods"])
 
 
 def least_squares(z, periods):
@@ -251,4 +281,6 @@ def public():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {f.__name__: f for f in (designs, coverage, constant, public)}[sys.argv[1]](*sys.argv[2:])
+    {f.__name__: f for f in (designs, coverage, constant, walking, public)}[sys.argv[1]](
+        *sys.argv[2:]
+    )

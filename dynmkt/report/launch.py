@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dynmkt.errors import counted
+from dynmkt.models.diffusion.peak import is_open
 from dynmkt.report.findings import Findings
 from dynmkt.report.formats import MISSING, Sheet, number, percent, span
 
@@ -64,10 +65,14 @@ def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
         return
     params, derived = (findings.rows(table, i) for table in (findings.params, findings.derived))
     peak, period = derived.loc["peak_time"], findings.period
+    size, adopted = params.loc["market_size"], derived.loc["adopted"]
+    limit = (
+        f" The data say that it is at least {number(size.lower, 3)}, and set almost no upper limit."
+    ) * bool(is_open(size.lower, size.upper, adopted.lower))
     yield (
         "Market size",
-        f"The market's size is {_within(params.loc['market_size'])}, of which "
-        f"{percent(derived.loc['adopted', 'estimate'])} had adopted by the end of training.",
+        f"The market's size is {_within(size)}, of which "
+        f"{percent(adopted.estimate)} had adopted by the end of training.{limit}",
     )
     yield (
         "Pace",

@@ -34,8 +34,8 @@ class RefinedReporting(Reporting):
     """`Reporting` with draws that replace the filter's intervals in a fit.
 
     Attributes:
-        draws: A method of the model that gives, by name, posterior draws of some reported states
-            at the end of training and of some milestones.
+        draws: By name, posterior draws of some reported states at the end of training, and of some
+            milestones. If it fails, it raises `LinAlgError` or gives draws that are not finite.
     """
 
     draws: Callable[[Fitted, np.random.Generator], dict[str, Float[np.ndarray, " draw"]]]

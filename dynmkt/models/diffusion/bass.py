@@ -42,6 +42,8 @@ class Bass(NonlinearModel):
     sales, or obs_var if the outcome is a `log`. Each unknown is a state with a prior, and is
     reported at the end of training. The logarithms of p, q and the market's size take steps of
     variance drift_var, and an effect at its input's usual size takes steps of variance effect_var.
+    In a fit, the intervals of the rates, the size and the peak come from their posterior, with the
+    variances integrated out. Before the peak the size's interval may be open above.
 
     Attributes:
         market_size: A guess of the final number of adopters, or the column that holds each series'
@@ -433,7 +435,9 @@ class Bass(NonlinearModel):
         v, N = {name: paths.T for name, paths in v.items()}, bass_curve.adopters(curve)
         multiplier = self._usual_multiplier(v, inputs, np)
         timing = peak.timing(v["p"], v["q"], v["market_size"], N[1:].T, multiplier, periods - 1, np)
-        return {t.name: v[t.name][:, -1] for t in terms if t.log} | timing
+        draws = {t.name: v[t.name][:, -1] for t in terms if t.log}
+        # Once sales have died out, nothing stops a size that drifts from passing its adopters.
+        return draws | timing | {"market_size": np.maximum(draws["market_size"], N.max(axis=0))}
 
     def _steps(self, fitted: Fitted) -> dict[str, list[float]]:
         """By variance of drift, the unit of each term's steps, or zero if it takes none."""

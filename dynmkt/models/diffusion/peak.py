@@ -11,6 +11,7 @@ from dynmkt.models.diffusion.terms import Numbers
 
 RISING = "highest sale is among the last two"  # the name of a fact
 _WIDE = 4  # the ratio of an interval's ends beyond which the market's size is poorly determined
+_FEW = 0.05  # the share adopted below which sales hardly show the market filling
 _MIN_PERIODS, _GROWING = 12, 0.1
 
 
@@ -39,6 +40,11 @@ def timing(
     return {"peak_time": peak, "time_to_peak": peak - last - 1, "adopted": share[..., last]}
 
 
+def is_open(lower: float, upper: float, least_adopted: float) -> bool:
+    """Whether the market size's interval reaches sizes that the data cannot tell apart."""
+    return upper > _WIDE * lower and least_adopted < _FEW
+
+
 def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
     """Warnings by kind. `is_guessed` says that the user gave a guess of the market's size."""
     (_, low, high), (_, _, latest) = results["market_size"], results["time_to_peak"]
@@ -51,9 +57,12 @@ def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
             else "Give a guess of it as a prior, with market_size or --market-size."
         )
         cause = "Sales have not clearly passed their peak, so the" if early else "The"
+        limit = (
+            "The data set almost no upper limit on the size, so read its interval as open above. "
+        ) * bool(is_open(low, high, results["adopted"][1]))
         texts["market_size"] = (
             f"{cause} market size is poorly determined, and so are p, the time of the peak and "
-            f"distant forecasts. {basis}"
+            f"distant forecasts. {limit}{basis}"
         )
     if (growth := results.get("size_growth", (0, 0, 0)))[1] > _GROWING:
         texts["growing"] = (
@@ -61,5 +70,7 @@ def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
             "does with repeat purchases. The forecast takes it to stop, and so may be too low."
         )
     if age < _MIN_PERIODS - 0.5:
-        texts["short"] = "So few periods say little of the noise, so intervals may be too narrow."
+        texts["short"] = (
+            "So few periods say little of the noise, so forecast intervals may be too narrow."
+        )
     return texts

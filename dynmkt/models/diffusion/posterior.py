@@ -17,16 +17,16 @@ from jaxtyping import Bool, Float
 
 Paths = Float[np.ndarray, "term time path"]
 
-_DRAWS = 1000
+_DRAWS = 2000
 _BLOCKS = 100  # a longer series is summed into this many, as the work grows with their cube
 _KEPT = 16  # the likeliest shapes of the variances, which alone are tried in every slice
 _POWERS = (0, 1, 2)  # of sales, in the noise's variance: additive, Poisson-like and proportional
 _BALANCES = 2.0 ** np.arange(-3, 4)  # a further outcome's relative noise, over the first's
 _RATIOS = np.append(0, 10 ** np.arange(-0.5, 2.1, 0.5))  # the whole drift's deviation over noise's
 _EDGES = np.concatenate([[0], _RATIOS[1:] / 10**0.25, [1e9]])  # of the cell about each ratio
-_USUAL_NOISE, _NOISE_SPREAD, _USUAL_DRIFT = 0.1, 1.5, 0.1  # their priors' medians, and a spread
-_DRIFTS = 0.5
-_TAIL = 0.5
+_USUAL_NOISE, _NOISE_SPREAD = 0.1, 1.5  # the log-normal prior of the noise's relative size
+_DRIFTS, _USUAL_DRIFT = 0.5, 0.1  # the prior chance of any drift, and its median deviation if so
+_FLOOR = 0.01  # under the prior density of the size's logarithm, whose peak is about 1
 _OVERLAP = 0.6  # a slice's deviation over the gap to the next, at which their sum is smooth
 _NUDGE, _ITERATIONS, _SETTLED, _HOPELESS = 1e-6, 12, 0.05, 60
 
@@ -81,12 +81,14 @@ def normal_slices(mean: float, spread: float) -> tuple[np.ndarray, ...]:
 def open_slices(adopters: float) -> tuple[np.ndarray, ...]:
     """The same for the logarithm of a market's size that nobody has guessed.
 
-    The root of the share that has adopted is uniform, down to a share of about a thousandth. The
+    The share that has adopted is uniform, as sales are linear in it. A floor under the density, up
+    to about a thousand times the adopters, keeps the interval open until the data close it. The
     slices are narrowest where nearly all have adopted, as the posterior bends most there.
     """
     u, gap = np.linspace(-2, 3.2, 27, retstep=True)
     excess, widths = np.sinh(u) / 2, gap * np.cosh(u) / 2
-    return np.log(adopters) + excess, _OVERLAP * widths, np.log(widths) - np.abs(excess) * _TAIL
+    density = np.exp(-np.abs(excess)) + _FLOOR
+    return np.log(adopters) + excess, _OVERLAP * widths, np.log(widths * density)
 
 
 def draw(launch: Launch, whole: Slices, slices: Slices, rng: np.random.Generator) -> Paths:
@@ -111,7 +113,7 @@ def draw(launch: Launch, whole: Slices, slices: Slices, rng: np.random.Generator
     linear, misfit, promised = _climb(curve, slices, start, *likeliest)
     # A slice that has not reached its mode is credited only with the fit that it did reach.
     slices = slices._replace(log_weight=slices.log_weight - promised / 2)
-    kept = np.isfinite(misfit)
+    kept = np.isfinite(misfit + promised)
     slices, linear = Slices(*(a[kept] for a in slices)), _Linear(*(a[kept] for a in linear))
     grid = _grid(curve).only(order)
     return curve.paths(_sample(grid, slices, linear, _weigh(grid, slices, linear), rng))
@@ -312,6 +314,8 @@ def _weigh(grid: _Grid, prior: Slices, linear: _Linear) -> _Mixture:
     volume = np.log(totals / variances).sum(axis=2) + rows * np.log(variances)
     volume += np.linalg.slogdet(cov)[1][..., None]
     logs = grid.log_prior[:, None] + prior.log_weight[:, None] - (misfit + volume) / 2
+    if not np.isfinite(logs.max(initial=-np.inf)):
+        raise np.linalg.LinAlgError("The curve has no finite evidence.")
     chances = np.exp(logs - logs.max())
     return _Mixture(chances / chances.sum(), axes, information, score, cov)
 

@@ -1,14 +1,17 @@
 """A study whose forecasts extend the paths of parameters that drift."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
-from dynmkt.data.panel import Panel, padded
+from dynmkt.data.panel import Note, Panel, padded
 from dynmkt.forecasting import tracks
 from dynmkt.forecasting.rivals import HORIZON, Rivals
 from dynmkt.models import Model
+from dynmkt.models.base.refined import Fitted, RefinedReporting
 from dynmkt.runtime.batch_map import batch_map, take
 from dynmkt.workflow.analysis.base import Analysis
 
@@ -40,6 +43,68 @@ class TimeVaryingAnalysis(Analysis):
         degrees, years = (0, 1, 2) if degree is None else (degree,), panel.calendar.per_year
         horizon = max(round(2 * years), 4) if years else HORIZON
         return Rivals(source, self.seeds[i], degrees, horizon=horizon)
+
+    @cached_property
+    def reported(self) -> dict[str, np.ndarray]:
+        return self._refine(super().reported)
+
+    def _of_states(self) -> dict[str, np.ndarray]:
+        return self._refine(super()._of_states())
+
+    def _refine(self, quantities: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The filter's estimates with the model's own intervals, stretched to hold them."""
+        refined = {name: values.copy() for name, values in quantities.items()}
+        for i, ends in self._intervals.items():
+            for name in ends.keys() & refined.keys():
+                estimate, lower, upper = refined[name][i]
+                if lower != upper:  # or else it is known
+                    low, high = ends[name]
+                    refined[name][i, 1:] = min(low, estimate), max(high, estimate)
+        return refined
+
+    @cached_property
+    def _intervals(self) -> dict[int, dict[str, np.ndarray]]:
+        """By series, the central 95% of the draws that the model offers, or none if they failed."""
+        reporting, panel = self.model.reporting, self.panel
+        if not (isinstance(reporting, RefinedReporting) and self.ok.any()):
+            return {}
+        names, intervals = [p.name for p in self.model.parameters()], {}
+        paths = self._training_paths
+        for i in self.fitted().tolist():
+            params = dict(zip(names, self.estimates.solution.params[i].tolist(), strict=True))
+            seen = np.s_[i, : panel.train[i]]
+            fitted = Fitted(
+                params,
+                frozenset(self.options.fixed),
+                take(panel.inputs, i).knowing(params),  # an estimated curve reads its shape there
+                panel.y[seen].astype(float),
+                {name: band[0][seen].astype(float) for name, band in paths.items()},
+            )
+            try:
+                with jax.enable_x64(True), np.errstate(all="ignore"):
+                    draws = reporting.draws(fitted, np.random.default_rng(self.options.seed))
+                    ends = {name: np.quantile(v, (0.025, 0.975)) for name, v in draws.items()}
+            except np.linalg.LinAlgError:
+                ends = {}
+            intervals[i] = ends if np.isfinite(list(ends.values())).all() else {}
+        return intervals
+
+    @cached_property
+    def _training_paths(self) -> dict[str, tuple[np.ndarray, ...]]:
+        return super()._paths(self.training) if self.held_out else self.paths
+
+    def _paths(self, panel: Panel) -> dict[str, tuple[np.ndarray, ...]]:
+        """`reported` and the intervals share one pass over the training periods."""
+        is_training = self.held_out and panel is self.training
+        return self._training_paths if is_training else super()._paths(panel)
+
+    def method_warnings(self) -> Iterator[Note]:
+        yield from super().method_warnings()
+        text = (
+            "The posterior could not be computed, so the estimates have the filter's own "
+            "intervals, which are often too narrow."
+        )
+        yield from (Note(i, "intervals", text) for i, ends in self._intervals.items() if not ends)
 
     def basis(self, parameter_uncertainty: bool) -> str:
         moving = f"The parameters that drift {_DESCRIBED[self.options.extension]}. "

@@ -12,6 +12,7 @@ import dynmkt as dm
 from dynmkt.cli import main
 from dynmkt.forecasting.rivals import METHODS
 from dynmkt.models import Bass, Inputs
+from dynmkt.models.diffusion import posterior
 from tests import shared, stored
 from tests.launches import adoptions, launch
 
@@ -34,6 +35,8 @@ def batch():
     series = {"small": 1e3 * CURVE, "large": 1e9 * CURVE, "young": 1e3 * CURVE[:4]}
     series |= {"late": np.append([0, 0, 0], 1e3 * CURVE), "counts": counts}
     series["rising"] = np.array([1290, 7500, 15000, 22000, 26000, 28415, 31405, 31424, 32518.0])
+    noise = np.random.default_rng(0).lognormal(0, 0.1, 7)
+    series["early"] = 1e4 * adoptions(0.003, 0.25, np.ones(7)) * noise
     return fit(products(**series, returned=np.append(CURVE, -1), unsold=np.zeros(9)))
 
 
@@ -57,6 +60,32 @@ def test_before_the_peak_the_size_is_called_poorly_determined(batch):
     assert "poorly determined" in batch.notes.loc[("young", "market_size"), "text"]
     assert "poorly determined" in batch.notes.loc[("rising", "market_size"), "text"]
     assert "market_size" not in batch.notes.loc["small"].index
+
+
+def test_an_interval_that_is_open_above_is_said_to_be(batch):
+    size = batch.params.loc[("early", "market_size")]
+    assert size["lower"] < 1e4 < 1e5 < size["upper"]
+    assert "open above" in batch.notes.loc[("early", "market_size"), "text"]
+    assert "open above" not in batch.notes.loc[("rising", "market_size"), "text"]
+    for table in (batch.params, batch.derived):
+        table = table.dropna(subset="lower")
+        assert table["estimate"].between(table["lower"], table["upper"]).all()
+
+
+def test_a_posterior_that_fails_leaves_the_filters_intervals_and_a_warning(batch, monkeypatch):
+    draw = posterior.draw
+
+    def failing(launch, *rest):
+        return draw(
+            launch._replace(start=launch.start * (np.nan if len(launch.y) == 7 else 1)), *rest
+        )
+
+    monkeypatch.setattr(posterior, "draw", failing)
+    again = batch.extending("last")
+    assert again.notes.xs("intervals", level="kind").index.tolist() == ["early"]
+    size = again.params.loc[("early", "market_size")]
+    assert size["upper"] / size["estimate"] == pytest.approx(size["estimate"] / size["lower"])
+    pd.testing.assert_frame_equal(again.params.loc["counts"], batch.params.loc["counts"])
 
 
 def test_zeros_are_taken_and_bad_series_are_set_aside(batch):
