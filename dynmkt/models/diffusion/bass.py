@@ -115,7 +115,7 @@ class Bass(NonlinearModel):
         return []
 
     def _multiplier(self, values: Values, xp: ModuleType) -> Numbers:
-        terms = (t.name for t in self._terms() if not t.log)
+        terms = (t.name for t in self._exponent())
         return xp.exp(sum(values[name] * values[EXPOSURES][name] for name in terms))
 
     def _rates(
@@ -177,13 +177,15 @@ class Bass(NonlinearModel):
     def _terms(self) -> list[Term]:
         terms = [Term("p", 1.5), Term("q", 1.0), Term("market_size", 1.0), *self._further()]
         terms = [t._replace(spread=_GUESSED) if self._guessed(t.name) else t for t in terms]
-        terms += [
-            Term(self.effect(c), _EFFECT, False, c)
-            for c in self.drivers
-            if c not in self._read_apart
-        ]
-        terms += [Term(n, _WAVE, False, season=True) for n in waves(self.season, self.harmonics)]
+        terms += self._exponent()
         return [t._replace(spread=self._lookup(self.spread, t, t.spread)) for t in terms]
+
+    def _exponent(self) -> list[Term]:
+        """The terms in the multiplier's exponent, with their default spreads."""
+        columns = (c for c in self.drivers if c not in self._read_apart)
+        effects = [Term(self.effect(c), _EFFECT, False, c) for c in columns]
+        seasons = waves(self.season, self.harmonics)
+        return effects + [Term(name, _WAVE, False, season=True) for name in seasons]
 
     def _lookup(self, values: Mapping[str, Any], term: Term, otherwise: Any) -> Any:
         key = "season" if term.season else term.name
