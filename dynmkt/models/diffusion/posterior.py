@@ -94,16 +94,9 @@ def open_slices(adopters: float) -> tuple[np.ndarray, ...]:
 def draw(launch: Launch, whole: Slices, slices: Slices, rng: np.random.Generator) -> Paths:
     """Draws of the terms' paths. `whole` is one normal that roughly spans all the `slices`."""
     curve = _Curve(launch)
-    linear = curve.linearised(curve.unknowns(launch.start)[None])
-    for _ in range(2):  # the variances and the path are each fitted at the other's latest value
-        grid = _grid(curve)
-        chances = _weigh(grid, whole, linear).chances[:, 0]
-        order = np.argsort(-chances.sum(axis=1))[:_KEPT]
-        scale = grid.scales[chances[order[0]].argmax()]
-        likeliest = scale**2 * grid.noise[order[0]], scale * grid.steps[order[0]]
-        centre = _climb(curve, whole, linear.point, *likeliest)[0].point
-        curve = _Curve(launch, curve.paths(centre))
-        linear = curve.linearised(centre)
+    centre = _refit(curve, whole, curve.unknowns(launch.start)[None])[0]
+    centre, order, likeliest = _refit(_Curve(launch, curve.paths(centre)), whole, centre)
+    curve = _Curve(launch, curve.paths(centre))
 
     # Each slice starts as far from its prior mean as the centre is from that of its own slice.
     terms, is_cut = len(launch.start), (slices.spread != whole.spread).any(axis=0)
@@ -220,7 +213,8 @@ class _Grid(NamedTuple):
         return self.drift[:, self.groups]
 
     def only(self, shapes: np.ndarray) -> "_Grid":
-        return _Grid(*(part[shapes] for part in self[:3]), self.scales, self.groups)
+        noise, drift, log_prior = (part[shapes] for part in self[:3])
+        return self._replace(noise=noise, drift=drift, log_prior=log_prior)
 
 
 def _grid(curve: _Curve) -> _Grid:
@@ -286,6 +280,18 @@ def _climb(
         if not len(active := np.flatnonzero((promised > _SETTLED) & has_hope)):
             break
     return best, least, promised
+
+
+def _refit(
+    curve: _Curve, prior: Slices, point: Float[np.ndarray, "1 unknown"]
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The mode under the variances that are likeliest at a point, the best shapes, and those."""
+    grid = _grid(curve)
+    chances = _weigh(grid, prior, curve.linearised(point)).chances[:, 0]
+    order = np.argsort(-chances.sum(axis=1))[:_KEPT]
+    scale = grid.scales[chances[order[0]].argmax()]
+    likeliest = scale**2 * grid.noise[order[0]], scale * grid.steps[order[0]]
+    return _climb(curve, prior, point, *likeliest)[0].point, order, likeliest
 
 
 class _Mixture(NamedTuple):
