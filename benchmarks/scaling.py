@@ -1,6 +1,6 @@
 """Cost against batch size, length and states, on simulated data: python -m benchmarks.scaling
 
-It draws docs/scaling.png. With `large`, it instead fits 10,000 and 100,000 series in new processes.
+It draws docs/images/scaling.png. With `large`, it instead fits 10,000 and 100,000 series in new processes.
 """
 
 import json
@@ -65,7 +65,7 @@ def draw():
     axes[0].set_ylabel("Seconds for dm.fit")
     axes[0].yaxis.set_major_formatter("{x:g}")
     axes[2].legend(frameon=False)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "scaling.png", dpi=110)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "scaling.png", dpi=110)
 
 
 def one_batch(count):

@@ -13,10 +13,9 @@ import pandas as pd
 import pytest
 
 import dynmkt as dm
-from docs import reference
-from tests.surface import PINNED, surface
+from tests.surface import PINNED, public, surface
 
-PUBLIC = reference.public()
+PUBLIC = public()
 
 
 def test_the_public_names_arguments_and_flags_are_the_pinned_ones():
@@ -24,12 +23,8 @@ def test_the_public_names_arguments_and_flags_are_the_pinned_ones():
 
 
 def test_every_public_name_has_a_docstring():
-    bare = [name for name, value in reference.public().items() if not value.__doc__]
+    bare = [name for name, value in PUBLIC.items() if not value.__doc__]
     assert not bare
-
-
-def test_the_reference_is_that_of_the_docstrings():
-    assert reference.PAGE.read_text("utf-8") == reference.page(), "Run python -m docs.reference"
 
 
 @pytest.mark.parametrize("name", PUBLIC)

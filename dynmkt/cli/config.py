@@ -1,4 +1,4 @@
-"""A run as a config.toml: its keys are the command's flags. docs/cli.md describes it."""
+"""A run as a config.toml: its keys are the command's flags. docs/reference/cli.md describes it."""
 
 import argparse
 import os

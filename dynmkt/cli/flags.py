@@ -1,4 +1,4 @@
-"""The commands' flags. docs/cli.md describes them."""
+"""The commands' flags. docs/reference/cli.md describes them."""
 
 import argparse
 from collections.abc import Callable

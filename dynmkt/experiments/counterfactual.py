@@ -1,4 +1,4 @@
-"""The state-space model of a gap, and its forecast through a test. docs/geo.md has the equations.
+"""The state-space model of a gap, and its forecast through a test. docs/how-to/geo.md has the equations.
 
 The gap is a regression on the controls' factors, plus a random walk and an AR(1). The Kalman filter
 whitens the gap and every regressor at each point of a grid of variances, in one pass that serves

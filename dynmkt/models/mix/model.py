@@ -68,7 +68,7 @@ class MarketingMix(CountingModel):
     against none, and additive against multiplicative effects.
 
     The model needs its priors, so `dm.fit` gives a `Posterior` too: the quick normal approximation
-    to what `dm.sample` gives. docs/mix.md has the equations and priors. A channel's name may be a
+    to what `dm.sample` gives. docs/explanation/mix.md has the equations and priors. A channel's name may be a
     wildcard in any option.
 
     Attributes:

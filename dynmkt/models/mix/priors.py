@@ -1,4 +1,4 @@
-"""The marketing mix's default priors. docs/mix.md explains them."""
+"""The marketing mix's default priors. docs/explanation/mix.md explains them."""
 
 import math
 from collections.abc import Sequence

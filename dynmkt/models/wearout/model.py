@@ -53,7 +53,7 @@ _TRACE = 1e-12  # of the usual spend: an optimiser's probe just above zero is no
 class Wearout(NonlinearModel):
     """Goodwill built by themes whose quality wears out on air, and recovers off it.
 
-    docs/wearout.md gives the equations. Each of `media` is a theme.
+    docs/explanation/wearout.md gives the equations. Each of `media` is a theme.
 
     Attributes:
         competitor: The column of rivals' advertising, which bears on forgetting.

@@ -1,4 +1,4 @@
-"""The wear-out model's default priors. docs/wearout.md explains them."""
+"""The wear-out model's default priors. docs/explanation/wearout.md explains them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The checks behind each series' verdict. docs/checks.md gives their rules."""
+"""The checks behind each series' verdict. docs/reference/warnings.md gives their rules."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""A study as plain values that are strict JSON. docs/cli.md describes the keys."""
+"""A study as plain values that are strict JSON. docs/reference/cli.md describes the keys."""
 
 from collections import defaultdict
 from collections.abc import Mapping

@@ -97,7 +97,7 @@ def fit(
             Kalman estimates.
         pooled: Parameters that are partly pooled, as in a hierarchical linear model: each is normal
             across the series, with a mean and a spread that are estimated. True pools the effects
-            and the carry-over. See docs/pooling.md.
+            and the carry-over. See docs/how-to/pool.md.
         method: The optimiser that climbs from each start. Newton's method always finishes.
         robust: Also fit the minimax filter from γ = ∞ down to γ_min, and let the residual tests
             choose a panel for each series.
@@ -114,7 +114,7 @@ def fit(
             validation.
         degree: The degree of the Chebyshev polynomial. By default validation chooses from 0 to 2.
         lifts: For `MarketingMix`, a table of lift tests.
-        stress: For `MarketingMix`, add the checks that need refits: see docs/checks.md.
+        stress: For `MarketingMix`, add the checks that need refits: see docs/reference/warnings.md.
         draws: The number of draws of the estimates behind the intervals of derived quantities.
             For `MarketingMix` they are the draws of the normal approximation, 1,000 unless given.
         seed: The random seed of those draws, and with each series' key that of its bootstrap.
@@ -189,7 +189,7 @@ def sample(
         inclusion: The prior probability of some columns, which do not count towards it either.
         information: The weight of the slab, in observations. More shrinks the effects more.
         lifts: For `MarketingMix`, a table of lift tests, which count as evidence.
-        stress: For `MarketingMix`, add the checks that need refits: see docs/checks.md.
+        stress: For `MarketingMix`, add the checks that need refits: see docs/reference/warnings.md.
         errors: The `Family` of the observation errors, or its name. "student" gives them a t
             distribution, which resists outliers.
         method: How the nonlinear parameters move, with the states and effects integrated out: by
@@ -200,7 +200,7 @@ def sample(
             `Wearout` and the exact samplers take as many as they need, and other models none.
         chains: The number of MCMC chains.
         warmup, draws: The draws of each chain that are discarded as warm-up, and that are kept. The
-            defaults are 500 and 1,000, but see docs/mix.md for those of `MarketingMix`.
+            defaults are 500 and 1,000, but see docs/explanation/mix.md for those of `MarketingMix`.
         target_accept: The acceptance rate that warm-up tunes NUTS to. A higher one takes shorter
             steps and diverges less. The default is 0.85, or 0.95 for `MarketingMix`.
         max_tree_depth: The most times that NUTS doubles a path. The default is 7.

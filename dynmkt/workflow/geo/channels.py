@@ -1,4 +1,4 @@
-"""Which channel of a fitted mix is most worth a test. docs/geo.md gives the reasoning."""
+"""Which channel of a fitted mix is most worth a test. docs/how-to/geo.md gives the reasoning."""
 
 from dataclasses import replace
 from typing import Any

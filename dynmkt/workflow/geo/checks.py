@@ -1,4 +1,4 @@
-"""The checks behind an experiment's verdict. docs/geo.md gives their thresholds."""
+"""The checks behind an experiment's verdict. docs/how-to/geo.md gives their thresholds."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""An experiment's measurement as tables. docs/geo.md describes their columns."""
+"""An experiment's measurement as tables. docs/how-to/geo.md describes their columns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -177,7 +177,7 @@ def comparison(trial: Trial, whole: Any) -> pd.DataFrame:
 
 
 def lift_tests(trial: Trial, channels: dict[str, Any]) -> pd.DataFrame:
-    """A row for each treatment, in the columns that docs/mix.md gives for lift tests."""
+    """A row for each treatment, in the columns that docs/explanation/mix.md gives for lift tests."""
     panel, running, rows = trial.panel, trial.measured.running, []
     errors = np.array([part.se[-1] for part in running])
     # A mix takes its tests as independent, so these errors are scaled to keep that of their sum.

@@ -1,4 +1,4 @@
-"""Appraised tests with their costs, in order. docs/geo.md describes the columns and the order."""
+"""Appraised tests with their costs, in order. docs/how-to/geo.md describes the columns and the order."""
 
 import math
 from dataclasses import dataclass

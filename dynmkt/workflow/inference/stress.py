@@ -1,6 +1,6 @@
 """Stress tests: quick refits that show whether a marketing mix's returns are stable.
 
-They follow the tests of Mutinex's mmm-eval. docs/checks.md gives the rules.
+They follow the tests of Mutinex's mmm-eval. docs/reference/warnings.md gives the rules.
 """
 
 from collections.abc import Iterator

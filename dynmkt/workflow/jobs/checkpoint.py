@@ -1,4 +1,4 @@
-"""The finished chunks of a long batch, kept on disk. docs/scale.md describes the format."""
+"""The finished chunks of a long batch, kept on disk. docs/how-to/scale.md describes the format."""
 
 import contextlib
 import hashlib

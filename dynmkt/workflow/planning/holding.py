@@ -19,7 +19,7 @@ from dynmkt.workflow.planning import solving
 from dynmkt.workflow.planning.problem import PlanningProblem
 
 _RATE = 0.05 / 52  # the paper's
-_SMALL_GAP = 0.5  # asymmetry times the usual gap to the target; see docs/control.md
+_SMALL_GAP = 0.5  # asymmetry times the usual gap to the target; see docs/reference/control.md
 
 
 class Aim(NamedTuple):

@@ -1,4 +1,4 @@
-"""Checks of the data before any fit, in NumPy alone. docs/review.md gives their rules."""
+"""Checks of the data before any fit, in NumPy alone. docs/how-to/review.md gives their rules."""
 
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,0 +1,42 @@
+"""What the site needs beyond MkDocs and its plugins. mkdocs.yml names this file."""
+
+import html
+import re
+from pathlib import Path
+
+import griffe
+from latex2mathml.converter import convert
+
+_LINK = re.compile(r"\[([^\]]+)\]\((\.\./[^)#]+)[^)]*\)")
+_MATH = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
+
+
+def on_page_markdown(markdown, page, config, files):
+    """A link to a test or a notebook leads out of the site, so it becomes the file's path."""
+    manual = Path(config["docs_dir"]).resolve()
+
+    def replaced(link):
+        target = (manual / page.file.src_path).parent.joinpath(link[2]).resolve()
+        if target.is_relative_to(manual) or not target.exists():
+            return link[0]
+        return f"{link[1]} (`{target.relative_to(manual.parent)}`)"
+
+    return _LINK.sub(replaced, markdown)
+
+
+def on_page_content(content, page, config, files):
+    """Equations become MathML, which a browser typesets with no script and no network."""
+
+    def typeset(found):
+        display = "block" if found[1] == "div" else "inline"
+        return convert(html.unescape(found[2]), display=display)
+
+    return _MATH.sub(typeset, content)
+
+
+class Examples(griffe.Extension):
+    """A docstring's `Example:` is the section that mkdocstrings calls `Examples:`."""
+
+    def on_instance(self, *, obj, **details):
+        if obj.docstring:
+            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
