@@ -13,12 +13,15 @@ from dynmkt.estimation import approaches, climbs, newton, scoring, starts
 from dynmkt.estimation.newton import Convergence, State
 from dynmkt.estimation.problem import MANY, Details, Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict, conclude
+from dynmkt.filters.engines.signal import SignalEngine
 from dynmkt.models import Model, Parameter
+from dynmkt.models.base.model import footprint
 from dynmkt.runtime.batch_map import anticipate, batch_map, put, take
 from dynmkt.runtime.compiling import Style
 from dynmkt.runtime.devices import chunk_size, on_cpu
 
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
+_LARGE = 8  # states, beyond which a CPU filters one series at a time faster than many at once
 _MIN_GAIN = 1e-4  # the gain in the criterion for which a second search replaces the first
 
 
@@ -246,8 +249,8 @@ class Solver:
 def evaluated(problem: Problem, series: Series) -> Solution:
     """The solution of a problem whose parameters are all fixed, which needs no optimiser."""
     params = np.stack([series.fixed[name] for name in problem.names], axis=1)
-    size = chunk_size(len(params), problem.footprint(series))
-    value, observations = batch_map(_scored, problem, series, size=size)
+    how = one_pass(problem.model, len(params), series.y.shape[1])
+    value, observations = batch_map(_scored, problem, series, **how)
     cov, zero = np.zeros((*params.shape, params.shape[1]), params.dtype), np.zeros_like(value)
     standing = np.full(params.shape, Standing.FIXED, np.int32)
     verdict = np.where(np.isfinite(value), Verdict.OK, Verdict.NOT_FINITE).astype(np.int32)
@@ -287,6 +290,16 @@ def style(model: Model, periods: int, size: int) -> Style:
     """
     single = len(model.states()) == 1 and model.engine.linear
     return Style(fused=single, fast_compile=single and size * periods <= 4 * 320)
+
+
+def one_pass(model: Model, count: int, periods: int) -> dict[str, Any]:
+    """The `size` and `style` with which `batch_map` runs one filter over each of some series."""
+    size, engine = chunk_size(count, footprint(model, periods)), model.engine
+    if on_cpu() and isinstance(engine, SignalEngine):  # this also compiles soonest
+        return {"size": min(size, 16), "style": Style(fused=True, in_turn=True)}
+    if on_cpu() and engine.linear and len(model.states()) > _LARGE:
+        return {"size": min(size, 4), "style": Style(fused=True, in_turn=True)}
+    return {"size": size, "style": style(model, periods, size)}
 
 
 def seeds(problem: Problem, series: Series, size: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from dynmkt.models.automatic import candidates
 from dynmkt.models.automatic.candidates import Matrices
+from dynmkt.runtime.batch_map import in_parallel
 
 # The likelihoods are raised to these powers, since no candidate is exactly right. That of the
 # logarithm is low because a logarithm turns a trend into a forecast of compound growth.
@@ -53,8 +54,9 @@ def choose(
     for i, gaps in enumerate(within & ~seen):
         pattern = gaps.tobytes() if gaps.sum() > _FEW_GAPS else bool(gaps.any())
         groups[spans[i], pattern].append(i)
-    scores = Scores(*np.zeros((2, candidates.COUNT, len(y), 2)))
-    for (span, pattern), members in groups.items():
+
+    def score(group: tuple[tuple[float, Any], list[int]]) -> None:
+        (span, pattern), members = group
         cells = np.s_[members, : lengths[members].max()]
         given = columns[cells], seen[cells]
         given = (_filled(*given, within[cells]), within[cells]) if pattern is True else given
@@ -62,6 +64,8 @@ def choose(
         found = _score(system, values["obs_var"], *given)
         scores.loglik[:, members], scores.noise[:, members] = found
 
+    scores = Scores(*np.zeros((2, candidates.COUNT, len(y), 2)))
+    in_parallel(score, list(groups.items()))
     chosen = _average(periods, scores, is_positive)
     is_signed = (np.where(seen, y, 0) < 0).any(axis=1) | (not may_transform)
     floor = np.where(is_signed, -np.inf, 0)

@@ -11,6 +11,7 @@ import numpy as np
 from dynmkt.data.panel import Note, Panel
 from dynmkt.errors import require_integer
 from dynmkt.estimation import conservatism, diagnostics, draws
+from dynmkt.estimation.batch import one_pass
 from dynmkt.estimation.problem import Problem
 from dynmkt.estimation.solution import Solution, Standing
 from dynmkt.filters.engines.signal import SignalEngine
@@ -338,14 +339,14 @@ class Analysis(Study):
     def _signal_band(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
         fitted, bands = self.fitted(), []
         is_drawn = parameter_uncertainty and self.cov[fitted].any()
-        size = 1 if is_drawn else chunk_size(len(fitted), footprint(self.model, panel.y.shape[1]))
+        how = {"size": 1} if is_drawn else one_pass(self.model, len(fitted), panel.y.shape[1])
         for block in np.array_split(fitted, -(-len(fitted) // 64) if is_drawn else 1):
             estimates = self.estimates.solution.params[block, None], np.ones((len(block), 1), bool)
             points, inside = self.draws(block) if is_drawn else estimates
             points, *data = self.options.cast((points, *take((panel.inputs, panel.y), block)))
             with self.options.arithmetic():
                 arrays = points, inside, *data
-                bands.append(batch_map(prediction.signal_band, self.model, *arrays, size=size))
+                bands.append(batch_map(prediction.signal_band, self.model, *arrays, **how))
         return self.widened(join(bands))
 
     @cached_property

@@ -7,20 +7,16 @@ import numpy as np
 
 from dynmkt.data.panel import Panel
 from dynmkt.estimation import diagnostics
-from dynmkt.estimation.batch import style
+from dynmkt.estimation.batch import one_pass
 from dynmkt.estimation.diagnostics import Test
 from dynmkt.estimation.solution import ESTIMATED, Solution
 from dynmkt.filters import Prediction
 from dynmkt.forecasting import prediction
 from dynmkt.models import Model
-from dynmkt.models.base.model import footprint
 from dynmkt.models.wrappers.curves import with_shapes
 from dynmkt.runtime.batch_map import anticipate, batch_map, take
-from dynmkt.runtime.compiling import Style
-from dynmkt.runtime.devices import chunk_size, on_cpu
+from dynmkt.runtime.devices import chunk_size
 from dynmkt.workflow.spec.options import Options
-
-_LARGE = 8  # states, beyond which a CPU filters one series at a time faster than many at once
 
 
 class Estimates(NamedTuple):
@@ -48,14 +44,7 @@ def predict(
     """Predictions of the series at `indices`, given outcomes `y`, under their parameters."""
     rate = solution.inverse_gamma if options.minimax else None
     arguments = options.cast((solution.params, take(panel.inputs, indices), y[indices], rate))
-    return batch_map(prediction.predict, model, *arguments, **_how(model, panel))
-
-
-def _how(model: Model, panel: Panel) -> dict[str, Any]:
-    size = chunk_size(len(panel), footprint(model, panel.y.shape[1]))
-    if on_cpu() and model.engine.linear and len(model.states()) > _LARGE:
-        return {"size": min(size, 4), "style": Style(fused=True, in_turn=True)}
-    return {"size": size, "style": style(model, panel.y.shape[1], size)}
+    return batch_map(prediction.predict, model, *arguments, **one_pass(model, *panel.y.shape[:2]))
 
 
 def prepare(model: Model, panel: Panel, options: Options) -> None:
@@ -64,7 +53,9 @@ def prepare(model: Model, panel: Panel, options: Options) -> None:
     params, inputs, y, rate = options.cast(
         (params, *take((panel.inputs, panel.y), np.s_[:1]), rate)
     )
-    anticipate(prediction.predict, model, params, inputs, y, rate, **_how(model, panel))
+    anticipate(
+        prediction.predict, model, params, inputs, y, rate, **one_pass(model, *panel.y.shape[:2])
+    )
     anticipate(prediction.regressors, model, inputs, size=chunk_size(len(panel)))
 
 
