@@ -15,7 +15,10 @@ from dynmkt.runtime.progress import doing, erased
 
 _HOMES = dict.fromkeys(("check", "forecast", "returns", "explain", "plan", "refresh"), "review")
 _HOMES |= {"about": "about", "demo": "demo", "geo": "geo"}  # of the commands that are not fits
-_NO_MEMORY = "The work ran out of memory. Ask for less, or give a smaller --chunk-size."
+_NO_MEMORY = (
+    "The work ran out of memory. Ask for fewer series, draws or periods, or give a smaller "
+    "--chunk-size."
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -82,7 +85,7 @@ def _unforeseen(error: Exception) -> str:
     if "RESOURCE_EXHAUSTED" in cause:
         return f"{_NO_MEMORY} {cause}"
     if isinstance(error, OSError):  # such as a full disk
-        return f"The system refused to go on: {cause}."
+        return f"The operating system reported an error: {cause}."
     return (
         f"The work stopped on a fault in dynmkt ({type(error).__name__}: {cause}). To see where, "
         "set DYNMKT_DEBUG=1 and run the command again."

@@ -68,7 +68,7 @@ def diffusion(args: Namespace) -> int:
         except ValueError:
             hint = suggestion(size, data.columns)
             raise InputError(
-                f"--market-size {size} is no plain number, and no column.{hint}"
+                f"--market-size {size} is neither a plain number nor a column.{hint}"
             ) from None
     if drift is not None:
         drift = () if drift == "none" else split_names(drift, data.columns)
@@ -84,7 +84,9 @@ def structural(args: Namespace) -> int:
     if args.no_season and seasons:
         raise InputError("Give only one of --season and --no-season.")
     if harmonics is not None and not seasons:
-        raise InputError("--harmonics shape a season, so give --season too.")
+        raise InputError(
+            "--harmonics sets the number of sine waves in a season, so give --season too."
+        )
     blocks: list[Any] = [Auto(None if args.no_season else seasons or "auto")]
     if args.trend != "auto":
         trends = {"level": [Level()], "slope": [Trend()], "damped": [Trend(damped=True)]}
@@ -92,7 +94,8 @@ def structural(args: Namespace) -> int:
         blocks += [Season(n, harmonics if n == max(seasons) else None) for n in seasons or ()]
     elif args.arima or harmonics:
         raise InputError(
-            "The automatic structure chooses its own errors and waves. Give --trend too."
+            "The automatic structure chooses its own ARIMA errors and harmonics. To set --arima "
+            "or --harmonics, give --trend too."
         )
     if args.arima:
         if len(args.arima) != 3:

@@ -39,7 +39,11 @@ def parser() -> argparse.ArgumentParser:
     shared_flags.files(fit)
     _model(fit, "sqrt", 0)
     add = fit.add_argument
-    add("--no-intercept", action="store_true", help="no sales without spend, as in the paper")
+    add(
+        "--no-intercept",
+        action="store_true",
+        help="leave out the intercept, so that there are no sales without spend",
+    )
     add("--shared", default="", metavar="NAME,...", help="parameters with one value for all series")
     add(
         "--pooled",
@@ -99,12 +103,16 @@ def parser() -> argparse.ArgumentParser:
     forecast = command("forecast", "Forecast from a saved fit.")
     shared_flags.saved(forecast)
     add = forecast.add_argument
-    add("--future", metavar="FILE", help="media and controls by period, and any scenario column")
-    add("--periods", type=int, metavar="N", help="how far to forecast")
+    add(
+        "--future",
+        metavar="FILE",
+        help="a table of future media and controls by period, with an optional scenario column",
+    )
+    add("--periods", type=int, metavar="N", help="the number of periods to forecast")
     add(
         "--spend",
         choices=["zero", "mean", "last", "repeat", "last_year"],
-        help="with no --future (default: mean, or repeat for wearout)",
+        help="the spend to assume if there is no --future (default: mean, or repeat for wearout)",
     )
     add("--parameter-uncertainty", action="store_true", help="allow for error in the estimates")
     add("--json", action="store_true", help="print JSON in place of the table")
@@ -150,7 +158,8 @@ def _model(
             "--response-scale",
             type=float,
             metavar="S",
-            help="the s of ln(1 + u/s) (default: mean spend when active, or 1%% of it in wearout)",
+            help="s in the log1p response, ln(1 + spend/s) (default: mean spend when active, or "
+            "1%% of it in wearout)",
         )
     add(
         "--lag",
@@ -163,7 +172,13 @@ def _model(
     add("--season", type=kind, metavar="N", help=f"the periods in a cycle, such as {example}")
     add("--harmonics", type=int, metavar="K", help="sine waves in the season (default: up to 6)")
     add("--log", action="store_true", help="model the outcome's logarithm, so effects multiply")
-    add("--fixed", type=assignments, default={}, metavar="NAME=V,...", help="do not estimate these")
+    add(
+        "--fixed",
+        type=assignments,
+        default={},
+        metavar="NAME=V,...",
+        help="hold these parameters at these values",
+    )
 
 
 def _counts(add: Callable[..., Any]) -> None:
@@ -173,7 +188,11 @@ def _counts(add: Callable[..., Any]) -> None:
         default="gaussian",
         help="the distribution of an outcome that is a count",
     )
-    add("--exposure", metavar="COL", help="what a count is proportional to, or its trials")
+    add(
+        "--exposure",
+        metavar="COL",
+        help="the column that a count is proportional to, or the number of trials of a binomial",
+    )
 
 
 def _structural(command: argparse.ArgumentParser) -> None:
@@ -185,7 +204,7 @@ def _structural(command: argparse.ArgumentParser) -> None:
         help="auto, the default, also chooses the seasons, the errors and a log outcome",
     )
     add("--no-season", action="store_true", help="try no season in the automatic structure")
-    add("--arima", type=numbers, metavar="P,D,Q", help="ARIMA errors, beside a given --trend")
+    add("--arima", type=numbers, metavar="P,D,Q", help="the orders of ARIMA errors; needs --trend")
     add("--holidays", metavar="COUNTRY", help="add a calendar of holidays, such as US or DE-BY")
     _counts(add)
     add("--seed", type=int, default=0, metavar="N", help="seed of the intervals (default: 0)")
@@ -194,53 +213,102 @@ def _structural(command: argparse.ArgumentParser) -> None:
 def _posterior(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("posterior").add_argument
     add("--trend", choices=["level", "slope"], default="level", help="slope adds a linear trend")
-    add("--form", choices=["latent", "lagged"], default="latent", help="goodwill, or lagged sales")
+    add(
+        "--form",
+        choices=["latent", "lagged"],
+        default="latent",
+        help="carry-over through a latent stock of goodwill (the default), or through lagged sales",
+    )
     add("--expected-size", type=float, metavar="N", help="inputs expected to matter (default: 1)")
     add("--forced", default="", metavar="A,B", help="inputs that are always in the model")
-    add("--inclusion", type=assignments, metavar="A=0.5,...", help="prior chances of some inputs")
-    add("--information", type=float, default=0.01, metavar="K", help="the slab's weight, in rows")
     add(
-        "--errors", choices=["gaussian", "student"], default="gaussian", help="student for outliers"
+        "--inclusion",
+        type=assignments,
+        metavar="A=0.5,...",
+        help="the prior probability that each of these inputs is in the model",
+    )
+    add(
+        "--information",
+        type=float,
+        default=0.01,
+        metavar="K",
+        help="the weight of the prior on an included effect, in observations (default: 0.01)",
+    )
+    add(
+        "--errors",
+        choices=["gaussian", "student"],
+        default="gaussian",
+        help="the distribution of the errors; student resists outliers (default: gaussian)",
     )
     add("--method", choices=["auto", "metropolis", "nuts", "gibbs"], default="auto")
     _chains(add)
-    add("--event", metavar="DATE", help="train before this, and measure the gap after it")
-    add("--event-end", metavar="DATE", help="the last period to count in that gap")
-    add("--without", type=assignments, metavar="A=0,...", help="inputs' levels but for the event")
+    add(
+        "--event",
+        metavar="DATE",
+        help="an event's first period: fit the periods before it, and estimate its effect",
+    )
+    add("--event-end", metavar="DATE", help="the last period to count in the event's effect")
+    add(
+        "--without",
+        type=assignments,
+        metavar="A=0,...",
+        help="the levels that these inputs would have had without the event",
+    )
 
 
 def _chains(add: Callable[..., Any]) -> None:
-    add("--chains", type=int, default=4, metavar="N", help="(default: 4)")
-    add("--warmup", type=int, metavar="N", help="sweeps dropped (default: 500, or 200 in mix)")
-    add("--draws", type=int, metavar="N", help="sweeps kept (default: 1000; in mix, 500 to 3000)")
-    add("--target-accept", type=float, metavar="P", help="of NUTS (default: 0.85, or 0.95 in mix)")
-    add("--max-tree-depth", type=int, metavar="N", help="of NUTS (default: 7)")
-    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    add("--chains", type=int, default=4, metavar="N", help="the number of MCMC chains (default: 4)")
+    add(
+        "--warmup",
+        type=int,
+        metavar="N",
+        help="draws of each chain to discard as warm-up (default: 500, or 200 in mix)",
+    )
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="draws of each chain to keep (default: 1000; in mix, 500 to 3000)",
+    )
+    add(
+        "--target-accept",
+        type=float,
+        metavar="P",
+        help="the acceptance rate that NUTS is tuned to (default: 0.85, or 0.95 in mix)",
+    )
+    add(
+        "--max-tree-depth",
+        type=int,
+        metavar="N",
+        help="the most times that NUTS doubles a trajectory (default: 7)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="seed of the draws (default: 0)")
 
 
 def _mix(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
-        "mix", "The season is the calendar's unless given."
+        "mix", "Unless --season is given, the season's length follows from the dates."
     ).add_argument
     add(
         "--saturation",
         type=texts,
         default="hill",
         metavar="CURVE|A=CURVE,...",
-        help="hill, logistic, michaelis_menten, power or log (default: hill)",
+        help="the saturation curve: hill, logistic, michaelis_menten, power or log (default: hill)",
     )
     add(
         "--adstock",
         type=texts,
         default={},
         metavar="KIND|A=KIND,...",
-        help="geometric, delayed, weibull or binomial (default: either of the first two)",
+        help="the shape of carry-over: geometric, delayed, weibull or binomial (default: either "
+        "of the first two)",
     )
     add(
         "--order",
         choices=["either", "adstock_first", "saturation_first"],
         default="either",
-        help="of carry-over and saturation (default: the data weigh both)",
+        help="the order in which adstock and saturation apply (default: the data weigh both)",
     )
     add(
         "--effects",
@@ -263,7 +331,8 @@ def _mix(command: argparse.ArgumentParser) -> None:
         type=texts,
         default={},
         metavar="A=COL,...",
-        help="the frequency of each channel that is a reach: '*_reach=*_frequency'",
+        help="the frequency column of each channel that is measured as reach, such as "
+        "'*_reach=*_frequency'",
     )
     add("--value", type=plain, metavar="V", help="the money that one unit of the outcome is worth")
     shared_flags.cost_columns(add)
@@ -274,22 +343,28 @@ def _mix(command: argparse.ArgumentParser) -> None:
         type=couples,
         default=(),
         metavar="A:B,...",
-        help="pairs that bring more together",
+        help="pairs of channels that bring more together than apart",
     )
-    add("--roi", type=ranges, default={}, metavar="A=1:4,...", help="prior 90%% ranges of returns")
+    add(
+        "--roi",
+        type=ranges,
+        default={},
+        metavar="A=1:4,...",
+        help="the prior 90%% range of each channel's ROI",
+    )
     add(
         "--marginal-roi",
         type=ranges,
         default={},
         metavar="A=1:2,...",
-        help="prior 90%% ranges of marginal returns",
+        help="the prior 90%% range of each channel's marginal ROI",
     )
     add(
         "--share",
         type=ranges,
         default={},
         metavar="A=0.02:0.1,...",
-        help="prior 90%% ranges of shares of the outcome",
+        help="the prior 90%% range of each channel's share of the outcome",
     )
     add("--show-priors", action="store_true", help="show what the priors expect, and fit nothing")
     add("--allow-negative", action="store_true", help="let effects be negative")
@@ -297,46 +372,88 @@ def _mix(command: argparse.ArgumentParser) -> None:
     add("--region-size", metavar="COL", help="each region's size (default: its mean outcome)")
     add("--rates", default="", metavar="A,B", help="channels measured per head, such as GRPs")
     add("--separate", action="store_true", help="do not pool the series")
-    add("--lifts", metavar="FILE", help="lift tests: channel, change, lift, se and more")
+    add(
+        "--lifts",
+        metavar="FILE",
+        help="a table of lift tests, with the columns channel, change, lift and se",
+    )
     add = command.add_argument_group("posterior").add_argument
-    add("--quick", action="store_true", help="a normal approximation at the mode")
+    add(
+        "--quick",
+        action="store_true",
+        help="approximate the posterior by a normal at its mode, which is faster than MCMC",
+    )
     add(
         "--stress", action="store_true", help="also refit with less data, noisy spend and a placebo"
     )
     add(
-        "--errors", choices=["gaussian", "student"], default="gaussian", help="student for outliers"
+        "--errors",
+        choices=["gaussian", "student"],
+        default="gaussian",
+        help="the distribution of the errors; student resists outliers (default: gaussian)",
     )
-    add("--expected-size", type=float, metavar="N", help="select controls, expecting this many")
+    add(
+        "--expected-size",
+        type=float,
+        metavar="N",
+        help="select among the controls, expecting this many to matter",
+    )
     _chains(add)
 
 
 def _wearout(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("wear-out", "Each of --media is a theme.").add_argument
-    add("--competitor", metavar="COL", help="rivals' advertising, which bears on forgetting")
+    add(
+        "--competitor",
+        metavar="COL",
+        help="rivals' advertising, which affects the rate of forgetting",
+    )
     add("--emotional", default="", metavar="A,B", help="the themes with an emotional appeal")
     add("--instruments", default="", metavar="C,D", help="columns that move price and not demand")
-    add("--price", metavar="COL", help="what they move (default: price, or the first control)")
-    add("--variant", type=int, default=7, choices=range(1, 8), help="the paper's (default: 7)")
+    add(
+        "--price",
+        metavar="COL",
+        help="the control that the instruments move (default: price, or the first control)",
+    )
+    add(
+        "--variant",
+        type=int,
+        default=7,
+        choices=range(1, 8),
+        help="which of the seven models of Bruce (2008) to fit (default: 7)",
+    )
     add("--forgetting", choices=["constant", "dynamic"], help="in place of the variant's")
     add("--pooling", choices=["none", "common", "pairwise"], help="in place of the variant's")
     add("--interaction", action=argparse.BooleanOptionalAction, help="in place of the variant's")
     add("--repetition", choices=["linear", "log"], default="linear", help="how spend wears out")
     add = command.add_argument_group("posterior").add_argument
     add("--method", choices=["auto", "nuts", "pmmh", "particle_gibbs"], default="auto")
-    add("--particles", type=int, metavar="N", help="0 for none (default: as many as are needed)")
+    add(
+        "--particles",
+        type=int,
+        metavar="N",
+        help="the number of particles that correct the filter, or 0 for none (default: as many as "
+        "are needed)",
+    )
     _chains(add)
 
 
 def _diffusion(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("diffusion").add_argument
     add("--market-size", metavar="GUESS", help="a guess of total sales, or the column of guesses")
-    add("--guess", type=assignments, default={}, metavar="q=0.04,...", help="other prior medians")
+    add(
+        "--guess",
+        type=assignments,
+        default={},
+        metavar="q=0.04,...",
+        help="the prior medians of other parameters",
+    )
     add(
         "--spread",
         type=assignments,
         default={},
         metavar="market_size=0.2,...",
-        help="prior deviations of logarithms; 0 means known",
+        help="the prior standard deviation of each parameter's logarithm; 0 means known",
     )
     add("--drift", metavar="NAME,...", help="what drifts, or none (default: p, q, size and media)")
     add("--filter", choices=["extended", "iterated", "cubature", "unscented"], default="extended")
@@ -352,15 +469,35 @@ def _diffusion(command: argparse.ArgumentParser) -> None:
         "var",
         "koyck",
     ]
-    add("--extension", choices=methods, default="last", help="how to extend them (default: last)")
-    add("--degree", type=int, metavar="N", help="Chebyshev's (default: validated, from 0 to 2)")
-    add("--periods", type=int, metavar="N", help="how far to forecast (default: 12 if monthly)")
+    add(
+        "--extension",
+        choices=methods,
+        default="last",
+        help="how a forecast extends the parameters that drift (default: last)",
+    )
+    add(
+        "--degree",
+        type=int,
+        metavar="N",
+        help="the degree of the Chebyshev extension (default: chosen by validation, from 0 to 2)",
+    )
+    add(
+        "--periods",
+        type=int,
+        metavar="N",
+        help="the number of periods to forecast (default: 12 if monthly)",
+    )
     add("--seed", type=int, default=0, metavar="N", help="seed of the intervals (default: 0)")
 
 
 def _search(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("search").add_argument
-    add("--starts", type=assignments, metavar="NAME=V,...", help="also climb from these values")
+    add(
+        "--starts",
+        type=assignments,
+        metavar="NAME=V,...",
+        help="extra starting values for the optimiser",
+    )
     add("--bounds", type=ranges, metavar="NAME=0:1,...", help="keep estimates in these ranges")
 
 
@@ -368,13 +505,34 @@ def _method(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("method", "The default is the Kalman filter alone.")
     add = group.add_mutually_exclusive_group().add_argument
     add("--robust", action="store_true", help="fit the minimax filter too, and say which to trust")
-    add("--kappa", type=float, metavar="K", help="the minimax fit at a conservatism from 0 to 1")
-    add("--gamma", type=float, metavar="G", help="the minimax fit at this gamma")
+    add(
+        "--kappa",
+        type=float,
+        metavar="K",
+        help="use the minimax fit at this conservatism, from 0 (Kalman) to 1 (the most robust)",
+    )
+    add(
+        "--gamma",
+        type=float,
+        metavar="G",
+        help="use the minimax fit at this gamma, in the units of the outcome's variance",
+    )
     add = group.add_argument
     add("--method", choices=["newton", "em", "bhhh"], default="newton", help="the optimiser")
-    add("--panel", choices=list("ABCD"), help="overrule the residual tests")
+    add(
+        "--panel",
+        choices=list("ABCD"),
+        help="the method to report: A is Kalman and C minimax, and B and D add sandwich errors "
+        "(default: chosen by the residual tests)",
+    )
     add("--hold-variances", action="store_true", help="keep the Kalman variances in minimax fits")
-    add("--path-points", type=int, default=20, metavar="N", help="values of gamma (default: 20)")
+    add(
+        "--path-points",
+        type=int,
+        default=20,
+        metavar="N",
+        help="how many values of gamma to fit (default: 20)",
+    )
     add(
         "--bootstrap",
         type=int,
@@ -382,6 +540,18 @@ def _method(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="replicates behind the intervals of panels C and D, or 0 for none (default: 100)",
     )
-    add("--draws", type=int, default=10_000, metavar="N", help="draws behind derived intervals")
-    add("--seed", type=int, default=0, metavar="N", help="seed of both (default: 0)")
+    add(
+        "--draws",
+        type=int,
+        default=10_000,
+        metavar="N",
+        help="draws for the intervals of derived quantities, such as half-lives (default: 10000)",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="seed of the bootstrap and of those draws (default: 0)",
+    )
     add("--precision", choices=["float64", "float32"], default="float64")

@@ -24,10 +24,16 @@ def geo(group: argparse.ArgumentParser) -> None:
         add = command.add_argument_group("data").add_argument
         add("--y", required=True, metavar="COL", help="the outcome, such as sales")
         add("--by", required=True, metavar="COL", help="the column that names the regions")
-        add("--date", metavar="COL", help="dates, or columns such as year,week (default: found)")
+        add("--date", metavar="COL", help="dates, or columns such as year,week (default: detected)")
         shared_flags.periods(add)
         add("--exclude", default="", metavar="A,B", help="regions to leave out altogether")
-        add("--cooldown", type=int, default=0, metavar="N", help="periods of carry-over to count")
+        add(
+            "--cooldown",
+            type=int,
+            default=0,
+            metavar="N",
+            help="periods after the test in which carry-over still counts as lift (default: 0)",
+        )
         add("--seed", type=int, default=0, metavar="N", help="seed of the placebos (default: 0)")
         add_flags(command)
         shared_flags.files(command)
@@ -37,18 +43,28 @@ def geo(group: argparse.ArgumentParser) -> None:
 def _design(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("test").add_argument
     add("--periods", required=True, metavar="N,N", help="the test's length, or several to compare")
-    add("--treated", metavar="A,B", help="appraise these regions, in place of a search")
+    add("--treated", metavar="A,B", help="evaluate a test in these regions, in place of a search")
     add("--include", default="", metavar="A,B", help="regions that must be treated")
     add("--never-treat", default="", metavar="A,B", help="regions that may only be controls")
-    add("--max-regions", type=int, metavar="N", help="the most to treat (default: half)")
-    add("--max-share", type=fraction, metavar="S", help="the most of the market (default: 30%%)")
-    add("--effect", type=fraction, metavar="E", help="the change that it must see, such as 5%%")
+    add("--max-regions", type=int, metavar="N", help="the most regions to treat (default: half)")
+    add(
+        "--max-share",
+        type=fraction,
+        metavar="S",
+        help="the largest share of the market to treat (default: 30%%)",
+    )
+    add(
+        "--effect",
+        type=fraction,
+        metavar="E",
+        help="the relative lift that the test must detect, such as 5%%",
+    )
     add(
         "--power",
         type=fraction,
         default=0.8,
         metavar="P",
-        help="the chance to see it (default: 80%%)",
+        help="the probability of detecting that lift (default: 80%%)",
     )
     add("--cut", action="store_true", help="the test cuts spend, and does not add it")
     add = command.add_argument_group("money").add_argument
@@ -73,13 +89,22 @@ def _analyse(command: argparse.ArgumentParser) -> None:
         help="the regions, or cells such as 'up=A,B;down=C'",
     )
     add("--start", required=True, metavar="DATE", help="the first period of the test")
-    add("--end", metavar="DATE", help="its last period (default: the last before the cool-down)")
+    add(
+        "--end",
+        metavar="DATE",
+        help="the last period of the test (default: the last before the cool-down)",
+    )
     add(
         "--spend",
         metavar="AMOUNT|COL",
         help="the money added in all (negative for a cut), or its column",
     )
-    add("--channel", metavar="NAME", help="its name in a mix, for lifts.csv (default: that column)")
+    add(
+        "--channel",
+        metavar="NAME",
+        help="the tested channel's name in a marketing mix, for lifts.csv (default: the --spend "
+        "column)",
+    )
     add(
         "--value",
         type=plain,

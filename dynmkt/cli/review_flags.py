@@ -18,8 +18,16 @@ def check(command: argparse.ArgumentParser) -> None:
 def returns(command: argparse.ArgumentParser) -> None:
     shared_flags.saved(command)
     add = command.add_argument
-    add("--every", choices=["month", "quarter", "year"], help="give each of these by itself")
-    add("--start", metavar="DATE", help="such as 2024-03-31, 2024-03, 2024-Q1 or 2024")
+    add(
+        "--every",
+        choices=["month", "quarter", "year"],
+        help="give separate returns for each month, quarter or year",
+    )
+    add(
+        "--start",
+        metavar="DATE",
+        help="the first date to count, such as 2024-03-31, 2024-03, 2024-Q1 or 2024",
+    )
     add("--end", metavar="DATE", help="the last date to count")
     add("--horizon", type=int, metavar="N", help="periods of carry-over to count after the data")
     add("--per-series", action="store_true", help="print each series, in place of their total")
@@ -30,8 +38,16 @@ def returns(command: argparse.ArgumentParser) -> None:
 def explain(command: argparse.ArgumentParser) -> None:
     shared_flags.saved(command)
     add = command.add_argument
-    add("--period", metavar="START:END", help="or such as 2024-Q1 (default: the latest year)")
-    add("--against", metavar="START:END", help="(default: the same periods a year before)")
+    add(
+        "--period",
+        metavar="START:END",
+        help="the span to explain, which may also be written as 2024-Q1 (default: the latest year)",
+    )
+    add(
+        "--against",
+        metavar="START:END",
+        help="the span to compare it with (default: the same periods a year before)",
+    )
     shared_flags.naming(command)
     shared_flags.results(command, "the tables and the waterfall")
 
@@ -62,42 +78,81 @@ def run(command: argparse.ArgumentParser) -> None:
 def plan(command: argparse.ArgumentParser) -> None:
     shared_flags.saved(command)
     add = command.add_mutually_exclusive_group().add_argument
-    add("--margin", type=plain, metavar="M", help="most profit, if 1 of the outcome earns M")
+    add(
+        "--margin",
+        type=plain,
+        metavar="M",
+        help="maximise profit, if one unit of the outcome earns M",
+    )
     add("--target", type=plain, metavar="T", help="hold the outcome at this level")
-    add("--budget", type=plain, metavar="B", help="best use of this much money in all")
-    add("--reach", type=plain, metavar="TOTAL", help="least money for this total outcome")
-    add("--reallocate", action="store_true", help="share each period's money anew among channels")
+    add("--budget", type=plain, metavar="B", help="maximise the outcome with this total budget")
+    add("--reach", type=plain, metavar="TOTAL", help="reach this total outcome at the least cost")
+    add(
+        "--reallocate",
+        action="store_true",
+        help="keep each period's total spend, and reallocate it among the channels",
+    )
     add = command.add_argument
     add("--periods", type=int, metavar="N", help="the plan's length (default: 13 if weekly)")
     add(
         "--cost",
         type=assignments,
         metavar="A=16,...",
-        help="money per unit (default: 1, or the fit's)",
+        help="the cost of one unit of each channel (default: 1, or the fit's)",
     )
-    add("--bounds", type=ranges, metavar="A=0:500,...", help="input in each period and series")
-    add("--pin", type=assignments, metavar="B=100,...", help="a fixed input in each")
-    add("--risk", type=float, default=0.0, metavar="R", help="standard deviations to allow for")
-    add("--max-sd", type=plain, metavar="SD", help="a cap on the total's standard deviation")
+    add(
+        "--bounds",
+        type=ranges,
+        metavar="A=0:500,...",
+        help="each channel's range in each period and series, in its own units",
+    )
+    add(
+        "--pin",
+        type=assignments,
+        metavar="B=100,...",
+        help="hold a channel at this level in each period and series",
+    )
+    add(
+        "--risk",
+        type=float,
+        default=0.0,
+        metavar="R",
+        help="risk aversion: the standard deviations to subtract from the expected outcome "
+        "(default: 0)",
+    )
+    add(
+        "--max-sd",
+        type=plain,
+        metavar="SD",
+        help="a cap on the standard deviation of the total outcome",
+    )
     add("--frontier", action="store_true", help="also show the outcome against risk")
-    add("--discount", type=float, metavar="R", help="the rate per period")
-    add("--asymmetry", type=float, default=1.0, metavar="A", help="of the loss around a target")
+    add("--discount", type=float, metavar="R", help="the discount rate per period")
+    add(
+        "--asymmetry",
+        type=float,
+        default=1.0,
+        metavar="A",
+        help="the asymmetry of the LINEX loss around --target, per unit of the outcome (default: "
+        "1)",
+    )
     add("--horizon", type=int, metavar="N", help="periods of carry-over to count after the plan")
     add("--future", metavar="FILE", help="the current plan and the controls, by period")
     add = command.add_argument_group(
-        "limits and comparisons", "Given only these, the plan has the reference's budget."
+        "limits and comparisons",
+        "The reference is the current plan. Given only these flags, the new plan keeps its budget.",
     ).add_argument
     add(
         "--change",
         type=texts,
         metavar="A=-30%:+30%,...",
-        help="each total against the reference: '*=-30%%:+30%%'",
+        help="how far each channel's total may move from the reference, such as '*=-30%%:+30%%'",
     )
     add(
         "--totals",
         type=ranges,
         metavar="A=0:5000,...",
-        help="money in all, by channel, group or 'all'; A@2026-01 is for one month",
+        help="the range of total spend by channel, group or 'all'; A@2026-01 is for one month",
     )
     add(
         "--reference",
@@ -111,7 +166,10 @@ def plan(command: argparse.ArgumentParser) -> None:
     )
     add("--min-roi", type=plain, metavar="R", help="a floor on the ROI of all paid media")
     add(
-        "--min-marginal-roi", type=plain, metavar="R", help="a floor on the return of the last unit"
+        "--min-marginal-roi",
+        type=plain,
+        metavar="R",
+        help="a floor on the marginal ROI, which is the return on the last unit of money",
     )
     add("--curve", action="store_true", help="also show the outcome at other budgets")
     add("--scenarios", metavar="FILE", help="named plans to compare, with a row for each")

@@ -9,12 +9,14 @@ from dynmkt.cli.values import texts
 
 def files(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
-        "file", "Each is found from the file unless it is given."
+        "file", "Each is detected from the file unless it is given."
     ).add_argument
     add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--delimiter", metavar="CHAR", help="such as ; or tab")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+    add("--delimiter", metavar="CHAR", help="the character between cells, such as ; or tab")
+    add(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: a point or a comma"
+    )
     add("--header-row", type=int, metavar="N", help="the row of column names")
 
 
@@ -24,7 +26,8 @@ def cost_columns(add: Callable[..., Any]) -> None:
         type=texts,
         default={},
         metavar="A=COL,...",
-        help="each exposure's cost: '*_views=*_spend'",
+        help="the cost column of each channel that is measured as exposure, such as "
+        "'*_views=*_spend'",
     )
 
 
@@ -53,7 +56,7 @@ def data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
         help="spend or exposure by channel",
     )
     add("--controls", default="", metavar="C,D", help="other inputs, such as price")
-    add("--date", metavar="COL", help="dates, or columns such as year,week (default: found)")
+    add("--date", metavar="COL", help="dates, or columns such as year,week (default: detected)")
     add("--by", default="", metavar="COL,COL", help="the columns that tell series apart")
     periods(add)
     add("--channel", metavar="COL", help="for spend in long form: the channels' names")
@@ -61,7 +64,13 @@ def data(command: argparse.ArgumentParser, needs_media: bool = True) -> None:
     add("--spend-file", metavar="FILE", help="the long-form spend, if it is a table of its own")
     add("--spend-sheet", metavar="NAME", help="its sheet, in that file or else in FILE")
     add("--money", default="", metavar="A,B", help="media that are money, for returns on spend")
-    add("--holdout", type=int, default=0, metavar="N", help="test on each series' last N periods")
+    add(
+        "--holdout",
+        type=int,
+        default=0,
+        metavar="N",
+        help="hold out each series' last N periods, to test the forecast",
+    )
     add(
         "--gaps",
         choices=["mean", "zero", "error"],
@@ -118,5 +127,5 @@ def progress(add: Callable[..., Any]) -> None:
     add(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="show what a long wait is for (default: at a terminal)",
+        help="show the progress of long work (default: at a terminal)",
     )

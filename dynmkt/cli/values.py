@@ -10,7 +10,7 @@ def plain(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is no number. {_PLAIN}") from None
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number. {_PLAIN}") from None
 
 
 def numbers(text: str) -> list[float]:

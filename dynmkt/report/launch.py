@@ -81,7 +81,7 @@ def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
     )
     when = f", in the {period} of {findings.date_of(i, int(min(peak.estimate, _FAR)))}"
     when *= bool(0 < peak.estimate < _FAR and period != "period")
-    lead = "Season apart, adoption" if findings.seasonal else "Adoption"
+    lead = "Apart from the season, adoption" if findings.seasonal else "Adoption"
     yield (
         "Peak",
         f"{lead} peaks {number(peak.estimate, 3)} {period}s after launch{when} "
@@ -123,7 +123,7 @@ def sheets(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> It
             [str(name), number(row.ratio, 2), "accepted" if row.accepted else "doubtful"]
             for name, row in findings.rows(tables["random_walk"], i).dropna().iterrows()
         ]
-        yield Sheet(["Random walk", "Steps' variance over errors'", ""], rows, (0, 2))
+        yield Sheet(["Random walk", "Step variance / error variance", ""], rows, (0, 2))
     if "validation" in tables:
         rows = [
             [

@@ -36,7 +36,7 @@ def statements(
             params,
             "copy_wearout",
             "Wear-out",
-            f"The share of its quality that each loses a {findings.period}",
+            f"The share of its quality that each theme loses in a {findings.period}",
         ),
         (
             derived,
@@ -58,7 +58,10 @@ def statements(
             ~table.index.isin(list(map(findings.effects.get, findings.controls))), "control[]"
         )
         weak = _grouped(table.index, kinds.str.replace(r"\[.*", "", regex=True), unmoved(table))
-        text = f"These intervals are mostly the priors', and no finding: {weak}."
+        text = (
+            "The data say little about these parameters, so their intervals mostly reflect the "
+            f"priors: {weak}."
+        )
         yield "Not identified", text if weak else "Nothing: the data narrow or move every prior."
     if "marginal_likelihood" in tables:
         value, error = tables["marginal_likelihood"].iloc[i]
@@ -89,5 +92,5 @@ def sheets(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> It
             ]
             for name, row in findings.rows(tables["identification"], i).dropna().iterrows()
         ]
-        header = ["Identification", "Prior 95%", "Posterior 95%", "Shift", "Spread left", ""]
+        header = ["Identification", "Prior 95%", "Posterior 95%", "Shift", "SD / prior SD", ""]
         yield Sheet(header, rows, (0, 5))

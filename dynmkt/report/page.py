@@ -178,7 +178,7 @@ def _section(
     period = findings.period
     horizon = tables["returns"]["horizon"].iloc[0] if "returns" in tables else 0
     known = "" if findings.sampling else " Any 95% intervals take the estimates as known."
-    alone = " Each airs alone, and the latest schedule then repeats." * findings.flighted
+    alone = " Each channel airs alone, and the latest schedule then repeats." * findings.flighted
     notes = findings.rows(findings.notes, i)["text"]
     noise = "".join(f" {note}" for note in notes[notes.index == "could_be_zero"])
     captions = {
@@ -204,12 +204,13 @@ def _section(
         ),
         "inclusion": (
             "Which inputs matter",
-            "The probability that each has an effect, and of how many do. A tick marks the prior.",
+            "The probability that each input has an effect, and the distribution of how many do. "
+            "A tick marks the prior.",
         ),
         "identification": (
             "What the data added",
             "Each posterior on the scale of its prior, whose 95% interval is the grey band. A bar "
-            "that fills the band has learnt nothing from the data.",
+            "that fills the band means that the data added nothing.",
         ),
         "returns": (
             "Returns",

@@ -13,7 +13,7 @@ _RARE = 0.05  # a probability of inclusion
 _LEARNT = {
     "good": "The data narrow its return a great deal.",
     "fair": "The data narrow its return, but the prior still counts.",
-    "weak": "This figure is mostly the prior's, and no finding.",
+    "weak": "This figure is mostly the prior's, as the data say little about it.",
 }
 
 
@@ -47,7 +47,7 @@ def _trust(findings: Findings, channel: str, row: pd.Series, i: int) -> str:
     concerns = [not named or f", {channel}," in f", {named}," for named in checks["columns"]]
     doubted = checks.index[(checks["status"] != "pass") & np.array(concerns)]
     names = ", ".join(name.replace("_", " ") for name in doubted)
-    return f"These checks doubt it: {names}." if names else ""
+    return f"These checks raise a doubt about it: {names}." if names else ""
 
 
 def statements(

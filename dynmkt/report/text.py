@@ -81,7 +81,9 @@ def method(findings: Findings, i: int) -> str:
     if findings.sampling:
         chains, draws, errors = findings.sampling
         size = (
-            "" if np.isnan(row.model_size) else f" On average {row.model_size:.1f} columns are in."
+            ""
+            if np.isnan(row.model_size)
+            else f" On average {row.model_size:.1f} inputs are in the model."
         )
         size += " The series are pooled." * findings.pooled
         if findings.quick:
@@ -94,7 +96,7 @@ def method(findings: Findings, i: int) -> str:
             weights = f", with weights that are {percent(row.particle_efficiency)} effective."
             size += f" {weighted}{'.' if np.isnan(row.particle_efficiency) else weights}"
         if row.get("importance_efficiency", 0) > 0:
-            size += f" The weights that correct the {findings.filter} are "
+            size += f" The importance weights that correct the {findings.filter} are "
             size += f"{percent(row.importance_efficiency)} effective."
         return (
             f"Posterior means from {counted(chains, 'chain')} of {draws:,} draws, with "

@@ -30,8 +30,8 @@ _GISTS = {  # what a check that does not pass means, for a reader who does not k
     "plausible_returns": "Some channel's ROI is higher than is usually believable.",
     "calendar": "Some spend follows the calendar, so it may be credited with what the season does.",
     "flexible_baseline": "Some returns depend on what is assumed about the trend and the season.",
-    "newer_data": "Some returns change much when the latest data are left out.",
-    "noisy_spend": "Some returns change much after small changes to the spend data.",
+    "newer_data": "Some returns change markedly when the latest data are left out.",
+    "noisy_spend": "Some returns change markedly after small changes to the spend data.",
     "placebo": "The model finds an effect for a made-up channel.",
 }
 

@@ -128,8 +128,8 @@ def caveats(findings: Findings, tables: Mapping[str, pd.DataFrame], i: int) -> I
     if 0 < parts.sum().sum() < credited / _ALL and not findings.flighted:
         yield (
             f"The channels are credited with more than all of {findings.outcomes[0]}, which would "
-            "be negative without them. Their curves are wrong near zero spend, so trust the return "
-            "on a little more, and not the average return or the contributions."
+            "be negative without them. Their curves are wrong near zero spend, so trust the "
+            "marginal return, and not the average return or the contributions."
         )
     yield from verdicts.doubts(findings, i)
     if findings.holdout and _poor(findings)[i]:
@@ -150,7 +150,10 @@ def general_caveats(findings: Findings, many: bool) -> Iterator[str]:
             if set(findings.media) <= set(findings.helpful)
             else f"Each of {listing(findings.helpful)}"
         )
-        yield f"{which} is assumed to help, so a positive effect is no finding in itself."
+        yield (
+            f"{which} is assumed to help, so a positive estimate is not in itself evidence of an "
+            "effect."
+        )
     if findings.event:
         yield findings.event
     elif not findings.holdout:

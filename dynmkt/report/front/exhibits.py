@@ -77,8 +77,8 @@ def _shares(latest: Glance) -> Exhibit:
     if len(gaps := (paid["effect_share"] - paid["spend_share"]).dropna()) > 1:
         best = paid.loc[gaps.idxmax()]
         lead += (
-            " A channel whose blue bar is the longer one does more than its share. The widest such "
-            f"gap is that of {best.name}, with {percent(best.spend_share)} of the spend and "
+            " A channel whose blue bar is the longer one does more than its share. The gap is "
+            f"widest for {best.name}, with {percent(best.spend_share)} of the spend and "
             f"{percent(best.effect_share)} of the effect."
         )
     return Exhibit(
@@ -101,7 +101,11 @@ def waterfall(change: Change) -> Exhibit:
         figures={"": charts.waterfall(changes.steps(change), change.terms.outcome)},
         caption=f"The thin lines are 95% intervals, which may run off the chart. {changes.LEGEND}",
         notes=change.notes,
-        folded={"The parts, with spending and working apart": changes.sheet(change)},
+        folded={
+            "Each driver's part, with a channel's split into spending and effectiveness": changes.sheet(
+                change
+            )
+        },
     )
 
 
@@ -201,7 +205,7 @@ def _plan(plan: Proposal) -> Iterator[Exhibit]:
         f"{between(totals['gain_lower'], totals['gain_upper'], signed)})."
     )
     if totals["gain_lower"] < 0 < totals["gain_upper"]:
-        lead += " That change could be nothing, so try it on a small scale first."
+        lead += " That change could be zero, so try the plan on a small scale first."
     if "profit_gain" in totals:
         ends = between(totals["profit_gain_lower"], totals["profit_gain_upper"], signed)
         lead += f" Profit changes by {signed(totals['profit_gain'])} ({ends})."

@@ -14,12 +14,12 @@ from dynmkt.report.front.review import Glance, Review
 _ADVICE = {
     "reliable": "The model passes all its checks, so its figures can guide a budget.",
     "caution": "Use these figures as a guide, and test a large change before you make it.",
-    "unreliable": "Do not act on these figures until the faults below are mended.",
+    "unreliable": "Do not act on these figures until the faults below are fixed.",
 }
 _GIST = 3  # doubts that show without a click
-_WEAK = "The data cannot rule out that it is nothing."
+_WEAK = "The data cannot rule out that the media brought nothing."
 _FAINT = "The data cannot rule out that this channel does nothing."
-_UNSURE = "This is only a best guess: the ranges of the best and the worst overlap."
+_UNSURE = "This is only a best guess: the intervals of the best and the worst channel overlap."
 
 
 class Card(NamedTuple):

@@ -59,7 +59,7 @@ def _advice(facts: Facts, best: Any) -> Iterator[str]:
         tried = f"No {kind} can" if facts["is_searched"] else "This test cannot"
         effect = "the effect" if is_judged else "the effect of a cut"
         yield f"{tried} see {effect}. A test would most likely show nothing."
-    text = "That test" if best["feasible"] else f"The first in rank is {test}. It"
+    text = "That test" if best["feasible"] else f"The best-ranked test is in {test}. It"
     text += (
         f" has a chance of {percent(facts['power'])} to detect a change of "
         f"{change(best['detectable_effect'])} in those regions' {facts['outcome']}, which is "
@@ -84,7 +84,10 @@ def _advice(facts: Facts, best: Any) -> Iterator[str]:
         )
         text += f" With {limit}, its power is {percent(best['power_at_limit'])}."
     if not best["feasible"]:
-        text += " Allow more money, more of the market or another length, or test a larger channel."
+        text += (
+            " Allow more money, a larger share of the market or another length, or test a larger "
+            "channel."
+        )
     yield text
 
 
@@ -93,8 +96,9 @@ def _channel(facts: Facts, tables: Tables) -> Iterator[str]:
         name, row = channels.index[0], channels.iloc[0]
         if not row.value_of_test:
             yield (
-                "By the fit, no channel's test would change the plan: the fit is already sure, or "
-                f"the test is too small to sway it. The design is for '{facts['channel']}'."
+                "According to the fit, no channel's test would change the plan: the fit is "
+                "already sure, or the test is too small to sway it. The design is for "
+                f"'{facts['channel']}'."
             )
             return
         yield (
@@ -110,7 +114,7 @@ def _doubts(facts: Facts, best: Any) -> Iterator[str]:
     if best["false_alarm_rate"] > _MANY_ALARMS:
         yield (
             f"{percent(best['false_alarm_rate'])} of the placebos raised a false alarm, where 5% "
-            "should. These regions are harder to predict than the model allows for."
+            "are expected to. These regions are harder to predict than the model allows for."
         )
     if best["own_false_alarms"] >= max(2, best["own_placebos"] / 3):
         yield (
@@ -139,7 +143,7 @@ def _cards(facts: Facts, best: Any) -> Iterator[tuple[str, str, str]]:
     if np.isfinite(best["spend_needed"]):
         title = "Cut needed" if facts["cut"] else "Extra spend needed"
         yield title, short(best["spend_needed"]), f"At an ROI of {short(facts['roi'])}"
-    placebos = f"In {counted(best['placebos'], 'placebo')}, where 5% is right"
+    placebos = f"In {counted(best['placebos'], 'placebo')}, where 5% is expected"
     yield "False alarms", percent(best["false_alarm_rate"]), placebos
 
 
@@ -147,8 +151,9 @@ def _remarks(facts: Facts) -> Iterator[str]:
     chosen, judged = (" to ".join(map(str, facts[name])) for name in ("chosen_on", "judged_on"))
     if facts["is_searched"]:
         yield (
-            f"The tests are chosen and ranked on {chosen}, and every figure is judged on {judged}. "
-            "A lower test that looks a little better there has most likely been lucky."
+            f"The tests are chosen and ranked on {chosen}, and every figure is judged on "
+            f"{judged}. A lower-ranked test that looks a little better there has most likely been "
+            "lucky."
         )
     else:
         yield f"Every figure is judged on {judged}."

@@ -182,7 +182,10 @@ def _over_time(facts: Facts, effects: pd.DataFrame, cells: list[str]) -> Iterato
     lead = "The gap is the outcome less the counterfactual. Until the test it should be near zero."
     gap = effects.filter(regex="^(phase|lift|relative_lift|iroas)")
     yield Exhibit("gap", "The gap", [lead], gap, figures=figures("lift", f"Gap in {outcome}"))
-    lead = "The running total ends at the lift. If it still climbs there, more carry-over is due."
+    lead = (
+        "The running total ends at the lift. If it is still rising there, some carry-over has not "
+        "yet been counted."
+    )
     running = effects.filter(regex="^cumulative").dropna(how="all")
     drawn = figures("cumulative_lift", f"Lift in {outcome} so far", is_whole=False)
     yield Exhibit("running", "The running total", [lead], running, figures=drawn)

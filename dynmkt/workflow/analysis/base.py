@@ -379,7 +379,7 @@ class Analysis(Study):
                 i,
                 "bounded",
                 f"'{p.name}' stops at your {end} bound of {value:g}. The data favour a value "
-                "beyond it, so this estimate is your assumption and not a finding.",
+                "beyond it, so this estimate reflects your bound and not the data.",
             )
 
     @cached_property

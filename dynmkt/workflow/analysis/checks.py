@@ -21,7 +21,10 @@ _FROM_NOTES = {
         "The estimation converged.",
     ),
     "identification": (("not_estimable", "inseparable"), "Every effect could be estimated."),
-    "collinearity": (("collinear",), "No two inputs move so much alike as to blur their effects."),
+    "collinearity": (
+        ("collinear",),
+        "No two inputs are so correlated that their effects cannot be told apart.",
+    ),
     "wild_cells": (("wild",), "No cell was found to sway the estimates."),
     "residuals": (("autocorrelated", "overdispersed"), "The errors show no strong pattern."),
     "lift_tests": (("lift_conflict", "lift_unused"), "The model agrees with the lift tests."),

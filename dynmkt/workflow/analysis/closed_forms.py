@@ -20,7 +20,9 @@ from dynmkt.workflow.analysis.base import Analysis
 def solve(analysis: Analysis, i: int, terms: Mapping[str, Any]) -> Any:
     model = analysis.model
     if (problem := model.closed_forms.control) is None:
-        raise InputError(f"No closed form is tied to {class_name(model)}. Use dm.plan.")
+        raise InputError(
+            f"No closed form gives the optimal spending of {class_name(model)}. Use dm.plan."
+        )
     params, inputs = take((analysis.estimates.solution.params, analysis.panel.inputs), i)
     state = analysis.run(histories.history).states[i, analysis.panel.length[i] - 1]
     with jax.enable_x64(True):

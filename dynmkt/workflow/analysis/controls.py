@@ -69,7 +69,7 @@ def assumption(analysis: Analysis) -> str:
     lines = [name for name, course in carried.items() if course.step.any()]
     cycles = [name for name, course in carried.items() if course.repeats.any()]
     levels = [name for name in carried if name not in lines + cycles]
-    parts = [f"{listing(lines)} goes on along its straight line"] * bool(lines)
+    parts = [f"{listing(lines)} continues along its straight line"] * bool(lines)
     parts += [f"{listing(cycles)} repeats its values of a year before"] * bool(cycles)
     parts += [f"{listing(levels)} stays at its last value"] * bool(levels)
     if not parts:

@@ -73,7 +73,7 @@ def evidence(analysis: Analysis) -> np.ndarray:
     elif draws.tail_shape is not None or not np.isnan(analysis.params["inclusion"]).all():
         raise InputError(
             "A marginal likelihood needs normal errors and no selection of inputs. Use the "
-            "probabilities of inclusion, or a backtest."
+            "inclusion probabilities, or a backtest."
         )
     else:
         from dynmkt.bayes.diagnostics import identification

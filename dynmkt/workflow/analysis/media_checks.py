@@ -121,7 +121,7 @@ def _flexible(analysis: Analysis, i: int) -> Iterator[Check]:
     seemed_real = ~significance.by_estimates(analysis)[i, : len(media)]
     is_lost |= (seemed_real & confounding.could_be_season(analysis)[i])[active]
     if not (moved := np.flatnonzero(is_contradicted | is_lost)).size:
-        text = "Every return survives a more flexible baseline."
+        text = "No return changes materially when the trend and the season are made more flexible."
         yield Check(i, "flexible_baseline", "pass", (), text)
         return
     figures = (

@@ -87,7 +87,10 @@ def _caveats(analysis: Analysis) -> Iterator[Note]:
         for s in analysis.model.states()
         if s.column and (s.diffuse or s.reported or analysis.model.media_terms.flighted)
     ):
-        text = f"The data never pin down the effect of '{column}', which may be idle or constant."
+        text = (
+            f"The data never pin down the effect of '{column}', which may be always zero or "
+            "constant."
+        )
         lost = analysis.ok & (analysis.standings[column] == Standing.IDLE)
         yield from (Note(i, "not_estimable", text) for i in np.flatnonzero(lost).tolist())
     unscored = np.zeros(len(analysis.ok), int)
@@ -106,8 +109,8 @@ def _caveats(analysis: Analysis) -> Iterator[Note]:
         yield Note(
             i,
             "unscored",
-            f"Accuracy from the origin leaves out {counted(unscored[i], 'period')}. They need a "
-            "state or an effect that only the holdout pins down.",
+            f"Accuracy from the origin leaves out {counted(unscored[i], 'period')}. Their "
+            "forecasts need a state or an effect that the training periods do not determine.",
         )
     inseparable = solution.standing == Standing.TANGLED
     for i, j in np.argwhere(analysis.ok[:, None] & (solution.standing >= Standing.IDLE)).tolist():
@@ -130,17 +133,17 @@ def _caveats(analysis: Analysis) -> Iterator[Note]:
             yield Note(
                 i,
                 "not_estimable",
-                f"'{names[j]}' is constant in the training periods, as far as the "
-                "precision shows, so its effect cannot be estimated: the baseline includes it.",
+                f"'{names[j]}' is constant in the training periods, to within rounding, so its "
+                "effect cannot be estimated: the baseline includes it.",
             )
         elif solution.standing[i, j] == Standing.RIDGE:
             if j == (group := np.flatnonzero(solution.standing[i] == Standing.RIDGE))[0]:
                 yield Note(
                     i,
                     "ridge",
-                    f"Other values of {listing(names[group])} fit equally well, as when two roots "
-                    "cancel, so these have no standard errors. The forecasts can be used, but a "
-                    "model with fewer terms would fit as well.",
+                    f"Other values of {listing(names[group])} fit equally well, as when an AR "
+                    "root and an MA root cancel, so these have no standard errors. The forecasts "
+                    "can be used, but a model with fewer terms would fit as well.",
                 )
         elif j == (group := np.flatnonzero(solution.tangled[i, j] & inseparable[i]))[0]:
             verb = (
@@ -261,7 +264,7 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
                 "non_normal",
                 "The residuals are not normal, so "
                 + (
-                    "the paper's rule advises the minimax filter: try robust, or --robust."
+                    "Rubel and Naik (2017) advise the minimax filter: try robust, or --robust."
                     if analysis.options.sampling is None
                     else f"try {'a log outcome or ' * (not analysis.model.log)}Student-t errors."
                 ),
@@ -288,7 +291,7 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
                 i,
                 "conservative",
                 "The minimax filter's variances are bounds and not error variances, so its "
-                "prediction intervals are wider than its own estimates imply.",
+                "prediction intervals are wider than its estimates of the variances imply.",
             )
             yield from minimax.notes(analysis, i)
             if solution.margin[i] <= 0:

@@ -170,9 +170,9 @@ class PosteriorAnalysis(Analysis):
             yield Note(
                 i,
                 "unweighted",
-                "These draws rest on the Laplace approximation, which can be biased if most counts "
-                f"are under 3. The weights that would correct it are only {shares[i]:.1%} "
-                "effective, so they were not applied.",
+                "These draws rest on the Laplace approximation, which can be biased if most "
+                "counts are under 3. The importance weights that would correct it are only "
+                f"{shares[i]:.1%} effective, so they were not applied.",
             )
         for name, lower, upper in self.problem.bounds:
             text = f"Your bounds confine the prior of '{name}', and so its draws, to "

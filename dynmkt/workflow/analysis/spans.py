@@ -146,6 +146,9 @@ def comparable(panel: Panel, series: np.ndarray) -> tuple[Span, Span]:
 def year_before(panel: Panel, span: Span) -> Span:
     calendar = panel.calendar
     if not (back := year(calendar)):
-        raise InputError("The data have no dates, so give the periods to compare with as against.")
+        raise InputError(
+            "The data have no dates, so there is no year before. Give the periods to compare "
+            "with, using against (--against)."
+        )
     ticks = calendar.ticks(np.array([span.first, span.last]).astype(np.int64))
     return Span("", *calendar.dates(ticks - back * calendar.step))

@@ -112,7 +112,7 @@ def backtest(
     if "holdout" in options:
         raise InputError("A backtest sets its own holdouts, from origins, step and horizons.")
     if options.get("stress"):
-        raise InputError("A backtest gives no verdict, so it takes no stress. Use dm.fit.")
+        raise InputError("A backtest gives no verdict, so it takes no stress tests. Use dm.fit.")
     if options.get("bootstrap"):
         raise InputError("A backtest shows no estimates, so it takes no bootstrap. Use dm.fit.")
     records, model, settings = specify(

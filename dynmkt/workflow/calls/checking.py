@@ -21,7 +21,7 @@ from dynmkt.workflow.review import data_checks
 from dynmkt.workflow.spec import specify
 from dynmkt.workflow.spec.options import Options
 
-_HEADINGS = {"fail": "Mend these before you fit", "warn": "Look at these"}
+_HEADINGS = {"fail": "Fix these before you fit", "warn": "Look at these"}
 
 
 class DataCheck(Tabled):
@@ -67,7 +67,7 @@ class DataCheck(Tabled):
         if self._records.notes:
             parts.append(f"How the table was read\n{bullets(self._records.notes)}")
         if passed := [c.name.replace("_", " ") for c in merged if c.status == "pass"]:
-            parts.append(wrap(f"These checks find nothing: {', '.join(passed)}."))
+            parts.append(wrap(f"These checks pass: {', '.join(passed)}."))
         return Text("\n\n".join(parts))
 
     def to_dict(self) -> dict[str, Any]:

@@ -99,7 +99,8 @@ class Comparison(Shown):
         if (self._diffuse[restricted] != self._diffuse[full])[both].any():
             raise InputError(
                 f"{listing(pair)} have different diffuse starts, so neither contains the other. "
-                "Restrict the larger with `fixed`, or rank them by the criteria."
+                "Restrict the larger model with `fixed`, or rank the two by the information "
+                "criteria."
             )
         if small.options.pooled or large.options.pooled:
             raise InputError("A pooled fit has no likelihood-ratio test. Compare by a backtest.")
@@ -124,7 +125,7 @@ class Comparison(Shown):
 
     def summary(self) -> str:
         """`table` as text, or for several series `totals` and how many each model won."""
-        return titled("Models by information criteria, of which less is better", self._overview())
+        return titled("Models by information criteria, where lower is better", self._overview())
 
     def _overview(self) -> pd.DataFrame:
         if len(self._ok) == 1:
@@ -177,7 +178,9 @@ def compare(
         raise InputError("Give two or more fits, as arguments, a list or a dictionary by name.")
     sampled = [fit for fit in results if isinstance(fit, Posterior)]
     if 0 < len(sampled) < len(results):
-        raise InputError("Give only fits, for the criteria, or only posteriors, for Bayes factors.")
+        raise InputError(
+            "Give only fits, for information criteria, or only posteriors, for Bayes factors."
+        )
     names = list(map(str, items)) if isinstance(items, Mapping) else _names(results)
     analyses = {name: fit._analysis for name, fit in zip(names, results, strict=True)}
     for name, analysis in list(analyses.items())[1:]:

@@ -133,17 +133,23 @@ def impact(
         [4]
     """
     if options.pop("holdout", 0):
-        raise InputError("An event sets its own holdout, from its start.")
+        raise InputError("An event sets its own holdout, from its start. Leave holdout out.")
     named = options.pop("labels", None), options.pop("groups", None)
     records, model, settings = specify(model, data, spend_table, Options.sampled(**options))
     naming = Naming().updated(model.drivers, *named)
     for name, level in (without or {}).items():
         if name not in model.drivers:
             hint = suggestion(name, model.drivers)
-            raise InputError(f"'{name}' is no input.{hint} They are {listing(model.drivers)}.")
+            raise InputError(
+                f"'{name}' is not an input of the model.{hint} The inputs are "
+                f"{listing(model.drivers)}."
+            )
         least = 0 if name in model.media else -math.inf
         if not (isinstance(level, Real) and math.isfinite(level) and least <= float(level)):
-            raise InputError(f"'{name}' cannot be held at {level!r}.")
+            raise InputError(
+                f"'{name}' cannot be held at {level!r}. Give a finite number, which for a channel "
+                "is zero or more."
+            )
     all_periods = build(records, model, settings.gaps)
     train = _count(all_periods, start, "start")
     stop = all_periods.length if end is None else _count(all_periods, end, "end")

@@ -71,7 +71,10 @@ def analyse(
     require_integer("seed", seed, 0)
     require_positive("value", value)
     if channel is not None and spend is None:
-        raise InputError("channel names a lift test for a mix, which needs the spend too. Give it.")
+        raise InputError(
+            "channel turns the result into a lift test for a marketing mix, which needs the spend "
+            "too. Give spend, or leave channel out."
+        )
     column = spend if isinstance(spend, str) else None
     layout = {"date": date, "date_format": date_format, "sum_to": sum_to, "repeats": repeats}
     with doing("Measuring the lift", progress):

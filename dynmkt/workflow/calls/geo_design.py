@@ -145,7 +145,9 @@ def _check(
         if share is not None and share >= 1:
             raise InputError(f"{name} is {share!r}; give a fraction below 1, such as 0.1 for 10%.")
     if not 0.5 <= power < 1:
-        raise InputError(f"power is {power!r}; give a chance from 0.5 to below 1, such as 0.8.")
+        raise InputError(
+            f"power is {power!r}; give a probability from 0.5 to below 1, such as 0.8."
+        )
     if amounts["budget"] is not None and amounts["roi"] is None and fit is None:
         raise InputError(
             "A budget needs a return to turn it into a lift. Give roi, or a fitted mix."

@@ -54,8 +54,8 @@ def _in_space(trial: Trial) -> Finding:
     measured = trial.measured
     if not measured.in_space:
         return "warn", (
-            f"Placebos in other regions need at least {placebos.LEAST_CONTROLS} controls, so "
-            "nothing but the model stands behind the interval. Add untreated regions."
+            f"Placebos in other regions need at least {placebos.LEAST_CONTROLS} controls, so the "
+            "interval rests on the model alone. Add untreated regions."
         )
     status, text = _false_alarms(measured.in_space, "in the control regions")
     if abs(change := measured.widening - 1) >= 0.05:
@@ -70,15 +70,16 @@ def _in_space(trial: Trial) -> Finding:
 def _in_time(trial: Trial) -> Finding:
     if not (earlier := trial.measured.in_time):
         return "warn", (
-            "The history has no room for a placebo as long as the test, so nothing shows that the "
-            "controls predict the treated regions so far ahead. Add earlier data if there are any."
+            "The history is too short for a placebo as long as the test, so nothing shows that "
+            "the controls predict the treated regions so far ahead. Add earlier data if there are "
+            "any."
         )
     return _false_alarms(earlier, f"in the treated regions' earlier {trial.panel.calendar.period}s")
 
 
 def _history(trial: Trial) -> Finding:
     period, span = trial.panel.calendar.period, trial.stop - trial.start
-    text = f"The counterfactual is learnt on {counted(trial.start, period)}, and runs for {span:,}."
+    text = f"The counterfactual is fitted on {counted(trial.start, period)}, and runs for {span:,}."
     if trial.start < (wanted := max(2 * span, _SHORT_HISTORY)):
         return "warn", f"{text} It should have at least {wanted:,} to learn how far regions drift."
     return "pass", text
@@ -115,9 +116,7 @@ def _wild_cells(trial: Trial) -> Finding:
     if not (count := int(np.sum(distances > np.log1p((_WILD_RATIO - 1) / (1 + market.shift))))):
         text = "No outcome of the treated regions is wildly out of line."
         if ignored := int(np.count_nonzero(market.wild[:controls])):
-            text += (
-                f" The counterfactual passes over {counted(ignored, 'wild one')} in the controls."
-            )
+            text += f" The counterfactual ignores {counted(ignored, 'outlier')} in the controls."
         return "pass", text
     region, time = np.add(np.unravel_index(distances.argmax(), distances.shape), (controls, 0))
     more = f" So {'are' if count > 2 else 'is'} {counted(count - 1, 'other')}." * (count > 1)

@@ -136,7 +136,7 @@ def _check_history(panel: RegionPanel, treatment: Treatment, history: int) -> No
         if panel.is_flat(slice(history))[region]:
             raise InputError(
                 f"Before the test, the outcome of '{name}' never changes or is not positive on "
-                "average, so no counterfactual can be learnt for it. Exclude the region."
+                "average, so no counterfactual can be fitted for it. Exclude the region."
             )
         if not is_seen[region, treatment.start : treatment.stop].any():
             raise InputError(
@@ -196,7 +196,10 @@ def _note_shares(panel: RegionPanel, treatments: list[Treatment], spend: Any, pa
             "was spent otherwise, give an amount for each cell, or the column of spend."
         )
     if (part := np.abs(parts).sum() / np.abs(amounts).sum()) < 0.999:
-        panel.note(f"Only {part:.1%} of the stated spend counts, as the rest goes with no outcome.")
+        panel.note(
+            f"Only {part:.1%} of the stated spend counts, as the rest falls in periods that have "
+            "no outcome."
+        )
 
 
 def _above_usual(

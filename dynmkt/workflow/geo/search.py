@@ -69,7 +69,9 @@ def _rules(
     """The rules, with each region given by its place among the usable ones."""
     is_fixed = limits.treated is not None
     if is_fixed and len(panel.find(limits.include, "include")):
-        raise InputError("treated fixes the regions, and include lets others join them. Give one.")
+        raise InputError(
+            "treated fixes the regions, and include lets others join them. Give one of the two."
+        )
     option = "treated" if is_fixed else "include"
     included = panel.find(limits.treated if is_fixed else limits.include, option)
     if is_fixed and not len(included):

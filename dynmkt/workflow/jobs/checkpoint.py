@@ -22,7 +22,7 @@ from dynmkt.workflow.jobs.job import changes
 from dynmkt.workflow.spec.options import Options
 
 FORMAT, VERSION = "dynmkt-checkpoint", 2
-_REREAD = ". An older dynmkt began it, which may have misread the same file's dates or numbers"
+_REREAD = ". An older dynmkt began it, and may have misread the same file's dates or numbers"
 _CHUNK = re.compile(r"chunk-\d+-\d+\.npz")
 
 

@@ -31,8 +31,8 @@ from dynmkt.workflow.spec.options import Options
 # Series to a chunk. A posterior's draws may depend on it, so its size follows no machine.
 _SAMPLED, _REMOTE = 64, 256
 _BEGUN_EARLIER = (
-    "The checkpoint {} was begun with {}, so every series is fitted that way. For today's model, "
-    "delete the checkpoint or name another."
+    "The checkpoint {} was begun with {}, so every series is fitted that way. For the current "
+    "model, delete the checkpoint or name another."
 )
 
 
@@ -177,7 +177,10 @@ class _Batch:
         blocks = _split(np.arange(len(panel)), devices.width())
         self.status, self.reason = join([screen(model, panel.subset(b), options) for b in blocks])
         if not len(indices := np.flatnonzero(self.status == "ok")):
-            which = f"No series in {records.source} can be fitted. Take {describe(panel.keys, 0)}"
+            which = (
+                f"No series in {records.source} can be fitted. One example is "
+                f"{describe(panel.keys, 0)}"
+            )
             which = which if options.layout.by else f"Cannot fit {records.source}"
             error = NothingToFitError(f"{which}. {self.reason[0]}")
             error.series = {**panel.keys, "status": self.status, "reason": self.reason}

@@ -66,7 +66,11 @@ def publish(
     output.write(folder, copies | written | {NAME: _encoded(index)}, stale)
 
     for name in (name for name in names if names[name] != name):
-        whose = f"belongs to a {intact[name].owner}" if name in intact else "is your own or edited"
+        whose = (
+            f"belongs to a {intact[name].owner}"
+            if name in intact
+            else "was not written by dynmkt or has been edited"
+        )
         _warn(f"{folder / name} {whose}, so it is kept, and the new one is {names[name]}.")
     if copies:
         _warn(

@@ -165,7 +165,7 @@ def caveats(appraiser: Appraiser, spend: np.ndarray) -> list[str]:
             (spend < problem.seen[0] * (1 - 1e-9)).any(axis=1),
             f"The plan spends less in a {period} than was ever seen WHERE, and so extrapolates",
         ),
-        ((estimate <= 0), "The effect is not positive WHERE"),
+        ((estimate <= 0), "The estimated effect is not positive WHERE"),
         (
             significance.could_be_zero(analysis)[fitted, : len(model.media)],
             "The effect cannot be told from zero WHERE, so the plan may be following noise",
@@ -182,8 +182,8 @@ def caveats(appraiser: Appraiser, spend: np.ndarray) -> list[str]:
     if (lives := analysis.derived.get("half_life")) is not None:
         problem.note(
             lives[fitted, 0] > max(problem.horizon, spend.shape[1]) / 4,
-            "Effects fade slowly or not at all WHERE, so the plan depends on how long they are "
-            "counted for.",
+            "Effects fade slowly or not at all WHERE, so the plan depends on the horizon over "
+            "which they are counted.",
         )
     inherited = [note for note in notes.collect(analysis) if note.kind in _INHERITED]
     return [

@@ -83,7 +83,7 @@ def schedule(analysis: Analysis, problem: PlanningProblem, aim: Aim) -> np.ndarr
     problem.note(
         ~policy.valid,
         "There is no rule for this target WHERE: the outcome settles above it anyway, or no "
-        "channel that can move has a positive effect. Spend is then the least allowed.",
+        "channel that the plan may change has a positive effect. Spend is then the least allowed.",
     )
     if (short := aim.target - policy.mean_outcome > 0.05 * aim.target).any():
         problem.note(
@@ -96,8 +96,8 @@ def schedule(analysis: Analysis, problem: PlanningProblem, aim: Aim) -> np.ndarr
     problem.note(
         aim.asymmetry * gap > _SMALL_GAP,
         "Gaps to the target are large for this asymmetry WHERE. The rule treats the loss as "
-        "symmetric, and "
-        "one for the exact loss would aim higher: see control.hold_target_exactly.",
+        "symmetric, and one for the exact loss would aim higher: see "
+        "dm.control.hold_target_exactly.",
     )
     a1, a2, weights = (np.nan_to_num(part) for part in (policy.a1, policy.a2, policy.weights))
     acted_on = problem.outlook.first[:, None] + model.lag + np.arange(lower.shape[1])

@@ -97,7 +97,7 @@ def _check_unpriced(
     idle = [sum_ for sum_ in multiples if not problem.market.cost[..., sum_].any()]
     moved = [i for sum_ in idle for i in sum_ if not multiples[sum_][0] <= 1 <= multiples[sum_][1]]
     named = listing(analysis.model.media[i] for i in moved or (idle[0] if idle else ()))
-    text = f"A change is of money, and so does not apply to {named}, which has no cost."
+    text = f"A change limits spend in money, and so does not apply to {named}, which has no cost."
     if idle and len(idle) == len(multiples):
         raise InputError(f"{text} Give its cost per unit, or set its level with a pin.")
     problem.note(bool(moved), text)
@@ -136,7 +136,10 @@ def _absolute(
         for channels, (name, value) in sums(analysis, naming, "totals", given).items():
             least, most = read_range(f"The totals of '{name}'", value)
             if not 0 <= least <= most or least == np.inf:
-                raise InputError(f"The totals of '{name}' are {value!r}; give a rising range.")
+                raise InputError(
+                    f"The totals of '{name}' are {value!r}; give a range from zero or more, with "
+                    "the lower end first."
+                )
             yield cells[during][:, channels].ravel(), least, most
 
 

@@ -26,7 +26,8 @@ _SEARCHES = Need(
 )
 _AHEAD = Need(
     lambda call: not call.question.replays,
-    "reallocating the data's own periods takes no risk; future or periods would plan ahead",
+    "reallocating the data's own periods takes no risk into account; give future or periods to "
+    "plan ahead",
 )
 _NO_TARGET = Need(
     lambda call: not call.has("target"),
@@ -41,7 +42,7 @@ _NO_RULE = Need(
 )
 _FLOOR = Need(
     lambda call: not any(map(call.has, ("margin", "target", "reach", "reallocate"))),
-    "a floor decides how much to spend, alone or within a budget",
+    "a floor on ROI decides how much to spend, so it can be combined only with a budget",
 )
 
 NEEDS: dict[str, tuple[Need, ...]] = {
@@ -59,7 +60,10 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "max_sd": (_AHEAD, _NO_TARGET),
     "frontier": (_SEARCHES, _AHEAD, _NO_TARGET),
     "asymmetry": (
-        Need(lambda call: call.has("target"), "only a plan with a target has a loss to shape"),
+        Need(
+            lambda call: call.has("target"),
+            "it shapes the loss around a target, and this plan has no target",
+        ),
     ),
 }
 

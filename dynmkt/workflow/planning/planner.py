@@ -37,7 +37,7 @@ _REFERENCES = {
     "repeat": "a repeat of the latest schedule",
     "mean": "each channel's training mean in every {period}",
     "future": "the one given",
-    "past": "what was spent, and both plans meet the same shocks",
+    "past": "what was spent, and both plans are valued under the same random shocks",
 }
 
 
@@ -181,10 +181,12 @@ def _search(
         solve = partial(solving.for_total, model, problem, reach, question.max_sd is None)
         return f"is the cheapest that brings a total of {reach:,.10g}", solve
     if question.reallocate:
-        return "shares each period's money anew", partial(solving.for_each_period, model, problem)
+        return "reallocates each period's money among the channels", partial(
+            solving.for_each_period, model, problem
+        )
     if (margin := question.margin) is not None:
         solve = partial(solving.for_profit, model, problem, margin, question.rate)
-        return f"is the most profitable if each 1 of {model.outcomes[0]} earns {margin:g}", solve
+        return f"is the most profitable if each unit of {model.outcomes[0]} earns {margin:g}", solve
     goal = "the same budget" if budget is None else f"{budget:,.10g}"
     budget = _same_budget(problem) if budget is None else budget
     return f"is the best use of {goal}", partial(solving.for_budget, model, problem, budget)
@@ -234,7 +236,7 @@ def _note_money(
     if not question.has(*AIMS[:4], *FLOORS):
         budget = totals["current_cost"]
     if budget and question.candidates is None and (left := budget - totals["cost"]) > 1e-6 * budget:
-        reason = "no channel with room gains from it"
+        reason = "no channel that is below its upper limit gains from more"
         reason = (
             "more would fall below the floor or pass a limit" if question.has(*FLOORS) else reason
         )

@@ -208,7 +208,8 @@ def constrain(
             "of the budget. To plan such a channel, give its cost per unit."
             if analysis.records.money
             else f"A unit is taken to cost 1, unless you give its cost: {named}. That is right for "
-            "money, which a fit's --money declares."
+            "a channel that is measured in money, which you can declare with money (--money) "
+            "when you fit."
         )
         problem.note(True, text)
     is_free = unpriced & bool(analysis.records.money)
@@ -222,8 +223,8 @@ def constrain(
         least, most = read_range(f"The bounds of '{media[i]}'", ends)
         if not (lower[0, 0, i] <= least <= most <= upper[0, 0, i] and least < np.inf):
             raise InputError(
-                f"'{media[i]}' cannot be held from {least:g} to {most:g}. Give a rising range "
-                f"within {lower[0, 0, i]:g} to {upper[0, 0, i]:g}."
+                f"'{media[i]}' cannot be held from {least:g} to {most:g}. Give a range, with the "
+                f"lower end first, within {lower[0, 0, i]:g} to {upper[0, 0, i]:g}."
             )
         lower[..., i], upper[..., i] = least, most
     if searches:
@@ -254,14 +255,14 @@ def constrain(
         problem.note_channels(
             media,
             bounded & ~upper.any(axis=1) & ~problem.current.any(axis=1),
-            "Bounds have no effect WHERE on a channel that the current plan never airs. To air it, "
-            "pin it, or give a future in which it runs",
+            "Bounds have no effect WHERE on a channel that the current plan never airs. To air "
+            "it, pin it, or give future inputs in which it runs",
         )
 
     unknown = returns.standings(analysis, media)[analysis.fitted()] >= Standing.IDLE
     if not searches:
         problem.note_channels(
-            media, unknown, "A change is not valued WHERE, as the effect is not identified"
+            media, unknown, "A change in spend is not valued WHERE, as the effect is not identified"
         )
         return problem._replace(
             market=problem.market._replace(cost=price, lower=lower, upper=upper)
@@ -313,12 +314,13 @@ def _flights(
     problem.note(
         True,
         "Unless it is pinned, each channel stays on air or off as in the current plan, and its "
-        "bounds hold while it is on. By default they are its least and most on air in the data.",
+        "bounds hold while it is on. By default the bounds are its lowest and highest spend while "
+        "on air in the data.",
     )
     together = aired.all(axis=2).sum(axis=1) >= panel.train[fitted] / 10
     problem.note(
         (lower > 0).all(axis=(1, 2)) & ~together,
-        "The plan airs every channel at once WHERE, which the data seldom show. Give a future "
-        "with flights like theirs.",
+        "The plan airs every channel at once WHERE, which the data seldom show. Give future "
+        "inputs with flights like those in the data.",
     )
     return lower, upper

@@ -49,7 +49,7 @@ class Question:
         if self.candidates is None and (aims > 1 or not (aims or self.has(*FLOORS, *RELATIVE))):
             raise InputError(
                 "Give exactly one of margin, target, budget, reach and reallocate, or candidates. "
-                "To share the reference's own budget anew, give only change."
+                "To reallocate the current plan's budget, give only change."
             )
         for name in (*AIMS[:4], "risk", "max_sd", "discount", "asymmetry", *FLOORS):
             value = getattr(self, name)

@@ -33,7 +33,7 @@ def rank(
         for name, plan in candidates.items()
     }
     if len(plans) < len(candidates):
-        raise InputError("Two candidates have one name, once it is written as text.")
+        raise InputError("Two candidates have one name, once it is written as text. Rename one.")
     (price, lower, upper, _), rows = problem.market, {}
     for name, spend in plans.items():
         worth = solving.appraise(analysis.model, problem, spend)

@@ -184,7 +184,7 @@ def for_total(
         if budget >= most:
             raise InputError(
                 f"A total of {reach:,.10g} is out of reach. A budget of {most:,.6g} brings "
-                f"{reach - gap:,.6g}{f', less {risk:g} deviations' * bool(cautious and risk)}."
+                f"{reach - gap:,.6g}{f', less {risk:g} standard deviations' * bool(cautious and risk)}."
             )
         budget *= 4
     return for_budget(model, problem, _root(shortfall, least, min(budget, most), problem), risk)
@@ -206,7 +206,10 @@ def within_risk(
         if over <= 0:
             break
     else:
-        raise InputError(f"No plan has a risk of {cap:g}. The least is about {cap + over:.6g}.")
+        raise InputError(
+            f"No plan has a standard deviation as low as {cap:g}. The least is about "
+            f"{cap + over:.6g}."
+        )
     risk = _root(excess, 0.0, risk, problem)
     return solve(risk), risk
 

@@ -513,7 +513,7 @@ class Result(Shown):
         known = list(keys.itertuples(index=False, name=None)) or [()]
         if wanted not in known and (wanted or len(known) > 1):
             options = listing(k[0] if len(k) == 1 else k for k in known)
-            raise InputError(f"No one series has the key {key!r}. The keys are {options}.")
+            raise InputError(f"No single series has the key {key!r}. The keys are {options}.")
         i = known.index(wanted) if wanted else 0
         if fitted and not analysis.ok[i]:
             raise InputError(f"That series was not fitted. {analysis.reason[i]}")

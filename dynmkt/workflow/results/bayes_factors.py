@@ -62,7 +62,7 @@ class BayesFactors(Shown):
 
     def summary(self) -> str:
         """`table` as text."""
-        return titled("Models by marginal likelihood, of which more is better", self.table)
+        return titled("Models by marginal likelihood, where higher is better", self.table)
 
     def _ranked(self, keys: pd.DataFrame, values: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
         best = np.nan_to_num(values, nan=-np.inf).argmax(axis=1, keepdims=True)

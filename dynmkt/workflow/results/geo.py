@@ -125,7 +125,7 @@ class Experiment(GeoResult):
         from dynmkt.report import plots
 
         if cell not in self.totals.index:
-            raise InputError(f"There is no cell {cell!r}. They are {list(self.totals.index)}.")
+            raise InputError(f"There is no cell {cell!r}. The cells are {list(self.totals.index)}.")
         table = self.effects.loc[cell].rename(
             columns=lambda n: n.replace("cumulative_lift", "cumulative").replace("lift", "effect")
         )

@@ -140,8 +140,8 @@ def _tiny(series: _Series) -> Iterator[Finding]:
             yield (
                 "warn",
                 (channel,),
-                f"'{channel}' runs in only {counted(active, series.period)}, so its return rests "
-                "on little. Add it to a similar channel, or make it a control.",
+                f"'{channel}' runs in only {counted(active, series.period)}, so there is little "
+                "evidence of its return. Add it to a similar channel, or make it a control.",
             )
 
 
@@ -278,7 +278,7 @@ def _length(series: _Series, is_pooled: bool) -> Iterator[Finding]:
         yield (
             "fail" if count < _PER_TERM * (channels + 1) + controls else "warn",
             (),
-            f"{have}, and {counted(channels, 'channel')} with {counted(controls, 'control')} want "
+            f"{have}, and {counted(channels, 'channel')} with {counted(controls, 'control')} need "
             f"at least {wanted:,}. Add history or regions, or add similar channels together.",
         )
     year = spans.year(panel.calendar)

@@ -88,7 +88,10 @@ def read(
         if np.isnan(spend[t]) and table.has("regions") and first[t] > records.ticks.max():
             since = records.ticks.max() - (_LATEST - 1) * records.calendar.step
             without = _spend_during(table, t, records, column, series, since, _LATEST)
-            warn(f"A lift test is after the data, so it adds to their latest spend on '{column}'.")
+            warn(
+                "A lift test is after the data, so its change is taken to add to their latest "
+                f"spend on '{column}'."
+            )
         elif np.isnan(spend[t]):
             actual = _spend_during(table, t, records, column, series, first[t], periods[t])
             without = np.maximum(actual - change[t] * weights, 0)
@@ -218,7 +221,12 @@ def _spend_during(
         for weights in (values[during], None)
     )
     if not counts.all():
-        table.refuse("start", t, "has no spend in the data, so give the spend without the test too")
+        table.refuse(
+            "start",
+            t,
+            "has no spend in the data, so give the spend without the test too, in the column "
+            "'spend'",
+        )
     return totals / counts
 
 

@@ -42,7 +42,7 @@ class Call(NamedTuple):
         return default_method(len(problem.searched) + len(list(sampled))) == "nuts"
 
 
-_QUICK = "the quick mode draws from a normal approximation and runs no chains"
+_QUICK = "the quick mode (method='laplace') draws from a normal approximation and runs no chains"
 _NO_SELECTION = "the model has no input with a free linear effect to select"
 
 # `Options.check` and `Sampling.check` refuse faulty values, such as a prior for an unknown name.
@@ -92,7 +92,7 @@ NEEDS: dict[str, Need] = {
     ),
     "particles": Need(
         lambda call: call.runs_chains or not call.options.settings.particles,
-        "the quick mode is not corrected by particles",
+        "the quick approximation is not corrected by particles",
     ),
     "response_scale": Need(
         lambda call: call.model.response is Response.LOG1P or call.model.media_terms.response_scale,

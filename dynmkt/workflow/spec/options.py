@@ -139,7 +139,9 @@ class Options:
             given[name] = dict(given.get(name) or {})
         forced = names(given.pop("forced", None))
         if both := [name for name in forced if given["inclusion"].get(name, 1) != 1]:
-            raise InputError(f"{listing(both)} is forced, and so can have no other inclusion.")
+            raise InputError(
+                f"{listing(both)} is forced, and so can have no other inclusion probability."
+            )
         given["inclusion"] |= dict.fromkeys(forced, 1.0)
         sampling = {f.name: given.pop(f.name) for f in fields(Sampling) if f.name in given}
         return cls.of(**given, sampling=Sampling(**sampling))
@@ -211,7 +213,8 @@ class Options:
                 raise InputError(
                     f"The model has no parameter '{name}' to {verb}.{suggestion(name, parameters)} "
                     f"It has {listing(parameters)}."
-                    + " That one is a state: see the model's own `guess` and `spread`."
+                    + " That name is a state, whose prior is set by the model's `guess` and "
+                    "`spread`."
                     * any(state.reported and state.name == name for state in model.states())
                 )
         if both := [name for name in self.shared if name in self.fixed]:

@@ -100,7 +100,10 @@ class Sampling:
         if self.method in ("metropolis", "gibbs") and model.sampler_hints.needs_priors:
             raise InputError(f"{class_name(model)} takes the methods 'nuts' and 'laplace'.")
         if self.method == "laplace" and (self.selects(model) or self.mixture):
-            raise InputError("The quick mode takes normal errors, and selects no inputs.")
+            raise InputError(
+                "The quick mode (method='laplace') takes normal errors, and selects no inputs. "
+                "For Student-t errors or selection, sample the full posterior."
+            )
         ranges = {p.name: (p.lower, p.upper) for p in model.parameters()}
         if (family := self.mixture) is not None:
             shape, errors = family.parameter(), f"{family.title} errors"

@@ -83,8 +83,8 @@ def check(
             raise InputError(f"The lower bound of '{p.name}' is above its upper bound: {ends}.")
         if not lower < upper:
             raise InputError(
-                f"The bounds {ends} leave '{p.name}' no room, since the model keeps it in "
-                f"[{p.lower:g}, {p.upper:g}]."
+                f"The bounds {ends} leave '{p.name}' no possible value, since the model keeps it "
+                f"in [{p.lower:g}, {p.upper:g}]."
             )
         start = starts.get(p.name)
         if start is not None and not (math.isfinite(start) and lower <= start <= upper):
@@ -104,8 +104,8 @@ def _check_roots(
         lower, upper = _allowed(Parameter(name), bounds.get(name, (None, None)))
         if lower >= most or upper <= least:
             raise InputError(
-                f"The bounds {bounds[name]} leave '{name}' no room, since the model is {kind} "
-                f"only if it is between {least:g} and {most:g}."
+                f"The bounds {bounds[name]} leave '{name}' no possible value, since the model is "
+                f"{kind} only if it is between {least:g} and {most:g}."
             )
     started = [name for name in polynomial.names if name in starts]
     values = [{**fixed, **starts}.get(name, 0.0) for name in polynomial.names]

@@ -14,7 +14,7 @@ WALK = 5 + np.random.default_rng(0).normal(0, 0.2, 108).cumsum()
 WAVE = 5 + np.sin(2 * np.pi * np.arange(108) / 52) + np.random.default_rng(0).normal(0, 0.1, 108)
 PRICES = {
     "season": (WAVE, WAVE[-52:-49], "repeats its values of a year before"),
-    "count": (np.arange(1.0, 109), [109, 110, 111], "goes on along its straight line"),
+    "count": (np.arange(1.0, 109), [109, 110, 111], "continues along its straight line"),
     "walk": (WALK, [WALK[-1]] * 3, "stays at its last value"),
     "step": (np.r_[[4.0] * 70, [6.0] * 38], [6] * 3, "stays at its last value"),
 }

@@ -102,7 +102,7 @@ def test_an_executor_gives_the_same_design():
         ({"include": "R03,R04", "max_regions": 1}, "max_regions is 1"),
         ({"max_share": 0.001}, "smallest region"),
         ({"max_share": 30}, "fraction below 1"),
-        ({"power": 0.1}, "chance from 0.5"),
+        ({"power": 0.1}, "probability from 0.5"),
         ({"budget": 100}, "Give roi"),
         ({"roi": -1}, "positive number"),
         ({"channel": "tv"}, "Give fit"),

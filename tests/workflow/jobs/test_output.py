@@ -27,7 +27,9 @@ def test_a_users_files_outlast_any_number_of_runs(result, tmp_path):
     for name, content in mine.items():
         (tmp_path / name).write_bytes(content)
     for _ in range(2):
-        with pytest.warns(dm.DataWarning, match="is your own or edited, so it is kept"):
+        with pytest.warns(
+            dm.DataWarning, match="was not written by dynmkt or has been edited, so it is kept"
+        ):
             assert result.write(tmp_path) == tmp_path / "report-2.html"
         assert mine.items() <= contents(tmp_path).items()
     assert {path.name for path in tmp_path.glob("params*")} == {"params.csv", "params-2.csv"}
@@ -45,7 +47,7 @@ def test_an_earlier_runs_tables_go_unless_they_were_edited(tmp_path):
     manifest.publish(tmp_path, {"plan.csv": TABLE}, "plan")
     for name in ("b.csv", "d.csv"):
         (tmp_path / name).write_bytes(edited := TABLE + b"2,7\n")
-    with pytest.warns(dm.DataWarning, match="b.csv is your own or edited"):
+    with pytest.warns(dm.DataWarning, match="b.csv was not written by dynmkt or has been edited"):
         manifest.publish(tmp_path, {"a.csv": LATER, "b.csv": LATER}, "fit")
     kept = {"b.csv": edited, "d.csv": edited, "plan.csv": TABLE}
     assert contents(tmp_path) == kept | {"a.csv": LATER, "b-2.csv": LATER}

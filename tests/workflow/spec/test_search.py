@@ -112,8 +112,8 @@ def test_a_start_reaches_a_peak_that_the_search_misses_and_a_poor_one_does_no_ha
         (MODEL, {"bounds": {"tvv": (0, 1)}}, "no parameter 'tvv' to bound"),
         (MODEL, {"bounds": {"tv": (2, 1)}}, "lower bound of 'tv' is above"),
         (MODEL, {"bounds": {"tv": (1, 1)}}, "Both bounds of 'tv' are 1"),
-        (MODEL, {"bounds": {"tv": (math.inf, None)}}, "leave 'tv' no room"),
-        (MODEL, {"bounds": {"carryover": (1, 2)}}, "leave 'carryover' no room"),
+        (MODEL, {"bounds": {"tv": (math.inf, None)}}, "leave 'tv' no possible value"),
+        (MODEL, {"bounds": {"carryover": (1, 2)}}, "leave 'carryover' no possible value"),
         (MODEL, {"bounds": {"tv": 0}}, "0 for 'tv'; give .lower, upper."),
         (MODEL, {"bounds": {"tv": "01"}}, "for 'tv'; give .lower, upper."),
         (MODEL, {"bounds": {"tv": (math.nan, 1)}}, "for 'tv'; give .lower, upper."),
@@ -126,7 +126,7 @@ def test_a_start_reaches_a_peak_that_the_search_misses_and_a_poor_one_does_no_ha
         (MODEL, {"fixed": {"tv": 4}, "starts": {"tv": 4}}, "'tv' is fixed"),
         (ARMA, {"starts": {"ar1": 1.3}}, "not stationary at the starting values of 'ar1'"),
         (ARMA, {"starts": {"ma1": 0.1, "ma2": 1.2}}, "not invertible"),
-        (ARMA, {"bounds": {"ar1": (2, 3)}}, "leave 'ar1' no room"),
+        (ARMA, {"bounds": {"ar1": (2, 3)}}, "leave 'ar1' no possible value"),
     ],
 )
 def test_a_faulty_start_or_bound_is_refused_by_name(model, options, message):

@@ -35,7 +35,7 @@ def notes(analysis: Analysis, i: int) -> Iterator[Note]:
         )
     else:
         advice = "Judge the uncertainty by the Kalman fit."
-        remedy = "Fit with bootstrap replicates for intervals that do."
+        remedy = "For intervals that allow for it, set bootstrap (--bootstrap) above 0."
         if analysis.results.bootstrap is not None:
             remedy = f"This series could not be bootstrapped. {advice}"
         yield Note(
@@ -60,7 +60,7 @@ def notes(analysis: Analysis, i: int) -> Iterator[Note]:
             "the criterion is almost flat in one direction, as when its peak is about to vanish, "
             "and the sandwich divides by that curvature twice"
             if (robust["se"][i] > _FLAT * kalman["se"][i])[inflated].any()
-            else "each period's slope is far larger than the criterion's curvature implies, as "
+            else "each period's score is far larger than the criterion's curvature implies, as "
             "when the filter is close to breaking down"
         )
         yield Note(

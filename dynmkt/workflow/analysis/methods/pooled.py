@@ -61,8 +61,9 @@ def notes(analysis: Analysis, i: int) -> Iterator[Note]:
         yield Note(
             i,
             "unsettled",
-            f"The population of {listing(names[moving])} was still moving when the search for it "
-            "ended, so the shrinkage is rough. Pool fewer parameters.",
+            f"The population of {listing(names[moving])} was still moving when the iterations "
+            "that estimate its mean and spread ended, so the shrinkage is approximate. Pool fewer "
+            "parameters.",
         )
     if (alone := ~is_pooled & ~np.isnan(columns["estimate"][i])).any():
         yield Note(
