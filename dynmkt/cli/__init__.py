@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from dynmkt.cli import config
 
                 args = config.read(args.config, args.flags)
-            with doing("Loading JAX"):  # which a mistake in the flags is spared
+            with doing("Loading JAX"):  # after parsing, so that a bad flag fails fast
                 from dynmkt.cli import resources
 
                 words = args.command.split()
@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    """`main` as a process of its own, which can spare itself the slowest housekeeping."""
+    """The console script: `main`, with less garbage collection and no traceback on a fault."""
     gc.set_threshold(100_000, 50, 100)  # importing and tracing make many objects, and little waste
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # no source line in programs
     try:
@@ -69,7 +69,7 @@ def run() -> None:
             raise
         print(f"dynmkt: error: {_unforeseen(error)}", file=sys.stderr)
         code = 3
-    gc.freeze()  # and none of them needs sweeping at the exit
+    gc.freeze()  # skips a slow collection at the exit
     sys.exit(code)
 
 

@@ -19,7 +19,7 @@ def _within(row: pd.Series) -> str:
 
 
 def _stages(findings: Findings) -> list[str]:
-    """By series. While the market's size is in doubt, so is a peak that the curve puts behind."""
+    """Whether each series' peak has passed. It is unclear while the market size is in doubt."""
     notes = findings.notes.loc[findings.notes.index.get_level_values(-1) == "market_size"]
     doubted = np.full(len(findings.keys), len(notes) > 0)
     if len(findings.keys.columns):

@@ -53,7 +53,7 @@ def _trust(findings: Findings, channel: str, row: pd.Series, i: int) -> str:
 def statements(
     findings: Findings, tables: Mapping[str, pd.DataFrame], chances: Mapping[str, float], i: int
 ) -> Iterator[tuple[str, str]]:
-    """For one series. Where a prior rules out a negative effect, its sign is no finding."""
+    """A statement on each channel of one series. It omits a sign that the prior imposes."""
     if "returns" not in tables:
         return
     for channel, row in findings.rows(findings.first_outcome(tables["returns"]), i).iterrows():

@@ -90,7 +90,7 @@ def _unmet(findings: Findings) -> Any:
 
 
 def gist(findings: Findings) -> list[str]:
-    """For each of those checks, a short sentence in plain words."""
+    """For each check that some series does not pass, a short sentence in plain words."""
     where = f" That is so in {{:,}} of the {len(findings.keys):,} series." * (
         len(findings.keys) > 1
     )
@@ -101,7 +101,7 @@ def gist(findings: Findings) -> list[str]:
 
 
 def all_doubts(findings: Findings) -> list[str]:
-    """For each of those checks, one series' message."""
+    """For each check that some series does not pass, one such series' message."""
     texts = []
     for _, rows in _unmet(findings):
         where = ""

@@ -101,11 +101,7 @@ def waterfall(change: Change) -> Exhibit:
         figures={"": charts.waterfall(changes.steps(change), change.terms.outcome)},
         caption=f"The thin lines are 95% intervals, which may run off the chart. {changes.LEGEND}",
         notes=change.notes,
-        folded={
-            "Each driver's part, with a channel's split into spending and effectiveness": changes.sheet(
-                change
-            )
-        },
+        folded={"The parts, with each channel's split in two": changes.sheet(change)},
     )
 
 

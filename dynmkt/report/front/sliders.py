@@ -81,7 +81,7 @@ class Sliders(NamedTuple):
         return outcome**2 if self.is_log else 1.0
 
     def deviation(self, multiples: ByChannel) -> float:
-        """That of the outcome."""
+        """The outcome's standard deviation when the channels are at these multiples."""
         gains = self.gains(multiples)
         if self.totals is not None:
             return max(self.sd**2 + (self.totals + gains).var() - self.totals.var(), 0) ** 0.5

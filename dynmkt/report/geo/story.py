@@ -1,4 +1,4 @@
-"""A result told once, for both the terminal and the page."""
+"""The text, figures and exhibits of a geo result, which the terminal and the page share."""
 
 import math
 from collections.abc import Mapping, Sequence

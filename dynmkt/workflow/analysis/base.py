@@ -1,4 +1,4 @@
-"""A study's estimates as they are reported."""
+"""`Analysis`: the estimates, intervals and predictions that a fit reports, each computed once."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -67,7 +67,7 @@ class Analysis(Study):
 
     @cached_property
     def paper(self) -> Self:
-        """The same analysis with only the paper's intervals."""
+        """The same analysis with the intervals of Rubel and Naik (2017) and no bootstrap."""
         if not self.bootstrapped.any():
             return self
         return replace(self, results=self.results._replace(bootstrap=None))
@@ -142,7 +142,7 @@ class Analysis(Study):
         return columns
 
     def _bootstrap_errors(self) -> np.ndarray:
-        """An estimate on a bound has one too, if the replicates leave the bound."""
+        """Bootstrap standard errors. An estimate on a bound has one if the replicates leave it."""
         variance = np.diagonal(self.cov, axis1=1, axis2=2)
         known = self.bootstrapped[:, None] & (variance > 0)
         for fit in (self.results.kalman, self.estimates):
@@ -417,7 +417,7 @@ class Analysis(Study):
 
     @cached_property
     def standings(self) -> dict[str, np.ndarray]:
-        """By input, each series' worst standing among the parameters and states of its effect."""
+        """By input, each series' worst `Standing` among the parameters and states of its effect."""
         model, standing = self.model, self.estimates.solution.standing
         owners = [p.column for p in model.parameters()]
         if histories.holds_effects(model) and self.ok.any():

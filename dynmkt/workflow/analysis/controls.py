@@ -23,7 +23,11 @@ _TRENDING, _STRAIGHT = 0.7, 0.99  # correlations with time
 
 
 class Course(NamedTuple):
-    """By series: whether a control is carried on from its past, and by a step or a yearly cycle."""
+    """By series, how a control continues after the data end.
+
+    If `is_carried`, it goes on from its last value by `step` a period or, if it `repeats`, takes
+    its values of a year before. Otherwise it returns to its mean.
+    """
 
     is_carried: np.ndarray
     step: np.ndarray
@@ -31,7 +35,7 @@ class Course(NamedTuple):
 
 
 def courses(analysis: Analysis) -> dict[str, Course]:
-    """The course of each control that trends or wanders in some fitted series."""
+    """The continuation of each control that trends or wanders in some fitted series."""
     panel, carried = analysis.panel, {}
     model = analysis.model
     for name in (*model.drivers[len(model.media) :], *filter(None, [model.column_roles.exposure])):
@@ -46,7 +50,7 @@ def courses(analysis: Analysis) -> dict[str, Course]:
 def continued(
     analysis: Analysis, panel: Panel, end: np.ndarray, periods: int, spend: Mapping[str, Any]
 ) -> Panel:
-    """`panel.continued`, with each control on its course."""
+    """`panel.continued`, with each control that trends or wanders continued from its past."""
     longer = panel.continued(end, periods, spend)
     times, indices = np.arange(longer.y.shape[1]), np.arange(len(panel))
     for name, course in courses(analysis).items():

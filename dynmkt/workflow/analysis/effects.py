@@ -91,7 +91,7 @@ def seasons(analysis: Analysis) -> pd.DataFrame:
 
 
 def warn_of_noise(analysis: Analysis, series: list[int] | None = None) -> None:
-    """Warn of effects that could be zero, for a result that has no room to say so itself."""
+    """Warn of effects that could be zero, for a result that carries no notes of its own."""
     wanted = (
         note for note in significance.notes(analysis) if series is None or note.series in series
     )

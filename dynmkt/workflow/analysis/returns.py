@@ -35,7 +35,7 @@ class Returns(NamedTuple):
 
 
 def standings(analysis: Analysis, columns: tuple[str, ...]) -> Int[np.ndarray, "series column"]:
-    """By series and column, the standing of its effect."""
+    """By series and column, the `Standing` of its effect, which says whether it was estimated."""
     worst = [analysis.standings[column] for column in columns]
     return np.array(worst, int).reshape(len(columns), len(analysis.ok)).T
 

@@ -137,7 +137,7 @@ def has_year(analysis: Analysis) -> bool:
 
 
 def latest(analysis: Analysis, column: str, periods: int, back: int | None = None) -> np.ndarray:
-    """So many of each series' values of an input, from `back` periods before its end.
+    """`periods` values of an input for each series, from `back` periods before its end.
 
     By default they are its last ones. They start over again when they run out.
     """

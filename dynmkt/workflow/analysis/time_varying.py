@@ -132,7 +132,11 @@ class TimeVaryingAnalysis(Analysis):
         return self._ahead(self.training, self.panel.train, False)
 
     def _ahead(self, panel: Panel, origins: np.ndarray, uncertain: bool) -> tuple[np.ndarray, ...]:
-        """Forecast with an interval that spans the model's, and it shifted to this forecast."""
+        """The forecast under the chosen extension, and its 95% interval.
+
+        The interval covers both the model's own interval and a copy that is shifted to this
+        forecast.
+        """
         model, width = self.model, panel.y.shape[1]
         band: Any = np.full((3, *panel.y.shape), np.nan)
         for i in self.fitted().tolist():

@@ -114,8 +114,9 @@ class DataCheck(Tabled):
 def check(model: Model, data: Any, **options: Any) -> DataCheck:
     """Look for faults in the data that would spoil a model's returns, without fitting it.
 
-    It finds gaps, wild cells, channels that are tiny, constant, collinear or tied to the calendar,
-    a cost per unit that jumps, and too few periods. It compiles nothing, and so takes seconds.
+    It finds gaps, outlying cells, channels that are tiny, constant, collinear or tied to the
+    calendar, a cost per unit that jumps, and too few periods. It compiles nothing, and so takes
+    seconds.
 
     Args:
         model: The model that you mean to fit, which names the outcome, the media and the controls.

@@ -70,12 +70,12 @@ class Comparison(Shown):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """By series and model: the criteria, the one that the rule picks, and the gap in it."""
+        """By series and model: the information criteria, the one used, and the gap in it."""
         return self._ranked(self._first.panel.keys, self._scores)
 
     @cached_property
     def totals(self) -> pd.DataFrame:
-        """The same for the series together, over those that every model fitted."""
+        """The ranking of `table` for all series together, over those that every model fitted."""
         return self._ranked(pd.DataFrame(index=range(1)), self._summed(self._scores))
 
     def likelihood_ratio(
@@ -228,7 +228,7 @@ def _training(analysis: Analysis) -> np.ndarray:
 
 
 def _diffuse(analysis: Analysis) -> np.ndarray:
-    """The periods in which an observation has infinite variance."""
+    """The diffuse periods, in which an observation's prediction has infinite variance."""
     endless = np.isinf(analysis.results.kalman.from_origin.variance)
     return (endless & ~np.isnan(analysis.panel.training_y)).any(axis=2) & analysis.ok[:, None]
 
@@ -242,7 +242,7 @@ def _terms(analysis: Analysis) -> np.ndarray:
 
 
 def _parameters(analysis: Analysis) -> np.ndarray:
-    """How many were estimated. A shared one is divided among its series.
+    """Each series' number of estimated parameters. A shared one is divided among its series.
 
     A pooled one counts for the share that is not shrunk, and its part of the mean and the spread.
     """

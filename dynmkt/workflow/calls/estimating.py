@@ -86,11 +86,11 @@ def fit(
         spend_table: The table that holds those, if `data` does not.
         money: The media that are money, beyond those that show a currency.
         holdout: Each series' last periods, which are predicted and inform no estimate.
-        gaps: What unknown spend is taken as: the spend whose response is the training mean,
-            zero, or an error.
+        gaps: What unknown spend is taken as: the spend whose response is the training mean ("mean")
+            or zero ("zero"). With "error" it is refused.
         fixed: Values of parameters that are not to be estimated.
         starts: Starting values by parameter, in the data's units, such as {"carryover": 0.8}. The
-            optimiser climbs from them as well as from its own starts, and keeps the best peak.
+            optimiser runs from them as well as from its own starts, and keeps the best optimum.
         bounds: A (lower, upper) range by parameter, in the data's units, such as
             {"tv": (0, None)}. None leaves that end as the model has it.
         shared: Parameters that have one value for all series. Minimax fits hold them at their
@@ -98,7 +98,8 @@ def fit(
         pooled: Parameters that are partly pooled, as in a hierarchical linear model: each is normal
             across the series, with a mean and a spread that are estimated. True pools the effects
             and the carry-over. See docs/how-to/pool.md.
-        method: The optimiser that climbs from each start. Newton's method always finishes.
+        method: The optimiser to run from each start. Whichever is chosen, Newton's method takes the
+            last steps.
         robust: Also fit the minimax filter from γ = ∞ down to γ_min, and let the residual tests
             choose a panel for each series.
         kappa: Use the minimax fit at this conservatism, from 0 (Kalman) to 1 (γ_min).
@@ -134,7 +135,7 @@ def fit(
         normal approximation that `sample` gives with method="laplace".
 
     Raises:
-        InputError: If the data or options are faulty, or no series is fit to be estimated.
+        InputError: If the data or options are faulty, or no series can be estimated.
 
     Example:
         >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
@@ -187,24 +188,26 @@ def sample(
             on their effects, as a `BSTS` model does anyway with a size of 1.
         forced: Columns that are always in the model, and do not count towards that size.
         inclusion: The prior probability of some columns, which do not count towards it either.
-        information: The weight of the slab, in observations. More shrinks the effects more.
+        information: The weight of the prior on an included effect (the slab), in observations. A
+            larger weight shrinks the effects more.
         lifts: For `MarketingMix`, a table of lift tests, which count as evidence.
         stress: For `MarketingMix`, add the checks that need refits: see docs/reference/warnings.md.
         errors: The `Family` of the observation errors, or its name. "student" gives them a t
             distribution, which resists outliers.
-        method: How the nonlinear parameters move, with the states and effects integrated out: by
-            default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the paper's sampler.
-            "laplace" is the quick normal approximation at the mode, with one chain's draws.
-            For a nonlinear model, "pmmh" and "particle_gibbs" are exact.
-        particles: For a nonlinear model, how many correct its filter, or 0 for none. By default
-            `Wearout` and the exact samplers take as many as they need, and other models none.
+        method: The sampler of the nonlinear parameters, with the states and effects integrated out:
+            by default "metropolis" for up to 8 and "nuts" for more. "gibbs" is the Gibbs sampler of
+            Gallego et al. "laplace" is the quick normal approximation at the mode, with one chain's
+            draws. For a nonlinear model, "pmmh" and "particle_gibbs" are exact.
+        particles: For a nonlinear model, the number of particles that correct its filter, or 0 for
+            none. By default `Wearout` and the exact samplers take as many as they need, and other
+            models none.
         chains: The number of MCMC chains.
         warmup, draws: The draws of each chain that are discarded as warm-up, and that are kept. The
             defaults are 500 and 1,000, but see docs/explanation/mix.md for those of `MarketingMix`.
         target_accept: The acceptance rate that warm-up tunes NUTS to. A higher one takes shorter
             steps and diverges less. The default is 0.85, or 0.95 for `MarketingMix`.
-        max_tree_depth: The most times that NUTS doubles a path. The default is 7.
-        seed: With each series' key, it determines every draw.
+        max_tree_depth: The most times that NUTS doubles a trajectory. The default is 7.
+        seed: The random seed. Together with a series' key, it determines that series' draws.
         date, by, holdout, spend_table, progress, executor, chunk_size, checkpoint: As for `fit`.
         labels, groups: As for `fit`.
         options: The others of `fit` that describe the data, and `gaps` and `fixed`.
@@ -231,7 +234,7 @@ def _analysis(
     groups: Any,
     **arguments: Any,
 ) -> tuple[Analysis, Naming]:
-    """The one way through the workflow: specification, inference and then analysis."""
+    """Check the call, read the data, estimate, and warn of what the analysis finds."""
     running = {field.name: arguments.pop(field.name) for field in fields(Runner)}
     options, runner = read(**arguments), Runner(**running)
     with doing("", runner.progress):
@@ -249,7 +252,7 @@ def _analysis(
 
 @doing("Opening the fit")
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Result | Any:
-    """Open a saved result, or its folder. Nothing is refitted, or run from the file.
+    """Open a saved result, or its folder. Nothing is refitted, and no code in the file is run.
 
     Args:
         path: A file that `save` wrote, or a folder that `write` or `--out` wrote.

@@ -47,7 +47,8 @@ class Impact(Shown):
         effects: By series and date: the counterfactual, the gap and its running total.
         totals: By series: the whole gap, also as a share of the counterfactual, and the two-sided
             probability of one so large if nothing had happened.
-        posterior: The model of the periods before. The later ones are its holdout.
+        posterior: The posterior from the periods before the event. The later periods are its
+            holdout.
 
     Example:
         >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)

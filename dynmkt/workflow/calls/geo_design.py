@@ -60,17 +60,18 @@ def design(
         y, by, date: The columns of the outcome, the regions and the dates.
         periods: The length of the test, or several lengths to compare.
         cooldown: The periods after the test in which carry-over will still be counted.
-        treated: One set of regions to appraise, in place of a search.
+        treated: One set of regions to evaluate, in place of a search.
         include, never_treat, exclude: Regions that must be treated, that may only be controls,
             and that are left out altogether.
-        max_regions, max_share: The most regions to treat, and the most of the market's outcome. The
-            defaults are half of the regions, and 0.3.
-        effect: The relative change in the treated regions' outcome that the test must see, such as
-            0.05. The cheapest tests that see it then come first.
-        power: The chance with which a test must find an effect to count as detecting it.
+        max_regions, max_share: The most regions to treat, and their largest share of the market's
+            outcome. The defaults are half of the regions, and 0.3.
+        effect: The relative change in the treated regions' outcome that the test must detect, such
+            as 0.05. The cheapest tests that detect it then come first.
+        power: The probability with which a test must detect an effect.
         cut: The test cuts spend, and does not add it.
         budget: The most money that the test may add or cut.
-        roi: The assumed return on that money, as `value` times the outcome for each unit.
+        roi: The assumed return on that money, which is the extra outcome times `value`, per unit of
+            money.
         value: The money that one unit of the outcome is worth. The default is the fit's, or 1.
         spend: The column of the channel's usual spend, which limits a cut.
         fit: A fitted mix or its path. It supplies the ROI, and ranks the channels worth testing.

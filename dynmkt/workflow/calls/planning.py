@@ -45,8 +45,8 @@ def plan(
     """Optimise each channel's spend by period, from a fit or a posterior.
 
     Give one of `margin`, `target`, `budget`, `reach` and `reallocate`, or give `candidates`. With
-    only `change`, `totals` or `scenarios`, the budget is the reference's cost. An option that the
-    question has no use for is refused by name.
+    only `change`, `totals` or `scenarios`, the budget is the cost of the current plan, which is
+    called the reference. An option that would have no effect raises an `InputError`.
 
     Args:
         fit: A fit, a posterior, or the path of a saved one.
@@ -54,8 +54,9 @@ def plan(
         target: A level for each series' outcome to hold, under the LINEX loss.
         budget: Money to use as well as possible over all channels, periods and series.
         reach: A total outcome to reach with the least money.
-        reallocate: Share each period's money anew among the channels. With neither `future` nor
-            `periods`, those are the data's own periods, which needs a posterior.
+        reallocate: Keep each period's total spend, and reallocate it among the channels. With
+            neither `future` nor `periods`, those are the data's own periods, which needs a
+            posterior.
         candidates: Plans to choose among, in a list or by name. Each gives some channels a level,
             or one for each period. They are ranked by profit given a margin, and otherwise by the
             outcome, less the risk. A budget then only rules some out.
@@ -64,12 +65,13 @@ def plan(
         cost: The money that one unit of a channel costs. The default is 1. If the fit has
             channels that are money, any other with no cost is left as it is.
         bounds, pin: A channel's range or fixed level, in its own units, for each period and series.
-        risk: Standard deviations of the total outcome to subtract from its mean. With a target,
-            it weighs the value's variance in the choice of κ.
+        risk: Standard deviations of the total outcome to subtract from its mean. With a target, it
+            is the weight on the variance of the rule's value when the conservatism κ is chosen.
         max_sd: A cap on that standard deviation, in the outcome's units.
         frontier: Also find the best plans at several risk aversions.
-        discount: The rate per period. The default is 0, or 0.05/52 with a target.
-        asymmetry: With a target, the LINEX loss's a, per unit of the outcome.
+        discount: The discount rate per period. The default is 0, or 0.05/52 with a target.
+        asymmetry: With a target, the asymmetry parameter of the LINEX loss, per unit of the
+            outcome.
         horizon: The periods after the plan in which its effects still count. The default suits
             the calendar, such as 52 weeks, and is 0 with `reach`.
         future: The current plan and the controls, as for `Fit.forecast`. By default both are at

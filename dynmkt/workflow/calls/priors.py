@@ -29,7 +29,7 @@ _ALL = "all channels"
 
 @dataclass(frozen=True, repr=False)
 class Priors(Shown):
-    """What `dm.priors` returns.
+    """What `dm.priors` returns: the ROI and the share of the outcome that the priors expect.
 
     Attributes:
         table: By series and channel, the median and the 90% interval of the ROI and of the share of

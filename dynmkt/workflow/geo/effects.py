@@ -63,7 +63,7 @@ class Trial:
         return {ALL: list(range(len(names)))} | each
 
     def spend_of(self, members: list[int]) -> Float[np.ndarray, " time"]:
-        """It is NaN over cells that add and cells that cut, whose net spend has no return."""
+        """The extra spend of some treatments. It is NaN if some cells add and others cut."""
         sums = [self.spend[cell].sum() for cell in self.cells.values() if set(cell) <= set(members)]
         return self.spend[members].sum(axis=0) + (np.nan if min(sums) < 0 < max(sums) else 0)
 
@@ -177,7 +177,7 @@ def comparison(trial: Trial, whole: Any) -> pd.DataFrame:
 
 
 def lift_tests(trial: Trial, channels: dict[str, Any]) -> pd.DataFrame:
-    """A row for each treatment, in the columns that docs/explanation/mix.md gives for lift tests."""
+    """A row for each treatment, in the lift tests' columns: see docs/explanation/mix.md."""
     panel, running, rows = trial.panel, trial.measured.running, []
     errors = np.array([part.se[-1] for part in running])
     # A mix takes its tests as independent, so these errors are scaled to keep that of their sum.

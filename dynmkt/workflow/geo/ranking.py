@@ -1,4 +1,4 @@
-"""Appraised tests with their costs, in order. docs/how-to/geo.md describes the columns and the order."""
+"""Appraised tests with their costs, in order. docs/how-to/geo.md describes the table."""
 
 import math
 from dataclasses import dataclass
@@ -46,7 +46,10 @@ def rank(panel: RegionPanel, search: Search, stakes: Stakes) -> tuple[pd.DataFra
 
 
 class _Test:
-    """An effect is the whole lift, as a share of the outcome in the periods of the test itself."""
+    """One candidate test, with its power and its cost.
+
+    An effect is the whole lift, as a share of the outcome in the periods of the test itself.
+    """
 
     def __init__(
         self, panel: RegionPanel, search: Search, stakes: Stakes, appraisal: Appraisal
@@ -69,7 +72,7 @@ class _Test:
         return self._appraisal.held_out.power(effect * self._dilution)
 
     def _shortfall(self, sensitivity: Sensitivity) -> float:
-        """The effect that it needs, over the most that the money or the user allows for."""
+        """The least detectable effect over the largest that is allowed. Above 1 is infeasible."""
         least = abs(self._least(sensitivity))
         whole = least if self._stakes.sign < 0 else 0  # No cut can lose more than all the outcome.
         return np.nanmax(

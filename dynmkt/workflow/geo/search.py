@@ -27,7 +27,7 @@ class Limits(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The sets are of the panel's regions. The first `split` periods chose them."""
+    """The candidate sets of regions, which were chosen on the panel's first `split` periods."""
 
     appraisals: list[Appraisal]
     shares: Float[np.ndarray, " region"]

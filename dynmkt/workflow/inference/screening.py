@@ -20,8 +20,8 @@ _FAILURES = {
     "model's declaration.",
     Verdict.EXACT_FIT: "The model leaves no noise that this precision can resolve. Check that no "
     "input repeats the outcome; in float32, use float64 or subtract a constant from the outcome.",
-    Verdict.TOO_SHORT: "The first observations only determine the starting state, and too few are left after "
-    "them. Add data, or use a smaller model.",
+    Verdict.TOO_SHORT: "The first observations only determine the starting state, and too few "
+    "are left after them. Add data, or use a smaller model.",
 }
 
 

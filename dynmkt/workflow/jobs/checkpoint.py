@@ -53,7 +53,7 @@ class Checkpoint:
         return self
 
     def __exit__(self, *failure: Any) -> None:
-        """A job that finished no chunk gives the folder up."""
+        """Remove job.json if no chunk was finished, so that another job can use the folder."""
         with contextlib.suppress(OSError):
             if self._is_first and not self._chunks() and self._stored() == self._begun:
                 self._path.unlink()

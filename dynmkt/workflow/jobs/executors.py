@@ -92,7 +92,10 @@ class Pool:
 
 
 def _release_finder() -> Callable[[], str]:
-    """A local function travels by value, so it runs on a worker with any dynmkt or with none."""
+    """A function that returns a worker's version of dynmkt.
+
+    It is local so that it is pickled by value, and so runs on a worker with any version or none.
+    """
 
     def release() -> str:
         try:

@@ -58,7 +58,7 @@ def unpack(
 
 @contextlib.contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Blame the file for whatever its contents turn out to lack."""
+    """Report a missing or malformed entry as an `InputError` that names the damaged file."""
     try:
         yield
     except InputError:
@@ -132,7 +132,7 @@ def restore(
 
 
 def _rewritten(study: Study) -> bool:
-    """A posterior keeps no likelihood to check a user's class by."""
+    """Whether the model's likelihood differs from the saved one. A posterior saves none."""
     if study.options.sampling is not None or not study.ok.any():
         return False
     saved = study.results.kalman.solution

@@ -54,7 +54,7 @@ class Appraiser:
 
     @property
     def totals(self) -> Float[np.ndarray, " draw"]:
-        """The same, with what the current plan's spend adds after them."""
+        """`levels`, plus the carry-over that the current plan's spend adds after its periods."""
         unaided = self._outcomes(np.zeros_like(self.problem.current))
         return self._added(self._current[:, 1] - unaided[:, 1] + unaided[:, 0])
 

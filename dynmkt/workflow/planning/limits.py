@@ -71,7 +71,7 @@ def build(
     totals: Any,
     keep_pattern: bool,
 ) -> Limits:
-    """A change holds in each series, and an absolute total over all series together."""
+    """The limits on totals. A change holds in each series, and a total over all together."""
     cells = np.arange(problem.current.size).reshape(problem.current.shape)
     money, rows = problem.money(problem.current).ravel(), []
     for channels, (least, most) in multiples.items():
@@ -93,7 +93,7 @@ def build(
 def _check_unpriced(
     analysis: Analysis, problem: PlanningProblem, multiples: Mapping[Sum, Range]
 ) -> None:
-    """A change is of money, so it cannot move a channel that has no cost."""
+    """Refuse or note a change on a channel with no cost, since a change limits money."""
     idle = [sum_ for sum_ in multiples if not problem.market.cost[..., sum_].any()]
     moved = [i for sum_ in idle for i in sum_ if not multiples[sum_][0] <= 1 <= multiples[sum_][1]]
     named = listing(analysis.model.media[i] for i in moved or (idle[0] if idle else ()))

@@ -301,7 +301,10 @@ def is_number(value: Any) -> bool:
 def _flights(
     analysis: Analysis, problem: PlanningProblem, lower: np.ndarray, upper: np.ndarray
 ) -> Any:
-    """A token spend would buy all that being on air brings, so the pattern of flights is kept."""
+    """Bounds that keep each channel on air or off as in the current plan.
+
+    Otherwise a token spend would buy the whole effect of being on air.
+    """
     panel, fitted, on = analysis.panel, analysis.fitted(), problem.current > 0
     spend = np.stack([panel.inputs.columns[c][fitted] for c in analysis.model.media], axis=-1)
     aired = (spend > 0) & (np.arange(spend.shape[1]) < panel.train[fitted, None])[..., None]

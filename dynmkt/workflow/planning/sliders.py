@@ -23,7 +23,7 @@ _CLOSE = 0.002  # the error that needs no terms for pairs of channels
 
 
 def tabulate(appraiser: Appraiser, planned: np.ndarray) -> Sliders | None:
-    """For the channels that cost money and whose effect is known, if there are any."""
+    """Sliders for the channels that cost money and whose effect is known, or None if none is."""
     analysis, problem = appraiser.analysis, appraiser.problem
     shape, media = limited.pattern(problem), analysis.model.media
     unit, reference, plan = (
@@ -85,7 +85,11 @@ def _singly(function: Callable[..., Any], start: np.ndarray, multiples: np.ndarr
 
 
 def _pairwise(sliders: Sliders, excess: Callable[..., Any], draws: Any) -> np.ndarray:
-    """By pair of channels, an excess when both are switched over, per product of their gains."""
+    """The interaction weight of each pair of channels.
+
+    It is the `excess` when both are switched off, or on if they were off, divided by the product of
+    their separate gains.
+    """
     start, corner = sliders.start, 1 - sliders.start
     pairs = itertools.combinations(range(len(start)), 2)
     excesses = [excess(np.where(np.isin(range(len(start)), pair), corner, start)) for pair in pairs]
@@ -122,7 +126,10 @@ def _with_pairs(
 def _with_deviation(
     sliders: Sliders, moments: Callable[..., tuple[float, float]], trials: np.ndarray
 ) -> Sliders:
-    """A fit's deviation is by the delta method, which its draws do not give, so it is tabulated."""
+    """The sliders with the tables that give the outcome's standard deviation.
+
+    A fit's comes from the delta method and not from its draws, so it must be tabulated.
+    """
     truths = [moments(trial) for trial in trials]
 
     def error(sliders: Sliders) -> float:

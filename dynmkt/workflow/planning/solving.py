@@ -66,7 +66,7 @@ def _within(market: Market, spend: np.ndarray, budget: np.ndarray) -> np.ndarray
 
 
 def _capped(market: Market, budget: Any) -> Market:
-    """No amount can cost more than the whole budget."""
+    """The market with upper bounds at which no single amount costs more than the budget."""
     most = np.divide(budget, market.cost, np.array(market.upper), where=market.cost > 0)
     return market._replace(upper=np.clip(most, market.lower, market.upper))
 
@@ -184,7 +184,8 @@ def for_total(
         if budget >= most:
             raise InputError(
                 f"A total of {reach:,.10g} is out of reach. A budget of {most:,.6g} brings "
-                f"{reach - gap:,.6g}{f', less {risk:g} standard deviations' * bool(cautious and risk)}."
+                f"{reach - gap:,.6g}"
+                f"{f', less {risk:g} standard deviations' * bool(cautious and risk)}."
             )
         budget *= 4
     return for_budget(model, problem, _root(shortfall, least, min(budget, most), problem), risk)

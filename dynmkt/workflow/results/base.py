@@ -122,7 +122,7 @@ class Result(Shown):
 
     @cached_property
     def notes(self) -> pd.DataFrame:
-        """Repairs to the data and reasons for doubt."""
+        """Notes by series and kind: repairs to the data, and reasons to doubt the results."""
         return self._naming.table(tables.notes(self._analysis))
 
     @cached_property
@@ -167,7 +167,7 @@ class Result(Shown):
     @cached_property
     @doing("Working out the tables")
     def states(self) -> pd.DataFrame:
-        """The model's hidden paths given all the data. Intervals take the estimates as known."""
+        """The smoothed states. A fit's intervals take its estimates as known."""
         return self._naming.table(tables.states(self._analysis))
 
     def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
@@ -181,7 +181,8 @@ class Result(Shown):
     def errors_ahead(self, periods: int = 10) -> pd.DataFrame:
         """MAD and RMSE of forecasts up to `periods` ahead, from the last 100 origins.
 
-        The estimates are held, and the inputs taken as known. `dm.backtest` refits at each origin.
+        The estimates are held fixed, and the inputs are taken as known. To refit at each origin,
+        use `dm.backtest`.
         """
         return ahead.errors_ahead(self._analysis, periods)
 
@@ -224,9 +225,11 @@ class Result(Shown):
                 scenarios, give it a `scenario` column, or give a dictionary of tables by name.
             periods: How far to forecast. With no `future`, a control stays at its training mean,
                 or follows its own past, with a warning, if it trends, wanders or is seasonal.
-            spend: With no `future`, each channel's spend. "repeat" airs the last so many periods
-                again. It is the default for a model of flights, and otherwise "mean" is.
-                "last_year" repeats the same periods a year before, with their steady controls.
+            spend: With no `future`, the rule for each channel's spend. "repeat" repeats the last
+                `periods` periods. It is the default for a model of advertising that runs in
+                flights, such as `Wearout`, and otherwise "mean" is. "last_year" repeats the same
+                periods a year before, for the channels and for any control that does not follow its
+                own past.
             parameter_uncertainty: Widen the intervals for the uncertainty of the estimates.
         """
         table = scenarios.forecast(self._analysis, future, periods, spend, parameter_uncertainty)

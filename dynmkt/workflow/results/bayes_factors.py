@@ -47,12 +47,15 @@ class BayesFactors(Shown):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """By series and model. `log_bayes_factor` is that of the best model over each."""
+        """The log marginal likelihood by series and model.
+
+        `log_bayes_factor` is the log Bayes factor of the best model against that row's model.
+        """
         return self._ranked(self._keys, self._values, self._errors)
 
     @cached_property
     def totals(self) -> pd.DataFrame:
-        """The same for the series together, over those that every model has a figure for."""
+        """The ranking of `table` for all series together, over those that every model scored."""
         if not (complete := np.isfinite(self._values).all(axis=1)).any():
             raise InputError("No series has a marginal likelihood under every model.")
         values, variances = (

@@ -52,7 +52,7 @@ class DriftingFit(Fit):
         return type(self)(analysis, naming).showing(self._periods)
 
     def parameter_paths(self, periods: int = 0) -> pd.DataFrame:
-        """Each extended parameter as the filter learnt it, and its forecast for `periods` more.
+        """The filtered path of each drifting parameter, and its forecast for `periods` more.
 
         `lower` and `upper` are the filter's 95% band, which grows as a random walk's does. A
         Chebyshev forecast also has the paper's band, which is no prediction interval.
@@ -88,7 +88,7 @@ class DriftingFit(Fit):
 
     @cached_property
     def validation(self) -> pd.DataFrame:
-        """Each method's mean absolute percentage error up to eight periods from rolling origins."""
+        """Each extension method's MAPE, in forecasts up to eight periods from rolling origins."""
         analysis, _, panel = self._analysis, self._places, self._continued(self._default_periods)
         errors, degrees = np.full((2, len(analysis.ok), len(METHODS)), np.nan)
         chosen = np.zeros(errors.shape, bool)
@@ -103,9 +103,10 @@ class DriftingFit(Fit):
 
     @cached_property
     def random_walk(self) -> pd.DataFrame:
-        """The paper's check: the variance of each path's steps over that of the one-step errors.
+        """A check of whether each drifting parameter can be forecast as a random walk.
 
-        Each is relative to its own level. Under 0.1, the last value is accepted as the forecast.
+        `ratio` is the variance of the parameter's steps over that of the one-step errors, each
+        relative to its own level. Under 0.1, the last value is accepted as the forecast.
         """
         analysis, states = self._analysis, [self.model.states()[i] for i in self._places]
         panel = self._continued(self._default_periods)

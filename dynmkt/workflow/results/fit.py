@@ -25,7 +25,8 @@ class _AsReleased(abc.ABCMeta):
 class Fit(Result, metaclass=_AsReleased):
     """A model's maximum-likelihood or minimax estimates, with the methods of a `Result`.
 
-    Unless it says otherwise, a table shows the panel that was chosen for each series.
+    Unless it says otherwise, a table shows the panel that was chosen for each series. Panel A is
+    the Kalman fit and C the minimax fit, and B and D are the same with sandwich errors.
 
     Example:
         >>> model = dm.models.NerloveArrow("donations", media=["radio", "calls"], intercept=False)
@@ -57,7 +58,7 @@ class Fit(Result, metaclass=_AsReleased):
 
     @cached_property
     def path(self) -> pd.DataFrame:
-        """The fits from γ = ∞ down to γ_min."""
+        """The minimax fits from γ = ∞, which is the Kalman fit, down to the most robust, γ_min."""
         if self._analysis.results.path is None:
             raise InputError("This fit has no γ path. Fit with robust=True or a kappa.")
         return self._naming.table(tables.path(self._analysis))

@@ -84,7 +84,8 @@ class Experiment(GeoResult):
     Attributes:
         totals: For the whole experiment, "all", and for each cell: `lift`, `relative_lift` and
             `iroas`, each with its standard error and the ends of its 95% interval.
-        effects: The same by cell and date, with running totals. It includes the earlier fit.
+        effects: The same by cell and date, with running totals. It includes the fitted periods
+            before the test.
         comparison: The lift beside those of plain and synthetic difference in differences.
         placebos: The result of the same test in other regions, and in earlier periods.
         checks: The `status` and `message` of each check.
@@ -153,7 +154,7 @@ class Design(GeoResult):
             `spend_needed` for it, and the `false_alarm_rate` in placebos.
         power: By rank, the power at each effect, with the lift and the spend that go with it.
         channels: Given a fit, its channels by the value of testing each. Otherwise it is None.
-        feasible: Whether any of the tests can see the effect within the limits.
+        feasible: Whether any of the tests can detect the effect within the limits.
         treated: The regions of the first test.
         notes: What was assumed or left out in reading the data.
 

@@ -67,12 +67,12 @@ class Posterior(Result):
 
     @cached_property
     def panels(self) -> pd.DataFrame:
-        """Refused, since a posterior has none."""
+        """Raises `InputError`, since only a `Fit` has panels A to D."""
         raise InputError("Panels A to D belong to `dm.fit`. A posterior has `params`.")
 
     @cached_property
     def path(self) -> pd.DataFrame:
-        """Refused, since only a minimax fit follows a path of γ."""
+        """Raises `InputError`, since only a minimax fit follows a path of γ."""
         raise InputError("A posterior has no γ path. Use dm.fit with robust=True or a kappa.")
 
     @cached_property
@@ -98,8 +98,9 @@ class Posterior(Result):
     def identification(self) -> pd.DataFrame:
         """How far the data moved each prior.
 
-        `shift` and `narrowing` are the posterior's mean and deviation on the scale where the prior
-        is standard normal. `identified` is "good" below a third, and "weak" above 0.55.
+        `shift` and `narrowing` are the posterior's mean and standard deviation on the scale where
+        the prior is standard normal. `identified` is "good" if `narrowing` is below a third, "weak"
+        if it is above 0.55, and otherwise "fair".
         """
         return self._naming.table(learning.identification(self._analysis))
 

@@ -72,7 +72,7 @@ def _marked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _compared(old: pd.DataFrame, new: pd.DataFrame, added: float, noise: float) -> pd.DataFrame:
-    """Each table has an estimate and its 95% interval.
+    """Each row's move between two tables of estimates, and the move that chance allows.
 
     New data move an estimate by as much as they narrow it: if the model is right, the variance of
     the move is the earlier variance less the newer one (Hausman, 1978). That difference is noisy,

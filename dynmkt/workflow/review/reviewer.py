@@ -105,7 +105,7 @@ class Reviewer:
         return change(analysis, self.naming, period, against, total)._replace(notes=notes)
 
     def review(self, plan: Proposal | None, answer: planner.Answer | None) -> Review:
-        """With no plan, it has the best use of the latest year's budget within the usual change."""
+        """The whole review. Its default plan reallocates the latest year's budget within ±30%."""
         if not self.is_small:
             return Review(self.glance, plan=plan)
         periods = int(self.latest.holds(self.dates).sum())

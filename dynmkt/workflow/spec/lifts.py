@@ -1,4 +1,4 @@
-"""The results of lift tests, from a table to each series' arrays. docs/explanation/mix.md has the columns."""
+"""Lift tests, from a table to each series' arrays. docs/explanation/mix.md has the columns."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping

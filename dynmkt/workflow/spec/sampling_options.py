@@ -65,8 +65,10 @@ class Sampling:
         return bool(self.expected_size or model.sampler_hints.expected_size or self.inclusion)
 
     def settled(self, model: Model, series: int, pooled: bool) -> "Sampling":
-        """With the lengths that were left open. Chains that start at the mode need less warm-up,
-        and for one series their draws cost little beside compiling.
+        """These options with defaults for the numbers of chains, warm-up draws and kept draws.
+
+        Chains that start at the mode need less warm-up, and for one series their draws cost little
+        beside compiling.
         """
         quick = self.method == "laplace"
         cheap = (

@@ -70,7 +70,7 @@ def check(
     starts: Mapping[str, float],
     bounds: Mapping[str, Ends],
 ) -> None:
-    """Refuse bounds that leave no room, and starts outside that room. The names must be known."""
+    """Refuse bounds that allow no value, and starts outside them. The names must be known."""
     for what, option in (("a starting value", starts), ("bounds", bounds)):
         if both := [name for name in option if name in fixed]:
             raise InputError(f"{listing(both)} is fixed, and so cannot also have {what}.")
