@@ -10,7 +10,7 @@ from typing import Any
 from dynmkt.errors import InputError
 from dynmkt.runtime import cache, tricks
 
-_PATIENCE = 10  # seconds to reach a scheduler
+_TIMEOUT = 10  # seconds to reach a scheduler
 
 
 def compilation_cache() -> AbstractContextManager[None]:
@@ -29,7 +29,7 @@ def cluster(args: Namespace) -> Iterator[Any]:
     except ImportError:
         raise InputError("--scheduler needs Dask. Install dynmkt with its extra [dask].") from None
     try:
-        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+        client = Client(address, timeout=_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
     with client:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dynmkt.errors import counted
 from dynmkt.report.findings import Findings
-from dynmkt.report.formats import number, span
+from dynmkt.report.formats import day, number, span
 from dynmkt.report.text import Text
 
 _LISTED = 20
@@ -44,7 +44,7 @@ def statement(findings: Findings, effects: pd.DataFrame, totals: pd.DataFrame, i
     row, dates = findings.first_outcome(totals).iloc[i], findings.rows(effects, i).index
     if np.isnan(row.effect):
         return findings.series["reason"].iloc[i] or "It has no outcome during the event."
-    first = str(dates.get_level_values(0)[0]).removesuffix(" 00:00:00")
+    first = day(dates.get_level_values(0)[0])
     sure = clarity(row.effect_lower, row.effect_upper)
     share = f", or {row.relative:+.1%}" if np.isfinite(row.relative) else ""
     periods = counted(count := len(dates.get_level_values(0).unique()), findings.period)

@@ -70,6 +70,11 @@ def span(lower: float, upper: float, digits: int = 3) -> str:
     return f"{number(lower, digits)} to {number(upper, digits)}"
 
 
+def day(date: object) -> str:
+    """A date as text, without the midnight that a timestamp has."""
+    return str(date).removesuffix(" 00:00:00")
+
+
 def p_value(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 

@@ -32,10 +32,10 @@ def _averages(findings: Findings, row: pd.Series) -> str:
 
 
 def _sign(findings: Findings, channel: str, row: pd.Series) -> str:
-    if channel in findings.helpful:
-        return "Its effect cannot be told from zero." * bool(row.could_be_zero)
     if row.could_be_zero:
         return "Its effect cannot be told from zero."
+    if channel in findings.helpful:
+        return ""
     return "It clearly helps." if row.average_lower > 0 else "It goes with a lower outcome."
 
 

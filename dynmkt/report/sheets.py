@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from dynmkt.report.formats import Sheet, number
+from dynmkt.report.formats import Sheet, day, number
 
 _MOST_ROWS = 60
 
@@ -46,7 +46,7 @@ def shown(table: pd.DataFrame) -> Sheet:
     """A table's first rows as text."""
 
     def cell(value: Any) -> str:
-        return number(value) if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+        return number(value) if isinstance(value, float) else day(value)
 
     flat = flatten(table)
     rows = [[cell(value) for value in row] for row in flat.head(_MOST_ROWS).itertuples(index=False)]

@@ -12,6 +12,7 @@ from dynmkt.report.formats import (
     between,
     bullets,
     columns,
+    day,
     percent,
     share,
     short,
@@ -90,7 +91,7 @@ def brought(glance: Glance) -> str:
 
 def title(label: str, row: Any) -> str:
     """A span's name, with its dates if the data cover only a part of it."""
-    dates = " to ".join(str(end).removesuffix(" 00:00:00") for end in (row.start, row.end))
+    dates = " to ".join(day(end) for end in (row.start, row.end))
     return label if row.complete or label == dates else f"{label} (part: {dates})"
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from dynmkt.errors import counted, listing
-from dynmkt.report.formats import Sheet, between, columns, short, signed, wrap
+from dynmkt.report.formats import Sheet, between, columns, day, short, signed, wrap
 from dynmkt.report.naming import PARTS
 from dynmkt.report.text import Text
 
@@ -37,7 +37,7 @@ class Movement(NamedTuple):
         data = f"The newer data add {counted(self.added, self.period)}, and restate "
         if len(self.restated):
             dates, names = (self.restated.index.unique(level) for level in (-2, -1))
-            first = str(dates.min()).removesuffix(" 00:00:00")
+            first = day(dates.min())
             data += f"{counted(len(self.restated), 'cell')} of {listing(names, 5)} in "
             data += f"{counted(len(dates), self.period)}, from {first} on."
         else:

@@ -8,10 +8,10 @@ import pandas as pd
 
 from dynmkt.errors import counted
 from dynmkt.report import event
-from dynmkt.report.formats import Sheet, between, number, share, short, signed
+from dynmkt.report.formats import Sheet, between, day, number, share, short, signed
 from dynmkt.report.front import charts
 from dynmkt.report.front.exhibits import Exhibit
-from dynmkt.report.geo.story import Facts, Story, Tables, change, day, places
+from dynmkt.report.geo.story import Facts, Story, Tables, change, places
 
 _VERDICTS = {
     "reliable": "Verdict: reliable. The result passes all {} checks.",

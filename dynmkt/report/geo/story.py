@@ -61,10 +61,6 @@ def change(share: float) -> str:
     return MISSING if math.isnan(share) else f"{share:+.1%}"
 
 
-def day(date: object) -> str:
-    return str(date).removesuffix(" 00:00:00")
-
-
 def places(regions: str, most: int) -> str:
     """A cell that lists regions as words, cut short after so many."""
     *others, last = names = regions.split("; ")

@@ -22,7 +22,7 @@ _NEARER = 0.6  # a yearly cycle's error, as a share of that of a recent value
 _TRENDING, _STRAIGHT = 0.7, 0.99  # correlations with time
 
 
-class Course(NamedTuple):
+class Continuation(NamedTuple):
     """By series, how a control continues after the data end.
 
     If `is_carried`, it goes on from its last value by `step` a period or, if it `repeats`, takes
@@ -34,15 +34,17 @@ class Course(NamedTuple):
     repeats: np.ndarray
 
 
-def courses(analysis: Analysis) -> dict[str, Course]:
+def continuations(analysis: Analysis) -> dict[str, Continuation]:
     """The continuation of each control that trends or wanders in some fitted series."""
     panel, carried = analysis.panel, {}
     model = analysis.model
     for name in (*model.drivers[len(model.media) :], *filter(None, [model.column_roles.exposure])):
-        course = _course(_known(analysis, panel, name, panel.extent), spans.year(panel.calendar))
-        if (is_carried := course.is_carried & analysis.ok).any():
-            carried[name] = Course(
-                is_carried, course.step * is_carried, course.repeats & is_carried
+        rule = _continuation(
+            _known(analysis, panel, name, panel.extent), spans.year(panel.calendar)
+        )
+        if (is_carried := rule.is_carried & analysis.ok).any():
+            carried[name] = Continuation(
+                is_carried, rule.step * is_carried, rule.repeats & is_carried
             )
     return carried
 
@@ -53,32 +55,32 @@ def continued(
     """`panel.continued`, with each control that trends or wanders continued from its past."""
     longer = panel.continued(end, periods, spend)
     times, indices = np.arange(longer.y.shape[1]), np.arange(len(panel))
-    for name, course in courses(analysis).items():
+    for name, rule in continuations(analysis).items():
         known = _known(analysis, panel, name, end)
         last = known.shape[1] - 1 - np.isfinite(known[:, ::-1]).argmax(axis=1)
-        line = known[indices, last, None] + course.step[:, None] * (times - last[:, None])
-        if course.repeats.any():
+        line = known[indices, last, None] + rule.step[:, None] * (times - last[:, None])
+        if rule.repeats.any():
             year = spans.year(panel.calendar)
             before = np.maximum(end[:, None] - year + (times - end[:, None]) % year, 0)
             values = np.take_along_axis(longer.inputs.columns[name], before + analysis.model.lag, 1)
-            line = np.where(course.repeats[:, None], values, line)
-        ahead = course.is_carried[:, None] & (times >= end[:, None])
+            line = np.where(rule.repeats[:, None], values, line)
+        ahead = rule.is_carried[:, None] & (times >= end[:, None])
         longer.inputs.columns[name][:, analysis.model.lag :][ahead] = line[ahead]
     return longer
 
 
 def assumption(analysis: Analysis) -> str:
     """A sentence on the controls that are not held at their means, or nothing if there are none."""
-    carried = courses(analysis)
-    lines = [name for name, course in carried.items() if course.step.any()]
-    cycles = [name for name, course in carried.items() if course.repeats.any()]
+    carried = continuations(analysis)
+    lines = [name for name, rule in carried.items() if rule.step.any()]
+    cycles = [name for name, rule in carried.items() if rule.repeats.any()]
     levels = [name for name in carried if name not in lines + cycles]
     parts = [f"{listing(lines)} continues along its straight line"] * bool(lines)
     parts += [f"{listing(cycles)} repeats its values of a year before"] * bool(cycles)
     parts += [f"{listing(levels)} stays at its last value"] * bool(levels)
     if not parts:
         return ""
-    some = any((analysis.ok & ~course.is_carried).any() for course in carried.values())
+    some = any((analysis.ok & ~rule.is_carried).any() for rule in carried.values())
     return (
         f"A control that trends or wanders is not set to its mean: {' and '.join(parts)}"
         f"{', in the series where it does so' * some}. The intervals take that as known. To assume "
@@ -94,7 +96,7 @@ def _known(analysis: Analysis, panel: Panel, name: str, end: np.ndarray) -> np.n
     )
 
 
-def _course(values: np.ndarray, year: int) -> Course:
+def _continuation(values: np.ndarray, year: int) -> Continuation:
     time = np.arange(values.shape[1]) + 0 * values
     trend, slope, count = _regression(time, values)
     memory = _regression(values[:, :-1], values[:, 1:])[0]
@@ -105,7 +107,7 @@ def _course(values: np.ndarray, year: int) -> Course:
     wanders = (memory > _PERSISTENT) | ((memory > 0.5) & (dickey_fuller > _UNIT_ROOT))
     is_carried = (count >= _LEAST_PERIODS) & (wanders | (np.abs(trend) > _TRENDING))
     is_straight = np.abs(trend) > _STRAIGHT
-    return Course(is_carried, np.where(is_straight, slope, 0.0), _is_yearly(values, year))
+    return Continuation(is_carried, np.where(is_straight, slope, 0.0), _is_yearly(values, year))
 
 
 def _is_yearly(values: np.ndarray, year: int) -> np.ndarray:

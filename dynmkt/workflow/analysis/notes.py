@@ -15,9 +15,9 @@ from dynmkt.workflow.analysis.base import Analysis, cached
 from dynmkt.workflow.analysis.methods import minimax, pooled
 from dynmkt.workflow.inference import outliers
 
-_ENTWINED = 0.95  # the correlation between two estimates beyond which neither stands alone
-_SCATTERED = 3.5  # standard errors by which the variance of the residuals exceeds 1
-_PATTERNED = 0.001  # strict, so that a batch of sound models seldom gets the note
+_COLLINEAR = 0.95  # the correlation between two estimates beyond which neither stands alone
+_OVERDISPERSED = 3.5  # standard errors by which the variance of the residuals exceeds 1
+_LJUNG_BOX_P = 0.001  # strict, so that a batch of sound models seldom gets the note
 
 
 @cached
@@ -161,8 +161,10 @@ def _caveats(analysis: Analysis) -> Iterator[Note]:
     free = (solution.standing == Standing.FREE) & effects & analysis.ok[:, None]
     cov = solution.hessian_cov
     variance = np.diagonal(cov, axis1=1, axis2=2)
-    entwined = cov**2 > _ENTWINED**2 * variance[:, :, None] * variance[:, None, :]
-    for i, j, k in np.argwhere(np.triu(entwined, 1) & free[:, :, None] & free[:, None, :]).tolist():
+    collinear = cov**2 > _COLLINEAR**2 * variance[:, :, None] * variance[:, None, :]
+    for i, j, k in np.argwhere(
+        np.triu(collinear, 1) & free[:, :, None] & free[:, None, :]
+    ).tolist():
         pair = np.array([j, k])
         yield Note(
             i,
@@ -210,7 +212,7 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
     parameters = analysis.model.parameters()
     names = [p.name for p in parameters]
     estimates, solution = analysis.estimates, analysis.estimates.solution
-    patterned = analysis.diagnostics(None)["ljung_box"].p_value < _PATTERNED
+    autocorrelated = analysis.diagnostics(None)["ljung_box"].p_value < _LJUNG_BOX_P
     for i in np.flatnonzero(analysis.ok).tolist():
         rows = list(
             zip(names, solution.params[i].tolist(), solution.standing[i].tolist(), strict=True)
@@ -272,14 +274,14 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
         if analysis.model.data_needs.counts is not None:
             errors = estimates.from_origin.residuals[i]
             errors = errors[np.isfinite(errors)]
-            if np.sum(errors**2) > len(errors) + _SCATTERED * np.sqrt(2 * len(errors)):
+            if np.sum(errors**2) > len(errors) + _OVERDISPERSED * np.sqrt(2 * len(errors)):
                 yield Note(
                     i,
                     "overdispersed",
                     "The counts scatter more than their family allows, so the intervals are too "
                     "narrow. Use the negative binomial family, or add what the model misses.",
                 )
-        if patterned[i].any():
+        if autocorrelated[i].any():
             yield Note(
                 i,
                 "autocorrelated",

@@ -60,7 +60,7 @@ def build(
 
 
 def _basis(analysis: Analysis, spend: str) -> str:
-    model, carried = analysis.model, controls.courses(analysis)
+    model, carried = analysis.model, controls.continuations(analysis)
     clauses = [f"each channel {RULES[spend]}"] * bool(model.media)
     if len(model.drivers) > len(model.media) + len(carried):
         rule = RULES[spend if spend == "last_year" else "mean"]
@@ -105,7 +105,7 @@ def _by_rule(analysis: Analysis, periods: int, spend: str) -> Scenario:
     if spend in ("repeat", "last_year"):
         longer = controls.continued(analysis, panel, panel.extent, periods, {})
         wanted = longer.before(panel.extent + periods) & ~longer.before(panel.extent)
-        names, cycle, carried = model.media, periods, controls.courses(analysis)
+        names, cycle, carried = model.media, periods, controls.continuations(analysis)
         if spend == "last_year":
             names, cycle = (*model.media, *model.controls), spans.year(panel.calendar)
             if not has_year(analysis):

@@ -190,11 +190,11 @@ def _gaps(analysis: Analysis, stop: np.ndarray, without: Mapping[str, float]) ->
     during = panel.before(stop) & ~panel.before(panel.train) & analysis.ok[:, None]
     since = np.arange(-analysis.model.lag, panel.y.shape[1]) >= panel.train[:, None]
     columns = {c: np.where(since, without.get(c, v), v) for c, v in panel.inputs.columns.items()}
-    quiet = replace(analysis.training, inputs=replace(panel.inputs, columns=columns))
+    without_event = replace(analysis.training, inputs=replace(panel.inputs, columns=columns))
     counted = during[..., None] & ~np.isnan(analysis.outcomes)
     actual = np.where(counted, analysis.outcomes, np.nan)
     numbers = np.tile(np.arange(_PATHS), (len(fitted), 1))
-    gaps = analysis.over(predictive.gaps, actual[fitted], numbers, panel=quiet)  # pyright: ignore
+    gaps = analysis.over(predictive.gaps, actual[fitted], numbers, panel=without_event)  # pyright: ignore
     by_date, totals = (analysis.widened(part) for part in gaps)
     seen = counted.sum(axis=1)
     totals = {name: np.where(seen > 0, values, np.nan) for name, values in totals.items()}

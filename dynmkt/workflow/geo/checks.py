@@ -17,7 +17,7 @@ from dynmkt.workflow.geo.schedule import ALL
 Finding = tuple[str, str]  # a status and a message
 
 _SHORT_HISTORY = 15
-_ODD, _DAMNING = 0.025, 0.001  # chances of so many false alarms from an honest interval
+_WARN_P, _FAIL_P = 0.025, 0.001  # chances of so many false alarms from an honest interval
 _WILD_RATIO = 3
 _HIGHEST_ROAS = 20
 
@@ -44,9 +44,9 @@ def _false_alarms(trials: list[Placebo], where: str) -> Finding:
     alarms, count = placebos.alarms(np.hstack([placebo.total.score for placebo in trials]))
     chance = bdtrc(alarms - 1, count, 0.05) if alarms else 1
     text = f"Of {counted(count, 'placebo')} {where}, {alarms or 'none'} raised a false alarm"
-    if chance >= _ODD:
+    if chance >= _WARN_P:
         return "pass", f"{text}{', which chance can explain' * bool(alarms)}."
-    status = "fail" if chance < _DAMNING and alarms > count / 4 else "warn"
+    status = "fail" if chance < _FAIL_P and alarms > count / 4 else "warn"
     return status, f"{text}, which is too many for chance. The interval is probably too narrow."
 
 

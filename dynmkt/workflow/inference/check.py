@@ -17,5 +17,9 @@ class Check(NamedTuple):
 
 
 def verdict(checks: Iterable[Check]) -> str:
+    return worst_verdict(check.status for check in checks)
+
+
+def worst_verdict(statuses: Iterable[str]) -> str:
     """The verdict of the worst status."""
-    return VERDICTS[max((c.status for c in checks), key=list(VERDICTS).index, default="pass")]
+    return VERDICTS[max(statuses, key=list(VERDICTS).index, default="pass")]

@@ -27,7 +27,9 @@ from dynmkt.workflow.spec.options import Options
 from dynmkt.workflow.spec.sampling_options import EXACT
 
 _BLOCK = 32
-_BENT = 0.95  # the target acceptance on the bent ridge between a saturation curve and its ROI
+_RIDGE_ACCEPT = (
+    0.95  # the target acceptance on the bent ridge between a saturation curve and its ROI
+)
 _PARTICLES = Particles(128)  # for each of the draws that a prediction averages over
 
 
@@ -130,7 +132,9 @@ def given(
 def run(model: Model, panel: Panel, options: Options, tick: Callable[[], Any]) -> Results:
     settings, arguments = options.settings, given(model, panel, options, np.arange(len(panel)))
     from_the_mode = options.starts_at_mode(model, len(panel))
-    default = Nuts(_BENT) if from_the_mode and not settings.uses_particles(model) else Nuts()
+    default = (
+        Nuts(_RIDGE_ACCEPT) if from_the_mode and not settings.uses_particles(model) else Nuts()
+    )
     nuts = Nuts(
         float(settings.target_accept or default.target_accept),
         int(settings.max_tree_depth or default.max_tree_depth),

@@ -10,7 +10,7 @@ from dynmkt import version
 from dynmkt.errors import InputError, listing
 from dynmkt.runtime import devices
 
-_PATIENCE = 2  # seconds between checks that Dask's scheduler is still there
+_POLL_SECONDS = 2  # seconds between checks that Dask's scheduler is still there
 
 
 class Pool:
@@ -44,7 +44,7 @@ class Pool:
     def next_result(self, running: Collection[futures.Future[Any]]) -> tuple[Any, Any]:
         """Wait for one of some tasks to finish, and return its future and its result."""
         with self._explaining():
-            while not (done := futures.wait(running, _PATIENCE, futures.FIRST_COMPLETED).done):
+            while not (done := futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED).done):
                 if self._has_lost_scheduler():
                     raise futures.CancelledError
             # A chunk that succeeded is kept before another's failure ends the job.

@@ -71,9 +71,9 @@ def publish(
             if name in intact
             else "was not written by dynmkt or has been edited"
         )
-        _warn(f"{folder / name} {whose}, so it is kept, and the new one is {names[name]}.")
+        warn(f"{folder / name} {whose}, so it is kept, and the new one is {names[name]}.")
     if copies:
-        _warn(
+        warn(
             f"{folder} held results that its manifest does not list, such as those of an older "
             f"dynmkt. They are replaced, and kept as {listing(copies, 3)}."
         )
@@ -135,10 +135,6 @@ def _write_named(path: Path, content: bytes, is_same: Callable[[bytes], bool], k
         listed[path.name] = listed[path.name]._replace(sha256=hashlib.sha256(content).hexdigest())
         files[NAME] = _encoded(listed)
     output.write(path.parent, files)
-
-
-def _warn(message: str) -> None:
-    warn(message)
 
 
 def _read(folder: Path) -> dict[str, _Entry]:

@@ -59,13 +59,13 @@ def write(
                     file.flush()
                     os.fsync(file.fileno())
             # One rename is atomic. Several are not, so the old files are kept until all are done.
-            doomed = [name for name in names if len(names) > 1 and (folder / name).is_file()]
-            moves = [(folder / name, old[name]) for name in doomed]
+            replaced = [name for name in names if len(names) > 1 and (folder / name).is_file()]
+            moves = [(folder / name, old[name]) for name in replaced]
             _move([*moves, *((new[name], folder / name) for name in files)])
         finally:
             for path in new.values():
                 path.unlink(missing_ok=True)
-        for name in doomed:
+        for name in replaced:
             old[name].unlink()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from None

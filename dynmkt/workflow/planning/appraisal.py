@@ -135,7 +135,7 @@ def compare(
         "marginal_roi": weighted / np.where(paid.any(axis=1), paid.sum(axis=1), np.nan),
         "could_be_zero": significance.could_be_zero(analysis)[fitted, : len(model.media)]
         | (returns.standings(analysis, model.media)[fitted] >= Standing.IDLE),
-        "beyond_seen": (spend > problem.seen[1] * (1 + 1e-9)).any(axis=1),
+        "beyond_seen": problem.exceeds_seen(spend),
     }
     return totals, tables.grid(analysis.panel.keys.iloc[fitted], {"channel": model.media}, columns)
 
@@ -158,7 +158,7 @@ def caveats(appraiser: Appraiser, spend: np.ndarray) -> list[str]:
             estimate[:, i] = params["estimate"][:, places[0]]
     for mask, text in (
         (
-            (spend > problem.seen[1] * (1 + 1e-9)).any(axis=1),
+            problem.exceeds_seen(spend),
             f"The plan spends more in a {period} than was ever seen WHERE, and so extrapolates",
         ),
         (

@@ -79,7 +79,7 @@ def answer(analysis: Analysis, naming: Naming, question: Question) -> Answer:
             text = (
                 f"The scenario '{name}' spends more than was ever seen WHERE, and so extrapolates"
             )
-            beyond = (planned > problem.seen[1] * (1 + 1e-9)).any(axis=1)
+            beyond = problem.exceeds_seen(planned)
             problem.note_channels(analysis.model.media, beyond, text)
         caveats = appraisal.caveats(appraiser, spend)
 

@@ -59,6 +59,10 @@ class PlanningProblem(NamedTuple):
     def cost(self, spend: np.ndarray) -> float:
         return float(self.money(spend).sum())
 
+    def exceeds_seen(self, spend: np.ndarray) -> np.ndarray:
+        """By series and channel, whether any period's spend is above the most in the data."""
+        return np.asarray((spend > self.seen[1] * (1 + 1e-9)).any(axis=1))
+
     def note(self, series: Any, text: str) -> None:
         """Add a note, once, if it holds for any series. A count takes the place of WHERE."""
         where = f" in {int(np.sum(series)):,} of the series" * (len(self.current) > 1)

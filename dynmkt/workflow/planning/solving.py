@@ -156,10 +156,10 @@ def for_floors(
     high, best = most, roi(spend)
     while high > least:
         low = least + (high - least) / 2 if high - least > 0.01 * max(least, typical) else least
-        if (found := surplus(low)) >= 0:
+        if (excess := surplus(low)) >= 0:
             budget = -_root(lambda less: -surplus(-less), -high, -low, problem)
             return for_budget(model, problem, budget, risk)
-        high, best = low, np.fmax(best, found + min_roi)
+        high, best = low, np.fmax(best, excess + min_roi)
     raise InputError(
         f"No plan within the limits has an ROI of {min_roi:g}. The best is about {best:.3g}."
     )

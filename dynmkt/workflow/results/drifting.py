@@ -17,7 +17,7 @@ from dynmkt.workflow.analysis import scenarios, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.results.fit import Fit
 
-_QUIET = 0.1  # the ratio of variances below which the paper's check accepts the random walk
+_ACCEPTED_RATIO = 0.1  # of variances, below which a random walk is accepted
 
 
 class DriftingFit(Fit):
@@ -125,7 +125,7 @@ class DriftingFit(Fit):
             ratios[analysis.idle(column), j] = np.nan
         axes = {"parameter": [self._naming.name(str(s.name)) for s in states]}
         return tables.grid(
-            analysis.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _QUIET}
+            analysis.panel.keys, axes, {"ratio": ratios, "accepted": ratios < _ACCEPTED_RATIO}
         )
 
     def _summary_tables(self) -> list[str]:

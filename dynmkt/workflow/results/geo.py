@@ -14,7 +14,7 @@ from dynmkt.report import sheets
 from dynmkt.report.geo import design, experiment
 from dynmkt.report.geo.story import Story
 from dynmkt.workflow.analysis import export
-from dynmkt.workflow.inference.check import VERDICTS
+from dynmkt.workflow.inference.check import worst_verdict
 from dynmkt.workflow.jobs import geo_codec, manifest, storage
 from dynmkt.workflow.jobs.codec import plain
 from dynmkt.workflow.results.tabled import Tabled
@@ -109,7 +109,7 @@ class Experiment(GeoResult):
         self.totals, self.effects, self.comparison, self.placebos, self.checks = (
             self._frames[name] for name in names
         )
-        self.verdict = VERDICTS[max(self.checks["status"], key=list(VERDICTS).index)]
+        self.verdict = worst_verdict(self.checks["status"])
 
     @property
     def lifts(self) -> pd.DataFrame:

@@ -83,8 +83,8 @@ def run(model: Model, records: Records, panel: Panel, options: Options) -> list[
         by_series.append(
             [
                 Check(i, name, *finding)
-                for name, (found, all_well) in findings.items()
-                for finding in list(found) or [("pass", (), all_well)]
+                for name, (faults, all_well) in findings.items()
+                for finding in list(faults) or [("pass", (), all_well)]
             ]
         )
     return by_series

@@ -15,7 +15,7 @@ from dynmkt.workflow.analysis import confounding, returns, significance, tables
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.analysis.spans import Span
 
-_ROOM = 32  # spans are padded to a multiple of this, so that most questions share one program
+_SPAN_MULTIPLE = 32  # spans are padded to this, so that most questions share one program
 _ENDS = ("", "_lower", "_upper")
 
 
@@ -67,8 +67,8 @@ def compute(
     by_series, in_all = [], [np.zeros(1)] * 3
     for block, points, inside in returns.blocks(analysis, fitted):
         masks = np.stack([span.mask(panel, block) for span in spans], axis=1)
-        room = terms.window.shape[1] - model.lag - masks.shape[2]
-        padded = np.pad(masks, ((0, 0), (0, -len(spans) % _ROOM), (model.lag, room)))
+        after = terms.window.shape[1] - model.lag - masks.shape[2]
+        padded = np.pad(masks, ((0, 0), (0, -len(spans) % _SPAN_MULTIPLE), (model.lag, after)))
         points, padded = analysis.options.cast((points, padded))
         with analysis.options.arithmetic():
             drawn = batch_map(

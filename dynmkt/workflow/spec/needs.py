@@ -52,11 +52,12 @@ NEEDS: dict[str, Need] = {
     **dict.fromkeys(("robust", "kappa", "gamma", "panel", "hold_variances", "seed"), ALWAYS),
     **dict.fromkeys(("precision", "extension", "degree", "priors", "errors", "lifts"), ALWAYS),
     "inclusion": ALWAYS,
-    "date_format": Need(
-        lambda call: call.options.layout.date, "no column of dates was found or named with --date"
-    ),
-    "repeats": Need(
-        lambda call: call.options.layout.date, "no column of dates was found or named with --date"
+    **dict.fromkeys(
+        ("date_format", "repeats"),
+        Need(
+            lambda call: call.options.layout.date,
+            "no column of dates was found or named with --date",
+        ),
     ),
     "path_points": Need(
         lambda call: call.options.robust or call.options.kappa is not None,
