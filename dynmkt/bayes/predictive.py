@@ -214,7 +214,7 @@ def gaps(model: Model, of: Ensemble, actual: Float[Array, "time n"], numbers: Ar
 
 
 def explain(model: Model, of: Ensemble, references: Any) -> tuple[histories.Course, Array]:
-    """The mean course of the states, and the mean of `effects.decompose` along each draw's own."""
+    """The states' mean path, and the mean of `effects.decompose` over the draws' paths."""
 
     def decompose(member: _Member) -> tuple[histories.Course, Array]:
         along = histories.course(model, member.history())

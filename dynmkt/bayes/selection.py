@@ -16,7 +16,7 @@ from dynmkt.runtime.vmap import any_in_batch
 
 
 class Regression(NamedTuple):
-    """The log-likelihood `base` + pull'b - b'gram b/2, and a normal prior on b.
+    """The log-likelihood `base` + pull'b - b'gram b/2, and a normal prior on coefficients b.
 
     Each model takes its block of `precision`. An entry whose `mean` is not zero must be
     independent of the others.

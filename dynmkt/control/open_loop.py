@@ -46,7 +46,7 @@ def open_loop(
         profit: The profit per unit of time, as a function of the same three.
         start: The state at time 0.
         guess: A first control for each of `len(guess)` equal pieces of the horizon. The control is
-            constant on each piece, and the optimum is the local one uphill of this guess.
+            constant on each piece, and the search finds a local optimum, starting from this guess.
         horizon: The time at which the plan ends.
         discount: The continuous discount rate, per unit of time.
         salvage: The worth of the final state, as a function of it, or None for no worth.

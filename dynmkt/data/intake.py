@@ -55,7 +55,7 @@ def gather(
         table.warn(f"the spend on {listing(unused)} is left out, since the media do not name it.")
     roles = [str(table.column(name).name) for name in (*values, *by)]
     if reused := [name for name in roles if roles.count(name) > 1]:
-        raise InputError(f"'{reused[0]}' is used twice, and can have no other role.")
+        raise InputError(f"'{reused[0]}' is used twice. Give each column only one role.")
 
     names, series = keys.identify(table, by)
     _check_currency(table, series)
@@ -193,7 +193,12 @@ def following(
     values, series, dates = _without_repeats(table, model, layout, values, series, dates)
     result, owner = replace(result, series=series, values=values), _owner(known.keys, series)
     if (dates.order == "#") != (calendar.tick == "number"):
-        table.refuse(date, 0, f"is not like the fit's dates, such as {calendar.label(last[0])}")
+        table.refuse(
+            date,
+            0,
+            f"is not like the fit's dates, such as {calendar.label(last[0])}. Write it in that "
+            "form",
+        )
     too_far = np.abs(calendar.ticks(dates.values) - last[series]) / calendar.step > _reach(
         known, len(table)
     )
@@ -274,7 +279,7 @@ def _touched(
     rows = pd.MultiIndex.from_arrays([summed.series, summed.ticks]).isin(wanted)
     values = {name: column[rows] for name, column in summed.values.items()}
     if any(np.isnan(values[name]).any() for name in model.media):
-        table.warn(f"a {period} lacks some days, so its sums are blank until they come.")
+        table.warn(f"a {period} lacks some days, so its sums are blank until those days are added.")
     changes = {"series": summed.series[rows], "ticks": summed.ticks[rows], "values": values}
     return replace(summed, source=table.source, notes=tuple(table.notes), **changes)
 
@@ -320,7 +325,11 @@ def _check_counts(
     if family.has_trials:
         trials = f"the trials in '{column}'" if column else "1, and no exposure gives the trials"
         table.check(outcome, y > exposure, f"is more than {trials}. {advice}")
-    table.check(outcome, (y > 0) & (exposure == 0), f"is a count with no '{column}'. {advice}")
+    table.check(
+        outcome,
+        (y > 0) & (exposure == 0),
+        f"is a count with no '{column}': it is above zero where that exposure is zero. {advice}",
+    )
 
 
 def positions(series: np.ndarray) -> np.ndarray:

@@ -277,14 +277,16 @@ def _laid_out(
         if (instant := (raw[name] > 0) & (raw[str(clock)] == 0) & (times > 0)).any():
             which = describe(records.keys, instant.any(1).argmax())
             raise InputError(
-                f"'{name}' is spent in no time for {which}: '{clock}' is zero in that row. "
-                "Move the spend to a row with a gap."
+                f"'{name}' has spend in a row that covers no time for {which}: '{clock}' is zero "
+                "in that row. Move the spend to a row in which it is above zero."
             )
     if gaps == "error":
         for name in model.media:
             finder.refuse(np.isnan(raw[name]) & read & (present | inside), name)
     spend = f", and spend is taken as {stand_in}" if model.media else ""
-    notes = finder.notes("absent", absent, f"No row for {{}}: time passes{spend}.")
+    notes = finder.notes(
+        "absent", absent, f"No row for {{}}: the outcome is treated as missing{spend}."
+    )
     blank = inside & present & np.isnan(laid_out(outcomes)).any(axis=-1)
     notes += finder.notes("blank_outcome", blank, "The outcome is blank in {}.")
     for name in model.media:
@@ -294,7 +296,10 @@ def _laid_out(
         notes += finder.notes("blank_spend", blank, text, name)
     for name, blank in unpriced.items():
         notes += finder.notes(
-            "blank_cost", blank, "is blank in {} and taken at its usual price.", name
+            "blank_cost",
+            blank,
+            "is blank in {}, so the cost there is worked out at the channel's usual price.",
+            name,
         )
     for name in _needed(model):
         lost = has_outcome & np.isnan(records.values[name])

@@ -23,7 +23,7 @@ def demo_data(seed: int = 0, weeks: int = 156) -> pd.DataFrame:
     Student-t(5), with standard deviations of 24 in the state and 38 in the observation.
 
     Args:
-        seed: It determines every number.
+        seed: The seed of the simulation.
         weeks: The length of each province's series.
 
     Returns:

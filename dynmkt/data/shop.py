@@ -24,7 +24,7 @@ def demo_mix_data(seed: int = 0) -> pd.DataFrame:
     print.
 
     Args:
-        seed: It determines every number.
+        seed: The seed of the simulation.
 
     Returns:
         A table with a row for each week.

@@ -35,7 +35,8 @@ def add_repeats(
         if (partly := np.isnan(cells) & (grouped.transform("count") > 0).to_numpy()).any():
             table.warn(
                 f"'{name}' is blank in {counted(int(partly.sum()), 'row')}, first "
-                f"{table.row(int(partly.argmax()))}. Only the other rows of that date count."
+                f"{table.row(int(partly.argmax()))}. Only the other rows of that date count "
+                "towards its sum."
             )
         largest = pd.Series(np.nan_to_num(np.abs(cells))).groupby(groups, sort=False).idxmax()
         origin = table.origin(name)

@@ -36,7 +36,10 @@ class Layout:
 
     def __post_init__(self) -> None:
         if (self.channel is None) != (self.amount is None):
-            raise InputError("Spend in long form needs both channel and amount.")
+            raise InputError(
+                "Spend in long form, with a row for each date and channel, needs both channel "
+                "and amount."
+            )
         if self.sum_to not in (None, "week", "month"):
             raise InputError(f"sum_to is {self.sum_to!r}; choose from 'week', 'month'.")
         one_of("repeats", self.repeats, ("error", "sum"))

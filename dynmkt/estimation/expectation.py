@@ -63,8 +63,9 @@ def em(
     """Maximise the likelihood of a linear Gaussian system by the EM algorithm, within bounds.
 
     The M-step is numerical, so parameters may enter the system in any way. EM cannot move a
-    variance from zero, or a parameter of an equation that has no noise. If that leaves a slope, the
-    status is STALLED. It works under `jit` and `vmap`, and has no gradient.
+    variance from zero, or a parameter of an equation that has no noise. If the likelihood's
+    gradient is then not zero, the status is STALLED. It works under `jit` and `vmap`, and has no
+    gradient.
 
     Args:
         build: A function from the parameters to a `LinearGaussian`.

@@ -25,8 +25,9 @@ class Covariances(NamedTuple):
         hessian: The inverse of minus the Hessian of the log-likelihood.
         sandwich: White's sandwich estimator, which allows for a misspecified likelihood.
         tangled: A boolean matrix. `tangled[i, j]` says that i and j move together along a direction
-            in which the criterion is flat or curves the wrong way. Where `tangled[i, i]` holds, i
-            is not identified, and its rows serve only for combinations that are.
+            in which the criterion is flat or curves the wrong way. Where `tangled[i, i]` is true,
+            parameter i is not identified, and its rows of the covariances are valid only for
+            combinations of parameters that are identified.
 
     Example:
         >>> terms = lambda mean: -((jnp.array([1.0, 2.0, 4.0]) - mean) ** 2) / 2

@@ -89,7 +89,7 @@ def maximize(
     method: Literal["newton", "lbfgs", "bhhh"] = "newton",
     max_steps: int = 100,
 ) -> Optimum:
-    """Find the local maximum of a log-likelihood that lies uphill of `start`, within bounds.
+    """Find a local maximum of a log-likelihood within bounds, searching from `start`.
 
     It works under `jit` and `vmap`. The optimum has implicit gradients with respect to the bounds
     and to whatever `objective` closes over.
@@ -158,7 +158,9 @@ def _solve(linear: Callable[[Array], Array], b: Array) -> Array:
 def _bound(bound: PyTree, start: PyTree, default: float) -> Float[Array, " d"]:
     if isinstance(bound, dict) and isinstance(start, dict):
         if unknown := bound.keys() - start.keys():
-            raise InputError(f"There are bounds for {sorted(unknown)}, which start lacks.")
+            raise InputError(
+                f"There are bounds for {sorted(unknown)}, but start has no such parameters."
+            )
         bound = {name: bound.get(name) for name in start}
 
     def spread(value: Any, branch: PyTree) -> PyTree:

@@ -1,9 +1,9 @@
-"""The state-space model of a gap, and its forecast through a test. docs/how-to/geo.md has the equations.
+"""The state-space model of the gap between treated and control regions, and its forecast.
 
 The gap is a regression on the controls' factors, plus a random walk and an AR(1). The Kalman filter
 whitens the gap and every regressor at each point of a grid of variances, in one pass that serves
 every origin. The coefficients and the noise's scale are then integrated out in closed form, and the
-forecasts are averaged over the grid.
+forecasts are averaged over the grid. docs/how-to/geo.md has the equations.
 """
 
 import itertools
@@ -119,7 +119,7 @@ def _filter(_: None, gap: Float[Array, " time"], columns: Float[Array, "time k"]
 
 
 class Filtered:
-    """A gap after its pass through the filter."""
+    """The filter's results for one gap."""
 
     def __init__(self, gap: Gap) -> None:
         self._seen = ~np.isnan(gap.values)

@@ -50,8 +50,8 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.OK: "Nothing went wrong.",
-    Status.UNRESOLVED: "The data do not pin down every diffuse state. Give those a proper prior.",
-    Status.IMPOSSIBLE: "An observation differs from a prediction of zero variance. Allow noise.",
+    Status.UNRESOLVED: "The data do not determine every diffuse state. Give those a proper prior.",
+    Status.IMPOSSIBLE: "An observation differs from a prediction of zero variance. Add noise.",
     Status.INADMISSIBLE: "The minimax filter does not exist at this gamma. Use a larger one.",
     Status.NOT_FINITE: "The system or the data hold NaN or infinity, or the states overflowed.",
     Status.INVALID: "A covariance or weight is not semidefinite, or gamma is not positive.",
@@ -82,14 +82,14 @@ class Belief(NamedTuple):
 
     @property
     def diffuse_cov(self) -> Float[Array, "m m"]:
-        """A A', or zero."""
+        """The coefficient A A' of the covariance's infinite part, or zero if there is none."""
         if self.diffuse is None:
             return jnp.zeros_like(self.cov)
         return matmul(self.diffuse, self.diffuse.T)
 
     @property
     def is_diffuse(self) -> Bool[Array, ""]:
-        """Whether some direction is still unknown."""
+        """Whether the state still has infinite variance in some direction."""
         return jnp.asarray(False) if self.diffuse is None else jnp.any(self.diffuse != 0)
 
 

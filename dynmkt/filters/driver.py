@@ -40,7 +40,7 @@ class Steps(Protocol):
     def update(
         self, state: Any, now: Period, y: Float[Array, " n"], seen: Bool[Array, " n"], /
     ) -> tuple[Any, Evidence]:
-        """Take in the entries of y that are `seen`. The others are zero."""
+        """Condition on the entries of y for which `seen` is true. The others are zero."""
         ...
 
     def predict(self, state: Any, now: Period, /) -> Any:
@@ -95,7 +95,10 @@ def align(system: System, y: Any) -> tuple[System, Float[Array, "time n"]]:
             f"{type(system).__name__} observations need `Particles`, or for counts `laplace`."
         )
     if not hasattr(system, "schedule"):
-        raise InputError(f"The system comes first and then y, but {type(system).__name__} did.")
+        raise InputError(
+            "The system comes first and then y, but the first argument has the type "
+            f"{type(system).__name__}."
+        )
     y = np.ma.filled(y.astype(np.result_type(y, np.float32)), np.nan) if np.ma.isMA(y) else y
     dtype = common_dtype((system, y))
     y, system = jnp.asarray(y, dtype), system.astype(dtype)

@@ -243,7 +243,7 @@ def loglik(
     if gamma is None:
         return _pass(system, y, method)().loglik
     if method != "standard":
-        raise InputError("The minimax filter has the standard method alone.")
+        raise InputError("The minimax filter works only with method='standard'.")
     system = linear(system)
     return driver.run(choose(system, y, *caution(system, gamma, weight)), system, y).loglik
 

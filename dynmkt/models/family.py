@@ -70,7 +70,7 @@ class ScaleMixture(Family):
 
     @abc.abstractmethod
     def draw_weights(self, key: PRNGKeyArray, errors: Array, seen: Array, shape: Array) -> Array:
-        """A draw of each weight given its error, or from its prior where no error is `seen`."""
+        """Draw each weight given its error, or from its prior where `seen` is false."""
 
     @abc.abstractmethod
     def mean_weight(self, squares: Array, shape: Array) -> Array:
@@ -78,7 +78,7 @@ class ScaleMixture(Family):
 
     @abc.abstractmethod
     def prior_weights(self, rng: np.random.Generator, shape: np.ndarray, size: Any) -> np.ndarray:
-        """Draws of the weights of errors that are yet to come, in NumPy."""
+        """Draw the weights of future errors from their prior, in NumPy."""
 
     @abc.abstractmethod
     def precision(self, shape: Array) -> Array:

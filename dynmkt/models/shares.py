@@ -56,11 +56,16 @@ class Share(NonlinearModel):
                 f"market_size is {self.market_size!r}; give a positive number, or None."
             )
         if self.log or not self.media:
-            raise InputError(f"{type(self).__name__} needs some media, and takes no log.")
+            raise InputError(
+                f"{type(self).__name__} needs some media, and takes no log. Give at least one "
+                "channel, and leave out log."
+            )
         if self._rivals and not isinstance(self.response, Response):
             raise InputError(f"A model with rivals takes a response of {listing(Response)}.")
         if self.gap is not None and self.lag:
-            raise InputError("A lag counts rows, and these are unevenly spaced.")
+            raise InputError(
+                "A lag counts rows, and with gap the rows are unevenly spaced. Leave out lag."
+            )
 
     @abc.abstractmethod
     def rate(self, S: Array, size: Any, push: Array, params: Params) -> Any:
@@ -203,7 +208,9 @@ class Share(NonlinearModel):
     def _terms(self, response: Response, params: Params) -> Array:
         """The effects, if spend passes through the curve that a closed form assumes."""
         if self.response is not response:
-            raise InputError(f"The control of {type(self).__name__} needs response='{response}'.")
+            raise InputError(
+                f"The optimal control of {type(self).__name__} needs response='{response}'."
+            )
         return jnp.array([params[self.effect(c)] for c in self._spenders])
 
 

@@ -34,7 +34,10 @@ _UNFINISHED = re.compile(_ENTRY.pattern + r"\.[0-9a-f]{32}\.partial")
 _ABANDONED = 3600  # Seconds after which an unfinished entry's writer is taken to have died.
 _MEGABYTES = 512
 _IMPORTED = time.time()
-_NO_HOME = "There is no home folder to keep programs in. Set DYNMKT_CACHE_DIR to another folder."
+_NO_HOME = (
+    "There is no home folder in which to cache compiled programs. Set DYNMKT_CACHE_DIR to "
+    "another folder."
+)
 _chosen: "list[Cache | None]" = []  # by `using`, with the innermost last
 
 
@@ -78,7 +81,7 @@ class Cache(NamedTuple):
     def reject(self, error: Exception) -> None:
         """Warn that a stored program failed. The caller compiles it again and replaces it."""
         Trick.DISK_CACHE.warn(
-            f"A program in {self.folder} is damaged ({error}), so it is compiled again."
+            f"A compiled program in {self.folder} is damaged ({error}), so it is compiled again."
         )
 
     def write(self, entry: Path, compiled: Any, metadata: Any) -> None:
@@ -99,7 +102,9 @@ class Cache(NamedTuple):
                 unfinished.unlink()
             cause = getattr(error, "strerror", None) or error
             if not self.quiet:
-                Trick.DISK_CACHE.warn(f"A program could not be stored in {self.folder} ({cause}).")
+                Trick.DISK_CACHE.warn(
+                    f"A compiled program could not be stored in {self.folder} ({cause})."
+                )
 
     def _trim(self) -> None:
         """Remove abandoned writes, and the programs that were used longest ago.
@@ -134,7 +139,9 @@ def settings() -> tuple[Path | None, int]:
     """The user's folder, or None if there is no home folder, and its limit in bytes."""
     size = os.environ.get("DYNMKT_CACHE_MB") or str(_MEGABYTES)
     if not size.isdecimal():
-        raise InputError(f"DYNMKT_CACHE_MB is '{size}'; give a whole number, or 0 for no cache.")
+        raise InputError(
+            f"DYNMKT_CACHE_MB is '{size}'; give a whole number of megabytes, or 0 for no cache."
+        )
     try:
         folder = Path(os.environ.get("DYNMKT_CACHE_DIR") or _usual_folder()).expanduser()
     except RuntimeError:

@@ -22,8 +22,8 @@ class FallbackWarning(UserWarning):
 
     def __str__(self) -> str:
         return (
-            f"The speed trick {self.trick} fell back, which changes no result. {self.reason} "
-            f"DYNMKT_DISABLE={self.trick} switches off the trick and this warning."
+            f"The speed trick {self.trick} fell back to a slower method, which changes no result. "
+            f"{self.reason} DYNMKT_DISABLE={self.trick} switches off the trick and this warning."
         )
 
 

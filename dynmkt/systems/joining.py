@@ -68,7 +68,7 @@ class _Moving(eqx.Module):
 def drifting(system: Nonlinear, drifts: Mapping[str, Drift]) -> Nonlinear:
     """Make some parameters of a nonlinear system vary in time, by adding them to its state.
 
-    In discrete time a move reads their values in the period before.
+    In discrete time, the transition into a period uses their values in the period before.
 
     Args:
         system: The nonlinear system.
@@ -145,6 +145,7 @@ def _check(system: Nonlinear, names: list[str]) -> None:
             needed.update(v for v in step.invars if isinstance(v, Var))
     if idle := [name for name, v in zip(names, traced.invars, strict=True) if v not in needed]:
         raise InputError(
-            f"{listing(idle)} cannot drift: it enters neither the transition nor the observation's "
-            "mean, and a filter of means and covariances learns nothing of a variance in its state."
+            f"{listing(idle)} cannot drift: it enters neither the transition nor the "
+            "observation's mean, and a Kalman filter cannot estimate a variance that is part of "
+            "its state."
         )

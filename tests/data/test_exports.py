@@ -152,7 +152,7 @@ def test_compressed_files(tmp_path, module):
     else:
         path.write_bytes(module.compress(content))
     check(gather(path))
-    with pytest.raises(dm.InputError, match=r"cut short|not a sound"):
+    with pytest.raises(dm.InputError, match=r"cut short|not a valid"):
         gather(saved(tmp_path, path.read_bytes()[:-30]))
 
 

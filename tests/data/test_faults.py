@@ -55,7 +55,7 @@ def test_faulty_data(data, message):
         ({"fixed": {"carry_over": 0.5}}, "Did you mean 'carryover'"),
         ({"fixed": {"carryover": 1.5}}, r"outside \[0, 1\]"),
         ({"gaps": "drop"}, "'mean'"),
-        ({"by": "tv"}, "no other role"),
+        ({"by": "tv"}, "only one role"),
         ({"model": dm.models.NerloveArrow(y="sales", media="print_*")}, r"matches 'print_\*'"),
     ],
 )

@@ -129,8 +129,8 @@ def test_workbooks_parquet_and_frames(tmp_path):
     [
         (b"", "empty"),
         (b"\xd0\xcf\x11\xe0 old", "Save it as .xlsx"),
-        (b"PK\x03\x04 cut short", "not a sound .xlsx"),
-        (b"PAR1 cut short", "not a sound Parquet"),
+        (b"PK\x03\x04 cut short", "not a valid .xlsx"),
+        (b"PAR1 cut short", "not a valid Parquet"),
         (TEXT.split("\n", 1)[1], "no row of column names"),
         (TEXT + "NA,2022-10-10,1,250,3,4,5\n", "row 42 has more cells"),
         (TEXT.replace("\nNA,2022-01-17", '\n"NA,2022-01-17'), "line 4 opens a quotation mark"),

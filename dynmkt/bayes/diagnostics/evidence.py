@@ -87,7 +87,9 @@ def log_mean(log_weights: np.ndarray) -> Marginal:
 
 def _proposal(draws: np.ndarray) -> Any:
     if draws.ndim != 3 or not np.isfinite(draws).all():
-        raise InputError(f"The draws have shape {draws.shape}; give finite (chain, draw, d) ones.")
+        raise InputError(
+            f"The draws have shape {draws.shape}; give finite numbers of shape (chain, draw, d)."
+        )
     early = draws[:, : draws.shape[1] // 2].reshape(-1, draws.shape[2])
     cov = np.atleast_2d(np.cov(early.T)) if len(early) > 2 * draws.shape[2] else None
     if cov is None or not (np.diagonal(cov) > 0).all():

@@ -171,9 +171,12 @@ def cautions(draws: Draws) -> Iterator[tuple[str, str]]:
     if draws.collapsed > _OFTEN:
         yield (
             "collapsed",
-            f"The particles' weights collapsed in {draws.collapsed:.0%} of the filters, which an "
-            "outcome far from any prediction causes. Add controls for such periods, or leave them "
-            "blank.",
+            f"The particles' weights collapsed in {draws.collapsed:.0%} of the filters, which "
+            "happens when an outcome lies far from every prediction. Add controls for such "
+            "periods, or leave them blank.",
         )
     if np.isnan(draws.evidence):
-        yield "no_evidence", "There is no marginal likelihood. It needs more draws."
+        yield (
+            "no_evidence",
+            ("There is no marginal likelihood, because estimating it needs more draws."),
+        )

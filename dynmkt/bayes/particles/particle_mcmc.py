@@ -157,9 +157,9 @@ def particle_gibbs(
 ) -> ParticleChain:
     """Sample a system's parameters and states by one chain of particle Gibbs.
 
-    Each sweep draws the path by ancestor sampling, and then the parameters given it. Time must be
-    discrete, and every state and observation must have noise, or else the path would pin the
-    parameters: the status is then `Status.NOISELESS`.
+    Each iteration draws the path by ancestor sampling, and then the parameters given it. Time must
+    be discrete, and every state and observation must have noise, or else the path would determine
+    the parameters and the chain could not move. The status is then `Status.NOISELESS`.
 
     Args:
         build: A function from the parameters to a system.

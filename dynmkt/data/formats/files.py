@@ -160,7 +160,7 @@ def _parquet(file: IO[bytes], source: str) -> pd.DataFrame:
             raise InputError(f"{source} holds over {MOST_BYTES // 2:,} cells. Split it by series.")
         frame = parquet.read().to_pandas()
     except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{source} is not a sound Parquet file ({error}).") from None
+        raise InputError(f"{source} is not a valid Parquet file ({error}).") from None
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

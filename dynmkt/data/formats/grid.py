@@ -112,8 +112,8 @@ def tabulate(
         return pd.DataFrame(columns=pd.Index(names)), list(range(width))
     if short:
         warn(
-            f"{source}: {counted(len(short), 'row')} with too few cells, first row {short[0]}. The "
-            "missing cells are taken as blank."
+            f"{source}: {counted(len(short), 'row')} with too few cells, first row {short[0]}. "
+            "The missing cells are taken as blank."
         )
 
     frame = pd.concat(parts).apply(_stripped if text else _stripped_cells).dropna(how="all")
@@ -121,7 +121,7 @@ def tabulate(
         warn(f"{source}: row {repeats.idxmax()} repeats the header. Such rows are left out.")
         frame = frame.loc[~repeats]
     while len(frame) > 1 and width > 2 and _is_footnote(frame.iloc[-1]):
-        warn(f"{source}: row {frame.index[-1]} is a note and not data.")
+        warn(f"{source}: row {frame.index[-1]} is a note and not data, so it is left out.")
         frame = frame.iloc[:-1]
     used = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
     return frame.iloc[:, used].set_axis([names[i] or f"column {i + 1}" for i in used], axis=1), used

@@ -57,7 +57,7 @@ def read_xlsx(file: IO[bytes], source: str, sheet: str | int | None, limit: int)
     """A sheet is chosen by name, or by its position from 1. `limit` is on the unpacked bytes."""
     import openpyxl
 
-    with _refusing(f"{source} is not a sound .xlsx workbook (CAUSE). Save it again."):
+    with _refusing(f"{source} is not a valid .xlsx workbook (CAUSE). Save it again."):
         archive = zipfile.ZipFile(file)
         if sum(entry.file_size for entry in archive.infolist()) > limit:
             raise InputError(

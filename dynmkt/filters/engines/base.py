@@ -132,18 +132,18 @@ class Engine(eqx.Module):
 
     @abc.abstractmethod
     def history(self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray | None) -> Path:
-        """The states and their noise given all the data: a draw, or with no key their mean."""
+        """A draw of the states and their noise given all the data, or with no key their mean."""
 
     def continuation(
         self, system: Any, y: Float[Array, "time n"], key: PRNGKeyArray
     ) -> Float[Array, "time n"]:
         """A joint draw of the observations after the last one seen. Earlier entries are unused."""
-        raise InputError(f"{type(self).__name__} cannot draw the future.")
+        raise InputError(f"{type(self).__name__} cannot draw future observations.")
 
     def signals(
         self, system: Any, y: Float[Array, "time n"], weights: Float[Array, "time k m"]
     ) -> tuple[Float[Array, "time k"], Float[Array, "time k"]]:
-        """The mean and variance of sums of states given all the data. Unknown, it is infinite."""
+        """The smoothed mean and variance of sums of states. A diffuse variance is infinite."""
         raise InputError(f"{type(self).__name__} has no smoother.")
 
     @abc.abstractmethod

@@ -78,7 +78,7 @@ class _Steps(eqx.Module):
 def _run(system: Switching, y: Array, inverse_gamma: Any, keep: Any) -> Run:
     if inverse_gamma is not None:
         raise InputError(
-            "The minimax filter needs a linear Gaussian model, and regimes are not one."
+            "The minimax filter needs a linear Gaussian model, and a model with regimes is not one."
         )
     return run(_Steps(), system, y, keep)
 
@@ -142,7 +142,9 @@ class SwitchingEngine(Engine):
     ) -> Simulation:
         """The simulation's states are the regimes."""
         if initial_state is None:
-            raise InputError("The first outcome is taken as given: give initial_state.")
+            raise InputError(
+                "A model with regimes takes its first outcome as given, so give initial_state."
+            )
 
         def step(carry: tuple[Array, Array], xs: tuple[Array, Array]) -> tuple[Any, Any]:
             pick, shock = jax.random.split(xs[1])

@@ -39,7 +39,7 @@ class Minimax(Kalman):
     def update(
         self, belief: Belief, now: Period, y: Float[Array, " n"], seen: Bool[Array, " n"]
     ) -> tuple[Belief, Evidence]:
-        """Condition on y, then lean further towards it.
+        """Take the Kalman update, and then the minimax update that moves further towards y.
 
         A diffuse or wholly missing period takes the Kalman step alone.
         """

@@ -89,7 +89,8 @@ class Particles(eqx.Module):
             favours those that will suit it. "optimal" does so and steers their noise too, through
             the linearised observation. "auto" is optimal for normal errors, and else bootstrap.
         threshold: Resample when the effective sample size is below this share of `count`.
-        moves: Rounds of Metropolis steps that spread the copies after each observation.
+        moves: The number of rounds of Metropolis steps after each observation. They separate the
+            duplicate particles that resampling makes.
 
     Example:
         >>> level = dm.LinearGaussian(
@@ -130,7 +131,7 @@ class Particles(eqx.Module):
         keep: Callable[[Moment], Any] = lambda at: None,
         reference: Array | None = None,
     ) -> Run:
-        """The driver's pass. Its `margin` is the least effective share of the particles."""
+        """Run the filter. The result's `margin` is the least ESS, as a share of `count`."""
         system, y = process.system, process.y
         steady = system.gaps is None and system.state_cov.ndim == 2
         noise = Noise.of(system.state_cov) if steady else None
@@ -147,7 +148,7 @@ class Particles(eqx.Module):
         return jnp.where(out.status == 0, out.loglik, -jnp.inf)
 
     def filter(self, system: Any, y: Any, key: PRNGKeyArray) -> ParticleFiltered:
-        """The states' moments and the health of the weights. In y, NaN is missing."""
+        """Filter y, in which NaN is missing, for the states' moments and the weights' ESS."""
         process = Process.of(system, y)
         out = self.run(process, key, lambda at: (at.evidence, at.predicted[:2], at.filtered[:2]))
         evidence, predicted, filtered = jax.tree.map(lambda a: a[process.lead :], out.kept)

@@ -36,7 +36,8 @@ class Process(NamedTuple):
             system, term = system.linear, system.term
         if not isinstance(system, LinearGaussian | Nonlinear):
             raise InputError(
-                f"Particles need states that are numbers, unlike {type(system).__name__}."
+                f"Particles need states that are numbers, and those of {type(system).__name__} "
+                "are not."
             )
         diffuse, proper = getattr(system, "diffuse", None), jnp.asarray(True)
         if diffuse is not None:

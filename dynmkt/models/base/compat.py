@@ -36,7 +36,9 @@ def _no_lift(model: Any, *arguments: Any) -> None:
 
 
 def _no_closed_form(model: Any, *arguments: Any) -> None:
-    raise InputError(f"No closed form is tied to {type(model).__name__}. Use dm.plan.")
+    raise InputError(
+        f"No closed form is known for the optimal spending of {type(model).__name__}. Use dm.plan."
+    )
 
 
 # What each method does for a model that leaves its field as None.

@@ -60,10 +60,11 @@ class Model(ReleasedMembers):
         controls: Any other inputs.
         response: The saturation curve g that spend passes through. "sqrt", "log1p" and "linear"
             have a fixed shape. That of "hill", "power", "log" or a `Saturation` is estimated.
-        response_scale: The s of the `log1p` response. By default it is each channel's mean spend
-            in its active training periods, so that results do not depend on units.
-        lag: The periods between spend and its first effect.
-        log: The system describes the outcome's logarithm, so effects multiply.
+        response_scale: The scale s of the `log1p` response, ln(1 + spend / s). By default it is
+            each channel's mean spend in the training periods in which it ran, so that results do
+            not depend on units.
+        lag: The number of periods between spend and its first effect.
+        log: Whether the system describes the outcome's logarithm, so that effects multiply.
 
     Example:
         >>> class LocalLevel(dm.models.Model):
@@ -114,11 +115,11 @@ class Model(ReleasedMembers):
 
     @property
     def engine(self) -> Engine:
-        """What scores, predicts and simulates the system."""
+        """The `Engine` that computes the system's likelihood, predictions and simulations."""
         return KalmanEngine()
 
     def states(self) -> Sequence[State]:
-        """Every state of the system in order, or none."""
+        """A `State` for each entry of the state vector, in order. The list may be empty."""
         return ()
 
     def priors(self, inputs: Inputs) -> dict[str, Any]:
@@ -136,13 +137,13 @@ class Model(ReleasedMembers):
 
     @property
     def drivers(self) -> tuple[str, ...]:
-        """The inputs that have an effect: all but those with some other role."""
+        """The inputs that have an effect of their own, unlike a cost or a clock column."""
         roles = self.column_roles
         others = (roles.clock, roles.exposure, *roles.constants, *roles.modifiers)
         return tuple(column for column in self.media + self.controls if column not in others)
 
     def regressors(self, inputs: Inputs) -> dict[str, Any]:
-        """Each input as it enters the model: g of lagged spend, and the controls unchanged."""
+        """The regressors by column: each channel's lagged, saturated spend, and the controls."""
         media = {c: saturate(self, c, inputs.lagged(c, self.lag), inputs) for c in self.media}
         return media | {column: inputs[column] for column in self.controls}
 
@@ -151,11 +152,11 @@ class Model(ReleasedMembers):
         return {outcome: 1, column: -(self.response.power if column in self.media else 1)}
 
     def named(self, values: Any) -> dict[str, Any]:
-        """A vector of parameters, in the order of `parameters`, by name."""
+        """Turn a vector in the order of `parameters` into a dictionary by name."""
         return {p.name: values[..., i] for i, p in enumerate(self.parameters())}
 
     def check_one_outcome(self) -> None:
-        """Refuse several outcomes. A model of one calls it in `__check_init__`."""
+        """Raise an `InputError` if there are several outcomes. Call it in `__check_init__`."""
         if len(self.outcomes) != 1:
             raise InputError(f"{type(self).__name__} takes one outcome, not {len(self.outcomes)}.")
 
@@ -186,7 +187,7 @@ class Model(ReleasedMembers):
 
     @property
     def closed_forms(self) -> ClosedForms:
-        """Optional: the control problems that the model's optimal spending solves."""
+        """Optional: the closed-form solutions for the model's optimal spending."""
         return ClosedForms()
 
     @property

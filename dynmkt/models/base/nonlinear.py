@@ -18,8 +18,9 @@ class NonlinearModel(Model):
     """A model whose `system` is `Nonlinear`. No parameter of one may be declared linear.
 
     Attributes:
-        filter: "extended"; "iterated", with five passes over each observation; "cubature"; or
-            "unscented", with its points close to the mean (α = 0.1, β = 2).
+        filter: The nonlinear Kalman filter to use: "extended"; "iterated", which linearises each
+            observation five times; "cubature"; or "unscented", whose sigma points lie close to the
+            mean (α = 0.1, β = 2).
         y, media, controls, response, response_scale, lag, log: As for `Model`.
 
     Example:

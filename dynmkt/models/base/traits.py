@@ -22,16 +22,19 @@ class ColumnRoles:
     """Controls that a model reads for something other than their effect: `Model.column_roles`.
 
     Attributes:
-        clock: The control that holds the time since the row before, if rows are unevenly spaced.
-        constants: The controls that only give each series a number, their mean, and may be blank.
-        costs: For each channel that is an exposure, the control that is its cost. It counts among
-            the constants.
+        clock: The control that holds the time since the previous row, if rows are unevenly spaced.
+        constants: The controls that give each series one number, which is the column's mean. They
+            may have blanks.
+        costs: For each channel that is measured in exposures, such as impressions, the control that
+            holds its cost. These controls are added to `constants`.
         organic: The controls that are unpaid media. Their contributions are measured from zero.
         modifiers: The controls that only change another input's effect, as a frequency does. Such
             a column may be blank, and its mean leaves out the periods in which it is zero.
-        takes_text: A control of text becomes a column for each of its values.
-        needs_reference: The commonest of those values, or else a blank, is the one that the others
-            are measured against. Its column's name ends in " (reference)".
+        takes_text: True if a control that holds text is expanded into one dummy column for each of
+            its values.
+        needs_reference: True if one of those values is the reference level, against which the
+            others are measured. It is the commonest value, or else a blank, and its column's name
+            ends in " (reference)".
         exposure: The control that holds a count's exposure, or its number of trials.
 
     Example:
@@ -58,21 +61,28 @@ class DataNeeds(Generic[M]):
     """What a model needs of each series, and what it takes from it: `Model.data_needs`.
 
     Attributes:
-        launches: Outcomes are never negative, and a series starts at its first above zero.
-        warm_up: The first periods, in which an assumed start explains the outcome. `dm.compare`
-            leaves them out.
-        min_rows: The fewest outcomes that it can be fitted to, if its priors let it do with few.
-        facts: From a series' training `(y, inputs)`, numbers or NumPy arrays by name, which
-            `system` can read from `inputs.facts`. They are saved. Every series must get the same
-            names, even a blank one. Arrays that differ in length are padded with zeros.
-            `inputs.facts["per_year"]` has the periods in a year, or 0, and
-            `inputs.facts["period_of"]` is a function from dates to their values of `inputs.time`.
-        validate_series: From `(y, inputs)`, a sentence on why the series cannot be used, or None.
-        resolve: From `(periods in a year, the media that are money)`, the model to fit to such
-            data.
-        batch_facts: Further facts, from the training `(y, inputs)` of many series at once. Every
-            array has a leading axis of series, and y is NaN outside the training periods.
-        counts: The family of an outcome that is a count. It must be a whole number from zero up.
+        launches: True if the outcome is a new product's sales. It is then never negative, and each
+            series starts at its first outcome above zero.
+        warm_up: The number of first periods whose predictions rest on an assumed initial state.
+            `dm.compare` leaves them out.
+        min_rows: The fewest observed outcomes that a series needs. Set it if priors let the model
+            be fitted to a short series.
+        facts: A function of one series' training `(y, inputs)` that returns a dictionary of numbers
+            or NumPy arrays. `system` can read these facts from `inputs.facts`, and they are saved
+            with the fit. Every series must get the same names, even a blank one. Arrays that differ
+            in length are padded with zeros. `inputs.facts["per_year"]` has the periods in a year,
+            or 0, and `inputs.facts["period_of"]` is a function from dates to their values of
+            `inputs.time`.
+        validate_series: A function of `(y, inputs)` that returns a sentence on why the series
+            cannot be used, or None if it can.
+        resolve: A function that adapts the model to the data, for example by setting the length of
+            its season. It takes the number of periods in a year and the names of the channels that
+            are measured in money, and returns the model to fit.
+        batch_facts: A function like `facts` that takes the training `(y, inputs)` of many series at
+            once. Every array has a leading axis of series, and y is NaN outside the training
+            periods.
+        counts: The `CountFamily`, if the outcome is a count. Every outcome must then be a whole
+            number from zero up.
 
     Example:
         >>> dm.models.Bass("units").data_needs.launches
@@ -94,12 +104,16 @@ class SearchHints(Generic[M]):
     """Help for the optimiser: `Model.search_hints`.
 
     Attributes:
-        n_starts: How many of the best starting points to climb from, if there are many peaks.
-        simpler: A model with some of the parameters, whose estimates start the search for them.
-        identify: Of several `params` with one likelihood, the one to report, as a pure JAX
-            function of any of them.
-        extra_memory: The numbers that a pass holds for each period, beyond the state's covariance.
-        held: The parameters that a fit holds at the facts of the same names, and does not search.
+        n_starts: The number of starting points from which the optimiser runs, best first. Set it if
+            the likelihood has many local maxima.
+        simpler: A model that has some of this one's parameters. It is fitted first, and its
+            estimates are their starting values.
+        identify: A pure JAX function from `params` to the equivalent `params` that should be
+            reported. It is needed if several sets of values have the same likelihood.
+        extra_memory: How many numbers the filter holds for each period beyond the state's
+            covariance. It is used to size batches.
+        held: The parameters that the optimiser does not estimate. Each is fixed at the entry of
+            `inputs.facts` that has its name.
 
     Example:
         >>> dm.models.MarkovSwitching("sales").search_hints.n_starts
@@ -118,23 +132,32 @@ class SamplerHints:
     """Help for the sampler: `Model.sampler_hints`. The last five make a posterior much quicker.
 
     Attributes:
-        needs_priors: `dm.fit` gives the posterior's normal approximation, and chains start from it.
-        uses_particles: By default a posterior corrects the model's approximate filter by particles.
-        expected_size: How many inputs are expected to matter, if a posterior selects by default.
-        log_prior: From `(params, inputs, stated)`, the logarithm of the factor by which a joint
-            prior differs from the product of `priors`. `stated` names the parameters that the user
-            has fixed or given a prior, which it must leave alone.
-        mixing_fault: From a series' training `(y, inputs)`, a sentence on why the default chains
-            cannot mix on it under the model's own priors, or None. Such a series is not sampled.
-        conjugate: Each variance scales independent noises, so that Gibbs sampling can draw it.
-        noise_state: The state that holds the noise of variance obs_var, if obs_cov does not.
-        fixed_regressors: From `inputs`, the (time, parameter) regressors that the linear parameters
-            multiply, if no other parameter changes them. Give `core` and `spreads` with it.
-        core: From `(params, inputs)`, the smallest system with the same likelihood. A linear
-            parameter that is not in `params` is zero.
-        spreads: From `params`, the deviation of each linear parameter's normal prior, in its units.
-        least_spreads: From `inputs`, deviations that are added to those in quadrature.
-        shifts: The other parameters that move only the outcome's mean.
+        needs_priors: True if the likelihood alone does not determine the parameters. `dm.fit` then
+            gives the posterior's normal approximation, and MCMC chains start from that.
+        uses_particles: True if `dm.sample` should by default correct the model's approximate filter
+            with a particle filter.
+        expected_size: The prior expectation of the number of inputs that matter. Set it if
+            `dm.sample` should select inputs by default.
+        log_prior: A function of `(params, inputs, stated)` that returns the logarithm of the factor
+            by which a joint prior differs from the product of `priors`. `stated` names the
+            parameters that the user has fixed or given a prior, which it must leave alone.
+        mixing_fault: A function of one series' training `(y, inputs)` that returns a sentence on
+            why the default chains cannot mix on it under the model's own priors, or None. Such a
+            series is not sampled.
+        conjugate: True if each variance scales independent noises, so that Gibbs sampling can draw
+            it.
+        noise_state: The index of the state that holds the noise of variance obs_var, if that noise
+            is not in obs_cov.
+        fixed_regressors: A function of `inputs` that returns the regressors that the linear
+            parameters multiply, as (time, parameter). No other parameter may change them. Give
+            `core` and `spreads` with it.
+        core: A function of `(params, inputs)` that returns the smallest system with the same
+            likelihood. A linear parameter that is not in `params` is zero.
+        spreads: A function of `params` that returns the standard deviation of each linear
+            parameter's normal prior, in that parameter's units.
+        least_spreads: A function of `inputs` that returns further standard deviations, whose
+            squares are added to the squares of `spreads`.
+        shifts: The parameters that are not declared linear, but move only the outcome's mean.
 
     Example:
         >>> dm.models.BSTS("sales", media="tv").sampler_hints.expected_size
@@ -160,28 +183,33 @@ class MediaTerms:
     """How a model's media are priced, tested and planned: `Model.media_terms`.
 
     Attributes:
-        flighted: Being on air matters in itself, so forecasts repeat the latest schedule and plans
-            keep its flights.
-        fits_curves: The saturation curves are estimated. They may be S-shaped, so a plan then
-            surveys them before it climbs.
-        priced: The channels that are known to be money, or to have a cost.
-        response_scale: From a channel's usual spend, the s of its `log1p` response.
-        lift: From `(params, inputs, channel, levels)`, what one period of each lift test adds in
-            all. `channel` has each test's place among the media, and `levels` is (2, test), with
-            the spend without and with the test. `inputs.facts["lift_timing"]` is also (2, test),
-            with each one's periods and the time of its start, which is NaN if it has no dates.
+        flighted: True if being on air has an effect of its own, apart from the amount spent.
+            Forecasts then repeat the latest schedule, and plans keep its periods on and off air.
+        fits_curves: True if the saturation curves are estimated. They may be S-shaped, so the
+            planner then tries several starts.
+        priced: The channels that are known to be measured in money, or that have a cost column.
+        response_scale: A function from a channel's usual spend to the scale s of its `log1p`
+            response, ln(1 + spend / s).
+        lift: A function of `(params, inputs, channel, levels)` that returns, for each lift test,
+            the whole gain in the outcome from one period of the test. `channel` holds the index of
+            each test's channel among the media. `levels` has shape (2, test), and holds the spend
+            without and with the test. `inputs.facts["lift_timing"]` has the same shape, and holds
+            each test's number of periods and its starting time, which is NaN if the test has no
+            dates.
         memory: How many periods of earlier spend `system` reads, if no state carries their effect.
         roi: For each channel, the parameter that stands for its ROI. Tables then show the figures
             of `returns` in its row, so that all of them agree.
-        with_channel: From a column's name, the model with that as one more channel, which has no
-            cost and no stated prior. Stress tests need it, and `roi`.
-        prior_draws: From `(inputs, key, count)`, draws of each channel's ROI from its prior, and
-            the share of the outcome that an ROI of 1 would bring. `dm.priors` shows them.
+        with_channel: A function from a column's name to the model with that column as one more
+            channel, which has no cost and no stated prior. Stress tests need both this and `roi`.
+        prior_draws: A function of `(inputs, key, count)` that returns draws of each channel's ROI
+            from its prior, and the share of the outcome that an ROI of 1 would bring. `dm.priors`
+            shows them.
         value: The money that one unit of the outcome is worth, by which returns are multiplied.
-        additive: From `(params, inputs)`, what each driver adds to the one outcome's mean in each
-            period, by name, if that depends on no other driver and on no state. One pass then
-            values a change in all of them. A wrapper or subclass that alters `system` must not
-            offer it, so it is used only if it is a method of the model itself.
+        additive: A function of `(params, inputs)` that returns, by input, what it adds to the
+            outcome's mean in each period. Offer it only if there is one outcome, and each input's
+            term depends on no other input and on no state. The contributions of all inputs then
+            take one evaluation. It is used only if it is a method of the model itself, since a
+            wrapper or subclass that alters `system` must not offer it.
 
     Example:
         >>> dm.models.MarketingMix("sales", media="tv", money="tv").media_terms.priced
@@ -206,10 +234,11 @@ class ClosedForms:
     """The control problems that a model's optimal spending solves: `Model.closed_forms`.
 
     Attributes:
-        control: From `(params, inputs, state)`, the name of the function of `dm.control` behind
-            `fit.control`, and its arguments.
-        goodwill: From `(params, inputs)`, the terms of `dm.control.hold_target` if the model is one
-            stock that √spend builds, and otherwise None. A plan for a target needs them.
+        control: A function of `(params, inputs, state)` that returns the name of the function in
+            `dm.control` that `fit.control` calls, and its arguments.
+        goodwill: A function of `(params, inputs)` that returns the model's arguments for
+            `dm.control.hold_target`, which a plan for a target needs. It returns None unless the
+            model is one stock of goodwill that grows with the square root of spend.
 
     Example:
         >>> dm.models.Sethi("share", media="tv").closed_forms.control is not None
@@ -225,22 +254,28 @@ class Reporting:
     """What a reader is shown beyond the estimates: `Model.reporting`.
 
     Attributes:
-        read: From `(params, inputs, states)`, the paths by name that `fit.states` shows. By default
-            they are the sums of the states of each name.
-        affine: Each of those paths is an affine function of its own period's states. Otherwise its
-            variance comes from the first state's, by the delta method.
-        paths: From `(params, inputs, y)`, each path's mean and variance, in place of the smoother.
-        milestones: From `(params, inputs, states, last)`, quantities to report with intervals, for
-            a path of the states whose training ends at `last`.
-        warnings: Sentences by kind, from a dictionary of the series' facts. It also has any
-            reported states and derived quantities, each as an estimate and its interval, and a
-            posterior's `draws`.
-        notes: Sentences that a reader needs, from the estimates by name. Fixed ones are left out.
-        exhibits: Which of `returns`, `total_returns`, `errors_ahead`, `identification` and
-            `marginal_likelihood` the summary, the JSON and the report add.
-        media_checks: The verdict also checks what the channels are credited with.
-        diffusion: The report describes a new product's diffusion, from the quantities of `Bass`.
-        structure: From a batch's facts, the columns of `fit.structure`. The first is in words.
+        read: A function of `(params, inputs, states)` that returns, by name, the paths that
+            `fit.states` shows. By default they are the sums of the states of each name.
+        affine: True if each of those paths is an affine function of its own period's states.
+            Otherwise its variance comes from the first state's, by the delta method.
+        paths: A function of `(params, inputs, y)` that returns each path's mean and variance. It is
+            used in place of the smoother.
+        milestones: A function of `(params, inputs, states, last)` that returns quantities to report
+            with intervals, such as the time of a peak. `states` is one path of the states, and
+            `last` is the index of the last training period.
+        warnings: A function that returns a dictionary from each kind of warning to its text. It is
+            given a dictionary of the series' facts, its reported states and derived quantities
+            (each as an estimate and its interval), and for a posterior its `draws`.
+        notes: A function from the estimates, by name, to a list of notes for the summary. It is not
+            given the parameters that were fixed.
+        exhibits: The further tables that the summary, the JSON and the report include, from among
+            `returns`, `total_returns`, `errors_ahead`, `identification` and `marginal_likelihood`.
+        media_checks: True if the verdict should also check the effects that are credited to the
+            channels.
+        diffusion: True if the report should describe a new product's diffusion. The model must then
+            report the same quantities as `Bass`.
+        structure: A function from the facts of a batch of series to the columns of `fit.structure`.
+            The first column describes each series' structure in words.
 
     Example:
         >>> dm.models.NerloveArrow("sales").reporting.notes({"carryover": 1.0})

@@ -26,7 +26,10 @@ class Wrapper(Model):
     @classmethod
     def around(cls, model: Model, **options: Any) -> Self:
         if not isinstance(model, Model):
-            raise InputError(f"The model comes first, but {type(model).__name__} came first.")
+            raise InputError(
+                "The model comes first among the arguments, but the first one has the type "
+                f"{type(model).__name__}."
+            )
         return cls(**{f.name: getattr(model, f.name) for f in fields(Model)}, base=model, **options)
 
     def __post_init__(self) -> None:

@@ -27,7 +27,8 @@ class ARIMA(Block):
         φ(L) Φ(L^s) (1 - L)^d (1 - L^s)^D u_t = θ(L) Θ(L^s) N(0, error_var)
 
     φ(L) = 1 - ar1 L - ... and θ(L) = 1 + ma1 L + ..., and the seasonal terms are sar1 and sma1
-    onwards. The differenced errors are stationary, and the lags that differencing needs diffuse.
+    onwards. The differenced errors are stationary, and the states that differencing adds have a
+    diffuse start.
 
     Attributes:
         p, d, q: The orders of φ, of differencing and of θ.
@@ -56,7 +57,7 @@ class ARIMA(Block):
         memory.require_states(lags, f"{lags:,} lags in its ARIMA block")
         if self.drift and (differences := self.d + self.seasonal[1]) != 1:
             advice = (
-                "A second difference removes any drift, so leave it out."
+                "A second difference removes any drift, so leave drift out."
                 if differences
                 else "For a trend in stationary errors, add a control that counts the periods."
             )
@@ -98,7 +99,7 @@ class ARIMA(Block):
         return [*declared, Parameter.variance(f"error_var{scope.suffix}", scope.y)]
 
     def states(self, scope: Scope) -> list[State]:
-        """Integrated errors never fade, so they are the baseline."""
+        """The block's states. Differenced errors never fade, so they count as baseline."""
         core, lags = self._sizes
         component = "baseline" if lags else None
         lag = State(component=component, diffuse=True, spread=sized({scope.y: 1}), level=True)

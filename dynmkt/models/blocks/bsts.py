@@ -34,8 +34,9 @@ class BSTS(Structural):
     Attributes:
         trend: "level", or "slope" for a local linear trend.
         season, harmonics: As for `Season`.
-        form: Goodwill is a "latent" stock with its own noise, or is "lagged" sales: a share of the
-            whole outcome carries over, and with it every other term.
+        form: With "latent", goodwill is an unobserved stock with its own noise. With "lagged", a
+            share of the whole outcome carries over to the next period, so every other term carries
+            over too.
         blocks: Any further blocks, as for `Structural`.
         intercept, noise: Leave these out: the model always has a level and observation noise.
         family, exposure, holidays, holiday_names: As for `Structural`.
@@ -58,7 +59,9 @@ class BSTS(Structural):
         one_of("trend", self.trend, ("level", "slope"))
         one_of("form", self.form, ("latent", "lagged"))
         if self.season is None and self.harmonics is not None:
-            raise InputError("harmonics shape a season, so give season too.")
+            raise InputError(
+                "harmonics is the number of sine waves in a season, so give season too."
+            )
         if self._lagged and any(isinstance(block, Goodwill) for block in self.blocks):
             raise InputError("The lagged form has its own carry-over, and takes no Goodwill block.")
         if self._lagged and self._counts:

@@ -30,7 +30,8 @@ class Goodwill(Regression):
 
     Attributes:
         columns: The channels. Any that the model does not list become media.
-        shared: The channels build one stock. Otherwise each has its own, with its own carry-over.
+        shared: Whether all the channels build one stock. Otherwise each has its own, with its own
+            carry-over.
         noise: Add N(0, goodwill_var) to each stock in each period.
         adstock: "geometric", which is the equation above, "delayed" or an `Adstock`.
         diffuse, varying, driver, period: As for `Regression`.

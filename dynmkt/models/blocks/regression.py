@@ -27,7 +27,8 @@ class Regression(Block):
         diffuse: Hold each constant β as a diffuse state, and not as a parameter. The variances are
             then restricted maximum likelihood estimates, and β is among the derived quantities.
         varying: How each β moves. A "random_walk" takes steps of variance drift_var, and a "spline"
-            has second differences of that variance. A "cycle" goes round a mean as `Cycle` does.
+            has second differences of that variance. A "cycle" oscillates about a mean, as `Cycle`
+            does.
         driver: A control z that moves each β, which is then its parameter + driver · (z - mean z).
         period: The period of a "cycle", as for `Cycle`.
 

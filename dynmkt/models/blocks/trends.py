@@ -108,7 +108,7 @@ class Trend(Block):
         )
 
     def identify(self, scope: Scope, params: Params) -> dict[str, Any]:
-        """A slope that keeps nothing from one period to the next is just noise in the level."""
+        """With a damping of zero the slope is only noise, so report it in level_var."""
         if not self.stationary:
             return {}
         moved = jnp.where(params["damping"] < _FORGETFUL, params["slope_var"], 0)

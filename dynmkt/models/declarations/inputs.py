@@ -16,13 +16,13 @@ class Inputs(eqx.Module):
     """One series' media and controls, as a model's `system` reads them, and training summaries.
 
     Attributes:
-        time: The number of each period.
+        time: The index of each period.
         columns: The media and controls by name, with no blanks. A column may be longer than `time`,
             and then starts with earlier periods for `lagged` to read.
-        scales: The standard deviation of each outcome and the typical size of each input, in
-            training. A column that has none gets 1.
-        means: The training mean of each. A column that has none gets 0.
-        facts: What the model's `data_needs.facts` took from the training data.
+        scales: By column, the standard deviation of each outcome and the typical size of each
+            input, over the training periods. The default for a column is 1.
+        means: By column, the mean over the training periods. The default for a column is 0.
+        facts: The dictionary that the model's `data_needs.facts` computed from the training data.
 
     Example:
         >>> inputs = dm.models.Inputs(np.arange(3), {"tv": np.array([5.0, 0.0, 2.0])})
@@ -45,7 +45,7 @@ class Inputs(eqx.Module):
         return self.lagged(column, 0)
 
     def lagged(self, column: str, lag: int) -> Float[Array, " time"]:
-        """A column `lag` periods earlier. Its first entry stands in for any before it."""
+        """A column lagged by `lag` periods. Periods before its start take its first value."""
         if column not in self.columns:
             raise InputError(
                 f"The model reads '{column}', which it lists among neither its media nor its "

@@ -21,23 +21,29 @@ class Parameter:
     Attributes:
         name: Its key in `params`, and its label in tables.
         lower, upper: Its range, ends included.
-        units: Its units as powers of columns' units, such as {"sales": 1, "tv": -0.5}. They size
-            the search; a mistake in them can cost speed or the best optimum, but alters no formula.
-        linear: It enters the system's intercepts and initial mean linearly, and nothing else. If
-            it is unbounded too, it is solved for exactly and never searched.
-        is_variance: It scales the system's covariances together with the other variances.
+        units: Its units as powers of columns' units, such as {"sales": 1, "tv": -0.5}. They set the
+            scale on which the optimiser searches. A mistake in them can slow the search or make it
+            miss the best optimum, but does not change the model.
+        linear: True if it enters only the system's intercepts and initial mean, and does so
+            linearly. If it is also unbounded, a fit solves for it exactly by regression.
+        is_variance: True if it is one of the variances that together scale the system's
+            covariances.
         column: The input whose effect it is, if any.
         component: The part of the outcome, such as "season", that vanishes when it and the
             others of that name are zero. Contributions show that part.
-        dynamic: If it is not linear, it shapes an outcome's own autocorrelation, and so costs the
-            Ljung-Box test a degree of freedom.
+        dynamic: True if it shapes the outcome's autocorrelation, so that the Ljung-Box test loses a
+            degree of freedom to it. This is ignored for a linear parameter.
         starts: Values to try first, in multiples of its units. The default spans the range.
-        centre: For a linear parameter, a rough value given the nonlinear ones and the inputs.
-            Solving about it saves digits when the outcome is large beside its noise.
-        size: Its unit, if no powers of the columns' units give it.
-        pooling: In a posterior of several series it is "shared" by them, or "partial"ly pooled.
-        alike: What a pooled value is proportional to, such as the series' size. By default that is
-            1. A series for which it is 0 says nothing of the parameter.
+        centre: For a linear parameter, a function of the nonlinear parameters and the inputs that
+            returns a rough value. Solving for the difference from it avoids rounding errors when
+            the outcome is large beside its noise.
+        size: A function of the inputs that returns the size of its unit, if `units` cannot express
+            that.
+        pooling: In a posterior of several series, "shared" gives them all one value, and "partial"
+            draws their values from a common distribution.
+        alike: A function of the inputs that returns what a pooled value is proportional to, such as
+            the series' size. The default is 1. A series for which it returns 0 carries no
+            information on the parameter.
         polynomial: The lag polynomial that it is a coefficient of. A fit then searches only where
             that polynomial is stationary or invertible.
 
@@ -74,7 +80,7 @@ class Parameter:
         return cls(name, lower=0.0, units={of: 2}, is_variance=True)
 
     def unit(self, inputs: Inputs) -> Any:
-        """The size of one of its units in a series."""
+        """The parameter's scale in one series, from `units` and the scales of its columns."""
         if self.size is not None:
             return self.size(inputs)
         return math.prod(inputs.scale(column) ** power for column, power in self.units.items())

@@ -40,7 +40,7 @@ class CappedInverseGamma(Distribution):
         return jnp.where(value <= self.cap, inside - jnp.log(self._below(self.cap)), -jnp.inf)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
-        """By bisection on the logarithm: rejection is hopeless if little mass is below the cap."""
+        """Draw by bisection, since rejection is too slow if little mass is below the cap."""
         wanted = jax.random.uniform(key, sample_shape) * self._below(self.cap)
 
         def halve(i: Any, high: Any) -> Any:

@@ -23,7 +23,9 @@ def count_harmonics(period: float, harmonics: int | None) -> int:
     most = int(period // 2)
     harmonics = min(most, _DEFAULT_HARMONICS) if harmonics is None else harmonics
     if not isinstance(harmonics, numbers.Integral) or not 1 <= harmonics <= most:
-        raise InputError(f"harmonics is {harmonics}; a season of {period:g} takes 1 to {most}.")
+        raise InputError(
+            f"harmonics is {harmonics}; a season of {period:g} periods takes 1 to {most}."
+        )
     memory.require_states(2 * harmonics, f"{harmonics:,} harmonics")
     return harmonics
 
@@ -34,7 +36,9 @@ def waves(
     """By the name of its coefficient, each wave as a function of time, in JAX or NumPy."""
     if period is None:
         if harmonics is not None:
-            raise InputError("harmonics shape a season, so give season too.")
+            raise InputError(
+                "harmonics is the number of sine waves in a season, so give season too."
+            )
         return {}
 
     def wave(shape: Callable[[Any], Any], k: int, time: Any) -> Any:

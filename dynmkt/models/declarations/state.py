@@ -16,17 +16,17 @@ class State:
 
     Attributes:
         name: Its name in `fit.states`, where states of one name are summed. None leaves it out.
-        column: The input whose coefficient it is, as for an effect that drifts. A stock that an
-            input feeds has none.
+        column: The input whose coefficient this state is, as for a time-varying effect. Leave it
+            None for a stock that an input feeds.
         component: The part of the outcome that it belongs to, or "baseline". The noise of a state
             with neither a column nor a component counts as unexplained.
-        diffuse: It starts with infinite variance, and so takes one observation.
+        diffuse: True if it starts with infinite variance, and so uses up one observation.
         spread: For a diffuse state, the standard deviation that it starts with in a posterior.
-        level: In a posterior, it starts with a mean such that the first prediction is the first
-            outcome.
-        log: It is the logarithm of what is shown.
-        reported: Its value at the end of training is listed with the parameters.
-        extended: It is a parameter that drifts, and a forecast may extend its path.
+        level: True if it is the series' level. In a posterior, its initial mean is then set so that
+            the first prediction equals the first outcome.
+        log: True if the state is the logarithm of the quantity that tables show.
+        reported: True if its value at the end of training is listed with the parameters.
+        extended: True if it is a time-varying parameter whose path a forecast may extrapolate.
 
     Example:
         >>> level = dm.models.State("level", component="baseline", diffuse=True)

@@ -49,12 +49,15 @@ class Bass(NonlinearModel):
         market_size: A guess of the final number of adopters, or the column that holds each series'
             guess.
         guess: Prior medians by name, such as {"q": 0.04}.
-        spread: Prior standard deviations by name: of the logarithm for a rate or the market's size,
-            and otherwise of the multiplier's logarithm at the input's usual size. Zero means known.
-        drift: What drifts: names, columns or "season". By default the rates, the market's size and
-            the media's effects do, unless they are known. Empty, it gives a constant Bass curve.
+        spread: Prior standard deviations by name. For a rate or the market's size, it is that of
+            the logarithm. For an effect, it is that of the effect on the logarithm of the adoption
+            rate, at the input's usual size. Zero says that the guess is known exactly.
+        drift: What varies in time, as a list of parameters' names, inputs' columns or "season". By
+            default the rates, the market's size and the media's effects do, unless they are known.
+            An empty list gives a constant Bass curve.
         season, harmonics: The periods in a seasonal cycle, and the sine waves that shape it.
-        substeps: The Runge-Kutta steps in each period. (p + q) · multiplier is capped at this.
+        substeps: The number of Runge-Kutta steps in each period. It also caps p + q times the
+            exponential factor above.
         filter: As for `NonlinearModel`.
         y, media, controls, response, response_scale, lag, log: As for `Model`.
 
@@ -316,14 +319,17 @@ class Bass(NonlinearModel):
         if self.spread.get("market_size") == 0 and not all(
             map(inputs.mean, self.column_roles.constants)
         ):
-            return f"Its market size is said to be known, but '{self.market_size}' is blank."
+            return (
+                "The market size has a spread of zero, which says that it is known, but "
+                f"'{self.market_size}' is blank."
+            )
         if self._guessed("market_size"):
             size, sold = self._centres(y, inputs)["market_size"], np.nansum(y[:, 0])
             room = 1.1 * math.exp(2 * self.spread.get("market_size", _GUESSED))
             if not size > 0 or (len(self._flows) == 1 and sold > room * size):
                 return (
-                    f"It has already sold {sold:,.6g}, far above the market size of {size:,.6g} "
-                    "that was guessed. Give the guess in the outcome's units."
+                    f"The product has already sold {sold:,.6g}, far above the market size of "
+                    f"{size:,.6g} that was guessed. Give the guess in the outcome's units."
                 )
         return None
 

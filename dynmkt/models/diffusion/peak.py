@@ -52,9 +52,9 @@ def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
     early = not latest <= -1 or results[RISING]
     if high > low and (early or high > _WIDE * low):
         basis = (
-            "It rests largely on any guess that you gave."
+            "The estimated size rests largely on any guess that you gave."
             if is_guessed
-            else "Give a guess of it as a prior, with market_size or --market-size."
+            else "Give a guess of the size as a prior, with market_size or --market-size."
         )
         cause = "Sales have not clearly passed their peak, so the" if early else "The"
         limit = (
@@ -66,11 +66,13 @@ def warnings(is_guessed: bool, results: Mapping[str, Any]) -> dict[str, str]:
         )
     if (growth := results.get("size_growth", (0, 0, 0)))[1] > _GROWING:
         texts["growing"] = (
-            f"The market size rose by {growth[0]:.0%} over the last third of the data, as it "
-            "does with repeat purchases. The forecast takes it to stop, and so may be too low."
+            f"The market size rose by {growth[0]:.0%} over the last third of the data, as it does "
+            "with repeat purchases. The forecast assumes that this growth stops, and so may be "
+            "too low."
         )
     if age < _MIN_PERIODS - 0.5:
         texts["short"] = (
-            "So few periods say little of the noise, so forecast intervals may be too narrow."
+            "The series has too few periods to measure its noise well, so forecast intervals may "
+            "be too narrow."
         )
     return texts

@@ -321,7 +321,7 @@ def _weigh(grid: _Grid, prior: Slices, linear: _Linear) -> _Mixture:
     volume += np.linalg.slogdet(cov)[1][..., None]
     logs = grid.log_prior[:, None] + prior.log_weight[:, None] - (misfit + volume) / 2
     if not np.isfinite(logs.max(initial=-np.inf)):
-        raise np.linalg.LinAlgError("The curve has no finite evidence.")
+        raise np.linalg.LinAlgError("The Bass curve's marginal likelihood is not finite.")
     chances = np.exp(logs - logs.max())
     return _Mixture(chances / chances.sum(), axes, information, score, cov)
 

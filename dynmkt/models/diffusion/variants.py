@@ -72,7 +72,8 @@ class GeneralizedBass(Bass):
     def _validate_series(self, y: np.ndarray, inputs: Inputs) -> str | None:
         if faulty := [c for c in self._signs if (inputs.columns[c] <= 0).any()]:
             return (
-                f"{listing(faulty)} must be above zero. Spend that stops belongs among the media."
+                f"{listing(faulty)} must be above zero. If it is spend that is sometimes zero, "
+                "list it among the media instead."
             )
         return super()._validate_series(y, inputs)
 
@@ -80,9 +81,9 @@ class GeneralizedBass(Bass):
 class Segments(Bass):
     """Trials, renewals and refills: Kolsarici and Vakratsas (2015), equation 9.
 
-    Trials follow `Bass`, and they alone raise N and answer to the inputs. Renewals run at the rate
-    renewal · N and refills at refill · N. `y` is two columns: new sales, which are trials and
-    renewals, and refills. A season acts on all three.
+    Trials follow `Bass`, and they alone add to the adopters N and respond to the inputs. Renewals
+    run at the rate renewal · N and refills at refill · N. `y` is two columns: new sales, which are
+    trials and renewals, and refills. A season acts on all three.
 
     Attributes:
         market_size, guess, spread, drift, season, harmonics, substeps: As for `Bass`.

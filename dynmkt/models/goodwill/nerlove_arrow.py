@@ -26,8 +26,8 @@ class NerloveArrow(Stock):
         b_t = intercept + carryover · b_{t-1} + Σ β_i g(u_{i,t-lag}) + N(0, state_var)
 
     Goodwill is also called adstock, and here it is geometric. The saturation curve g is chosen by
-    `response`. The first observation fixes b. Each β and k is named after its column. The paper's
-    form is `lag=1, intercept=False` with no controls.
+    `response`. Goodwill has a diffuse start, so the first observation determines it. Each β and k
+    is named after its column. The paper's form is `lag=1, intercept=False` with no controls.
 
     Attributes:
         intercept: Whether goodwill has an inflow with no spend.

@@ -84,8 +84,8 @@ class DelayedForgetting(Stock):
 
         b_t = b_{t-1} - decay · b_{t-1-delay} + intercept + Σ β_i g(u_it) + N(0, state_var)
 
-    The decay stays within the stable range. The first stock is diffuse, and its changes in the
-    `delay` periods before share the outcome's variance between them.
+    The decay stays within the stable range. The first stock has a diffuse start. Its changes in the
+    `delay` periods before the data have prior variances that add up to the outcome's variance.
 
     Attributes:
         intercept, season, harmonics: As for `NerloveArrow`.
@@ -159,7 +159,10 @@ class ContinuousGoodwill(Stock):
 
     def __check_init__(self) -> None:
         if self.season is not None or self.lag:
-            raise InputError("A season or a lag counts rows, and these are unevenly spaced.")
+            raise InputError(
+                "A season or a lag counts rows, and this model's rows are unevenly spaced. Leave "
+                "out season and lag."
+            )
 
     @property
     def column_roles(self) -> ColumnRoles:

@@ -23,7 +23,7 @@ def half_life(carryover: Any) -> Array:
 
 
 class Adstock(MediaPart):
-    """Carry-over as one or more stocks, of which the outcome sees the first.
+    """The base class of adstocks: one or more stocks, of which the first adds to the outcome.
 
     In each period the stocks become `transition · stocks + inflow · saturated spend`. A subclass
     supplies `parameters` and `stocks`. Give it to `MarketingMix` or `Goodwill` as `adstock`.
@@ -48,7 +48,7 @@ class Adstock(MediaPart):
         """
 
     def priors(self, per_week: Array) -> dict[str, Any]:
-        """NumPyro distributions by parameter for `MarketingMix`, given the periods in a week."""
+        """The priors in `MarketingMix` by parameter, given the number of periods in a week."""
         return {}
 
     def derived(self, params: Params) -> dict[str, Array]:
@@ -64,7 +64,8 @@ class Adstock(MediaPart):
     def carry(self, params: Params, values: Array, before: Array) -> Array:
         """Spread a series over later periods, with weights that sum to one.
 
-        Time is the first axis of `values`, and the series stood at `before` until it began.
+        Time is the first axis of `values`, and the series is taken to equal `before` in all earlier
+        periods.
         """
         (transition, inflow), (loss, levels) = self.stocks(params), self.steady_state(params)
 

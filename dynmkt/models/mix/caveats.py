@@ -37,13 +37,13 @@ def notes(
     texts = list(filter(None, [_forms(estimated)]))
     if is_unpriced:
         texts.append(
-            "Before the data, each channel is expected to contribute equally, which flatters "
-            "the returns of small ones. If they are spend in one currency, say so: --money '*'."
+            "The prior expects each channel to contribute equally, which flatters the returns of "
+            "small ones. If all the channels are spend in one currency, say so: --money '*'."
         )
     if channels.pairs:
         texts.append(
-            "A return is all that is lost without the channel, so each of a pair counts their "
-            "whole synergy, and their returns do not add up. "
+            "A channel's return counts all that would be lost without it. Both channels of a "
+            "pair therefore count their whole synergy, and their returns do not add up. "
             + (
                 "The parameter roi leaves synergy out, and contributions"
                 if is_released

@@ -176,7 +176,10 @@ def read_channels(
     adstocks = options.by_channel("adstock", adstock, media)
     late = options.by_channel("delayed", [(pattern, "delayed") for pattern in delayed], media)
     if both := [c for c in late if c in adstocks]:
-        raise InputError(f"{listing(both)} is in both delayed and adstock. Give only one.")
+        raise InputError(
+            f"{listing(both)} is in both delayed and adstock. Give its adstock in only one of "
+            "those options."
+        )
     pairs = (
         sorted(map(media.index, pair))
         for names in synergy

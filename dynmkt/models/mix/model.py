@@ -64,26 +64,29 @@ class MarketingMix(CountingModel):
     """A marketing-mix model: a moving baseline, a season, controls, and media channels.
 
     Each channel's spend passes through an adstock and a saturation curve, and is scaled by its ROI,
-    which is also called ROAS. By default the data weigh both orders of those two steps, a late peak
-    against none, and additive against multiplicative effects.
+    which is also called ROAS. By default the model estimates a blend of both orders of those two
+    steps, a blend of additive and multiplicative effects, and whether an effect peaks late.
 
-    The model needs its priors, so `dm.fit` gives a `Posterior` too: the quick normal approximation
-    to what `dm.sample` gives. docs/explanation/mix.md has the equations and priors. A channel's name may be a
-    wildcard in any option.
+    The likelihood alone does not determine this model, so even `dm.fit` gives a `Posterior`. That
+    is a quick normal approximation to the posterior that `dm.sample` draws from.
+    docs/explanation/mix.md has the equations and priors. A channel's name may be a wildcard in any
+    option.
 
     Attributes:
         saturation: "hill", "logistic", "michaelis_menten", "power", "log", the name of a fixed
             `Response`, or a `Saturation`: one for all channels, or a dictionary by channel.
         adstock: "geometric", "delayed", "weibull", "binomial" or an `Adstock`, given likewise. The
             default, "either", is a Weibull shape whose prior leans towards geometric.
-        order: "adstock_first", "saturation_first", or "either" for a blend that the data weigh.
+        order: "adstock_first", "saturation_first", or "either" for a blend whose weight is
+            estimated.
         effects: "additive", "multiplicative" if they grow with the season and the trend, or
             "either" for a blend.
         form: "0.1" gives the model and the priors of dynmkt 0.1.
         organic: Unpaid channels. They are added to the controls, so no plan buys them, but they
             carry over and saturate.
-        levers: Controls that the business sets, such as price. Their effects are never shrunk.
-        frequency: For a channel that is a reach, the column of its frequency.
+        levers: Controls that the business sets, such as price. Unlike those of other controls,
+            their effects are never shrunk towards zero.
+        frequency: For each channel that is measured as reach, the column of its frequency.
         holidays: A country, such as "US" or "DE-BY". Each of its holidays gets an effect in its own
             period and in the one before.
         holiday_names: Which of those holidays to use. The default is all.
@@ -91,21 +94,25 @@ class MarketingMix(CountingModel):
         delayed: The channels whose adstock is "delayed", so that their effect may peak after its
             first period, or True for all.
         drift: The channels whose effect drifts over time.
-        synergy: Pairs of channels that bring more together.
-        cost_columns: For a channel that is an exposure, the column of its cost, as in
+        synergy: Pairs of channels whose joint effect may exceed the sum of their separate effects.
+        cost_columns: For each channel that is measured in exposures, the column of its cost, as in
             {"*_impressions": "*_spend"}.
-        money: The channels that are spend in the costs' currency. These and those with a cost
-            expect one return before the data are seen. Any other expects an equal contribution.
-        roi: By channel, a range that is 90% sure to hold its return, in place of that prior.
-        marginal_roi, share: Likewise for its marginal return, or its share of the outcome.
-        positive: Effects cannot be negative.
-        season, harmonics: The periods of any cycles, or None. "auto" is the calendar's year, and
-            its week for daily data.
+        money: The channels that are measured in money, in the same currency as the costs. These and
+            the channels with a cost column share one prior for their ROI. The prior of any other
+            channel expects it to contribute as much as each of the rest.
+        roi: By channel, a range (low, high) that holds 90% of the prior of its ROI. It replaces the
+            default prior.
+        marginal_roi, share: The same kind of range for a channel's marginal ROI, or for its share
+            of the outcome.
+        positive: Whether the channels' effects are kept from being negative.
+        season, harmonics: The length of each seasonal cycle in periods, or None, and the number of
+            sine waves that shape it. "auto" is a yearly cycle, and for daily data a weekly one too.
         region_size: The column of each region's size, such as its population. By default it is
             the outcome's mean.
-        rates: The channels that are measured per head, such as GRPs, and so do not grow with it.
-        pooled: Several series share their curves and carry-overs, and their returns are drawn
-            together.
+        rates: The channels that are measured per head, such as GRPs, and so do not grow with a
+            region's size.
+        pooled: Whether several series share their curves and carry-overs, and have their ROIs
+            partially pooled.
         family, exposure: For an outcome that is a count, as for `Structural`.
         response, response_scale: Leave these out, and give `saturation`.
         y, media, controls, lag, log: As for `Model`.
@@ -177,7 +184,9 @@ class MarketingMix(CountingModel):
         if self.value is not None and not (
             isinstance(self.value, Real) and 0 < self.value < np.inf
         ):
-            raise InputError(f"value is {self.value!r}; give the money that one unit is worth.")
+            raise InputError(
+                f"value is {self.value!r}; give the money that one unit of the outcome is worth."
+            )
         holidays.check(self.holidays, self.holiday_names)
         options.check_ranges("roi", self.roi, 0 if self.positive else -np.inf, np.inf)
         options.check_ranges("marginal_roi", self.marginal_roi, 0, np.inf)

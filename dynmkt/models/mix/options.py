@@ -24,7 +24,9 @@ def pairs(option: Any) -> ByChannel[Any]:
             raise TypeError
         return tuple((str(a), tuple(b) if is_collection(b) else b) for a, b in items)
     except (TypeError, ValueError):
-        raise InputError(f"{option!r} is no dictionary by channel, and no list of pairs.") from None
+        raise InputError(
+            f"{option!r} is neither a dictionary by channel nor a list of pairs."
+        ) from None
 
 
 def chosen(option: Any) -> tuple[str, ...]:

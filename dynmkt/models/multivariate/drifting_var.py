@@ -103,7 +103,7 @@ class DriftingVAR(Model):
         return [State()] * (len(self.outcomes) * self.p) + [term.state for term in self._terms()]
 
     def system(self, params: Params, inputs: Inputs) -> Perturbed:
-        """The state is y and its lags, and then the coefficients of the next period."""
+        """The system, whose state is y, its lags and the next period's coefficients."""
         n, terms = len(self.outcomes), self._terms()
         lags, size = n * self.p, n * self.p + len(terms)
         mean, spread = (

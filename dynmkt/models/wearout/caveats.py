@@ -40,10 +40,10 @@ def mixing_fault(themes: tuple[str, ...], y: np.ndarray, inputs: Inputs) -> str 
         return None
     return (
         f"{listing(aired)} are almost never off air, so the data cannot tell their wear-out from "
-        "their pooling. With no rest to recover in, the outcome keeps its level only if the two "
-        "cancel exactly. They can do so in many separate ways, and the chains would not mix. Use "
-        "MarketingMix (dynmkt mix), which has a baseline and needs no flights, or split the spend "
-        "into themes that take turns on air."
+        "their pooling. With no break in which to recover, the outcome keeps its level only if "
+        "the two cancel exactly. They can do so in many separate ways, and the chains would not "
+        "mix. Use MarketingMix (dynmkt mix), which has a baseline and needs no flights, or split "
+        "the spend into themes that take turns on air."
     )
 
 
@@ -53,11 +53,11 @@ def warnings(
     few, texts = _few(facts), {}
     if always := _always_on(themes, facts):
         texts["always_on"] = (
-            f"{listing(always)} {'is' if len(always) == 1 else 'are'} almost never off air, "
-            f"so {'recovery and pooling are' if has_pooling else 'recovery is'} not identified: "
-            "the data hold no rest to recover in"
+            f"{listing(always)} {'is' if len(always) == 1 else 'are'} almost never off air, so "
+            f"{'recovery and pooling are' if has_pooling else 'recovery is'} not identified: the "
+            "data hold no break in which an advertisement could recover"
             + ", and no period without one theme to compare with" * has_pooling
-            + ". What is said of wear-out there rests on the model's form and its priors."
+            + ". The estimates of wear-out there rest on the model's form and its priors."
         )
     if rare := [c for c in themes if 0 < facts[f"on_air[{c}]"] < few]:
         texts["seldom_on"] = (
@@ -73,13 +73,14 @@ def warnings(
 
 def notes(price: str | None) -> list[str]:
     texts = [
-        "The model has no baseline: advertising sustains all goodwill. Returns on stopping a "
-        "theme altogether rest on that, more than the returns on a little more do."
+        "The model has no baseline: advertising sustains all goodwill. Average returns, which "
+        "compare with stopping a theme altogether, rest on that assumption more than marginal "
+        "returns do."
     ]
     if price:
         texts.append(
-            f"The effect of '{price}' is that of its prediction from the other controls, "
-            "which the intervals take as known. In training, the contribution of what they "
-            "predict appears under them."
+            f"The effect of '{price}' is that of its prediction from the instruments and other "
+            "controls, and the intervals take that prediction as known. In the training periods, "
+            "the predicted part's contribution is listed under the columns that predict it."
         )
     return texts

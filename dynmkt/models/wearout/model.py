@@ -56,17 +56,22 @@ class Wearout(NonlinearModel):
     docs/explanation/wearout.md gives the equations. Each of `media` is a theme.
 
     Attributes:
-        competitor: The column of rivals' advertising, which bears on forgetting.
-        emotional: The themes with an emotional appeal, whose share of all so far bears on it too.
-        instruments: Columns that move `price` and not demand. Its prediction then has its effect.
-        price: The control that they move. By default it is the one so named, or else the first.
-        variant: The paper's model, from 1 to 7. It sets any of the next three that is None.
+        competitor: The column of rivals' advertising, which changes the rate of forgetting.
+        emotional: The themes with an emotional appeal. Their share of all advertising so far also
+            changes the rate of forgetting.
+        instruments: Instrumental variables, which move `price` but not demand. The model then uses
+            the price that they predict in place of the observed one.
+        price: The control that the instruments move. By default it is the one named "price", or
+            else the first.
+        variant: The paper's model, from 1 to 7. It sets whichever of `forgetting`, `pooling` and
+            `interaction` is None.
         forgetting: "constant" or "dynamic".
         pooling: "none", "common" for one φ for each theme, or "pairwise".
         interaction: Whether themes that air together change each other's effect.
         repetition: Wear-out grows with spend as "linear" A/100, or "log" ln(1 + A).
         shape: The power m of the forgetting rate's sigmoid, or None to estimate it.
-        start_quality: The mean and deviation of each quality before the first period.
+        start_quality: The mean and standard deviation of each theme's quality before the first
+            period.
         response_scale: The spend that is one GRP. By default it is a hundredth of each column's
             mean in its active training periods.
         season, harmonics: As for `NerloveArrow`.
@@ -113,7 +118,9 @@ class Wearout(NonlinearModel):
         if self.shape is not None and not (isinstance(self.shape, Real) and 0 < self.shape < 1e3):
             raise InputError(f"shape is {self.shape!r}; give a positive number, or None.")
         if len(start := self.start_quality) != 2 or not (start[1] > 0 and np.isfinite(start).all()):
-            raise InputError(f"start_quality is {start}; give a mean and a positive deviation.")
+            raise InputError(
+                f"start_quality is {start}; give a mean and a positive standard deviation."
+            )
         if self.price is not None and not self.instruments:
             raise InputError("price names the control that instruments move. Give instruments too.")
         if resolved(self.media + self.controls):
@@ -130,7 +137,10 @@ class Wearout(NonlinearModel):
         if len(self._among(self.competitor)) > 1:
             raise InputError(f"The competitor '{self.competitor}' must be one column.")
         if self.instruments and self._price not in self._direct:
-            raise InputError("Instruments need a price among the controls, apart from themselves.")
+            raise InputError(
+                "Instruments need a price among the controls, and it cannot be one of the "
+                "instruments."
+            )
 
     @property
     def _form(self) -> tuple[str | bool, ...]:

@@ -30,8 +30,9 @@ _WIDE = 10
 def drifting(model: Model, walk: Any = (), *, revert: Any = (), filter: str = "extended") -> Model:
     """A model in which some parameters vary in time, and `fit.states` has their paths.
 
-    Each gains drift_var[name], the variance of its steps. A path is cut to the parameter's range
-    where it is used. Noise covariances and the first state keep the parameter's own estimate.
+    Each gains drift_var[name], the variance of its steps. A path is clipped to the parameter's
+    range before the system uses it. Noise covariances and the first state keep the parameter's own
+    estimate.
 
     Args:
         model: A model with a Gaussian system and named states, which needs no priors.
@@ -40,7 +41,7 @@ def drifting(model: Model, walk: Any = (), *, revert: Any = (), filter: str = "e
         filter: See `NonlinearModel`.
 
     Returns:
-        The model with those parameters among its states. It keeps all else that the first had.
+        The model with those parameters among its states. It is otherwise the same as `model`.
 
     Example:
         >>> model = dm.models.drifting(dm.models.NerloveArrow("sales", media="tv"), "tv")
@@ -80,8 +81,8 @@ class Drifting(NonlinearModel, Wrapper):
                 )
             if known[name].is_variance:
                 raise InputError(
-                    f"'{name}' is a variance, and cannot drift: a filter of means and covariances "
-                    "learns nothing of a variance in its state."
+                    f"'{name}' is a variance, and cannot drift: a Kalman filter cannot estimate a "
+                    "variance that is part of its state."
                 )
         return [known[name] for name in self._names]
 
@@ -126,8 +127,8 @@ class Drifting(NonlinearModel, Wrapper):
         def notes(estimates: Mapping[str, float]) -> list[str]:
             constant = {name: v for name, v in estimates.items() if name not in self._names}
             caveat = (
-                f"Derived quantities take {listing(self._names)} at the estimate, from which the "
-                "drift starts. The table of states has the later values."
+                f"Derived quantities use the initial value of {listing(self._names)}, before any "
+                "drift. The table of states has the later values."
             )
             return [*shown.notes(constant), caveat]
 
