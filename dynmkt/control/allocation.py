@@ -140,7 +140,7 @@ def allocate(
     budget: Array | None,
     entangled: bool = False,
 ) -> Allocation:
-    """Climb from a feasible `start` to a local maximum of `value`, within a budget or net of cost.
+    """Find a local maximum of `value` from a feasible `start`, within a budget or net of cost.
 
     Money is left over only if every amount that could take it would lower the value. If amounts
     are `entangled`, the search is long, and ends once a round gains under a millionth.

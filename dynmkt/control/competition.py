@@ -34,7 +34,7 @@ class Equilibrium(NamedTuple):
     valid: Bool[Array, ""]
 
 
-class Standoff(NamedTuple):
+class SteadyDuopoly(NamedTuple):
     """Each brand's steady effort, and the part of the market that it then holds."""
 
     effort: Float[Array, " 2"]
@@ -44,7 +44,7 @@ class Standoff(NamedTuple):
 
 def vidale_wolfe_duopoly(
     *, effect: Any, margin: Any, discount: Any, cost: Any = 1.0, market_size: Any = 1.0
-) -> Standoff:
+) -> SteadyDuopoly:
     """Find the steady open-loop Nash equilibrium of two brands that share a market.
 
     Sales move by dS₁/dt = effect₁ u₁ S₂ - effect₂ u₂ S₁, where u is advertising effort and S₁ + S₂
@@ -72,7 +72,9 @@ def vidale_wolfe_duopoly(
     strength = beta * jnp.sqrt(size * margin / (2 * cost))
     churn, share = root(rate, strength.prod(), 2 * jnp.ones_like(rate)), strength / strength.sum()
     conditions = [beta > 0, margin > 0, cost > 0, rate > 0, size > 0]
-    return checked(Standoff, conditions, effort=churn * share / beta, steady_state=size * share)
+    return checked(
+        SteadyDuopoly, conditions, effort=churn * share / beta, steady_state=size * share
+    )
 
 
 def sethi_duopoly(*, effect: Any, margin: Any, discount: Any, start: Any = 0.5) -> Duopoly:

@@ -67,7 +67,7 @@ def maximise(
 ) -> tuple[Vector, bool]:
     """A local maximum, and whether the search converged. There must be a point within the limits.
 
-    The climb begins at the better of two points. One is nearest `start`, so the result is never
+    The search begins at the better of two points. One is nearest `start`, so the result is never
     worse if that is allowed. The other is the best of a survey, since a response may be S-shaped.
     `sizes` are the amounts' usual sizes.
     """
@@ -79,7 +79,7 @@ def maximise(
     slopes = np.stack([objective(middle)[1] for middle in (levels[1:] + levels[:-1]) / 2])
     surveyed = _best_on_segments(levels, _concave(np.nan_to_num(slopes), levels), within)
     better = max(nearest, surveyed, key=lambda x: np.nan_to_num(objective(x)[0], nan=-np.inf))
-    return _climb(objective, within, better, sizes)
+    return _search(objective, within, better, sizes)
 
 
 def _concave(slopes: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -107,7 +107,7 @@ def _best_on_segments(knots: np.ndarray, slopes: np.ndarray, within: Polytope) -
     return np.minimum(knots[0] + parts.reshape(widths.shape).sum(axis=0), within.upper)
 
 
-def _climb(
+def _search(
     objective: Objective, within: Polytope, point: Vector, sizes: Vector
 ) -> tuple[Vector, bool]:
     """An amount's move limit grows while it keeps its direction, and shrinks when it turns."""

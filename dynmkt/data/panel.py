@@ -97,7 +97,7 @@ class Panel:
         return replace(self, y=y, inputs=inputs)
 
     def require_room(self, periods: int, setting: str, most: int) -> None:
-        """Refuse to look so many periods ahead, as `check_ahead` does."""
+        """Refuse a horizon that is too long for this panel, as `check_ahead` does."""
         check_ahead(periods, setting, most, len(self), len(self.inputs.columns))
 
     def opening(self, i: int, periods: int) -> tuple[np.ndarray, Inputs]:
@@ -114,7 +114,7 @@ class Panel:
 
 
 def check_ahead(periods: int, setting: str, most: int, series: int, inputs: int) -> None:
-    """Refuse to look so many periods ahead, if that cannot fit in memory or exceeds `most`.
+    """Refuse a horizon of `periods` that cannot fit in memory or exceeds `most`.
 
     `setting` is the option's name. Each period holds its `inputs` and a forecast's interval.
     """
@@ -126,7 +126,7 @@ def check_ahead(periods: int, setting: str, most: int, series: int, inputs: int)
 
 
 def padded(periods: int) -> int:
-    """The next of a few lengths, four to an octave, so that similar data share a program."""
+    """Round a length up to one of four sizes per doubling, so that similar data share a program."""
     step = max(2 ** (int(periods).bit_length() - 3), 16)
     return max(-(-int(periods) // step), 1) * step
 

@@ -52,7 +52,7 @@ class Records:
         return value, f" ({most}row {origin.rows[row]}{header} of {origin.source})"
 
     def blocks(self, rows: int) -> list[tuple[slice, Callable[[], "Records"]]]:
-        """Runs of series with about so many rows, each with a function that gives its records."""
+        """Split the series into blocks of bounded size, each with a function for its records."""
         count = len(self.keys)
         if len(self.series) <= rows:
             return [(slice(0, count), lambda: self)]

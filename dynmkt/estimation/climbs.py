@@ -1,4 +1,4 @@
-"""Many climbs at once, each of which belongs to one series of a batch."""
+"""Many Newton searches at once, each of which belongs to one series of a batch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +22,7 @@ def run(
     owner: np.ndarray,
     stop: Callable[[State], np.ndarray],
 ) -> State:
-    """Climb a step at a time, packing the unfinished searches together for each."""
+    """Take Newton steps one at a time, packing the unfinished searches together for each."""
     state = jax.tree.map(np.array, newton.begin(x, blank, np))
     while len(active := np.flatnonzero(state.status == Convergence.RUNNING)):
         put(state, active, step(take(state, active), take(series, owner[active])))

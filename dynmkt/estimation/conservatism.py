@@ -119,7 +119,8 @@ class _Search:
         """March until a limit is met, and close in on it by false position.
 
         Bisection takes over when that is slow: the measure jumps where an optimum vanishes. A
-        climb from afar can meet a limit that a near one would not, so `high` is then tried again.
+        search from a distant start can meet a limit that one from nearby would not, so `high` is
+        then tried again.
         """
         slow = np.zeros(len(self.low), bool)
         for _ in range(100):

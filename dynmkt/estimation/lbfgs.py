@@ -17,7 +17,7 @@ _SLOPE = 1e-3
 def approach(
     objective: Callable[[Array], Array], x: Float[Array, " d"], box: Box, max_steps: int = 200
 ) -> Float[Array, " d"]:
-    """Climb by optax's L-BFGS in unbounded coordinates, and return a point no worse than x.
+    """Run optax's L-BFGS in unbounded coordinates, and return a point no worse than x.
 
     It cannot land on a bound, so Newton's method finishes the job.
     """

@@ -193,7 +193,7 @@ _LADDER = np.append(0.4 ** np.arange(19), 0)
 
 
 def _bounded_step(pull: Array, bowl: Array, room: Box, free: Array) -> Array:
-    """Climb pull's - s'bowl s/2. A coordinate that meets its bound stops, and the rest go on."""
+    """Maximise a quadratic in the step. A coordinate stops at its bound, and the rest go on."""
 
     def leg(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         step, free = carry

@@ -1,6 +1,7 @@
 """Starts that spread over the many peaks of the likelihood of an ARMA model or a damped trend.
 
-How high a start is says little about the peak that it leads to, so all of these are climbed.
+How high a start is says little about the peak that it leads to, so the optimiser runs from all of
+them.
 """
 
 import itertools

@@ -1,7 +1,7 @@
 """Fisher scoring, which needs only first derivatives, as the approach to Newton's method.
 
 The likelihood of a structural model often has one peak where a variance is small and another where
-it is zero. So a climb comes down on each variance from above, and the zero is tried afterwards.
+it is zero. So the search approaches each variance from above, and the zero is tried afterwards.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Independent series that have some parameters in common.
 
-Each series' own parameters are fitted with the shared ones fixed. Newton's method climbs the sum of
-those profiles, whose Hessian is the sum of the series' Schur complements.
+Each series' own parameters are fitted with the shared ones fixed. Newton's method maximises the sum
+of those profiles, whose Hessian is the sum of the series' Schur complements.
 """
 
 from dataclasses import replace
@@ -63,7 +63,7 @@ class _Group:
         if (lost := ~np.isfinite(fits.value) | ~np.isin(fits.verdict, _JOINS)).any():
             return fits._replace(verdict=np.where(lost, fits.verdict, Verdict.OK))
         for _ in range(_ROUNDS):
-            values, fits, status = self._climb(values, fits)
+            values, fits, status = self._maximise(values, fits)
             fresh = self.given(values).kalman()
             better = (fresh.verdict == Verdict.OK) & (fresh.value > fits.value + _MIN_GAIN)
             if not better.any():
@@ -88,7 +88,7 @@ class _Group:
     def _box(self) -> np.ndarray:
         return np.stack(self.joint.ranges())[:, self._at]
 
-    def _climb(self, values: np.ndarray, fits: Solution) -> tuple[np.ndarray, Solution, Any]:
+    def _maximise(self, values: np.ndarray, fits: Solution) -> tuple[np.ndarray, Solution, Any]:
         box = Box(*self._box.astype(values.dtype))
         like: Any = values[0], values, np.outer(values, values)
         state = newton.begin(values, Local(*like), np)

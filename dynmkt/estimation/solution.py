@@ -27,7 +27,7 @@ class Verdict(enum.IntEnum):
 
 
 class Standing(enum.IntEnum):
-    """What became of one parameter. Only a FREE one has a standard error."""
+    """The status of one parameter's estimate. Only a FREE one has a standard error."""
 
     FREE = 0
     AT_BOUND = 1

@@ -1,4 +1,4 @@
-"""Where to start climbing: the peaks of the criterion over a grid."""
+"""The optimiser's starting points: the peaks of the criterion over a grid."""
 
 import itertools
 import math
@@ -25,7 +25,7 @@ _WITHIN = 6.0  # a peak further than this below the best is not climbed
 class Grid(NamedTuple):
     """Points in the searched coordinates, and which of them are next to each other.
 
-    The last points, which `adjacent` leaves out, are climbed however low they lie.
+    The last points, which `adjacent` leaves out, are used as starts however low they lie.
     """
 
     points: np.ndarray

@@ -42,7 +42,7 @@ def propose(
 
 
 def _covariance(market: Market, horizon: int) -> Float[np.ndarray, "region region"]:
-    """That of the regions' changes against the market, from one span like a test's to the next."""
+    """The covariance of the regions' changes against the market, over spans as long as a test."""
     span = max(min(horizon, market.history // 4), 1)
     sums = np.pad(market.deviations.cumsum(axis=1), ((0, 0), (1, 0)))
     changes = sums[:, 2 * span :] - 2 * sums[:, span:-span] + sums[:, : -2 * span]

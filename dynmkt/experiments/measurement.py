@@ -45,7 +45,7 @@ class Measurement(NamedTuple):
         by_period: Each period from the start of the data. Before its cohort starts, it is set
             beside a prediction one step ahead. Afterwards the forecast is from the start.
         running: The total up to each period, from the first cohort's start.
-        correlation: That of the cohorts' errors, for `lift.combined`.
+        correlation: The correlation of the cohorts' errors, for `lift.combined`.
         widening: The factor by which the placebos in space have scaled every standard error.
     """
 

@@ -89,7 +89,7 @@ def choosing_periods(periods: int, horizon: int) -> int:
 
 
 def appraise(task: Task) -> list[Appraisal]:
-    """The best few sets on the early periods, at each length. A set too full of blanks is lost."""
+    """The best few sets on the early periods, at each length. Sets with many blanks are cut."""
     market, split, rng = task.market, task.early.history, np.random.default_rng(task.seed)
     size = int(np.median([len(regions) for regions in task.sets]))
     groups = [g for (g,) in placebos.pretended(market.untreated, [size], _REFERENCES, rng)]

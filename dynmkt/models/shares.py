@@ -29,7 +29,7 @@ _DRIVE, _SIZE, _SHIFT = "\0drive", "\0size", "\0shift"  # no parameter's names
 
 
 def _root(room: Array, size: Any) -> Array:
-    """√room, which runs straight through zero so that a state beyond the size is pulled back."""
+    """√room, made linear through zero so that a state beyond the market's size is pulled back."""
     return room / jnp.sqrt(jnp.maximum(room, 1e-4 * size))
 
 
@@ -79,8 +79,8 @@ class Share(NonlinearModel):
         return ()
 
     @property
-    def _room_power(self) -> float:
-        """The power of the room left, size - S, that advertising acts on."""
+    def _untapped_power(self) -> float:
+        """The power of the untapped market, size - S, that advertising acts on."""
         return 1.0
 
     def _further(self) -> list[Parameter]:
@@ -118,8 +118,10 @@ class Share(NonlinearModel):
 
     def _push(self, name: str, column: str) -> Parameter:
         power = self.response.power
-        units = {self.outcomes[0]: 1 - self._room_power, column: -power} | self._per_time(power - 1)
-        starts = (0.02, 0.15) if self._room_power == 1 else (0.1, 0.8)
+        units = {self.outcomes[0]: 1 - self._untapped_power, column: -power} | self._per_time(
+            power - 1
+        )
+        starts = (0.02, 0.15) if self._untapped_power == 1 else (0.1, 0.8)
         return Parameter(name, lower=0.0, units=units, column=column, dynamic=False, starts=starts)
 
     def parameters(self) -> list[Parameter]:
@@ -321,7 +323,7 @@ class Sethi(Share):
         self.check_one_outcome()
 
     @property
-    def _room_power(self) -> float:
+    def _untapped_power(self) -> float:
         return 0.5
 
     def _further(self) -> list[Parameter]:
@@ -393,7 +395,7 @@ class Brands(Share):
         return names(self.rivals)
 
     @property
-    def _room_power(self) -> float:
+    def _untapped_power(self) -> float:
         return 0.5
 
     def _further(self) -> list[Parameter]:

@@ -88,7 +88,7 @@ def anticipate_marginal(target: Target, data: Data, z: np.ndarray) -> None:
 def marginal(
     target: Target, data: Data, z: np.ndarray, seed: Any, known: Any = None
 ) -> evidence.Marginal:
-    """Under the model's own filter, from (chain, draw, d) draws. `log_mass` is still in it."""
+    """The marginal likelihood from (chain, draw, d) draws, before `log_mass` is subtracted."""
 
     def density(points: np.ndarray) -> np.ndarray:
         return batch_map(_density, (target, data), points, size=1)

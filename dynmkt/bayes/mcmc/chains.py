@@ -194,7 +194,7 @@ def run(
 
 
 def _agrees(running: Chains) -> bool:
-    """Whether the Kalman filter gives the density that each chain has found where it stands."""
+    """Whether the Kalman filter confirms the density at each chain's current position."""
     data = take(running.data, np.repeat(np.arange(running.shape[0]), running.shape[1]))
     given = running.chain.z, data._replace(filled=None)
     expected = batch_map(_base, running.sampler.target, *given, size=1)
@@ -206,7 +206,7 @@ def _base(target: Target, z: Array, data: Data) -> Array:
 
 
 def random_keys(rng: np.random.Generator, count: int) -> np.ndarray:
-    """The two words of each of some JAX keys."""
+    """The raw data of some JAX keys, as two 32-bit integers each."""
     return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
 

@@ -38,7 +38,7 @@ def run(
     schedule: Schedule,
     guesses: Mapping[str, float],
 ) -> Draws:
-    """Sample from the mode. The user's starting values, `guesses`, are one more start for it."""
+    """Sample around the mode. The search for it also starts from the user's `guesses`."""
     method, chains, warmup, draws, nuts, tick = schedule
     # The search for the modes is the same for every seed, so that no fit depends on luck.
     data, pool, searches = prepare(target, series, basis, chance, [[0]] * len(seeds))

@@ -1,4 +1,4 @@
-"""One sweep of the sampler as a pure function, and as a kernel for NumPyro's MCMC."""
+"""One iteration of the sampler as a pure function, and as a kernel for NumPyro's MCMC."""
 
 from functools import partial
 from typing import Any, NamedTuple

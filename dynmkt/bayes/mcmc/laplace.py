@@ -80,7 +80,7 @@ def _minimize(
 class Modes(NamedTuple):
     """A normal at each mode, with the root of its covariance and its share of the mass.
 
-    If no climb `found` a maximum, they stand where the climbs ended.
+    If no search `found` a maximum, they are centred where the searches ended.
     """
 
     shared: tuple[Any, Any]
@@ -91,7 +91,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, target: Any, data: Any, starts: np.ndarray, enough: int) -> "Modes":
-        """Climb by L-BFGS. A Hessian is from differences of gradients, so one program serves.
+        """Find the modes by L-BFGS. Hessians are differences of gradients, so one program serves.
 
         If the first `enough` starts all lead to one peak, the rest are not tried.
         """
@@ -108,7 +108,7 @@ class Modes(NamedTuple):
             return _minimize(partial(descent, volume=volume), start, steps)
 
         def climb_together(start: np.ndarray) -> tuple[Any, Any]:
-            """A pooled posterior is badly scaled, so each pass climbs in its last curvature."""
+            """A pooled posterior is badly scaled, so each pass is preconditioned by the last."""
             end, volume = climb(start, steps=_ROUGH), None
             for steps in (_ROUGH, _ROUGH, _STEPS):
                 matrix = curvature(end.x)
@@ -117,7 +117,7 @@ class Modes(NamedTuple):
             return end, volume
 
         def peak(end: Any, volume: Any, retries: int = _RETRIES) -> tuple[Any, ...]:
-            """A climb that stopped short, or on a saddle, goes on from a step beyond."""
+            """Restart a search that stopped short, or on a saddle, from a step beyond."""
             root, values, vectors = _root(curvature(end.x, volume))
             short = np.sum((end.jac @ root) ** 2) / 2
             is_peak = end.fun < _REMOTE and values.min() > 0 and short < _SHORT
@@ -174,7 +174,7 @@ class Modes(NamedTuple):
         return np.tensordot(self.shares, self.roots @ self.roots, 1) + gaps.T * self.shares @ gaps
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """In opposite pairs, so that each mode is the mean of its own."""
+        """Draw in antithetic pairs, so that each mode is the mean of its own draws."""
         half = -(-count // 2)
         owners = np.searchsorted(self.shares.cumsum()[:-1], (np.arange(half) + 0.5) / half)
         steps = rng.standard_normal((half, self.means.shape[1]))

@@ -30,7 +30,7 @@ def redraw(
     place: Array,
     tails: Coordinate,
 ) -> tuple[Float[Array, ""], Float[Array, "time 1"]]:
-    """From scaled errors: the family's parameter with the weights integrated out, and then them."""
+    """Draw the family's parameter with the weights integrated out, and then the weights."""
     seen, keys = ~jnp.isnan(errors), jax.random.split(key, 3)
     errors = jnp.where(seen, errors, 0)
 

@@ -111,7 +111,7 @@ def _refit(
     owner: Int[np.ndarray, " replicate"],
     weights: Float[np.ndarray, "replicate time"],
 ) -> Solution:
-    """The Kalman fit of each replicate, climbing from that of the series that owns it."""
+    """The Kalman fit of each replicate, starting from that of the series that owns it."""
     kalman, series = take((kalman, solver.series), owner)
     # Residuals are smaller than errors, by the degrees of freedom that the fit used.
     spare = np.maximum(kalman.observations - np.isin(kalman.standing, ESTIMATED).sum(axis=1), 1)

@@ -1,8 +1,9 @@
 """The hierarchical linear model: parameters that are partly pooled across series.
 
 Each pooled parameter, in multiples of its unit in a series, is normal across the series. Two steps
-alternate. Each series climbs to the peak of its likelihood times that normal density, with all its
-parameters free. The likelihoods' curvatures at those peaks then give the next mean and spread.
+alternate. Each series is fitted to the maximum of its likelihood times that normal density, with
+all its parameters free. The likelihoods' curvatures at those peaks then give the next mean and
+spread.
 """
 
 from collections.abc import Sequence

@@ -82,7 +82,7 @@ class Phase(NamedTuple):
 
 
 def phase(system: LinearGaussian, A: Float[Array, "m m"], seen: Bool[Array, " time"]) -> Phase:
-    """The whole course of A, which depends on no variance and no outcome.
+    """The factor A in every period, which depends on no variance and no outcome.
 
     It runs in stretches of m periods, and skips those in which A is zero throughout a batch.
     """

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from dynmkt.filters.driver import Moment
 from dynmkt.filters.engines.base import Prediction
 from dynmkt.filters.engines.nonlinear import NonlinearEngine
-from dynmkt.filters.particle.particle_step import Sight
+from dynmkt.filters.particle.particle_step import Observation
 from dynmkt.filters.particle.particles import Particles
 from dynmkt.filters.particle.process import Process
 from dynmkt.filters.smoothing import Path
@@ -25,7 +25,7 @@ class ParticleEngine(NonlinearEngine):
         process = Process.of(system, y)
 
         def keep(at: Moment) -> tuple[Array, Array]:
-            sight = Sight(process.system, None, at.now[0], y[0], jnp.ones(y.shape[1], bool))
+            sight = Observation(process.system, None, at.now[0], y[0], jnp.ones(y.shape[1], bool))
 
             def moments(centre: Array) -> tuple[Array, Array]:
                 signal, slope, _ = sight.linearised(centre, at.before.noise.root)

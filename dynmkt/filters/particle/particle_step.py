@@ -52,7 +52,7 @@ class Noise(NamedTuple):
         return self.peak - sum(terms[1:], terms[0]) / 2
 
 
-class Swarm(NamedTuple):
+class Cloud(NamedTuple):
     """Weighted points. Before an update each is the centre of `noise`, and after it a state."""
 
     points: Float[Array, "particles m"]
@@ -70,7 +70,7 @@ class Swarm(NamedTuple):
         return Belief(mean, cov if root is None else cov + matmul(root, root.T))
 
 
-class Sight(NamedTuple):
+class Observation(NamedTuple):
     """One period's observations, as a function of the state."""
 
     system: Nonlinear
@@ -133,7 +133,7 @@ class Sight(NamedTuple):
         return Noise.of(self.cov(centre), self.seen).log_density(self.y, signal + change)
 
 
-class Swarming(NamedTuple):
+class ParticleSteps(NamedTuple):
     """The steps that the driver runs. An evidence's `margin` is the effective share of particles.
 
     With a `reference` path, the last particle follows it and its ancestors are drawn anew: the
@@ -147,42 +147,42 @@ class Swarming(NamedTuple):
     steady: Noise | None
     reference: Float[Array, "time m"] | None = None
 
-    def start(self, system: Nonlinear) -> Swarm:
+    def start(self, system: Nonlinear) -> Cloud:
         count, mean = self.method.count, system.initial_mean
         log_weights = jnp.full(count, -math.log(count), mean.dtype)
         noise = Noise.of(system.initial_cov)
-        return Swarm(jnp.tile(mean, (count, 1)), log_weights, noise, None, jnp.int32(0))
+        return Cloud(jnp.tile(mean, (count, 1)), log_weights, noise, None, jnp.int32(0))
 
-    def belief(self, swarm: Swarm) -> Belief:
-        return swarm.belief()
+    def belief(self, cloud: Cloud) -> Belief:
+        return cloud.belief()
 
-    def predict(self, swarm: Swarm, now: Any) -> Swarm:
+    def predict(self, cloud: Cloud, now: Any) -> Cloud:
         """In continuous time the earlier kicks are drawn here, and the last is the `noise`."""
-        system, stage, points = self.system, now[1], swarm.points
+        system, stage, points = self.system, now[1], cloud.points
         if stage.gap is None:
             centres, cov = jax.vmap(lambda x: system.move(x, stage))(points), stage.state_cov
         else:
             shape = len(points), system.kicks, system.states
-            kicks = shocks.draw(self._key(swarm, 3), shape, points.dtype).at[:, -1].set(0)
+            kicks = shocks.draw(self._key(cloud, 3), shape, points.dtype).at[:, -1].set(0)
             centres = jax.vmap(lambda x, kick: system.move(x, stage, kick))(points, kicks)
             cov = stage.state_cov * stage.gap / system.substeps / 2
-        return Swarm(centres, swarm.log_weights, self.steady or Noise.of(cov), None, swarm.t + 1)
+        return Cloud(centres, cloud.log_weights, self.steady or Noise.of(cov), None, cloud.t + 1)
 
-    def update(self, swarm: Swarm, now: Any, y: Array, seen: Array) -> tuple[Swarm, Evidence]:
-        assert swarm.noise is not None
-        sight, root = Sight(self.system, self.family, now[0], y, seen), swarm.noise.root
-        (count, m), proposal = swarm.points.shape, self.method.proposal_for(self.family)
+    def update(self, cloud: Cloud, now: Any, y: Array, seen: Array) -> tuple[Cloud, Evidence]:
+        assert cloud.noise is not None
+        sight, root = Observation(self.system, self.family, now[0], y, seen), cloud.noise.root
+        (count, m), proposal = cloud.points.shape, self.method.proposal_for(self.family)
 
-        ahead = jnp.zeros_like(swarm.log_weights)
+        ahead = jnp.zeros_like(cloud.log_weights)
         if proposal != "bootstrap":
-            ahead = jax.vmap(lambda centre: sight.foresight(centre, root))(swarm.points)
-        first, log_weights = _normalised(swarm.log_weights + _masked(ahead))
+            ahead = jax.vmap(lambda centre: sight.foresight(centre, root))(cloud.points)
+        first, log_weights = _normalised(cloud.log_weights + _masked(ahead))
         first_ess = resampling.effective_share(log_weights)
-        ancestors, log_weights = self._choose(swarm, log_weights, first_ess)
+        ancestors, log_weights = self._choose(cloud, log_weights, first_ess)
 
-        centres = swarm.points[ancestors]
+        centres = cloud.points[ancestors]
         shape = count, m + len(y) * (proposal == "optimal")
-        fresh = shocks.draw(self._key(swarm, 0), shape, y.dtype, paired=self.reference is None)
+        fresh = shocks.draw(self._key(cloud, 0), shape, y.dtype, paired=self.reference is None)
 
         def push(basis: Array, centre: Array, fresh: Array) -> Array:
             """A particle's standard shocks, times a matrix."""
@@ -194,7 +194,7 @@ class Swarming(NamedTuple):
         pushes = jax.vmap(push, (None, 0, 0))
         points = centres + pushes(root, centres, fresh)
         if self.reference is not None:
-            points = points.at[-1].set(self.reference[swarm.t])
+            points = points.at[-1].set(self.reference[cloud.t])
 
         assumed = ahead[ancestors]
         if proposal == "optimal":
@@ -202,10 +202,10 @@ class Swarming(NamedTuple):
         gain = jax.vmap(sight.log_density)(points) - assumed
         second, log_weights = _normalised(log_weights + _masked(gain))
         second_ess = resampling.effective_share(log_weights)
-        after = Swarm(points, log_weights, None, ancestors, swarm.t)
+        after = Cloud(points, log_weights, None, ancestors, cloud.t)
         if self.method.moves and self.reference is None:
             standard = _no_gradient(pushes(jnp.eye(m, dtype=y.dtype), centres, fresh))
-            after = self._rejuvenate(swarm, after, standard, sight, second_ess)
+            after = self._rejuvenate(cloud, after, standard, sight, second_ess)
 
         loglik = jnp.where(seen.any(), first + second, 0)
         lost = jnp.isnan(ahead).all() | jnp.isnan(gain).all() & jnp.isfinite(first)
@@ -216,24 +216,24 @@ class Swarming(NamedTuple):
         share = jnp.where(seen.any(), share, 1)
         return after, Evidence(loglik, 0 * y, 0 * y, status, lax.stop_gradient(share))
 
-    def _key(self, swarm: Swarm, use: int) -> PRNGKeyArray:
-        return jax.random.fold_in(self.key, 4 * swarm.t + use)
+    def _key(self, cloud: Cloud, use: int) -> PRNGKeyArray:
+        return jax.random.fold_in(self.key, 4 * cloud.t + use)
 
-    def _choose(self, swarm: Swarm, log_weights: Array, share: Array) -> tuple[Array, Array]:
+    def _choose(self, cloud: Cloud, log_weights: Array, share: Array) -> tuple[Array, Array]:
         """Each particle's ancestor, and the log weight that it inherits."""
-        key, count = self._key(swarm, 1), len(log_weights)
+        key, count = self._key(cloud, 1), len(log_weights)
         if self.reference is None:
             return resampling.when(share < self.method.threshold, key, log_weights)
-        assert swarm.noise is not None
-        log_p = jax.vmap(swarm.noise.log_density, (None, 0))(self.reference[swarm.t], swarm.points)
+        assert cloud.noise is not None
+        log_p = jax.vmap(cloud.noise.log_density, (None, 0))(self.reference[cloud.t], cloud.points)
         keys = jax.random.split(key)
-        parent = resampling.multinomial(keys[0], swarm.log_weights + _masked(log_p), 1)
+        parent = resampling.multinomial(keys[0], cloud.log_weights + _masked(log_p), 1)
         others = resampling.multinomial(keys[1], log_weights, count - 1)
         return jnp.concatenate([others, parent]), jnp.full_like(log_weights, -math.log(count))
 
     def _rejuvenate(
-        self, before: Swarm, after: Swarm, shocks: Array, sight: Sight, share: Array
-    ) -> Swarm:
+        self, before: Cloud, after: Cloud, shocks: Array, sight: Observation, share: Array
+    ) -> Cloud:
         """Resample, and then spread the copies by Metropolis steps: Gilks and Berzuini (2001).
 
         The steps take turns to change the shocks and the ancestor. Each proposal leaves the

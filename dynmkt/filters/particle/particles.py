@@ -14,7 +14,7 @@ from dynmkt.errors import InputError, one_of, require_integer
 from dynmkt.filters.belief import Status
 from dynmkt.filters.driver import Moment, Run, run
 from dynmkt.filters.particle import resampling
-from dynmkt.filters.particle.particle_step import Noise, Swarming
+from dynmkt.filters.particle.particle_step import Noise, ParticleSteps
 from dynmkt.filters.particle.process import Process
 from dynmkt.runtime import memory
 
@@ -135,7 +135,9 @@ class Particles(eqx.Module):
         system, y = process.system, process.y
         steady = system.gaps is None and system.state_cov.ndim == 2
         noise = Noise.of(system.state_cov) if steady else None
-        out = run(Swarming(self, system, process.family, key, noise, reference), system, y, keep)
+        out = run(
+            ParticleSteps(self, system, process.family, key, noise, reference), system, y, keep
+        )
         return out._replace(status=jnp.maximum(out.status, Status.INVALID.where(~process.proper)))
 
     def loglik(self, system: Any, y: Any, key: PRNGKeyArray) -> Float[Array, ""]:
@@ -206,8 +208,8 @@ class Particles(eqx.Module):
             raise InputError("Particle Gibbs needs discrete time. Use particle Metropolis.")
         out = self.run(process, keys[0], lambda at: at.after, process.joined(*path[:2]))
 
-        def back(i: Array, swarm: Any) -> tuple[Array, Array]:
-            return swarm.ancestors[i], swarm.points[i]
+        def back(i: Array, cloud: Any) -> tuple[Array, Array]:
+            return cloud.ancestors[i], cloud.points[i]
 
         last = resampling.multinomial(keys[1], out.kept.log_weights[-1], 1)[0]
         return _trajectory(process, lax.scan(back, last, out.kept, reverse=True)[1], out.status)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from dynmkt.errors import InputError
 from dynmkt.filters.driver import prepare
 from dynmkt.filters.engines.linearised import Perturbed
-from dynmkt.filters.particle.particle_step import Noise, Sight
+from dynmkt.filters.particle.particle_step import Noise, Observation
 from dynmkt.systems.linalg import matvec
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.nonlinear import Nonlinear
@@ -83,7 +83,7 @@ class Process(NamedTuple):
             return normal(path[t], system.move(path[t - 1], now), now.state_cov)
 
         def observed(t: Array, y: Array, seen: Array) -> Array:
-            return Sight(system, self.family, system.at(t), y, seen).log_density(path[t])
+            return Observation(system, self.family, system.at(t), y, seen).log_density(path[t])
 
         times = jnp.arange(len(path))
         total = normal(path[0], system.initial_mean, system.initial_cov)

@@ -205,7 +205,7 @@ def response_scale(model: Model, mean_spend: Any) -> Any:
 def saturate(
     model: Model, column: str, spend: Any, inputs: Inputs, xp: ModuleType = jnp, scale: Any = None
 ) -> Array:
-    """g(spend) for one channel. `with_curves` puts an estimated curve's shape among the facts."""
+    """One channel's saturated spend. `with_curves` puts a fitted shape in `inputs.facts`."""
     curve = model.response
     if isinstance(curve, Response):
         scale = response_scale(model, inputs.scale(column)) if scale is None else scale

@@ -19,7 +19,7 @@ from dynmkt.models.declarations.state import State
 
 
 class Wrapper(Model):
-    """A model that is its `base` in every respect that a subclass does not change."""
+    """A model that delegates to its `base` whatever a subclass does not override."""
 
     base: Model = eqx.field(kw_only=True)
 

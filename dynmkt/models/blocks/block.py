@@ -68,7 +68,7 @@ class Block(eqx.Module):
         return ()
 
     def on_calendar(self, per_year: float) -> "Block":
-        """The block for data with so many periods in a year."""
+        """The block, adapted to data that have `per_year` periods in a year."""
         return self
 
     def facts(self, scope: Scope, y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
@@ -98,7 +98,7 @@ def part(transition: Any, design: Any, state_cov: Any, **fields: Any) -> LinearG
 
 
 def known(values: Float[Array, " time"]) -> LinearGaussian:
-    """A part with no states."""
+    """A system with no states, whose observations are known values."""
     empty = jnp.zeros((0, 0), values.dtype)
     return part(empty, empty.sum(0), empty, initial_cov=empty, obs_intercept=values[:, None])
 

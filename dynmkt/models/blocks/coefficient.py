@@ -74,7 +74,7 @@ class Coefficient(NamedTuple):
         return known(level)
 
     def times(self, regressor: Float[Array, " time"], system: LinearGaussian) -> LinearGaussian:
-        """Its `system` times a regressor."""
+        """The system whose observation is the coefficient times a regressor."""
         if not system.states:
             return known(system.obs_intercept[:, 0] * regressor)
         return part(

@@ -88,7 +88,7 @@ def total(coefficients: list[Coefficient], params: Params, inputs: Inputs) -> Li
 def paths(
     coefficients: list[Coefficient], params: Params, inputs: Inputs, states: Array
 ) -> dict[str, Array]:
-    """Each coefficient by period, given the states that they have between them."""
+    """Each coefficient by period, read from the states of all the coefficients."""
     effects = {}
     for term in coefficients:
         system = term.system(params, inputs)

@@ -103,7 +103,7 @@ def draw(launch: Launch, whole: Slices, slices: Slices, rng: np.random.Generator
     nearest = np.argmin(np.abs(slices.mean - centre[:, :terms]) @ is_cut)
     start = np.repeat(centre, len(slices.mean), axis=0)
     start[:, :terms] = slices.mean + (start[:, :terms] - slices.mean[nearest]) * ~is_cut
-    linear, misfit, promised = _climb(curve, slices, start, *likeliest)
+    linear, misfit, promised = _gauss_newton(curve, slices, start, *likeliest)
     # A slice that has not reached its mode is credited only with the fit that it did reach.
     slices = slices._replace(log_weight=slices.log_weight - promised / 2)
     kept = np.isfinite(misfit + promised)
@@ -244,14 +244,14 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _climb(
+def _gauss_newton(
     curve: _Curve,
     prior: Slices,
     start: Float[np.ndarray, "slice unknown"],
     noise: Float[np.ndarray, " row"],
     steps: Float[np.ndarray, " step"],
 ) -> tuple[_Linear, Float[np.ndarray, " slice"], Float[np.ndarray, " slice"]]:
-    """Gauss-Newton steps to each slice's mode, its misfit, and what one more step would remove."""
+    """Find each slice's mode by Gauss-Newton, with its misfit and the next step's expected gain."""
     count = len(start)
     mean = np.pad(prior.mean, ((0, 0), (0, len(steps))))
     spread = np.hstack([prior.spread, np.tile(steps, (count, 1))])
@@ -285,13 +285,13 @@ def _climb(
 def _refit(
     curve: _Curve, prior: Slices, point: Float[np.ndarray, "1 unknown"]
 ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
-    """The mode under the variances that are likeliest at a point, the best shapes, and those."""
+    """Refit under the likeliest variances. Returns the mode, the best shapes and the variances."""
     grid = _grid(curve)
     chances = _weigh(grid, prior, curve.linearised(point)).chances[:, 0]
     order = np.argsort(-chances.sum(axis=1))[:_KEPT]
     scale = grid.scales[chances[order[0]].argmax()]
     likeliest = scale**2 * grid.noise[order[0]], scale * grid.steps[order[0]]
-    return _climb(curve, prior, point, *likeliest)[0].point, order, likeliest
+    return _gauss_newton(curve, prior, point, *likeliest)[0].point, order, likeliest
 
 
 class _Mixture(NamedTuple):

@@ -93,7 +93,7 @@ class Stock(Model):
         )
 
     def usual(self, column: str, inputs: Inputs, share: Any) -> Any:
-        """g of a multiple of a channel's mean spend."""
+        """The saturation curve at a multiple of a channel's mean spend."""
         return saturate(self, column, share * inputs.mean(column), inputs)
 
     def derived(self, params: Params, inputs: Inputs) -> dict[str, Any]:

@@ -122,7 +122,7 @@ class Channels:
     def sized(
         self, params: Params, inputs: Inputs, shares: Float[Array, "row channel"]
     ) -> tuple[Array, Array]:
-        """The gains by channel and then by pair, from multiples of the usual gains, and those."""
+        """Scale multiples of the usual gains. Returns the gains and the usual gains."""
         facts = inputs.facts
         sizes = jnp.array([params[f"roi[{c}]"] for c in self.media]) * facts["cost"]
         if self.pairs:

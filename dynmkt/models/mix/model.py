@@ -394,7 +394,7 @@ class MarketingMix(CountingModel):
         return by_channel | self._baseline.of_controls(params, inputs)
 
     def _with_channel(self, name: str) -> "MarketingMix":
-        """Columns and stated priors are spelt out, so that no wildcard gives it one of them."""
+        """Add a channel. Wildcards are expanded first, so that it inherits no cost or prior."""
         spelt = {option: self._companions(option) for option in ("cost_columns", "frequency")}
         return replace(self, media=(*self.media, name), **spelt, **self._priors.ranges)
 

@@ -27,8 +27,9 @@ def _always_on(themes: tuple[str, ...], facts: Mapping[str, float]) -> list[str]
 def mixing_fault(themes: tuple[str, ...], y: np.ndarray, inputs: Inputs) -> str | None:
     """Why the full model's chains cannot mix on a training series, or None if they may.
 
-    With no rest the qualities follow q ← W q, and so hold a level only if W's largest eigenvalue is
-    1. That surface is curved, thins as the series grows, and has more peaks with more themes.
+    With no break in advertising the qualities follow q ← W q, and so hold a level only if W's
+    largest eigenvalue is 1. That surface is curved, thins as the series grows, and has more peaks
+    with more themes.
     """
     aired = [c for c in themes if inputs.facts[f"on_air[{c}]"] > 0]
     seen = y[~np.isnan(y)]

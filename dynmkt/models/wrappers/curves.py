@@ -101,7 +101,7 @@ class Saturated(Wrapper):
 
     @property
     def data_needs(self) -> DataNeeds[Model]:
-        """Middling shapes serve whatever reads the regressors and has no parameters at hand."""
+        """Put default shapes in the facts, for code that reads regressors without parameters."""
         needs = super().data_needs
 
         def facts(y: np.ndarray, inputs: Inputs) -> dict[str, Any]:
