@@ -1,7 +1,7 @@
 """How honest and how sharp geo experiments are: python -m benchmarks.geo_study STUDY [COUNT]
 
-The studies are alarms, power, public, loop and speed. docs/explanation/benchmarks.md describes them. COUNT is
-the number of simulations in each case, 1,000 by default.
+The studies are alarms, power, public, loop and speed. docs/explanation/benchmarks.md describes
+them. COUNT is the number of simulations in each case, 1,000 by default.
 """
 
 import multiprocessing

@@ -1,6 +1,7 @@
 """Cost against batch size, length and states, on simulated data: python -m benchmarks.scaling
 
-It draws docs/images/scaling.png. With `large`, it instead fits 10,000 and 100,000 series in new processes.
+It draws docs/images/scaling.png. With `large`, it instead fits 10,000 and 100,000 series in new
+processes.
 """
 
 import json

@@ -93,6 +93,7 @@ def _screenshot(source, picture):
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         view = browser.new_page(viewport={"width": 1100, "height": 800})
         view.goto(source.as_uri(), wait_until="networkidle")
+        view.wait_for_timeout(4000)  # the charts are drawn after the page has loaded
         view.screenshot(path=picture)
 
 

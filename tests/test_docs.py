@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import pytest
 
 from docs import examples
@@ -43,7 +44,7 @@ def test_a_notebook_can_be_read_without_being_run(path):
 
 @pytest.fixture
 def short_chains(monkeypatch):
-    """No page checks the numbers of its chains, and at full length one example takes ten minutes."""
+    """No page checks its chains' numbers, and at full length one example takes ten minutes."""
     settled = Sampling.settled
 
     def shortened(sampling, model, *arguments):
@@ -60,7 +61,11 @@ def short_chains(monkeypatch):
 @pytest.mark.usefixtures("short_chains")
 @pytest.mark.parametrize("page", list(filter(examples.blocks, PAGES)), ids=examples.name)
 def test_examples_run_and_print_what_is_shown(page, tmp_path):
-    for block, printed in examples.outputs(page, tmp_path):
+    try:
+        outputs = examples.outputs(page, tmp_path)
+    finally:  # a page may set this for the whole process
+        jax.config.update("jax_enable_x64", False)
+    for block, printed in outputs:
         assert block.language == "output" or examples.agrees(block.text, printed), printed
 
 

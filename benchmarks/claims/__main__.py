@@ -1,6 +1,7 @@
 """Try the papers' claims: python -m benchmarks.claims [paper] [study]
 
-The papers are minimax, primer, bsts, diffusion and wearout. docs/explanation/papers.md reports the results.
+The papers are minimax, primer, bsts, diffusion and wearout. docs/explanation/papers.md reports the
+results.
 """
 
 import argparse

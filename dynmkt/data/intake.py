@@ -51,7 +51,7 @@ def gather(
     if (media, controls) != (model.media, model.controls):
         model = replace(model, media=media, controls=controls)
     values = cells(table, model, model.outcomes + model.media + model.controls)
-    if layout.channel is not None and (unused := table.unread()):
+    if layout.channel is not None and (unused := [n for n in table.unread() if n not in by]):
         table.warn(f"the spend on {listing(unused)} is left out, since the media do not name it.")
     roles = [str(table.column(name).name) for name in (*values, *by)]
     if reused := [name for name in roles if roles.count(name) > 1]:

@@ -1,7 +1,8 @@
 """A model that is bound to its data, with pure functions of its named parameters."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from dynmkt.forecasting import prediction
 from dynmkt.models import Inputs, Model
 from dynmkt.models.base.readout import state_paths
 from dynmkt.models.base.scale import takes_logs
+from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.arithmetic import full_precision
 
 Values = Mapping[str, Any]
@@ -75,7 +77,10 @@ class Constant:
             return self.model is other.model or bool(eqx.tree_equal(self.model, other.model))
 
 
-class Bound(eqx.Module):
+# It is no Equinox module, since `jax.jit` could not take the methods of one.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Bound:
     """A model with its data, as a JAX pytree. `dm.bind` and `Result.bind` make one.
 
     Its methods are pure functions of `params`, a dictionary of every parameter by name in the
@@ -103,7 +108,13 @@ class Bound(eqx.Module):
     params: dict[str, Any]
     train: Any
     extent: Any
-    _constant: Constant = eqx.field(static=True, repr=False)
+    _constant: Constant = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        *stack, periods, _ = self.y.shape
+        return (
+            f"<Bound {class_name(self.model)}: {math.prod(stack):,} series of {periods:,} periods>"
+        )
 
     @property
     def model(self) -> Model:
@@ -217,7 +228,7 @@ class Bound(eqx.Module):
         return {name: self._by_series(name, value) for name, value in params.items()}
 
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return _mapped(function, jax.tree.map(jnp.asarray, self), *arguments)
+        return _mapped(function, jax.tree.map(_in_precision, self), *arguments)
 
 
 @eqx.filter_jit  # without it, every call outside a `jit` would compile its loops anew
@@ -226,6 +237,12 @@ def _mapped(function: Callable[..., Any], bound: Bound, *arguments: Any) -> Any:
         function = jax.vmap(function)
     with full_precision():
         return function(bound, *arguments)
+
+
+def _in_precision(values: Any) -> Array:
+    return jnp.asarray(
+        values, float if jnp.issubdtype(jnp.result_type(values), jnp.floating) else int
+    )
 
 
 def _check_names(kind: str, given: Values, known: Values, needed: tuple[str, ...]) -> None:

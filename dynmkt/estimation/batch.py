@@ -22,6 +22,7 @@ from dynmkt.runtime.devices import chunk_size, on_cpu
 
 _PATIENCE = 24  # steps after which a climb that is short of the margin asked for is given up
 _LARGE = 8  # states, beyond which a CPU filters one series at a time faster than many at once
+_NEGLIGIBLE = 1e-3  # a gain in the log-likelihood that no reader would notice
 _MIN_GAIN = 1e-4  # the gain in the criterion for which a second search replaces the first
 
 
@@ -243,7 +244,16 @@ class Solver:
         def hopeless(state: State) -> np.ndarray:
             return (state.steps >= _PATIENCE) & (Details.unpack(state.local.aux).margin < margin)
 
-        return climbs.run(self._step, x, self._blank, series, owner, hopeless)
+        def crawls(state: State) -> np.ndarray:
+            return (state.steps >= _PATIENCE) & (state.gain < _NEGLIGIBLE)
+
+        if self.problem.model.engine.quadratic:
+            return climbs.run(self._step, x, self._blank, series, owner, hopeless)
+        # Linear parameters that must be searched can make a curved ridge that never ends, as a
+        # starting stock does beside a level when the carry-over nears 1. Any point of it serves.
+        ends = climbs.run(self._step, x, self._blank, series, owner, crawls)
+        ends.status[crawls(ends) & (ends.status == Convergence.MAX_STEPS)] = Convergence.OK
+        return ends
 
 
 def evaluated(problem: Problem, series: Series) -> Solution:

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dynmkt.estimation.newton import Box, restrict
+from dynmkt.estimation.inference import invert
+from dynmkt.estimation.newton import Box
 from dynmkt.estimation.problem import Problem, Series
 from dynmkt.estimation.solution import Solution, Standing, Verdict
 from dynmkt.filters import CountEngine
@@ -95,8 +96,8 @@ def towards(
     free: Array,
 ) -> Array:
     """The same step as a pure function, from the maximum z of the approximate `criterion`."""
-    cov = jnp.linalg.inv(restrict(-jax.hessian(criterion)(z), free))
-    return _moved(z, jax.grad(loglik)(z), jnp.where(jnp.outer(free, free), cov, 0), box)
+    hessian = lax.stop_gradient(jax.hessian(criterion)(z))
+    return _moved(z, jax.grad(loglik)(z), invert(hessian, hessian, free).hessian, box)
 
 
 def _moved(z: Array, slope: Array, cov: Array, box: Box) -> Array:

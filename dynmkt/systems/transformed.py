@@ -37,7 +37,8 @@ class Transformed(eqx.Module):
         logs = jnp.log(jnp.where(y > 0, y / self.centre, 1))
         bent = jnp.expm1(self.power * logs) / jnp.where(is_log, 1, self.power)
         z = jnp.where(y > 0, self.centre * (1 + jnp.where(is_log, logs, bent)), jnp.nan)
-        return jnp.where(is_plain, y, z), (self.power - 1) * logs
+        log_slope = jnp.where((y <= 0) & ~is_plain, -jnp.inf, (self.power - 1) * logs)
+        return jnp.where(is_plain, y, z), log_slope
 
     def inverse(self, z: Array) -> Array:
         is_plain, is_log = self.power == 1, self.power == 0

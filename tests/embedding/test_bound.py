@@ -34,7 +34,7 @@ def test_a_stack_has_each_series_own_fit_forecast_and_states():
     fit = dm.fit(LEVEL, data, by="shop", holdout=5)
     estimates, bound = fit.bind().params, dm.bind(LEVEL, data, by="shop", holdout=5)
     assert bound.keys == ("a", "b")
-    assert_allclose(bound.loglik(estimates), fit.series["loglik"], rtol=1e-9)
+    assert_allclose(jax.jit(bound.loglik)(estimates), fit.series["loglik"], rtol=1e-9)
     mapped = jax.jit(jax.vmap(lambda one, params: one.loglik(params)))(bound, estimates)
     assert_allclose(mapped, fit.series["loglik"], rtol=1e-9)
 

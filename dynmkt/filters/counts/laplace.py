@@ -28,7 +28,8 @@ Cells = Float[Array, "time n"]
 # It may give anything else beside it.
 Gaussian = Callable[[Any, Cells, Cells], tuple[Float[Array, ""], Any]]
 
-DRAWS = 512
+DRAWS = 256
+_PILOT = 8  # the fewest pairs of paths from which the signal's mean is found
 _STEPS, _STRIDE = 60, 2.0  # the most Newton steps, and the furthest that one moves a signal
 _FAINT = 1e-12  # the least information in a count
 
@@ -222,9 +223,10 @@ def _corrected(
         values = jnp.where(seen, path + errors, jnp.nan)
         return path - smoothed(_filtered, (centred, steps), values, variances)[0]
 
-    deviations = jax.vmap(deviation)(jax.random.split(key, pairs))
-    deviations = jnp.concatenate([deviations, -deviations])
-    slope = jax.vmap(lambda d: family.slopes(signal + d, y, size)[0])(deviations).mean(axis=0)
+    # The paths that find the mean are not weighted, since that would bias the likelihood.
+    drawn = jax.vmap(deviation)(jax.random.split(key, pairs + max(pairs // 4, _PILOT)))
+    deviations, pilot = (jnp.concatenate([part, -part]) for part in jnp.split(drawn, [pairs]))
+    slope = jax.vmap(lambda d: family.slopes(signal + d, y, size)[0])(pilot).mean(axis=0)
     # Where the paths stray far, their mean slope says little of where the signal lies.
     reach, at_mode = lax.rsqrt(variances), family.slopes(signal, y, size)[0]
     slope = at_mode + reach * jnp.tanh((slope - at_mode) / reach)

@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from dynmkt.errors import InputError
+from dynmkt.filters.counts.laplace import Cells
 from dynmkt.filters.engines.base import Engine, KalmanEngine, Prediction
 from dynmkt.filters.smoothing import Path
 from dynmkt.systems.linear import LinearGaussian
 
-Cells = Float[Array, "time n"]
 Band = tuple[Cells, Cells, Cells]  # the mean and the ends of the 95% interval
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dynmkt.filters.engines.base import KalmanEngine, Score
@@ -16,7 +17,6 @@ from dynmkt.systems.transformed import Transformed
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _SMALL = 20  # states, up to which a sparse transition saves less time than it takes to compile
-_Z95 = 1.959963984540054
 # A structure that was chosen on n periods is itself uncertain, and more so further ahead. An
 # interval h periods ahead has its variance multiplied by 1 + (4 + 2h) / n, which gave 95% coverage
 # on the series of benchmarks/structure that the rule was settled on.
@@ -51,10 +51,7 @@ class TransformedEngine(SignalEngine):
         return expected, spread, (system.forward(y)[0] - mean) / deviation
 
     def interval(self, system: Transformed, y: Cells, mean: Cells, variance: Cells) -> Band:
-        times = jnp.arange(len(y), dtype=y.dtype)[:, None]
-        latest = lax.cummax(jnp.where(jnp.isnan(y), 0, times))
-        ahead = times - jnp.pad(latest[:-1], ((1, 0), (0, 0)))
-        reach = _Z95 * jnp.sqrt(variance * (1 + (_DOUBT + _DOUBT_AHEAD * ahead) / system.periods))
+        reach = ndtri(jnp.asarray(0.975, y.dtype)) * jnp.sqrt(variance) * _widening(system, y)
         expected = self.outcome(system, y, mean, variance)[0]
         ends = expected, system.inverse(mean - reach), system.inverse(mean + reach)
         return jax.tree.map(lambda end: jnp.maximum(end, system.floor), ends)
@@ -64,7 +61,8 @@ class TransformedEngine(SignalEngine):
 
     def total_variance(self, system: Transformed, y: Cells, weights: Cells) -> Float[Array, ""]:
         slope = self.slope(system, jnp.where(weights != 0, self.signal(system, y)[0], 0))
-        return KalmanEngine().total_variance(*self.approximating(system, y), weights * slope)
+        weights = weights * slope * _widening(system, y)
+        return KalmanEngine().total_variance(*self.approximating(system, y), weights)
 
     def simulate(
         self, system: Transformed, key: PRNGKeyArray, periods: int, initial_state: Any = None
@@ -74,3 +72,11 @@ class TransformedEngine(SignalEngine):
 
     def continuation(self, system: Transformed, y: Cells, key: PRNGKeyArray) -> Cells:
         return system.inverse(KalmanEngine().continuation(*self.approximating(system, y), key))
+
+
+def _widening(system: Transformed, y: Cells) -> Cells:
+    """The factor on each prediction's standard deviation."""
+    times = jnp.arange(len(y), dtype=y.dtype)[:, None]
+    latest = lax.cummax(jnp.where(jnp.isnan(y), 0, times))
+    ahead = times - jnp.pad(latest[:-1], ((1, 0), (0, 0)))
+    return jnp.sqrt(1 + (_DOUBT + _DOUBT_AHEAD * ahead) / system.periods)

@@ -67,8 +67,7 @@ def choose(
     scores = Scores(*np.zeros((2, candidates.COUNT, len(y), 2)))
     in_parallel(score, list(groups.items()))
     chosen = _average(periods, scores, is_positive)
-    is_signed = (np.where(seen, y, 0) < 0).any(axis=1) | (not may_transform)
-    floor = np.where(is_signed, -np.inf, 0)
+    floor = np.where((np.where(seen, y, 0) < 0).any(axis=1), -np.inf, 0)
     fading = np.exp(-chosen.pop("fade") / spans)
     return chosen | {"centre": centre, "floor": floor, "periods": count, "fading": fading}
 

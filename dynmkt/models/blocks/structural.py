@@ -181,7 +181,7 @@ class Structural(CountingModel):
 
     @property
     def engine(self) -> Engine:
-        return TransformedEngine() if self._auto and not self._counts else super().engine
+        return TransformedEngine() if self._auto and not self.log else super().engine
 
     def states(self) -> list[State]:
         return [state for block, scope in self._parts for state in block.states(scope)] or [State()]
@@ -192,7 +192,7 @@ class Structural(CountingModel):
             parts.append(part(0, [0], 0, initial_cov=0))
         total = combine(*parts, known(jnp.full(len(inputs.time), params.get("intercept", 0.0))))
         total = eqx.tree_at(lambda s: s.obs_cov, total, total.obs_cov + params.get("obs_var", 0.0))
-        if self._auto and not self._counts:
+        if self._auto and not self.log:
             return self._auto.transformed(total, inputs)
         return self._observed(total, params, inputs)
 

@@ -299,6 +299,11 @@ class MarketingMix(CountingModel):
         return self._observed(system, params, inputs)
 
     def system(self, params: Params, inputs: Inputs) -> Any:
+        if "level" not in inputs.facts:
+            raise InputError(
+                "A mix is scaled to its training data, which these inputs do not describe. Use "
+                "dm.bind(model, data), and call its system or loglik."
+            )
         if self.form != RELEASED:
             return self._with_effects(params, inputs, in_training=False)
         stocks = self._stocks(params, inputs)

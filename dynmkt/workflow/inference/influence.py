@@ -1,7 +1,7 @@
 """Naming wild cells, with how far each moves the estimates.
 
 A series with a suspect cell is fitted again with that cell blank. The cell is wild if the other
-periods are then predicted far better. docs/how-to/data.md gives the rules.
+periods are then predicted far better. docs/reference/data.md gives the rules.
 """
 
 import math

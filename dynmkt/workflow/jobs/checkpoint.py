@@ -1,4 +1,4 @@
-"""The finished chunks of a long batch, kept on disk. docs/how-to/scale.md describes the format."""
+"""The finished chunks of a long batch, kept on disk: see docs/reference/saved-format.md."""
 
 import contextlib
 import hashlib

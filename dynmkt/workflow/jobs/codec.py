@@ -2,7 +2,7 @@
 
 The tables below pin those names, so renaming a field of a class means adding it to `_FIELDS`, and
 changes no file. The integers of `Standing`, `Verdict` and `Limit` are stored as they are.
-docs/how-to/report.md describes the format.
+docs/reference/saved-format.md describes the format.
 """
 
 import datetime

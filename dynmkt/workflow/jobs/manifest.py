@@ -1,7 +1,7 @@
 """Knowing which files dynmkt wrote, so that it replaces or removes no others.
 
 An output folder has a manifest, which lists each file with its checksum and the kind of result that
-it belongs to. docs/how-to/report.md describes it.
+it belongs to. docs/reference/saved-format.md describes it.
 """
 
 import codecs

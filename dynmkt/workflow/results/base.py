@@ -305,7 +305,7 @@ class Result(Shown):
     def _write(self, folder: str | os.PathLike[str], contents: Contents) -> Path:
         names = [*self._TABLES, *_SHARED, *["structure"] * bool(self.model.reporting.structure)]
         seasons = [part for part in components(self.model) if kind_of(part) == "season"]
-        names += ["seasons"] * (len(seasons) > 1 and self._analysis.ok.any())
+        names += ["seasons"] * bool(len(seasons) > 1 and self._analysis.ok.any())
         by_name = {name: getattr(self, name) for name in names}
         by_name |= {**contents.tables, **contents.review_tables}
         files = {f"{name}.csv": sheets.to_csv(table) for name, table in by_name.items()}

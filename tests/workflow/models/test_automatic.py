@@ -1,5 +1,7 @@
 """The automatic structure, and the holidays, text and seasons of structural models."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,9 @@ from scipy import stats
 
 import dynmkt as dm
 from dynmkt import models as m
+from dynmkt.cli import main
 from dynmkt.models.automatic import averaging, candidates
+from tests.counts import CARRYOVER, orders
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 AUTO = m.Structural("visits", blocks="auto")
@@ -123,7 +127,8 @@ def test_holidays_and_a_control_of_text_are_those_of_least_squares():
         fit.forecast(pd.DataFrame({"offer": ["coupon"]}))
 
 
-def test_each_season_has_a_contribution():
+@pytest.mark.thorough
+def test_each_season_has_a_contribution(tmp_path):
     t = np.arange(60)
     waves = {"season[3]": 4 * np.cos(2 * np.pi * t / 3), "season[2]": (-1.0) ** t}
     data = pd.DataFrame(
@@ -133,6 +138,24 @@ def test_each_season_has_a_contribution():
     fit = dm.fit(m.Structural("sales", blocks=blocks), data)
     assert_allclose(fit.seasons[list(waves)].T, list(waves.values()), atol=0.01)
     assert_allclose(fit.seasons.sum(axis=1), fit.contributions["season"])
+    assert (fit.write(tmp_path).parent / "seasons.csv").exists()
+
+
+@pytest.mark.thorough
+def test_the_command_chooses_a_structure_beside_a_channel(tmp_path, capsys):
+    data = orders(periods=60, level=2.0).assign(rate=lambda d: d["orders"] / d["visits"])
+    data.to_csv(file := tmp_path / "orders.csv", index=False)
+    flags = ["--y", "rate", "--media", "tv", "--controls", "price", "--no-season", "--json"]
+    assert main(["structural", str(file), *flags]) == 0
+    (series,) = json.loads(capsys.readouterr().out)["series"]
+    assert series["structure"]["structure"].startswith("a level")
+    assert series["params"]["carryover"]["estimate"] == pytest.approx(CARRYOVER, abs=0.15)
+
+
+def test_with_a_log_outcome_forecasts_are_in_its_own_units():
+    data = shops(48).query("shop == 'flat'")
+    fit = dm.fit(m.Structural("visits", blocks=m.Auto(None), log=True), data)
+    assert fit.forecast(periods=1)["mean"].item() == pytest.approx(100, abs=5)
 
 
 def test_blocks_that_would_repeat_the_automatic_ones_are_refused():
