@@ -64,7 +64,7 @@ def _in_space(trial: Trial) -> Finding:
         text += "spread of those placebos."
     score = abs(trial.combined(measured.running, trial.cells[ALL]).score[-1])
     beaten = sum(abs(placebo.total.score[0]) < score for placebo in measured.in_space)
-    return status, f"{text} The real test stands out more than {beaten} of them."
+    return status, f"{text} The real test stands out more than {beaten} of them do."
 
 
 def _in_time(trial: Trial) -> Finding:

@@ -52,6 +52,13 @@ def test_a_file_of_every_format_version_gives_its_stored_forecast(version):
     stored.check(f"version-{version}")
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
+@pytest.mark.parametrize("kind", ["counts", "counts-posterior", "auto", "pooled", "bootstrap"])
+def test_a_file_of_every_kind_of_result_gives_its_stored_forecast(kind):
+    stored.check(f"version-2-{kind}")
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 @pytest.mark.parametrize("call", [dm.fit, partial(dm.sample, method="laplace", draws=200)])
