@@ -59,7 +59,7 @@ lint: .venv/.has-lint
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/.has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: .venv/.has-bench .venv/peers/particles .venv/peers/pymc .venv/peers/statsforecast
 	$(BIN)/python -m benchmarks.suite --into docs/explanation/benchmarks.md \

@@ -37,7 +37,7 @@ plugins:
           options:
             docstring_options: {warnings: false}  # one entry may describe several arguments
             docstring_section_style: list
-            extensions: [docs/hooks.py:Examples]
+            extensions: [docs/hooks.py:Docstrings]
             filters: ["!^_"]
             members_order: source
             separate_signature: true

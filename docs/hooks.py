@@ -7,6 +7,7 @@ from pathlib import Path
 import griffe
 from latex2mathml.converter import convert
 
+_PUBLIC = (Path(__file__).parents[1] / "tests" / "surface.txt").read_text("utf-8")
 _LINK = re.compile(r"\[([^\]]+)\]\((\.\./[^)#]+)[^)]*\)")
 _MATH = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
 
@@ -29,13 +30,19 @@ def on_page_content(content, page, config, files):
 
     def typeset(found):
         display = "block" if found[1] == "div" else "inline"
-        return convert(html.unescape(found[2]), display=display)
+        return convert(html.unescape(found[2]).replace("{aligned}", "{align*}"), display=display)
 
     return _MATH.sub(typeset, content)
 
 
-class Examples(griffe.Extension):
-    """A docstring's `Example:` is the section that mkdocstrings calls `Examples:`."""
+class Docstrings(griffe.Extension):
+    """It hides the methods that are not pinned as public, and renames the section `Example:`."""
+
+    def on_class_members(self, *, cls, **details):
+        if f".{cls.name}." in _PUBLIC:
+            for name, member in cls.members.items():
+                if f".{cls.name}.{name}" not in _PUBLIC and not member.is_alias:
+                    member.docstring = None
 
     def on_instance(self, *, obj, **details):
         if obj.docstring:

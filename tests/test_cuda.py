@@ -89,6 +89,7 @@ KERNELS = {
     "regimes": lambda t, y: filters.regimes(t + y[:2], jnp.outer(y[:2], y[:2]), jnp.c_[y, y]),
     "extended": lambda t, y: filters.extended(curved(t, gaps=y), y, iterations=2),
     "unscented": lambda t, y: filters.unscented(curved(t), y),
+    "laplace": lambda t, y: filters.laplace(systems.Poisson(linear(t)), y, KEY, draws=4),
     "Particles": lambda t, y: (
         SWARM.sample_states(curved(t), y, KEY, 2),
         SWARM.filter(systems.Poisson(proper(t)), y, KEY),

@@ -3,7 +3,7 @@
 The gap is a regression on the controls' factors, plus a random walk and an AR(1). The Kalman filter
 whitens the gap and every regressor at each point of a grid of variances, in one pass that serves
 every origin. The coefficients and the noise's scale are then integrated out in closed form, and the
-forecasts are averaged over the grid. docs/how-to/geo.md has the equations.
+forecasts are averaged over the grid. docs/explanation/geo.md has the equations.
 """
 
 import itertools

@@ -217,8 +217,9 @@ def priors(table: pd.DataFrame) -> Figure:
             ax.set_yticks(rows, [_name(name, 20) * (ax is axes[0]) for name in table.index])
             ax.set(ylim=(len(table) - 0.5, -0.5), title=title)
             ax.xaxis.set_major_formatter(
-                FuncFormatter(_short) if ax is axes[0] else PercentFormatter(1)
+                FuncFormatter(_short) if ax is axes[0] else PercentFormatter(1, decimals=0)
             )
+            ax.locator_params(axis="x", nbins=4)
         figure.supxlabel("Medians and 90% intervals, before the data are fitted", fontsize=10)
     return with_fallback_fonts(figure)
 

@@ -11,10 +11,18 @@ from numpyro import distributions as dist
 
 import dynmkt as dm
 from dynmkt import models as m
-from tests import mixes
+from tests import counts, mixes
 from tests.markets import MODEL, market
+from tests.workflow.models.test_every_model import CASES, FIRST, ROWS
 
 LEVEL = m.Structural("sales", controls="price", blocks=m.Level(), log=True)
+OTHERS = {
+    "auto": (m.Structural("sales", controls="price", blocks=m.Auto(None)), market),
+    "counts": (
+        m.Structural("orders", blocks=m.Level(), family="poisson"),
+        lambda seed: counts.orders(seed=seed),
+    ),
+}
 pytestmark = pytest.mark.filterwarnings("ignore::dynmkt.DataWarning")
 
 
@@ -126,3 +134,28 @@ def test_mistakes_are_named():
         with pytest.raises(dm.InputError, match=message):
             call()
     assert bound.with_data({"sales": -1.0}).loglik(bound.params) == -np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*FIRST.values(), "own_curve", *OTHERS])
+def test_every_method_of_every_class_is_pure(name):
+    model, simulate = (CASES | OTHERS)[name]
+    bound = dm.bind(model, simulate(0)[:ROWS])
+    steady = {column: bound.inputs.mean(column) for column in bound.inputs.columns}
+
+    @jax.jit
+    def everything(bound):
+        slopes = jax.grad(lambda p, data: bound.with_data(data).loglik(p), argnums=(0, 1))
+        paths = bound.smooth(bound.params).mean
+        return slopes(bound.params, bound.data), paths, bound.forecast(bound.params, 2, steady)
+
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(everything(bound)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["level", "arma", "bass", "regimes", *OTHERS])
+def test_a_pure_fit_reaches_the_likelihood_of_the_fit(name):
+    model, simulate = (CASES | OTHERS)[name]
+    best = dm.bind(model, data := simulate(0)).fit()
+    assert best.status == dm.estimation.Convergence.OK
+    assert best.value == pytest.approx(dm.fit(model, data).series["loglik"].item(), abs=1e-3)

@@ -131,8 +131,8 @@ def test_kernels_load_no_pandas_and_change_no_setting():
 
 def test_the_value_that_comes_with_a_gradient_can_itself_be_differentiated():
     def loglik(variance):
-        level = dm.LinearGaussian(transition=1, design=1, state_cov=variance, obs_cov=2.0)
-        return dm.filters.loglik(level, jnp.array([1.0, 2.0, 4.0, 3.0]))
+        level = LinearGaussian(transition=1, design=1, state_cov=variance, obs_cov=2.0)
+        return filters.loglik(level, jnp.array([1.0, 2.0, 4.0, 3.0]))
 
     with jax.enable_x64(True):
         again = jax.grad(lambda variance: jax.value_and_grad(loglik)(variance)[0])(0.3)

@@ -35,7 +35,7 @@ def analyse(
     """Measure the lift of a geo experiment, against a counterfactual from the untreated regions.
 
     The counterfactual is a state-space model, and placebos in other regions and in earlier periods
-    check its interval. docs/how-to/geo.md describes the method.
+    check its interval. docs/explanation/geo.md describes the method.
 
     Args:
         data: A DataFrame or the path of a file, with a row for each region and period.

@@ -53,7 +53,7 @@ def design(
     """Rank sets of regions to treat and lengths of test, by the least effect that each can detect.
 
     The first 60% of the history chooses and ranks the sets. Their power and false alarms are judged
-    on the rest. docs/how-to/geo.md describes the method.
+    on the rest. docs/explanation/geo.md describes the method.
 
     Args:
         data: The regions' history before any test, as a DataFrame or the path of a file.

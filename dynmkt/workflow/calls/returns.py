@@ -90,7 +90,7 @@ def returns(
     """Each channel's incremental outcome, ROI, marginal ROI and cost per outcome over any span.
 
     Carry-over is credited to the period of the spend that caused it, and the spans add up to the
-    whole: see docs/how-to/review.md.
+    whole: see docs/explanation/returns.md.
 
     Args:
         fit: A fit, a posterior, or the path of a saved one.

@@ -1,4 +1,4 @@
-"""Which channel of a fitted mix is most worth a test. docs/how-to/geo.md gives the reasoning."""
+"""Which channel of a fitted mix is most worth a test: see docs/explanation/geo.md."""
 
 from dataclasses import replace
 from typing import Any

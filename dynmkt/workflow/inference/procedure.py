@@ -3,10 +3,10 @@
 import numpy as np
 
 from dynmkt.data.panel import Panel
-from dynmkt.estimation import conservatism, differencing, importance, sharing
+from dynmkt.estimation import conservatism, differencing, importance
 from dynmkt.estimation.batch import Solver, evaluated
 from dynmkt.estimation.problem import Problem, Series
-from dynmkt.estimation.refitting import pooling
+from dynmkt.estimation.refitting import pooling, sharing
 from dynmkt.estimation.refitting.bootstrap import bootstrap
 from dynmkt.estimation.solution import Verdict
 from dynmkt.models import Model

@@ -14,6 +14,8 @@ from dynmkt.data.tidy import Layout
 from dynmkt.data.time.calendar import Calendar
 from dynmkt.data.time.patterns import Pattern
 from dynmkt.estimation.conservatism import Limit
+from dynmkt.estimation.refitting.bootstrap import Bootstrap
+from dynmkt.estimation.refitting.pooling import Pooling
 from dynmkt.estimation.solution import Solution, Standing, Verdict
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.study import WildCell
@@ -26,7 +28,7 @@ from tests.stored import SAVED
 
 CLASSES = {"solution": Solution, "draws": Draws, "options": Options, "layout": Layout}
 CLASSES |= {"sampling": Sampling, "calendar": Calendar, "pattern": Pattern, "wild_cell": WildCell}
-CLASSES |= {"check": Check}
+CLASSES |= {"check": Check, "bootstrap": Bootstrap, "pooling": Pooling}
 
 
 @pytest.mark.parametrize("kind", codec.STORED)

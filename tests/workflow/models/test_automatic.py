@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -152,10 +153,14 @@ def test_the_command_chooses_a_structure_beside_a_channel(tmp_path, capsys):
     assert series["params"]["carryover"]["estimate"] == pytest.approx(CARRYOVER, abs=0.15)
 
 
-def test_with_a_log_outcome_forecasts_are_in_its_own_units():
+def test_with_a_log_outcome_predictions_are_in_its_own_units():
     data = shops(48).query("shop == 'flat'")
     fit = dm.fit(m.Structural("visits", blocks=m.Auto(None), log=True), data)
-    assert fit.forecast(periods=1)["mean"].item() == pytest.approx(100, abs=5)
+    system, logs = fit.system()
+    with jax.enable_x64(True):
+        ahead = dm.filters.KalmanEngine().predict(system, np.vstack([logs[:-1], [np.nan]]))
+    expected = np.exp(np.asarray(ahead.mean)[-1] + np.asarray(ahead.variance)[-1] / 2)
+    assert_allclose(fit.predictions["mean"].iloc[-1], expected)
 
 
 def test_blocks_that_would_repeat_the_automatic_ones_are_refused():

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +68,10 @@ def test_a_small_case_of_each_class_goes_through_every_call(name, tmp_path):
     assert np.isfinite(posterior.draws()).all(axis=None)
     result = posterior if sampled else dm.fit(model, data, draws=100)
     assert (result.series["status"] == "ok").all() and (posterior.series["status"] == "ok").all()
+
+    with jax.enable_x64(True):
+        loglik = dm.bind(model, data).loglik(result.bind().params)
+    assert np.isfinite(loglik) and (sampled or np.isclose(loglik, result.series["loglik"].item()))
 
     forecast = result.forecast(periods=2)
     assert ((forecast["lower"] < forecast["mean"]) & (forecast["mean"] < forecast["upper"])).all()
