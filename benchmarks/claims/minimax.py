@@ -48,7 +48,7 @@ def conservatism():
     outcomes = data.pivot_table("donations", "week", BY)
     truth = np.array([PROVINCES[province] for _, province in outcomes])
     for held in (False, True):
-        fit = dm.fit(model, data, date="week", by=BY, robust=True, hold_variances=held)
+        fit = dm.fit(model, data, date="week", by=BY, robust=True, hold_variances=held, bootstrap=0)
         figures = []
         for panel in "AC":
             estimates = fit.panels["estimate"].xs(panel, level="panel").unstack()

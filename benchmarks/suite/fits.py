@@ -45,7 +45,7 @@ def paper(folder):
     data.to_pickle(folder / "provinces.pkl")
 
     def run(_):
-        fit = PROVINCES.fit(data, robust=True, path_points=POINTS)
+        fit = PROVINCES.fit(data, robust=True, path_points=POINTS, bootstrap=0)
         return Scaled(
             fit.path["criterion"].xs(0, level="point").groupby("province").first(), 1 / 5 / POINTS
         )

@@ -173,7 +173,8 @@ class Binomial(Counts):
     def distribution(self, signal: Array, variance: Array) -> Any:
         from numpyro import distributions
 
-        return distributions.BinomialLogits(signal, jnp.round(variance), validate_args=False)
+        trials = jnp.round(variance).astype(int)  # NumPyro draws only with an integer type
+        return distributions.BinomialLogits(signal, trials, validate_args=False)
 
     def sizes(self, like: Array) -> Array:
         if (trials := self._trials(like.dtype)).ndim and len(trials) != len(like):

@@ -42,6 +42,19 @@ def quadrature(law, variance=0.2):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+def test_simulated_counts_have_the_mean_and_variance_of_their_family(name):
+    family, law = FAMILIES[name]
+    system, expected = family(walk(0.0)), law(np.full(len(Y), 0.4), TRIALS)
+
+    def draw(key):
+        return dm.simulate(system, key, len(Y), initial_state=0.4).observations[:, 0]
+
+    drawn = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 4000)))
+    assert (np.abs(drawn.mean(axis=0) - expected.mean()) < 4 * expected.std() / 4000**0.5).all()
+    np.testing.assert_allclose(drawn.var(axis=0), expected.var(), rtol=0.15)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
 def test_the_corrected_likelihood_is_that_of_quadrature(name):
     family, law = FAMILIES[name]
     exact = quadrature(law)

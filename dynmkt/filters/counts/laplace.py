@@ -109,7 +109,8 @@ def at_mode(gaussian: Gaussian, given: Any, tally: Tally, order: int) -> tuple[C
     return *jax.tree.map(lambda leaf: leaf[-1], steps), moved <= enough
 
 
-def with_variances(system: LinearGaussian, variances: Cells) -> LinearGaussian:
+def with_variances(system: Any, variances: Cells) -> LinearGaussian:
+    """The linear system inside a system of counts, with its pseudo-observations' variances."""
     return eqx.tree_at(lambda s: s.obs_cov, system, jax.vmap(jnp.diag)(variances))
 
 

@@ -40,7 +40,7 @@ def choose(
     """By series, the averaged parameters, the power, and the probability of each part."""
     seen = ~np.isnan(y)
     count = np.maximum(seen.sum(axis=1), 1)
-    is_positive = may_transform & seen.any(axis=1) & (np.where(seen, y, 1) > 0).all(axis=1)
+    is_positive = may_transform & (seen.sum(axis=1) > 0) & (np.where(seen, y, 1).min(axis=1) > 0)
     logs = np.log(np.where(seen & is_positive[:, None], y, 1))
     centre, mean = np.exp(logs.sum(axis=1) / count), np.nansum(y, axis=1) / count
     scales = np.stack([centre[:, None] * (logs - np.log(centre)[:, None]), y - mean[:, None]], -1)
@@ -99,7 +99,7 @@ def _score(
 ) -> Scores:
     """Series with the same gaps. The first two columns are the outcome, and the rest regressors."""
     count, length, width = columns.shape
-    gains, precisions = _gains(system, obs_var, seen.any(axis=0))
+    gains, precisions = _gains(system, obs_var, seen.max(axis=0))
     # With more columns than periods, it is quicker to filter an identity matrix and multiply by it.
     shared = _whiten(system, gains, precisions, np.eye(length)) if count * width > length else None
     parts = []

@@ -33,14 +33,14 @@ _LEAST_CHOSEN = 5  # outcomes, for an automatic structure with no inputs
 
 
 def _checked(blocks: Any) -> tuple[Block, ...]:
-    listed = tuple(blocks) if isinstance(blocks, list | tuple) else (blocks,)
-    listed = tuple(Auto() if isinstance(b, str) and b == "auto" else b for b in listed)
+    given = blocks if isinstance(blocks, list | tuple) else [blocks]
+    listed: list[Any] = [Auto() if isinstance(b, str) and b == "auto" else b for b in given]
     for block in listed:
         if not isinstance(block, Block):
             raise InputError(
                 f"{block!r} is not a block. Give 'auto', or blocks such as Level() or Season(12)."
             )
-    return listed
+    return tuple(listed)
 
 
 class Structural(CountingModel):

@@ -339,7 +339,8 @@ class Analysis(Study):
     def _signal_band(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
         fitted, bands = self.fitted(), []
         is_drawn = parameter_uncertainty and self.cov[fitted].any()
-        how = {"size": 1} if is_drawn else one_pass(self.model, len(fitted), panel.y.shape[1])
+        how: dict[str, Any] = one_pass(self.model, len(fitted), panel.y.shape[1])
+        how = {"size": 1} if is_drawn else how
         for block in np.array_split(fitted, -(-len(fitted) // 64) if is_drawn else 1):
             estimates = self.estimates.solution.params[block, None], np.ones((len(block), 1), bool)
             points, inside = self.draws(block) if is_drawn else estimates
@@ -461,8 +462,8 @@ class Analysis(Study):
             predicted = predicted._replace(variance=np.maximum(predicted.variance, floor))
         sound = (predicted.status == 0)[:, None] | self.panel.before(self.panel.train)
         known = (sound & self.ok[:, None])[..., None] & np.isfinite(predicted.variance)
-        moments = (np.where(known, moment, np.nan) for moment in predicted[:2])
-        return band(self.model, *moments)
+        mean, variance = (np.where(known, moment, np.nan) for moment in predicted[:2])
+        return band(self.model, mean, variance)
 
     def draws(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For some series, the estimates and then draws of them, and which are in range.

@@ -21,5 +21,6 @@ def bound(model: Model, panel: Panel, params: np.ndarray, series: int | np.ndarr
     rows = panel.keys.iloc[index].itertuples(index=False, name=None) if np.ndim(index) else ()
     keys = tuple(row[0] if len(row) == 1 else row for row in rows)
     y, named = in_own_units(model, panel.y[index, :periods]), model.named(params[index])
-    arrays = jax.tree.map(np.array, (y, inputs, named, panel.train[index], panel.extent[index]))
-    return Bound(*arrays, Constant(model, keys))
+    arrays = y, inputs, named, panel.train[index], panel.extent[index]
+    y, inputs, named, train, extent = jax.tree.map(np.array, arrays)
+    return Bound(y, inputs, named, train, extent, Constant(model, keys))
