@@ -20,7 +20,7 @@ INTERNAL = {
     "LinearGaussian": "astype check cleaned cover dense map_varying pattern reader schedule valid",
     "Nonlinear": "astype at check cleaned kicks move obs_noise reader schedule tangent unled valid",
     "NonlinearEngine": "belief following",
-    "Observed": "log_densities signal",
+    "Observed": "draw log_densities signal",
     "Particles": "run",
     "Binomial": "signal",
     "CountEngine": "corrected",

@@ -4,8 +4,9 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from dynmkt.errors import InputError
 from dynmkt.systems.linalg import matvec
@@ -50,13 +51,21 @@ class Observed(eqx.Module):
         signal = system.observe(x, stage := system.at(t))
         return signal, jnp.diagonal(system.obs_noise(x, stage, len(signal)))
 
+    def draw(self, key: PRNGKeyArray, states: Float[Array, "time m"]) -> tuple[Array, Array]:
+        """Observations along a path of the state, and whether they could all be drawn."""
+        law = self.distribution(*jax.vmap(self.signal)(jnp.arange(len(states)), states))
+        with jax.numpy_dtype_promotion("standard"):  # NumPyro mixes integers with floats
+            y = law.sample(key).astype(states.dtype)
+            return y, jnp.all(jnp.isfinite(law.log_prob(y)))
+
     def log_densities(
         self, signal: Array, variance: Array, y: Array, seen: Bool[Array, " n"]
     ) -> Float[Array, " n"]:
         """Zero for a series that is not seen, and -∞ for a value that cannot occur."""
         law = self.distribution(jnp.where(seen, signal, 0), jnp.where(seen, variance, 1))
-        possible = law.support(y)
-        log_prob = law.log_prob(jnp.where(seen & possible, y, law.support.feasible_like(y)))
+        with jax.numpy_dtype_promotion("standard"):
+            possible = law.support(y)
+            log_prob = law.log_prob(jnp.where(seen & possible, y, law.support.feasible_like(y)))
         return jnp.where(seen, jnp.where(possible, log_prob.astype(y.dtype), -jnp.inf), 0)
 
 

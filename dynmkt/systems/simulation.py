@@ -64,9 +64,8 @@ def simulate(
     if isinstance(system, Observed):
         keys = jax.random.split(key)
         path = simulate(system.system, keys[0], periods, initial_state=initial_state)
-        law = system.distribution(*jax.vmap(system.signal)(jnp.arange(len(path[0])), path.states))
-        y = law.sample(keys[1]).astype(path.states.dtype)
-        return Simulation(path.states, y, path.valid & jnp.all(jnp.isfinite(law.log_prob(y))))
+        y, is_drawn = system.draw(keys[1], path.states)
+        return Simulation(path.states, y, path.valid & is_drawn)
     periods = system.check(periods)
     if periods is None:
         raise InputError("Nothing in the system varies in time, so give the number of periods.")

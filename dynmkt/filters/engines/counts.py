@@ -101,8 +101,7 @@ class CountEngine(SignalEngine):
     def continuation(self, system: Counts, y: Cells, key: PRNGKeyArray) -> Cells:
         keys = jax.random.split(key)
         states = self.history(system, y, keys[0]).states
-        law = system.distribution(*jax.vmap(system.signal)(jnp.arange(len(y)), states))
-        return law.sample(keys[1]).astype(y.dtype)
+        return system.draw(keys[1], states)[0].astype(y.dtype)
 
 
 def _sizes(system: Counts, like: Cells) -> Cells:
