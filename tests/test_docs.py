@@ -45,7 +45,7 @@ def test_a_notebook_can_be_read_without_being_run(path):
 @pytest.fixture
 def short_chains(monkeypatch):
     """No page checks its chains' numbers, and at full length one example takes ten minutes."""
-    settled = Sampling.settled
+    settled, thinned = Sampling.settled, chains.thinned
 
     def shortened(sampling, model, *arguments):
         sampling = settled(sampling, model, *arguments)
@@ -53,7 +53,12 @@ def short_chains(monkeypatch):
         is_quick = sampling.method == "laplace"
         return sampling if is_quick else replace(sampling, **SHORT, particles=particles)
 
-    monkeypatch.setattr(chains, "_THINNED", 20)
+    def fewer(count, draws):
+        """The quick mode keeps all its draws, because pages do check its numbers."""
+        step = 15 if draws == SHORT["draws"] else 1
+        return tuple(index[::step] for index in thinned(count, draws))
+
+    monkeypatch.setattr(chains, "thinned", fewer)
     monkeypatch.setattr(Sampling, "settled", shortened)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dynmkt.errors import InputError, listing, suggestion
+from dynmkt.errors import InputError, listing, suggestion, warn
 from dynmkt.models.declarations.columns import matching
 from dynmkt.models.declarations.inputs import Inputs
 
 _NAMED = range(2016, 2027)  # the years whose holidays get an effect
-_DATED = range(1990, 2061)
+_DATED = range(1950, 2061)
 
 
 @functools.cache
@@ -78,6 +78,13 @@ def periods(place: str, holidays: tuple[str, ...], inputs: Inputs) -> np.ndarray
     table = np.full((len(days), max(map(len, days))), -np.inf)
     for row, these in zip(table, days, strict=True):
         row[: len(these)] = inputs.facts["period_of"](these)
+    # Some countries' calendars begin later than the years that are asked for.
+    year = min(found[0] for found in dates(place).values()).astype("datetime64[Y]")
+    if np.any(inputs.time[:1] < inputs.facts["period_of"](np.array([year]))):
+        warn(
+            f"The calendar of holidays for '{place}' begins in {year}, so earlier periods count as "
+            "having no holiday. Mark those holidays in a control, or leave those periods out."
+        )
     return table
 
 

@@ -393,7 +393,10 @@ class Analysis(Study):
     def basis(self, parameter_uncertainty: bool) -> str:
         """What a forecast's intervals cover."""
         link = " and" if parameter_uncertainty else ", but not for"
-        return f"The 95% intervals allow for noise{link} the uncertainty of the estimates."
+        text = f"The 95% intervals allow for noise{link} the uncertainty of the estimates."
+        if self.model.reporting.structure and not self.model.log:
+            text += " They are widened because the chosen structure is itself uncertain."
+        return text
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         """The figure to report, from values at each of `draws` along the last axis."""

@@ -96,6 +96,19 @@ def test_a_log_outcomes_likelihood_is_in_the_outcomes_own_units():
     assert_allclose(fit.series["loglik"], loglik, rtol=1e-4)
 
 
+def test_old_data_get_their_holidays_or_a_warning_that_the_calendar_begins_later():
+    def fit(start):
+        data = pd.DataFrame({"day": pd.date_range(start, periods=100)})
+        data["sales"] = np.random.default_rng(0).normal(50, 1, 100)
+        data.loc[data["day"].dt.strftime("%m-%d") == "12-25", "sales"] -= 30
+        return dm.fit(m.Structural("sales", holidays="US", holiday_names="Christmas Day"), data)
+
+    effect = fit("1984-11-01").params.loc["holiday[Christmas Day]", "estimate"]
+    assert effect == pytest.approx(-30, abs=3)
+    with pytest.warns(dm.DataWarning, match="begins in 1950"):
+        fit("1949-11-01")
+
+
 def test_holidays_and_a_control_of_text_are_those_of_least_squares():
     rng, day = np.random.default_rng(0), pd.date_range("2023-11-01", periods=100)
     offer = rng.choice(["none", "Gift", "discount"], 100, p=[0.6, 0.2, 0.2])
