@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dynmkt.embedding import fitting
-from dynmkt.errors import InputError, listing, require_integer, suggestion
+from dynmkt.embedding.arguments import Values, as_array, check_names, in_order, shaped
+from dynmkt.errors import InputError, listing, require_integer
 from dynmkt.estimation.optimize import Optimum
 from dynmkt.forecasting import prediction
 from dynmkt.models import Inputs, Model
@@ -21,7 +22,8 @@ from dynmkt.models.base.scale import takes_logs
 from dynmkt.models.wrappers.curves import class_name
 from dynmkt.runtime.arithmetic import full_precision
 
-Values = Mapping[str, Any]
+_BY_PERIOD = "Give one value for each period. For a stack, you may give a row for each series."
+_BY_SERIES = "Give one value, or one for each series of a stack. Use jax.vmap for any other batch."
 
 
 class Forecast(NamedTuple):
@@ -146,8 +148,11 @@ class Bound:
         The scales and facts stay those of the training data, so the parameters keep their meaning.
         """
         old = self.data
-        _check_names("column", data, old, ())
-        new = {name: _shaped(name, data.get(name, old[name]), old[name].shape) for name in old}
+        check_names("column", data, old, ())
+        new = {
+            name: shaped(name, data.get(name, old[name]), old[name].shape, _BY_PERIOD)
+            for name in old
+        }
         columns = {
             name: jnp.concatenate([values[..., : self.model.lag], new[name]], axis=-1)
             for name, values in self.inputs.columns.items()
@@ -179,14 +184,18 @@ class Bound:
         Args:
             params: Every parameter by name.
             periods: How far to forecast. By default it is the length of the arrays in `future`.
+                Under `jit` it must be static.
             future: By column, an input's value in each coming period, or one value for all. Every
                 control is needed. A channel that is left out stays at its training mean.
+                The forecast is NaN from the first period whose spend is negative or NaN.
         """
-        model, future = self.model, dict(future or {})
+        if hasattr(periods, "keys"):
+            raise InputError("The second argument is the number of periods. Name `future=`.")
+        model, future = self.model, {} if future is None else dict(future)
         roles = model.column_roles
         needed = (c for c in model.controls if c not in roles.constants + roles.modifiers)
-        _check_names("future input", future, self.inputs.columns, tuple(needed))
-        future = {name: jnp.asarray(values, float) for name, values in future.items()}
+        check_names("future input", future, self.inputs.columns, tuple(needed))
+        future = {name: as_array(name, values) for name, values in future.items()}
         lengths = (values.shape[-1] for values in future.values() if values.ndim)
         if (periods := next(lengths, None) if periods is None else periods) is None:
             raise InputError("A forecast needs arrays of future inputs, or a number of periods.")
@@ -195,7 +204,10 @@ class Bound:
         means = {
             name: jnp.asarray(self.inputs.mean(name))[..., None] for name in self.inputs.columns
         }
-        future = {name: _shaped(name, values, shape) for name, values in (means | future).items()}
+        future = {
+            name: shaped(name, values, shape, _BY_PERIOD)
+            for name, values in (means | future).items()
+        }
         # The time rides along to give the length, as a model may have no inputs.
         return self._each(_forecast, self._complete(params), future, jnp.zeros(shape))
 
@@ -212,19 +224,20 @@ class Bound:
         Returns:
             An `Optimum`. Check its `status`, since a failure to converge raises no error.
         """
-        _check_names("parameter", fixed := fixed or {}, self.params, ())
+        check_names("parameter", fixed := fixed or {}, self.params, ())
         fixed = {name: self._by_series(name, value) for name, value in fixed.items()}
         return self._each(
             _fit, None if start is None else self._complete({**start, **fixed}), fixed
         )
 
     def _by_series(self, name: str, value: Any) -> Array:
-        return _shaped(name, value, self.y.shape[:-2])
+        keys = self.keys if self.y.ndim == 3 else ()
+        return shaped(name, in_order(name, value, keys), self.y.shape[:-2], _BY_SERIES)
 
     def _complete(self, params: Values) -> dict[str, Array]:
         if not isinstance(params, Mapping):
             raise InputError("Give the parameters as a dictionary by name, like `bound.params`.")
-        _check_names("parameter", params, self.params, tuple(self.params))
+        check_names("parameter", params, self.params, tuple(self.params))
         return {name: self._by_series(name, value) for name, value in params.items()}
 
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -245,23 +258,12 @@ def _in_precision(values: Any) -> Array:
     )
 
 
-def _check_names(kind: str, given: Values, known: Values, needed: tuple[str, ...]) -> None:
-    for name in (name for name in given if name not in known):
-        raise InputError(
-            f"The model has no {kind} '{name}'.{suggestion(name, known)} It has {listing(known)}."
-        )
-    if missing := [name for name in needed if name not in given]:
-        raise InputError(f"Give a value for every {kind} that the model needs: {listing(missing)}.")
-
-
-def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    value = jnp.asarray(value, float)
-    try:
-        return jnp.broadcast_to(value, shape)
-    except ValueError:
-        raise InputError(
-            f"'{name}' has shape {value.shape}, where {shape} is needed. Use jax.vmap for a batch."
-        ) from None
+def _has_bad_spend(model: Model, columns: Values, periods: int) -> Bool[Array, " periods"]:
+    """Whether each of the last periods has a negative or NaN spend, which a curve would hide."""
+    is_bad = jnp.zeros(periods, bool)
+    for channel in model.media:
+        is_bad |= ~(columns[channel][-periods:] >= 0)
+    return is_bad
 
 
 def _observed(bound: Bound, end: Any) -> Float[Array, "time n"]:
@@ -278,7 +280,10 @@ def _system(bound: Bound, params: Values) -> Any:
 
 
 def _loglik(bound: Bound, params: Values) -> Array:
-    return bound.model.engine.loglik(_system(bound, params), _observed(bound, bound.train))
+    value = bound.model.engine.loglik(_system(bound, params), _observed(bound, bound.train))
+    is_used = jnp.arange(len(bound.y), dtype=bound.train.dtype) < bound.train
+    is_bad = is_used & _has_bad_spend(bound.model, bound.inputs.columns, len(bound.y))
+    return jnp.where(is_bad.any(), -jnp.inf, value)
 
 
 def _smooth(bound: Bound, params: Values) -> Paths:
@@ -306,6 +311,8 @@ def _forecast(bound: Bound, params: Values, future: Values, ahead: Array) -> For
     values = jnp.stack([params[p.name] for p in model.parameters()])
     window = jnp.arange(periods, dtype=bound.extent.dtype) + bound.extent
     band = prediction.band_within(model, values, inputs, y, window)
+    is_spoilt = jnp.cumsum(_has_bad_spend(model, future, periods), dtype=int) > 0
+    band = (jnp.where(is_spoilt[:, None], jnp.nan, end) for end in band)
     return Forecast(*(end[:, 0] if len(model.outcomes) == 1 else end for end in band))
 
 

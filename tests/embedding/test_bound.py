@@ -120,6 +120,25 @@ def test_a_mix_has_a_mode_and_gradients_in_its_spend():
     assert_allclose(jax.grad(sales)(spend)[0], difference(sales, spend, np.eye(3)[0]), rtol=1e-5)
 
 
+def test_labelled_parameters_go_to_their_own_series():
+    data = pd.concat([market(0).assign(shop="b"), market(1).assign(shop="a")], ignore_index=True)
+    stack = dm.bind(LEVEL, data, by="shop")
+    expected = stack.loglik(stack.params | {"price": np.array([-0.2, 0.1])})
+    for labelled in ({"b": 0.1, "a": -0.2}, pd.Series({"b": 0.1, "a": -0.2})):
+        assert_allclose(stack.loglik(stack.params | {"price": labelled}), expected)
+    with pytest.raises(dm.InputError, match="none for the series 'a'"):
+        stack.loglik(stack.params | {"price": {"b": 0.1}})
+
+
+def test_spend_that_is_negative_or_blank_gives_no_number():
+    bound = dm.bind(m.Structural("sales", media="tv", response="hill"), market(0))
+    for bad in (-1.0, np.nan):
+        mean = bound.forecast(bound.params, future=pd.DataFrame({"tv": [5.0, bad, 5.0]})).mean
+        assert np.isnan(mean).tolist() == [False, True, True]
+        spend = np.append(bad, bound.data["tv"][1:])
+        assert bound.with_data({"tv": spend}).loglik(bound.params) == -np.inf
+
+
 def test_mistakes_are_named():
     bound = dm.bind(LEVEL, market(0))
     for call, message in (
@@ -129,6 +148,8 @@ def test_mistakes_are_named():
         (lambda: bound.forecast(bound.params, 3), "price"),
         (lambda: bound.with_data({"sales": np.ones(3)}), "shape"),
         (lambda: bound.series("a"), "No series"),
+        (lambda: bound.forecast(bound.params, {"price": 4.0}), "future="),
+        (lambda: bound.loglik(bound.params | {"price": None}), "'price' must be a number"),
         (lambda: dm.bind(LEVEL, market(0), robust=True), "no option 'robust'"),
     ):
         with pytest.raises(dm.InputError, match=message):
