@@ -216,6 +216,13 @@ def test_a_lever_may_be_text_and_a_reach_keeps_its_curve_beside_a_named_one():
     assert (inputs.facts["least_spreads"] >= 1).all()
 
 
+def test_a_text_with_no_blank_is_measured_against_its_commonest_value():
+    table = TABLE.assign(promo=np.resize(["none", "sale", "none", "fair"], 60))
+    model = prepared(table, controls="promo")[0]
+    effects = [p.name for p in model.parameters() if p.name.startswith("promo")]
+    assert effects == ["promo=fair", "promo=sale"]
+
+
 @given(st.lists(st.floats(0.01, 8), min_size=1, max_size=5))
 def test_the_joint_prior_of_returns_is_a_mixture_of_exponentials(multiples):
     def given_mean(mean):

@@ -279,7 +279,8 @@ def _on_estimates(analysis: Analysis) -> Iterator[Note]:
                     i,
                     "overdispersed",
                     "The counts scatter more than their family allows, so the intervals are too "
-                    "narrow. Use the negative binomial family, or add what the model misses.",
+                    "narrow. Add what the model misses, or use the negative binomial family with "
+                    "the same exposure.",
                 )
         if autocorrelated[i].any():
             yield Note(

@@ -55,15 +55,18 @@ def build(
         raise InputError("Give either future inputs or a rule for spend, not both.")
     else:
         scenarios = _from_tables(analysis, _tables(analysis, future), periods)
-        basis = "The forecast takes spend and controls as given."
+        has_inputs = bool(analysis.model.media or analysis.model.controls)
+        basis = "The forecast takes spend and controls as given." * has_inputs
     return scenarios, basis
 
 
 def _basis(analysis: Analysis, spend: str) -> str:
     model, carried = analysis.model, controls.continuations(analysis)
     clauses = [f"each channel {RULES[spend]}"] * bool(model.media)
-    if len(model.drivers) > len(model.media) + len(carried):
-        rule = RULES[spend if spend == "last_year" else "mean"]
+    rule = RULES[spend if spend == "last_year" else "mean"]
+    if (exposure := model.column_roles.exposure) and exposure not in carried:
+        clauses.append(f"the exposure '{exposure}' {rule}")
+    if set(model.drivers) - {*model.media, *carried}:
         clauses.append(f"each {'other ' * bool(carried)}control {rule}")
     holds = f"The forecast holds {', and '.join(clauses)}." * bool(clauses)
     return f"{controls.assumption(analysis)} {holds}".strip()
