@@ -23,7 +23,7 @@ from dynmkt.models.blocks.block import known, part
 from dynmkt.models.blocks.holidays import Holidays
 from dynmkt.models.blocks.stand_ins import stand_ins
 from dynmkt.models.declarations import holidays as calendar
-from dynmkt.models.declarations.columns import REFERENCE, names, spelt_out
+from dynmkt.models.declarations.columns import names, references, spelt_out
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
@@ -210,9 +210,11 @@ class Structural(CountingModel):
 
     @property
     def column_roles(self) -> ColumnRoles:
-        references = tuple(c for c in self.controls if c.endswith(REFERENCE))
         return ColumnRoles(
-            modifiers=references, takes_text=True, needs_reference=True, exposure=self._exposure
+            modifiers=references(self.controls),
+            takes_text=True,
+            needs_reference=True,
+            exposure=self._exposure,
         )
 
     @property

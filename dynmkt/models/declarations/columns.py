@@ -43,3 +43,8 @@ def including(controls: str | Iterable[str] | None, added: Iterable[str]) -> tup
 def effect_name(column: str, taken: object) -> str:
     """A column's effect goes by the column's name, unless the model has taken that."""
     return f"effect[{column}]" if taken else column
+
+
+def references(controls: tuple[str, ...]) -> tuple[str, ...]:
+    """The controls that stand for the reference value of a text."""
+    return tuple(c for c in controls if c.endswith(REFERENCE))

@@ -27,7 +27,7 @@ from dynmkt.models.base.traits import (
 )
 from dynmkt.models.declarations import holidays
 from dynmkt.models.declarations import season as calendar
-from dynmkt.models.declarations.columns import REFERENCE, including, matching, names, resolved
+from dynmkt.models.declarations.columns import including, matching, names, references, resolved
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
 from dynmkt.models.declarations.state import State
@@ -332,12 +332,11 @@ class MarketingMix(CountingModel):
 
     @property
     def column_roles(self) -> ColumnRoles:
-        references = (c for c in self.controls if c.endswith(REFERENCE))
         return ColumnRoles(
             constants=self._among_controls(self.region_size),
             costs=self._companions("cost_columns"),
             organic=self._among_controls(self.organic),
-            modifiers=(*self._companions("frequency").values(), *references),
+            modifiers=(*self._companions("frequency").values(), *references(self.controls)),
             takes_text=True,
             needs_reference=True,
             exposure=self._exposure,

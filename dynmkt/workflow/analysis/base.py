@@ -339,8 +339,8 @@ class Analysis(Study):
     def _signal_band(self, panel: Panel, parameter_uncertainty: bool) -> tuple[np.ndarray, ...]:
         fitted, bands = self.fitted(), []
         is_drawn = parameter_uncertainty and self.cov[fitted].any()
-        how: dict[str, Any] = one_pass(self.model, len(fitted), panel.y.shape[1])
-        how = {"size": 1} if is_drawn else how
+        shape = len(fitted), panel.y.shape[1]
+        how: dict[str, Any] = {"size": 1} if is_drawn else one_pass(self.model, *shape)
         for block in np.array_split(fitted, -(-len(fitted) // 64) if is_drawn else 1):
             estimates = self.estimates.solution.params[block, None], np.ones((len(block), 1), bool)
             points, inside = self.draws(block) if is_drawn else estimates
