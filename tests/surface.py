@@ -24,6 +24,7 @@ INTERNAL = {
     "Particles": "run",
     "Binomial": "signal",
     "CountEngine": "corrected",
+    "CountFamily": "rough_signal sensitivity",
     "Inputs": "knowing",
     "Adstock": "declared_for values size",
     "Saturation": "declared_for values",

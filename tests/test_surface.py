@@ -22,6 +22,11 @@ def test_the_public_names_arguments_and_flags_are_the_pinned_ones():
     assert surface() == PINNED.read_text("utf-8").splitlines()
 
 
+def test_the_pinned_surface_is_the_same_on_every_machine():
+    """The text of a default such as a module holds its path or its address in memory."""
+    assert not re.findall(r"<module .*|.* at 0x.*", PINNED.read_text("utf-8"))
+
+
 def test_every_public_name_has_a_docstring():
     bare = [name for name, value in PUBLIC.items() if not value.__doc__]
     assert not bare
