@@ -39,17 +39,17 @@ def _marginal(given: Any, values: Array, variances: Array) -> tuple[Array, tuple
     system, design, (precision, mean), usable = given
     system = laplace.with_variances(system, variances)
     slopes, score = systems.whitened(KalmanEngine(), system, values, design)
-    found = base, gram, pull = (
+    terms = base, gram, pull = (
         score.total,
         crossed(slopes, slopes),
         vecmat(score.residuals[:, 0], slopes),
     )
     if not len(usable):
-        return base, found
+        return base, terms
     pull, matrix = jnp.where(usable, pull + jnp.diagonal(precision) * mean, 0), gram + precision
     # This has the first derivatives of pull' matrix⁻¹ pull, with no pass back through the inverse.
     b = matvec(selection.invert(lax.stop_gradient(matrix), usable)[0], pull)
-    return base + jnp.sum(b * (pull - matvec(matrix, b) / 2)), found
+    return base + jnp.sum(b * (pull - matvec(matrix, b) / 2)), terms
 
 
 def regression(

@@ -33,8 +33,8 @@ def demo_data(seed: int = 0) -> pd.DataFrame:
     shape = len(cities), _DAYS
     sizes = 20_000 * rng.lognormal(0, 0.5, (len(cities), 1))
     shocks = rng.normal([1, 0], 0.3, (len(cities), 2)) @ rng.normal(0, 0.01, (2, _DAYS)).cumsum(1)
-    own = rng.normal(0, 0.002, shape).cumsum(axis=1) + rng.normal(0, 0.05, shape)
-    demand = sizes * np.exp(0.12 * np.sin(2 * np.pi * time / 7) + shocks + own)
+    local = rng.normal(0, 0.002, shape).cumsum(axis=1) + rng.normal(0, 0.05, shape)
+    demand = sizes * np.exp(0.12 * np.sin(2 * np.pi * time / 7) + shocks + local)
     is_treated = np.isin(cities, ["Leeds", "Bristol", "Glasgow"])[:, None]
     is_tested = is_treated & (time >= _START) & (time < _START + _TEST)
     video = 0.02 * sizes * rng.lognormal(0, 0.1, shape) * np.where(is_tested, 3, 1)

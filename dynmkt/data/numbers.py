@@ -187,7 +187,7 @@ class Column:
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The values, and by problem the rows that have it.
 
-        The decimal mark is `decimal`, or else what the column's own cells show, or else `usual`.
+        The decimal mark is `decimal`, or else what the column's own cells show, or else `default`.
         """
         mark = decimal or self.shown_mark or self.implied_mark or default
         values, other = self.values[mark or "."], self.values[_OTHER[mark or "."]]

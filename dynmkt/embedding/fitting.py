@@ -74,8 +74,8 @@ def _climb(problem: Problem, series: Series, start: Values | None) -> State:
 
 
 def _placed(problem: Problem, series: Series, values: Values) -> Float[Array, " d"]:
-    found = [values.get(p.name, jnp.nan) for p in problem.searched]
-    return jnp.array(found, series.y.dtype) / problem.units(series)
+    given = [values.get(p.name, jnp.nan) for p in problem.searched]
+    return jnp.array(given, series.y.dtype) / problem.units(series)
 
 
 def _starts(problem: Problem, series: Series) -> Float[Array, "start d"]:

@@ -264,8 +264,8 @@ def evaluated(problem: Problem, series: Series) -> Solution:
     cov, zero = np.zeros((*params.shape, params.shape[1]), params.dtype), np.zeros_like(value)
     standing = np.full(params.shape, Standing.FIXED, np.int32)
     verdict = np.where(np.isfinite(value), Verdict.OK, Verdict.NOT_FINITE).astype(np.int32)
-    found = params, cov, cov, standing, cov != 0, value, zero, zero + 1, observations, verdict
-    return Solution(*found, rival=params + np.nan, rival_gap=zero + np.inf)
+    fields = params, cov, cov, standing, cov != 0, value, zero, zero + 1, observations, verdict
+    return Solution(*fields, rival=params + np.nan, rival_gap=zero + np.inf)
 
 
 def _scored(problem: Problem, series: Series) -> tuple[Array, Array]:

@@ -83,10 +83,10 @@ class Market:
         It is judged against the region's neighbouring periods, less the controls' median movement.
         """
         logs, controls = self._raw_logs, np.ma.masked_invalid(self._raw_logs[self.untreated])
-        own = np.array([_interpolated(r) for r in logs - np.ma.median(controls, 0).filled(np.nan)])
-        distances = np.abs(own - median_filter(own, (1, _NEIGHBOURS), mode="mirror"))
+        gaps = np.array([_interpolated(r) for r in logs - np.ma.median(controls, 0).filled(np.nan)])
+        distances = np.abs(gaps - median_filter(gaps, (1, _NEIGHBOURS), mode="mirror"))
         # In data with zeros, such as small counts, most changes may be none at all.
-        usual = (np.mean if self.shift else np.median)(np.abs(np.diff(own)), axis=1, keepdims=True)
+        usual = (np.mean if self.shift else np.median)(np.abs(np.diff(gaps)), axis=1, keepdims=True)
         least = np.maximum(_WILD_DEVIATIONS * usual, np.log1p((_WILD_RATIO - 1) / (1 + self.shift)))
         is_wild = (distances > least) & ~np.isnan(logs)
         # In a period where half of the controls look wild, nothing says which half is.
@@ -125,8 +125,8 @@ class Market:
         size = self.sizes[treated] @ ~np.isnan(self.y[treated])
         size = np.where((size > 0) & has_control, size, np.nan)
         actual = np.nansum(self.y[treated], axis=0) + 0 * size
-        own = _standardised(self.deviations[controls] - average)
-        factors = np.vstack([_standardised(_interpolated(common)[None]) / 2, _components(own)]).T
+        gaps = _standardised(self.deviations[controls] - average)
+        factors = np.vstack([_standardised(_interpolated(common)[None]) / 2, _components(gaps)]).T
         days = np.arange(len(common))[:, None] % max(self.cycle, 1) == np.arange(self.cycle)
         values = np.log(actual / size + self.shift) - common
         return Gap(

@@ -93,7 +93,7 @@ def test_gradients_are_exact_at_zero_spend_and_with_the_regression_held():
     other[others] = z[others]
 
     def quick(z):
-        kept = whitened.Held.at(target, other, data, None)
+        kept = whitened.Whitened.at(target, other, data, None)
         return kept.given(target, z, data, None)[0] + target.log_prior(z, data)
 
     density = jax.jit(jax.value_and_grad(lambda z: target.log_density(z, data)))

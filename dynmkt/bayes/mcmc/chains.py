@@ -76,6 +76,17 @@ def resampled(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.minimum(picks, count - 1)
 
 
+def effective_share(log_weights: np.ndarray) -> float:
+    """The effective sample size of (chain, draw) weights, as a share of their number.
+
+    It is zero if some chain has no weight at all.
+    """
+    if not np.isfinite(log_weights.max(axis=1)).all():
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))
+
+
 def segments(sweeps: int) -> int:
     return -(-sweeps // SEGMENT)
 

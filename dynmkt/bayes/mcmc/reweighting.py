@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dynmkt.bayes import systems
-from dynmkt.bayes.mcmc.chains import Draws, random_keys, resampled
+from dynmkt.bayes.mcmc.chains import Draws, effective_share, random_keys, resampled
 from dynmkt.bayes.priors import Coordinate
 from dynmkt.bayes.target import Data, Target
 from dynmkt.estimation.problem import Series
@@ -37,14 +37,12 @@ def run(
     generators, logs = [np.random.default_rng([*seed, 3]) for seed in seeds], []
     for i, (params, rng) in enumerate(zip(draws.params, generators, strict=True)):
         flat, shared = np.concatenate(params), (target, take(data, i))
-        found = batch_map(_log_weight, shared, flat, random_keys(rng, len(flat)), size=_BATCH)
-        logs.append(np.nan_to_num(found, nan=-np.inf, neginf=-np.inf).reshape(params.shape[:2]))
+        weights = batch_map(_log_weight, shared, flat, random_keys(rng, len(flat)), size=_BATCH)
+        logs.append(np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf).reshape(params.shape[:2]))
     efficiency = np.zeros(len(seeds))
     for members in [np.arange(len(seeds))] if is_pooled else np.arange(len(seeds))[:, None]:
         total = np.sum([logs[i] for i in members], axis=0)
-        if np.isfinite(total.max(axis=1)).all():
-            weights = np.exp(total - total.max())
-            efficiency[members] = weights.mean() ** 2 / np.mean(weights**2)
+        efficiency[members] = effective_share(total)
         for chain, row in enumerate(total if efficiency[members[0]] >= USABLE else ()):
             picks = resampled(row, generators[members[0]])
             for array in (draws.params, draws.included):

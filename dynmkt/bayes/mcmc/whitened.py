@@ -22,7 +22,7 @@ from dynmkt.systems.linalg import crossed
 _PROPOSALS = 2
 
 
-class Held(NamedTuple):
+class Whitened(NamedTuple):
     """`cov` is that of b given z, and `offset` what its prior mean adds to the pull on it."""
 
     slopes: Float[Array, "time k"]
@@ -31,7 +31,7 @@ class Held(NamedTuple):
     constant: Float[Array, ""]
 
     @classmethod
-    def at(cls, target: Target, z: Array, data: Data, weights: Any) -> "Held":
+    def at(cls, target: Target, z: Array, data: Data, weights: Any) -> "Whitened":
         params, included = target.searched(z, data), data.chance > 0.5
         assert data.design is not None
         system = target.system(params, data, weights)
@@ -61,16 +61,16 @@ def others(target: Target) -> np.ndarray:
 
 def move_others(
     target: Target, key: PRNGKeyArray, z: Array, data: Data, weights: Any, guide: Guide
-) -> tuple[Array, Held]:
+) -> tuple[Array, Whitened]:
     """Take Metropolis steps in the parameters of `others`. The first only evaluates z."""
     places = others(target)
 
-    def trial(carry: tuple[Array, Array, Held], xs: tuple[Array, Array]) -> tuple[Any, None]:
+    def trial(carry: tuple[Array, Array, Whitened], xs: tuple[Array, Array]) -> tuple[Any, None]:
         z, keys, ratio = carry[0], jax.random.split(xs[1]), 0.0
         if len(places):
             proposal, ratio = moves.propose(keys[0], z[places], guide)
             z = jnp.where(xs[0], z, z.at[places].set(proposal))
-        cache = Held.at(target, z, data, weights)
+        cache = Whitened.at(target, z, data, weights)
         value = cache.given(target, z, data, weights)[0] + target.log_prior(z, data)
         gain = jnp.where(jnp.isfinite(carry[1]), value - carry[1] + ratio, value + jnp.inf)
         accept = xs[0] | (jnp.log(jax.random.uniform(keys[1], (), z.dtype)) < gain)
@@ -78,7 +78,7 @@ def move_others(
 
     assert data.design is not None
     zero, turns = jnp.zeros((), z.dtype), jnp.arange(1 + _PROPOSALS * (len(places) > 0))
-    blank = Held(0 * data.design, 0 * data.slab, 0 * data.chance, zero)
+    blank = Whitened(0 * data.design, 0 * data.slab, 0 * data.chance, zero)
     z, _, cache = lax.scan(
         trial, (z, zero, blank), (turns == 0, jax.random.split(key, len(turns)))
     )[0]

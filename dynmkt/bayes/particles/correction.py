@@ -9,7 +9,15 @@ import numpy as np
 
 from dynmkt.bayes.diagnostics import evidence, identification
 from dynmkt.bayes.diagnostics.evidence import Marginal
-from dynmkt.bayes.mcmc.chains import Chains, Draws, Schedule, prepare, random_keys, resampled
+from dynmkt.bayes.mcmc.chains import (
+    Chains,
+    Draws,
+    Schedule,
+    effective_share,
+    prepare,
+    random_keys,
+    resampled,
+)
 from dynmkt.bayes.mcmc.moves import POOL
 from dynmkt.bayes.particles import exact
 from dynmkt.bayes.target import Target
@@ -88,10 +96,7 @@ class _Filters:
         self.collapsed = float(collapsed.mean())
         with np.errstate(invalid="ignore"):
             logs = np.nan_to_num(values.reshape(base.shape) - base, nan=-np.inf, neginf=-np.inf)
-        if not np.isfinite(logs.max(axis=1)).all():
-            return logs, 0.0
-        weights = np.exp(logs - logs.max())
-        return logs, float(weights.mean() ** 2 / np.mean(weights**2))
+        return logs, effective_share(logs)
 
     def finish(self, draws: Draws, count: int, noise: float, share: float, total: Any) -> Draws:
         try:
@@ -178,5 +183,5 @@ def cautions(draws: Draws) -> Iterator[tuple[str, str]]:
     if np.isnan(draws.evidence):
         yield (
             "no_evidence",
-            ("There is no marginal likelihood, because estimating it needs more draws."),
+            "There is no marginal likelihood, because estimating it needs more draws.",
         )

@@ -258,6 +258,11 @@ class KalmanEngine(Engine):
         return propagate(system, state, periods, state_noise)[1]
 
 
+def refuse_minimax(inverse_gamma: Any) -> None:
+    if inverse_gamma is not None:
+        raise InputError("The minimax filter needs a linear Gaussian model, and this one is not.")
+
+
 def scored(at: Moment) -> tuple[Float[Array, ""], Float[Array, " n"]]:
     evidence = at.evidence
     scale = jnp.sqrt(select(evidence.precision > 0, evidence.precision, 1))

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dynmkt.filters.counts import predictive
 from dynmkt.filters.counts.laplace import DRAWS, Laplace, laplace, with_variances
 from dynmkt.filters.counts.matching import match
-from dynmkt.filters.engines.base import KalmanEngine, Score
-from dynmkt.filters.engines.signal import Band, Cells, SignalEngine, refuse_minimax
+from dynmkt.filters.engines.base import KalmanEngine, Score, refuse_minimax
+from dynmkt.filters.engines.signal import Band, Cells, SignalEngine
 from dynmkt.systems.counts import Counts
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.simulation import Simulation, simulate

@@ -87,7 +87,7 @@ class LinearisedEngine(KalmanEngine):
         self, system: Any, key: PRNGKeyArray, periods: int, initial_state: Any = None
     ) -> Simulation:
         if initial_state is None:
-            raise InputError("Give initial_state.")
+            raise InputError("This model's first state is diffuse, so give initial_state.")
         _, state_noise, obs_noise = noise(system.linear, key, periods)
         states, signal = _propagate(
             system, jnp.asarray(initial_state, obs_noise.dtype), state_noise

@@ -7,9 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dynmkt.errors import InputError
 from dynmkt.filters.driver import Moment, Run, align, last_seen, run
-from dynmkt.filters.engines.base import Engine, KalmanEngine, Prediction, Score, scored
+from dynmkt.filters.engines.base import (
+    Engine,
+    KalmanEngine,
+    Prediction,
+    Score,
+    refuse_minimax,
+    scored,
+)
 from dynmkt.filters.nonlinear.approximations import Approximate, Approximation, Extended, linearise
 from dynmkt.filters.smoothing import Path
 from dynmkt.systems.linalg import congruence, ldl, tolerance
@@ -39,8 +45,7 @@ class NonlinearEngine(Engine):
         return f"{type(self.rule).__name__.lower()} filter"
 
     def run(self, system: Nonlinear, y: Array, keep: Any, inverse_gamma: Any = None) -> Run:
-        if inverse_gamma is not None:
-            raise InputError("The minimax filter needs a linear model, and this one is not.")
+        refuse_minimax(inverse_gamma)
         system, y = align(system, y)
         return run(Approximate(self.rule, system), system, y, keep)
 

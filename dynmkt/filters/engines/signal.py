@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from dynmkt.errors import InputError
 from dynmkt.filters.counts.laplace import Cells
-from dynmkt.filters.engines.base import Engine, KalmanEngine, Prediction
+from dynmkt.filters.engines.base import Engine, KalmanEngine, Prediction, refuse_minimax
 from dynmkt.filters.smoothing import Path
 from dynmkt.systems.linear import LinearGaussian
 
@@ -82,8 +81,3 @@ class SignalEngine(Engine):
     def slope(self, system: Any, signal: Cells) -> Cells:
         """The derivative of `response`."""
         return jax.jvp(lambda x: self.response(system, x), (signal,), (jnp.ones_like(signal),))[1]
-
-
-def refuse_minimax(inverse_gamma: Any) -> None:
-    if inverse_gamma is not None:
-        raise InputError("The minimax filter needs a linear Gaussian model, and this one is not.")

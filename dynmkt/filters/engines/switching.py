@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from dynmkt.errors import InputError
 from dynmkt.filters.belief import Evidence
 from dynmkt.filters.driver import Moment, Run, run
-from dynmkt.filters.engines.base import Engine, Prediction, Score
+from dynmkt.filters.engines.base import Engine, Prediction, Score, refuse_minimax
 from dynmkt.filters.linear.kalman_step import LOG_2PI
 from dynmkt.filters.nonlinear.markov import Regimes, regimes, weigh
 from dynmkt.filters.smoothing import Path
@@ -76,10 +76,7 @@ class _Steps(eqx.Module):
 
 
 def _run(system: Switching, y: Array, inverse_gamma: Any, keep: Any) -> Run:
-    if inverse_gamma is not None:
-        raise InputError(
-            "The minimax filter needs a linear Gaussian model, and a model with regimes is not one."
-        )
+    refuse_minimax(inverse_gamma)
     return run(_Steps(), system, y, keep)
 
 

@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dynmkt.filters.engines.base import KalmanEngine, Score
-from dynmkt.filters.engines.signal import Band, Cells, SignalEngine, refuse_minimax
+from dynmkt.filters.engines.base import KalmanEngine, Score, refuse_minimax
+from dynmkt.filters.engines.signal import Band, Cells, SignalEngine
 from dynmkt.systems.linear import LinearGaussian
 from dynmkt.systems.simulation import Simulation
 from dynmkt.systems.transformed import Transformed

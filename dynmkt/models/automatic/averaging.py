@@ -61,8 +61,8 @@ def choose(
         given = columns[cells], seen[cells]
         given = (_filled(*given, within[cells]), within[cells]) if pattern is True else given
         system = candidates.matrices(periods, values, np.exp(-values["fade"] / span), np)
-        found = _score(system, values["obs_var"], *given)
-        scores.loglik[:, members], scores.noise[:, members] = found
+        loglik, noise = _score(system, values["obs_var"], *given)
+        scores.loglik[:, members], scores.noise[:, members] = loglik, noise
 
     scores = Scores(*np.zeros((2, candidates.COUNT, len(y), 2)))
     in_parallel(score, list(groups.items()))
@@ -124,7 +124,7 @@ def _score(
 
 
 def _regress(errors: Float[np.ndarray, "candidate time series c"]) -> tuple[np.ndarray, ...]:
-    """The outcomes' squared errors beside the regressors, and those's log determinant and rank."""
+    """The sums of squared residuals, and the log determinant and rank of the Gram matrix."""
     if not (k := errors.shape[-1] - 2):
         squares = np.einsum("gtsc,gtsc->gsc", errors, errors)
         return squares, np.zeros(squares.shape[:2]), np.zeros(squares.shape[:2])

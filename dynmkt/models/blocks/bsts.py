@@ -14,6 +14,7 @@ from dynmkt.models.blocks.goodwill import carried
 from dynmkt.models.blocks.structural import Structural
 from dynmkt.models.declarations.inputs import Inputs
 from dynmkt.models.declarations.parameter import Parameter, Params
+from dynmkt.models.declarations.season import waves
 from dynmkt.models.declarations.state import State
 from dynmkt.models.media.adstock import GEOMETRIC
 from dynmkt.models.media.response import Response
@@ -58,10 +59,7 @@ class BSTS(Structural):
     def __check_init__(self) -> None:
         one_of("trend", self.trend, ("level", "slope"))
         one_of("form", self.form, ("latent", "lagged"))
-        if self.season is None and self.harmonics is not None:
-            raise InputError(
-                "harmonics is the number of sine waves in a season, so give season too."
-            )
+        waves(self.season, self.harmonics)
         if self._lagged and any(isinstance(block, Goodwill) for block in self.blocks):
             raise InputError("The lagged form has its own carry-over, and takes no Goodwill block.")
         if self._lagged and self._counts:

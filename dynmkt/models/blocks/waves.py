@@ -22,7 +22,7 @@ from dynmkt.systems import LinearGaussian, Sparse
 
 _MOST_DUMMIES = 53
 _SHORT = 13
-_CLOSED = 2.0  # the deviation with which such a season starts, in the logarithm of a count
+_CLOSED = 2.0  # the first deviation, in logarithms, of a season of counts with a day always closed
 
 
 def _rotation(angle: Any, xp: Any = jnp) -> Float[Array, "2 2"]:

@@ -346,7 +346,7 @@ def _sample(
     left -= scale * np.sqrt(grid.noise[shapes]) * rng.standard_normal(left.shape)
     for shape, j in set(zip(shapes.tolist(), slices.tolist(), strict=True)):
         if grid.drift[shape].any():
-            own = (shapes == shape) & (slices == j)
-            weights = np.linalg.solve(mixture.cov[shape, j], left[own].T - J[j] @ steps[own].T)
-            steps[own] += deviations[own] ** 2 * (weights.T @ J[j])
+            rows = (shapes == shape) & (slices == j)
+            weights = np.linalg.solve(mixture.cov[shape, j], left[rows].T - J[j] @ steps[rows].T)
+            steps[rows] += deviations[rows] ** 2 * (weights.T @ J[j])
     return np.hstack([prior.mean[slices] + prior.spread[slices] * z, steps])

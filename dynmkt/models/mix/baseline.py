@@ -119,14 +119,14 @@ class Baseline(NamedTuple):
         others = len(columns)
         columns += [wave(time) for wave, _ in self.waves(np).values()]
         design = np.reshape(columns, (len(columns), len(time))).T
-        found = screen((y - inputs.mean(self.y)) / spread, time, design, spend, self._peaked)
-        least = _WIDE * found.sizes
+        screened = screen((y - inputs.mean(self.y)) / spread, time, design, spend, self._peaked)
+        least = _WIDE * screened.sizes
         least[np.flatnonzero([c in self.levers for c in self.controls])] += 1
         return facts | {
-            "peaks": found.peaks,
+            "peaks": screened.peaks,
             "least_spreads": least,
-            "season": found.coefficients[others:] * spread / level,
-            "trend": (found.trend - found.trend.mean()) * spread / level,
+            "season": screened.coefficients[others:] * spread / level,
+            "trend": (screened.trend - screened.trend.mean()) * spread / level,
         }
 
     def spreads(self, params: Params) -> Float[Array, " k"]:

@@ -92,8 +92,8 @@ def _separately(problem: Problem, series: Series, panel: Panel, options: Options
     again = np.zeros(len(panel), bool)
     for indices, part in groups:
         if part.differences is not None:
-            found = take((solution.value, estimates.from_origin), indices)
-            again[indices] = differencing.disagrees(part.differences, *found)
+            fitted = take((solution.value, estimates.from_origin), indices)
+            again[indices] = differencing.disagrees(part.differences, *fitted)
             again[indices] |= solution.verdict[indices] == Verdict.NOT_CONVERGED
     if not (again := again & (solution.verdict < Verdict.EXACT_FIT)).any():
         return estimates
