@@ -181,20 +181,6 @@ def _model(
     )
 
 
-def _counts(add: Callable[..., Any]) -> None:
-    add(
-        "--family",
-        choices=["gaussian", "poisson", "negative_binomial", "binomial"],
-        default="gaussian",
-        help="the distribution of an outcome that is a count",
-    )
-    add(
-        "--exposure",
-        metavar="COL",
-        help="the column that a count is proportional to, or the number of trials of a binomial",
-    )
-
-
 def _structural(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("structure").add_argument
     add(
@@ -206,7 +192,7 @@ def _structural(command: argparse.ArgumentParser) -> None:
     add("--no-season", action="store_true", help="try no season in the automatic structure")
     add("--arima", type=numbers, metavar="P,D,Q", help="the orders of ARIMA errors; needs --trend")
     add("--holidays", metavar="COUNTRY", help="add a calendar of holidays, such as US or DE-BY")
-    _counts(add)
+    shared_flags.counts(add)
     add("--seed", type=int, default=0, metavar="N", help="seed of the intervals (default: 0)")
 
 
@@ -323,7 +309,7 @@ def _mix(command: argparse.ArgumentParser) -> None:
         help="0.1 gives the model of dynmkt 0.1",
     )
     add("--holidays", metavar="COUNTRY", help="add a calendar of holidays, such as US or DE-BY")
-    _counts(add)
+    shared_flags.counts(add)
     add("--organic", default="", metavar="A,B", help="unpaid channels, which no plan buys")
     add("--levers", default="", metavar="C,D", help="controls that are never shrunk, such as price")
     add(

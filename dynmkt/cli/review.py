@@ -25,7 +25,7 @@ def check(args: Namespace) -> int:
     check_out(args, "check", args.file, args.spend_file)
     data, terms, options = inputs.data(args)
     organic = split_names(args.organic, data.columns)
-    model = MarketingMix(**terms, cost_columns=args.cost_columns, organic=organic)
+    model = MarketingMix(**terms, **flags(args, "cost_columns family exposure"), organic=organic)
     result = workflow.check(model, data, **options)
     deliver(args, "check", result, result.summary)
     return 0

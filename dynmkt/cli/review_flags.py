@@ -12,6 +12,7 @@ def check(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("mix").add_argument
     shared_flags.cost_columns(add)
     add("--organic", default="", metavar="A,B", help="unpaid channels")
+    shared_flags.counts(add)
     shared_flags.results(command, "the findings")
 
 

@@ -129,3 +129,17 @@ def progress(add: Callable[..., Any]) -> None:
         action=argparse.BooleanOptionalAction,
         help="show the progress of long work (default: at a terminal)",
     )
+
+
+def counts(add: Callable[..., Any]) -> None:
+    add(
+        "--family",
+        choices=["gaussian", "poisson", "negative_binomial", "binomial"],
+        default="gaussian",
+        help="the distribution of an outcome that is a count",
+    )
+    add(
+        "--exposure",
+        metavar="COL",
+        help="the column that a count is proportional to, or the number of trials of a binomial",
+    )

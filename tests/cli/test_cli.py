@@ -100,7 +100,7 @@ def test_the_demo_in_a_new_process(tmp_path):
     done = process("-m", "dynmkt", "demo", "--progress", cwd=tmp_path)
     assert done.returncode == 0
     assert done.stdout.startswith("These data are simulated")
-    assert done.stdout.count("Use panel") == 5
+    assert "5 of 5 series fitted" in done.stdout and "minimax filter" in done.stdout
     assert "Fitting" in done.stderr
     assert (tmp_path / done.stdout.split()[-1]).read_text("utf-8").count("simulated") > 0
 

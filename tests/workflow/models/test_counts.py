@@ -10,6 +10,7 @@ from scipy import stats
 
 import dynmkt as dm
 from dynmkt import models as m
+from dynmkt.cli import main
 from tests import shared
 from tests.counts import orders
 
@@ -101,6 +102,16 @@ def test_an_impossible_cell_is_refused_by_row(family, column, value, message, tm
     data.to_csv(tmp_path / "orders.csv", index=False)
     with pytest.raises(dm.InputError, match=f"(row|line) 7.*{message}"):
         dm.fit(model(family), tmp_path / "orders.csv")
+
+
+def test_the_data_check_takes_a_family_and_its_exposure(tmp_path, capsys):
+    data, path = orders("binomial"), tmp_path / "orders.csv"
+    command = f"check {path} --y orders --media tv --family binomial --exposure visits".split()
+    data.to_csv(path, index=False)
+    assert main(command) == 0
+    data.loc[5, "orders"] = data.loc[5, "visits"] + 1
+    data.to_csv(path, index=False)
+    assert main(command) != 0 and "is more than the trials" in capsys.readouterr().err
 
 
 def test_options_that_do_not_suit_counts_are_refused():

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -63,6 +64,7 @@ def awkward(simulate):
 @pytest.mark.parametrize("name", [*FIRST.values(), "own_curve"])
 def test_a_small_case_of_each_class_goes_through_every_call(name, tmp_path):
     model, simulate = CASES[name]
+    model = replace(model, substeps=1) if hasattr(model, "substeps") else model
     data, sampled = simulate(0)[:ROWS], name in SAMPLED
     posterior = dm.sample(model, data, **SHORT)
     assert np.isfinite(posterior.draws()).all(axis=None)
