@@ -13,7 +13,7 @@ from dynmkt.errors import InputError
 from dynmkt.estimation.expectation import Ascent
 from dynmkt.estimation.newton import restrict
 from dynmkt.estimation.optimize import Optimum
-from dynmkt.systems.linalg import congruence, matmul, tolerance
+from dynmkt.systems.linalg import congruence, matmul, tolerance, vecmat
 
 
 class Covariances(NamedTuple):
@@ -80,14 +80,21 @@ def covariances(
 
 
 def invert(
-    hessian: Float[Array, "p p"], outer: Float[Array, "p p"], free: Bool[Array, " p"]
+    hessian: Float[Array, "p p"],
+    outer: Float[Array, "p p"],
+    free: Bool[Array, " p"],
+    slack: Float[Array, " p"] | None = None,
 ) -> Covariances:
-    """Covariances from a Hessian and the sum of the scores' outer products."""
+    """Covariances from a Hessian and the sum of the scores' outer products.
+
+    `slack` is the relative curvature in each coordinate that may come from stopping early.
+    """
     curvature = jnp.abs(jnp.diagonal(hessian))
     unit = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
     units = jnp.outer(unit, unit)
     values, vectors = jnp.linalg.eigh(restrict(-hessian * units, free))
-    flat = values <= 8 * tolerance(hessian.dtype)
+    allowance = 0 if slack is None else vecmat(slack, vectors**2)
+    flat = values <= 8 * tolerance(hessian.dtype) + allowance
     inverse = congruence(vectors, jnp.diag(jnp.where(flat, 0, 1 / jnp.where(flat, 1, values))))
     inverse = jnp.where(jnp.outer(free, free), inverse, 0)
     null = congruence(vectors, jnp.diag(flat.astype(values.dtype)))

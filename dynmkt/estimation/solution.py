@@ -14,6 +14,8 @@ from dynmkt.estimation.newton import Convergence, State
 from dynmkt.estimation.problem import Details, Problem, Series
 from dynmkt.systems.linalg import congruence, tolerance
 
+_SETTLED = 1e-6  # about the most standard errors by which a converged search misses its optimum
+
 
 class Verdict(enum.IntEnum):
     """Whether a series' estimates can be used."""
@@ -81,7 +83,11 @@ def conclude(problem: Problem, state: State, series: Series) -> Solution:
     is_constant = jnp.array([p.linear and p.column is None for p in moving], bool)
     absorbed = is_effect & jnp.any(parallel & is_constant[None, :], axis=1)
     absorbed &= jnp.concatenate([state.x, details.b]) == 0
-    cov = invert(details.hessian, details.outer, ~(on_lower | on_upper | idle | absorbed))
+    free = ~(on_lower | on_upper | idle | absorbed)
+    # Just beside a bent ridge, the criterion curves along it by about as much as it slopes.
+    slope = jnp.max(jnp.abs(state.local.grad) / size[:d], where=free[:d], initial=0)
+    slack = jnp.where(jnp.arange(len(free)) < d, 4 * jnp.minimum(slope, _SETTLED), 0)
+    cov = invert(details.hessian, details.outer, free, slack)
 
     # A partial autocorrelation on its edge puts a root, and not one coefficient, on the boundary.
     at_bound, exact_ends = on_lower | on_upper, np.ones(len(moving), bool)

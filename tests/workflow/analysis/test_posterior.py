@@ -113,7 +113,7 @@ def test_a_forecast_and_a_plan_match_the_draws_dense_moments(posterior):
 
 
 @pytest.mark.thorough
-def test_an_event_is_measured_against_the_counterfactual():
+def test_an_event_is_measured_against_the_counterfactual(tmp_path):
     start = DATA["week"].iloc[-12]
     data = DATA.assign(
         sales=DATA["sales"] + 80 * ((DATA["week"] >= start) & (DATA["region"] == "R1"))
@@ -124,6 +124,8 @@ def test_an_event_is_measured_against_the_counterfactual():
         assert row["effect_lower"] < truth < row["effect_upper"]
         assert row["effect"] == pytest.approx(found.effects.loc[key, "effect"].sum())
     assert found.totals["p_value"]["R1"] < 0.01 and "clearly higher" in found.summary()
+    page = found.write(tmp_path).read_text("utf-8")
+    assert "clearly higher" in page and "In the holdout" not in page
     with pytest.raises(dm.InputError, match="no outcome from"):
         dm.impact(BSTS, data, start="2030-01-01", **SHORT)
 
