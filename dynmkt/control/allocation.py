@@ -21,6 +21,7 @@ from dynmkt.models.media.saturation import FixedSaturation, Linear
 
 _ROUNDS = 1000
 _MIN_GAIN = 1e-6
+_CRAWL = 1e-10  # a round's gain, as a share of the value, that ends a search after half its rounds
 _LEVELS = 32
 
 
@@ -175,7 +176,8 @@ def allocate(
         noise = resolution * jnp.abs(best)
         chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
         keep = values[chosen] >= best - noise
-        moving = values[chosen] > best + (_MIN_GAIN * jnp.abs(best) if entangled else noise)
+        least = jnp.maximum(jnp.where(count > _ROUNDS // 2, _CRAWL * jnp.abs(best), 0), noise)
+        moving = values[chosen] > best + (_MIN_GAIN * jnp.abs(best) if entangled else least)
         ended = jnp.where(keep, trials[chosen], spend), jnp.where(keep, values[chosen], best)
         return *ended, moving, count + 1, spend, slope
 
