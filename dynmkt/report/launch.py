@@ -79,6 +79,9 @@ def statements(findings: Findings, i: int) -> Iterator[tuple[str, str]]:
         f"Per {period}, innovation p is {_within(params.loc['p'])} and imitation q is "
         f"{_within(params.loc['q'])}.",
     )
+    if np.isnan(peak.estimate):
+        yield "Peak", "The time of the peak could not be computed."
+        return
     when = f", in the {period} of {findings.date_of(i, int(min(peak.estimate, _FAR)))}"
     when *= bool(0 < peak.estimate < _FAR and period != "period")
     lead = "Apart from the season, adoption" if findings.seasonal else "Adoption"

@@ -128,9 +128,14 @@ def ldl(a: Float[Array, "m m"]) -> LDL:
     return LDL(columns.T + identity, rows[:, m:], pivots)
 
 
-def root_times(cov: Float[Array, "m m"], shock: Float[Array, " m"]) -> Float[Array, " m"]:
-    """Give standard normal shocks a covariance. One that is not semidefinite gives NaN."""
+def root_times(
+    cov: Float[Array, "m m"], shock: Float[Array, " m"], is_computed: bool = False
+) -> Float[Array, " m"]:
+    """Give standard normal shocks a covariance. One that is not semidefinite gives NaN.
+
+    In one that `is_computed` from valid ones, a negative variance is only a rounded zero.
+    """
     factor = ldl(cov)
-    absent = factor.pivots == 0
+    absent = factor.pivots <= 0 if is_computed else factor.pivots == 0
     deviation = jnp.where(absent, 0, jnp.sqrt(jnp.where(absent, 1, factor.pivots)))
     return matvec(factor.lower, deviation * shock)

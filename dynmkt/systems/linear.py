@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -108,6 +108,7 @@ class LinearGaussian(eqx.Module):
     obs_intercept: Float[Array, "..."]
     diffuse: Float[Array, "..."] | None  # ones and zeros, so that grad accepts the whole system
     entries: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)  # of a sparse transition
+    is_computed: ClassVar[bool] = False  # by a filter, so its covariances carry rounding error
 
     def __init__(
         self,

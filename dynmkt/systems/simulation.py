@@ -1,5 +1,6 @@
 """Draws of states and observations from a system."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -100,14 +101,15 @@ def noise(system: LinearGaussian, key: PRNGKeyArray, periods: int) -> tuple[Arra
     """Draws of the noise in the first state, in each move and in each observation."""
     m, dtype = system.states, system.design.dtype
     first_key, path_key = jax.random.split(key)
+    shaped = partial(root_times, is_computed=system.is_computed)
 
     def scale(t: Array, shocks: Array) -> tuple[Array, Array]:
         now = system.at(t)
-        moved = jnp.where(t > 0, root_times(now.state_cov, shocks[:m]), 0)
-        return moved, root_times(now.obs_cov, shocks[m:])
+        moved = jnp.where(t > 0, shaped(now.state_cov, shocks[:m]), 0)
+        return moved, shaped(now.obs_cov, shocks[m:])
 
     shocks = jax.random.normal(path_key, (periods, m + system.observed), dtype)
-    first = root_times(system.initial_cov, jax.random.normal(first_key, (m,), dtype))
+    first = shaped(system.initial_cov, jax.random.normal(first_key, (m,), dtype))
     return first, *jax.vmap(scale)(jnp.arange(periods), shocks)
 
 

@@ -1,5 +1,6 @@
 """The extended, iterated and unscented filters, their smoothers, and parameters that drift."""
 
+import equinox as eqx
 import filterpy.kalman as peer
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import dynmkt as dm
 from dynmkt import filters
 from dynmkt.filters import Extended, Status, Unscented
+from dynmkt.filters.nonlinear.approximations import linearise
 from dynmkt.systems import Drift, discretize, drifting
 from tests.launches import launch
 from tests.oracles import dense, random_data, random_system
@@ -224,3 +226,20 @@ def test_single_precision_batches_and_failures():
 def test_misuse_is_refused(call, message):
     with pytest.raises(dm.InputError, match=message):
         call()
+
+
+def test_a_path_is_drawn_although_rounding_leaves_a_covariance_just_short_of_semidefinite():
+    """Two states that are one and the same, as a Bass curve's are when nothing drifts."""
+    system = dm.Nonlinear(
+        transition=lambda x, v: x,
+        observation=lambda x, v: x[0],
+        state_cov=np.zeros((2, 2)),
+        obs_cov=1.0,
+        initial_mean=np.zeros(2),
+        initial_cov=np.ones((2, 2)),
+    )
+    y = np.array([1.0, 2.0])
+    linear = linearise(system, y, Extended())
+    rounded = eqx.tree_at(lambda s: s.initial_cov, linear, jnp.array([[1, 1], [1, 1 - 1e-9]]))
+    draws = (filters.sample_states(s, y, jax.random.key(0)).states for s in (rounded, linear))
+    assert_allclose(*draws, atol=1e-6, equal_nan=False)

@@ -6,7 +6,7 @@ steps. The maps along a pass make a linear system, whose smoother is the filter'
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -240,6 +240,8 @@ def linearise(system: Nonlinear, y: Any, rule: Approximation) -> LinearGaussian:
 
 
 class _Linearised(LinearGaussian):
+    is_computed: ClassVar[bool] = True
+
     def valid(self) -> Bool[Array, ""]:
         """The given covariances were checked. Integrated ones miss by their truncation error."""
         return jnp.asarray(True)
