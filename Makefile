@@ -47,7 +47,7 @@ $(ENVS)/python/bin/python:
 	micromamba create --quiet --yes --prefix $(abspath $(ENVS))/python --override-channels --channel conda-forge python
 
 examples: .venv/.has-release
-	XLA_FLAGS= $(BIN)/pytest -n 2 -m examples --maxschedchunk 1
+	XLA_FLAGS= $(BIN)/pytest -n $(WORKERS) -m examples --maxschedchunk 1
 
 package: .venv/.has-release
 	$(BIN)/pytest -n $(WORKERS) -m package

@@ -81,6 +81,15 @@ def own_programs(monkeypatch):
     monkeypatch.setattr(programs, "_compile", functools.lru_cache(programs._compile.__wrapped__))
 
 
+@pytest.fixture
+def shared_programs(monkeypatch, tmp_path_factory):
+    """The demos and most pages fit the same two models, so all workers share one disk cache."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    monkeypatch.setenv("DYNMKT_CACHE_DIR", str(folder / "programs"))
+    monkeypatch.setenv("DYNMKT_CACHE_MB", "2000")
+
+
 @pytest.fixture(autouse=True)
 def bounded_programs(request):
     """Linux gives a process 65,530 memory maps, and each compiled program takes many. The costly

@@ -62,13 +62,6 @@ def short_chains(monkeypatch):
     monkeypatch.setattr(Sampling, "settled", shortened)
 
 
-@pytest.fixture
-def shared_programs(monkeypatch, tmp_path_factory):
-    """Most pages fit the same two models, so they share a cache of compiled programs."""
-    monkeypatch.setenv("DYNMKT_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "programs"))
-    monkeypatch.setenv("DYNMKT_CACHE_MB", "2000")
-
-
 @pytest.mark.thorough
 @pytest.mark.usefixtures("short_chains", "shared_programs")
 @pytest.mark.parametrize("page", list(filter(examples.blocks, PAGES)), ids=examples.name)

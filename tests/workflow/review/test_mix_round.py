@@ -16,6 +16,7 @@ pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::dynmkt.D
 
 
 @browser.needed
+@pytest.mark.usefixtures("shared_programs")
 def test_the_mix_demo_finds_the_simulated_returns_and_its_planner_is_right(tmp_path, capsys):
     assert main(["demo", "mix", "--out", str(tmp_path), "--json"]) == 0
     printed = capsys.readouterr()
