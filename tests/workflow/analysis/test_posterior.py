@@ -217,8 +217,7 @@ def test_an_event_over_many_series_leads_the_report_and_tests_no_holdout(tmp_pat
     found.write(tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "clearly higher than expected" in page and "holds radio at 80" in page
-    prose = page.replace(",holdout\n", "")  # the predictions' download marks the later periods so
-    assert "held out" not in prose.casefold() and "holdout" not in prose
+    assert "held out" not in page.casefold() and "holdout" not in page
     with pytest.raises(dm.InputError, match="a date such as"):
         dm.impact(BSTS, data, start="2023-11", **SHORT | {"expected_size": 2})
 
