@@ -71,6 +71,11 @@ class Findings:
         return replace(self, event=basis, holdout=0, accuracy=self.accuracy[samples == "in_sample"])
 
     @property
+    def after_training(self) -> str:
+        """What a page calls the periods that the model was not trained on."""
+        return "since_event" if self.event else "holdout"
+
+    @property
     def scale(self) -> str:
         """A clause on the scale of the model's states, unless it is that of the outcome."""
         if self.family == "binomial":

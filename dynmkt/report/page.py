@@ -241,7 +241,10 @@ def _section(
     for kind, (title, caption) in captions.items():
         needed = plots.KINDS[kind][1]
         if set(needed) <= tables.keys() and (kind != "contributions" or in_parts):
-            name, table = f"{needed[0]}_{i + 1}", _csv(findings.rows(tables[needed[0]], i))
+            rows = findings.rows(tables[needed[0]], i)
+            if needed[0] == "predictions":
+                rows = rows.rename(columns={"holdout": findings.after_training})
+            name, table = f"{needed[0]}_{i + 1}", _csv(rows)
             if len(table) + sum(map(len, downloads.values())) < _MOST_BYTES:
                 downloads[name] = table
             image = _image(plots.draw(kind, findings, tables, i))

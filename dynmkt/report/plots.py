@@ -108,8 +108,9 @@ def _predictions(findings: Findings, past: pd.DataFrame, future: pd.DataFrame) -
         past.index, past["actual"], ".", color=INK, ms=3, rasterized=len(past) > 500
     )[0]
     entries["Forecast"] = _band(ax, future.index, future, "mean", ORANGE)
-    if len(holdout := past.index[past["holdout"]]):
-        entries["Holdout"] = ax.axvspan(holdout[0], holdout[-1], color=GREY, alpha=0.18, lw=0)
+    if len(later := past.index[past["holdout"]]):
+        label = findings.after_training.replace("_", " ").capitalize()
+        entries[label] = ax.axvspan(later[0], later[-1], color=GREY, alpha=0.18, lw=0)
     if findings.launches:  # the first intervals are the prior's, and would flatten the rest
         top = pd.concat([past["actual"], past["upper"].iloc[3:], future["upper"]]).max()
         ax.set_ylim(-0.03 * top, 1.05 * top)

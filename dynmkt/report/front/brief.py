@@ -20,7 +20,7 @@ def text(findings: Findings, glance: Glance) -> in_full.Text:
     if findings.launches and len(findings.keys) == 1:
         parts.append(wrap(" ".join(text for _, text in launch.statements(findings, 0))))
     parts += _channels(findings, glance)
-    parts.append(wrap(f"{holdout(glance)} {_method(findings)}".strip()))
+    parts.append(wrap(f"{forecast_test(findings, glance)} {_method(findings)}".strip()))
     if doubts := verdicts.all_doubts(findings):
         more = f", {_WARNINGS} of {len(doubts)}" * (len(doubts) > _WARNINGS)
         parts.append(f"Warnings{more}:\n{bullets(doubts[:_WARNINGS], _LINES)}")
@@ -34,8 +34,9 @@ def heading(findings: Findings, glance: Glance) -> str:
         names = "; ".join(map(findings.label, range(count)))
         series = f"{series} ({names})" if series else names
     series += ", " * bool(series)
+    counts = f" (a {findings.family} count)" * bool(findings.family)
     return (
-        f"{findings.model} model of {'log ' * findings.log}{findings.outcomes[0]}, from "
+        f"{findings.model} model of {'log ' * findings.log}{findings.outcomes[0]}{counts}, from "
         f"{findings.source}: {series}{counted(glance.periods, findings.period)}, {glance.span}."
     )
 
@@ -55,9 +56,14 @@ def _channels(findings: Findings, glance: Glance) -> Iterator[str]:
     yield f"{wrap(channels.brought(glance))}\n{shown}\n{wrap(legend)}"
 
 
-def holdout(glance: Glance) -> str:
-    """The forecast of the periods held out, beside a naive one."""
+def forecast_test(findings: Findings, glance: Glance) -> str:
+    """The forecast of the periods held out beside a naive one, or why there is no such test."""
     period = glance.terms.period
+    if findings.event:
+        return (
+            f"The model is trained on the {period}s before the event. The later ones may differ "
+            "from its forecast because of the event, so they do not test it."
+        )
     if (held := glance.holdout) is None:
         return (
             f"No {period}s were held out, so the forecast is untested. To test it, add --holdout."
@@ -85,7 +91,9 @@ def _method(findings: Findings) -> str:
         f"panel {p} ({findings.method(str(p))}){f' in {n:,} series' * several}"
         for p, n in counts.items()
     )
-    parts.append(f"The figures are from {', '.join(panels)}.")
+    # Counts have no minimax filter, so their reader has no choice of panels to be told about.
+    source = f"the {findings.filter}" if findings.family else ", ".join(panels)
+    parts.append(f"The figures are from {source}.")
     if findings.has_robust and findings.holdout and several:
         parts.append(in_full.contest(findings))
     return " ".join(parts)

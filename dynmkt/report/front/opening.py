@@ -58,8 +58,7 @@ def of(findings: Findings, review: Review) -> Opening:
     about = (
         f"From {findings.source}: {counted(whole.periods, findings.period)}{series}, {whole.span}."
     )
-    # The periods after an event are meant to differ from their forecast, so they test nothing.
-    cards, remarks = [], [] if findings.event else [brief.holdout(whole)]
+    cards, remarks = [], [brief.forecast_test(findings, whole)]
     if latest is not None:
         cards = _cards(latest)
         if latest.periods < whole.periods:

@@ -26,6 +26,8 @@ def model(family, **options):
 def test_with_no_moving_part_a_fit_is_statsmodels_regression(family):
     data = orders(family)
     fit, x = dm.fit(model(family, controls="price"), data), sm.add_constant(data["price"])
+    brief = " ".join(fit.brief().split())
+    assert "binomial count), from" in brief and "are from the Laplace approximation." in brief
     if family == "binomial":
         outcomes = np.column_stack([data["orders"], data["visits"] - data["orders"]])
         peer = sm.GLM(outcomes, x, sm.families.Binomial()).fit()
