@@ -20,8 +20,9 @@ from dynmkt.control.common import Scalar
 from dynmkt.models.media.saturation import FixedSaturation, Linear
 
 _ROUNDS = 1000
-_MIN_GAIN = 1e-6
-_CRAWL = 1e-10  # a round's gain, as a share of the value, that ends a search after half its rounds
+# A search ends once a round gains less than a share of the value. That share is rounding error
+# unless the search is slow: after half its rounds, or if the amounts are entangled.
+_MIN_GAIN_LATE, _MIN_GAIN_ENTANGLED = 1e-10, 1e-6
 _LEVELS = 32
 
 
@@ -147,10 +148,15 @@ def allocate(
     are `entangled`, the search is long, and ends once a round gains under a millionth.
     """
     lengths = 0.5 ** jnp.arange(16, dtype=start.dtype)
-    resolution = 8 * jnp.finfo(start.dtype).eps
+    resolution = 8 * float(jnp.finfo(start.dtype).eps)
 
     def net(spend: Array) -> Array:
         return value(spend) - (jnp.sum(market.cost * spend) if budget is None else 0)
+
+    def min_gain(count: Array) -> Array | float:
+        if entangled:
+            return _MIN_GAIN_ENTANGLED
+        return jnp.where(count > _ROUNDS // 2, max(resolution, _MIN_GAIN_LATE), resolution)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         spend, best, _, count, last, last_slope = carry
@@ -176,8 +182,7 @@ def allocate(
         noise = resolution * jnp.abs(best)
         chosen = jnp.argmax(values >= values.max() - noise)  # the longest of the best
         keep = values[chosen] >= best - noise
-        least = jnp.maximum(jnp.where(count > _ROUNDS // 2, _CRAWL * jnp.abs(best), 0), noise)
-        moving = values[chosen] > best + (_MIN_GAIN * jnp.abs(best) if entangled else least)
+        moving = values[chosen] > best + min_gain(count) * jnp.abs(best)
         ended = jnp.where(keep, trials[chosen], spend), jnp.where(keep, values[chosen], best)
         return *ended, moving, count + 1, spend, slope
 

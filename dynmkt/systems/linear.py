@@ -108,7 +108,8 @@ class LinearGaussian(eqx.Module):
     obs_intercept: Float[Array, "..."]
     diffuse: Float[Array, "..."] | None  # ones and zeros, so that grad accepts the whole system
     entries: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)  # of a sparse transition
-    is_computed: ClassVar[bool] = False  # by a filter, so its covariances carry rounding error
+    # True if a filter computed the covariances, which then carry rounding and truncation error.
+    is_computed: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -265,6 +266,8 @@ class LinearGaussian(eqx.Module):
 
     def valid(self) -> Bool[Array, ""]:
         """Whether no variance is negative, and no correlation is lopsided or beyond one."""
+        if self.is_computed:  # from covariances that were checked
+            return jnp.asarray(True)
         arrays = {"state_cov": self.state_cov, "obs_cov": self.obs_cov} | self.schedule()
         covariances = (self.initial_cov, arrays["state_cov"], arrays["obs_cov"])
         return reduce(jnp.logical_and, (plausible(cov) for cov in covariances))

@@ -241,7 +241,3 @@ def linearise(system: Nonlinear, y: Any, rule: Approximation) -> LinearGaussian:
 
 class _Linearised(LinearGaussian):
     is_computed: ClassVar[bool] = True
-
-    def valid(self) -> Bool[Array, ""]:
-        """The given covariances were checked. Integrated ones miss by their truncation error."""
-        return jnp.asarray(True)
