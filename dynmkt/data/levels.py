@@ -1,5 +1,7 @@
 """A control that is text, as one column of ones and zeros for each of its values."""
 
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +34,7 @@ def spell_out(table: Table, controls: Sequence[str], needs_reference: bool) -> t
             names.append(name)
             continue
         values, counts = (a.tolist() for a in np.unique(_labels(table, name), return_counts=True))
+        _warn_of_lookalikes(table, name, values)
         if needs_reference and "" not in values:
             values[counts.index(max(counts))] += REFERENCE
         values = [value for value in values if value]
@@ -42,6 +45,18 @@ def spell_out(table: Table, controls: Sequence[str], needs_reference: bool) -> t
             )
         names += [f"{name}={value}" for value in values]
     return tuple(names)
+
+
+def _warn_of_lookalikes(table: Table, name: str, values: Sequence[str]) -> None:
+    """Such values are kept apart, since the punctuation may mean something."""
+    spellings = defaultdict(list)
+    for value in filter(None, values):
+        spellings[re.sub(r"[\s.,;:!_-]", "", value)].append(value)
+    for alike in (alike for alike in spellings.values() if len(alike) > 1):
+        table.warn(
+            f"'{name}' holds {listing(alike)}, which differ only in punctuation or spaces. Each "
+            "gets its own effect. If they mean the same, spell them alike."
+        )
 
 
 def supply(table: Table, columns: Sequence[str]) -> None:

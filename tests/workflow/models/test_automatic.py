@@ -139,6 +139,9 @@ def test_holidays_and_a_control_of_text_are_those_of_least_squares():
     assert_allclose(forecast, [expected.iloc[0], expected.iloc[0] + expected.iloc[2]])
     with pytest.warns(dm.DataWarning, match="never saw and takes as 'none'"):
         fit.forecast(pd.DataFrame({"offer": ["coupon"]}))
+    data.loc[0, "offer"] = "Gift."
+    with pytest.warns(dm.DataWarning, match="'gift', 'gift.', which differ only in punctuation"):
+        dm.bind(m.Structural("sales", controls="offer"), data)
 
 
 @pytest.mark.thorough
