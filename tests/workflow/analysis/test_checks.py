@@ -73,15 +73,25 @@ def test_spend_that_repeats_yearly_needs_varied_weights_or_a_lift_test_to_show_a
     assert statuses(result, "chasing") == {"calendar": "warn", "flexible_baseline": "warn"}
 
 
-@pytest.mark.thorough
-def test_a_mix_trusts_a_sound_market_and_doubts_those_that_are_not(tmp_path):
+def fit_four_markets(**options):
     tables = {"sound": mixes.market(), "chasing": chasing(1), "small": mixes.market(2)}
     tables["small"][mixes.MEDIA] /= 100
     tables["media"] = mixes.market(3).assign(sales=lambda table: table["sales"] - 1190)
     data = pd.concat([table.assign(region=name) for name, table in tables.items()])
     model = dm.models.MarketingMix("sales", media=mixes.MEDIA, controls="price", money=True)
-    result = dm.fit(replace(model, pooled=False), data, by="region")
+    return dm.fit(replace(model, pooled=False), data, by="region", **options)
 
+
+@pytest.mark.slow
+def test_another_seed_finds_the_same_peak_of_a_mix():
+    returns, other = (fit_four_markets(seed=seed).returns() for seed in (0, 1))
+    widths = returns["average_upper"] - returns["average_lower"]
+    assert ((other["average"] - returns["average"]).abs() < 0.1 * widths).all()
+
+
+@pytest.mark.thorough
+def test_a_mix_trusts_a_sound_market_and_doubts_those_that_are_not(tmp_path):
+    result = fit_four_markets()
     returns, verdicts = result.returns(), result.verdicts
     assert verdicts["verdict"]["sound"] == "reliable" and returns["well_measured"]["sound", "tv"]
     sound = returns.loc["sound"]
@@ -95,14 +105,9 @@ def test_a_mix_trusts_a_sound_market_and_doubts_those_that_are_not(tmp_path):
     assert statuses(result, "small") == {"plausible_returns": "fail"}
     assert {"media_share", "baseline"} <= statuses(result, "media").keys()
 
-    # Every table has one figure for a channel's ROI, and another seed finds the same peak.
+    # Every table has one figure for a channel's ROI.
     rows = result.params.loc["sound"].loc[[f"roi[{c}]" for c in mixes.MEDIA]]
     np.testing.assert_array_equal(rows[["estimate", "lower"]], result.roi.loc["sound"].iloc[:, :2])
-    other = dm.fit(replace(model, pooled=False), data, by="region", seed=1).returns()
-    gaps = (other["average"] - returns["average"]) / (
-        returns["average_upper"] - returns["average_lower"]
-    )
-    assert (gaps.abs() < 0.1).all()
 
     plan = dm.plan(result, reallocate=True, periods=2)
     assert any("repeats from year to year" in note for note in plan.notes)
