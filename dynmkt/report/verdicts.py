@@ -23,7 +23,7 @@ _GISTS = {  # what a check that does not pass means, for a reader who does not k
     "wild_cells": "A few unusual figures in the data sway the results.",
     "residuals": "The model misses a pattern in the data, so its ranges may be too narrow.",
     "holdout": "The model forecasts worse than simply repeating the past does.",
-    "lift_tests": "The model does not agree with an experiment, or could not use it.",
+    "lift_tests": "The model disagrees with an experiment, goes far beyond it, or cannot use it.",
     "media_share": "Media are credited with more of the outcome than is usually believable.",
     "baseline": "Media are credited with too much: without them, less than nothing would be left.",
     "evidence": "The data do not show that any channel has an effect.",

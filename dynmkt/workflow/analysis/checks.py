@@ -27,7 +27,10 @@ _FROM_NOTES = {
     ),
     "wild_cells": (("wild",), "No cell was found to sway the estimates."),
     "residuals": (("autocorrelated", "overdispersed"), "The errors show no strong pattern."),
-    "lift_tests": (("lift_conflict", "lift_unused"), "The model agrees with the lift tests."),
+    "lift_tests": (
+        ("lift_conflict", "lift_unused", "lift_extrapolated"),
+        "The model agrees with the lift tests.",
+    ),
     "model": ((), ""),
 }
 _CHECK_OF = {kind: name for name, (kinds, _) in _FROM_NOTES.items() for kind in kinds}

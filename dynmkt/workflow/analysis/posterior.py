@@ -18,7 +18,7 @@ from dynmkt.estimation import draws as drawing
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
 from dynmkt.runtime.batch_map import batch_map, take
-from dynmkt.workflow.analysis import returns
+from dynmkt.workflow.analysis import calibration, returns
 from dynmkt.workflow.analysis.base import Analysis
 from dynmkt.workflow.inference import sampling
 from dynmkt.workflow.spec import lifts
@@ -150,6 +150,7 @@ class PosteriorAnalysis(Analysis):
             for i in np.flatnonzero(self.ok).tolist():
                 yield from (Note(i, *note) for note in correction.cautions(take(self._draws, i)))
         yield from (note for note in self._lifts if note.kind != "lift")
+        yield from calibration.warnings(self)
 
     @cached_property
     def _lifts(self) -> list[Note]:

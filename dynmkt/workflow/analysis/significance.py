@@ -2,6 +2,7 @@
 
 Most effects are judged by the parameters and states that carry them, which costs nothing beyond
 the fit. Where those do not tell the whole story, the interval of the channel's return decides.
+A lift test that clearly found an effect settles the question.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from dynmkt.data.panel import Note
 from dynmkt.errors import listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
-from dynmkt.workflow.analysis import confounding, returns
+from dynmkt.workflow.analysis import calibration, confounding, returns
 from dynmkt.workflow.analysis.base import Analysis, cached
 
 KIND = "could_be_zero"
@@ -36,6 +37,7 @@ def could_be_zero(analysis: Analysis) -> Bool[np.ndarray, "series driver"]:
         average = returns.default(analysis).by_series[:, :, 0, 0]
         doubtful[:, : len(model.media)] |= spans_zero(average[..., 1], average[..., 2])
     doubtful[:, : len(model.media)] |= confounding.could_be_season(analysis)
+    doubtful[:, : len(model.media)] &= ~calibration.shows_effect(analysis)
     return (
         doubtful
         & analysis.ok[:, None]

@@ -230,7 +230,7 @@ def _spend_during(
     return totals / counts
 
 
-def _by_test(tests: Any) -> list[list[Row]]:
+def by_test(tests: Any) -> list[list[Row]]:
     """The rows of each test."""
     groups: dict[Any, list[Row]] = {}
     for i, row in enumerate(Row(*values) for values in tests):
@@ -251,7 +251,7 @@ def _slots(groups: list[list[Row]]) -> list[int]:
 
 def by_series(tests: Any, count: int) -> np.ndarray:
     """(series, test, field of `LiftTests`). A test that has lost one of its series is left out."""
-    groups = _by_test(tests)
+    groups = by_test(tests)
     slots, unused = _slots(groups), LiftTests(0, 0, 0, 0, 0, 1, np.nan, 1, 0)
     padded = np.tile(np.array(unused, float), (count, max(slots) + 1, 1))
     for slot, rows in zip(slots, groups, strict=True):
@@ -262,7 +262,7 @@ def by_series(tests: Any, count: int) -> np.ndarray:
 
 def notes(model: Model, tests: Any, expected: np.ndarray) -> Iterator[Note]:
     """Each test beside the model's (series, draw, test) figures for it."""
-    groups = _by_test(tests)
+    groups = by_test(tests)
     for slot, rows in zip(_slots(groups), groups, strict=True):
         series, test = [int(row.series) for row in rows], rows[0]
         low, middle, high = np.quantile(expected[series, :, slot].sum(axis=0), [0.025, 0.5, 0.975])
