@@ -26,8 +26,6 @@ def model(family, **options):
 def test_with_no_moving_part_a_fit_is_statsmodels_regression(family):
     data = orders(family)
     fit, x = dm.fit(model(family, controls="price"), data), sm.add_constant(data["price"])
-    brief = " ".join(fit.brief().split())
-    assert "binomial count), from" in brief and "are from the Laplace approximation." in brief
     if family == "binomial":
         outcomes = np.column_stack([data["orders"], data["visits"] - data["orders"]])
         peer = sm.GLM(outcomes, x, sm.families.Binomial()).fit()
@@ -74,6 +72,7 @@ def test_a_mix_of_counts_goes_through_every_call(tmp_path):
     simple = {"season": None, "order": "saturation_first", "adstock": "geometric"}
     mix = m.MarketingMix("orders", media="tv", family="poisson", exposure="visits", **simple)
     posterior = dm.sample(mix, data, chains=1, warmup=50, draws=50, max_tree_depth=4)
+    assert "model of orders (a Poisson count)" in posterior.brief()
     roi = posterior.roi.loc["tv"]
     assert roi["lower"] < data["true_tv"].sum() / data["tv"].sum() < roi["upper"]
     assert_allclose(posterior.contributions.sum(axis=1), data["orders"])
