@@ -13,8 +13,9 @@ from dynmkt.forecasting import effects
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.models import Inputs, Model
 from dynmkt.runtime.batch_map import batch_map, join, take
-from dynmkt.workflow.analysis import checks, confounding, notes, scenarios, significance, tables
+from dynmkt.workflow.analysis import checks, notes, scenarios, tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.evidence import confounding, significance
 from dynmkt.workflow.analysis.returns import (
     blocks,
     checked_horizon,

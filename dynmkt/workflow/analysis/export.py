@@ -9,8 +9,9 @@ import pandas as pd
 
 from dynmkt.report.findings import Findings
 from dynmkt.report.naming import Naming
-from dynmkt.workflow.analysis import checks, notes, significance, tables
+from dynmkt.workflow.analysis import checks, notes, tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.evidence import significance
 from dynmkt.workflow.analysis.methods import minimax, pooled
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.jobs.codec import plain

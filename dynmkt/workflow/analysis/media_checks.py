@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dynmkt.errors import listing
-from dynmkt.workflow.analysis import confounding, returns, significance
+from dynmkt.workflow.analysis import returns
 from dynmkt.workflow.analysis.base import Analysis
-from dynmkt.workflow.analysis.confounding import media_effects
+from dynmkt.workflow.analysis.evidence import confounding, significance
+from dynmkt.workflow.analysis.evidence.confounding import media_effects
 from dynmkt.workflow.inference.check import Check
 
 _LARGE, _NEARLY_ALL = 0.5, 0.9  # media's share of the outcome

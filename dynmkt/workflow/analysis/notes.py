@@ -10,8 +10,9 @@ from dynmkt.data.records import describe
 from dynmkt.errors import counted, listing
 from dynmkt.estimation.conservatism import CRITICAL
 from dynmkt.estimation.solution import Standing
-from dynmkt.workflow.analysis import rounding, significance
+from dynmkt.workflow.analysis import rounding
 from dynmkt.workflow.analysis.base import Analysis, cached
+from dynmkt.workflow.analysis.evidence import significance
 from dynmkt.workflow.analysis.methods import minimax, pooled
 from dynmkt.workflow.inference import outliers
 

@@ -18,8 +18,9 @@ from dynmkt.estimation import draws as drawing
 from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting import histories
 from dynmkt.runtime.batch_map import batch_map, take
-from dynmkt.workflow.analysis import calibration, returns
+from dynmkt.workflow.analysis import returns
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.evidence import calibration
 from dynmkt.workflow.inference import sampling
 from dynmkt.workflow.spec import lifts
 

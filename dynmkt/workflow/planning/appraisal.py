@@ -15,8 +15,9 @@ from dynmkt.estimation.solution import Standing
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.report.words import ASSOCIATION
 from dynmkt.runtime.batch_map import batch_map, take
-from dynmkt.workflow.analysis import checks, notes, returns, significance, tables
+from dynmkt.workflow.analysis import checks, notes, returns, tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.evidence import significance
 from dynmkt.workflow.planning import solving
 from dynmkt.workflow.planning.problem import PlanningProblem, draw_count
 

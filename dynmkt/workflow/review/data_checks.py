@@ -10,7 +10,8 @@ from dynmkt.data.panel import Panel
 from dynmkt.data.records import Records
 from dynmkt.errors import counted, listing
 from dynmkt.models import Model
-from dynmkt.workflow.analysis import confounding, spans
+from dynmkt.workflow.analysis import spans
+from dynmkt.workflow.analysis.evidence import confounding
 from dynmkt.workflow.inference import outliers
 from dynmkt.workflow.inference.check import Check
 from dynmkt.workflow.inference.screening import screen

@@ -11,8 +11,9 @@ from dynmkt.forecasting import attribution
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.report.naming import Naming
 from dynmkt.runtime.batch_map import batch_map, join, take
-from dynmkt.workflow.analysis import confounding, returns, significance, tables
+from dynmkt.workflow.analysis import returns, tables
 from dynmkt.workflow.analysis.base import Analysis
+from dynmkt.workflow.analysis.evidence import confounding, significance
 from dynmkt.workflow.analysis.spans import Span
 
 _SPAN_MULTIPLE = 32  # spans are padded to this, so that most questions share one program

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import dynmkt as dm
-from dynmkt.workflow.analysis.calibration import measure
+from dynmkt.workflow.analysis.evidence.calibration import measure
 from dynmkt.workflow.spec.lifts import Row
 from tests import mixes
 

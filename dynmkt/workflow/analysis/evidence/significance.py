@@ -15,8 +15,9 @@ from dynmkt.data.panel import Note
 from dynmkt.errors import listing
 from dynmkt.estimation.solution import Standing
 from dynmkt.models import Model
-from dynmkt.workflow.analysis import calibration, confounding, returns
+from dynmkt.workflow.analysis import returns
 from dynmkt.workflow.analysis.base import Analysis, cached
+from dynmkt.workflow.analysis.evidence import calibration, confounding
 
 KIND = "could_be_zero"
 

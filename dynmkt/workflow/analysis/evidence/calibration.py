@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from dynmkt.data.panel import Note
 from dynmkt.forecasting.accuracy import Z95
 from dynmkt.workflow.analysis.base import Analysis
-from dynmkt.workflow.analysis.confounding import media_effects
+from dynmkt.workflow.analysis.evidence.confounding import media_effects
 from dynmkt.workflow.spec import lifts
 
 _BEYOND = 2  # the model's average return over the top of the tested return's interval
