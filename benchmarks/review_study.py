@@ -1,10 +1,12 @@
 """Studies of the quarterly review, on simulated data.
 
 python -m benchmarks.review_study refresh   false alarms and power of "more than chance"
+python -m benchmarks.review_study coverage  false alarms and power of the coverage check
 python -m benchmarks.review_study planner   the page's planner against dm.plan, in Chromium
 python -m benchmarks.review_study size DIR  a report on 30 channels and 50 regions
 """
 
+import itertools
 import sys
 import tempfile
 import time
@@ -58,6 +60,23 @@ def planner():
         print(name, {figure: f"{error:.2%}" for figure, error in errors.items()}, f"{warned=}")
 
 
+def coverage(count=1000, weeks=104):
+    """A local level with noise of 1, which goes on as before, jumps, or becomes noisier."""
+    rng, model = np.random.default_rng(100), dm.models.Structural("y", blocks=dm.models.Level())
+    keys = {"series": np.repeat(np.arange(count), weeks), "week": np.tile(np.arange(weeks), count)}
+    cases = [(0, 0, 1), (0.3, 0, 1), (3, 0, 1), (0.3, 5, 1), (0, 0, 3)]
+    for (drift, jump, noise), holdout in itertools.product(cases, (4, 13, 26)):
+        errors, steps = rng.normal(size=(2, count, weeks))
+        errors[:, -holdout:] = jump + noise * errors[:, -holdout:]
+        data = pd.DataFrame(keys | {"y": (100 + drift * steps.cumsum(axis=1) + errors).ravel()})
+        checks = dm.fit(model, data, by="series", date="week", holdout=holdout).checks
+        raised = (checks["status"] != "pass").groupby(level=1).mean()
+        print(
+            f"drift {drift}, jump {jump}, noise {noise}, holdout {holdout}: "
+            f"coverage {raised['coverage']:.1%}, holdout {raised['holdout']:.1%}"
+        )
+
+
 def size(folder):
     rng, weeks, frames = np.random.default_rng(0), 208, []
     names = [f"Channel {i + 1}{', brand and product campaigns' * (i % 7 == 0)}" for i in range(30)]
@@ -81,4 +100,5 @@ def size(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dm.DataWarning)
-    {"refresh": refresh, "planner": planner, "size": size}[sys.argv[1]](*sys.argv[2:])
+    studies = {"refresh": refresh, "coverage": coverage, "planner": planner, "size": size}
+    studies[sys.argv[1]](*sys.argv[2:])

@@ -23,6 +23,7 @@ _GISTS = {  # what a check that does not pass means, for a reader who does not k
     "wild_cells": "A few unusual figures in the data sway the results.",
     "residuals": "The model misses a pattern in the data, so its ranges may be too narrow.",
     "holdout": "The model forecasts worse than simply repeating the past does.",
+    "coverage": "In a test on the latest data, most results fell outside the forecast's range.",
     "lift_tests": "The model disagrees with an experiment, goes far beyond it, or cannot use it.",
     "media_share": "Media are credited with more of the outcome than is usually believable.",
     "baseline": "Media are credited with too much: without them, less than nothing would be left.",

@@ -37,6 +37,7 @@ _CHECK_OF = {kind: name for name, (kinds, _) in _FROM_NOTES.items() for kind in 
 _UNMIXED = 1.1  # the R-hat at which chains plainly disagree
 _WORSE = 1.5  # the holdout's mean absolute error over that of a naive forecast
 _CHANCE = 2.0  # what chance can add to that ratio in one period
+_FEWEST = 3  # outcomes in the holdout by which its intervals can be judged
 _FACTOR = 2  # within which the whole interval of a well measured return lies
 
 
@@ -48,7 +49,8 @@ def by_series(analysis: Analysis) -> list[list[Check]]:
         checks[i].append(Check(i, "convergence", "fail", (), f"Not fitted. {analysis.reason[i]}"))
     if analysis.ok.any():
         of_media = media_checks.run(analysis) if analysis.model.reporting.media_checks else ()
-        for check in (*_from_notes(analysis), *_holdout(analysis), *of_media, *analysis.stress):
+        ahead = (*_holdout(analysis), *_coverage(analysis)) if analysis.options.holdout else ()
+        for check in (*_from_notes(analysis), *ahead, *of_media, *analysis.stress):
             checks[check.series].append(check)
     return checks
 
@@ -115,8 +117,6 @@ def forecasts(analysis: Analysis) -> tuple[Float[np.ndarray, "2 series time"], n
 
 
 def _holdout(analysis: Analysis) -> Iterator[Check]:
-    if not analysis.options.holdout:
-        return
     panel, (both, is_seasonal) = analysis.panel, forecasts(analysis)
     errors = np.abs(both - analysis.outcomes[..., 0])
     scored = np.isfinite(errors).all(axis=0) & ~panel.before(panel.train)
@@ -135,3 +135,24 @@ def _holdout(analysis: Analysis) -> Iterator[Check]:
         if worse := sum(ours[i] > times * allowed[i] for times in (1, 2)):
             text += " The model lacks something that matters, such as a season or a control."
         yield Check(i, "holdout", ("pass", "warn", "fail")[worse], (), text)
+
+
+def _coverage(analysis: Analysis) -> Iterator[Check]:
+    """Whether the forecast's 95% intervals hold at least half of the first outcome's holdout.
+
+    The limit is low because errors from one origin run together, so that one chance shock can
+    leave many periods outside. A binomial test would often reject a model that is right.
+    """
+    scores = analysis.accuracy["from_origin"]
+    share, periods = scores["coverage"][:, 0], scores["periods"][:, 0]
+    for i in np.flatnonzero(analysis.ok & (periods >= _FEWEST)).tolist():
+        text = (
+            f"The forecast's 95% intervals hold {share[i] * periods[i]:,.0f} of the "
+            f"{periods[i]:,} outcomes in the holdout."
+        )
+        if is_low := share[i] < 0.5:
+            text += (
+                " Either the market changed in those periods or the intervals are too narrow. Add "
+                "a control for what changed, or use a model whose level can move."
+            )
+        yield Check(i, "coverage", "warn" if is_low else "pass", (), text)

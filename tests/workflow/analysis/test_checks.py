@@ -43,6 +43,22 @@ def test_each_series_of_any_model_gets_the_verdict_of_its_worst_check():
     assert "Verdict: reliable" in result.summary("sound")
 
 
+def test_a_forecast_whose_intervals_miss_most_of_the_holdout_is_not_reliable():
+    moved = market(region="moved")
+    moved.loc[moved.index[-8:], "sales"] += 60  # too little for a naive forecast to do better
+    gappy = moved.assign(region="gappy")
+    gappy.loc[gappy.index[-7:-1], "sales"] = np.nan
+    result = fit(pd.concat([market(region="sound"), moved, gappy]), holdout=8)
+    assert statuses(result, "moved") == {"coverage": "warn"}
+    assert result.verdicts["verdict"]["moved"] == "caution"
+    assert result.checks["status"]["sound", "coverage"] == "pass"
+    assert "coverage" not in result.checks.loc["gappy"].index  # two outcomes are too few
+    ahead = fit(moved.head(-8)).forecast(moved.tail(8).drop(columns="sales"))
+    inside = moved["sales"].tail(8).between(ahead["lower"].to_numpy(), ahead["upper"].to_numpy())
+    assert f"hold {inside.sum()} of the 8 " in result.checks["message"]["moved", "coverage"]
+    assert "coverage" not in fit(moved).checks.loc["moved"].index
+
+
 def chasing(seed):
     """Sales have a sharp peak before Christmas, and tv runs only then, with no effect."""
     table = mixes.market(seed, roi=[0, 4, 1])
