@@ -28,7 +28,7 @@ _GISTS = {  # what a check that does not pass means, for a reader who does not k
     "media_share": "Media are credited with more of the outcome than is usually believable.",
     "baseline": "Media are credited with too much: without them, less than nothing would be left.",
     "evidence": "The data do not show that any channel has an effect.",
-    "plausible_returns": "Some channel's ROI is higher than is usually believable.",
+    "plausible_returns": "Some channel's ROI is too high or too low to be readily believed.",
     "calendar": "Some spend follows the calendar, so it may be credited with what the season does.",
     "flexible_baseline": "Some returns depend on what is assumed about the trend and the season.",
     "newer_data": "Some returns change markedly when the latest data are left out.",

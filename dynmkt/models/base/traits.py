@@ -270,8 +270,8 @@ class Reporting:
             given the parameters that were fixed.
         exhibits: The further tables that the summary, the JSON and the report include, from among
             `returns`, `total_returns`, `errors_ahead`, `identification` and `marginal_likelihood`.
-        media_checks: True if the verdict should also check the effects that are credited to the
-            channels.
+        media_checks: True if the verdict should check the effects that are credited to the
+            channels as it does for a marketing mix. Otherwise it checks only their ROIs.
         diffusion: True if the report should describe a new product's diffusion. The model must then
             report the same quantities as `Bass`.
         structure: A function from the facts of a batch of series to the columns of `fit.structure`.

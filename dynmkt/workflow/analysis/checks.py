@@ -48,7 +48,7 @@ def by_series(analysis: Analysis) -> list[list[Check]]:
     for i in np.flatnonzero(~analysis.ok).tolist():
         checks[i].append(Check(i, "convergence", "fail", (), f"Not fitted. {analysis.reason[i]}"))
     if analysis.ok.any():
-        of_media = media_checks.run(analysis) if analysis.model.reporting.media_checks else ()
+        of_media = media_checks.run(analysis)
         ahead = (*_holdout(analysis), *_coverage(analysis)) if analysis.options.holdout else ()
         for check in (*_from_notes(analysis), *ahead, *of_media, *analysis.stress):
             checks[check.series].append(check)

@@ -1,4 +1,4 @@
-"""Whether what a marketing mix credits to its channels can be believed."""
+"""Whether what a model credits to its channels can be believed."""
 
 from collections.abc import Iterator
 
@@ -27,6 +27,11 @@ def media_share(analysis: Analysis) -> Float[np.ndarray, " series"]:
 
 
 def run(analysis: Analysis) -> Iterator[Check]:
+    """The ROIs of any model are checked. The other checks are for a model that asks for them."""
+    if not analysis.model.reporting.media_checks:
+        for i in analysis.fitted().tolist():
+            yield from _returns(analysis, i)
+        return
     shares = media_share(analysis)
     for i in analysis.fitted().tolist():
         if not np.isnan(shares[i]):
@@ -77,17 +82,26 @@ def _returns(analysis: Analysis, i: int) -> Iterator[Check]:
     media = np.array(analysis.model.media, object)
     if not (is_money := np.isin(media, analysis.records.money)).any():
         return
-    estimate, lower, _ = returns.default(analysis).by_series[i, :, 0, 0].T
-    if not (high := is_money & (estimate > _HIGH_ROI)).any():
-        yield Check(i, "plausible_returns", "pass", (), f"No ROI is above {_HIGH_ROI}.")
+    estimate, lower, upper = returns.default(analysis).by_series[i, :, 0, 0].T
+    high, negative = is_money & (estimate > _HIGH_ROI), is_money & (upper < 0)
+    if not (high | negative).any():
+        text = f"No ROI is above {_HIGH_ROI}, or clearly below zero."
+        yield Check(i, "plausible_returns", "pass", (), text)
         return
-    text = (
-        f"The ROI of {listing(media[high])} is above {_HIGH_ROI}, which is rare. If "
-        "the outcome is not in the currency of the spend, give the money that one unit of it is "
-        "worth, with value or --value. Otherwise calibrate the channel with a lift test."
-    )
+    texts = []
+    if high.any():
+        texts.append(
+            f"The ROI of {listing(media[high])} is above {_HIGH_ROI}, which is rare. Check that "
+            "the outcome and the spend are in the same units of money. A marketing mix can "
+            "convert the outcome with value or --value, and be calibrated with a lift test."
+        )
+    if negative.any():
+        texts.append(
+            f"The ROI of {listing(media[negative])} is clearly below zero, and advertising seldom "
+            "lowers the outcome. If spend rises when demand is weak, add a control for demand."
+        )
     status = "fail" if (lower[high] > _HIGH_ROI).any() else "warn"
-    yield Check(i, "plausible_returns", status, tuple(media[high]), text)
+    yield Check(i, "plausible_returns", status, tuple(media[high | negative]), " ".join(texts))
 
 
 def _calendar(analysis: Analysis, i: int) -> Iterator[Check]:

@@ -194,9 +194,7 @@ def caveats(appraiser: Appraiser, spend: np.ndarray) -> list[str]:
 
 
 def _doubts(analysis: Analysis, problem: PlanningProblem, spend: np.ndarray) -> Iterator[Note]:
-    """The checks of the media that do not pass, and bear on a channel that the plan moves."""
-    if not analysis.model.reporting.media_checks:
-        return
+    """The checks that do not pass, and bear on a channel that the plan moves."""
     media, moves = np.array(analysis.model.media, object), ~np.isclose(spend, problem.current)
     repeated = [note.text for note in notes.collect(analysis) if note.kind in _INHERITED]
     for place, i in enumerate(analysis.fitted().tolist()):

@@ -59,6 +59,20 @@ def test_a_forecast_whose_intervals_miss_most_of_the_holdout_is_not_reliable():
     assert "coverage" not in fit(moved).checks.loc["moved"].index
 
 
+def test_an_roi_that_is_hard_to_believe_is_doubted_in_any_model_and_in_its_plan():
+    thousands = market(region="thousands").assign(tv=lambda table: table["tv"] / 1000)
+    data = pd.concat([market(region="sound"), thousands, market(region="harmful", radio=-2)])
+    result = fit(data, money="*")
+    doubts = result.checks.xs("plausible_returns", level=1)
+    assert doubts["status"].to_dict() == {"harmful": "warn", "sound": "pass", "thousands": "fail"}
+    assert doubts["columns"].to_dict() == {"harmful": "radio", "sound": "", "thousands": "tv"}
+    assert result.verdicts["verdict"].tolist() == ["caution", "reliable", "unreliable"]
+    plan = dm.plan(result, periods=4, change="-30%:+30%")
+    repeated = f"{doubts['message']['harmful']} 1 more series has a note like this."
+    assert repeated in " ".join(plan.summary().split())
+    assert "plausible_returns" not in fit(data).checks.loc["thousands"].index  # it is not money
+
+
 def chasing(seed):
     """Sales have a sharp peak before Christmas, and tv runs only then, with no effect."""
     table = mixes.market(seed, roi=[0, 4, 1])
